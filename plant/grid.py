@@ -20,7 +20,11 @@ class GridError(ValueError):
 
 @dataclass(frozen=True)
 class Inverter:
-    """θ' = ω;  τω' = −ω + λp(Pset − P);  τv' = v0 − v + λq(Qset − Q), at the terminal."""
+    """A source e∠θ with θ' = ω, behind `internal_x`. P and Q are those at the terminal, in front of it.
+
+    Filtered:  τω' = −ω + λp(Pset − P);  τe' = v0 − e + λq(Qset − Q).
+    Direct:  ω = λp(Pset − Pf), τPf' = P − Pf;  e = v0 + λq(Qset − Qf), τQf' = Q − Qf.
+    """
 
     name: str
     bus: int
@@ -41,6 +45,13 @@ class Inverter:
     """What a set-point may ever be."""
     v0: float = 1.0
     connected: bool = True
+    direct: bool = False
+    """A set-point acts at once, and only the measured power is filtered."""
+    internal_x: float = 0.0
+    """Reactance between the source and the measured terminal."""
+    p_limit: float | None = None
+    q_limit: float | None = None
+    """The |P| and |Q| at which the inverter's own limiter would act. The model ends there."""
 
 
 @dataclass(frozen=True)

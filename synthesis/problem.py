@@ -9,6 +9,10 @@ from typing import Literal
 
 from plant.grid import Grid
 
+RAMP_RATE = 0.1
+_LATER_FIELDS = {"direct": False, "internal_x": 0.0, "p_limit": None, "q_limit": None, "ramp_rate": RAMP_RATE}
+"""Left out of a fingerprint at these values, so that certificates older than the fields still match."""
+
 
 class NoCertificate(Exception):
     """The search found none. The message says which limit cannot be held, and what would do."""
@@ -86,6 +90,8 @@ class Problem:
     nominal_hz: float
     tolerance: Tolerance = field(default_factory=Tolerance)
     paper: PaperOptions = field(default_factory=PaperOptions)
+    ramp_rate: float = RAMP_RATE
+    """How fast the `ramp` filter lets a set-point move, as a share of rating a second."""
 
     def fingerprint(self) -> str:
         """A digest of all but the name, blind to the last digits, which differ between machines."""
@@ -93,10 +99,30 @@ class Problem:
         del described["name"]
         return hashlib.sha256(json.dumps(_rounded(described), sort_keys=True).encode()).hexdigest()
 
+    def beyond_filtered_model(self, method: str) -> str | None:
+        """Why `method`, whose proof knows only the paper's inverter, cannot cover this. None if it can."""
+        for unit in self.grid.inverters:
+            keys = (
+                (unit.direct, 'set_point = "direct"', "feedback made for a filtered set-point destabilises"),
+                (
+                    unit.internal_x != 0,
+                    "internal_x_pu",
+                    "the proof takes the source to be at the terminal of",
+                ),
+                (unit.p_limit is not None, "p_limit_pu", "the proof does not bound the P of"),
+                (unit.q_limit is not None, "q_limit_pu", "the proof does not bound the Q of"),
+            )
+            for given, key, reason in keys:
+                if given and unit.connected:
+                    return f"{method} does not cover {key}: {reason} inverter {unit.name}. Use --filter ramp."
+        return None
+
 
 def _rounded(value: object) -> object:
     if isinstance(value, dict):
-        return {key: _rounded(item) for key, item in value.items()}
+        return {
+            key: _rounded(item) for key, item in value.items() if (key, item) not in _LATER_FIELDS.items()
+        }
     if isinstance(value, tuple | list):
         return [_rounded(item) for item in value]
     if isinstance(value, int | float | complex):

@@ -38,6 +38,7 @@ class Emulation:
     var_sign: Literal[1, -1] | None = None
     transport: Literal["tcp", "rtu"] = "tcp"
     """On the real clock; RTU goes through a pseudo-terminal."""
+    direct: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,8 @@ class Safety:
     """How long a device must be healthy before control resumes."""
     status_period_s: float = 0.1
     """The longest time between two status messages, if the link's period is not longer."""
+    longest_gap_s: float = 1.0
+    """A longer gap in the readings of hardware leaves a run without a verdict."""
 
 
 @dataclass(frozen=True)
@@ -92,6 +95,10 @@ class Bench:
     def hardware(self) -> tuple[str, ...]:
         """Names of the inverters that are not emulated."""
         return tuple(name for name, spec in self.devices.items() if spec.url is not None)
+
+    @property
+    def longest_gap_s(self) -> float:
+        return self.safety.longest_gap_s
 
     def hertz(self, omega: float) -> float:
         return self.base.frequency_hz + omega / math.tau

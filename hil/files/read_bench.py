@@ -15,7 +15,10 @@ from hil.files.table import Table, read_toml
 from plant.grid import Grid
 from synthesis.problem import Problem
 
-_KEYS = ("format", "name", "base", "limits", "link", "inverter", "network", "tolerance", "safety", "paper")
+_KEYS = (
+    *("format", "name", "base", "limits", "link", "inverter", "network"),
+    *("tolerance", "safety", "ramp", "paper"),
+)
 
 
 def load_bench(path: str | Path) -> Bench:
@@ -37,6 +40,7 @@ def load_bench(path: str | Path) -> Bench:
     tolerance = settings.read_tolerance(top.table("tolerance"), terminals)
     safety = settings.read_safety(top.table("safety"), link)
     paper = settings.read_paper(top.table("paper"))
+    rate = settings.read_ramp_rate(top.table("ramp"))
 
     loads = tuple(load for load, _ in wiring.loads.values())
     grid = Grid(tuple(entry.unit for entry in entries), tuple(wiring.lines), loads, tuple(wiring.shunts))
@@ -49,7 +53,7 @@ def load_bench(path: str | Path) -> Bench:
     return Bench(
         path=top.path,
         base=base,
-        problem=Problem(name, grid, limits, link, load_ranges, base.frequency_hz, tolerance, paper),
+        problem=Problem(name, grid, limits, link, load_ranges, base.frequency_hz, tolerance, paper, rate),
         devices={entry.unit.name: entry.device for entry in entries},
         safety=safety,
         includes=tuple(dict.fromkeys(file for file in named if file is not None)),

@@ -21,6 +21,8 @@ _KEYS = (
     *("device", "map", "var_sign", "emulator"),
     *spellings(rating="kva", coupling_r="ohm", coupling_x="ohm", v0="v"),
     *spellings(p_set="kw", q_set="kvar", p_range="kw", q_range="kvar"),
+    *("set_point", "internal_x_percent"),
+    *spellings(internal_x="ohm", p_limit="kw", q_limit="kvar"),
 )
 _SIGNS: tuple[Literal[1, -1], ...] = (1, -1)
 _TRANSPORTS: tuple[Literal["tcp", "rtu"], ...] = ("tcp", "rtu")
@@ -60,6 +62,10 @@ def read_inverter(table: Table, bench_base: Base, bus_voltage_v: Mapping[int, fl
         q_range=units.kvar.pair(table, "q_range", (-rating, rating)),
         v0=units.v.number(table, "v0", 1.0, least=0.5, most=1.5),
         connected=table.boolean("connected", True),
+        direct=bool(_direct(table)),
+        internal_x=_internal_x(table, units, rating),
+        p_limit=units.kw.number(table, "p_limit", None, least=1e-3 * rating, most=100 * rating),
+        q_limit=units.kvar.number(table, "q_limit", None, least=1e-3 * rating, most=100 * rating),
     )
     if "device" in table and "emulator" in table:
         raise table.error("", "both device and emulator are given, but hardware is not emulated. Keep one.")
@@ -118,6 +124,19 @@ def _tau(table: Table) -> float:
     return table.number("tau_s", least=1e-3, most=100)
 
 
+def _direct(table: Table) -> bool | None:
+    kind = table.choice("set_point", ("filtered", "direct"), None)
+    return None if kind is None else kind == "direct"
+
+
+def _internal_x(table: Table, units: Units, rating: float) -> float:
+    if "internal_x_percent" not in table:
+        return units.ohm.number(table, "internal_x", 0.0, least=0, most=1 / rating)
+    if (other := units.ohm.key(table, "internal_x")) in table:
+        raise table.error("", f"both {other} and internal_x_percent are given. Keep one of them.")
+    return table.number("internal_x_percent", least=0, most=100) / 100 / rating
+
+
 def _coupling(table: Table, units: Units, rating: float) -> complex:
     coupling = complex(
         units.ohm.number(table, "coupling_r", 0.0, least=0), units.ohm.number(table, "coupling_x", least=0)
@@ -134,7 +153,7 @@ def _coupling(table: Table, units: Units, rating: float) -> complex:
 
 
 def _emulation(table: Table, rating: float, base: Base) -> Emulation:
-    table.only("delay_s", "droop_p", "droop_q", "tau_s", "var_sign", "transport")
+    table.only("delay_s", "droop_p", "droop_q", "tau_s", "set_point", "var_sign", "transport")
     return Emulation(
         delay_s=table.number("delay_s", None, least=0, most=60),
         droop_p=_droop_p(table, rating, base) if "droop_p" in table else None,
@@ -142,4 +161,5 @@ def _emulation(table: Table, rating: float, base: Base) -> Emulation:
         tau_s=_tau(table) if "tau_s" in table else None,
         var_sign=table.choice("var_sign", _SIGNS, None),
         transport=table.choice("transport", _TRANSPORTS, _TRANSPORTS[0]),
+        direct=_direct(table),
     )

@@ -1,4 +1,4 @@
-"""The plain tables of a bench: [base], [limits], [link], [tolerance], [safety] and [paper]."""
+"""The plain tables of a bench: [base], [limits], [link], [tolerance], [safety], [ramp] and [paper]."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from hil.files.bench import Base, Safety
 from hil.files.limits import LONGEST_PERIOD_S, SHORTEST_PERIOD_S
 from hil.files.table import Table
 from hil.files.units import Unit, shared_unit, spellings
-from synthesis.problem import Limits, Link, PaperOptions, Tolerance
+from synthesis.problem import RAMP_RATE, Limits, Link, PaperOptions, Tolerance
 
 _DEGREES: tuple[Literal[2, 4], ...] = (2, 4)
 _NEIGHBOURS: tuple[Literal["barrier", "norm"], ...] = ("barrier", "norm")
@@ -94,15 +94,25 @@ def read_safety(table: Table, link: Link) -> Safety:
     table.only(*times)
     times = {key: table.number(key, usual, above=0, most=86_400) for key, usual in times.items()}
     # These would fire on a healthy bench unless they span the time between two signs of life.
-    gaps = {"command_ttl_s": max(link.period, times["status_period_s"]), "frozen_s": link.period}
-    for key, gap in gaps.items():
+    gaps = {
+        "command_ttl_s": (max(link.period, times["status_period_s"]), 4),
+        "frozen_s": (link.period, 4),
+        "longest_gap_s": (link.period, 3),
+    }
+    for key, (gap, usual_gaps) in gaps.items():
         if key not in table:
-            times[key] = max(times[key], 4 * gap)
+            times[key] = max(times[key], usual_gaps * gap)
         elif times[key] <= gap:
             raise table.error(
                 key, f"is {times[key]:g}, but news comes only every {gap:g} s. Make it longer than that."
             )
     return Safety(**times)
+
+
+def read_ramp_rate(table: Table) -> float:
+    table.only("rate_percent_per_s")
+    percent = table.number("rate_percent_per_s", None, least=0.01, most=10_000)
+    return RAMP_RATE if percent is None else percent / 100
 
 
 def read_paper(table: Table) -> PaperOptions:
