@@ -7,6 +7,8 @@ import selectors
 from collections.abc import Callable
 from typing import Literal
 
+from hil.host import FineLoop, new_loop
+
 ClockName = Literal["real", "virtual"]
 
 
@@ -40,7 +42,7 @@ class _JumpingSelector(selectors.SelectSelector):
         return []
 
 
-class VirtualLoop(asyncio.SelectorEventLoop):
+class VirtualLoop(FineLoop):
     """An event loop whose time passes only when every task waits, so a run repeats exactly."""
 
     def __init__(self) -> None:
@@ -53,4 +55,4 @@ class VirtualLoop(asyncio.SelectorEventLoop):
 
 def loop_factory(clock: ClockName) -> Callable[[], asyncio.AbstractEventLoop]:
     """For `asyncio.Runner`."""
-    return VirtualLoop if clock == "virtual" else asyncio.new_event_loop
+    return VirtualLoop if clock == "virtual" else new_loop

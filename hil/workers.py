@@ -10,7 +10,6 @@ import gc
 import os
 import re
 import signal
-import sys
 import threading
 import time
 from collections import deque
@@ -23,6 +22,7 @@ from multiprocessing import resource_tracker
 from typing import Any
 
 from hil.errors import BenchFailure, InputError
+from hil.host import WINDOWS
 from hil.threads import ONE_THREAD
 from synthesis.work import Mapper
 
@@ -76,7 +76,7 @@ class _LocalCores:
 
     def _submit(self, function: Callable[[Any], Any], item: Any) -> Any:
         """Holds Ctrl-C back meanwhile, so that a process that starts here is deaf to it from the first."""
-        if sys.platform == "win32":
+        if WINDOWS:
             return self._pool.submit(function, item)
         resource_tracker.ensure_running()  # When it starts, it lets Ctrl-C through again.
         before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
@@ -214,4 +214,5 @@ def _serve(parent: int) -> None:
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch, daemon=True).start()
+    if not WINDOWS:  # There the parent's id never changes, and may be a launcher's.
+        threading.Thread(target=watch, daemon=True).start()

@@ -24,10 +24,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    import asyncio
-
     from hil.files.read_scenario import load_scenario
     from hil.files.scenario import Dispatch
+    from hil.host import run_loop
     from hil.messaging.address import BrokerAddress
     from hil.runs.coordination import coordinate
 
@@ -40,7 +39,7 @@ def execute(args: argparse.Namespace) -> int:
         options.tell(
             "note", ["only dispatch events are sent; `droopguard emulate --scenario` plays the plant's"]
         )
-    asyncio.run(
+    run_loop(
         coordinate(bench, scenario, broker, args.wait, args.repeat, lambda line: print(line, flush=True))
     )
     return 0

@@ -33,10 +33,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    import asyncio
     import json
 
     from hil.files.read_scenario import load_scenario
+    from hil.host import run_loop
     from hil.runs.emulation import emulate
     from hil.runs.place import write_file
     from hil.runs.summary import EXIT_STATUS
@@ -47,7 +47,7 @@ def execute(args: argparse.Namespace) -> int:
     if args.port + len(bench.devices) > 2**16:
         raise InputError(f"--port {args.port} leaves no room for {len(bench.devices)} inverters")
     scenario = None if args.scenario is None else load_scenario(args.scenario, bench)
-    outcome = asyncio.run(emulate(bench, scenario, args.host, args.port, args.duration, _say))
+    outcome = run_loop(emulate(bench, scenario, args.host, args.port, args.duration, _say))
     for check in outcome["checks"]:
         print(f"{'held' if check['passed'] else 'BROKEN'}: {check['detail']}")
     if args.summary:

@@ -14,16 +14,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    import asyncio
-
     from hil.coordinator.stop import set_stop
     from hil.errors import BenchFailure
     from hil.files.identify import identify
+    from hil.host import run_loop
     from hil.messaging.address import BrokerAddress
 
     broker = BrokerAddress.parse(args.broker).for_coordinator()
     bench, inverters = identify(args.bench)
-    done, silent = asyncio.run(set_stop(bench, broker, stop=not args.clear))
+    done, silent = run_loop(set_stop(bench, broker, stop=not args.clear))
     word = "released" if args.clear else "latched at the safe set-point"
     print(f"{', '.join(done)}: {word}" if done else f"No agent of {bench} answered.")
     if args.clear:

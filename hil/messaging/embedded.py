@@ -5,13 +5,13 @@ from __future__ import annotations
 import asyncio
 import logging
 import socket
-import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from hil.errors import BenchFailure
+from hil.host import new_loop, start_apart
 from hil.messaging.address import BrokerAddress
 
 _HOST = "127.0.0.1"
@@ -20,17 +20,8 @@ _HOST = "127.0.0.1"
 @contextmanager
 def embedded_broker() -> Iterator[BrokerAddress]:
     """The broker ends when its input closes, so it cannot outlive this process."""
-    # In a session of its own, it is still there after Ctrl-C while the agents say goodbye.
-    with (
-        tempfile.TemporaryFile("w+") as errors,
-        subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=errors,
-            start_new_session=True,
-        ) as process,
-    ):
+    # It is still there after Ctrl-C, while the agents say goodbye.
+    with tempfile.TemporaryFile("w+") as errors, start_apart(__name__, errors=errors) as process:
         try:
             port = process.stdout.readline().strip() if process.stdout else b""
             if not port.isdigit():
@@ -59,4 +50,4 @@ async def _serve() -> None:
 
 if __name__ == "__main__":
     logging.disable()
-    asyncio.new_event_loop().run_until_complete(_serve())
+    new_loop().run_until_complete(_serve())

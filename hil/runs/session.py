@@ -6,6 +6,7 @@ import math
 from contextlib import AsyncExitStack
 from dataclasses import replace
 
+from hil import host
 from hil.agent.agent import Agent
 from hil.agent.post import Post
 from hil.clock import Clock
@@ -44,7 +45,7 @@ class Session:
         self._evidence = Evidence(bench, self._outputs, settled_from_s(scenario), sources)
         self._crowded = kind == "real" and len(sources) > FEW_INVERTERS
         self._plant: Plant | PlantProcess | None = None
-        if "simulated" in sources.values() and self._crowded:
+        if "simulated" in sources.values() and self._crowded and not host.WINDOWS:
             self._plant = PlantProcess(bench, self.clock, scenario.seed, self._evidence.observer())
         elif "simulated" in sources.values():
             self._plant = Plant(bench, self.clock, kind, scenario.seed, self._evidence.observer())

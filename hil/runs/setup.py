@@ -17,6 +17,7 @@ from hil.errors import InputError
 from hil.files.bench import Bench
 from hil.files.scenario import Scenario
 from hil.files.table import show, suggest
+from hil.host import refuse_on_windows
 from hil.messaging.address import BrokerAddress
 from hil.runs.certificates import FilterChoice, obtain
 from hil.runs.coverage import Coverage, Departure
@@ -26,6 +27,9 @@ from hil.runs.summary import FORMAT
 from hil.telemetry.influx import InfluxTarget
 from synthesis.find import Certified
 from synthesis.work import Work
+
+_MOST_ON_WINDOWS = 100
+"""Its `select` watches 512 sockets, and an emulated inverter with its agent takes five."""
 
 
 @dataclass(frozen=True)
@@ -130,6 +134,11 @@ def set_up(bench: Bench, scenario: Scenario, options: Options, work: Work | None
         )
     if options.clock == "virtual" and options.broker is not None:
         raise InputError("--broker needs --clock real: the virtual clock opens no socket")
+    if options.clock == "real" and not options.alone and len(bench.devices) > _MOST_ON_WINDOWS:
+        refuse_on_windows(
+            f"a real-clock run of more than {_MOST_ON_WINDOWS} inverters",
+            "Use --clock virtual, or one `droopguard agent` for each.",
+        )
     certified = obtain(bench, options.filter, options.certificate, work)
     warnings = timing_warnings(bench, certified, options.arm)
     departures = [Departure(0.0, "timing", warning) for warning in warnings]

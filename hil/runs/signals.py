@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name)]
+from hil.host import STOP_SIGNALS
 
 
 @contextmanager
@@ -21,7 +21,9 @@ def on_signals(action: Callable[[str], object]) -> Iterator[None]:
 
     # A signal that is ignored, as SIGHUP is under nohup, stays ignored. SIGINT is always wanted.
     wanted = [
-        number for number in _SIGNALS if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN
+        number
+        for number in STOP_SIGNALS
+        if number == signal.SIGINT or signal.getsignal(number) != signal.SIG_IGN
     ]
     in_main = threading.current_thread() is threading.main_thread()
     before = {number: signal.signal(number, caught) for number in wanted if in_main}

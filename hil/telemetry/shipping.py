@@ -2,27 +2,18 @@
 
 from __future__ import annotations
 
-import os
-import subprocess
-import sys
-from contextlib import suppress
 from pathlib import Path
 
+from hil.host import start_apart
 from hil.telemetry.influx import InfluxTarget
 
 
 class Shipping:
     def __init__(self, folder: Path, target: InfluxTarget) -> None:
         self._target = target
-        # Its own process group keeps Ctrl-C from it, so that the end of an interrupted run is still sent.
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "hil.telemetry.shipper", str(folder.absolute()), str(target)],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            process_group=0,
-        )
-        with suppress(AttributeError, OSError):  # Not every system has priorities, or lets them be set.
-            os.setpriority(os.PRIO_PROCESS, self._process.pid, min(os.nice(0) + 10, 19))
+        # Ctrl-C does not reach it, so the end of an interrupted run is still sent.
+        words = str(folder.absolute()), str(target)
+        self._process = start_apart("hil.telemetry.shipper", *words, background=True)
 
     def finish(self) -> list[str]:
         """Waits until all is sent or the shipper gives up. Returns what InfluxDB did not get, and why."""

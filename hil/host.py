@@ -1,0 +1,83 @@
+"""What differs between operating systems: the event loop, signals and child processes.
+
+The Windows branches follow Python's documentation, and have not been run on Windows.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import os
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Coroutine
+from contextlib import suppress
+from typing import IO, Any, TypeVar
+
+from hil.errors import InputError
+
+WINDOWS = sys.platform == "win32"
+
+STOP_SIGNALS = [
+    getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)
+]
+
+_NEW_PROCESS_GROUP, _BELOW_NORMAL_PRIORITY = 0x200, 0x4000
+
+_Value = TypeVar("_Value")
+
+
+class FineLoop(asyncio.SelectorEventLoop):
+    """Windows' default loop cannot watch aiomqtt's sockets, and before Python 3.13 its clock ticks only
+    every 15.6 ms. This one has no pipes or subprocesses there.
+    """
+
+    # asyncio runs a timer this much early.
+    _clock_resolution: float
+
+    def __init__(self, selector: Any = None) -> None:
+        super().__init__(selector)
+        self._clock_resolution = 1e-9
+
+    def time(self) -> float:
+        return time.perf_counter()
+
+
+def new_loop() -> asyncio.AbstractEventLoop:
+    """A loop on the real clock."""
+    if sys.platform == "win32":
+        import ctypes
+
+        ctypes.windll.winmm.timeBeginPeriod(1)  # Else every wait lasts whole ticks. It ends with the process.
+    return FineLoop() if WINDOWS else asyncio.new_event_loop()
+
+
+def run_loop(work: Coroutine[Any, Any, _Value]) -> _Value:
+    """In place of `asyncio.run`."""
+    with asyncio.Runner(loop_factory=new_loop) as runner:
+        return runner.run(work)
+
+
+def start_apart(
+    module: str, *words: str, errors: IO[Any] | None = None, background: bool = False
+) -> subprocess.Popen[bytes]:
+    """Runs a module, with pipes in and out, where Ctrl-C does not reach it. `background` is low priority."""
+    flags = _NEW_PROCESS_GROUP | (_BELOW_NORMAL_PRIORITY if background else 0)
+    process = subprocess.Popen(
+        [sys.executable, "-P", "-m", module, *words],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        stderr=errors,
+        start_new_session=not WINDOWS,
+        creationflags=flags if WINDOWS else 0,
+    )
+    if background and not WINDOWS:
+        with suppress(OSError):  # Not every system lets it be set.
+            os.setpriority(os.PRIO_PROCESS, process.pid, min(os.nice(0) + 10, 19))
+    return process
+
+
+def refuse_on_windows(what: str, instead: str) -> None:
+    if WINDOWS:
+        raise InputError(f"{what} cannot work on Windows. {instead}")
