@@ -17,6 +17,7 @@ NAMES = (
     "real_clock",
     "virtual_clock",
     "campaign",
+    "population",
     "synthesis",
     "start_up",
     "recording",
