@@ -11,6 +11,7 @@ from filter.fixed import FixedBounds
 from hil.devices.device import Reading, SetPoint
 from hil.files.bench import Base, Bench
 from plant.grid import Inverter
+from synthesis.check.proof import StateRange
 from synthesis.find import Certified
 
 
@@ -50,6 +51,10 @@ class Post:
     @cached_property
     def longest_delay_s(self) -> float | None:
         return longest_delay_s(self.bench, self.certified)
+
+    @cached_property
+    def proven(self) -> StateRange | None:
+        return self.certified.proof.ranges.get(self.name) if self.certified else None
 
     def law(self) -> Law:
         unit = self.inverter

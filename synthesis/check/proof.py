@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from filter import Claims
 from synthesis.problem import LoadRange
@@ -10,6 +11,17 @@ from synthesis.problem import LoadRange
 
 class FalseCertificate(Exception):
     """A condition could not be proven. The message names it, with a counterexample if one was found."""
+
+
+@dataclass(frozen=True)
+class StateRange:
+    """Where one inverter is proven to stay."""
+
+    voltage: tuple[float, float]
+    omega: tuple[float, float]
+    """Frequency less nominal, in rad/s."""
+    current: float
+    """As a share of its rated current."""
 
 
 @dataclass(frozen=True)
@@ -23,3 +35,5 @@ class Proof:
     """It holds only while every current is within its limit."""
     covers_mistuning: bool = True
     """It holds for droop gains and time constants anywhere in their tolerances, not only exact ones."""
+    ranges: Mapping[str, StateRange] = field(default_factory=dict)
+    """By connected inverter, for the filters whose proof gives them."""

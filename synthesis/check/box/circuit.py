@@ -1,6 +1,9 @@
 """The network about the state V° in which a run starts, in intervals.
 
-Nodes are the connected inverters' terminals, then the live buses. Branches are the couplings, then the lines.
+Nodes are the connected inverters' sources, then the live buses, then the terminals that have an internal
+reactance behind them; any other terminal is its source. Branches are the couplings, then the lines, then
+the internal reactances.
+
 A branch of series admittance y, with voltages v₁ and v₂ at its ends and the angle θ between them, takes
 
     S₁, S₂ = conj(y)·(±((v₁² − v₂²)/2 − j·flow) + loss)
@@ -40,23 +43,41 @@ class Circuit:
         on = [index for index, unit in enumerate(grid.inverters) if unit.connected]
         self.grid, self.buses = grid, grid.live_buses()
         self.units = [grid.inverters[index] for index in on]
-        self.omega, self.v, self.angle = start.omega, start.v[on], start.angle[on]
+        self.direct = np.array([unit.direct for unit in self.units])
+        behind = [index for index, unit in enumerate(self.units) if unit.internal_x]
+        self.terminal = np.arange(len(on))
+        self.terminal[behind] = len(on) + len(self.buses) + np.arange(len(behind))
+        self.omega, self.v = start.omega, np.abs(start.voltages[on])
+        """`v` is the sources'."""
         self._node = node = {bus: len(on) + index for index, bus in enumerate(self.buses)}
-        voltages = [arb(v) * acb(0, angle).exp() for v, angle in zip(self.v, self.angle, strict=True)]
+        turned = np.angle(start.voltages[on])
+        voltages = [arb(v) * acb(0, angle).exp() for v, angle in zip(self.v, turned, strict=True)]
         voltages += [ball(start.bus_voltages[bus]) for bus in self.buses]
+        for index in behind:
+            unit = self.units[index]
+            inner, outer = ball(1j * unit.internal_x), ball(unit.coupling)
+            voltages.append((voltages[index] * outer + voltages[node[unit.bus]] * inner) / (inner + outer))
         self.bus_v = enclose(abs(voltage) for voltage in voltages[len(on) :])
+        """At every node but the sources."""
+        self.terminal_v = enclose(abs(voltages[k]) for k in self.terminal)
+        self.angle = enclose((voltages[k] / voltages[self.terminal[0]]).arg() for k in self.terminal)
 
         lines = [line for line in grid.lines if line.closed and line.start in node]
-        self.first = np.array([*range(len(on)), *(node[line.start] for line in lines)])
-        self.second = np.array([node[unit.bus] for unit in self.units] + [node[line.end] for line in lines])
+        self.first = np.array([*self.terminal, *(node[line.start] for line in lines), *behind])
+        self.second = np.array(
+            [node[unit.bus] for unit in self.units]
+            + [node[line.end] for line in lines]
+            + list(self.terminal[behind])
+        )
         """The nodes at each branch's ends."""
-        taps = [acb(1)] * len(on) + [ball(line.tap) for line in lines]
+        taps = [acb(1)] * len(on) + [ball(line.tap) for line in lines] + [acb(1)] * len(behind)
         near = [voltages[k] / tap for k, tap in zip(self.first, taps, strict=True)]
         far = [voltages[k] for k in self.second]
         turns = [one * two.conjugate() / abs(one * two) for one, two in zip(near, far, strict=True)]
         self.v1, self.v2 = enclose(map(abs, near)), enclose(map(abs, far))
         self.cos, self.sin = _parts(turns)
         impedances = [unit.coupling for unit in self.units] + [line.impedance for line in lines]
+        impedances += [1j * self.units[index].internal_x for index in behind]
         self.series = _parts([1 / ball(impedance).conjugate() for impedance in impedances])
         """conj(y)."""
 
@@ -71,13 +92,16 @@ class Circuit:
                 )
         self.shunts = _parts(fixed[len(on) :])
         """What shunts and line charging take from each bus at the start."""
-        taken = [acb(0)] * len(voltages)
+        taken, sent = [acb(0)] * len(voltages), []
         for k, m, one, two, impedance in zip(self.first, self.second, near, far, impedances, strict=True):
             current = ((one - two) / ball(impedance)).conjugate()
+            sent.append(one * current)
             taken[k] += one * current
             taken[m] -= two * current
         self.taken = _parts(taken)
-        """What the branches take from each node at the start. At a terminal, that is P° and Q°."""
+        """What the branches take from each node at the start."""
+        self.output = _parts(sent[: len(on)])
+        """P° and Q°, at the terminals."""
         self.impedances = self.nominal("impedance")
 
     def each(self, name: str) -> Real:
@@ -91,7 +115,7 @@ class Circuit:
 
     def loads(self, ranges: Sequence[LoadRange], model: str) -> Power:
         """What each bus's loads of one model may draw at its starting voltage."""
-        place, ends = np.zeros((len(self.buses), len(ranges))), np.zeros((len(ranges), 4))
+        place, ends = np.zeros((len(self.bus_v.lo), len(ranges))), np.zeros((len(ranges), 4))
         for index, (load, allowed) in enumerate(zip(self.grid.loads, ranges, strict=True)):
             if load.model == model and load.bus in self._node:
                 place[self._node[load.bus] - len(self.units), index] = 1

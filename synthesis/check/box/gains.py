@@ -8,14 +8,19 @@ and is cut off once it is tiny. How the arcs were chosen plays no part in the pr
 
 so that ‖P‖ < 1 also proves that A is stable. The integral of an arc's magnitude is at most its length times
 the mean magnitude of its control points. No eigenvector is used, so repeated eigenvalues do no harm.
+
+∫C·X·B up to t stands for the step response. It is a chain of sextic arcs, so it lies within their control
+points, and what it leaves out is a system whose peak gain is the last term above.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import expm
 
 from plant.network import Real
@@ -29,9 +34,31 @@ _NEGLIGIBLE = 1e-30
 _CURE = "A lower droop_p or tau_s, or more coupling reactance, usually adds damping"
 _SUMS = 1 + 8 * MOST_ARCS * EPSILON
 """Covers the rounding of a running sum of positive terms, six to an arc."""
+_SPAN_GROWTH = 1.1
+
+
+@dataclass(frozen=True)
+class Steps:
+    """The step responses of a system near the true one. They are constant after the last span."""
+
+    ends: Real
+    """When each span of time ends."""
+    low: list[Real]
+    high: list[Real]
+    """Their range in each span."""
+    final: Real
+    blur: Real
+    """The largest rounding error in those."""
+    slack: Real
+    """The peak gain of the difference from the true system."""
 
 
 def peak_gains(a: Interval, b: Interval, c: Interval) -> Real:
+    return responses(a, b, c, np.arange(0))[0]
+
+
+def responses(a: Interval, b: Interval, c: Interval, stepped: NDArray[np.intp]) -> tuple[Real, Steps]:
+    """The peak gains from all inputs, and the step responses from those in `stepped`."""
     # No input drives an angle directly, so a third of B is only rounding, and is left to the slack.
     driven = b.size.max(axis=1) > _NEGLIGIBLE
     b_mid, c_mid = b.mid[driven], c.mid
@@ -39,8 +66,20 @@ def peak_gains(a: Interval, b: Interval, c: Interval) -> Real:
     gains = np.zeros((len(c_mid), b_mid.shape[1]))
     response = np.empty_like(gains)
     area, defect, points_sum = np.zeros((3, *a.lo.shape))
-    left_over = 0.0
+    left_over = time = span_start = 0.0
+    b_stepped, step = b_mid[:, stepped], np.zeros((len(c_mid), len(stepped)))
+    ends: list[float] = []
+    low: list[Real] = []
+    high: list[Real] = []
     for length, points, arc_defect in _arcs(a.mid):
+        if time >= span_start * _SPAN_GROWTH:
+            span_start = time
+            ends, low, high = [*ends, time], [*low, step.copy()], [*high, step.copy()]
+        for point in points:
+            step += c_mid @ ((length / 6 * point[:, driven]) @ b_stepped)
+            np.minimum(low[-1], step, out=low[-1])
+            np.maximum(high[-1], step, out=high[-1])
+        ends[-1] = time = time + length
         # An arc's last point is the next one's first, so it is weighed there.
         for point, weight in zip(points[:5], (left_over + length / 6, *[length / 6] * 4), strict=True):
             np.matmul(c_mid @ (weight * point[:, driven]), b_mid, out=response)
@@ -61,8 +100,10 @@ def peak_gains(a: Interval, b: Interval, c: Interval) -> Real:
         raise FalseCertificate("the droop equilibrium cannot be shown to be stable")
     true_area = whole + whole @ ones * norm / (1 - norm)
     slack = exact(c.size) @ (true_area @ misfit + whole * rounding + last) + c.radius @ whole
-    bound: Interval = exact(gains) * _SUMS + slack @ b.size + c.size @ whole @ b_radius
-    return bound.hi
+    slack = slack @ b.size + c.size @ whole @ b_radius
+    bound = (exact(gains) * _SUMS + slack).hi
+    blur = bound[:, stepped] * (2 * (_SUMS - 1))
+    return bound, Steps(np.array(ends) * _SUMS, low, high, step, blur, slack.hi[:, stepped])
 
 
 def _arcs(a: Real) -> Iterator[tuple[float, Real, Real]]:

@@ -6,6 +6,9 @@ linear. The inputs w hold all the rest (`remainder`), so the two together are th
     a branch     Δflow and Δloss (`circuit`) are their tangents, plus w_flow and w_loss
     a bus        ΔS into its branches + 2·ν·(what its shunts and nominal impedance loads take) + w_S = 0
     an inverter  τω' = −ω − λp·ΔP + w_p        τν' = −ν − (λq/v°)·ΔQ + w_q
+
+A direct set-point passes its inverter's filter by: those two states are then only the filtered parts, and
+the inverter's own ω and ν are each of them plus a further input.
 """
 
 from __future__ import annotations
@@ -15,10 +18,11 @@ from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from plant.network import Real
 from synthesis.check.box.circuit import Circuit, Power
-from synthesis.check.box.gains import peak_gains
+from synthesis.check.box.gains import peak_gains, responses
 from synthesis.check.box.interval import EPSILON, TINY, Interval, around, exact, stack
 
 DIRECTIONS = ((1, 0), (2, 1), (1, 1), (1, 2), (0, 1), (-1, 2), (-1, 1), (-2, 1))
@@ -33,9 +37,9 @@ class Signals(NamedTuple):
     level: Interval
     """ν at every node."""
     omega_rate: Interval
-    """τω'."""
+    """τω', of the state."""
     level_rate: Interval
-    """τν'."""
+    """τν', of the state."""
     along: Interval
     """The terminals' ΔS − ν·S°, along each of `DIRECTIONS` in turn."""
     branch_drop: Interval
@@ -48,7 +52,8 @@ class Signals(NamedTuple):
 
 @dataclass(frozen=True)
 class Linear:
-    """The inputs are w_p and w_q by inverter, then w_S's two parts by bus, then w_flow and w_loss."""
+    """The inputs are w_p and w_q by inverter, then w_S's two parts by bus, then w_flow and w_loss, then what
+    is added to ω and to ν by direct inverter."""
 
     a: Interval
     b: Interval
@@ -58,33 +63,45 @@ class Linear:
     """Of each of the `Signals`."""
     blend: Real
     """A positive number for each branch. Any is sound."""
+    set_points: NDArray[np.intp]
+    """The input that each inverter's P set-point enters, and then each Q set-point."""
 
 
 class Response:
     """Inputs within m ± r, which holds 0, keep the signals within (steady gain)·m ± (peak gain)·r."""
 
-    def __init__(self, system: Linear) -> None:
-        peak = (exact(peak_gains(system.a, system.b, system.c)) + system.d.size).hi
+    def __init__(self, system: Linear, stepped: bool = False) -> None:
+        columns = system.set_points if stepped else system.set_points[:0]
+        gains, self.steps = responses(system.a, system.b, system.c, columns)
+        peak = (exact(gains) + system.d.size).hi
         steady = system.d - system.c @ system.a.solve(system.b)
         self._rows, self.inputs, self.blend = system.rows, peak.shape[1], system.blend
         self._rounding = (self.inputs + 4) * EPSILON
         self._steady, self._peak = steady.mid, peak
         self._doubt = (exact(steady.size) * self._rounding + steady.radius).hi
+        self.at_once, self.steady, self.peak = system.d[:, columns], steady[:, columns], peak[:, columns]
+        """These and `steps` are from the set-points' inputs, if `stepped`."""
 
-    def __call__(self, inputs: Interval) -> Signals:
+    def __call__(self, inputs: Interval, moved: Interval | None = None) -> Signals:
+        """`moved` is what further inputs add to the signals."""
         mid = inputs.mid
         reach = self._peak @ inputs.radius + self._doubt @ np.abs(mid)
         signals = around(self._steady @ mid, reach * (1 + self._rounding) + TINY)
+        if moved is not None:
+            signals += moved
         return Signals(*(signals[rows] for rows in self._rows))
 
 
 def linearise(circuit: Circuit) -> Linear:
     """Each quantity is a matrix of linear forms in the unknowns: x, then w, then the buses' ν and θ."""
-    count, buses, branches = len(circuit.units), len(circuit.buses), len(circuit.first)
-    sizes = (count - 1, *[count] * 4, buses, buses, branches, branches, buses, buses)
-    angle, omega, own_level, w_p, w_q, w_bus_p, w_bus_q, w_flow, w_loss, bus_level, bus_angle = np.split(
-        np.eye(sum(sizes)), list(accumulate(sizes[:-1]))
-    )
+    count, buses, branches = len(circuit.units), len(circuit.bus_v.lo), len(circuit.first)
+    passing = np.eye(count)[:, circuit.direct]
+    direct = passing.shape[1]
+    sizes = (count - 1, *[count] * 4, buses, buses, branches, branches, direct, direct, buses, buses)
+    unknowns = np.split(np.eye(sum(sizes)), list(accumulate(sizes[:-1])))
+    angle, slow_omega, slow_level, w_p, w_q, w_bus_p, w_bus_q, w_flow, w_loss = unknowns[:-4]
+    w_omega, w_level, bus_level, bus_angle = unknowns[-4:]
+    omega, own_level = slow_omega + passing @ w_omega, slow_level + passing @ w_level
     angle = np.vstack([np.zeros(sum(sizes)), angle])
     level, node_angle = np.vstack([own_level, bus_level]), np.vstack([angle, bus_angle])
     # Entries are small integers, so these sums are exact.
@@ -95,7 +112,7 @@ def linearise(circuit: Circuit) -> Linear:
     drop = v1 * level1 - v2 * level2
     flow = v1 * v2 * (sin * both + cos * across) + w_flow
     loss = (v1 - v2) * drop + v1 * v2 * ((1 - cos) * both + sin * across) + w_loss
-    p, q = _into_branches(circuit, v1.square() * level1 - v2.square() * level2, flow, loss)
+    (p, q), output = _into_branches(circuit, v1.square() * level1 - v2.square() * level2, flow, loss)
     balance = stack(
         taken[count:] + (shunt + load)[:, None] * (2 * bus_level) + rest
         for taken, shunt, load, rest in zip(
@@ -104,11 +121,10 @@ def linearise(circuit: Circuit) -> Linear:
     )
 
     droop_p, droop_q, tau = (exact(circuit.each(name)[:, None]) for name in ("droop_p", "droop_q", "tau"))
-    omega_rate = w_p - omega - droop_p * p[:count]
-    level_rate = w_q - own_level - droop_q / circuit.v[:, None] * q[:count]
-    p, q = (
-        x[:count] - start[:count, None] * own_level for x, start in zip((p, q), circuit.taken, strict=True)
-    )
+    omega_rate = w_p - slow_omega - droop_p * output.p
+    level_rate = w_q - slow_level - droop_q / circuit.v[:, None] * output.q
+    terminal = circuit.terminal
+    p, q = (x - start[:, None] * level[terminal] for x, start in zip(output, circuit.output, strict=True))
     along = stack(p * x + q * y for x, y in DIRECTIONS)
 
     states, free = 3 * count - 1, sum(sizes[:-2])
@@ -123,9 +139,12 @@ def linearise(circuit: Circuit) -> Linear:
     a, b = split(omega[1:] - omega[0], omega_rate / tau, level_rate / tau)
     blend = _blend(circuit, a, b, *split(both, across))
     turn = exact(across) * blend[:, None]
+    angle = node_angle[terminal] - node_angle[terminal[0]]
     signals = (angle, omega, level, omega_rate, level_rate, along, drop, across, both + turn, both - turn)
     edges = accumulate((len(exact(signal).lo) for signal in signals), initial=0)
-    return Linear(a, b, *split(*signals), tuple(slice(*pair) for pair in pairwise(edges)), blend)
+    entries = [np.where(circuit.direct[:, None], passing @ x, y) for x, y in ((w_omega, w_p), (w_level, w_q))]
+    set_points = np.vstack(entries).argmax(axis=1) - states
+    return Linear(a, b, *split(*signals), tuple(slice(*pair) for pair in pairwise(edges)), blend, set_points)
 
 
 def _blend(circuit: Circuit, a: Interval, b: Interval, c: Interval, d: Interval) -> Real:
@@ -138,12 +157,17 @@ def _blend(circuit: Circuit, a: Interval, b: Interval, c: Interval, d: Interval)
     return np.asarray(np.clip(level / angle, 1e-3, 1e9))
 
 
-def _into_branches(circuit: Circuit, fall: Interval, flow: Interval, loss: Interval) -> Power:
-    """ΔS from each node into its branches. `fall` is the change of (v₁² − v₂²)/2."""
-    nodes = np.eye(len(circuit.units) + len(circuit.buses))
+def _into_branches(circuit: Circuit, fall: Interval, flow: Interval, loss: Interval) -> tuple[Power, Power]:
+    """ΔS from each node into its branches, and from each terminal into its coupling.
+
+    `fall` is the change of (v₁² − v₂²)/2.
+    """
+    count = len(circuit.units)
+    nodes = np.eye(count + len(circuit.bus_v.lo))
     first, second = nodes[:, circuit.first], nodes[:, circuit.second]
     real, imag = (part[:, None] for part in circuit.series)
-    return Power(
-        (first - second) @ (real * fall + imag * flow) + (first + second) @ (real * loss),
-        (first - second) @ (imag * fall - real * flow) + (first + second) @ (imag * loss),
+    parts = (real * fall + imag * flow, real * loss), (imag * fall - real * flow, imag * loss)
+    return (
+        Power(*((first - second) @ through + (first + second) @ lost for through, lost in parts)),
+        Power(*(through[:count] + lost[:count] for through, lost in parts)),
     )

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from plant.grid import KNEE, Grid
+from plant.network import Real
 from synthesis.check.box.circuit import Circuit
 from synthesis.check.box.interval import Interval, around, exact, stack
 from synthesis.check.box.linear import DIRECTIONS, Response, Signals, linearise
@@ -36,29 +38,44 @@ class Reach:
     current: Interval
     """As a share of its rating."""
     angle: Interval
+    p: Interval
+    q: Interval
+
+
+class Held(NamedTuple):
+    """One quantity of every connected inverter, and its limits."""
+
+    what: str
+    unit: str
+    values: Interval
+    least: Real
+    most: Real
 
 
 class Loop:
     """Building it is the costly part, and depends on the grid alone."""
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Grid, stepped: bool = False) -> None:
         self.circuit = Circuit(grid)
         try:
-            self._response = Response(linearise(self.circuit))
+            self.response = Response(linearise(self.circuit), stepped)
         except (ArithmeticError, np.linalg.LinAlgError):
             raise FalseCertificate("the model is singular, or nearly so, at the droop equilibrium") from None
 
-    def prove(self, freedom: Freedom, limits: Limits) -> Reach:
-        """Finds inputs W whose signals put the remainder strictly inside W, so that it never leaves W."""
-        remainder = Remainder(self.circuit, freedom, self._response.blend)
-        inputs = exact(np.zeros(self._response.inputs))
+    def prove(self, freedom: Freedom, limits: Limits, moved: Interval | None = None) -> Reach:
+        """Finds inputs W whose signals put the remainder strictly inside W, so that it never leaves W.
+
+        `moved` is what moves of the set-points beyond `freedom` add to the signals.
+        """
+        remainder = Remainder(self.circuit, freedom, self.response.blend)
+        inputs = exact(np.zeros(self.response.inputs))
         for _ in range(_MOST_ROUNDS):
-            signals = self._response(inputs)
+            signals = self.response(inputs, moved)
             try:
                 needed = remainder(signals)
             except ArithmeticError:
                 raise NotClosed from None
-            reach = self._reach(signals)
+            reach = self.reach(signals)
             self._hold(reach, signals, limits)
             if ((inputs.lo < needed.lo) & (needed.hi < inputs.hi)).all():
                 return reach
@@ -66,13 +83,37 @@ class Loop:
             inputs = Interval(np.minimum(needed.lo, 0) - margin, np.maximum(needed.hi, 0) + margin)
         raise NotClosed
 
-    def _reach(self, signals: Signals) -> Reach:
-        circuit = self.circuit
-        e = swell(signals.level[: len(circuit.units)])
-        current = self._apparent_power(signals, e) / circuit.v / circuit.each("rating")
-        return Reach(
-            (1 + e) * circuit.v, signals.omega + circuit.omega, current, signals.angle + circuit.angle
+    def reach(self, signals: Signals) -> Reach:
+        circuit, count = self.circuit, len(self.circuit.units)
+        level = signals.level[circuit.terminal]
+        e = swell(level)
+        current = self._apparent_power(signals, e) / circuit.terminal_v / circuit.each("rating")
+        p, q = (
+            start * (1 + level) + signals.along[DIRECTIONS.index(axis) * count :][:count]
+            for start, axis in zip(circuit.output, ((1, 0), (0, 1)), strict=True)
         )
+        omega, angle = signals.omega + circuit.omega, signals.angle + circuit.angle
+        return Reach((1 + e) * circuit.terminal_v, omega, current, angle, p, q)
+
+    def against(self, reach: Reach, limits: Limits) -> list[Held]:
+        units = self.circuit.units
+
+        def own(key: str) -> Real:
+            return np.array([np.inf if (x := getattr(unit, key)) is None else x for unit in units])
+
+        p, q, angle = own("p_limit"), own("q_limit"), np.inf if limits.angle is None else limits.angle
+        ones = np.ones(len(units))
+        return [
+            Held(what, unit, values, least * ones, most * ones)
+            for what, unit, values, (least, most) in (
+                ("voltage", "pu", reach.voltage, limits.voltage),
+                ("frequency", "rad/s from nominal", reach.omega, limits.omega),
+                ("current", "of its rating", reach.current, (-np.inf, limits.current)),
+                ("angle", "rad", reach.angle, (-angle, angle)),
+                ("P", "pu (p_limit_pu)", reach.p, (-p, p)),
+                ("Q", "pu (q_limit_pu)", reach.q, (-q, q)),
+            )
+        ]
 
     def _apparent_power(self, signals: Signals, e: Interval) -> Interval:
         """v°·|I| = |S|/(1 + e) = |S° + (ΔS − ν·S° + S°·e²/2)/(1 + e)|.
@@ -81,7 +122,7 @@ class Loop:
         """
         count, half = len(self.circuit.units), len(DIRECTIONS)
         x, y = np.array([*DIRECTIONS, (-1, 0)], float).T[:, :, None]
-        start = self.circuit.taken.p[:count] * x + self.circuit.taken.q[:count] * y
+        start = self.circuit.output.p * x + self.circuit.output.q * y
         moved = stack([signals.along, -signals.along[:count]])[
             np.arange((half + 1) * count).reshape(-1, count)
         ]
@@ -92,22 +133,17 @@ class Loop:
         return around(0.0, exact(corners.hi.max(axis=(0, 1))).sqrt().hi)
 
     def _hold(self, reach: Reach, signals: Signals, limits: Limits) -> None:
-        angle = np.inf if limits.angle is None else limits.angle
-        for what, unit, values, (least, most) in (
-            ("voltage", "pu", reach.voltage, limits.voltage),
-            ("frequency", "rad/s from nominal", reach.omega, limits.omega),
-            ("current", "of its rating", reach.current, (-np.inf, limits.current)),
-            ("angle", "rad", reach.angle, (-angle, angle)),
-        ):
+        for what, unit, values, least, most in self.against(reach, limits):
             for excess, limit in ((least - values.lo, least), (values.hi - most, most)):
                 if not (excess <= 0).all():
-                    name = self.circuit.units[int(excess.argmax())].name
+                    worst = int(excess.argmax())
+                    name = self.circuit.units[worst].name
                     raise FalseCertificate(
-                        f"the {what} of {name} cannot be shown to keep its limit of {limit:.4g} {unit}"
+                        f"the {what} of {name} cannot be shown to keep its limit of {limit[worst]:.4g} {unit}"
                     )
         lowest = (self.circuit.bus_v * (1 + swell(signals.level[len(self.circuit.units) :]))).lo
         loaded = {load.bus for load in self.circuit.grid.loads if load.model == "power"}
-        for bus, voltage in zip(self.circuit.buses, lowest, strict=True):
+        for bus, voltage in zip(self.circuit.buses, lowest, strict=False):
             if bus in loaded and not voltage > KNEE:
                 raise FalseCertificate(
                     f"the voltage of the load at bus {bus} cannot be shown to stay above {KNEE} pu"

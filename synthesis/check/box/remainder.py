@@ -37,10 +37,16 @@ def swell(level: Interval) -> Interval:
 class Remainder:
     def __init__(self, circuit: Circuit, freedom: Freedom, blend: Real) -> None:
         self._blend = blend
-        self._circuit, self._freedom, self._count = circuit, freedom, len(circuit.units)
-        self._droop_p, self._droop_q, self._v0 = (
-            exact(circuit.each(name)) for name in ("droop_p", "droop_q", "v0")
-        )
+        self._circuit, self._count = circuit, len(circuit.units)
+        droop_p, droop_q, v0 = (exact(circuit.each(name)) for name in ("droop_p", "droop_q", "v0"))
+        self._p_drive = droop_p * (freedom.p_set - circuit.output.p) - circuit.omega
+        self._q_drive = (v0 - circuit.v + droop_q * (freedom.q_set - circuit.output.q)) / circuit.v
+        self._v_offset = 1 - v0 / circuit.v
+        # With λ·(1 + d) and τ·(1 + t), a filtered inverter has (1 + t)·rate = (1 + d)·drive − offset, so rate
+        # exceeds drive − offset by (rate·(d − t) + offset·d)/(1 + d). A direct one's filter has no λ in it.
+        d, t = around(0.0, freedom.droop), around(0.0, freedom.tau)
+        shared = d * ~circuit.direct
+        self._gain_error, self._rate_error = d / (1 + d), (shared - t) / (1 + shared)
         power, impedance = circuit.loads(freedom.loads, "power"), circuit.loads(freedom.loads, "impedance")
         nominal = stack(circuit.impedances)
         taken = stack(part[self._count :] for part in circuit.taken)
@@ -51,26 +57,27 @@ class Remainder:
         """The inputs, in the order of `Linear`."""
         e, bus_level = swell(signals.level), signals.level[self._count :]
         buses = self._standing + self._impedance_step * (1 + stack([bus_level, bus_level]) * 2.0)
-        reactive = self._reactive(signals, e[: self._count])
-        return stack([self._active(signals), reactive, buses, *self._branches(signals, e)])
+        (w_p, w_omega), (w_q, w_level) = self._active(signals), self._reactive(signals, e[: self._count])
+        return stack([w_p, w_q, buses, *self._branches(signals, e), w_omega, w_level])
 
-    def _active(self, signals: Signals) -> Interval:
+    def _active(self, signals: Signals) -> tuple[Interval, Interval]:
         """w_p = λp·(Pset − P°) − ω°."""
-        circuit = self._circuit
-        drive = self._droop_p * (self._freedom.p_set - circuit.taken.p[: self._count]) - circuit.omega
-        return drive + self._mistuning(signals.omega_rate, signals.omega + circuit.omega)
+        drive = self._p_drive + (signals.omega + self._circuit.omega) * self._gain_error
+        return self._route(drive, signals.omega_rate * self._rate_error)
 
-    def _reactive(self, signals: Signals, e: Interval) -> Interval:
-        """τν' = (1 + e)·τe', so w_q = (v0 − v° + λq·(Qset − Q°))/v° + e²/2 + e·τe'."""
-        circuit = self._circuit
-        rate, offset = signals.level_rate / (1 + e), 1 + e - self._v0 / circuit.v
-        drive = self._v0 - circuit.v + self._droop_q * (self._freedom.q_set - circuit.taken.q[: self._count])
-        return drive / circuit.v + e.square() * 0.5 + e * rate + self._mistuning(rate, offset)
+    def _reactive(self, signals: Signals, e: Interval) -> tuple[Interval, Interval]:
+        """τν' = (1 + e)·τe', so w_q = (v0 − v° + λq·(Qset − Q°))/v° + e²/2 + e·τe'.
 
-    def _mistuning(self, rate: Interval, offset: Interval) -> Interval:
-        """If (1 + t)·rate = (1 + d)·drive − offset, this is rate − (drive − offset)."""
-        d, t = around(0.0, self._freedom.droop), around(0.0, self._freedom.tau)
-        return (rate * (d - t) + offset * d) / (1 + d)
+        A direct inverter's state is the filtered part of e itself, so it has no last term.
+        """
+        drive = self._q_drive + e.square() * 0.5 + (e + self._v_offset) * self._gain_error
+        lagging = e * ~self._circuit.direct
+        return self._route(drive, signals.level_rate / (1 + lagging) * (lagging + self._rate_error))
+
+    def _route(self, drive: Interval, lag: Interval) -> tuple[Interval, Interval]:
+        """The input of each inverter's filter, and what passes a direct inverter's by."""
+        direct = self._circuit.direct
+        return drive * ~direct + lag, drive[direct]
 
     def _branches(self, signals: Signals, e: Interval) -> tuple[Interval, Interval]:
         """w_flow and w_loss, in terms that are all small on a stiff branch, whose admittance is large."""

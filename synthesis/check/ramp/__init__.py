@@ -1,0 +1,81 @@
+"""Proves a `ramp` certificate: `box`'s argument, with the set-points' share bounded by `moves`.
+
+The certificate holds nothing but the claim: each inverter's box, step and rate, and the wait after a drop.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from synthesis.check.box import freedom, sides
+from synthesis.check.box.claims import conclude
+from synthesis.check.box.interval import Interval, exact, stack
+from synthesis.check.box.loop import Loop
+from synthesis.check.box.remainder import Freedom
+from synthesis.check.proof import FalseCertificate, Proof
+from synthesis.check.ramp.moves import Moves, Pace
+from synthesis.problem import Problem
+
+_LAW_ROUNDING = 1e-9
+"""The law counts its tokens in floating point."""
+
+
+def check(problem: Problem, data: Mapping[str, Any]) -> Proof:
+    allowed, slowed, wanted = at_rest(problem), pace(problem, data), boxes(problem, data)
+    loop, link = Loop(problem.grid, stepped=True), problem.link
+    reach = loop.prove(allowed, problem.limits, Moves(loop, slowed)(wanted))
+    rating = loop.circuit.each("rating")
+    proven = (
+        "Any commands, slowed and cut by this filter, keep every inverter within its limits for all time on "
+        "the nonlinear model. So do a dead agent's last set-point, and any set-points dropping to nominal "
+        "at any time.",
+        f"Steps of up to {(slowed.step / rating).min():.1%} of rating may pass at once, and longer moves at "
+        f"{(slowed.rate / rating).min():.1%} of rating a second.",
+    )
+    premises = (
+        f"Writes take effect in order, within {link.delay:g} s of the start of their cycle, and before the "
+        "revert timer of the one before runs out.",
+        f"After a drop to nominal, and when it takes over a device, an agent waits {data['wait_s']:g} s "
+        "before it moves the set-point.",
+    )
+    return replace(conclude(problem, allowed, reach, proven, premises), longest_cycle=link.period + link.delay)
+
+
+def at_rest(problem: Problem) -> Freedom:
+    """All that varies while the set-points that are written stay nominal."""
+    points = {unit.name: {"p": [unit.p_set] * 2, "q": [unit.q_set] * 2} for unit in problem.grid.inverters}
+    return freedom(problem, {"covers_mistuning": True, "inverters": points})
+
+
+def boxes(problem: Problem, data: Mapping[str, Any]) -> Interval:
+    """Those of P and then of Q, measured from nominal."""
+    units = [unit for unit in problem.grid.inverters if unit.connected]
+    nominal = np.array([unit.p_set for unit in units] + [unit.q_set for unit in units])
+    return stack(sides(problem, data, key) for key in "pq") - nominal
+
+
+def pace(problem: Problem, data: Mapping[str, Any]) -> Pace:
+    link, period, wait = problem.link, _positive(data, "period_s"), _positive(data, "wait_s")
+    if period != link.period:
+        raise FalseCertificate(f"it counts periods of {period:g} s, but the bench's are {link.period:g} s")
+    entries = [data["inverters"][unit.name] for unit in problem.grid.inverters if unit.connected]
+    step, rate = (np.array([_positive(entry, key) for entry in entries]) for key in ("step", "rate"))
+    # A drop may land as late as any write. A new agent starts with a full bucket, which the wait must earn.
+    settling = float((exact(wait) - link.delay).lo)
+    if not settling >= (step / rate).max():
+        raise FalseCertificate(
+            f"the wait of {wait:g} s after a drop is shorter than the delay plus the time to earn a step"
+        )
+    return Pace(step + _LAW_ROUNDING, rate + _LAW_ROUNDING, link.delay, settling)
+
+
+def _positive(data: Mapping[str, Any], key: str) -> float:
+    value = data[key]
+    if type(value) not in (int, float) or not 0 < value < math.inf:
+        raise FalseCertificate(f'"{key}" must be a positive number')
+    return float(value)
