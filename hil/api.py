@@ -1,4 +1,4 @@
-"""The Python API. The names in `__all__` keep working in later releases; other modules are internal."""
+"""The Python API, which `import droopguard` gives. The names in `__all__` keep working here too."""
 
 from __future__ import annotations
 

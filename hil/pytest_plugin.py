@@ -35,7 +35,7 @@ def pytest_addoption(parser: pytest.Parser) -> None:
 def droopguard(
     request: pytest.FixtureRequest, tmp_path_factory: pytest.TempPathFactory
 ) -> Iterator[Callable[..., Lab]]:
-    """Call it as you would `hil.api.Lab`. A lab that the test does not finish itself must pass."""
+    """Call it as you would `droopguard.Lab`. A lab that the test does not finish itself must pass."""
     from hil.api import Lab
     from hil.runs.place import numbered_folder
 

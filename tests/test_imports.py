@@ -32,7 +32,7 @@ def test_only_the_listed_libraries_are_imported(package):
     assert [(str(path), name) for path, name, _ in found if name not in allowed] == []
 
 
-@pytest.mark.parametrize("folder", [*ALLOWED, "hil", "benchmarks", "tests"])
+@pytest.mark.parametrize("folder", [*ALLOWED, "droopguard", "hil", "benchmarks", "tests"])
 def test_the_builtin_filter_is_never_shadowed(folder):
     assert [
         str(path) for path, name, with_from in imports(folder) if name == "filter" and not with_from

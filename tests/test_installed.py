@@ -45,8 +45,9 @@ def installed(tmp_path_factory):
     succeed(*pip, "--python", python, "install", "--no-deps", *folder.glob("*.whl"), cwd=folder)
     (libraries,) = (folder / "env").glob("lib/*/site-packages")
     (libraries / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
-    where = succeed(python, "-c", "import hil, plant; print(hil.__file__, plant.__file__)", cwd=folder)
-    assert where.count(str(libraries)) == 2
+    code = "import droopguard, hil, plant; print(droopguard.__file__, hil.__file__, plant.__file__)"
+    assert succeed(python, "-c", code, cwd=folder).count(str(libraries)) == 3
+    assert (libraries / "droopguard" / "py.typed").exists()
     return python.parent
 
 

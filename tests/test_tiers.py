@@ -1,0 +1,48 @@
+"""Real-time tests keep their priority and one worker, whatever else runs."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests import tiers
+
+pytestmark = pytest.mark.real_time  # So that there is a priority to keep.
+
+NOTE = """
+import json, os, pathlib, pytest
+
+@pytest.mark.parametrize("case", range({count}))
+def test_it(case):
+    with open("notes", "a") as notes:
+        print(json.dumps([{kind!r}, os.getpid(), os.nice(0), os.environ["DROOPGUARD_CACHE"]]), file=notes)
+"""
+
+
+def test_real_time_tests_share_one_worker_and_all_others_give_way(tmp_path):
+    tests = tmp_path / "tests"
+    tests.mkdir()
+    for name in ("__init__.py", "conftest.py", "tiers.py"):
+        shutil.copy(tiers.TESTS / name, tests)
+    for name in "abcd":
+        (tests / f"test_{name}.py").write_text(NOTE.format(count=9, kind="other"))
+    (tests / "test_y.py").write_text(NOTE.format(count=2, kind="timed") + "CLOCK = 'real'")
+    (tests / "test_z.py").write_text(
+        NOTE.format(count=2, kind="timed") + "pytestmark = pytest.mark.real_time"
+    )
+    words = "-m", "pytest", "-c", tiers.TESTS.parent / "pyproject.toml", "--rootdir=.", "-opythonpath=", "-n2"
+    done = subprocess.run([sys.executable, *words, "tests"], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+    notes = [json.loads(line) for line in (tmp_path / "notes").read_text().splitlines()]
+    timed = [(worker, nice) for kind, worker, nice, _ in notes if kind == "timed"]
+    assert timed == [(timed[0][0], os.nice(0))] * 4
+    assert [nice for kind, _, nice, _ in notes if kind == "other"] == [19] * 36
+    assert (len({note[1] for note in notes}), len({note[3] for note in notes})) == (2, 1)
+
+
+def test_every_listed_path_exists():
+    assert [part for part in (*tiers.QUICK, *tiers.LONGEST_FIRST) if not (tiers.TESTS / part).exists()] == []
