@@ -49,7 +49,8 @@ def is_real_time(path):
 
 @cache
 def is_quick(path):
-    return any(path.is_relative_to(TESTS / part) for part in QUICK)
+    """The tests of network imports are left out: they run pandapower and certify whole feeders."""
+    return path.parent.name != "network" and any(path.is_relative_to(TESTS / part) for part in QUICK)
 
 
 @cache
