@@ -1,7 +1,10 @@
 """The droop network in time, by classical Runge-Kutta, for one run or a batch of runs.
 
-    θ' = ω − ω_ref     τω' = −ω + λp(Pset − P)     τv' = v0 − v + λq(Qset − Q)
+    θ' = ω − ω_ref     τx' = −x + λp(Pslow − P)     τy' = v0 − y + λq(Qslow − Q)
+    ω = x + λp(Pset − Pslow)                        e = y + λq(Qset − Qslow)
 
+For a filtered inverter, Pslow is Pset, so x is ω. For a direct one it is the nominal set-point, so that
+x = λp(Pslow − Pf) and ω = λp(Pset − Pf). The source is e∠θ, and the terminal V = e∠θ − jX·I.
 P + jQ = V·conj(I) comes from the full network solution; nothing is linearised.
 """
 
@@ -31,36 +34,67 @@ class Simulator:
     Per-inverter arrays have shape (inverters,), or (inverters, runs) if `runs` is given. Callers set
     `p_set` and `q_set` in place, and may replace `state`, `droop_p`, `droop_q` and `tau`; after that
     they call `refresh`. Angles turn with the first connected inverter.
+
+    `terminal`, `angle`, `omega`, `v` and `power` are what can be measured. At a direct inverter they follow
+    a change of set-point at once, while `state` never jumps.
     """
 
     def __init__(self, grid: Grid, runs: int | None = None, step: float | None = None) -> None:
         self.grid, self.time, self._runs, self._fixed_step = grid, 0.0, runs, step
         point = equilibrium(grid)
-        self.state = np.stack(
-            [self._each(x) for x in (point.angle, np.full_like(point.v, point.omega), point.v)]
-        )
-        """θ, ω and v along the first axis."""
+        at_rest = np.angle(point.voltages), np.full_like(point.v, point.omega), np.abs(point.voltages)
+        self.state = np.stack([self._each(x) for x in at_rest])
+        """θ, x and y along the first axis. With filtered set-points and no internal reactance, `terminal`."""
         self.p_set, self.q_set, self.droop_p, self.droop_q, self.tau, self.v0 = (
             self._each(np.array([getattr(unit, name) for unit in grid.inverters], float))
             for name in ("p_set", "q_set", "droop_p", "droop_q", "tau", "v0")
         )
+        self._nominal = np.array([self.p_set, self.q_set])
+        self._direct = self._each(np.array([unit.direct for unit in grid.inverters], float))
+        self._any_direct = any(unit.direct for unit in grid.inverters)
+        self._any_internal = any(unit.internal_x for unit in grid.inverters)
+        self._jumped = False
         self.set_grid(grid)
 
     @property
+    def terminal(self) -> Real:
+        """The terminals' angle, ω and v along the first axis."""
+        if not (self._any_direct or self._any_internal):
+            return self.state
+        self._follow_set_points()
+        if self._terminal is None:
+            self._terminal = self._sources(self.state)
+            if self._any_internal:
+                share = self._at_terminals / _phasors(self._terminal[0], self._terminal[2])
+                turn = np.angle(share)
+                self._terminal[0] += turn - turn[self._reference]
+                self._terminal[2] = np.abs(self._at_terminals)
+        return self._terminal
+
+    @property
+    def power(self) -> Complex:
+        """P + jQ at the terminals."""
+        self._follow_set_points()
+        return self._present_power
+
+    @property
     def angle(self) -> Real:
-        return self.state[0]  # type: ignore[no-any-return]
+        return self.terminal[0]  # type: ignore[no-any-return]
 
     @property
     def omega(self) -> Real:
-        return self.state[1]  # type: ignore[no-any-return]
+        return self.terminal[1]  # type: ignore[no-any-return]
 
     @property
     def v(self) -> Real:
-        return self.state[2]  # type: ignore[no-any-return]
+        return self.terminal[2]  # type: ignore[no-any-return]
 
     @property
     def voltages(self) -> Complex:
-        return _phasors(self.angle, self.v)
+        """Of the sources, behind the internal reactances."""
+        self._follow_set_points()
+        angle, _, e = self._sources(self.state)
+        return _phasors(angle, e)
 
     def set_grid(self, grid: Grid, powers: Complex | None = None) -> None:
         """Changes loads, lines and connections; an inverter that joins is first synchronised to its bus.
@@ -82,21 +116,28 @@ class Simulator:
     def set_loads(self, powers: Complex) -> None:
         """Changes only what the loads draw, which is quicker than `set_grid`. `grid` keeps its own loads."""
         self.network.set_powers(powers)
-        self.power: Complex = self._power(self.state)
-        """P + jQ at the present state."""
+        self._solve()
 
     def refresh(self) -> None:
         """Brings `power` and `step` up to date with the state and the parameters."""
         self._rate = self._connected / self.tau
         self._gain_p, self._gain_q = self.droop_p * self._rate, self.droop_q * self._rate
-        self.power = self._power(self.state, _LOADS_EXACTLY)
+        self._take_set_points()
+        self._solve(_LOADS_EXACTLY)
         self.step: float = self._fixed_step or self._stable_step()
 
     def advance(self, until: float, observe: Callable[[Simulator], None] | None = None) -> None:
-        """Integrates to the time `until` in equal steps, and calls `observe` after each."""
+        """Integrates to the time `until` in equal steps, and calls `observe` after each.
+
+        If a direct set-point has changed, `observe` is first called for the instant after the jump.
+        """
         span = until - self.time
         if span <= 1e-12:
             return
+        self._follow_set_points()
+        if self._jumped and observe is not None:
+            observe(self)
+        self._jumped = False
         count = math.ceil(span / self.step - 1e-6) or 1
         h = span / count
         for left in reversed(range(count)):
@@ -106,11 +147,35 @@ class Simulator:
                 observe(self)
 
     def derivative(self, state: Real) -> Real:
+        self._follow_set_points()
         return self._slope(state, self._power(state, _LOADS_EXACTLY))
+
+    def _follow_set_points(self) -> None:
+        """Callers write set-points in place, so a change can only be found by looking."""
+        if self._any_direct and self._taken != (self.p_set.tobytes(), self.q_set.tobytes()):
+            self._take_set_points()
+            self._solve()
+            self._jumped = True
+
+    def _take_set_points(self) -> None:
+        self._taken = self.p_set.tobytes(), self.q_set.tobytes()
+        self._at_once = np.zeros_like(self.state)
+        """What direct set-points add to the state to give the sources' θ, ω and e."""
+        self._at_once[1] = self._direct * self.droop_p * (self.p_set - self._nominal[0])
+        self._at_once[2] = self._direct * self.droop_q * (self.q_set - self._nominal[1])
+
+    def _sources(self, state: Real) -> Real:
+        return state + self._at_once
+
+    def _solve(self, tolerance: float | None = None) -> None:
+        """Solves the network at the present state."""
+        self._at_terminals, currents = self._flow(self.state, tolerance)
+        self._present_power: Complex = self._at_terminals * currents.conj()
+        self._terminal: Real | None = None
 
     def _runge_kutta(self, h: float) -> None:
         state, network, extra = self.state, self.network, self.network.extra
-        k1 = self._slope(state, self.power)
+        k1 = self._slope(state, self._present_power)
         stage = state + h / 2 * k1
         k2 = self._slope(stage, self._power(stage))
         stage = state + h / 2 * k2
@@ -122,14 +187,22 @@ class Simulator:
         k2 += k3
         k1 += k4
         self.state = state + h / 6 * (k1 + k2 + k2)
-        self.power = self._power(self.state)
+        self._solve()
 
     def _power(self, state: Real, tolerance: float | None = None) -> Complex:
-        voltages = _phasors(state[0], state[2])
-        return voltages * self.network.currents(voltages, tolerance).conj()
+        terminals, currents = self._flow(state, tolerance)
+        return terminals * currents.conj()
+
+    def _flow(self, state: Real, tolerance: float | None) -> tuple[Complex, Complex]:
+        """Voltages and currents at the terminals."""
+        voltages = _phasors(state[0], state[2] + self._at_once[2] if self._any_direct else state[2])
+        currents = self.network.currents(voltages, tolerance)
+        return self.network.terminals(voltages, currents) if self._any_internal else voltages, currents
 
     def _slope(self, state: Real, power: Complex) -> Real:
         slope = np.empty_like(state)
+        if self._any_direct:  # In terms of ω and e, x and y have the slopes of a filtered inverter.
+            state = self._sources(state)
         omega = state[1]
         np.subtract(omega, omega[self._reference], slope[0])
         np.subtract(self._gain_p * (self.p_set - power.real), self._rate * omega, slope[1])
@@ -141,12 +214,11 @@ class Simulator:
         reduction = self.network.reduction
         if bus in reduction.buses:
             row = reduction.buses.index(bus)
-            voltage, nearest = (
-                self.network.bus_voltages(self.voltages)[row],
-                abs(reduction.bus_a[row]).argmax(),
-            )
-            angle = self.angle[nearest] + np.angle(voltage / self.voltages[nearest])
-            self.state[:, index] = angle, self.omega[nearest], np.abs(voltage)
+            voltages, nearest = self.voltages, abs(reduction.bus_a[row]).argmax()
+            voltage = self.network.bus_voltages(voltages)[row]
+            angle, omega, _ = self._sources(self.state)[:, nearest]
+            source = np.array([angle + np.angle(voltage / voltages[nearest]), omega, np.abs(voltage)])
+            self.state[:, index] = source - self._at_once[:, index]
 
     def _stable_step(self) -> float:
         """A step short beside the fastest swing mode and the fastest voltage mode."""

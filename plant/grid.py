@@ -53,6 +53,18 @@ class Inverter:
     q_limit: float | None = None
     """The |P| and |Q| at which the inverter's own limiter would act. The model ends there."""
 
+    @property
+    def impedance(self) -> complex:
+        """Between the source and the bus."""
+        return self.coupling + 1j * self.internal_x
+
+    def past_limiter(self, p: float, q: float) -> str | None:
+        """Words for an output at which the inverter's own limiter would act. None if it would not."""
+        for stem, output, limit in (("p", p, self.p_limit), ("q", q, self.q_limit)):
+            if limit is not None and abs(output) > limit:
+                return f"{stem.upper()} is {output:.4g} pu, past its {stem}_limit_pu of {limit:.4g}"
+        return None
+
 
 @dataclass(frozen=True)
 class Line:

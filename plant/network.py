@@ -1,13 +1,14 @@
-"""Kron reduction of the network to the inverters' terminals.
+"""Kron reduction of the network to the inverters' sources.
 
 Every load stands in the admittance matrix as conj(S), what it is at 1 pu. Whatever it draws beyond
-that (it has constant power, or it has changed) is an extra current d. With terminal voltages V:
+that (it has constant power, or it has changed) is an extra current d. With source voltages V:
 
-    terminal currents    I = Y·V + H·d
+    inverter currents    I = Y·V + H·d
     voltages at loads    U = A·V − Z·d
     extra currents       d = (conj(S)·w(U) − conj(S_nominal))·U
 
-where w = 1 for an impedance and w = 1 / max(|U|, KNEE)² for constant power.
+where w = 1 for an impedance and w = 1 / max(|U|, KNEE)² for constant power. An inverter's
+terminal is at V − jX·I, where X is its internal reactance.
 """
 
 from __future__ import annotations
@@ -45,7 +46,7 @@ def reduce(grid: Grid) -> Reduction:
     buses = grid.live_buses()
     row = {bus: index for index, bus in enumerate(buses)}
     admittance = _bus_admittance(grid, row)
-    coupling = np.array([1 / unit.coupling if unit.connected else 0j for unit in grid.inverters])
+    coupling = np.array([1 / unit.impedance if unit.connected else 0j for unit in grid.inverters])
     feeds = np.zeros((len(buses), len(grid.inverters)), complex)
     for index, unit in enumerate(grid.inverters):
         if unit.connected:
@@ -88,7 +89,7 @@ def _bus_admittance(grid: Grid, row: dict[int, int]) -> Complex:
 
 
 class Network:
-    """Solves the loads for given terminal voltages by iteration, starting from the last solution.
+    """Solves the loads for given source voltages by iteration, starting from the last solution.
 
     Voltages have shape (inverters,). With `powers` of shape (loads, runs), which then replace the
     grid's loads, they have shape (inverters, runs). The iteration ends when no load's current changes
@@ -98,6 +99,7 @@ class Network:
     def __init__(self, grid: Grid, powers: Complex | None = None, tolerance: float = 1e-6) -> None:
         self.reduction = reduce(grid)
         self.tolerance = tolerance
+        self._internal = np.array([1j * unit.internal_x for unit in grid.inverters], complex)
         self.worst_residual = 0.0
         """The largest load current left unsettled. It is non-zero only at a voltage collapse."""
         self._nominal = np.array([load.power for load in grid.loads], complex)
@@ -125,6 +127,15 @@ class Network:
         if self.extra.size:
             currents += self._h.dot(self._settle(voltages, tolerance or self.tolerance))
         return currents
+
+    def terminals(self, voltages: Complex, currents: Complex) -> Complex:
+        """The voltages in front of the internal reactances. It is linear, so it serves for changes too."""
+        return voltages - (self._internal if currents.ndim == 1 else self._internal[:, None]) * currents
+
+    def power(self, voltages: Complex) -> Complex:
+        """P + jQ at the terminals."""
+        currents = self.currents(voltages)
+        return self.terminals(voltages, currents) * currents.conj()
 
     def bus_voltages(self, voltages: Complex) -> Complex:
         """Voltages of `reduction.buses`."""

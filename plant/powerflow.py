@@ -1,6 +1,7 @@
 """Steady states: the droop equilibrium, and set-points that a bench leaves out.
 
-At rest all inverters share one frequency, ω = λp(Pset − P), and v = v0 + λq(Qset − Q).
+At rest all inverters share one frequency, ω = λp(Pset − P), and each source is at v0 + λq(Qset − Q).
+That holds for filtered and direct set-points alike.
 """
 
 from __future__ import annotations
@@ -21,7 +22,10 @@ _SOLVED = 1e-8
 
 @dataclass(frozen=True)
 class OperatingPoint:
-    """Arrays follow `grid.inverters`. Angles are relative to the first connected inverter."""
+    """Arrays follow `grid.inverters`. `angle`, `v`, `p` and `q` are at the terminals.
+
+    Angles are relative to the first connected inverter: `angle` to its terminal, and phasors to its source.
+    """
 
     angle: Real
     omega: float
@@ -29,10 +33,8 @@ class OperatingPoint:
     p: Real
     q: Real
     bus_voltages: dict[int, complex]
-
-    @property
-    def voltages(self) -> Complex:
-        return np.asarray(self.v * np.exp(1j * self.angle), complex)
+    voltages: Complex
+    """Of the sources, behind the internal reactances."""
 
 
 def equilibrium(grid: Grid) -> OperatingPoint:
@@ -44,7 +46,7 @@ def complete_set_points(grid: Grid, free_p: Collection[str], free_q: Collection[
     """Fills in the named inverters' set-points by a power flow.
 
     Those in `free_p` share what the others leave, by rating, at nominal frequency. Those in `free_q`
-    hold their terminal at v0.
+    hold their source at v0.
     """
     point = _solve(grid, free_p, free_q)
     inverters = tuple(
@@ -59,9 +61,9 @@ def complete_set_points(grid: Grid, free_p: Collection[str], free_q: Collection[
 
 
 def losses(grid: Grid, voltages: Complex) -> float:
-    """Active power lost in couplings, lines and shunts at these terminal voltages."""
+    """Active power lost in couplings, lines and shunts at these source voltages."""
     network = Network(grid, tolerance=1e-12)
-    supplied = float((voltages * network.currents(voltages).conj()).real.sum())
+    supplied = float(network.power(voltages).real.sum())
     level = dict(zip(network.reduction.buses, np.abs(network.bus_voltages(voltages)), strict=True))
     drawn = 0.0
     for load in grid.loads:
@@ -71,10 +73,17 @@ def losses(grid: Grid, voltages: Complex) -> float:
 
 
 def power_response(network: Network, voltages: Complex) -> tuple[Complex, Complex]:
-    """Derivatives of P + jQ and of the bus voltages, by each terminal's angle and then by each magnitude."""
+    """Derivatives of P + jQ and of the bus voltages, by each source's angle and then by each magnitude."""
+    return terminal_response(network, voltages)[1:]
+
+
+def terminal_response(network: Network, voltages: Complex) -> tuple[Complex, Complex, Complex]:
+    """Derivatives of the terminal voltages, followed by those of `power_response`."""
     moves = np.hstack([np.diag(1j * voltages), np.diag(voltages / np.abs(voltages))])
-    currents, at_buses = network.response(voltages, moves)
-    return moves * network.currents(voltages).conj()[:, None] + voltages[:, None] * currents.conj(), at_buses
+    flows, at_buses = network.response(voltages, moves)
+    currents, at_terminals = network.currents(voltages), network.terminals(moves, flows)
+    terminals = network.terminals(voltages, currents)
+    return at_terminals, at_terminals * currents.conj()[:, None] + terminals[:, None] * flows.conj(), at_buses
 
 
 def _solve(grid: Grid, free_p: Collection[str], free_q: Collection[str]) -> OperatingPoint:
@@ -94,21 +103,20 @@ def _solve(grid: Grid, free_p: Collection[str], free_q: Collection[str]) -> Oper
     # the first angle: the share of rating if any inverter takes one, and otherwise ω.
     by_slack = shares * rating if shares.any() else -1 / droop_p
 
-    def terminals(unknowns: Real) -> Complex:
+    def sources(unknowns: Real) -> Complex:
         voltages = np.array([unit.v0 for unit in grid.inverters], complex)
         voltages[on] = unknowns[count:] * np.exp(1j * np.append(0.0, unknowns[1:count]))
         return voltages
 
     def mismatch(unknowns: Real) -> Real:
-        voltages = terminals(unknowns)
-        power = (voltages * network.currents(voltages).conj())[on]
+        power = network.power(sources(unknowns))[on]
         p = ~shares * p_set + by_slack * unknowns[0]
         v = v0 + droop_q * (q_set - power.imag)
         return np.concatenate([(p - power.real) / rating, v - unknowns[count:]])
 
     def jacobian(unknowns: Real) -> Real:
         columns = np.append(on, on + len(grid.inverters))
-        power = power_response(network, terminals(unknowns))[0][np.ix_(on, columns)]
+        power = power_response(network, sources(unknowns))[0][np.ix_(on, columns)]
         matrix = -np.vstack([power.real / rating[:, None], power.imag * droop_q[:, None]])
         matrix[count:, count:] -= np.eye(count)
         matrix[:, 0] = np.append(by_slack / rating, np.zeros(count))
@@ -118,7 +126,7 @@ def _solve(grid: Grid, free_p: Collection[str], free_q: Collection[str]) -> Oper
     found = _newton(mismatch, jacobian, np.concatenate([[shifts[unit.bus] for unit in units], v0]))
     if not np.abs(mismatch(found)).max() < _SOLVED or found[count:].min() <= 0:
         raise GridError("the power flow has no solution: the network cannot carry these loads and set-points")
-    return _point(grid, network, terminals(found), 0.0 if shares.any() else float(found[0]))
+    return _point(grid, network, sources(found), 0.0 if shares.any() else float(found[0]))
 
 
 def _point(grid: Grid, network: Network, voltages: Complex, omega: float) -> OperatingPoint:
@@ -128,8 +136,11 @@ def _point(grid: Grid, network: Network, voltages: Complex, omega: float) -> Ope
             raise GridError(
                 f"the power flow has no solution: the voltage collapses under the load at bus {load.bus}"
             )
-    power = voltages * network.currents(voltages).conj()
-    return OperatingPoint(np.angle(voltages), omega, np.abs(voltages), power.real, power.imag, at_bus)
+    currents = network.currents(voltages)
+    terminals = network.terminals(voltages, currents)
+    power, on = terminals * currents.conj(), np.array([unit.connected for unit in grid.inverters])
+    angle = np.angle(terminals) - on * np.angle(terminals[on.argmax()])
+    return OperatingPoint(angle, omega, np.abs(terminals), power.real, power.imag, at_bus, voltages)
 
 
 def _phase_shifts(grid: Grid, reference: int) -> dict[int, float]:

@@ -1,4 +1,7 @@
-"""Whether the droop equilibrium attracts, by the eigenvalues of the linearised model."""
+"""Whether the droop equilibrium attracts, by the eigenvalues of the linearised model.
+
+A direct set-point changes how a set-point enters, and leaves the modes as they are.
+"""
 
 from __future__ import annotations
 

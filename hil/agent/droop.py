@@ -6,6 +6,9 @@ Over a window of length W, τx' = −x + λ(set − power) gives
 
 The two sides may differ by the sensor errors, the tolerances on λ and τ, and what sampling and delay
 hide, which is at most the signals' total variation times the longest wait. More than that is a mismatch.
+
+A direct set-point adds τλ·Δset to the right side's x, which is allowed for as a wait of one more τ. In the
+voltage channel x is the source, which is worked out from the terminal's V, P and Q.
 """
 
 from __future__ import annotations
@@ -14,6 +17,17 @@ import math
 
 from filter import Measurement
 from hil.agent.post import Post
+from plant.grid import Inverter
+from synthesis.problem import Problem
+
+_LEAST_V = 0.01
+
+
+def _source_error(problem: Problem, unit: Inverter) -> float:
+    """Of |V + jX·conj(S)/V|, from the errors of V, P and Q, while the limits hold."""
+    tolerance, per_volt = problem.tolerance, unit.internal_x * unit.rating / problem.limits.voltage[0]
+    from_power = per_volt * math.sqrt(2) * tolerance.power
+    return tolerance.voltage * (1 + per_volt * problem.limits.current) + from_power
 
 
 class _Channel:
@@ -21,6 +35,8 @@ class _Channel:
         problem = post.bench.problem
         self._gain, self._tau, self._state_error = gain, post.inverter.tau, state_error
         self._tolerance, self._delay = problem.tolerance, post.longest_delay_s or problem.link.delay
+        if post.inverter.direct:
+            self._delay += self._tau * (1 + problem.tolerance.tau) * (1 + problem.tolerance.droop)
         self._power_error = (
             gain * (problem.tolerance.power + problem.tolerance.set_point) * post.inverter.rating
         )
@@ -58,8 +74,8 @@ class DroopWatch:
     def __init__(self, post: Post) -> None:
         problem, unit = post.bench.problem, post.inverter
         self._omega = _Channel(post, unit.droop_p, problem.tolerance.omega)
-        self._v = _Channel(post, unit.droop_q, problem.tolerance.voltage)
-        self._v0 = unit.v0
+        self._v = _Channel(post, unit.droop_q, _source_error(problem, unit))
+        self._v0, self._internal_x = unit.v0, unit.internal_x
         self._window_s = max(1.0, 10 * (problem.link.period + problem.link.delay))
         self._start_s: float | None = None
         self._last_s = 0.0
@@ -75,9 +91,11 @@ class DroopWatch:
 
     def add(self, now: float, measured: Measurement, p_set: float, q_set: float) -> None:
         """`p_set` and `q_set` are the last that were written."""
+        drop = self._internal_x / max(measured.v, _LEAST_V)
+        source = math.hypot(measured.v + drop * measured.q, drop * measured.p) - self._v0
         if self._start_s is not None:
             self._omega.add(now - self._last_s, measured.omega, measured.p, p_set)
-            self._v.add(now - self._last_s, measured.v - self._v0, measured.q, q_set)
+            self._v.add(now - self._last_s, source, measured.q, q_set)
             if now - self._start_s >= self._window_s:
                 self.excess = max(
                     self._omega.excess(now - self._start_s), self._v.excess(now - self._start_s)
@@ -87,5 +105,5 @@ class DroopWatch:
         if self._start_s is None:
             self._start_s = now
             self._omega.start(measured.omega, measured.p, p_set)
-            self._v.start(measured.v - self._v0, measured.q, q_set)
+            self._v.start(source, measured.q, q_set)
         self._last_s = now

@@ -149,6 +149,11 @@ class LossMinimiser:
         if limits.angle is not None:
             widest = _planned(np.abs(start.angle[on] - start.angle[on[0]]), limits.angle)
             excesses.append(cp.abs(_after(model.angle, change)) - widest)
+        for index, unit in enumerate(grid.inverters):
+            for output, rest, limit in ((model.p, start.p, unit.p_limit), (model.q, start.q, unit.q_limit)):
+                if limit is not None:
+                    most = _planned(np.abs(rest[on[index]]), limit)
+                    excesses.append((cp.abs(_after(output, change)[index]) - most) / unit.rating)
         if grid.loads:
             # An impedance draws less at a lower voltage, which would lower losses by serving less load.
             at_start = np.array([abs(start.bus_voltages.get(load.bus, 1.0)) for load in grid.loads])

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from plant.grid import Grid
 from plant.network import Complex, Network, Real
-from plant.powerflow import equilibrium, power_response
+from plant.powerflow import equilibrium, terminal_response
 
 
 class Affine(NamedTuple):
@@ -38,9 +38,9 @@ def rest_model(grid: Grid) -> RestModel:
     """Every inverter of `grid` must be connected, and every load fed."""
     point, network, count = equilibrium(grid), Network(grid, tolerance=1e-10), len(grid.inverters)
     rating, droop_p, droop_q = np.array([(x.rating, x.droop_p, x.droop_q) for x in grid.inverters]).T
-    power, at_buses = power_response(network, point.voltages)
+    at_terminals, power, at_buses = terminal_response(network, point.voltages)
 
-    # δP + δω/λp = δPset and δQ + δv/λq = δQset. The first angle is fixed, and δω takes its place.
+    # δP + δω/λp = δPset and δQ + δe/λq = δQset. The first angle is fixed, and δω takes its place.
     balance = np.vstack([power.real, power.imag])
     balance[count:, count:] += np.diag(1 / droop_q)
     balance[:, 0] = np.append(1 / droop_p, np.zeros(count))
@@ -51,14 +51,15 @@ def rest_model(grid: Grid) -> RestModel:
     # The first column of these is the value, and the others are the slope.
     powers = np.column_stack([point.p + 1j * point.q, power @ moves])
     buses = np.column_stack([[point.bus_voltages[bus] for bus in row], at_buses @ moves])
-    turned = 1j * moves[:count] + moves[count:] / point.v[:, None]
-    terminals = point.voltages[:, None] * np.column_stack([np.ones(count), turned])
+    resting = network.terminals(point.voltages, network.currents(point.voltages))
+    terminals = np.column_stack([resting, at_terminals @ moves])
+    turned = terminals[:, 1:] / resting[:, None]
     at_loads = buses[[row[load.bus] for load in grid.loads]]
     roots = _loss_roots(grid, terminals, dict(zip(row, buses, strict=True)))
     return RestModel(
         omega=Affine(np.array([point.omega]), omega),
-        angle=Affine(point.angle, moves[:count]),
-        v=Affine(point.v, moves[count:]),
+        angle=Affine(point.angle, turned.imag - turned.imag[0]),
+        v=Affine(point.v, turned.real * point.v[:, None]),
         p=_split(powers.real),
         q=_split(powers.imag),
         load_v=_split((at_loads * np.exp(-1j * np.angle(at_loads[:, :1]))).real),

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import heapq
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -48,13 +48,14 @@ def true_grid(bench: Bench) -> Grid:
                 droop_p=true.droop_p or unit.droop_p,
                 droop_q=true.droop_q or unit.droop_q,
                 tau=true.tau_s or unit.tau,
+                direct=unit.direct if true.direct is None else true.direct,
             )
         )
     return grid
 
 
 class Microgrid:
-    """`observe` sees the simulator after every integration step and every change of the network."""
+    """`observe` sees the simulator after every integration step, and after every jump between steps."""
 
     def __init__(self, grid: Grid, observe: Callable[[Simulator], None] | None = None) -> None:
         self.simulator = Simulator(grid)
@@ -84,7 +85,7 @@ class Microgrid:
     def terminal(self, index: int) -> Terminal:
         if self._terminals is None:
             plant = self.simulator
-            angle, omega, v = plant.state.tolist()
+            angle, omega, v = plant.terminal.tolist()
             connected = [unit.connected for unit in plant.grid.inverters]
             zero = angle[connected.index(True)] if any(connected) else 0.0
             self._terminals = [
@@ -95,6 +96,14 @@ class Microgrid:
 
     def set_point(self, index: int, p: float, q: float) -> None:
         self.simulator.p_set[index], self.simulator.q_set[index] = p, q
+        self._terminals = None
+
+    def retune(self, index: int, parameters: Iterable[str], factor: float) -> None:
+        """Multiplies some of an inverter's `droop_p`, `droop_q` and `tau`."""
+        for parameter in parameters:
+            getattr(self.simulator, parameter)[index] *= factor
+        self.simulator.refresh()
+        self._terminals, self._unobserved = None, True
 
     def apply(self, event: LoadStep | LineSwitch | InverterSwitch) -> None:
         self.simulator.set_grid(changed(self.simulator.grid, event))

@@ -59,10 +59,7 @@ class Unit:
 
     def _retune(self, fault: Fault, factor: float) -> None:
         if fault.kind in _PARAMETERS:
-            plant = self.stage.microgrid.simulator
-            for parameter in _PARAMETERS[fault.kind]:
-                getattr(plant, parameter)[self.stage.index] *= factor
-            plant.refresh()
+            self.stage.microgrid.retune(self.stage.index, _PARAMETERS[fault.kind], factor)
 
     def _carry_out(self, request: bytes, now: float) -> bytes:
         function, address, count = request[0], int.from_bytes(request[1:3]), int.from_bytes(request[3:5])

@@ -163,6 +163,12 @@ def check_operating_point(
             current = math.hypot(point.p[index], point.q[index]) / v / unit.rating
             require(f"the voltage of {unit.name}", v, limits.voltage, "pu", "the Q set-points or the loads")
             require(f"the current of {unit.name}", current, (0, limits.current), "pu", "set-points or loads")
+            if past := unit.past_limiter(float(point.p[index]), float(point.q[index])):
+                raise table.error(
+                    "",
+                    f"the operating point is outside the model: at rest, {unit.name}'s {past}. "
+                    "Change set-points or loads, or correct that limit.",
+                )
             if limits.angle is not None:
                 band = (-limits.angle, limits.angle)
                 require(

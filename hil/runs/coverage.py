@@ -108,6 +108,7 @@ class Coverage:
             "droop_q": error(true.droop_q, unit.droop_q, "droop", "droop_q") - droop,
             "tau_s": error(true.tau_s, unit.tau, "tau") - tau,
             "var_sign": error(true.var_sign, spec.var_sign),
+            "set_point": float(true.direct not in (None, unit.direct)),
         }
         if (longest_s := longest_delay_s(bench, self._certified)) is not None:
             own_s = bench.problem.link.delay if true.delay_s is None else true.delay_s

@@ -35,7 +35,7 @@ class TrueState(NamedTuple):
 
     @staticmethod
     def of(plant: Simulator) -> TrueState:
-        angles, omegas, voltages = plant.state.tolist()
+        angles, omegas, voltages = plant.terminal.tolist()
         connected = [unit.connected for unit in plant.grid.inverters]
         return TrueState(
             plant.time,
