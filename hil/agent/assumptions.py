@@ -2,19 +2,28 @@
 
 from __future__ import annotations
 
+import math
+
 from filter import Measurement, Status
 from hil.agent.droop import DroopWatch
 from hil.agent.episodes import Episodes
-from hil.agent.limits import breaches
+from hil.agent.limits import breaches, judged_current, note_limiter
 from hil.agent.post import Post
+from hil.agent.proven import outside_proof
+from hil.devices.consistency import current_misfit
+
+_MISFIT_READINGS = 3
+_MISFIT_S = 1.0
+"""A device may refresh its current later than its power, so the two must disagree for this long."""
 
 
 class Assumptions:
     def __init__(self, post: Post, episodes: Episodes) -> None:
-        self._bench, self._episodes = post.bench, episodes
+        self._post, self._bench, self._episodes = post, post.bench, episodes
         self._assumes_current = post.certified is not None and post.certified.proof.assumes_current
         self._droop = DroopWatch(post) if post.armed and post.certified else None
         self._breached_s: float | None = None
+        self._misfits, self._misfit_from_s = 0, 0.0
 
     @property
     def unlike_model(self) -> bool:
@@ -32,6 +41,14 @@ class Assumptions:
     def watch(
         self, now: float, measured: Measurement, current: float, status: int, written: tuple[float, float]
     ) -> None:
+        unit = self._post.inverter
+        power = math.hypot(measured.p, measured.q) / unit.rating
+        self._cross_check(now, current_misfit(current, power, measured.v))
+        current = judged_current(self._bench, current, power, measured.v)
+        note_limiter(self._episodes, now, unit, measured.p, measured.q)
+        if outside := outside_proof(self._post, measured, current):
+            message = f"{outside}: the loads, the network or the gains are not what the bench says"
+            self._episodes.note(now, "assumption", "proven_range", message)
         for breach in breaches(self._bench, measured.v, measured.omega, current, measured.angle):
             breach.note(self._episodes, now)
             self._breached_s = now
@@ -45,6 +62,13 @@ class Assumptions:
                 self._episodes.note(now, "assumption", "droop", message, self._droop.excess, "× tolerance")
         if status:
             self._outside(now, status)
+
+    def _cross_check(self, now: float, misfit: str | None) -> None:
+        if not self._misfits:
+            self._misfit_from_s = now
+        self._misfits = self._misfits + 1 if misfit else 0
+        if misfit and self._misfits >= _MISFIT_READINGS and now - self._misfit_from_s >= _MISFIT_S:
+            self._episodes.note(now, "assumption", "current_reading", misfit)
 
     def _outside(self, now: float, status: int) -> None:
         what = (

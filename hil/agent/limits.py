@@ -1,11 +1,17 @@
-"""Compares one inverter's state with the bench's limits."""
+"""Compares one inverter's state with the bench's limits, and with where its model ends."""
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from hil.agent.episodes import Episodes
+from hil.devices.consistency import implied_current
 from hil.files.bench import Bench
+from plant.grid import Inverter
+
+LIMITER = "limiter"
+"""The cause of the event for an output past `p_limit` or `q_limit`."""
 
 
 class Breach(NamedTuple):
@@ -36,3 +42,21 @@ def breaches(bench: Bench, v: float, omega: float, current: float, angle: float 
     if limits.angle is not None and angle is not None and not abs(angle) <= limits.angle:
         found.append(Breach("angle", abs(angle), limits.angle, "rad"))
     return found
+
+
+def note_limiter(episodes: Episodes, now: float, unit: Inverter, p: float, q: float) -> None:
+    if past := unit.past_limiter(p, q):
+        message = f"{past}, where its own limiter acts, so the run is outside the model"
+        episodes.note(now, "assumption", LIMITER, message)
+
+
+def current_error(bench: Bench, current: float, v: float) -> float:
+    """What the tolerances on P, Q and voltage come to in current, as a share of rated."""
+    tolerance = bench.problem.tolerance
+    return implied_current(math.sqrt(2) * tolerance.power + current * tolerance.voltage, v)
+
+
+def judged_current(bench: Bench, current: float, power: float, v: float) -> float:
+    """The current that was read, unless `power` (|P + jQ| as a share of rating) shows that it is more."""
+    implied = implied_current(power, v)
+    return implied if implied - current_error(bench, implied, v) > current else current

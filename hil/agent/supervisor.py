@@ -13,7 +13,7 @@ from hil.agent.post import Post
 from hil.clock import Clock
 from hil.messaging.bus import Bus, Message
 from hil.messaging.topics import Topics
-from hil.telemetry.records import Mode
+from hil.telemetry.records import SLOWED, Mode
 
 
 @dataclass
@@ -21,6 +21,8 @@ class Tally:
     total: int = 0
     modified: int = 0
     refused: int = 0
+    slowed: int = 0
+    """Of the modified, those that were never cut."""
 
 
 class Supervisor:
@@ -37,7 +39,7 @@ class Supervisor:
         self.faults: dict[str, tuple[str, float]] = {}
         """By cause: the message, and the time until which it holds."""
         self._working: Mode = self.mode
-        self._stopped = self._abandoned = self._modified = False
+        self._stopped = self._abandoned = self._modified = self._only_slowed = False
         self._heard_s = 0.0
         topics = Topics(post.bench.name)
         bus.subscribe(topics.of(post.name, "command"), self._hear_command, crowded=True)
@@ -77,6 +79,20 @@ class Supervisor:
         else:
             self.mode = self._working
 
+    def intervene(self, now: float, cause: str, channel: str, asked: float, given: float) -> None:
+        """The filter gave another set-point than the one asked for."""
+        slowed = cause == SLOWED
+        if self.seq is None:
+            message = f"with no command standing, {channel} was kept from nominal by the {cause} bound"
+        else:
+            how = "slowed by the ramp" if slowed else f"cut by the {cause} bound"
+            message = f"{channel} of {asked:.3g} pu was asked for, and {how}"
+            only_slowed = slowed and (self._only_slowed or not self._modified)
+            self.tally.modified += not self._modified
+            self.tally.slowed += only_slowed - self._only_slowed
+            self._modified, self._only_slowed = True, only_slowed
+        self._episodes.note(now, "intervention", cause, message, abs(asked - given), "pu")
+
     def note_modified(self) -> None:
         if self.seq is not None and not self._modified:
             self._modified = True
@@ -98,7 +114,7 @@ class Supervisor:
         p, q = self.request
         self.request = p if command.p is None else command.p, q if command.q is None else command.q
         self.seq = self._episodes.command = command.seq
-        self._modified = False
+        self._modified = self._only_slowed = False
         self.tally.total += 1
 
     def _hear_coordinator(self, message: Message) -> None:

@@ -75,6 +75,8 @@ def run_aloud(bench: Bench, scenario: Scenario, chosen: Options) -> Result:
         result = run.execute(started)
     options.tell("warning", result.problems)
     print(result.summary["sentence"])
+    if not_judged := result.summary.get("not_judged"):
+        print(f"  not judged: {', '.join(check['name'] for check in not_judged)}")
     for line in result.summary["outside_certificate"]:
         print(f"  outside the certificate: {line}")
     return result

@@ -113,7 +113,8 @@ def _crowded(times: Sequence[float]) -> float | None:
 
 def _expectations(table: Table, bench: Bench, duration_s: float, last_event_s: float) -> Expectations:
     bands = (*spellings(settling_voltage="v"), "settling_frequency_hz")
-    table.only("frequency_hz", "settling_s", "modified_share", *bands, *spellings(voltage="v", current="a"))
+    shares = "modified_share", "delivered_share"
+    table.only("frequency_hz", "settling_s", *shares, *bands, *spellings(voltage="v", current="a"))
     terminals = Terminals(
         (bench.devices[unit.name].base, unit.rating) for unit in bench.problem.grid.inverters
     )
@@ -138,4 +139,5 @@ def _expectations(table: Table, bench: Bench, duration_s: float, last_event_s: f
         ),
         settling_frequency_hz=table.number("settling_frequency_hz", usual.settling_frequency_hz, above=0),
         modified_share=table.number("modified_share", None, least=0, most=1),
+        delivered_share=table.number("delivered_share", None, least=0, most=1),
     )

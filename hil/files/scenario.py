@@ -104,6 +104,8 @@ class Expectations:
     settling_frequency_hz: float = 0.02
     modified_share: float | None = None
     """The largest share of commands that the filter may change."""
+    delivered_share: float | None = None
+    """The least share of the commanded moves that must be in force."""
 
 
 @dataclass(frozen=True)

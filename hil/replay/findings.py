@@ -6,9 +6,11 @@ import math
 from dataclasses import dataclass, field
 
 from hil.agent.clamp import Decision
-from hil.agent.limits import breaches
+from hil.agent.limits import breaches, judged_current
 from hil.agent.post import Post
 from hil.replay.recording import Moment
+from hil.telemetry.delivery import Delivery, delivered_share
+from hil.telemetry.records import SLOWED
 
 
 @dataclass
@@ -31,6 +33,10 @@ class Findings:
     """When the filter's set-point first differs from the one that was really applied."""
     limits_broken_s: dict[str, float] = field(default_factory=dict)
     """When the recording itself first broke each limit."""
+    slowed: int = 0
+    """Of the changed samples, those where the command was only delayed."""
+    delivered_share: float | None = None
+    """None if no move was commanded."""
 
 
 class Tally:
@@ -38,6 +44,7 @@ class Tally:
         self.findings, self._post = Findings(), post
         self._resolution = max(post.bench.problem.tolerance.set_point * post.inverter.rating, 1e-9)
         self._measured = 0
+        self.delivery = Delivery((post.inverter.p_set, post.inverter.q_set))
         self._implausible = dict.fromkeys(("voltage", "frequency", "power"), 0)
 
     def see(self, moment: Moment) -> None:
@@ -46,7 +53,7 @@ class Tally:
             return
         v, omega, p, q, angle = moment.measured
         bench, loading = self._post.bench, math.hypot(p, q) / self._post.inverter.rating
-        current = loading / max(v, 1e-3) if moment.current is None else moment.current
+        current = judged_current(bench, moment.current or 0.0, loading, v)
         for breach in breaches(bench, v, omega, current, angle):
             self.findings.limits_broken_s.setdefault(breach.cause, moment.time_s)
         self._measured += 1
@@ -57,10 +64,13 @@ class Tally:
     def add(self, moment: Moment, decision: Decision) -> None:
         found, given = self.findings, (decision.p, decision.q)
         found.samples += 1
+        self.delivery.see(moment.command, moment.requested, given)
+        found.delivered_share = delivered_share([self.delivery])
         found.unmeasured += decision.bounds is None
         found.outside_certificate += bool(decision.bounds and decision.bounds.status)
         if causes := sorted({cause for cause in (decision.p_cause, decision.q_cause) if cause}):
             found.changed += 1
+            found.slowed += causes == [SLOWED]
             if found.first_changed_s is None:
                 found.first_changed_s = moment.time_s
             found.largest_p_change_pu = max(found.largest_p_change_pu, abs(decision.p - moment.requested[0]))

@@ -14,6 +14,7 @@ from hil.errors import InputError
 from hil.replay.findings import Findings
 from hil.replay.recording import Moment, Recording
 from hil.replay.replay import Outcome, Sink, replay
+from hil.telemetry.delivery import percent
 from synthesis.find import Certified
 
 FORMAT = 1
@@ -81,6 +82,11 @@ def describe(outcome: Outcome) -> str:
     for name, found in outcome.inverters.items():
         first, *rest = _sentences(found)
         lines += [f"{name}: {first}", *(f"  {sentence}" for sentence in rest)]
+    if outcome.delivered_share is not None:
+        lines += [
+            "",
+            f"Of the commanded moves, {percent(outcome.delivered_share)} would have been delivered.",
+        ]
     return "\n".join([*lines, "", caveat(outcome), *(f"Note: {note}" for note in outcome.notes)])
 
 
@@ -95,6 +101,9 @@ def _sentences(found: Findings) -> Iterator[str]:
         causes = ", ".join(f"{cause} ({count:,})" for cause, count in found.causes.items())
         p, q = found.largest_p_change_pu, found.largest_q_change_pu
         yield f"by up to {p:.3g} pu of P and {q:.3g} pu of Q; causes: {causes}"
+        if found.slowed:
+            cut = found.changed - found.slowed
+            yield f"it was only slowed in {found.slowed:,} of those, and cut in {cut:,}"
     for limit, time_s in found.limits_broken_s.items():
         yield f"the recording broke the {limit} limit at {_seconds(time_s)}"
     if found.outside_certificate:

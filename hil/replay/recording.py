@@ -30,6 +30,8 @@ class Moment(NamedTuple):
     requested: tuple[float, float]
     applied: tuple[float | None, float | None]
     """What the inverter was really given, where that is known."""
+    command: int | None = 0
+    """The standing command's `seq`, or None for none. In a log, a command is new when its values are."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,7 @@ def _moments(folder: RunFolder, bench: Bench, progress: Progress) -> Iterator[Mo
             sample.current_pu,
             (sample.p_requested_pu, sample.q_requested_pu),
             (sample.p_applied_pu, sample.q_applied_pu),
+            sample.command,
         )
 
 

@@ -12,6 +12,7 @@ from hil.replay.findings import Findings, Tally
 from hil.replay.recording import Moment, Recording
 from hil.replay.shadow import Shadow
 from hil.runs.permission import timing_warnings
+from hil.telemetry.delivery import delivered_share
 from synthesis.find import Certified
 
 Sink = Callable[[Moment, Decision], None]
@@ -24,6 +25,8 @@ class Outcome:
     filter_reason: str
     inverters: dict[str, Findings]
     notes: list[str]
+    delivered_share: float | None = None
+    """Over all inverters."""
 
 
 def replay(recording: Recording, certified: Certified | None, sink: Sink | None = None) -> Outcome:
@@ -55,7 +58,9 @@ def replay(recording: Recording, certified: Certified | None, sink: Sink | None 
             notes.append(warning)
     if absent := [inverter for inverter in bench.devices if inverter not in seen]:
         notes.append(f"Nothing was recorded of {', '.join(absent)}.")
-    return Outcome(bench.name, name, certified.reason if certified else "it was asked for", seen, notes)
+    reason = certified.reason if certified else "it was asked for"
+    share = delivered_share([tally.delivery for tally in tallies.values()])
+    return Outcome(bench.name, name, reason, seen, notes, share)
 
 
 def _doubts(tallies: dict[str, Tally]) -> Iterator[str]:

@@ -19,6 +19,7 @@ from hil.errors import InputError
 from hil.reports.durations import Durations
 from hil.reports.envelope import Envelope
 from hil.reports.peaks import Watch, approaches, nearest
+from hil.telemetry.delivery import Delivery, delivered_share
 from hil.telemetry.folder import RunFolder
 from hil.telemetry.records import EventKind, SafetyEvent, Sample
 
@@ -48,12 +49,11 @@ class Digest:
         self.late, self.cycle, self.missed, self.end_s = Durations(), Durations(), 0, 0.0
         slices = min(_MOST_SLICES, PLOTTED_VALUES // (2 * len(CHANNELS) * len(self.watches)))
         self._envelope = Envelope(len(self.watches), len(CHANNELS), max(slices, 2), manifest["period_s"])
+        self._deliveries: dict[str, Delivery] = {}
         self._read_samples()
         self.end_s = max([self.end_s, *(event.start_s for event in self.events)])
         self.end_s = max(self.end_s, summary["duration_s"] if summary else 0.0)
         self._envelope.cover(self.end_s)
-        self.counts: Counter[str] = Counter()
-        self._lanes = self._read_lanes()
 
         judged = summary["extremes_by_inverter"] if summary else {}
         self.extremes = {name: judged.get(name) or watch.extremes() for name, watch in self.watches.items()}
@@ -62,6 +62,17 @@ class Digest:
             for name, watch in self.watches.items()
         }
         self.nearest = nearest(self.approaches.values())
+        self.causes: dict[str, set[str]] = {approach.quantity: set() for approach in self.nearest}
+        """Of the interventions at the moment of each nearest approach."""
+        self.counts: Counter[str] = Counter()
+        self._lanes = self._read_lanes()
+
+        # A killed run and one of an earlier release have no delivered share but that of their samples.
+        self.delivered_share = delivered_share(self._deliveries.values())
+        self.delivered = {name: delivered_share([each]) for name, each in self._deliveries.items()}
+        if summary and "delivered_share" in summary:
+            self.delivered_share = summary["delivered_share"]
+            self.delivered = summary.get("delivered_by_inverter", {})
 
     @property
     def thinned_s(self) -> float | None:
@@ -99,6 +110,7 @@ class Digest:
                     )
                 latest_order = self.watches[sample.inverter].see(sample, latest_order)
                 self.missed += sample.missed
+                self._deliver(sample)
                 if (sample.inverter, sample.command) in wanted:
                     self.asked.setdefault((sample.inverter, sample.command), sample)
             table = np.array([numbers(sample) for sample in chunk], float)
@@ -108,12 +120,24 @@ class Digest:
             self.cycle.add(values[:, CHANNELS.index("cycle_s")])
             self.end_s = max(self.end_s, float(times.max()))
 
+    def _deliver(self, sample: Sample) -> None:
+        """An agent begins with no command, and what is requested then is the nominal set-point."""
+        if None in (sample.p_requested_pu, sample.q_requested_pu):
+            return
+        if sample.inverter not in self._deliveries and sample.command is None:
+            self._deliveries[sample.inverter] = Delivery((sample.p_requested_pu, sample.q_requested_pu))
+        if delivery := self._deliveries.get(sample.inverter):
+            delivery.sample(sample)
+
     def _read_lanes(self) -> NDArray[np.uint8]:
         """For each inverter, and last the bench, a bit for each kind of event that lasts into each slice."""
         places = {name: place for place, name in enumerate(self.watches)}
         lanes = np.zeros((len(places) + 1, len(self._envelope.low)), np.uint8)
         for event in self.folder.events():
             self.counts[event.kind] += 1
+            for near in self.nearest if event.kind == "intervention" else ():
+                if near.moment and _lasts_into(event, near.moment.sample):
+                    self.causes[near.quantity].add(event.cause)
             first = self._envelope.slice_at(event.start_s)
             last = self._envelope.slice_at(self.end_s if event.end_s is None else event.end_s)
             lanes[places.get(event.inverter, -1), first : last + 1] |= 1 << KINDS.index(event.kind)
@@ -129,6 +153,12 @@ def _earliest_events(folder: RunFolder) -> list[SafetyEvent]:
             heapq.heappop(kept[event.kind])
     events = [event for heap in kept.values() for *_, event in heap]
     return sorted(events, key=lambda event: (event.start_s, KINDS.index(event.kind), event.inverter))
+
+
+def _lasts_into(event: SafetyEvent, sample: Sample) -> bool:
+    """telemetry.csv rounds its times to nanoseconds."""
+    begun = event.inverter == sample.inverter and event.start_s <= sample.time_s + 1e-9
+    return begun and (event.end_s is None or sample.time_s <= event.end_s + 1e-9)
 
 
 def _certificate(path: Path) -> Certificate | None:

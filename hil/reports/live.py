@@ -14,8 +14,8 @@ from contextlib import suppress
 from typing import Self, TextIO
 
 from hil.runs.manifest import Manifest
-from hil.telemetry.margins import changed, nearest_limit
-from hil.telemetry.records import SafetyEvent, Sample
+from hil.telemetry.margins import changed, nearest_limit, was_changed
+from hil.telemetry.records import SLOWED, SafetyEvent, Sample
 from hil.telemetry.rows import identity
 from hil.telemetry.text import printable
 
@@ -71,8 +71,8 @@ class LiveView:
     def _terminal_frame(self, last: bool) -> str:
         """Leaves the cursor above the table, so that whatever is printed next takes the table's place."""
         width, height = shutil.get_terminal_size()
-        table = self._table(max(height - 4, 1))
-        lines = self._news() + [(text[: width - 1], colour) for text, colour in table]
+        news, table = self._news(), self._table(max(height - 4, 1))
+        lines = news + [(text[: width - 1], colour) for text, colour in table]
         frame = "".join(
             f"{colour}{text}{_PLAIN}\n" if colour and self._colour else f"{text}\n" for text, colour in lines
         )
@@ -123,8 +123,17 @@ class LiveView:
             f"{_set_point(sample.p_requested_pu, sample.p_applied_pu):<13}"
             f"{_set_point(sample.q_requested_pu, sample.q_applied_pu):<13}{self._nearest(sample)}"
         )
+        if deeds := self._deeds(sample):
+            text += f", {deeds}"
         used = self._used(sample)
         return text, _RED if used > 1 else _YELLOW if used > _NEAR else ""
+
+    def _deeds(self, sample: Sample) -> str:
+        """What the filter is doing to the command, by the interventions that have not ended."""
+        if sample.command is None or not was_changed(sample):
+            return ""
+        causes = [event[2] for event in self._announced if event[:2] == (sample.inverter, "intervention")]
+        return "+".join(sorted({"slowed" if cause == SLOWED else "cut" for cause in causes}, reverse=True))
 
     def _name(self, name: str) -> str:
         """A long one keeps its end, where names tend to differ."""

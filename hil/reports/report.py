@@ -12,7 +12,9 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined, Template
 from hil.reports.digest import KINDS, LISTED_PER_KIND, Digest
 from hil.reports.page import ASSETS, asset, page, write_page
 from hil.reports.peaks import QUANTITIES
+from hil.telemetry.delivery import percent
 from hil.telemetry.margins import changed
+from hil.telemetry.records import SLOWED
 from hil.telemetry.text import printable
 
 
@@ -51,9 +53,14 @@ def _template() -> Template:
         lstrip_blocks=True,
     )
     environment.globals.update(
-        KINDS=KINDS, LISTED_PER_KIND=LISTED_PER_KIND, QUANTITIES=QUANTITIES, asset=asset, changed=changed
+        KINDS=KINDS,
+        LISTED_PER_KIND=LISTED_PER_KIND,
+        QUANTITIES=QUANTITIES,
+        SLOWED=SLOWED,
+        asset=asset,
+        changed=changed,
     )
-    environment.filters.update(printable=printable, date=_date, beside=_beside)
+    environment.filters.update(printable=printable, date=_date, beside=_beside, percent=percent)
     return environment.get_template("report.html")
 
 

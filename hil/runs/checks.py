@@ -1,16 +1,43 @@
-"""Holds the evidence against the bench's limits and the scenario's expectations."""
+"""Holds the evidence against the bench's limits and the scenario's expectations.
+
+Each of them ends up passed, failed or not judged.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 
 from hil.files.bench import Bench
 from hil.files.scenario import Expectations, Fault, Scenario
 from hil.runs.evidence import Span, Trace
-from hil.runs.summary import Check, Commands
+from hil.runs.gaps import Gaps
+from hil.runs.summary import Check, Commands, NotJudged, Verdict
+from hil.telemetry.delivery import delivered_share, percent
 
 _UNITS = {"voltage": "pu", "frequency": "Hz", "current": "pu", "angle": "rad"}
+_GAP_PERIODS = 3
+_UNSEEN_SHARES = 0.25, 0.5
+"""Of a run: what short gaps may always add up to, and what gaps never may."""
+
+
+@dataclass
+class Judgement:
+    checks: list[Check] = field(default_factory=list)
+    not_judged: list[NotJudged] = field(default_factory=list)
+
+    def add(self, name: str, outcome: tuple[bool, str] | str) -> None:
+        """`outcome` is whether it passed with the detail, or the reason why it cannot be judged."""
+        if isinstance(outcome, str):
+            self.not_judged.append(NotJudged(name=name, reason=outcome))
+        else:
+            self.checks.append(Check(name=name, passed=bool(outcome[0]), detail=outcome[1]))
+
+    def verdict(self, *, whole: bool) -> Verdict:
+        if not all(check["passed"] for check in self.checks):
+            return "fail"
+        return "pass" if whole and self.checks and not self.not_judged else "none"
 
 
 def settled_from_s(scenario: Scenario) -> float:
@@ -25,58 +52,101 @@ def settled_from_s(scenario: Scenario) -> float:
     )
 
 
-def limit_checks(bench: Bench, traces: Mapping[str, Trace]) -> list[Check]:
+def too_blind(bench: Bench, gaps: Gaps, duration_s: float) -> str | None:
+    """How the gaps are too many or too long for a verdict, if they are. It follows "X was"."""
+    allowed_s = max(bench.longest_gap_s, _GAP_PERIODS * bench.problem.link.period)
+    always, never = _UNSEEN_SHARES
+    if not gaps.readings:
+        return "never read"
+    if gaps.longest_s > allowed_s + 1e-9:
+        return f"not read for {gaps.longest_s:.2f} s on end, where {allowed_s:g} s is allowed"
+    if gaps.unseen_s > min(max(allowed_s, always * duration_s), never * duration_s):
+        return f"not read for {gaps.unseen_s:.2f} of {duration_s:.2f} s"
+    return None
+
+
+def judge_limits(
+    judgement: Judgement,
+    bench: Bench,
+    traces: Mapping[str, Trace],
+    doubts: Sequence[str],
+    doubts_of: Mapping[str, Sequence[str]] | None = None,
+) -> None:
+    """A limit that was seen to break fails. One that was not passes only if there is no doubt of it."""
     limits = bench.problem.limits
     bands = {
         "voltage": limits.voltage,
         "frequency": (bench.hertz(limits.omega[0]), bench.hertz(limits.omega[1])),
         "current": (-math.inf, limits.current),
-        "angle": None if limits.angle is None else (-math.inf, limits.angle),
     }
-    return _band_checks("limit", bands, traces)
+    if limits.angle is not None:
+        bands["angle"] = -math.inf, limits.angle
+    for quantity, band in bands.items():
+        outcome = _band(quantity, band, traces)
+        reasons = [*doubts, *(doubts_of or {}).get(quantity, ())]
+        broken = not isinstance(outcome, str) and not outcome[0]
+        judgement.add(f"{quantity} limit", "; ".join(reasons) if reasons and not broken else outcome)
 
 
-def expectation_checks(expect: Expectations, traces: Mapping[str, Trace], commands: Commands) -> list[Check]:
+def judge_expectations(
+    judgement: Judgement,
+    expect: Expectations,
+    traces: Mapping[str, Trace],
+    commands: Commands,
+    doubts: Sequence[str],
+    delivery_doubts: Sequence[str],
+) -> None:
+    """With any of `doubts`, none is judged."""
     bands = {
         "voltage": expect.voltage_pu,
         "frequency": expect.frequency_hz,
         "current": None if expect.current_pu is None else (-math.inf, expect.current_pu),
     }
-    checks = _band_checks("expectation", bands, traces)
+    outcomes = {
+        f"{quantity} expectation": _band(quantity, band, traces) for quantity, band in bands.items() if band
+    }
     if expect.settling_s is not None:
-        checks.append(_settling(expect, traces))
+        outcomes["settling time"] = _settling(expect, traces)
     if expect.modified_share is not None:
-        modified, total = commands["modified"], commands["total"]
-        detail = f"{modified} of {total} commands were changed; at most {expect.modified_share:.0%} may be"
-        passed = total > 0 and modified <= expect.modified_share * total + 1e-9
-        if not total:
-            detail = "no command was accepted, so there is no share of changed ones"
-        checks.append(Check(name="share of changed commands", passed=passed, detail=detail))
-    return checks
+        outcomes["share of changed commands"] = _modified(expect.modified_share, commands)
+    if expect.delivered_share is not None:
+        outcomes["delivered share"] = "; ".join(delivery_doubts) or _delivered(expect.delivered_share, traces)
+    for name, outcome in outcomes.items():
+        judgement.add(name, "; ".join(doubts) or outcome)
 
 
-def _band_checks(
-    what: str, bands: Mapping[str, tuple[float, float] | None], traces: Mapping[str, Trace]
-) -> list[Check]:
-    checks = []
-    for quantity, band in bands.items():
-        spans: dict[str, Span] = {name: getattr(trace, quantity) for name, trace in traces.items()}
-        if band is None or not any(spans.values()):
-            continue
-        low, high = band
-        margin, name, value, edge = min(
-            side
-            for name, span in spans.items()
-            if span
-            for side in ((span.low - low, name, span.low, low), (high - span.high, name, span.high, high))
-        )
-        unit = _UNITS[quantity]
-        detail = f"{quantity} reached {value:.3f} {unit} at {name}, against {edge:g} {unit}"
-        checks.append(Check(name=f"{quantity} {what}", passed=margin >= 0, detail=detail))
-    return checks
+def _band(quantity: str, band: tuple[float, float], traces: Mapping[str, Trace]) -> tuple[bool, str] | str:
+    spans: dict[str, Span] = {name: getattr(trace, quantity) for name, trace in traces.items()}
+    if not any(spans.values()):
+        return "no connected inverter was seen"
+    low, high = band
+    margin, name, value, edge = min(
+        side
+        for name, span in spans.items()
+        if span
+        for side in ((span.low - low, name, span.low, low), (high - span.high, name, span.high, high))
+    )
+    unit = _UNITS[quantity]
+    return margin >= 0, f"{quantity} reached {value:.3f} {unit} at {name}, against {edge:g} {unit}"
 
 
-def _settling(expect: Expectations, traces: Mapping[str, Trace]) -> Check:
+def _modified(most: float, commands: Commands) -> tuple[bool, str]:
+    modified, total = commands["modified"], commands["total"]
+    if not total:
+        return False, "no command was accepted, so there is no share of changed ones"
+    detail = f"{modified} of {total} commands were changed; at most {most:.0%} may be"
+    return modified <= most * total + 1e-9, detail
+
+
+def _delivered(least: float, traces: Mapping[str, Trace]) -> tuple[bool, str] | str:
+    share = delivered_share([trace.delivery for trace in traces.values()])
+    if share is None:
+        return "no move from nominal was commanded"
+    detail = f"{percent(share)} of the commanded moves were delivered; at least {100 * least:g}% must be"
+    return share >= least - 1e-9, detail
+
+
+def _settling(expect: Expectations, traces: Mapping[str, Trace]) -> tuple[bool, str] | str:
     moves = [
         (max(span.high - final, final - span.low), band, name, unit)
         for name, trace in traces.items()
@@ -89,11 +159,12 @@ def _settling(expect: Expectations, traces: Mapping[str, Trace]) -> Check:
     ]
     after = f"{expect.settling_s:g} s after the last event"
     if not moves:
-        return Check(
-            name="settling time",
-            passed=False,
-            detail=f"the run had ended by {after}, so settling was not seen",
-        )
+        return False, f"the run had ended by {after}, so settling was not seen"
     move, band, name, unit = max(moves, key=lambda entry: entry[0] / entry[1])
+    unread = [
+        name for name, trace in traces.items() if trace.source == "sampled" and trace.settled_readings < 2
+    ]
+    if unread and move <= band:
+        return f"{', '.join(unread)} gave fewer than two readings from {after}"
     detail = f"from {after}, {name} was up to {move:.4f} {unit} from its final value, against {band:g} {unit}"
-    return Check(name="settling time", passed=move <= band, detail=detail)
+    return move <= band, detail

@@ -11,13 +11,13 @@ from typing import TypedDict
 from hil.clock import Clock
 from hil.files.bench import Bench
 from hil.files.scenario import Fault, Scenario
-from hil.runs.checks import limit_checks
+from hil.runs.checks import Judgement, judge_limits
 from hil.runs.crew import Crew
 from hil.runs.evidence import Evidence, Source
 from hil.runs.pace import steady_pace
 from hil.runs.plant import BUS_FAULTS, Plant
 from hil.runs.signals import on_signals
-from hil.runs.summary import FORMAT, Check, Extremes, Verdict
+from hil.runs.summary import FORMAT, Check, Extremes, NotJudged, Verdict
 from hil.runs.verdict import extremes
 from hil.telemetry.records import SafetyEvent, Sample
 
@@ -29,6 +29,7 @@ class Outcome(TypedDict):
     verdict: Verdict
     extremes: Extremes
     checks: list[Check]
+    not_judged: list[NotJudged]
     duration_s: float
 
 
@@ -71,17 +72,16 @@ async def emulate(
             await crew.stop()
     if crew.bug:
         raise crew.bug
-    if evidence.unsolved:
-        say(f"warning: {evidence.unsolved}")
-    checks = limit_checks(bench, evidence.traces)
-    verdict: Verdict = (
-        "fail" if not all(check["passed"] for check in checks) else "none" if evidence.unsolved else "pass"
-    )
+    judgement = Judgement()
+    judge_limits(judgement, bench, evidence.traces, evidence.beyond_model())
+    for check in judgement.not_judged:
+        say(f"not judged: {check['name']}, since {check['reason']}")
     return Outcome(
         format=FORMAT,
-        verdict=verdict,
+        verdict=judgement.verdict(whole=True),
         extremes=extremes(evidence.traces.values()),
-        checks=checks,
+        checks=judgement.checks,
+        not_judged=judgement.not_judged,
         duration_s=clock.now(),
     )
 

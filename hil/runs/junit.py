@@ -17,6 +17,7 @@ def junit(suite_name: str, summary: Summary) -> str:
     ]
     if summary["verdict"] == "none":
         cases = [("the bench runs to a verdict", "error", summary["sentence"])]
+    cases += [(check["name"], "skipped", check["reason"]) for check in summary.get("not_judged", [])]
     return _document(
         suite_name, cases, summary["duration_s"], [summary["sentence"], *summary["outside_certificate"]]
     )
@@ -37,6 +38,7 @@ def _document(name: str, cases: list[tuple[str, str | None, str]], time_s: float
         tests=str(len(cases)),
         failures=str(outcomes.count("failure")),
         errors=str(outcomes.count("error")),
+        skipped=str(outcomes.count("skipped")),
         time=f"{time_s:.3f}",
     )
     for case_name, outcome, detail in cases:

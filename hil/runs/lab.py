@@ -55,7 +55,7 @@ class Status:
 
 
 class Lab:
-    """Starts the bench at once. Leaving its `with` block calls `finish`.
+    """Starts the bench at once. Leaving its `with` block calls `finish`; after an exception, it cannot pass.
 
     Without a scenario it runs until then. With one, that plays too, and sets the duration.
     """
@@ -78,6 +78,7 @@ class Lab:
         self._running = False
         self._played: list[Event] = []
         self._virtual_s = 0.0
+        self._cut_short: str | None = None
         with ExitStack() as stack:
             self._run = stack.enter_context(Run(self._setup))
             self._stepper = Stepper(clock)
@@ -89,8 +90,10 @@ class Lab:
     def __enter__(self) -> Lab:
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: type[BaseException] | None = None, *_: object) -> None:
         if self._running:
+            if kind is not None:
+                self._cut_short = f"{kind.__name__} ended the code that drove it"
             self.finish()
 
     @property
@@ -177,6 +180,8 @@ class Lab:
     async def _end(self) -> Summary:
         session, duration_s = self._session, self._setup.scenario.duration_s
         try:
+            if self._cut_short and not session.crew.halted:
+                session.crew.halt(self._cut_short)
             if (
                 not self._setup.open_ended
                 and session.clock.now() < duration_s - 1e-6

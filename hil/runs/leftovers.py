@@ -52,6 +52,8 @@ def leftovers(
     ]
     if scenario.coordinator == "external" and not setup.options.alone and not crew.commands()["total"]:
         found.append("no command from the external coordinator was accepted")
+    elif scenario.coordinator == "losses" and not found and not crew.commands()["total"]:
+        found.append("no command from the loss minimiser was accepted")
     elif not found and set(undelivered) - upset and not crew.commands()["total"]:
         found.append("it ended before any of its commands had arrived")
     return found

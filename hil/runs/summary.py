@@ -1,8 +1,9 @@
-"""The shape of summary.json."""
+"""The shape of summary.json. A key that is not required is absent from folders of earlier releases.
 
-from __future__ import annotations
+Annotations are not postponed here: that would hide `NotRequired` from the check of a stored file.
+"""
 
-from typing import Literal, TypedDict
+from typing import Literal, NotRequired, TypedDict
 
 FORMAT = 1
 Verdict = Literal["pass", "fail", "none"]
@@ -40,6 +41,31 @@ class Check(TypedDict):
     detail: str
 
 
+class NotJudged(TypedDict):
+    """A limit or an expectation that the evidence can neither pass nor fail."""
+
+    name: str
+    reason: str
+
+
+class Filtering(TypedDict):
+    """What the filter did."""
+
+    slowed: int
+    """Commands that it only delayed."""
+    cut: int
+    """The other commands that it changed."""
+    unbidden_s: float
+    """The longest that it kept any inverter from nominal with no command standing, in all."""
+    unbidden_pu: float
+    """By how much at most, in P or Q."""
+
+
+class Unseen(TypedDict):
+    unseen_s: float
+    longest_gap_s: float
+
+
 class Timing(TypedDict):
     cycles: int
     missed: int
@@ -68,3 +94,13 @@ class Summary(TypedDict):
     """How long it really ran."""
     losses_pu: list[float] | None
     """The emulated network's losses at the start and at the end."""
+    not_judged: NotRequired[list[NotJudged]]
+    delivered_share: NotRequired[float | None]
+    """None if no move was commanded."""
+    delivered_by_inverter: NotRequired[dict[str, float | None]]
+    filtering: NotRequired[Filtering]
+    unseen_s: NotRequired[float]
+    longest_gap_s: NotRequired[float]
+    """Both are the worst of `unseen_by_inverter`, or 0."""
+    unseen_by_inverter: NotRequired[dict[str, Unseen]]
+    """For the inverters whose evidence is sampled."""

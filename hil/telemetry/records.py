@@ -10,6 +10,9 @@ Mode = Literal["active", "shadow", "safe", "stopped"]
 
 EventKind = Literal["intervention", "violation", "assumption", "fault", "refusal"]
 
+SLOWED = "ramp"
+"""The cause of an intervention that only delays a command. Any other cuts it."""
+
 
 class Sample(NamedTuple):
     """None stands for what was not measured or not computed in this period."""
