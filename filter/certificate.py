@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass
 from typing import Any, Literal, get_args
 
 FORMAT = 1
-FilterName = Literal["sampled", "box", "paper"]
+FilterName = Literal["sampled", "ramp", "box", "paper"]
 FILTERS: tuple[FilterName, ...] = get_args(FilterName)
 
 

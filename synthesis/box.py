@@ -35,22 +35,25 @@ def find(problem: Problem, work: Work) -> dict[str, Any]:
     def holds(p: float, q: float, mistuned: bool = False) -> bool:
         return _obstacle(loop, problem, _box(problem, p, q, mistuned)) is None
 
-    if obstacle := _obstacle(loop, problem, _box(problem, NARROWEST, NARROWEST)):
-        raise NoCertificate(_advice(loop, problem, obstacle))
+    def narrowest(changed: Problem) -> str | None:
+        return _obstacle(loop, changed, _box(problem, NARROWEST, NARROWEST))
+
+    if obstacle := narrowest(problem):
+        raise NoCertificate(advice(problem, obstacle, narrowest))
     work.progress(_TASK, 1, 3)
     units = [unit for unit in problem.grid.inverters if unit.connected]
     whole_p = max((unit.p_range[1] - unit.p_range[0]) / unit.rating for unit in units)
     whole_q = max((unit.q_range[1] - unit.q_range[0]) / unit.rating for unit in units)
-    p = _largest(lambda p: holds(p, NARROWEST), NARROWEST, whole_p, within=1.05)
-    q = _largest(lambda q: holds(NARROWEST, q), NARROWEST, whole_q, within=1.05)
+    p = largest(lambda p: holds(p, NARROWEST), NARROWEST, whole_p, within=1.05)
+    q = largest(lambda q: holds(NARROWEST, q), NARROWEST, whole_q, within=1.05)
     work.progress(_TASK, 2, 3)
 
     def widths(scale: float) -> tuple[float, float]:
         return max(scale * p, NARROWEST), max(scale * q, NARROWEST)
 
-    scale = _largest(lambda scale: holds(*widths(scale)), NARROWEST / max(p, q), 1.05)
+    scale = largest(lambda scale: holds(*widths(scale)), NARROWEST / max(p, q), 1.05)
     if mistuned := holds(*widths(_FAIR_PRICE * scale), True):
-        scale = _largest(lambda scale: holds(*widths(scale), True), _FAIR_PRICE * scale, scale)
+        scale = largest(lambda scale: holds(*widths(scale), True), _FAIR_PRICE * scale, scale)
     work.progress(_TASK, 3, 3)
     return _box(problem, *widths(_SPARE * scale), mistuned)
 
@@ -78,7 +81,7 @@ def _obstacle(loop: Loop, problem: Problem, data: dict[str, Any]) -> str | None:
     return None
 
 
-def _largest(holds: Callable[[float], bool], low: float, high: float, within: float = 1.005) -> float:
+def largest(holds: Callable[[float], bool], low: float, high: float, within: float = 1.005) -> float:
     """Bisects by ratio. `low` is known to hold."""
     if high > low and holds(high):
         return high
@@ -88,22 +91,25 @@ def _largest(holds: Callable[[float], bool], low: float, high: float, within: fl
     return low
 
 
-def _advice(loop: Loop, problem: Problem, obstacle: str) -> str:
-    """Tries the narrowest box again with less of each load's range."""
+def advice(
+    problem: Problem, obstacle: str, narrowest: Callable[[Problem], str | None], mistuned: bool = False
+) -> str:
+    """Tries the `narrowest` box again with less of each load's range."""
 
     def with_loads(share: float) -> str | None:
         ranges = tuple(
             LoadRange(_shrunk(allowed.p, load.power.real, share), _shrunk(allowed.q, load.power.imag, share))
             for load, allowed in zip(problem.grid.loads, problem.load_ranges, strict=True)
         )
-        return _obstacle(loop, replace(problem, load_ranges=ranges), _box(problem, NARROWEST, NARROWEST))
+        return narrowest(replace(problem, load_ranges=ranges))
 
     if steady := with_loads(0.001):
         return (
             f"even with steady loads and a box of ±{NARROWEST:.1%} of rating, {steady}. Widen the limits, "
             "move the nominal set-points away from them, or lower tolerance.set_point"
+            + (", tolerance.droop and tolerance.tau" if mistuned else "")
         )
-    share = _largest(lambda share: with_loads(share) is None, 0.001, 1.0, within=1.02)
+    share = largest(lambda share: with_loads(share) is None, 0.001, 1.0, within=1.02)
     return (
         f"with the loads stepping anywhere in their declared ranges, {obstacle}. A box exists if each range "
         f"is cut to {share * 95:.2g}% of its width, and it grows as they are cut further: lower "

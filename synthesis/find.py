@@ -24,22 +24,36 @@ class Certified:
     """Why it is this filter."""
 
 
-def certify(problem: Problem, choice: Choice = "auto", work: Work | None = None) -> Certified:
+def certify(
+    problem: Problem, choice: Choice = "auto", work: Work | None = None, *, emulated: bool = True
+) -> Certified:
     """Returns only what the checker has proven; otherwise raises `NoCertificate`."""
-    return choose(choice, lambda name: _find(problem, name, work or Work()))
+    return choose(choice, lambda name: _find(problem, name, work or Work()), emulated)
 
 
-def choose(choice: Choice, find: Callable[[FilterName], Certified]) -> Certified:
-    """`auto` takes `sampled` where it can be certified, and otherwise `box`."""
+def choose(choice: Choice, find: Callable[[FilterName], Certified], emulated: bool = True) -> Certified:
+    """`auto` takes the first that can be certified. Hardware gets `sampled` only by name.
+
+    The others prove current too, survive a dead agent, and have no feedback that a wrong model could upset.
+    """
     if choice != "auto":
         return find(choice)
-    try:
-        return replace(find("sampled"), reason="sampled can be certified at this bench's period and delay")
-    except NoCertificate as sampled:
+    names: tuple[FilterName, ...] = ("sampled", "ramp", "box") if emulated else ("ramp", "box")
+    refusals: dict[str, str] = {}
+    for name in names:
         try:
-            return replace(find("box"), reason=f"sampled cannot be certified: {sampled}")
-        except NoCertificate as box:
-            raise NoCertificate(f"neither filter can be certified.\nsampled: {sampled}\nbox: {box}") from None
+            return replace(find(name), reason=_reason(name, refusals))
+        except NoCertificate as error:
+            refusals[name] = str(error)
+    raise NoCertificate("\n".join(["no filter can be certified.", *map(": ".join, refusals.items())]))
+
+
+def _reason(name: FilterName, refusals: dict[str, str]) -> str:
+    if refusals:
+        return "; and ".join(f"{x} cannot be certified: {why.rstrip('.')}" for x, why in refusals.items())
+    if name == "sampled":
+        return "sampled can be certified at this bench's period and delay"
+    return "it proves voltage, frequency and current, as hardware needs"
 
 
 def _find(problem: Problem, name: FilterName, work: Work) -> Certified:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from filter import Measurement
+from filter.ramp import Ramp
 from hil.agent.arming import check_before_arming, sign_misfit
 from hil.agent.assumptions import Assumptions
 from hil.agent.clamp import Decision, catch_up, decide
@@ -53,13 +54,16 @@ class Agent:
         self._before_s = 0.0
         self.resting_until_s = -math.inf
         """While this lies ahead, `run` may be cancelled without cutting a request short."""
-        self.adopt(post)
+        self.adopt(post, settled=not self._is_hardware)
 
-    def adopt(self, post: Post) -> None:
+    def adopt(self, post: Post, settled: bool = False) -> None:
         """Takes up the law of `post`, as when the bench is certified again for other neighbours."""
         self.post, self._law = post, post.law()
         self._assumptions = Assumptions(post, self._episodes)
         self._law.reset(*self._port.written)
+        self._ramp = self._law if isinstance(self._law, Ramp) else None
+        if self._ramp and not settled:
+            self._ramp.hold()
 
     async def prepare(self) -> None:
         """Connects and checks, without a write."""
@@ -134,7 +138,9 @@ class Agent:
         self._recorder.sample(sample)
         why = p_cause, q_cause
         if self._publisher.due(sample, why):
-            self._publisher.status(sample, why, supervisor.gate.token(end), supervisor.faults, self._missed)
+            reach = self._ramp.reach if self._ramp else bounds
+            token = supervisor.gate.token(end)
+            self._publisher.status(sample, why, reach, token, supervisor.faults, self._missed)
         self._episodes.sweep(start)
         if seq is not None:
             self._commanded_s = start
@@ -146,6 +152,10 @@ class Agent:
     def _decide(self, start: float, seen: tuple[Measurement, float] | None) -> Decision:
         """Clamps the standing command, and raises the events that follow from that and from the reading."""
         supervisor, request = self.supervisor, self.supervisor.request
+        if (fell := self._port.fell()) or (self._ramp and supervisor.faults):
+            self._law.reset(*supervisor.safe)
+        if self._ramp and fell:  # It is not known when the device fell, or whether it has yet.
+            self._ramp.hold()
         measured = seen[0] if seen and _NO_FEEDBACK.isdisjoint(supervisor.faults) else None
         if measured and self._before and (skipped := int((start - self._before_s) / self._period - 0.5)) > 0:
             catch_up(self._law, self._before, measured, skipped)
@@ -160,9 +170,9 @@ class Agent:
             if runaway := self._runaway.add(start, seen[1], misled):
                 supervisor.fault("runaway", runaway, self._runaway.settling_s)
         if p_cause:
-            self._intervene(start, p_cause, "P", request[0], p)
+            supervisor.intervene(start, p_cause, "P", request[0], p)
         if q_cause:
-            self._intervene(start, q_cause, "Q", request[1], q)
+            supervisor.intervene(start, q_cause, "Q", request[1], q)
         return decision
 
     async def _give_up(self) -> NoReturn:
@@ -172,11 +182,6 @@ class Agent:
         )
         self._episodes.note(self._clock.now(), "fault", "mismatch", message)
         raise BenchFailure(f"{self.post.name}: {message}")
-
-    def _intervene(self, now: float, cause: str, channel: str, asked: float, given: float) -> None:
-        self.supervisor.note_modified()
-        message = f"{channel} of {asked:.3g} pu was asked for, and held back by the {cause} bound"
-        self._episodes.note(now, "intervention", cause, message, abs(asked - given), "pu")
 
     def _measured(self, measured: Measurement, current: float) -> tuple[float | None, ...]:
         return (

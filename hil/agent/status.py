@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import asdict
 
+from filter import Bounds
 from hil.agent.post import Post
 from hil.messaging.bus import Bus, encode
 from hil.messaging.topics import Topics
 from hil.telemetry.records import SafetyEvent, Sample
 
+_BOUNDS = "p_min_pu", "p_max_pu", "q_min_pu", "q_max_pu"
 Why = tuple[str | None, str | None]
 """What changed the requested P, and the requested Q."""
 
@@ -43,12 +45,16 @@ class Publisher:
         """At every change of mode, command or reason, and otherwise every status period."""
         return sample.time_s >= self._due_s or (sample.mode, sample.command, why) != self._said
 
-    def status(self, sample: Sample, why: Why, token: str, faults: Iterable[str], missed: int) -> None:
+    def status(
+        self, sample: Sample, why: Why, reach: Bounds | None, token: str, faults: Iterable[str], missed: int
+    ) -> None:
+        """The sample's bounds say how far a command may go now, and `reach` how far in the end."""
         self._due_s, self._said = sample.time_s + self._every_s, (sample.mode, sample.command, why)
         fields = sample._asdict()
         fields.update(
             token=token, faults=list(faults), p_limited_by=why[0], q_limited_by=why[1], missed=missed
         )
+        fields["reach"] = reach and dict(zip(_BOUNDS, reach[:4], strict=True))
         self._bus.publish(self._status, encode(fields))
 
     def event(self, event: SafetyEvent) -> None:

@@ -47,4 +47,21 @@ def print_claims(bench: Bench, certified: Certified) -> None:
             print(f"{title}:")
         for sentence in sentences:
             print(textwrap.fill(sentence, 110, initial_indent="  - ", subsequent_indent="    "))
+    if certified.certificate.filter in ("ramp", "box"):
+        print_reach(bench, certified)
     options.tell("warning", timing_warnings(bench, certified, armed=False))
+
+
+def print_reach(bench: Bench, certified: Certified) -> None:
+    print("Reach:")
+    for unit in bench.problem.grid.inverters:
+        if unit.connected:
+            entry = certified.certificate.data["inverters"][unit.name]
+            kilo = bench.devices[unit.name].base.power_va / 1000
+            p, q = (" to ".join(f"{end * kilo:.4g}" for end in entry[key]) for key in "pq")
+            pace = (
+                f"; steps of {entry['step'] * kilo:.4g} at once, then {entry['rate'] * kilo:.4g} kW or kvar a second"
+                if certified.certificate.filter == "ramp"
+                else ""
+            )
+            print(f"  - {unit.name}: {p} kW and {q} kvar{pace}")

@@ -42,8 +42,11 @@ def obtain(
 
 
 def obtain_filter(bench: Bench, choice: Choice, work: Work | None = None) -> Certified:
+    def find(name: FilterName) -> Certified:
+        return cached(bench.problem, name) or _search(bench.problem, name, work)
+
     try:
-        return choose(choice, lambda name: cached(bench.problem, name) or _search(bench.problem, name, work))
+        return choose(choice, find, emulated=not bench.hardware)
     except NoCertificate as error:
         raise InputError(f"{bench.path}: no certificate was found: {error}") from None
 

@@ -6,6 +6,7 @@ import math
 import warnings
 from pathlib import Path
 
+from filter.certificate import FILTERS
 from hil.clock import ClockName
 from hil.errors import InputError
 from hil.files.read_bench import load_bench
@@ -29,7 +30,7 @@ def request(
     arm: bool,
 ) -> Setup:
     _require("clock", clock, ("real", "virtual"))
-    _require("filter", choice, ("auto", "sampled", "box", "paper", "off"))
+    _require("filter", choice, ("auto", *FILTERS, "off"))
     if not isinstance(arm, bool):
         raise InputError(f"arm is {arm!r}; it must be True or False")
     options = Options(

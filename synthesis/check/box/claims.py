@@ -50,7 +50,9 @@ def conclude(
         for k, unit in enumerate(units)
     }
     claims = Claims(proven=tuple(proven), assumes=(*assumes, *premises))
-    exact_gains = not (allowed.droop or allowed.tau) and bool(problem.tolerance.droop or problem.tolerance.tau)
+    exact_gains = not (allowed.droop or allowed.tau) and bool(
+        problem.tolerance.droop or problem.tolerance.tau
+    )
     return Proof(claims, problem.load_ranges, None, covers_mistuning=not exact_gains, ranges=ranges)
 
 

@@ -66,30 +66,28 @@ class Linear:
     set_points: NDArray[np.intp]
     """The input that each inverter's P set-point enters, and then each Q set-point."""
 
+    def named(self, signals: Interval) -> Signals:
+        return Signals(*(signals[rows] for rows in self.rows))
+
 
 class Response:
     """Inputs within m ± r, which holds 0, keep the signals within (steady gain)·m ± (peak gain)·r."""
 
     def __init__(self, system: Linear, stepped: bool = False) -> None:
+        """If `stepped`, `steps` has the step responses from the set-points' inputs."""
         columns = system.set_points if stepped else system.set_points[:0]
         gains, self.steps = responses(system.a, system.b, system.c, columns)
         peak = (exact(gains) + system.d.size).hi
         steady = system.d - system.c @ system.a.solve(system.b)
-        self._rows, self.inputs, self.blend = system.rows, peak.shape[1], system.blend
+        self.system, self.inputs = system, peak.shape[1]
         self._rounding = (self.inputs + 4) * EPSILON
-        self._steady, self._peak = steady.mid, peak
+        self.steady, self._steady, self.peak = steady, steady.mid, peak
         self._doubt = (exact(steady.size) * self._rounding + steady.radius).hi
-        self.at_once, self.steady, self.peak = system.d[:, columns], steady[:, columns], peak[:, columns]
-        """These and `steps` are from the set-points' inputs, if `stepped`."""
 
-    def __call__(self, inputs: Interval, moved: Interval | None = None) -> Signals:
-        """`moved` is what further inputs add to the signals."""
+    def __call__(self, inputs: Interval) -> Interval:
         mid = inputs.mid
-        reach = self._peak @ inputs.radius + self._doubt @ np.abs(mid)
-        signals = around(self._steady @ mid, reach * (1 + self._rounding) + TINY)
-        if moved is not None:
-            signals += moved
-        return Signals(*(signals[rows] for rows in self._rows))
+        reach = self.peak @ inputs.radius + self._doubt @ np.abs(mid)
+        return around(self._steady @ mid, reach * (1 + self._rounding) + TINY)
 
 
 def linearise(circuit: Circuit) -> Linear:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -18,6 +19,15 @@ from synthesis.problem import Limits
 
 _MOST_ROUNDS = 60
 _INFLATION = 0.001
+
+Turn = Callable[[Interval], tuple[Signals, Interval]]
+"""Once round the loop: from ranges of the inputs to the signals, and on to the inputs that those cause."""
+
+
+def inflated(needed: Interval) -> Interval:
+    """The next ranges to try."""
+    margin = _INFLATION * needed.size + 1e-30
+    return Interval(np.minimum(needed.lo, 0) - margin, np.maximum(needed.hi, 0) + margin)
 
 
 class NotClosed(FalseCertificate):
@@ -62,25 +72,28 @@ class Loop:
         except (ArithmeticError, np.linalg.LinAlgError):
             raise FalseCertificate("the model is singular, or nearly so, at the droop equilibrium") from None
 
-    def prove(self, freedom: Freedom, limits: Limits, moved: Interval | None = None) -> Reach:
-        """Finds inputs W whose signals put the remainder strictly inside W, so that it never leaves W.
+    def prove(self, freedom: Freedom, limits: Limits) -> Reach:
+        remainder = Remainder(self.circuit, freedom, self.response.system.blend)
 
-        `moved` is what moves of the set-points beyond `freedom` add to the signals.
-        """
-        remainder = Remainder(self.circuit, freedom, self.response.blend)
-        inputs = exact(np.zeros(self.response.inputs))
+        def turn(inputs: Interval) -> tuple[Signals, Interval]:
+            signals = self.response.system.named(self.response(inputs))
+            return signals, remainder(signals)
+
+        return self.close(turn, self.response.inputs, limits)[0]
+
+    def close(self, turn: Turn, size: int, limits: Limits) -> tuple[Reach, Interval]:
+        """Finds inputs W whose signals put the remainder strictly inside W, so that it never leaves W."""
+        inputs = exact(np.zeros(size))
         for _ in range(_MOST_ROUNDS):
-            signals = self.response(inputs, moved)
             try:
-                needed = remainder(signals)
+                signals, needed = turn(inputs)
             except ArithmeticError:
                 raise NotClosed from None
             reach = self.reach(signals)
             self._hold(reach, signals, limits)
             if ((inputs.lo < needed.lo) & (needed.hi < inputs.hi)).all():
-                return reach
-            margin = _INFLATION * needed.size + 1e-30
-            inputs = Interval(np.minimum(needed.lo, 0) - margin, np.maximum(needed.hi, 0) + margin)
+                return reach, inputs
+            inputs = inflated(needed)
         raise NotClosed
 
     def reach(self, signals: Signals) -> Reach:

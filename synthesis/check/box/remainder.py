@@ -9,6 +9,8 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from plant.network import Real
 from synthesis.check.box.circuit import Circuit
 from synthesis.check.box.interval import Interval, around, between, exact, stack
@@ -35,18 +37,23 @@ def swell(level: Interval) -> Interval:
 
 
 class Remainder:
-    def __init__(self, circuit: Circuit, freedom: Freedom, blend: Real) -> None:
-        self._blend = blend
+    def __init__(self, circuit: Circuit, freedom: Freedom, blend: Real, linear_errors: bool = True) -> None:
+        """Without `linear_errors`, the caller answers for the terms of first order in the errors of λ and τ.
+
+        They are `gain_error`·(`offsets` + ω or ν) at the set-points' inputs, and `rate_error`·(τω' or τν')
+        at w_p and w_q.
+        """
+        self._blend, self._linear = blend, float(linear_errors)
         self._circuit, self._count = circuit, len(circuit.units)
         droop_p, droop_q, v0 = (exact(circuit.each(name)) for name in ("droop_p", "droop_q", "v0"))
         self._p_drive = droop_p * (freedom.p_set - circuit.output.p) - circuit.omega
         self._q_drive = (v0 - circuit.v + droop_q * (freedom.q_set - circuit.output.q)) / circuit.v
-        self._v_offset = 1 - v0 / circuit.v
+        self.offsets = exact(np.full(self._count, circuit.omega)), 1 - v0 / circuit.v
         # With λ·(1 + d) and τ·(1 + t), a filtered inverter has (1 + t)·rate = (1 + d)·drive − offset, so rate
         # exceeds drive − offset by (rate·(d − t) + offset·d)/(1 + d). A direct one's filter has no λ in it.
         d, t = around(0.0, freedom.droop), around(0.0, freedom.tau)
         shared = d * ~circuit.direct
-        self._gain_error, self._rate_error = d / (1 + d), (shared - t) / (1 + shared)
+        self.gain_error, self.rate_error = d / (1 + d), (shared - t) / (1 + shared)
         power, impedance = circuit.loads(freedom.loads, "power"), circuit.loads(freedom.loads, "impedance")
         nominal = stack(circuit.impedances)
         taken = stack(part[self._count :] for part in circuit.taken)
@@ -62,17 +69,18 @@ class Remainder:
 
     def _active(self, signals: Signals) -> tuple[Interval, Interval]:
         """w_p = λp·(Pset − P°) − ω°."""
-        drive = self._p_drive + (signals.omega + self._circuit.omega) * self._gain_error
-        return self._route(drive, signals.omega_rate * self._rate_error)
+        drive = self._p_drive + (signals.omega + self.offsets[0]) * self._linear * self.gain_error
+        return self._route(drive, signals.omega_rate * self._linear * self.rate_error)
 
     def _reactive(self, signals: Signals, e: Interval) -> tuple[Interval, Interval]:
         """τν' = (1 + e)·τe', so w_q = (v0 − v° + λq·(Qset − Q°))/v° + e²/2 + e·τe'.
 
         A direct inverter's state is the filtered part of e itself, so it has no last term.
         """
-        drive = self._q_drive + e.square() * 0.5 + (e + self._v_offset) * self._gain_error
-        lagging = e * ~self._circuit.direct
-        return self._route(drive, signals.level_rate / (1 + lagging) * (lagging + self._rate_error))
+        bow, lagging = e.square() * 0.5, e * ~self._circuit.direct
+        offset, error = (e + self.offsets[1], 1.0) if self._linear else (-bow, -lagging)
+        lag = signals.level_rate / (1 + lagging) * (lagging + self.rate_error * error)
+        return self._route(self._q_drive + bow + offset * self.gain_error, lag)
 
     def _route(self, drive: Interval, lag: Interval) -> tuple[Interval, Interval]:
         """The input of each inverter's filter, and what passes a direct inverter's by."""

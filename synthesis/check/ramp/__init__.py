@@ -1,6 +1,7 @@
 """Proves a `ramp` certificate: `box`'s argument, with the set-points' share bounded by `moves`.
 
 The certificate holds nothing but the claim: each inverter's box, step and rate, and the wait after a drop.
+`traces_errors` chooses between two sound bounds for the errors of λ and τ (`loop`).
 """
 
 from __future__ import annotations
@@ -18,7 +19,8 @@ from synthesis.check.box.interval import Interval, exact, stack
 from synthesis.check.box.loop import Loop
 from synthesis.check.box.remainder import Freedom
 from synthesis.check.proof import FalseCertificate, Proof
-from synthesis.check.ramp.moves import Moves, Pace
+from synthesis.check.ramp.loop import SlowLoop
+from synthesis.check.ramp.moves import Pace
 from synthesis.problem import Problem
 
 _LAW_ROUNDING = 1e-9
@@ -27,8 +29,10 @@ _LAW_ROUNDING = 1e-9
 
 def check(problem: Problem, data: Mapping[str, Any]) -> Proof:
     allowed, slowed, wanted = at_rest(problem), pace(problem, data), boxes(problem, data)
+    if not isinstance(data["traces_errors"], bool):
+        raise FalseCertificate('"traces_errors" must be true or false')
     loop, link = Loop(problem.grid, stepped=True), problem.link
-    reach = loop.prove(allowed, problem.limits, Moves(loop, slowed)(wanted))
+    reach = SlowLoop(loop, allowed, slowed, data["traces_errors"]).prove(wanted, problem.limits)[0]
     rating = loop.circuit.each("rating")
     proven = (
         "Any commands, slowed and cut by this filter, keep every inverter within its limits for all time on "
@@ -43,7 +47,9 @@ def check(problem: Problem, data: Mapping[str, Any]) -> Proof:
         f"After a drop to nominal, and when it takes over a device, an agent waits {data['wait_s']:g} s "
         "before it moves the set-point.",
     )
-    return replace(conclude(problem, allowed, reach, proven, premises), longest_cycle=link.period + link.delay)
+    return replace(
+        conclude(problem, allowed, reach, proven, premises), longest_cycle=link.period + link.delay
+    )
 
 
 def at_rest(problem: Problem) -> Freedom:

@@ -17,8 +17,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from plant.network import Real
-from synthesis.check.box.interval import EPSILON, Interval, around, between, exact, stack
-from synthesis.check.box.loop import Loop
+from synthesis.check.box.interval import EPSILON, Interval, around, between, exact
+from synthesis.check.box.linear import Response
 
 
 @dataclass(frozen=True)
@@ -34,19 +34,16 @@ class Pace:
 
 
 class Moves:
-    """Building it is the costly part, and does not depend on the boxes."""
+    """Arrays are by signal and set-point. Building it does not depend on the boxes."""
 
-    def __init__(self, loop: Loop, pace: Pace) -> None:
-        circuit, response, steps = loop.circuit, loop.response, loop.response.steps
-        self._gain = stack([circuit.each("droop_p"), exact(circuit.each("droop_q")) / circuit.v])
-        self._steady, self._peak = response.steady, response.peak
-        self._final = response.at_once + steps.final
-        least, most, envelope = np.zeros((3, *steps.final.shape))
-        area = late_area = late = np.zeros_like(envelope)
+    def __init__(self, response: Response, gain: Interval, pace: Pace) -> None:
+        """`gain` takes each set-point to its input."""
+        steps, columns = response.steps, response.system.set_points
+        self._steady, self._peak = response.steady[:, columns], response.peak[:, columns]
+        self._final = response.system.d[:, columns] + steps.final
+        least = most = envelope = area = late_area = late = np.zeros_like(steps.final)
         lengths = np.diff(steps.ends, prepend=0.0)
-        for low, high, length, end in reversed(
-            list(zip(steps.low, steps.high, lengths, steps.ends, strict=True))
-        ):
+        for low, high, length, end in [*zip(steps.low, steps.high, lengths, steps.ends, strict=True)][::-1]:
             least, most = np.minimum(least, low - steps.final), np.maximum(most, high - steps.final)
             envelope = np.maximum(-least, most) + steps.blur
             area = area + envelope * length
@@ -54,20 +51,22 @@ class Moves:
                 late, late_area = envelope, area
         sums = 1 + 8 * (len(lengths) + 4) * EPSILON
         self._unsettled = -between(least - steps.blur, most + steps.blur) * between(1, sums)
-        step, rate = (self._gain * np.tile(x, 2) for x in (pace.step, pace.rate))
-        self._slow = (((step + rate * pace.delay) * envelope + rate * area) * sums).hi
-        self._by_size = ((exact(late_area) / pace.wait + late) * sums + steps.slack + steps.blur).hi
+        step, rate = (gain * np.tile(x, 2) for x in (pace.step, pace.rate))
+        self.by_pace = (((step + rate * pace.delay) * envelope + rate * area) * sums).hi
+        self._residue = ((exact(late_area) / pace.wait + late) * sums + steps.slack + steps.blur).hi
 
-    def __call__(self, boxes: Interval) -> Interval:
-        """`boxes` are those of P and then of Q, measured from nominal, so each holds 0."""
-        each = self.each(boxes)
-        ones = np.ones(each.lo.shape[1])
-        return Interval((exact(each.lo) @ ones).lo, (exact(each.hi) @ ones).hi)
-
-    def each(self, boxes: Interval) -> Interval:
-        """By signal and set-point."""
-        u = boxes * self._gain
+    def __call__(self, u: Interval) -> Interval:
+        """The inputs stay within `u`, which holds 0."""
         resting, dropped = self._final * u, self._unsettled * u
         either = Interval(np.minimum(resting.lo, dropped.lo), np.maximum(resting.hi, dropped.hi))
-        slowed = either + around(0.0, (exact(self._by_size) * u.size + self._slow).hi)
+        slowed = either + around(0.0, (exact(self._residue) * u.size + self.by_pace).hi)
         return slowed.meet(self._steady * u.mid + around(0.0, (exact(self._peak) * u.radius).hi))
+
+    def by_size(self) -> Real:
+        """Each entry of a call is also within `by_size`·|u| + `by_pace` of 0."""
+        return (exact(np.maximum(self._final.size, self._unsettled.size)) + self._residue).hi
+
+    def stepped(self, u: Interval) -> Interval:
+        """For inputs that take one value in `u`, at any time, and keep it."""
+        reached = (self._final - self._unsettled + around(0.0, self._residue)) * u
+        return Interval(np.minimum(reached.lo, 0), np.maximum(reached.hi, 0))

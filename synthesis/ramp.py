@@ -1,0 +1,174 @@
+"""Finds the `ramp` boxes that let the most through, of those that `synthesis.check.ramp` can prove.
+
+It expects commands to lie a quarter of rating from nominal in P, and half that in Q, with an exponential
+spread, and maximises the mean move that would be delivered. Each round takes the slopes of the proven ranges,
+solves the problem with those, and then scales the answer until the checker agrees.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy.optimize import minimize
+
+from plant.network import Real
+from synthesis.box import NARROWEST, advice, largest
+from synthesis.check.box.interval import Interval, between
+from synthesis.check.box.loop import Loop, inflated
+from synthesis.check.proof import FalseCertificate
+from synthesis.check.ramp import at_rest, pace
+from synthesis.check.ramp.loop import SlowLoop
+from synthesis.problem import NoCertificate, Problem
+from synthesis.work import Work
+
+STEP = 0.05
+"""What passes at once, as a share of rating."""
+_EXPECTED = (0.25, 0.125)
+_SETTLED = 0.002
+"""The wait after a drop lasts until this share of the swing is left."""
+_MOST_TRACED = 2_000_000
+"""Errors are traced while errors × signals × inputs is below this, which takes a few seconds."""
+_MOST_APART = 6
+"""More inverters than this all get the same shares of their ratings."""
+_TRUST = (2.5, 2.0, 1.6, 1.35, 1.2, 1.1)
+_SPARE = 0.998
+"""Leaves room for the last digits of another machine's power flow."""
+_TASK = "finding the ramp's boxes"
+
+
+def find(problem: Problem, work: Work) -> dict[str, Any]:
+    work.progress(_TASK, 0, len(_TRUST) + 1)
+    try:
+        loop = Loop(problem.grid, stepped=True)
+        data = _paced(problem, loop)
+        search = _Search(
+            problem, SlowLoop(loop, at_rest(problem), pace(problem, data), data["traces_errors"])
+        )
+    except FalseCertificate as error:
+        raise NoCertificate(str(error)) from None
+    if obstacle := search.obstacle(search.narrowest):
+        raise NoCertificate(advice(problem, obstacle, search.obstacle_at_rest, mistuned=True))
+    best = shares = search.fitted(search.expected, 1e-3, 8.0, within=1.05)
+    for done, trust in enumerate(_TRUST, 1):
+        work.progress(_TASK, done, len(_TRUST) + 1)
+        shares = search.fitted(search.improved(shares, trust), 1 / trust**2, 1.1, within=1.01)
+        best = max(best, shares, key=search.worth)
+    boxes = search.boxes(search.fitted(best, 1.0, 1.02, within=1.002) * _SPARE)
+    units = loop.circuit.units
+    for index, unit in enumerate(units):
+        for key, k, nominal, (least, most) in (
+            ("p", index, unit.p_set, unit.p_range),
+            ("q", index + len(units), unit.q_set, unit.q_range),
+        ):
+            ends = max(nominal + boxes.lo[k], least), min(nominal + boxes.hi[k], most)
+            data["inverters"][unit.name][key] = [float(end) for end in ends]
+    work.progress(_TASK, len(_TRUST) + 1, len(_TRUST) + 1)
+    return data
+
+
+def _paced(problem: Problem, loop: Loop) -> dict[str, Any]:
+    """All of the certificate but the boxes."""
+    link, response, units = problem.link, loop.response, loop.circuit.units
+    # A bucket that held less than a period's worth would lower the rate.
+    step = max(STEP, problem.ramp_rate * link.period) * (1 + 1e-9)
+    steps = response.steps
+    left = np.array(
+        [
+            np.maximum(hi - steps.final, steps.final - lo).sum(axis=1)
+            for lo, hi in zip(steps.low, steps.high, strict=True)
+        ]
+    )
+    swinging = (left > _SETTLED * left.max(axis=0) + 1e-12).any(axis=1)
+    settling = max(float(steps.ends[swinging].max(initial=0.0)), step / problem.ramp_rate)
+    return {
+        "period_s": link.period,
+        "wait_s": math.ceil((settling + link.delay) * 10 + 0.01) / 10,
+        "traces_errors": 4 * len(units) * response.peak.size < _MOST_TRACED,
+        "inverters": {x.name: {"step": step * x.rating, "rate": problem.ramp_rate * x.rating} for x in units},
+    }
+
+
+class _Search:
+    """Its unknowns are shares of rating: how far down in P, down in Q, up in P and up in Q."""
+
+    def __init__(self, problem: Problem, slow: SlowLoop) -> None:
+        self._problem, self._slow = problem, slow
+        circuit = slow.loop.circuit
+        count = len(circuit.units)
+        nominal = np.concatenate([circuit.each("p_set"), circuit.each("q_set")])
+        allowed = np.concatenate([circuit.each("p_range"), circuit.each("q_range")])
+        self._rating = np.tile(circuit.each("rating"), 4)
+        self._room = np.concatenate([nominal - allowed[:, 0], allowed[:, 1] - nominal]) / self._rating
+        self._unknown = np.arange(4 * count) // (1 if count <= _MOST_APART else count)
+        self._mean = np.repeat(np.tile(_EXPECTED, 2), count)
+        first = np.unique(self._unknown, return_index=True)[1]
+        self._most = np.maximum(np.maximum.reduceat(self._room, first), NARROWEST)
+        self.expected, self.narrowest = self._mean[first], np.full(len(first), NARROWEST)
+
+    def boxes(self, shares: Real) -> Interval:
+        down, up = np.split(self._reaches(shares) * self._rating, 2)
+        return between(-down, up)
+
+    def worth(self, shares: Real) -> float:
+        delivered = self._mean * (1 - np.exp(-self._reaches(shares) / self._mean))
+        return float(delivered @ self._rating / (self._mean @ self._rating))
+
+    def obstacle(self, shares: Real) -> str | None:
+        try:
+            self._slow.prove(self.boxes(shares), self._problem.limits)
+        except FalseCertificate as error:
+            return str(error)
+        return None
+
+    def obstacle_at_rest(self, problem: Problem) -> str | None:
+        self._slow.with_loads(at_rest(problem))
+        return self.obstacle(self.narrowest)
+
+    def fitted(self, shares: Real, low: float, high: float, within: float) -> Real:
+        """The largest multiple of `shares`, up to `high`, that can be proven. `low` is a guess that holds."""
+
+        def scaled(scale: float) -> Real:
+            return np.clip(shares * scale, NARROWEST, self._most)
+
+        def holds(scale: float) -> bool:
+            return self.obstacle(scaled(scale)) is None
+
+        return scaled(largest(holds, low if holds(low) else NARROWEST / shares.max(), high, within))
+
+    def improved(self, shares: Real, trust: float) -> Real:
+        inputs = self._slow.prove(self.boxes(shares), self._problem.limits)[1]
+        moves = np.diag(0.05 * shares + 0.002)
+        try:
+            margins = self._margins(shares, inputs)
+            slopes = (
+                np.array([self._margins(shares + x, inputs) - margins for x in moves]).T / moves.diagonal()
+            )
+        except ArithmeticError:
+            return shares
+        found = minimize(
+            lambda x: -self.worth(x),
+            shares,
+            method="SLSQP",
+            bounds=list(zip(shares / trust, np.minimum(shares * trust, self._most), strict=True)),
+            constraints={
+                "type": "ineq",
+                "fun": lambda x: margins + slopes @ (x - shares),
+                "jac": lambda x: slopes,
+            },
+        )
+        return np.asarray(found.x)
+
+    def _margins(self, shares: Real, inputs: Interval) -> Real:
+        """To each limit, after a few turns of the loop from where it closed for nearly these shares."""
+        turn, loop = self._slow.turn(self.boxes(shares)), self._slow.loop
+        for _ in range(4):
+            signals, needed = turn(inputs)
+            inputs = inflated(needed)
+        held = loop.against(loop.reach(signals), self._problem.limits)
+        margins = np.concatenate([gap for x in held for gap in (x.values.lo - x.least, x.most - x.values.hi)])
+        return np.asarray(margins[np.isfinite(margins)])
+
+    def _reaches(self, shares: Real) -> Real:
+        return np.asarray(np.minimum(shares[self._unknown], self._room))
