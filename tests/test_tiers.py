@@ -45,4 +45,5 @@ def test_real_time_tests_share_one_worker_and_all_others_give_way(tmp_path):
 
 
 def test_every_listed_path_exists():
-    assert [part for part in (*tiers.QUICK, *tiers.LONGEST_FIRST) if not (tiers.TESTS / part).exists()] == []
+    listed = *tiers.PATIENT, *tiers.QUICK, *tiers.LONGEST_FIRST
+    assert [part for part in listed if not (tiers.TESTS / part).exists()] == []

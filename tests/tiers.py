@@ -16,6 +16,9 @@ REAL_TIME = re.compile(
 )
 """Signs of the real clock, a socket or a server. To match too much costs only time."""
 
+PATIENT = ("hil/reports/test_report.py", "stored/test_stored.py")
+"""These show such signs, but only read finished runs."""
+
 QUICK = (
     "filter",
     "plant",
@@ -44,13 +47,13 @@ LONGEST_FIRST = (
 
 @cache
 def is_real_time(path):
-    return REAL_TIME.search(path.read_text(encoding="utf-8")) is not None
+    return not _under(path, PATIENT) and REAL_TIME.search(path.read_text(encoding="utf-8")) is not None
 
 
 @cache
 def is_quick(path):
     """The tests of network imports are left out: they run pandapower and certify whole feeders."""
-    return path.parent.name != "network" and any(path.is_relative_to(TESTS / part) for part in QUICK)
+    return path.parent.name != "network" and _under(path, QUICK)
 
 
 @cache
@@ -64,3 +67,7 @@ def group(path):
 def place(path):
     matches = (rank for rank, part in enumerate(LONGEST_FIRST) if path.is_relative_to(TESTS / part))
     return next(matches, len(LONGEST_FIRST))
+
+
+def _under(path, parts):
+    return any(path.is_relative_to(TESTS / part) for part in parts)
