@@ -61,9 +61,13 @@ class Presence:
     def _hear(self, message: Message) -> None:
         rival = message.fields()
         session, state = rival.get("session"), rival.get("state")
-        if not isinstance(session, str) or session == self._session:
+        if not isinstance(session, str):
             return
-        if message.retained:
+        if session == self._session:
+            # The broker may notice the death of an old connection only after the next is made.
+            if state == "offline" and not message.retained:
+                self._say()
+        elif message.retained:
             # Its agent may be long dead, with a broker that sent no will.
             self._seems_taken = state == "online"
         elif state != "offline" and (state == "online", session) > (self._state == "online", self._session):

@@ -22,13 +22,13 @@ def execute(args: argparse.Namespace) -> int:
 
     broker = BrokerAddress.parse(args.broker).for_coordinator()
     bench, inverters = identify(args.bench)
-    done, silent = run_loop(set_stop(bench, broker, stop=not args.clear))
+    done, silent = run_loop(set_stop(bench, broker, not args.clear, () if args.clear else inverters))
     word = "released" if args.clear else "latched at the safe set-point"
     print(f"{', '.join(done)}: {word}" if done else f"No agent of {bench} answered.")
     if args.clear:
         if silent:
             raise BenchFailure(f"no confirmation from {', '.join(silent)}")
-    elif (silent := sorted({*silent, *inverters} - {*done})) or not done:
+    elif silent or not done:
         raise BenchFailure(
             f"no confirmation from {', '.join(silent) or 'any agent'}. If one is running, check the bench's "
             "name and the broker. The broker keeps the stop for agents that connect later."

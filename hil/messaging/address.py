@@ -57,6 +57,25 @@ class BrokerAddress:
         return BrokerAddress(host, port, tls, _setting("USERNAME"), _setting("PASSWORD"))
 
 
+def tls_advice(error: str) -> str:
+    """What to add to OpenSSL's words about the broker's certificate, if anything."""
+    words = error.lower()
+    if "certificate verify failed" not in words:
+        return ""
+    if any(lack in words for lack in ("key usage", "key identifier", "basic constraints")):
+        cause = (
+            "Python 3.13 and later check certificates strictly: the authority needs keyUsage and a critical "
+            "basicConstraints, and the broker's certificate an authorityKeyIdentifier"
+        )
+    elif "mismatch" in words:
+        cause = "The broker's certificate must have the host of --broker in its subjectAltName"
+    elif "issuer" in words or "signed" in words:
+        cause = f"Set {_PREFIX}CA_FILE to the authority that signed the broker's certificate"
+    else:
+        return ""
+    return f". {cause}. docs/mqtt.md has a recipe"
+
+
 def _setting(name: str) -> str | None:
     return os.environ.get(_PREFIX + name) or None
 

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import aiomqtt
 
 from hil.errors import BenchFailure
-from hil.messaging.address import BrokerAddress
+from hil.messaging.address import BrokerAddress, tls_advice
 from hil.messaging.bus import Handler, Message, Routes
 
 _KEEPALIVE_S = 5
@@ -25,6 +25,14 @@ _SILENT = logging.Logger("droopguard.mqtt", logging.CRITICAL)
 _Outgoing = tuple[str, bytes, int, bool]
 
 
+class _Client(aiomqtt.Client):
+    def cut(self) -> None:
+        """Ends the connection with no goodbye, so that the broker sends the will."""
+        if isinstance(link := self._client.socket(), socket.socket):
+            with contextlib.suppress(OSError):
+                link.shutdown(socket.SHUT_RDWR)
+
+
 class _Connection:
     """One connection to the broker, made again whenever it is lost."""
 
@@ -35,6 +43,7 @@ class _Connection:
         self.connected = False
         self.outbox: asyncio.Queue[_Outgoing] = asyncio.Queue(_MOST_WAITING)
         self._task: asyncio.Task[None] | None = None
+        self._latest: _Client | None = None
 
     def start(self, first: asyncio.Future[None] | None = None) -> None:
         """`first` is told how the first attempt went; if that fails there is no other."""
@@ -47,10 +56,16 @@ class _Connection:
             task.cancel()
         return task
 
+    def cut(self) -> None:
+        if self.connected and self._latest:
+            self._latest.cut()
+        self.stop()
+
     async def _keep(self, first: asyncio.Future[None] | None) -> None:
         while self._task is asyncio.current_task():
             try:
                 async with self._client() as client:
+                    self._latest = client
                     await self._subscribe(client)
                     self.outbox = asyncio.Queue(_MOST_WAITING)
                     self.connected = True
@@ -60,7 +75,8 @@ class _Connection:
                     await self._serve(client)
             except aiomqtt.MqttError as error:
                 if first is not None and not first.done():
-                    first.set_exception(BenchFailure(f"cannot use the broker at {self.address}: {error}"))
+                    cause = f"{error}{tls_advice(str(error))}"
+                    first.set_exception(BenchFailure(f"cannot use the broker at {self.address}: {cause}"))
                     return
             await asyncio.sleep(_RETRY_S)
 
@@ -90,7 +106,7 @@ class _Connection:
             await client.publish(*await outbox.get())
             outbox.task_done()
 
-    def _client(self) -> aiomqtt.Client:
+    def _client(self) -> _Client:
         routes = self.routes
 
         class Dispatch(asyncio.Queue[aiomqtt.Message]):
@@ -99,7 +115,7 @@ class _Connection:
             def put_nowait(self, item: aiomqtt.Message) -> None:
                 routes.deliver(Message(item.topic.value, item.payload, bool(item.retain)))
 
-        return aiomqtt.Client(
+        return _Client(
             self.address.host,
             self.address.port,
             username=self.address.username,
@@ -151,7 +167,7 @@ class MqttBus:
     def sever(self, severed: bool) -> None:
         for connection in self._connections:
             if severed:
-                connection.stop()
+                connection.cut()
             else:
                 connection.start()
 
