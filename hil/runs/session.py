@@ -124,8 +124,17 @@ class Session:
         failures = [*crew.failures, *unfinished]
         if setup.scenario.coordinator == "losses":
             undelivered = []  # It commands until the end, so its last word is always on its way.
+        slowed = sum(agent.supervisor.tally.slowed for agent in crew.agents.values())
         ending = Ending(
-            setup.filter, end_s, crew.commands(), failures, self._outside, shadow, losses, undelivered
+            setup.filter,
+            end_s,
+            crew.commands(),
+            failures,
+            self._outside,
+            shadow,
+            losses,
+            undelivered,
+            slowed=slowed,
         )
         return summarise(setup.bench, setup.scenario.expect, self._evidence, ending)
 

@@ -142,6 +142,16 @@ def set_up(bench: Bench, scenario: Scenario, options: Options, work: Work | None
     certified = obtain(bench, options.filter, options.certificate, work)
     warnings = timing_warnings(bench, certified, options.arm)
     departures = [Departure(0.0, "timing", warning) for warning in warnings]
+    if (
+        bench.hardware
+        and options.filter == "auto"
+        and certified
+        and certified.certificate.filter == "sampled"
+    ):
+        warnings.append(
+            f"{options.certificate} holds the filter sampled, whose feedback can drive a swing on a device "
+            "slower than the bench says. Run `droopguard synth` again: hardware gets ramp, or else box"
+        )
     if 0 < len(bench.hardware) < len(bench.devices):
         if certified and certified.certificate.filter == "paper":
             raise InputError(
