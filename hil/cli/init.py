@@ -42,6 +42,6 @@ def execute(args: argparse.Namespace) -> int:
     for name in files:
         print(f"Wrote {args.folder / name}")
     bench = options.read_bench(args.folder / "bench.toml")
-    scenario = "voltage-sag.toml" if args.example else "scenario.toml"
+    scenario = next(name for name in ("scenario.toml", "voltage-sag.toml", "hostile.toml") if name in files)
     print("Next:", shlex.join(["droopguard", "run", str(bench.path), str(args.folder / scenario)]))
     return 0

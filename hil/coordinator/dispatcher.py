@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from hil.clock import Clock
-from hil.files.limits import LONGEST_PERIOD_S
 from hil.messaging.bus import Bus, Message, encode
 from hil.messaging.topics import EVERY, Topics
 
@@ -20,7 +19,6 @@ _FOLLOWING = ("active", "shadow")
 @dataclass
 class _Contact:
     online: bool = False
-    period_s: float = 0.0
     status: dict[str, Any] = field(default_factory=dict)
     heard_s: float = 0.0
     wanted: dict[str, float] = field(default_factory=dict)
@@ -46,11 +44,6 @@ class Dispatcher:
     def online(self) -> set[str]:
         """The agents that have announced themselves, and have not left."""
         return {name for name, contact in self._contacts.items() if contact.online}
-
-    @property
-    def longest_period_s(self) -> float:
-        """Among the agents that are online, as they announced it."""
-        return max((self._contacts[name].period_s for name in self.online), default=0.0)
 
     @property
     def undelivered(self) -> list[str]:
@@ -102,13 +95,8 @@ class Dispatcher:
         return name, self._contacts.setdefault(name, _Contact())
 
     def _hear_presence(self, message: Message) -> None:
-        fields = message.fields()
-        state, period_s = fields.get("state"), fields.get("period_s")
-        if state != "claiming":
-            contact = self._contact(message)[1]
-            contact.online = state == "online"
-            if isinstance(period_s, int | float) and 0 < period_s <= LONGEST_PERIOD_S:
-                contact.period_s = period_s
+        if (state := message.fields().get("state")) != "claiming":
+            self._contact(message)[1].online = state == "online"
 
     def _hear_status(self, message: Message) -> None:
         name, contact = self._contact(message)

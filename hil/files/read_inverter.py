@@ -147,7 +147,8 @@ def _coupling(table: Table, units: Units, rating: float) -> complex:
             "",
             f"the impedance of {units.ohm.key(table, 'coupling_r')} and {units.ohm.key(table, 'coupling_x')} "
             f"is {size}. Give the impedance between the measured terminal and the bus; 10% of its own rating "
-            f"would be {0.1 / rating:.4g} pu.",
+            f"would be {0.1 / rating:.4g} pu. For a terminal right on its bus, give "
+            f"{0.001 / rating:.4g} pu, and the reactance behind it as internal_x_pu.",
         )
     return coupling
 

@@ -27,6 +27,18 @@ def meshed():
     )
 
 
+def mixed():
+    """`meshed`, with direct and filtered inverters, with and without an internal reactance."""
+    grid = meshed()
+    a, b, c = grid.inverters
+    units = (
+        replace(a, direct=True, internal_x=0.15, tau=0.02),
+        replace(b, direct=True),
+        replace(c, internal_x=0.1),
+    )
+    return replace(grid, inverters=units)
+
+
 @st.composite
 def grids(draw):
     """Small networks, radial or meshed, that can carry their loads."""
@@ -51,7 +63,10 @@ def grids(draw):
         for index in range(draw(st.integers(1, 4)))
     ]
     return Grid(
-        tuple(units),
+        tuple(
+            replace(x, direct=draw(st.booleans()), internal_x=draw(st.sampled_from([0.0, 0.15])))
+            for x in units
+        ),
         tuple(Line(*pair, draw(impedances)) for pair in ends),
         tuple(Load(bus, power, model) for (bus, model), power in loads.items()),
     )

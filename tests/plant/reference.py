@@ -1,7 +1,8 @@
 """The droop network written a second way, sharing no code with the plant.
 
 Nothing is reduced: currents are summed element by element at every bus, scipy finds the bus voltages
-that balance them, and scipy integrates with angles in a fixed frame.
+that balance them, and scipy integrates with angles in a fixed frame. A direct inverter keeps its
+filtered powers as states, and a terminal's voltage is worked out from its bus's side.
 """
 
 import numpy as np
@@ -9,13 +10,21 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import root
 
 
+def _current(unit, source, bus):
+    return unit.connected * (source - bus) / (unit.coupling + 1j * unit.internal_x)
+
+
 class Reference:
     def __init__(self, grid, state):
+        """`state` is each source's angle, ω and magnitude, under the nominal set-points."""
         self.grid, self.state = grid, np.array(state)
+        for unit, own in zip(grid.inverters, self.state.T, strict=True):
+            if unit.direct:
+                own[1:] = unit.p_set - own[1] / unit.droop_p, unit.q_set - (own[2] - unit.v0) / unit.droop_q
         self.buses = sorted({bus for line in grid.lines for bus in (line.start, line.end)})
         self._guess = np.full(len(self.buses), 1 + 0j)
 
-    def _outflows(self, at_buses, terminals):
+    def _outflows(self, at_buses, sources):
         u, out = dict(zip(self.buses, at_buses.tolist(), strict=True)), dict.fromkeys(self.buses, 0j)
         for line in self.grid.lines:
             if line.closed:
@@ -29,42 +38,49 @@ class Reference:
             level = abs(u[load.bus])
             share = level**2 if load.model == "impedance" else min(1, (level / 0.7) ** 2)
             out[load.bus] += (load.power * share / u[load.bus]).conjugate()
-        for unit, terminal in zip(self.grid.inverters, terminals, strict=True):
-            out[unit.bus] -= unit.connected * (terminal - u[unit.bus]) / unit.coupling
+        for unit, source in zip(self.grid.inverters, sources, strict=True):
+            out[unit.bus] -= _current(unit, source, u[unit.bus])
         return np.array(list(out.values()))
 
-    def power(self, state):
-        frame = np.exp(1j * state[0, 0])
-        terminals = (state[2] * np.exp(1j * state[0]) / frame).tolist()
+    def measure(self, state, p_set, q_set):
+        """The terminals' angle, ω, v, P and Q."""
+        angle, omega, e = np.array(state)
+        for i, unit in enumerate(self.grid.inverters):
+            if unit.direct:
+                omega[i] = unit.droop_p * (p_set[i] - state[1, i])
+                e[i] = unit.v0 + unit.droop_q * (q_set[i] - state[2, i])
+        sources = (e * np.exp(1j * (angle - angle[0]))).tolist()
 
         def imbalance(x):
-            return self._outflows(x.view(complex), terminals).view(float)
+            return self._outflows(x.view(complex), sources).view(float)
 
         found = root(imbalance, self._guess.view(float), tol=1e-12)
         assert np.abs(found.fun).max() < 1e-8
         self._guess = found.x.view(complex)
-        u = dict(zip(self.buses, self._guess, strict=True))
-        return np.array(
-            [
-                unit.connected * v * ((v - u[unit.bus]) / unit.coupling).conjugate()
-                for unit, v in zip(self.grid.inverters, terminals, strict=True)
-            ]
-        )
+        u, rows = dict(zip(self.buses, self._guess, strict=True)), []
+        for i, (unit, source) in enumerate(zip(self.grid.inverters, sources, strict=True)):
+            current = _current(unit, source, u[unit.bus])
+            terminal = u[unit.bus] + unit.coupling * current if unit.connected else source
+            power = terminal * current.conjugate()
+            rows.append(
+                (angle[i] + np.angle(terminal / source), omega[i], abs(terminal), power.real, power.imag)
+            )
+        return np.array(rows).T
 
     def follow(self, p_set, q_set, times):
-        """The states at `times`, counted from now."""
-        droop_p, droop_q, tau, v0, on = np.array(
-            [(x.droop_p, x.droop_q, x.tau, x.v0, x.connected) for x in self.grid.inverters]
+        """What is measured at `times`, counted from now."""
+        droop_p, droop_q, tau, v0, on, direct = np.array(
+            [(x.droop_p, x.droop_q, x.tau, x.v0, x.connected, x.direct) for x in self.grid.inverters]
         ).T
 
         def slope(_, flat):
-            _, omega, v = state = flat.reshape(3, -1)
-            power = self.power(state)
-            d_omega = (-omega + droop_p * (p_set - power.real)) / tau
-            d_v = (v0 - v + droop_q * (q_set - power.imag)) / tau
-            return np.concatenate([omega, on * d_omega, on * d_v])
+            _, first, second = state = flat.reshape(3, -1)
+            _, omega, _, p, q = self.measure(state, p_set, q_set)
+            first_goal = np.where(direct, p, droop_p * (p_set - p))
+            second_goal = np.where(direct, q, v0 + droop_q * (q_set - q))
+            return np.concatenate([omega, on * (first_goal - first) / tau, on * (second_goal - second) / tau])
 
         solved = solve_ivp(slope, (0, times[-1]), self.state.ravel(), "DOP853", times, rtol=1e-9, atol=1e-10)
         states = solved.y.T.reshape(len(times), 3, -1)
         self.state = states[-1]
-        return states
+        return [self.measure(state, p_set, q_set) for state in states]

@@ -5,15 +5,24 @@ import numpy as np
 import pytest
 from hypothesis import given
 
+from hil.builtin import BENCHES
+from hil.files.read_bench import load_bench
 from plant.dynamics import Simulator
 from plant.grid import Grid, Line, Load
 from plant.powerflow import equilibrium
 from plant.stability import modes
-from tests.plant.grids import grids, meshed
+from tests.plant.grids import grids, meshed, mixed
 from tests.plant.reference import Reference
 from tests.problems import four_inverter, gridkit, inverter
+from tests.support import shared
 
-GRIDS = {"four-inverter": four_inverter().grid, "gridkit": gridkit().grid, "meshed": meshed()}
+GRIDS = {
+    "four-inverter": four_inverter().grid,
+    "gridkit": gridkit().grid,
+    "meshed": meshed(),
+    "mixed": mixed(),
+    "campus": load_bench(BENCHES / "campus.toml").problem.grid,
+}
 
 
 def switched(grid, index, connected):
@@ -25,20 +34,20 @@ def tripped(grid, index):
 
 
 def largest_error(grid, stages, seconds):
-    """Of angle, ω, v, P and Q beside the reference, every 20 ms. A stage is a grid and its set-points."""
+    """Of angle, ω, v, P and Q beside the reference, every 20 ms from 0. A stage is a grid and set-points."""
     plant = Simulator(grid)
     reference, worst = Reference(grid, plant.state), 0.0
-    times = np.arange(1, round(seconds / 0.02) + 1) * 0.02
+    times = np.arange(round(seconds / 0.02) + 1) * 0.02
     for grid, p_set, q_set in stages:
         plant.set_grid(grid)
         plant.p_set[:], plant.q_set[:] = p_set, q_set
         reference.grid, start = grid, plant.time
         on = [unit.connected for unit in grid.inverters]
-        for time, state in zip(times, reference.follow(p_set, q_set, times), strict=True):
+        for time, expected in zip(times, reference.follow(p_set, q_set, times), strict=True):
             plant.advance(start + time)
-            error = (plant.state - state)[:, on]
+            error = (np.vstack([plant.terminal, plant.power.real, plant.power.imag]) - expected)[:, on]
             error[0] -= error[0, 0]
-            worst = max(worst, np.abs(error).max(), np.abs(plant.power - reference.power(state)).max())
+            worst = max(worst, np.abs(error).max())
     return worst
 
 
@@ -52,6 +61,67 @@ def test_gridkit_is_within_one_percent_of_the_published_full_order_result():
     assert plant.omega + math.tau * 50 == pytest.approx(312.00, abs=0.02)
 
 
+def error_beside_pscad(direct):
+    """NREL's electromagnetic-transient trace of a set-point step: the angle behind the reactance, in rad."""
+    times, angles = np.loadtxt(shared("reference/pscad-droop-step.csv"), delimiter=",", skiprows=1).T
+    terminal = 1 + 0.5 * (0.01 + 0.2021j)
+    power, inner = 0.5 * terminal, terminal + 0.5 * 0.2j
+    stiff = inverter("source", 0, 1e6, 1e-9, 1e-9, 0.0318, 1e-5j, p=-0.5)
+    unit = inverter(
+        "droop", 0, 1.0, 0.05 * math.tau * 60, 0.2, 0.0318, 0.01 + 0.2021j, power.real, power.imag
+    )
+    plant = Simulator(Grid((stiff, replace(unit, v0=abs(inner), internal_x=0.2, direct=direct)), (), ()))
+    errors = []
+    for time, angle in zip(times - times[0], angles, strict=True):
+        plant.advance(time)
+        errors.append(abs(np.angle(plant.voltages[1] / plant.voltages[0]) - angle))
+        if time > 1 - 1e-6:
+            plant.p_set[1] = 0.7
+    return max(errors)
+
+
+def test_a_direct_set_point_follows_the_published_pscad_step_and_a_filtered_one_does_not():
+    assert error_beside_pscad(direct=True) < 0.003
+    assert error_beside_pscad(direct=False) > 0.03
+
+
+@pytest.mark.parametrize("runs", [None, 2])
+def test_the_jump_of_a_direct_set_point_is_measured_and_observed(runs):
+    grid = GRIDS["campus"]
+    plant, seen = Simulator(grid, runs), []
+    before, unit = plant.terminal.copy(), grid.inverters[1]
+    plant.p_set[1] += 0.1
+    plant.q_set[1] -= 0.2
+    plant.advance(0.1, lambda now: seen.append((now.time, now.terminal - before)))
+    time, jump = seen[0]
+    assert time == 0 and jump[1:, 1].T - [0.1 * unit.droop_p, -0.2 * unit.droop_q] == pytest.approx(
+        0, abs=1e-12
+    )
+    assert not jump[:, 0].any()
+    assert seen[1][0] > 0 and seen[-1][1][1, 1].max() < jump[1, 1].min() / 2
+
+
+def test_a_direct_inverter_joins_without_a_surge_whatever_its_set_point():
+    grid = mixed()
+    plant = Simulator(switched(grid, 0, False))
+    plant.p_set[:2], plant.q_set[:2] = (0.9, -0.2), (-0.5, 0.3)
+    plant.advance(0.5)
+    before, omegas = plant.power.copy(), plant.omega[1:].copy()
+    plant.set_grid(grid)
+    assert plant.power == pytest.approx(before, abs=1e-4)
+    assert np.abs(omegas - plant.omega[0]).min() < 1e-12
+
+
+def test_the_operating_point_is_what_is_measured_at_the_terminals():
+    grid = mixed()
+    point, start = equilibrium(grid), Simulator(grid).state
+    nominal = np.array([(unit.p_set, unit.q_set) for unit in grid.inverters]).T
+    angle, omega, *rest = Reference(grid, start).follow(*nominal, [0.2])[0]
+    assert angle - angle[0] == pytest.approx(point.angle, abs=1e-7)
+    assert omega == pytest.approx(point.omega, abs=1e-7)
+    assert np.array(rest) == pytest.approx(np.array([point.v, point.p, point.q]), abs=1e-7)
+
+
 @pytest.mark.parametrize("name", GRIDS)
 def test_hostile_set_points_and_load_steps_agree_with_the_unreduced_model(name):
     grid = GRIDS[name]
@@ -60,11 +130,12 @@ def test_hostile_set_points_and_load_steps_agree_with_the_unreduced_model(name):
     stepped = grid.with_load(replace(grid.loads[1], power=1.6 * grid.loads[1].power))
     added = stepped.with_load(Load(2, 0.3 + 0.1j))
     stages = [(grid, tug, -rating), (stepped, -tug, tug), (added, tug, rating), (grid, -rating, -tug)]
-    assert largest_error(grid, stages, 0.2 if name == "gridkit" else 0.8) < 1e-4
+    assert largest_error(grid, stages, 0.2 if name in ("gridkit", "campus") else 0.8) < 1e-4
 
 
-def test_line_trips_and_a_leaving_reference_agree_with_the_unreduced_model():
-    grid, p_set, q_set = meshed(), np.array([0.5, 0.4, 0.1]), np.array([0.3, -0.2, 0.0])
+@pytest.mark.parametrize("name", ["meshed", "mixed"])
+def test_line_trips_and_a_leaving_reference_agree_with_the_unreduced_model(name):
+    grid, p_set, q_set = GRIDS[name], np.array([0.5, 0.4, 0.1]), np.array([0.3, -0.2, 0.0])
     radial = tripped(tripped(grid, 4), 2)
     changes = [radial, tripped(radial, 3), switched(grid, 0, False)]
     assert largest_error(grid, [(changed, p_set, q_set) for changed in changes], 0.4) < 1e-4

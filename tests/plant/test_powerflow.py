@@ -18,17 +18,19 @@ from tests.problems import four_inverter, inverter
 
 def assert_rests(grid):
     point = equilibrium(grid)
-    for unit, v, p, q in zip(grid.inverters, point.v, point.p, point.q, strict=True):
+    for unit, e, p, q in zip(grid.inverters, abs(point.voltages), point.p, point.q, strict=True):
         assert point.omega == pytest.approx(unit.droop_p * (unit.p_set - p), abs=1e-8)
-        assert v == pytest.approx(unit.v0 + unit.droop_q * (unit.q_set - q), abs=1e-8)
+        assert e == pytest.approx(unit.v0 + unit.droop_q * (unit.q_set - q), abs=1e-8)
     return point
 
 
 @given(grids())
 def test_the_equilibrium_meets_the_droop_laws_on_the_unreduced_network(grid):
     point = assert_rests(grid)
-    state = np.array([point.angle, point.v * 0, point.v])
-    assert Reference(grid, state).power(state) == pytest.approx(point.p + 1j * point.q, abs=1e-7)
+    reference = Reference(grid, [np.angle(point.voltages), point.v * 0, abs(point.voltages)])
+    nominal = np.array([(unit.p_set, unit.q_set) for unit in grid.inverters]).T
+    measured = reference.measure(reference.state, *nominal)[2:]
+    assert measured == pytest.approx(np.array([point.v, point.p, point.q]), abs=1e-7)
 
 
 @given(grids())
@@ -37,7 +39,7 @@ def test_losses_are_the_heat_in_lines_and_couplings(grid):
     u = point.bus_voltages
     drops = [(u[line.start] - u[line.end], line.impedance) for line in grid.lines]
     drops += [
-        (v - u[unit.bus], unit.coupling) for unit, v in zip(grid.inverters, point.voltages, strict=True)
+        (v - u[unit.bus], unit.impedance) for unit, v in zip(grid.inverters, point.voltages, strict=True)
     ]
     heat = sum(abs(drop / impedance) ** 2 * impedance.real for drop, impedance in drops)
     assert losses(grid, point.voltages) == pytest.approx(heat, abs=1e-9)

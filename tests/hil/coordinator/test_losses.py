@@ -18,6 +18,7 @@ from hil.runs.run import run
 from hil.runs.setup import Options
 from plant.grid import Grid, Line, Shunt
 from plant.powerflow import equilibrium, losses
+from tests.plant.grids import mixed
 from tests.problems import four_inverter, gridkit, inverter, problem
 
 
@@ -65,6 +66,29 @@ def test_the_model_has_the_plants_losses_and_their_slope():
     assert 2 * value @ slope @ change.ravel() == pytest.approx(
         lost(dispatched(grid, moved)) - lost(grid), 1e-2
     )
+
+
+def test_the_model_is_of_the_terminals_in_front_of_an_internal_reactance():
+    grid = mixed()
+    model, change = rest_model(grid), np.random.default_rng(0).uniform(-1e-4, 1e-4, (2, 3))
+    moved = {
+        unit.name: (unit.p_set + p * unit.rating, unit.q_set + q * unit.rating)
+        for unit, p, q in zip(grid.inverters, *change, strict=True)
+    }
+    point = equilibrium(dispatched(grid, moved))
+    for name in ("omega", "angle", "v", "p", "q"):
+        value, slope = getattr(model, name)
+        assert value + slope @ change.ravel() == pytest.approx(getattr(point, name), abs=2e-8)
+    assert model.dissipation.value @ model.dissipation.value == pytest.approx(lost(grid), rel=1e-8)
+
+
+def test_it_keeps_clear_of_an_inverters_own_limiter():
+    bench = four_inverter()
+    start, free = equilibrium(bench.grid).p, equilibrium(settled(bench)).p
+    index = int((free - start).argmax())
+    limit = (start[index] + free[index]) / 2
+    grid = bench.grid.with_inverter(replace(bench.grid.inverters[index], p_limit=limit))
+    assert start[index] < equilibrium(settled(replace(bench, grid=grid))).p[index] < limit
 
 
 def test_it_reaches_the_optimum_that_a_general_solver_finds():

@@ -33,9 +33,9 @@ def test_the_shipped_benches_mean_what_they_say(name, built):
 
 def in_si(node):
     units = {"rating": ("kva", 100), "voltage": ("v", 480), "v0": ("v", 480), "current": ("a", AMPERE)}
-    units |= dict.fromkeys(("p", "p_set", "p_range"), ("kw", 100))
-    units |= dict.fromkeys(("q", "q_set", "q_range", "charging"), ("kvar", 100))
-    units |= dict.fromkeys(("r", "x", "coupling_r", "coupling_x"), ("ohm", OHM))
+    units |= dict.fromkeys(("p", "p_set", "p_range", "p_limit"), ("kw", 100))
+    units |= dict.fromkeys(("q", "q_set", "q_range", "q_limit", "charging"), ("kvar", 100))
+    units |= dict.fromkeys(("r", "x", "coupling_r", "coupling_x", "internal_x"), ("ohm", OHM))
     if isinstance(node, list):
         return [in_si(item) for item in node]
     if not isinstance(node, dict):
@@ -54,6 +54,9 @@ def test_every_per_unit_key_has_an_si_spelling(tmp_path):
     values = bench_values()
     edits = {
         "inverter.1.v0_pu": 1.01,
+        "inverter.1.internal_x_pu": 0.1,
+        "inverter.1.p_limit_pu": 0.9,
+        "inverter.1.q_limit_pu": 0.44,
         "inverter.1.p_range_pu": [0, 0.8],
         "inverter.1.q_range_pu": [-2, 2],
         "network.lines.0.charging_pu": 0.01,
