@@ -54,6 +54,7 @@ class SampledLaw:
         )
         self._guard = Guard(numbers["guard"], arithmetic)
         self._minimum, self._maximum = arithmetic.minimum, arithmetic.maximum
+        self._where = arithmetic.where
         self._limits = (*self._p.limits, *self._q.limits)
         self._proven = (*self._p.range, *self._q.range)
         self._last = Bounds(*self._proven)
@@ -64,8 +65,15 @@ class SampledLaw:
     def reset(self, p_set: Value, q_set: Value) -> None:
         self._p.written.clear()
         self._q.written.clear()
-        self._guard.reset()
+        self._guard.reset(p_set, q_set)
         self.commit(p_set, q_set)
+
+    def drop(self, mask: Value) -> None:
+        """As `reset` to the nominal set-points, for the runs in `mask` only."""
+        for barrier, nominal in zip((self._p, self._q), self._guard.drop(mask), strict=True):
+            kept = [self._where(mask, nominal, written) for written in barrier.written]
+            barrier.written.clear()
+            barrier.written.extend(kept)
 
     def bounds(self, measured: Measurement) -> Bounds:
         v, omega, p, q, _ = measured
@@ -91,6 +99,7 @@ class SampledLaw:
         # Adding zero copies an array, which the caller may go on to change.
         self._p.written.append(p_set + 0.0)
         self._q.written.append(q_set + 0.0)
+        self._guard.commit(p_set, q_set)
 
     def cause(self, edge: Edge) -> str:
         index = _EDGES.index(edge)

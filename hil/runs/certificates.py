@@ -5,14 +5,16 @@ from __future__ import annotations
 import hashlib
 import os
 import sys
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from threadpoolctl import threadpool_limits
 
+import filter as laws
 import synthesis
 from filter import Certificate, CertificateError
 from filter.certificate import FilterName
@@ -20,6 +22,7 @@ from hil.errors import Disproved, InputError
 from hil.files.bench import Bench
 from hil.files.text import read_text
 from hil.runs.place import write_file
+from hil.telemetry.text import warn
 from synthesis.check import FalseCertificate, check
 from synthesis.find import Certified, Choice, certify, choose
 from synthesis.problem import NoCertificate, Problem
@@ -70,7 +73,32 @@ def verify(bench: Bench, certificate: Certificate, path: Path) -> Certified:
         raise Disproved(f"{path} is not proven: {error}" + (f"\nIt {origin}." if foreign else "")) from None
     if foreign:
         raise Disproved(f"{path} {origin}. `droopguard synth --from` carries over what still holds.")
+    if certificate.filter == "sampled":
+        certificate = replace(certificate, data=_vetted(bench.problem, certificate, path))
     return Certified(replace(certificate, claims=proof.claims), proof, f"it is the filter of {path.name}")
+
+
+def _vetted(problem: Problem, certificate: Certificate, path: Path) -> Mapping[str, Any]:
+    """The checker cannot prove a guard, so one from a file is tried on the bench again, once."""
+    from synthesis.sampled import outdated, vet
+
+    found = cached(problem, "sampled")
+    if found and found.certificate.data == certificate.data:
+        return certificate.data
+    digest = hashlib.sha256(certificate.to_json().encode()).hexdigest()[:32]
+    kept = _cache_path(problem, "sampled").with_suffix(f".{digest}.tried")
+    try:
+        check(problem, tried := read_certificate(kept))
+    except (InputError, FalseCertificate):
+        try:
+            with threadpool_limits(1):
+                tried = replace(certificate, data=vet(problem, certificate.data, Work()))
+        except FalseCertificate as error:
+            raise Disproved(f"{path} is refused: {error}") from None
+        _keep(kept, tried.to_json())
+    if advice := outdated(tried.data):
+        warn(f"{path} {advice}")
+    return tried.data
 
 
 def cached(problem: Problem, name: FilterName) -> Certified | None:
@@ -117,5 +145,5 @@ def _cache_path(problem: Problem, name: FilterName) -> Path:
 @cache
 def _search_digest() -> str:
     """So that a release with a better search does not go on using what an older one found."""
-    sources = sorted(Path(synthesis.__file__).parent.rglob("*.py"))
+    sources = [path for part in (synthesis, laws) for path in sorted(Path(part.__path__[0]).rglob("*.py"))]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from plant.grid import GridError
 from plant.powerflow import OperatingPoint, equilibrium
 from synthesis.check import FalseCertificate
-from synthesis.check.sampled import check_inverter, check_terms
+from synthesis.check.sampled import check_inverter, check_terms, has_reach
 from synthesis.check.sampled.channel import Channel
 from synthesis.check.sampled.power import Network
 from synthesis.problem import NoCertificate, Problem
 from synthesis.sampled.advice import explain
 from synthesis.sampled.barriers import SMALL_STEP, Terms, TooSlow, barriers, require_useful
 from synthesis.sampled.design import RESERVE, TooNarrow, add_guards, all_channels, design, in_range
+from synthesis.sampled.guard import CAUTIONS, reach, with_reach
+from synthesis.sampled.trial import unguarded
 from synthesis.work import Work
 
 
@@ -47,12 +50,54 @@ def mend(problem: Problem, old: Mapping[str, Any], work: Work) -> dict[str, Any]
         return None
 
 
+def vet(problem: Problem, data: Mapping[str, Any], work: Work) -> Mapping[str, Any]:
+    """The data to run with, given checked data from a file. The checker cannot prove a guard.
+
+    Guards are tried on the bench as the search tries its own, and `FalseCertificate` is raised if they fail.
+    Those that were stored without a reach get the widest that passes, which may be none.
+    """
+    progress = partial(work.progress, "trying the certificate's overload guard")
+    entries = {unit: data["inverters"][unit.name] for unit in problem.grid.inverters if unit.connected}
+    if all(has_reach(entry["guard"]) for entry in entries.values()):
+        if failure := unguarded(problem, data, progress):
+            raise FalseCertificate(
+                f"with its overload guard, {failure}. Find it anew with `droopguard synth`."
+            )
+        return data
+    start = equilibrium(problem.grid)
+    for share in (*(reach(problem, start, caution) for caution in CAUTIONS), 0.0):
+        inverters = {
+            unit.name: {**entry, "guard": with_reach(problem, unit, entry["guard"], share)}
+            for unit, entry in entries.items()
+        }
+        narrowed = {**data, "inverters": inverters, "added_reach": share}
+        if not share or not unguarded(problem, narrowed, progress):
+            break
+    return narrowed
+
+
+def outdated(data: Mapping[str, Any]) -> str | None:
+    """Advice about a certificate to which `vet` had to add a reach."""
+    share = data.get("added_reach")
+    if not isinstance(share, int | float):
+        return None
+    effect = (
+        f"It runs with set-points kept within {share:.0%} of rating of the nominal ones"
+        if share
+        else "Its guard fails the trial on this bench, so it lets no command through"
+    )
+    return (
+        f"is from an earlier release, whose guard could overload an inverter. {effect}. "
+        "Find it anew with `droopguard synth`."
+    )
+
+
 def _kept_or_found(pair: tuple[Channel, Channel], entry: Any, delay: float) -> Any:
     with suppress(FalseCertificate, TooSlow, KeyError, TypeError):
         check_inverter(pair, entry, delay)
         for channel in pair:
             require_useful(channel, entry, SMALL_STEP)
-        return entry
+        return entry if has_reach(entry["guard"]) else {key: entry[key] for key in entry if key != "guard"}
     for reserve in (RESERVE, 0.0):
         if in_range(pair, reserve):
             return barriers(pair, Terms(delay, reserve, SMALL_STEP))
@@ -61,8 +106,10 @@ def _kept_or_found(pair: tuple[Channel, Channel], entry: Any, delay: float) -> A
 
 def _prepare(problem: Problem) -> tuple[OperatingPoint, Network]:
     """Refuses what no timing and no set-point range can mend."""
+    if uncovered := problem.beyond_filtered_model("sampled"):
+        raise NoCertificate(uncovered)
     if problem.limits.angle is not None:
-        raise NoCertificate("the bench limits angles, which this filter does not measure. Use paper or box.")
+        raise NoCertificate("the bench limits angles, which this filter does not measure. Use ramp or box.")
     low, high = problem.limits.voltage
     for unit in problem.grid.inverters:
         if unit.connected and not low < unit.v0 < high:

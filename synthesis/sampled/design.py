@@ -13,7 +13,7 @@ from synthesis.check.sampled.power import Network, widened
 from synthesis.problem import Problem
 from synthesis.sampled.barriers import SMALL_STEP, Terms, TooSlow, barriers, shortfall
 from synthesis.sampled.guard import CAUTIONS, guards, swing_rate
-from synthesis.sampled.trial import TRUSTED_SHARE, hindered, overloaded
+from synthesis.sampled.trial import hindered, unguarded
 from synthesis.work import Progress
 
 Pairs = dict[str, tuple[Channel, Channel]]
@@ -69,7 +69,7 @@ def add_guards(
     problem: Problem, start: OperatingPoint, data: Mapping[str, Any], progress: Progress
 ) -> dict[str, Any]:
     """Gives each entry that has no guard the freest one with which the whole bench passes its trials."""
-    entries, failure = data["inverters"], ""
+    entries = data["inverters"]
     swing, period = swing_rate(problem), problem.link.period
     # Later than a quarter of a swing, the guard's answer feeds it. A short trial can miss that.
     if swing * (data["delay"] + period / 2) > math.pi / 2:
@@ -82,16 +82,12 @@ def add_guards(
         task = f"trying overload guard {place} at a period of {period:g} s and a delay of {data['delay']:g} s"
         found = guards(problem, start, data, caution)
         guarded = {**data, "inverters": {name: {"guard": found[name], **entries[name]} for name in found}}
-        if name := overloaded(problem, guarded, partial(progress, task)):
-            failure = (
-                f"{name}'s current limit of {problem.limits.current:g} pu cannot be guarded: simulated "
-                f"hostile dispatch takes it past {100 * TRUSTED_SHARE:g}% of that"
-            )
-        elif name := hindered(problem, guarded):
+        if failure := unguarded(problem, guarded, partial(progress, task)):
+            continue
+        if name := hindered(problem, guarded):
             raise Untrusted(
                 f"to guard {name}'s current limit of {problem.limits.current:g} pu, the filter would have "
                 f"to change set-points within {100 * SMALL_STEP:g}% of rating of the nominal one"
             )
-        else:
-            return guarded
+        return guarded
     raise Untrusted(failure)

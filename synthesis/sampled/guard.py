@@ -27,6 +27,10 @@ CAUTIONS = (0.0, 0.25, 0.5, 0.75, 1.0)
 
 _CAP, _CAP_AND_JUMP = 0.63, 0.73
 """Of the current limit, at no caution: the most for the cap, and for the cap with a load step on top."""
+_LEAST_REACH = 1.2 * SMALL_STEP
+"""Of rating, at full caution."""
+_TAUS_PER_STEP = 2.0
+"""A swing dies down by the factor e in two time constants, and the next step waits as long."""
 _BRAKE = 0.5
 """Of rating: what is kept back of the Pset range on a purely resistive network."""
 _FREE_STEP = 0.18
@@ -54,12 +58,12 @@ def guards(
     """A guard for each connected inverter, given the barriers in `data`."""
     on = [index for index, unit in enumerate(problem.grid.inverters) if unit.connected]
     units = [problem.grid.inverters[index] for index in on]
+    far = reach(problem, start, caution)
     if len(units) == 1:
-        return {units[0].name: _idle(units[0])}
+        return {units[0].name: with_reach(problem, units[0], _idle(units[0]), far)}
     reduction = reduce(problem.grid)
     stiffness, softest = _stiffness(reduction.y[np.ix_(on, on)])
-    steps = np.array([complex(span.p[1] - span.p[0], span.q[1] - span.q[0]) for span in problem.load_ranges])
-    jumps = np.abs(reduction.h) @ np.abs(steps)
+    jumps = _load_jumps(problem)
 
     found = []
     for index, unit, stiff in zip(on, units, stiffness, strict=True):
@@ -76,7 +80,40 @@ def guards(
         _limit_rates(problem, units, found, key, caution)
         _limit_softly([data["inverters"][unit.name][key] for unit in units], found, key)
     _keep_brakes(units, start.omega, found)
-    return {unit.name: guard for unit, guard in zip(units, found, strict=True)}
+    return {unit.name: with_reach(problem, unit, one, far) for unit, one in zip(units, found, strict=True)}
+
+
+def reach(problem: Problem, start: OperatingPoint, caution: float) -> float:
+    """The share of rating by which set-points may leave the nominal ones.
+
+    When some jump back, each inverter's power moves by its droop share of the jump, and swings as far again.
+    """
+    on = [index for index, unit in enumerate(problem.grid.inverters) if unit.connected]
+    units = [problem.grid.inverters[index] for index in on]
+    rating, share = np.array([(unit.rating, 1 / unit.droop_p) for unit in units]).T
+    share /= share.sum()
+    resting = np.hypot(start.p, start.q) / start.v + _load_jumps(problem)
+    room = problem.limits.current * rating - resting[on]
+    swing = 1e-9 + 2 * np.maximum(share * (rating.sum() - rating), (1 - share) * rating)
+    widest = max(np.ptp([unit.p_range, unit.q_range], axis=1).max() / unit.rating for unit in units)
+    free = max(min(float((room / swing).min()), widest), _LEAST_REACH)
+    return float(free * (_LEAST_REACH / free) ** caution)
+
+
+def with_reach(problem: Problem, unit: Inverter, guard: Mapping[str, Any], share: float) -> dict[str, Any]:
+    """The guard, kept within that share of rating of the nominal set-points."""
+    far, bounded = share * unit.rating, dict(guard)
+    for key, nominal, (low, high) in (("p", unit.p_set, unit.p_range), ("q", unit.q_set, unit.q_range)):
+        ends = [max(low, nominal - far), nominal, min(high, nominal + far)]
+        pace = guard[key]["step"] * problem.link.period / (_TAUS_PER_STEP * unit.tau)
+        bounded[key] = {**guard[key], "reach": ends, "pace": pace}
+    return bounded
+
+
+def _load_jumps(problem: Problem) -> Real:
+    """The most that the declared load steps add to each inverter's current at once."""
+    steps = np.array([complex(span.p[1] - span.p[0], span.q[1] - span.q[0]) for span in problem.load_ranges])
+    return np.asarray(np.abs(reduce(problem.grid).h) @ np.abs(steps))
 
 
 def swing_rate(problem: Problem) -> float:

@@ -49,7 +49,18 @@ class Loop:
         self._loads: Complex = np.outer(
             np.array([load.power for load in problem.grid.loads], complex), np.ones(runs)
         )
+        self.nominal = self.set_points
+        self.unattended: Any = False
+        """Where the last set-point did not come from the law."""
         self.shift_frequency(np.zeros(runs))
+
+    @property
+    def v(self) -> Real:
+        return self.plant.v[self._on]
+
+    @property
+    def omega(self) -> Real:
+        return self.plant.omega[self._on]
 
     @property
     def power(self) -> Complex:
@@ -68,11 +79,16 @@ class Loop:
         """Before the first tick, moves each run to the same rest at another frequency."""
         self.plant.state[1] += shift
         self.plant.p_set += shift / self.plant.droop_p
+        self._written = self.set_points
         for law, in_force in zip(self._laws, self.set_points.swapaxes(0, 1), strict=True):
             law.reset(*in_force)
 
-    def write(self, commands: Real) -> Real:
-        """One tick of every agent. Returns the commands as they were clamped."""
+    def write(self, commands: Real, frozen: Any = False, dropped: Any = False) -> Real:
+        """One tick of every agent. Returns the commands as they were clamped.
+
+        Where `frozen`, the last set-point stays, as a dead agent's does. Where `dropped`, it is the nominal
+        one, as after a lost reading or a revert. Neither heeds the bounds.
+        """
         plant = self.plant
         true = np.stack([plant.v, plant.omega, plant.power.real, plant.power.imag], axis=1)[self._on]
         seen = true + self._errors * np.where(self._noisy, self.rng.uniform(-1, 1, true.shape), self._bias)
@@ -81,7 +97,12 @@ class Loop:
             bounds = law.bounds(Measurement(*seen[row]))
             written[0, row] = np.minimum(np.maximum(commands[0, row], bounds.p_min), bounds.p_max)
             written[1, row] = np.minimum(np.maximum(commands[1, row], bounds.q_min), bounds.q_max)
+        self.unattended = frozen | dropped
+        self._written = written = np.where(dropped, self.nominal, np.where(frozen, self._written, written))
+        for row, law in enumerate(self._laws):
             law.commit(*written[:, row])
+            if np.any(dropped):
+                law.drop(dropped[row])
         late = self.rng.random(self._delays.shape) < _LATE_SHARE
         self._in_flight.append((self._count + np.where(late, self._longest, self._delays), written))
         return written

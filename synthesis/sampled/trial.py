@@ -18,7 +18,9 @@ TRUSTED_SHARE = 0.85
 
 _RUNS = 256
 _MOST_STEPS = 6000
-_LOAD_STEPS = 16
+_LOAD_STEPS = 48
+_HOSTILE_TAUS, _SMALL_STEP_TAUS = 40, 3
+_LEAST_SHARE = 0.4
 _FAR = 1e9
 
 _Progress = Callable[[int, int], None]
@@ -28,12 +30,27 @@ def _quiet(done: int, total: int) -> None:
     """For a caller that shows no progress."""
 
 
-def overloaded(problem: Problem, data: Mapping[str, Any], progress: _Progress = _quiet) -> str | None:
-    """The inverter, if any, that hostile dispatch takes past the trusted share of its current limit."""
+def unguarded(problem: Problem, data: Mapping[str, Any], progress: _Progress = _quiet) -> str | None:
+    """Says which limit, if any, hostile dispatch with lost readings and dead agents comes too near."""
+    limits, error = problem.limits, problem.tolerance
     for loop in hostile(problem, data, _RUNS, progress=progress):
         peaks = loop.stepped_current().max(axis=1)
-        if not peaks.max() <= TRUSTED_SHARE * problem.limits.current:
-            return loop.units[int(peaks.argmax())].name
+        if not peaks.max() <= TRUSTED_SHARE * limits.current:
+            return (
+                f"{loop.units[int(peaks.argmax())].name}'s current limit of {limits.current:g} pu cannot be "
+                f"guarded: simulated hostile dispatch and faults take it past {TRUSTED_SHARE:.0%} of that"
+            )
+        # The barriers hold these two only while every agent acts.
+        for quantity, state, (low, high), margin in (
+            ("voltage", loop.v, limits.voltage, error.voltage),
+            ("frequency", loop.omega, limits.omega, error.omega),
+        ):
+            near = (loop.unattended & ((state < low + margin) | (state > high - margin))).any(axis=1)
+            if near.any():
+                return (
+                    f"{loop.units[int(near.argmax())].name}'s {quantity} limit cannot be guarded: in "
+                    "simulation it is reached after a lost reading or the death of an agent"
+                )
     return None
 
 
@@ -45,7 +62,7 @@ def hindered(problem: Problem, data: Mapping[str, Any]) -> str | None:
     steps = SMALL_STEP * loop.rating * signs * loop.rng.choice([-1, 1], (2, 1, loop.runs))
     ranges = np.array([(unit.p_range, unit.q_range) for unit in loop.units]).T[..., None]
     commands = np.broadcast_to(np.clip(loop.set_points + steps, *ranges), shape)
-    for _ in range(_ticks(loop, 0.25)):
+    for _ in range(_ticks(loop, _SMALL_STEP_TAUS)):
         changed = (loop.write(commands) != commands).any(axis=(0, 2))
         if changed.any():
             return loop.units[int(changed.argmax())].name
@@ -59,13 +76,13 @@ def hostile(
 ) -> Iterator[Loop]:
     """Yields the loop after each integration step."""
     loop = Loop(problem, data, runs, seed)
-    ticks = _ticks(loop, 1.0)
+    ticks = _ticks(loop, _HOSTILE_TAUS)
     # The guards let the frequency move only slowly, so some runs start near its limits.
     loop.shift_frequency(loop.rng.choice([0.0, 0.0, *_frequency_reach(loop, data)], runs))
-    attack = _Attack(loop, ticks)
+    attack, faults = _Attack(loop, ticks), _Faults(loop, ticks)
     for tick in range(ticks):
         progress(tick, ticks)
-        loop.write(attack.commands(tick, loop.power))
+        loop.write(attack.commands(tick, loop.power), *faults.at(tick))
         if (tick + 1) % max(1, ticks // _LOAD_STEPS) == 0:
             loop.step_loads()
         for _ in loop.wait():
@@ -92,6 +109,25 @@ class _Attack:
         return np.where(np.choose(self._kind, [wave, resonant, apart]) > 0, _FAR, -_FAR)
 
 
+class _Faults:
+    """In half of the runs, some agents lose their readings or die, again and again."""
+
+    def __init__(self, loop: Loop, ticks: int) -> None:
+        rng, link, runs = loop.rng, loop.problem.link, loop.runs
+        few = _minority(loop)
+        self._struck = np.choose(rng.choice(3, runs), [few, ~few, True]) & (rng.random(runs) < 0.5)
+        self._frozen = rng.choice([0, math.ceil(link.revert / link.period)], runs)
+        self._over = self._frozen + np.ceil((ticks / 10) ** rng.random(runs))
+        self._every = self._over + np.ceil(ticks * rng.uniform(0.03, 0.4, runs))
+        self._first = rng.integers(self._every)
+
+    def at(self, tick: int) -> tuple[Any, Any]:
+        """Whose set-point is frozen, and whose is back at nominal."""
+        since = (tick - self._first) % self._every
+        struck = self._struck & (tick >= self._first) & (since < self._over)
+        return struck & (since < self._frozen), struck & (since >= self._frozen)
+
+
 def _minority(loop: Loop) -> Any:
     """In each run, one inverter, a random half, or an area that is weakly tied to the rest."""
     count, rng = len(loop.units), loop.rng
@@ -106,17 +142,19 @@ def _minority(loop: Loop) -> Any:
 
 
 def _frequency_reach(loop: Loop, data: Mapping[str, Any]) -> list[float]:
-    """Most of the way down and up to where the set-point range or the guards stop the frequency."""
+    """Down and up to about where the guards stop the frequency."""
     start, ways = float(loop.plant.omega[loop.problem.grid.index(loop.units[0].name), 0]), []
     for unit in loop.units:
         guard = data["inverters"][unit.name]["guard"]["p"]
-        ways.append([unit.droop_p * (end - unit.p_set) for end in unit.p_range])
-        ways.append([guard["soft_min"] - start, guard["soft_max"] - start])
+        ways.append([unit.droop_p * (end - unit.p_set) for end in guard["reach"][::2]])
+        ways.append([0.8 * (guard[end] - start) for end in ("soft_min", "soft_max")])
     down, up = np.array(ways).T
-    return [0.8 * min(0.0, down.max()), 0.8 * max(0.0, up.min())]
+    return [min(0.0, down.max()), max(0.0, up.min())]
 
 
-def _ticks(loop: Loop, share: float) -> int:
+def _ticks(loop: Loop, taus: float) -> int:
     link = loop.problem.link
-    duration = max(12 * max(unit.tau for unit in loop.units), 60 * (link.period + link.delay))
-    return max(4, min(math.ceil(share * duration / link.period), _MOST_STEPS // loop.steps_per_tick))
+    tau = max(*(unit.tau for unit in loop.units), 5 * (link.period + link.delay))
+    ticks = math.ceil(taus * tau / link.period)
+    # A stiff bench is costly, but its set-points too must have the time to cross their reach and return.
+    return max(min(ticks, _MOST_STEPS // loop.steps_per_tick), math.ceil(_LEAST_SHARE * ticks))

@@ -59,7 +59,6 @@ def test_floats_and_arrays_agree():
     ("measured", "edge", "cause"),
     [
         (REST, "p_max", "overload"),
-        (Measurement(1.0, 0.9, 0.55, 0.1), "p_max", "range"),
         (Measurement(0.905, 0.0, 0.45, 0.1), "q_min", "voltage"),
         (Measurement(1.099, 0.0, 0.45, 0.1), "q_max", "voltage"),
         (Measurement(1.0, -3.1, 0.45, 0.1), "p_min", "frequency"),
@@ -72,6 +71,61 @@ def test_each_edge_names_its_cause(measured, edge, cause):
     assert law.cause(edge) == cause
 
 
+def test_the_end_of_the_range_is_named_once_it_is_reached():
+    law = law_at_rest()
+    law.reset(0.95, REST.q)
+    law.bounds(Measurement(1.0, 0.9, 0.55, 0.1))
+    assert law.cause("p_max") == "range"
+
+
+@given(st.lists(st.tuples(st.floats(-3, 3), st.floats(-3, 3), st.booleans()), min_size=1, max_size=20))
+def test_whatever_the_power_the_guard_allows_nominal_and_nothing_past_its_reach(ticks):
+    law, guard = law_at_rest(), data_of(BENCH)["inverters"]["inv1"]["guard"]
+    for p, q, upward in ticks:
+        bounds = law.bounds(Measurement(1.0, 0.0, p, q))
+        for key, (low, high) in zip("pq", (bounds[:2], bounds[2:4]), strict=True):
+            bottom, nominal, top = guard[key]["reach"]
+            assert bottom <= low <= nominal <= high <= top
+        law.commit(bounds[upward], bounds[2 + upward])
+
+
+def test_what_a_set_point_gives_up_it_must_gain_again():
+    law, far = law_at_rest(), Measurement(1.0, 0.9, 0.55, 0.1)
+    guard = data_of(BENCH)["inverters"]["inv1"]["guard"]["p"]
+    for _ in range(200):
+        law.commit(law.bounds(far).p_max, REST.q)
+    assert law.bounds(far).p_max > REST.p + 2 * guard["step"]
+    law.commit(REST.p, REST.q)
+    assert law.bounds(far).p_max == pytest.approx(REST.p + guard["step"])
+
+
+def test_a_drop_resets_some_runs_and_leaves_the_others():
+    batch, dropped, kept = law_at_rest(ARRAYS), law_at_rest(), law_at_rest()
+    for tick, row in enumerate(np.random.default_rng(0).normal([0.93, 0, 0.5, 0.1], 0.01, (40, 4))):
+        together = np.array(batch.bounds(Measurement(*np.repeat(row[:, None], 2, axis=1))))
+        apart = [law.bounds(Measurement(*row.tolist())) for law in (dropped, kept)]
+        np.testing.assert_allclose(together.T, apart, rtol=0, atol=1e-12)
+        batch.commit(together[1], together[2])
+        for law, bounds in zip((dropped, kept), apart, strict=True):
+            law.commit(bounds.p_max, bounds.q_min)
+        if tick == 30:
+            batch.drop(np.array([True, False]))
+            dropped.reset(REST.p, REST.q)
+
+
+def test_a_guard_stored_without_a_reach_stays_within_a_step_and_never_pushes():
+    data = data_of(BENCH)
+    guard = data["inverters"]["inv1"]["guard"]
+    for key in "pq":
+        del guard[key]["reach"], guard[key]["pace"]
+    law = make_law(data, "inv1", FLOATS)
+    law.reset(REST.p, REST.q)
+    for _ in range(50):
+        bounds = law.bounds(Measurement(1.0, 0.0, 2.0, 0.1))
+        law.commit(bounds.p_min, REST.q)
+    assert bounds[:2] == pytest.approx((REST.p - guard["p"]["step"], REST.p))
+
+
 def test_outside_the_limits_it_says_so_and_steers_back():
     assert law_at_rest().bounds(REST).status == 0
     bounds = law_at_rest().bounds(Measurement(0.85, math.tau * 0.6, 0.45, 0.165))
@@ -80,9 +134,10 @@ def test_outside_the_limits_it_says_so_and_steers_back():
     assert bounds.p_max < -0.3
 
 
-def test_an_overloaded_inverter_is_told_to_shed_power():
+def test_an_overloaded_inverter_is_held_back_as_far_as_nominal():
     assert law_at_rest().bounds(Measurement(1.0, 0.0, 1.3, 0.1)).p_max < 0.9
-    assert law_at_rest().bounds(Measurement(1.0, 0.0, -1.3, 0.1)).p_min > -0.9
+    assert law_at_rest().bounds(Measurement(1.0, 0.0, 2.0, 0.1)).p_max == pytest.approx(REST.p)
+    assert law_at_rest().bounds(Measurement(1.0, 0.0, -1.3, 0.1)).p_min == pytest.approx(REST.p)
 
 
 def test_a_write_in_flight_narrows_the_bounds_until_it_is_superseded():

@@ -24,6 +24,8 @@ from synthesis.problem import Problem
 
 
 def check(problem: Problem, data: Mapping[str, Any]) -> Proof:
+    if uncovered := problem.beyond_filtered_model("paper"):
+        raise FalseCertificate(uncovered)
     if data["neighbours"] not in ("barrier", "norm"):
         raise ValueError('"neighbours" must be "barrier" or "norm"')
     number(data["measured_cycle_s"], least=0)

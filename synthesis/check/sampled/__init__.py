@@ -8,7 +8,7 @@ from fractions import Fraction
 from typing import Any
 
 from filter import Claims
-from filter.guard import CHANNEL_KEYS, GUARD_KEYS
+from filter.guard import CHANNEL_KEYS, GUARD_KEYS, NOMINAL_SLACK
 from plant.grid import KNEE, GridError
 from plant.powerflow import equilibrium
 from synthesis.check.proof import FalseCertificate, Proof
@@ -38,6 +38,8 @@ def check(problem: Problem, data: Mapping[str, Any]) -> Proof:
 
 def check_terms(problem: Problem, data: Mapping[str, Any]) -> tuple[float, float]:
     """The delay and the spread of the loads, for which every entry must hold."""
+    if uncovered := problem.beyond_filtered_model("sampled"):
+        raise FalseCertificate(uncovered)
     delay, spread = (float(number(data.get(key), f"the {key}")) for key in ("delay", "spread"))
     require(
         delay >= problem.link.delay,
@@ -62,6 +64,12 @@ def check_inverter(pair: tuple[Channel, Channel], numbers: Mapping[str, Any], de
     for channel in pair:
         check_barrier(channel, numbers[channel.key], carry, delay)
     _check_guard(name, numbers["guard"])
+    for channel in pair:
+        _check_reach(channel, numbers["guard"][channel.key])
+
+
+def has_reach(guard: Mapping[str, Any]) -> bool:
+    return all("reach" in guard[key] for key in "pq")
 
 
 def writes_in_flight(period: float, delay: float) -> int:
@@ -79,6 +87,19 @@ def _check_guard(name: str, numbers: Mapping[str, Any]) -> None:
         sane &= 0 < found["follow"] <= 1 and 0 < found["smoothing"] <= 1
         sane &= min(found["damping"], found["floor"]) >= 0 and found["soft_min"] <= found["soft_max"]
     require(sane, f"{name}'s overload guard has a number out of its range")
+
+
+def _check_reach(channel: Channel, numbers: Mapping[str, Any]) -> None:
+    """The guard always allows the middle of its reach, so that must be the nominal set-point."""
+    if "reach" not in numbers and "pace" not in numbers:
+        return
+    what = f"{channel.unit.name}'s overload guard"
+    low, nominal, high = (number(end, f"the reach of {what}") for end in numbers["reach"])
+    require(
+        low <= nominal <= high and abs(nominal - Fraction(channel.nominal)) < NOMINAL_SLACK / 2,
+        f"the reach of {what} is not about the nominal {channel.key.upper()} set-point",
+    )
+    require(number(numbers["pace"], f"the pace of {what}") >= 0, f"the pace of {what} is negative")
 
 
 def _claims(problem: Problem, delay: float, spread: float) -> Claims:
@@ -117,6 +138,8 @@ def _claims(problem: Problem, delay: float, spread: float) -> Claims:
             f"nothing is proven beyond {link.period + delay:g} s after its last tick."
         )
     guarded = (
-        "Current. The overload guard narrows the bounds as it rises, and is sized for the declared loads."
+        "Current, and all limits after a lost reading or a revert. The overload guard holds commands back "
+        "towards the nominal set-point. The checker does not vouch for its numbers: they are only tried in "
+        "simulation, with the declared loads."
     )
     return Claims(tuple(proven), (guarded,), tuple(assumes))

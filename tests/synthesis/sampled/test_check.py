@@ -67,6 +67,9 @@ def test_the_proof_covers_late_ticks_and_the_load_step_of_voltage_sag():
         ("spread", lambda x: -1.0, "negative"),
         ("guard.p.droop", lambda x: 0.0, "overload guard"),
         ("guard.p.follow", lambda x: 2.5, "overload guard"),
+        ("guard.p.reach", lambda x: [x[0], x[1] + 0.01, x[2]], "not about the nominal P"),
+        ("guard.q.reach", lambda x: x[::-1], "not about the nominal Q"),
+        ("guard.q.pace", lambda x: -x, "pace"),
         ("guard.q.step", lambda x: -x, "overload guard"),
     ],
 )

@@ -7,7 +7,7 @@ import pytest
 from synthesis.find import certify
 from synthesis.problem import NoCertificate
 from synthesis.sampled.loop import Loop
-from synthesis.sampled.trial import hindered, hostile, overloaded
+from synthesis.sampled.trial import hindered, hostile, unguarded
 from tests.problems import gridkit
 from tests.synthesis.sampled.benches import BENCHES, data_of, slow_pair, stiff_pair, with_link, with_units
 
@@ -80,11 +80,21 @@ def test_fresh_hostile_runs_break_no_limit(name):
         assert limits.omega[0] < loop.plant.omega.min() <= loop.plant.omega.max() < limits.omega[1]
 
 
+def test_the_trial_sees_what_only_a_fault_can_break():
+    """With the whole range of Q in reach, the barrier holds the voltage only while its agent lives."""
+    bench, data = replace(BENCH, limits=replace(BENCH.limits, current=100)), data_of(BENCH)
+    for entry in data["inverters"].values():
+        guard = entry["guard"]["q"]
+        guard.update(reach=[-1, guard["reach"][1], 1], step=2.0, soft_min=0.5, soft_max=1.5)
+    assert "voltage limit cannot be guarded" in unguarded(bench, data)
+
+
 def test_the_trials_catch_a_weak_guard_and_a_meddling_one():
     weak, meddling = data_of(BENCH), data_of(BENCH)
-    weak["inverters"]["inv2"]["guard"]["cap"] = 1.5
+    for entry in weak["inverters"].values():
+        entry["guard"]["p"]["pace"] = 1.0
     meddling["inverters"]["inv1"]["guard"]["q"]["step"] = 0.02
-    assert overloaded(BENCH, weak) == "inv2"
+    assert "current limit" in unguarded(BENCH, weak)
     assert hindered(BENCH, meddling) == "inv1"
 
 
