@@ -64,6 +64,10 @@ class Credentials:
         token = token.strip()
         if not (token.isascii() and token.isprintable()):
             raise InputError("DROOPGUARD_INFLUX_TOKEN holds a character that no token has. Copy it again.")
+        if ":" in username:
+            raise InputError(
+                'DROOPGUARD_INFLUX_USERNAME holds a ":", which HTTP takes for the end of the name.'
+            )
         if bool(username) != bool(password):
             raise InputError(
                 "Set both DROOPGUARD_INFLUX_USERNAME and DROOPGUARD_INFLUX_PASSWORD, or neither."

@@ -1,7 +1,8 @@
 """Samples and events as InfluxDB line protocol.
 
 A field always has one type, whatever it is handed. A point's series and time follow from the run folder
-alone, so a point that is sent again replaces itself.
+alone, so a point that is sent again replaces itself. InfluxDB 3 does not promise that the later of two
+values wins, so no field is sent with two. The exception is an event's `open`, which no count relies on.
 """
 
 from __future__ import annotations
@@ -58,23 +59,27 @@ class Points:
         ]
         return self._line("telemetry", _tags(inverter=sample.inverter), fields, sample.time_s)
 
-    def event(self, event: SafetyEvent) -> str:
-        """The end of an episode adds its fields to the point that its start wrote."""
+    def event(self, event: SafetyEvent, final: bool = True) -> str:
+        """The end of an episode adds its fields to the point that its start wrote.
+
+        Unless this record is `final`, what a later one would change is left out.
+        """
         end = event.end_s
+        end_ms = self._ns(event.start_s if end is None else end) // 10**6
         fields = [
             f"open={'true' if end is None else 'false'}",
             *_texts(message=event.message, unit=event.unit),
-            *_floats(start_s=event.start_s, end_s=end, worst=event.worst),
+            *_floats(start_s=event.start_s, end_s=end, worst=event.worst if final else None),
             *_floats(duration_s=None if end is None else end - event.start_s),
-            *_integers(
-                command=event.command, end_ms=self._ns(event.start_s if end is None else end) // 10**6
-            ),
+            *_integers(command=event.command, end_ms=end_ms if final else None),
         ]
         tags = _tags(inverter=event.inverter or WHOLE_BENCH, kind=event.kind, cause=event.cause)
         return self._line("safety_event", tags, fields, event.start_s)
 
     def agent(self, inverter: str, running: bool, time_s: float) -> str:
         """Tells an agent that has fallen silent from one whose run is over."""
+        if not running:
+            time_s = max(time_s, 1e-6)  # Never the point that says that it started.
         return self._line("agent", _tags(inverter=inverter), _integers(running=running), time_s)
 
     def _line(self, measurement: str, tags: str, fields: list[str], time_s: float) -> str:

@@ -12,6 +12,7 @@ import shlex
 import sys
 import threading
 import time
+from collections import deque
 from contextlib import suppress
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from hil.telemetry.database import Database, WriteFailed
 from hil.telemetry.folder import LONGEST_LINE, RunFolder
 from hil.telemetry.influx import InfluxTarget
 from hil.telemetry.points import Points
+from hil.telemetry.records import SafetyEvent
 from hil.telemetry.text import warn
 
 BACKLOG_LIMIT = 1 << 30
@@ -55,7 +57,9 @@ class Shipper:
         self._points = Points(folder.manifest)
         self._samples = Tail(folder.path / rows.TELEMETRY, len(rows.HEADER))
         self._events = Tail(folder.path / rows.EVENTS)
-        self._marks = self._agents(running=True, time_s=0.0)
+        self._waiting = deque(self._agents(running=True, time_s=0.0))
+        self._lasting: dict[object, SafetyEvent] = {}
+        self._not_before = 0.0
         self._last_s = 0.0
         self._stored_at: float | None = None
         self._failure: WriteFailed | None = None
@@ -69,18 +73,25 @@ class Shipper:
                 if not self.step(database):
                     over.wait(_POLL_S)
             self._finish(database)
-            if orderly.is_set() and not self._failure:
-                self._marks = self._agents(running=False, time_s=self._last_s)
+            if not self._failure:
+                self._waiting.extend(map(self._points.event, self._lasting.values()))
+                if orderly.is_set():
+                    self._waiting.extend(self._agents(running=False, time_s=self._last_s))
                 self._finish(database)
         return self.problems()
 
     def step(self, database: Database) -> bool:
-        """Tries one write. True if there is more to send at once."""
-        events, samples = self._events.peek(), self._samples.peek()
-        if lines := self._marks + self._lines(events, samples):
+        """Tries to send one helping. True if there is more to send at once."""
+        if time.monotonic() < self._not_before:
+            return False
+        if not self._waiting:
+            self._read()
+        if count := len(self._waiting):
             try:
-                database.write(lines)
+                database.drain(self._waiting)
             except WriteFailed as failure:
+                if len(self._waiting) < count:
+                    self._stored_at = time.monotonic()
                 if not failure.bad_points:
                     self._hold_back(failure)
                     return False
@@ -89,10 +100,8 @@ class Shipper:
                 self._refusal = self._refusal or failure
             if self._failure:
                 warn(f"InfluxDB at {self._target} answers again; sending what waited.")
-            self._failure, self._marks, self._stored_at = None, [], time.monotonic()
-        self._events.advance(events)
-        self._samples.advance(samples)
-        return self._events.waiting() + self._samples.waiting() > LONGEST_LINE // 4
+            self._failure, self._stored_at = None, time.monotonic()
+        return bool(self._waiting) or self._events.waiting() + self._samples.waiting() > LONGEST_LINE // 4
 
     def problems(self) -> list[str]:
         causes = [str(failure) for failure in (self._refusal, self._failure) if failure]
@@ -109,24 +118,33 @@ class Shipper:
         began = time.monotonic()
         if (megabytes := self._samples.waiting() >> 20) > 10:
             warn(f"{megabytes} MB of telemetry are still to be sent to InfluxDB. Ctrl-C gives up on them.")
-        while self._marks or self._events.peek() or self._samples.peek():
+        while self._waiting or self._events.peek() or self._samples.peek():
             self.step(database)
             if self._failure:
-                if self._stored_at is None or time.monotonic() - max(began, self._stored_at) > PATIENCE_S:
+                if self._stored_at is None and not self._failure.wait_s:
+                    return
+                if max(time.monotonic(), self._not_before) - max(began, self._stored_at or 0.0) > PATIENCE_S:
                     return
                 time.sleep(_POLL_S)
 
-    def _lines(self, events: list[bytes], samples: list[bytes]) -> list[str]:
-        # Only the latest record of an episode goes into a write: servers differ on which duplicate wins.
+    def _read(self) -> None:
+        events, samples = self._events.peek(), self._samples.peek()
         episodes = {rows.identity(event): event for event in map(rows.parse_event, events)}
-        parsed = [rows.parse_sample(line) for line in samples]
-        self._last_s = max([self._last_s, *(sample.time_s for sample in parsed)])
-        return [*map(self._points.event, episodes.values()), *map(self._points.sample, parsed)]
+        for identity, event in episodes.items():
+            self._lasting.pop(identity, None)
+            if event.end_s is None:
+                self._lasting[identity] = event
+            self._waiting.append(self._points.event(event, final=event.end_s is not None))
+        for sample in map(rows.parse_sample, samples):
+            self._last_s = max(self._last_s, sample.time_s)
+            self._waiting.append(self._points.sample(sample))
+        self._events.advance(events)
+        self._samples.advance(samples)
 
     def _hold_back(self, failure: WriteFailed) -> None:
         if not self._failure:
             warn(f"InfluxDB at {self._target} {failure}. Points wait in the run folder.")
-        self._failure = failure
+        self._failure, self._not_before = failure, time.monotonic() + failure.wait_s
         while self._samples.waiting() > self._backlog_limit and (oldest := self._samples.peek()):
             if not self._skipped:
                 warn("InfluxDB's backlog is full; the oldest samples are left for `droopguard upload`.")
