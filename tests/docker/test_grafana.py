@@ -1,6 +1,8 @@
 """Every provisioned Grafana query, against influxd after real runs. Grafana itself is not run."""
 
+import itertools
 import json
+import math
 import operator
 import re
 import time
@@ -77,6 +79,7 @@ class Choice:
         }
 
     def rows(self, query):
+        query = query.replace("fill(null)", "fill(none)")  # The empty intervals have a test of their own.
         return self.influx.rows(re.sub(r"\$\w+", lambda found: self.values[found[0]], query), "droopguard")
 
     def column(self, field):
@@ -224,16 +227,70 @@ def test_each_panel_shows_what_the_run_folders_hold(choices, panel):
         PANEL_CHECKS[panel["title"]](choice, *answers)
 
 
-@pytest.mark.parametrize("note", NOTES, ids=lambda note: note["name"])
+@pytest.mark.parametrize(
+    "note", [note for note in NOTES if note["name"] in NOTE_KINDS], ids=lambda note: note["name"]
+)
 def test_each_annotation_spans_its_events(choices, note):
     everything, target = choices[0], note["target"]
     rows = everything.rows(target["query"])
     listed(lambda event: event.kind in NOTE_KINDS[note["name"]])(everything, rows)
     assert {target["textColumn"], *target["tagsColumn"].split(",")} < rows[0].keys()
     events = [event for event in everything.events if event.kind in NOTE_KINDS[note["name"]]]
-    assert sorted(row[target["timeEndColumn"]] / 1e3 - row["time"] / 1e9 for row in rows) == pytest.approx(
+    # Grafana names a column MEASUREMENT.FIELD, and looks for the end's by its whole name.
+    assert target["timeEndColumn"] == "safety_event.end_ms"
+    assert sorted(row["end_ms"] / 1e3 - row["time"] / 1e9 for row in rows) == pytest.approx(
         sorted((event.end_s or event.start_s) - event.start_s for event in events), abs=0.002
     )
+
+
+@pytest.mark.parametrize("board", BOARDS)
+def test_what_still_lasts_is_marked(choices, board):
+    *regions, lasting = BOARDS[board]["annotations"]["list"]
+    kinds = set().union(*(NOTE_KINDS[note["name"]] for note in regions if note["enable"]))
+    rows = choices[0].rows(lasting["target"]["query"])
+    assert rows
+    listed(lambda event: event.end_s is None and event.kind in kinds)(choices[0], rows)
+
+
+def test_episodes_count_as_not_ended_even_if_none_ever_ended(influx):
+    (panel,) = (panel for panel in PANELS if panel["title"] == "Not ended")
+    start = SafetyEvent("inv0", "fault", "broker", "gone", 0.0)
+    influx.ask("CREATE DATABASE lasting")
+    influx.post("write", Points(manifest()).event(start, final=False), db="lasting")
+    query = re.sub(r"\$(run|inverter)", ".*", panel["targets"][0]["query"]).replace("$timeFilter", "time > 0")
+    assert column(influx.rows(query, "lasting"), "count") == [1]
+
+
+def strokes(rows, custom):
+    """How many unbroken lines Grafana draws through the rows, by its two options for gaps."""
+    name = next(key for key in rows[0] if key not in ("time", "run", "inverter"))
+    points = [(place, row["time"] / 1e6) for place, row in enumerate(rows) if row[name]]
+    joined = [
+        later_ms - ms <= custom.get("insertNulls", math.inf)
+        and (later == place + 1 or later_ms - ms < custom.get("spanNulls", 0))
+        for (place, ms), (later, later_ms) in itertools.pairwise(points)
+    ]
+    return "".join("-" if each else " " for each in joined).split()
+
+
+@pytest.mark.parametrize("interval", ["100ms", "2s", "10s", "1m"])
+def test_graphs_are_whole_at_any_range_and_break_where_an_agent_was_silent(influx, interval):
+    points = Points(manifest(started_unix_s=1_800_000_000))
+    changes = {"late_s": 0.001, "missed": 1, "p_applied_pu": 0.3}
+    lines = [points.sample(sample(second, **changes)) for second in (*range(180), *range(360, 540))]
+    influx.ask("CREATE DATABASE gaps")
+    influx.post("write", "\n".join(lines), db="gaps")
+    values = {"$timeFilter": "time >= 1800000000s and time < 1800000540s", "$__interval": interval}
+    graphs = [
+        (panel, target) for panel in PANELS for target in panel["targets"] if "$__interval" in target["query"]
+    ]
+    graphs = [(panel, target) for panel, target in graphs if '"telemetry"' in target["query"]]
+    assert len(graphs) > 10
+    for panel, target in graphs:
+        rows = influx.rows(
+            re.sub(r"\$\w+", lambda found: values.get(found[0], ".*"), target["query"]), "gaps"
+        )
+        assert len(strokes(rows, panel["fieldConfig"]["defaults"]["custom"])) == 2, panel["title"]
 
 
 @pytest.mark.parametrize("board", BOARDS)
