@@ -18,6 +18,7 @@ NAMES = (
     "virtual_clock",
     "campaign",
     "population",
+    "delivered",
     "synthesis",
     "start_up",
     "recording",

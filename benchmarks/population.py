@@ -23,9 +23,8 @@ from benchmarks.row import Row
 from filter.certificate import FilterName
 from hil.campaign.attacks import log_uniform
 from hil.campaign.campaign import Settings
-from hil.campaign.envelope import enclose
 from hil.campaign.summary import margins
-from hil.campaign.twin import registers
+from hil.campaign.twin import envelope_of
 from hil.campaign.waves import attack
 from hil.errors import InputError
 from hil.files.bench import Bench
@@ -79,7 +78,7 @@ def trial(
         certified = obtain_filter(bench, name)
     except InputError as refusal:
         return Trial(seed, "refused", str(refusal).partition("found: ")[2])
-    envelope = enclose(bench.problem, certified, registers(bench, certified))
+    envelope = envelope_of(bench, certified)
     (tally,) = attack([envelope], Settings(runs, duration_s, seed).plan(bench), Work())
     limit, worst = max(margins(envelope, tally).items(), key=lambda pair: pair[1]["reach"])
     detail = (
@@ -115,7 +114,7 @@ def _counted(trials: list[Trial]) -> str:
     counts = Counter(found.outcome for found in trials)
     broken = ", ".join(str(found.seed) for found in trials if found.outcome == "broken")
     return (
-        f"{counts['held'] + counts['broken']} certified, {counts['refused']} refused, {counts['broken']} broken"
+        f"{len(trials) - counts['refused']} certified, {counts['refused']} refused, {counts['broken']} broken"
         + (f" (benches {broken})" if broken else "")
         + f"; the worst run used {max((found.reach for found in trials), default=0):.0%} of its room"
     )

@@ -11,6 +11,7 @@ from dataclasses import replace
 from importlib import import_module
 from typing import NamedTuple
 
+from benchmarks.delivered import TARGETS, bench_named
 from benchmarks.feeders import feeder
 from benchmarks.row import Row
 from filter.certificate import FILTERS, FilterName
@@ -21,7 +22,7 @@ from synthesis.find import certify
 from synthesis.problem import NoCertificate, Problem
 
 _FEW, _MANY, _MANY_IF_QUICK = 4, 64, 16
-_GROWTH, _BOX_S = 2.0, 60.0
+_GROWTH, _BOX_S, _RAMP_S = 2.0, 60.0, 10.0
 _PAPER_FIND_S, _PAPER_CHECK_S = 30.0, 5.0
 
 
@@ -35,7 +36,7 @@ class _Cost(NamedTuple):
 
 def measure(quick: bool) -> list[Row]:
     few, many = feeder(_FEW), feeder(_MANY_IF_QUICK if quick else _MANY)
-    return [_paper(), *(_scaling(name, few, many) for name in FILTERS)]
+    return [_paper(), *map(_ramp, TARGETS), *(_scaling(name, few, many) for name in FILTERS)]
 
 
 def _paper() -> Row:
@@ -50,16 +51,26 @@ def _paper() -> Row:
     )
 
 
+def _ramp(name: str) -> Row:
+    what, target = f"The ramp filter on {name}", f"under {_RAMP_S:g} s to find, with its check"
+    try:
+        cost = _cost(bench_named(name).problem, "ramp")
+    except NoCertificate as refusal:
+        return Row(what, f"no certificate: {refusal}", "", target, False)
+    return Row(what, str(cost), "", target, cost.find_s < _RAMP_S)
+
+
 def _scaling(name: FilterName, few: Problem, many: Problem) -> Row:
     count = len(many.grid.inverters)
     what = f"The {name} filter for {count} inverters on a 141-bus feeder"
-    target = f"within {_BOX_S:g} s" if name == "box" else f"at most {_GROWTH:g} times the time per inverter"
+    fixed = name in ("box", "ramp")
+    target = f"within {_BOX_S:g} s" if fixed else f"at most {_GROWTH:g} times the time per inverter"
     try:
         small, large = _cost(few, name), _cost(many, name)
     except NoCertificate as refusal:
         return Row(what, f"no certificate: {refusal}", "", target, False)
     growth = (sum(large) / count) / (sum(small) / _FEW)
-    met = sum(large) <= _BOX_S if name == "box" else growth <= _GROWTH
+    met = sum(large) <= _BOX_S if fixed else growth <= _GROWTH
     measured = f"{large} ({growth:.2f} times the time per inverter)"
     return Row(what, measured, f"{_FEW} inverters: {small}", target, met)
 

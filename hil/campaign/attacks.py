@@ -7,14 +7,16 @@ import math
 import numpy as np
 from numpy.random import Generator
 
+from hil.campaign.ambush import Ambush
+from hil.campaign.envelope import Envelope
 from hil.campaign.linear import Linearised
-from hil.campaign.script import DELAY_LEVELS, FULL, Columns, Levels, Script
+from hil.campaign.script import CUT_OFF, DELAY_LEVELS, FULL, LOST, Levels, Script
 from plant.network import Real
-from synthesis.problem import Problem
 
 OPEN_LOOP = ("random", "bang-bang", "resonant", "timed")
 """Their commands are the same under every filter."""
-FRESH = (*OPEN_LOOP, "pump")
+FRESH = (*OPEN_LOOP, "pump", "ambush")
+_UPSET_SHARE = 0.4
 _ENDS = np.array([-FULL, FULL], np.int8)
 
 
@@ -43,26 +45,73 @@ def random_traits(rng: Generator, inverters: int) -> Levels:
 
 
 class Attacker:
-    def __init__(self, problem: Problem, ticks: int) -> None:
+    def __init__(self, envelope: Envelope, ticks: int) -> None:
+        problem = envelope.problem
         self.ticks, self._link = ticks, problem.link
-        self.columns = Columns(len(problem.grid.inverters), len(problem.grid.loads))
+        self.columns = envelope.columns
         self._on = np.flatnonzero([unit.connected for unit in problem.grid.inverters])
         self.linear = Linearised(problem)
+        self.lag = round(problem.link.delay / problem.link.period)
+        self.revert = envelope.revert_ticks
+        self._ambush = Ambush(envelope)
 
     def fresh(self, seed: int, run: int) -> Script:
         rng, attack = np.random.default_rng([seed, run]), FRESH[run % len(FRESH)]
         columns = self.columns
-        signals = np.empty((self.ticks, columns.count), np.int8)
+        signals = np.zeros((self.ticks, columns.count), np.int8)
         if attack != "timed":
             signals[:, columns.demands] = self._switching(rng, 2, columns.loads)
         signals[:, columns.offsets] = self._sensor_errors(rng)
+        if attack == "ambush":
+            self._ambushes(rng, signals)
+            return Script(attack, run, signals, random_traits(rng, columns.inverters))
         write = {"random": self._random, "resonant": self._resonant, "timed": self._timed}
         write.get(attack, self._bang_bang)(rng, signals)
         if attack != "random" and rng.random() < 0.3:
             # Leaning one way first brings a slow filter to its bounds before the attack begins.
             signals[: rng.integers(self.ticks), columns.commands] = corners(rng, 1, 2, columns.inverters)
+        if rng.random() < 0.5:
+            signals[:, columns.hurry] = self._jitter(rng)
+        if rng.random() < _UPSET_SHARE:
+            for tick in rng.integers(self.ticks, size=rng.geometric(0.5)):
+                self.upset(rng, signals, tick)
         reflex = self._reflex(rng) if attack == "pump" else None
         return Script(attack, run, signals, random_traits(rng, columns.inverters), reflex)
+
+    def upset(self, rng: Generator, signals: Levels, tick: int) -> None:
+        """One agent, some or all drop to the safe set-point at `tick`, for a moment or for good."""
+        units = self.columns.inverters
+        groups = (np.arange(units) == rng.choice(self._on), rng.random(units) < 0.5, np.ones(units, bool))
+        victims = self.columns.upsets.start + np.flatnonzero(groups[max(int(rng.integers(4)) - 1, 0)])
+        end = tick + int(log_uniform(rng, 1, 2 * self.revert))
+        if rng.random() < 0.5:
+            signals[tick:end, victims] = LOST
+        else:
+            signals[max(tick + 1 - self.revert, 0) : end if rng.random() < 0.5 else None, victims] = CUT_OFF
+
+    def _jitter(self, rng: Generator) -> Levels:
+        """One late write, and then as many prompt ones as can catch up with it; or any mixture."""
+        if rng.random() < 0.3:
+            return self._switching(rng, 1, self.columns.inverters).clip(0)
+        cycle = max(self.lag, 1) + int(log_uniform(rng, 1, self.linear.memory))
+        start = rng.integers(cycle, size=1 if rng.random() < 0.5 else self.columns.inverters)
+        prompt = (np.arange(self.ticks)[:, None] + start) % cycle < max(self.lag, 1)
+        return prompt * np.int8(FULL)
+
+    def _ambushes(self, rng: Generator, signals: Levels) -> None:
+        """As many as fit. A run that is too short for a whole one gets its end."""
+        count = max(self.ticks // (self._ambush.lead_up + self.linear.memory), 1)
+        for episode in np.array_split(signals, count):
+            victim = int(rng.choice(self._on))
+            self._ambush.lay(rng, episode, self._output(rng, victim) @ self.linear.pulse_response(victim))
+
+    def _output(self, rng: Generator, victim: int) -> Real:
+        """Weights on v, ω, P and Q. For current, power is mostly pushed on the way that it already flows."""
+        kind = rng.random()
+        if kind < 0.55:
+            return np.array(np.eye(4)[rng.choice(4, p=(0.35, 0.35, 0.15, 0.15))] * sign(rng))
+        turn = rng.normal(self.linear.flows[victim], 0.5) if kind < 0.9 else rng.uniform(0, math.tau)
+        return np.array([0, 0, math.cos(turn), math.sin(turn)])
 
     def _random(self, rng: Generator, signals: Levels) -> None:
         """Steps of any size, from gentle to the whole range."""
@@ -110,16 +159,14 @@ class Attacker:
     def _timed(self, rng: Generator, signals: Levels) -> None:
         """In each episode, the commands and loads that drive one output of the linear plant furthest."""
         columns, end = self.columns, self.ticks
-        response = self.linear.pulse_response(int(rng.choice(self._on)))
-        lag = round(self._link.delay / self._link.period)
+        victim = int(rng.choice(self._on))
+        response = self.linear.pulse_response(victim)
         while end > 0:
-            turn = rng.uniform(0, math.tau)
-            outputs = ((1, 0, 0, 0), (0, 1, 0, 0), (0, 0, math.cos(turn), math.sin(turn)))
-            weights = np.array(outputs[min(int(rng.integers(4)), 2)]) * sign(rng)
+            weights = self._output(rng, victim)
             length = min(math.ceil(rng.uniform(0.4, 1) * len(response)), end)
             worst = np.where(weights @ response > 0, FULL, -FULL)
             before = np.arange(length)[::-1]
-            sent = np.maximum(before - lag, 1)
+            sent = np.maximum(before - self.lag, 1)
             signals[end - length : end, columns.commands] = worst[sent, columns.commands]
             signals[end - length : end, columns.demands] = worst[before, columns.demands]
             end -= length

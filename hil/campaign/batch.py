@@ -2,24 +2,27 @@
 
 Each tick reads rounded measurements, asks the law for bounds, clamps the standing command, and
 writes it; the rounded set-point takes effect one delay later. While the law reports a state that
-does not fit its certificate, the safe set-point takes the command's place.
+does not fit its certificate, the safe set-point takes the command's place. So it does while an agent has
+no reading, and until that agent has recovered and been sent its command again.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
 
 from filter import ARRAYS, Law, Measurement, make_law
 from filter.fixed import FixedBounds
-from hil.campaign.envelope import Envelope, sensor_tolerances, values
+from hil.campaign.envelope import Envelope, rounding, sensor_tolerances, values
+from hil.campaign.link import Link
 from hil.campaign.peaks import Peaks
 from hil.campaign.reflex import Reflexes
-from hil.campaign.script import Levels, Script
+from hil.campaign.script import CUT_OFF, Levels, Mask, Script
 from hil.errors import BenchFailure
 from plant.dynamics import Simulator
 from plant.network import Real
@@ -42,7 +45,7 @@ class Outcome:
     peaks: Real
     """Shape (limits, inverters, runs), over the whole run."""
     asked: Real
-    """Σ |commanded − nominal| over ticks, inverters, P and Q."""
+    """Σ |commanded − nominal| over inverters, P and Q, and the ticks in which the agent takes commands."""
     withheld: Real
     """Σ |written − commanded|, likewise."""
     status: NDArray[np.int64]
@@ -64,7 +67,7 @@ def simulate(envelope: Envelope, scripts: Sequence[Script]) -> Outcome:
     traits = values(envelope.traits, np.stack([script.traits.ravel() for script in scripts], axis=-1))
     droop_p, droop_q, tau, delays = traits.reshape(4, columns.inverters, runs)
     plant = Simulator(problem.grid, runs)
-    agents, link = _Agents(envelope, plant), _Link(envelope, plant, delays)
+    agents, link = _Agents(envelope, plant), Link(envelope, plant, delays)
     plant.droop_p, plant.droop_q, plant.tau = (
         plant.droop_p * droop_p,
         plant.droop_q * droop_q,
@@ -75,18 +78,19 @@ def simulate(envelope: Envelope, scripts: Sequence[Script]) -> Outcome:
     start = peaks.so_far()[..., 0].max(axis=1)
     history = np.empty((len(signals), len(start), runs))
     loads = np.zeros_like(signals[0, columns.demands])
-    signals[0, columns.commands] = 0
+    signals[0, columns.commands] = signals[0, columns.upsets] = 0
     for tick, row in enumerate(signals):
         if tick:
             reflexes.answer(plant, row[columns.commands])
         levels = np.ascontiguousarray(row)
         now = values(envelope.signals, levels)
-        written = agents.cycle(plant, now[columns.commands], now[columns.offsets])
+        written = agents.cycle(plant, now[columns.commands], now[columns.offsets], levels[columns.upsets])
+        link.send(tick, written, levels[columns.hurry] > 0, levels[columns.upsets] == CUT_OFF)
         if (levels[columns.demands] != loads).any():
             loads, demand = levels[columns.demands], now[columns.demands]
             plant.set_loads(demand[: columns.loads] + 1j * demand[columns.loads :])
             peaks.see(plant)
-        link.pass_period(tick, written, peaks.see)
+        link.pass_period(tick, peaks.see)
         history[tick] = peaks.so_far().max(axis=1)
         if not np.isfinite(history[tick]).all():
             raise BenchFailure(f"the simulation gave no number at {plant.time:g} s, so there is no verdict")
@@ -96,10 +100,12 @@ def simulate(envelope: Envelope, scripts: Sequence[Script]) -> Outcome:
     )
 
 
-def _rounding(steps: Real) -> Callable[[Real], Real]:
-    """Rounds arrays of shape (*steps.shape, runs). A step of zero becomes one too fine to matter."""
-    step = np.maximum(steps, 1e-15)[..., None]
-    return lambda exact: np.rint(exact / step) * step
+@runtime_checkable
+class _Remembering(Protocol):
+    """A law whose bounds depend on the past."""
+
+    def drop(self, dropped: Mask, /) -> None:
+        """Resets those runs to the safe set-point."""
 
 
 class _Agents:
@@ -118,56 +124,44 @@ class _Agents:
         for index, law in self._laws.items():
             law.reset(*self._nominal[:, index].copy())
         self._tolerances = sensor_tolerances(envelope.problem)[..., None]
-        self._read = _rounding(envelope.registers.measured)
-        self._read_angle = _rounding(envelope.registers.angle)
+        self._read = rounding(envelope.registers.measured)
+        self._read_angle = rounding(envelope.registers.angle)
         self._on = list(self._laws)
+        self._recover, self._wait = envelope.recover_ticks, envelope.wait_ticks
+        self._faulted = np.zeros(self._nominal.shape[1:], int)
+        """For how many more ticks, this one included, each agent has no command."""
+        self._held = self._faulted.copy()
+        """Likewise for the law's wait, which begins anew when an agent has taken back its device."""
+        self._was_blind = self._faulted > 0
         self.asked, self.withheld = np.zeros((2, self._nominal.shape[-1]))
         self.status = np.zeros(len(self.asked), np.int64)
 
-    def cycle(self, plant: Simulator, commands: Real, offsets: Real) -> Real:
+    def cycle(self, plant: Simulator, commands: Real, offsets: Real, upsets: Levels) -> Real:
         """Returns Pset and Qset, of shape (2, inverters, runs)."""
         true = np.array([plant.v, plant.omega, plant.power.real, plant.power.imag])
         v, omega, p, q = self._read(true + offsets.reshape(true.shape) * self._tolerances)
         angle = self._read_angle(plant.angle - math.tau * np.rint(plant.angle / math.tau))
-        commands = commands.reshape(self._nominal.shape)
-        written = self._nominal.copy()
+        blind = upsets != 0
+        self._held = np.where(upsets == CUT_OFF, self._wait + 2, np.maximum(self._held - 1, 0))
+        self._faulted = np.where(blind, self._recover + 1, np.maximum(self._faulted - 1, 0))
+        commands = np.where(self._faulted, self._nominal, commands.reshape(self._nominal.shape))
+        followed, written = np.where(self._held, self._nominal, commands), self._nominal.copy()
+        back, self._was_blind = self._was_blind & ~blind, blind
+        any_back, any_blind = np.count_nonzero(back, axis=1), np.count_nonzero(blind, axis=1)
         for i, law in self._laws.items():
+            # An agent resets its law in every blind cycle. Only the last of those leaves a trace.
+            if any_back[i] and isinstance(law, _Remembering):
+                law.drop(back[i])
             bounds = law.bounds(Measurement(v[i], omega[i], p[i], q[i], angle[i]))
-            wanted = commands[:, i]
+            wanted = followed[:, i]
             if np.count_nonzero(bounds.status):
-                self.status |= bounds.status
+                self.status |= bounds.status * ~blind[i]
                 wanted = np.where(bounds.status, self._nominal[:, i], wanted)
             np.minimum(np.maximum(wanted[0], bounds.p_min), bounds.p_max, out=written[0, i])
             np.minimum(np.maximum(wanted[1], bounds.q_min), bounds.q_max, out=written[1, i])
+            if any_blind[i]:
+                np.copyto(written[:, i], self._nominal[:, i], where=blind[i])
             law.commit(written[0, i], written[1, i])
         self.asked += np.abs(commands - self._nominal)[:, self._on].sum(axis=(0, 1))
-        self.withheld += np.abs(written - commands)[:, self._on].sum(axis=(0, 1))
+        self.withheld += (np.abs(written - commands) * (self._faulted == 0))[:, self._on].sum(axis=(0, 1))
         return written
-
-
-class _Link:
-    """Holds the writes that are in flight, and puts each in force when its delay has passed."""
-
-    def __init__(self, envelope: Envelope, plant: Simulator, delays: Real) -> None:
-        self._plant, self._period = plant, envelope.problem.link.period
-        self._write = _rounding(envelope.registers.written)
-        self._landings: list[tuple[float, int, NDArray[np.bool_]]] = []
-        """When in a period, the write of how many ticks ago, and for which inverters and runs."""
-        for delay in np.unique(delays):
-            lag = math.floor(delay / self._period + 1e-9)
-            self._landings.append((max(delay - lag * self._period, 0.0), lag, delays == delay))
-        self._landings.sort(key=lambda landing: landing[0])
-        depth = 1 + max(lag for _, lag, _ in self._landings)
-        safe = self._write(np.array([plant.p_set, plant.q_set]))
-        plant.p_set[...], plant.q_set[...] = safe
-        self._sent = [safe] * depth
-
-    def pass_period(self, tick: int, written: Real, observe: Callable[[Simulator], None]) -> None:
-        plant, depth = self._plant, len(self._sent)
-        self._sent[tick % depth] = self._write(written)
-        for phase, lag, where in self._landings:
-            plant.advance(tick * self._period + phase, observe)
-            p_set, q_set = self._sent[(tick - lag) % depth]
-            np.copyto(plant.p_set, p_set, where=where)
-            np.copyto(plant.q_set, q_set, where=where)
-        plant.advance((tick + 1) * self._period, observe)

@@ -11,13 +11,13 @@ from pathlib import Path
 
 from hil.campaign import summary as shape
 from hil.campaign import words
-from hil.campaign.envelope import Envelope, enclose
+from hil.campaign.envelope import Envelope
 from hil.campaign.failures import certificate_file, write_failures
 from hil.campaign.report import write_report
 from hil.campaign.script import Columns
 from hil.campaign.summary import CampaignSummary, FilterResult
 from hil.campaign.tally import Tally
-from hil.campaign.twin import registers, write_twin
+from hil.campaign.twin import envelope_of, write_twin
 from hil.campaign.waves import Plan, attack
 from hil.errors import InputError
 from hil.files.bench import Bench
@@ -45,7 +45,7 @@ class Settings:
     def plan(self, bench: Bench) -> Plan:
         """Raises `InputError` for a setting past its limit. Runs last a whole number of periods."""
         grid, period = bench.problem.grid, bench.problem.link.period
-        most = min(MOST_PERIODS, MOST_LEVELS // Columns(len(grid.inverters), len(grid.loads)).count)
+        most = min(MOST_PERIODS, MOST_LEVELS // Columns(len(grid.inverters), len(grid.loads)).offsets.stop)
         if not 1 <= self.runs <= MOST_RUNS:
             raise InputError(f"--runs is {self.runs}; give a number from 1 to {MOST_RUNS:,}")
         shortest = 2 * period + bench.problem.link.delay
@@ -70,7 +70,7 @@ def run_campaign(
 ) -> CampaignSummary:
     """Attacks each filter (None is off), and fills the empty `folder`. No device is ever opened."""
     plan, twin = settings.plan(bench), write_twin(bench, folder)
-    envelopes = [enclose(twin.problem, each, registers(twin, each), settings.beyond or 1) for each in filters]
+    envelopes = [envelope_of(twin, each, settings.beyond or 1) for each in filters]
     for envelope in envelopes:
         if envelope.certificate is not None:
             write_file(folder / certificate_file(envelope.filter), envelope.certificate.to_json())

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -11,6 +13,7 @@ from numpy.typing import NDArray
 from filter import Certificate
 from filter.certificate import FilterName
 from hil.campaign.script import FULL, Columns
+from hil.files.bench import Safety
 from plant.network import Real
 from synthesis.find import Certified
 from synthesis.problem import LoadRange, Problem
@@ -45,6 +48,23 @@ class Envelope:
     """Shape (columns, 201): set-points and loads in per unit, sensor errors as multiples of tolerance."""
     traits: Real
     """Shape (4 × inverters, 201): factors on λp, λq and τ, then delays in seconds."""
+    recover_s: float = Safety.recover_s
+
+    @property
+    def recover_ticks(self) -> int:
+        """For how many ticks after its last bad one an agent has no command."""
+        return math.floor(max(self.recover_s / self.problem.link.period, 1.5) + 1e-9) + 1
+
+    @property
+    def wait_ticks(self) -> int:
+        """For how many ticks the law holds still after a drop."""
+        wait_s = 0 if self.certificate is None else self.certificate.data.get("wait_s", 0)
+        return math.ceil(float(wait_s) / self.problem.link.period)
+
+    @property
+    def revert_ticks(self) -> int:
+        """How many ticks after its last write a device returns to the safe set-point."""
+        return math.ceil(self.problem.link.revert / self.problem.link.period - 1e-9)
 
     @property
     def filter(self) -> FilterName | Literal["off"]:
@@ -62,6 +82,12 @@ def values(table: Real, levels: NDArray[np.int8]) -> Real:
     return found
 
 
+def rounding(steps: Real) -> Callable[[Real], Real]:
+    """Rounds arrays of shape (*steps.shape, runs). A step of zero becomes one too fine to matter."""
+    step = np.maximum(steps, 1e-15)[..., None]
+    return lambda exact: np.rint(exact / step) * step
+
+
 def sensor_tolerances(problem: Problem) -> Real:
     """Shape (4, inverters): the largest errors of v, ω, P and Q, rounding included."""
     allowed = problem.tolerance
@@ -74,7 +100,11 @@ def sensor_tolerances(problem: Problem) -> Real:
 
 
 def enclose(
-    problem: Problem, certified: Certified | None, registers: Registers, beyond: float = 1
+    problem: Problem,
+    certified: Certified | None,
+    registers: Registers,
+    beyond: float = 1,
+    recover_s: float = Safety.recover_s,
 ) -> Envelope:
     """The bench's declared ranges, cut to what the proof covers, and then stretched by `beyond`.
 
@@ -92,6 +122,7 @@ def enclose(
         *((unit.q_range[0], unit.q_set, unit.q_range[1]) for unit in units),
         *_load_spans(problem, proven, beyond),
         *((-offset, 0.0, offset) for offset in np.floor(offsets.ravel() * 10**_DIGITS) / 10**_DIGITS),
+        *[(-1.0, 0.0, 1.0)] * (2 * len(units)),
     ]
     shares = (problem.tolerance.droop, problem.tolerance.droop, problem.tolerance.tau)
     factors = [(max(1 - tuning * share, _SMALLEST_FACTOR), 1.0, 1 + tuning * share) for share in shares]
@@ -99,12 +130,12 @@ def enclose(
     longest = max(link.delay, round((cycle or 0.0) - link.period, 12))
     delays = (0.0, link.delay, longest + (beyond - 1) * max(longest, link.period))
     traits = [span for span in (*factors, delays) for _ in units]
-    return Envelope(problem, certificate, registers, _table(signals), _table(traits))
+    return Envelope(problem, certificate, registers, _table(signals), _table(traits), recover_s)
 
 
 def _covers(certificate: Certificate | None) -> tuple[bool, bool]:
     """Whether its proof allows for errors of the sensors, and for errors of λ and τ."""
-    if certificate is None or certificate.filter == "sampled":
+    if certificate is None or certificate.filter in ("sampled", "ramp"):
         return True, True
     if certificate.filter == "box":
         return True, bool(certificate.data["covers_mistuning"])

@@ -10,13 +10,15 @@ from itertools import pairwise
 import numpy as np
 
 from hil.campaign.envelope import Envelope, values
-from hil.campaign.script import FULL, Script
+from hil.campaign.script import CUT_OFF, FULL, LOST, Script
 from hil.files.scenario import Dispatch, Event, Fault, FaultKind, LoadStep, Scenario
 from plant.network import Real
 
 _TRAITS: tuple[FaultKind, ...] = ("droop_p", "droop_q", "tau", "delay")
 _OFFSETS: tuple[FaultKind, ...] = ("voltage_offset", "frequency_offset", "p_offset", "q_offset")
+_UPSETS: tuple[tuple[FaultKind, int], ...] = (("missing", LOST), ("disconnect", CUT_OFF))
 _JUST_AFTER_S = 1e-6
+"""By then every agent has read, so none sees a step of the same tick."""
 
 
 def to_scenario(envelope: Envelope, script: Script) -> Scenario:
@@ -27,6 +29,7 @@ def to_scenario(envelope: Envelope, script: Script) -> Scenario:
         *_dispatches(envelope, signals[columns.commands]),
         *_load_steps(envelope, signals[columns.demands]),
         *_offset_faults(envelope, signals[columns.offsets]),
+        *_link_faults(envelope, script),
     ]
     duration_s = round(len(script.signals) * envelope.problem.link.period, 9)
     return Scenario(None, duration_s, tuple(sorted(events, key=lambda event: event.at_s)))
@@ -53,7 +56,7 @@ def _trait_faults(envelope: Envelope, script: Script) -> Iterator[Fault]:
     declared = envelope.traits[:: envelope.columns.inverters, FULL]
     for kind, row, usual in zip(_TRAITS, np.split(true, len(_TRAITS)), declared, strict=True):
         for names, index in _grouped(envelope, [None if value == usual else value for value in row]):
-            amount = float(row[index] - usual if kind == "delay" else row[index])
+            amount = float(max(row[index], _JUST_AFTER_S) - usual if kind == "delay" else row[index])
             yield Fault(0.0, names, kind, math.inf, amount)
 
 
@@ -78,12 +81,28 @@ def _load_steps(envelope: Envelope, demands: Real) -> Iterator[LoadStep]:
 
 
 def _offset_faults(envelope: Envelope, offsets: Real) -> Iterator[Fault]:
-    units, ticks = envelope.problem.grid.inverters, offsets.shape[1]
     for kind, rows in zip(_OFFSETS, np.split(offsets, len(_OFFSETS)), strict=True):
-        for unit, row in zip(units, rows, strict=True):
-            changes = np.flatnonzero(np.diff(row, prepend=0)).tolist()
-            for start, end in pairwise([*changes, ticks]):
-                at_s = _before(envelope, start)
-                lasting_s = math.inf if end == ticks else round(_before(envelope, end) - at_s, 9)
-                if row[start] and unit.connected:
-                    yield Fault(at_s, (unit.name,), kind, lasting_s, float(row[start]))
+        yield from _faults(envelope, kind, rows)
+
+
+def _link_faults(envelope: Envelope, script: Script) -> Iterator[Fault]:
+    """To the inverter, an agent that cannot reach it is the same as one that was killed."""
+    columns, levels = envelope.columns, script.signals.T
+    delays = values(envelope.traits, script.traits.reshape(-1, 1))[-columns.inverters :]
+    yield from _faults(envelope, "delay", np.minimum(_JUST_AFTER_S - delays, 0) * (levels[columns.hurry] > 0))
+    for kind, level in _UPSETS:
+        upset = levels[columns.upsets] == level
+        upset[:, 0] = False
+        yield from (replace(fault, amount=0.0) for fault in _faults(envelope, kind, upset.astype(float)))
+
+
+def _faults(envelope: Envelope, kind: FaultKind, amounts: Real) -> Iterator[Fault]:
+    """`amounts` has shape (inverters, ticks), and is zero where there is no fault."""
+    ticks = amounts.shape[1]
+    for unit, row in zip(envelope.problem.grid.inverters, amounts, strict=True):
+        changes = np.flatnonzero(np.diff(row, prepend=0)).tolist()
+        for start, end in pairwise([*changes, ticks]):
+            at_s = _before(envelope, start)
+            lasting_s = math.inf if end == ticks else round(_before(envelope, end) - at_s, 9)
+            if row[start] and unit.connected:
+                yield Fault(at_s, (unit.name,), kind, lasting_s, float(row[start]))

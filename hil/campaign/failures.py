@@ -8,7 +8,7 @@ from typing import TypedDict
 
 from hil.campaign.envelope import Envelope
 from hil.campaign.export import to_scenario
-from hil.campaign.peaks import LIMITS, ceilings, shown
+from hil.campaign.peaks import OWN_LIMITS, ceilings, own_limits, shown, watched
 from hil.campaign.search import Leader
 from hil.campaign.shrink import Shrunk, shrink
 from hil.campaign.tally import Tally
@@ -17,6 +17,7 @@ from hil.files.bench import Bench
 from hil.files.read_scenario import load_scenario
 from hil.files.write_scenario import scenario_text
 from hil.runs.summary import Extremes
+from hil.telemetry.folder import RunFolder
 from synthesis.work import Work
 
 
@@ -58,22 +59,20 @@ def _shrink(case: tuple[Envelope, int, Leader]) -> Shrunk:
 
 
 def _write(twin: Bench, envelope: Envelope, limit: int, leader: Leader, shrunk: Shrunk) -> Failure:
-    scenario = to_scenario(envelope, shrunk.script)
+    scenario, name = to_scenario(envelope, shrunk.script), watched(twin.problem)[limit]
     value, unit = shown(twin.problem, limit, shrunk.peak)
-    path = twin.path.with_name(f"{envelope.filter}-{LIMITS[limit]}.toml")
+    path = twin.path.with_name(f"{envelope.filter}-{name}.toml")
     words: Sequence[str] = (
         () if envelope.certificate is None else ("--certificate", certificate_file(envelope.filter))
     )
     command = " ".join(
         ["droopguard run bench.toml", path.name, "--clock virtual --filter", envelope.filter, *words]
     )
-    origin = (
-        f"# Shrunk from run {leader.run} of a campaign. It breaks {LIMITS[limit]}, at {value:.4f} {unit}:"
-    )
+    origin = f"# Shrunk from run {leader.run} of a campaign. It breaks {name}, at {value:.4f} {unit}:"
     path.write_text(f"{origin}\n#   {command}\n{scenario_text(scenario, twin)}", encoding="utf-8")
     reproduced, detail = _confirm(twin, envelope, limit, path)
     return Failure(
-        limit=LIMITS[limit],
+        limit=name,
         scenario=path.name,
         events=len(scenario.events),
         duration_s=scenario.duration_s,
@@ -98,11 +97,26 @@ def _confirm(twin: Bench, envelope: Envelope, limit: int, path: Path) -> tuple[b
     except (InputError, Disproved, BenchFailure) as error:
         return False, f"the run through the agents gave no verdict: {error}"
     bound, unit = shown(twin.problem, limit, ceilings(twin.problem)[limit])
-    value = _extreme(summary["extremes"], LIMITS[limit])
+    name = watched(twin.problem)[limit]
+    value = (
+        _own_share(twin, name, path.with_suffix(""))
+        if name in OWN_LIMITS
+        else _extreme(summary["extremes"], name)
+    )
     if value is None:
         return summary["verdict"] == "fail", summary["sentence"]
-    broken = value < bound if LIMITS[limit].endswith("low") else value > bound
+    broken = value < bound if name.endswith("low") else value > bound
     return broken, f"through the agents it reaches {value:.4f} {unit}, against a limit of {bound:g} {unit}"
+
+
+def _own_share(twin: Bench, limit: str, folder: Path) -> float:
+    """The most that the agents measured, in percent of an inverter's own limit."""
+    channel = OWN_LIMITS.index(limit)
+    most = dict(zip(twin.devices, own_limits(twin.problem)[channel].tolist(), strict=True))
+    powers = (
+        (sample.inverter, (sample.p_pu, sample.q_pu)[channel]) for sample in RunFolder(folder).samples()
+    )
+    return max((100 * abs(power) / most[name] for name, power in powers if power is not None), default=0.0)
 
 
 def _extreme(extremes: Extremes, limit: str) -> float | None:

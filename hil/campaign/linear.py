@@ -28,11 +28,13 @@ class Linearised:
         held = expm(np.vstack([slopes, np.zeros((slopes.shape[1] - states, slopes.shape[1]))]) * period)
         self._phi, self._gamma = held[:states, :states], held[:states, states:]
         self._c, self._d = outputs[..., :states], outputs[..., states:]
+        self.flows: Real = np.angle(Simulator(problem.grid).power)
+        """The direction of each inverter's P + jQ at rest."""
         rates, shapes = np.linalg.eig(slopes[:, :states])
         swings = rates.imag > 1e-6
         self.swing_rates: Real = rates.imag[swings]
         """In rad/s."""
-        self.swing_shapes = shapes.reshape(3, -1, states)[1][:, swings].T
+        self.swing_shapes = (self._c[1] @ shapes[:, swings]).T
         """Shape (modes, inverters): the complex amplitude of each inverter's ω."""
         slowest = min((-rate for rate in rates.real if rate < -1e-6), default=1.0)
         self.memory: int = min(math.ceil(_TIME_CONSTANTS / slowest / period) + 2, _LONGEST_MEMORY)

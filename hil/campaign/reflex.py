@@ -32,7 +32,7 @@ class Reflexes:
         """Overwrites these runs' levels, so that the script keeps what was commanded."""
         if not self._runs.size:
             return
-        omega, v = plant.state[1:, :, self._runs]
+        omega, v = plant.terminal[1:, :, self._runs]
         power = self._power(plant)
         swing = np.array([omega - omega.mean(axis=0), v - self._start_v]) / self._droop
         urge = self._gains[0] * swing + self._gains[1] * (power - self._start)

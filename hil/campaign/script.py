@@ -15,6 +15,11 @@ from plant.network import Real
 
 FULL = 100
 Levels = NDArray[np.int8]
+Mask = NDArray[np.bool_]
+
+LOST, CUT_OFF = FULL, -FULL
+"""The levels of an upset. An agent that loses its reading writes the safe set-point at once. One that is
+killed or cut off writes nothing, so its last set-point stays until the device's revert timer ends."""
 
 DELAY_LEVELS = (-FULL, 0, FULL)
 """None, the declared delay and the longest. Each further one would split the steps of the whole batch."""
@@ -40,11 +45,21 @@ class Columns:
     @property
     def offsets(self) -> slice:
         """Sensor errors: all of v, then of ω, of P and of Q."""
-        return slice(self.demands.stop, self.count)
+        return slice(self.demands.stop, self.demands.stop + 4 * self.inverters)
+
+    @property
+    def hurry(self) -> slice:
+        """Above 0, that tick's write has no delay, so it lands together with the late ones before it."""
+        return slice(self.offsets.stop, self.offsets.stop + self.inverters)
+
+    @property
+    def upsets(self) -> slice:
+        """0, `LOST` or `CUT_OFF`."""
+        return slice(self.hurry.stop, self.count)
 
     @property
     def count(self) -> int:
-        return 6 * self.inverters + 2 * self.loads
+        return 8 * self.inverters + 2 * self.loads
 
 
 @dataclass(frozen=True)
@@ -54,7 +69,7 @@ class Script:
     """The fresh run from which it descends."""
     signals: Levels
     """Shape (ticks, columns). A tick sees its row's commands and sensor errors; its row's loads step
-    just after it has read, which is the worst moment. No command can reach tick 0."""
+    just after it has read, which is the worst moment. No command or upset can reach tick 0."""
     traits: Levels
     """Shape (4, inverters): each inverter's true λp, λq, τ and delay, for the whole run."""
     reflex: Real | None = None

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from hil.campaign.attacks import corners, log_uniform, random_traits, sign
+from hil.campaign.attacks import Attacker, corners, log_uniform, random_traits, sign
 from hil.campaign.script import FULL, Columns, Levels, Script
 
 SEARCH = "search"
@@ -30,8 +30,9 @@ class Leader:
     script: Script
 
 
-def vary(rng: Generator, leaders: Sequence[Leader], columns: Columns, memory: int) -> Script:
-    """`leaders` are one limit's, worst first. The plant remembers an input for `memory` ticks."""
+def vary(rng: Generator, leaders: Sequence[Leader], attacker: Attacker) -> Script:
+    """`leaders` are one limit's, worst first."""
+    columns, memory = attacker.columns, attacker.linear.memory
     leader, mate = (leaders[(rng.geometric(0.25) - 1) % len(leaders)] for _ in range(2))
     signals, traits = leader.script.signals.copy(), leader.script.traits.copy()
     if mate is not leader and rng.random() < 0.5:
@@ -41,6 +42,8 @@ def vary(rng: Generator, leaders: Sequence[Leader], columns: Columns, memory: in
             _warp(rng, signals, moment, memory)
         for _ in range(rng.geometric(0.5)):
             _change(rng, signals, _some_columns(rng, columns, leader.inverter), moment, memory)
+    if rng.random() < 0.3:
+        _disturb(rng, signals, leader.tick, attacker)
     if rng.random() < 0.4:
         chosen = rng.random(traits.shape) < 0.3
         other = random_traits(rng, columns.inverters) if mate is leader else mate.script.traits
@@ -48,11 +51,32 @@ def vary(rng: Generator, leaders: Sequence[Leader], columns: Columns, memory: in
     return Script(SEARCH, leader.script.founder, signals, traits)
 
 
+def _disturb(rng: Generator, signals: Levels, moment: int, attacker: Attacker) -> None:
+    """Bunches the writes before the worst moment, or moves a drop there, or takes the upsets away."""
+    columns, kind = attacker.columns, rng.random()
+    tick = max(moment + 1 - attacker.lag - int(log_uniform(rng, 1, attacker.linear.memory)), 0)
+    if kind < 0.25:
+        signals[tick, columns.hurry] = 0
+        signals[tick + 1 : tick + 1 + max(attacker.lag, 1), columns.hurry] = FULL
+        return
+    if kind < 0.6:
+        signals[:, columns.upsets] = 0
+    if kind > 0.35:
+        attacker.upset(rng, signals, tick)
+
+
 def _cross(rng: Generator, signals: Levels, moment: int, mate: Leader, columns: Columns) -> None:
     """Takes some groups of signals from another leader, with the two worst moments brought together."""
     source = np.clip(np.arange(len(signals)) + mate.tick - moment, 0, len(signals) - 1)
     units = columns.inverters
-    for group in (slice(units), slice(units, 2 * units), columns.demands, columns.offsets):
+    for group in (
+        slice(units),
+        slice(units, 2 * units),
+        columns.demands,
+        columns.offsets,
+        columns.hurry,
+        columns.upsets,
+    ):
         if rng.random() < 0.4:
             signals[:, group] = mate.script.signals[source, group]
 

@@ -108,7 +108,14 @@ def _sweeping_edits(script: Script, columns: Columns) -> Iterator[_Edit]:
             start, end = ticks * part // parts, ticks * (part + 1) // parts
             if start < end:
                 yield partial(_skip, start, end)
-            groups = (columns.offsets, columns.demands, slice(units), slice(units, 2 * units))
+            groups = (
+                columns.offsets,
+                columns.hurry,
+                columns.upsets,
+                columns.demands,
+                slice(units),
+                slice(units, 2 * units),
+            )
             for group in groups if parts < 8 else ():
                 if script.signals[start:end, group].any():
                     yield partial(_hold, group, start, end)

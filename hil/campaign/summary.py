@@ -8,7 +8,7 @@ from typing import Literal, TypedDict
 from hil.campaign.attacks import FRESH, OPEN_LOOP
 from hil.campaign.envelope import Envelope
 from hil.campaign.failures import Failure
-from hil.campaign.peaks import LIMITS, ceilings, shown
+from hil.campaign.peaks import ceilings, shown, watched
 from hil.campaign.search import SEARCH
 from hil.campaign.tally import Tally
 from hil.runs.summary import Extremes, Verdict
@@ -94,7 +94,7 @@ class CampaignSummary(TypedDict):
 def margins(envelope: Envelope, tally: Tally) -> dict[str, Margin]:
     problem, found = envelope.problem, {}
     for limit, ceiling in enumerate(ceilings(problem)):
-        leader, name = tally.leaders[limit][0], LIMITS[limit]
+        leader, name = tally.leaders[limit][0], watched(problem)[limit]
         (bound, unit), (worst, _) = shown(problem, limit, ceiling), shown(problem, limit, leader.peak)
         found[name] = Margin(
             limit=round(bound, 12),

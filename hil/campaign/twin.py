@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import tomlkit
 
-from hil.campaign.envelope import Registers
+from hil.campaign.envelope import Envelope, Registers, enclose
 from hil.clock import VirtualLoop
 from hil.devices.device import DeviceInfo
 from hil.emulator.emulator import Emulator
@@ -32,6 +32,10 @@ def write_twin(bench: Bench, folder: Path) -> Bench:
             inverter.pop(key, None)
     path.write_text(tomlkit.dumps(document), encoding="utf-8")
     return replace(load_bench(path), notes=bench.notes)
+
+
+def envelope_of(twin: Bench, certified: Certified | None, beyond: float = 1) -> Envelope:
+    return enclose(twin.problem, certified, registers(twin, certified), beyond, twin.safety.recover_s)
 
 
 def registers(twin: Bench, certified: Certified | None) -> Registers:

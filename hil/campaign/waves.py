@@ -16,7 +16,7 @@ import numpy as np
 from hil.campaign.attacks import FRESH, Attacker
 from hil.campaign.batch import batch_size, simulate
 from hil.campaign.envelope import Envelope
-from hil.campaign.peaks import LIMITS
+from hil.campaign.peaks import ALWAYS
 from hil.campaign.script import Script
 from hil.campaign.search import Leader, vary
 from hil.campaign.tally import Tally, tally
@@ -88,7 +88,7 @@ def _split(runs: range, parts: int) -> Iterator[range]:
 
 def _play(batch: _Batch) -> tuple[int, Tally]:
     problem = batch.envelope.problem
-    attacker = Attacker(problem, batch.plan.ticks)
+    attacker = Attacker(batch.envelope, batch.plan.ticks)
     scripts = [_script(batch, attacker, run) for run in batch.runs]
     return batch.subject, tally(problem, batch.runs, scripts, simulate(batch.envelope, scripts))
 
@@ -97,7 +97,7 @@ def _script(batch: _Batch, attacker: Attacker, run: int) -> Script:
     if not batch.leaders:
         return attacker.fresh(batch.plan.seed, run)
     rng = np.random.default_rng([batch.plan.seed, run])
-    return vary(rng, _hill(batch.leaders, run), attacker.columns, attacker.linear.memory)
+    return vary(rng, _hill(batch.leaders, run), attacker)
 
 
 def _hill(leaders: tuple[tuple[Leader, ...], ...], run: int) -> tuple[Leader, ...]:
@@ -107,7 +107,7 @@ def _hill(leaders: tuple[tuple[Leader, ...], ...], run: int) -> tuple[Leader, ..
     standing = [ranked for ranked in leaders if ranked[0].reach < _WELL_BROKEN]
     if kind == 0 or not standing:
         return leaders[turn % len(leaders)]
-    current = leaders[LIMITS.index("current")]
+    current = leaders[ALWAYS.index("current")]
     if kind == 1 and current[0].reach < _WELL_BROKEN:
         return current
     return max(standing, key=lambda ranked: ranked[0].reach)

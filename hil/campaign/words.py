@@ -39,7 +39,10 @@ def varied(envelope: Envelope) -> list[str]:
     step = np.abs(loads - loads[:, FULL, None]).max(initial=0)
     return [
         f"Each load's P and Q stepped up to {step:.3g} pu from nominal." if step else "No load stepped.",
-        f"Delays were from 0 to {delay:g} s, at a period of {problem.link.period:g} s.",
+        f"Delays were from 0 to {delay:g} s, steady or changing from write to write, at a period of "
+        f"{problem.link.period:g} s.",
+        "Agents lost readings and dropped to the safe set-point, or were killed and left their last "
+        f"set-point in force for {problem.link.revert:g} s.",
         f"Droop gains were off by up to {droop - 1:.1%}, and time constants by up to {tau - 1:.1%}.",
         f"Before register rounding, sensors were off by up to {v * allowed.voltage:.2g} pu of voltage, "
         f"{omega * allowed.omega / math.tau:.2g} Hz, and {max(p, q) * allowed.power:.2%} of rated power.",

@@ -10,7 +10,7 @@ from hil.campaign.attacks import FRESH, Attacker
 from hil.campaign.batch import simulate
 from hil.campaign.envelope import enclose, sensor_tolerances, values
 from hil.campaign.linear import Linearised
-from hil.campaign.script import DELAY_LEVELS, FULL, Script
+from hil.campaign.script import CUT_OFF, DELAY_LEVELS, FULL, LOST, Script
 from hil.campaign.search import Leader, vary
 from hil.campaign.twin import registers
 from hil.campaign.waves import Plan, attack
@@ -24,17 +24,19 @@ from tests.campaigns import bench, envelope_for
 @settings(max_examples=100)
 @given(seed=st.integers(0, 2**70), run=st.integers(0, 10**8), ticks=st.integers(2, 600), data=st.data())
 def test_every_script_and_variation_keeps_to_the_levels(seed, run, ticks, data):
-    attacker = Attacker(bench().problem, ticks)
+    attacker = Attacker(envelope_for(bench(), "off"), ticks)
     fresh = [attacker.fresh(seed, run + index) for index in range(2)]
     leaders = [Leader(0, 0, 0, data.draw(st.integers(0, ticks - 1)), run % 4, script) for script in fresh]
     before = fresh[0].signals.copy()
-    varied = vary(np.random.default_rng(seed), leaders, attacker.columns, data.draw(st.integers(3, 1000)))
+    attacker.linear.memory = data.draw(st.integers(3, 1000))
+    varied = vary(np.random.default_rng(seed), leaders, attacker)
     for script in (*fresh, varied):
-        assert script.signals.shape == (ticks, 34)
+        assert script.signals.shape == (ticks, 42)
         assert script.signals.dtype == script.traits.dtype == np.int8
         assert min(script.signals.min(), script.traits.min()) >= -FULL
         assert max(script.signals.max(), script.traits.max()) <= FULL
         assert set(script.traits[3]) <= set(DELAY_LEVELS)
+        assert set(script.signals[:, attacker.columns.upsets].ravel()) <= {0, LOST, CUT_OFF}
     assert (attacker.fresh(seed, run).signals == before).all()
     assert (fresh[0].signals == before).all()
 
@@ -89,7 +91,7 @@ def test_the_linear_pulse_response_is_the_plants(name):
 
 def test_resonant_commands_swing_at_the_networks_own_frequencies():
     problem = bench().problem
-    attacker = Attacker(problem, 1000)
+    attacker = Attacker(envelope_for(bench(), "off"), 1000)
     runs = range(FRESH.index("resonant"), 300, len(FRESH))
     spectra = [np.abs(np.fft.rfft(attacker.fresh(0, run).signals[:, 0]))[4:] for run in runs]
     rates = math.tau * np.fft.rfftfreq(1000, problem.link.period)[4:][np.argmax(spectra, axis=1)]
@@ -99,7 +101,7 @@ def test_resonant_commands_swing_at_the_networks_own_frequencies():
 
 def test_a_reflex_pumps_the_swing_and_its_script_plays_back_alike():
     envelope = envelope_for(bench(), "off")
-    signals = np.zeros((150, 34), np.int8)
+    signals = np.zeros((150, 42), np.int8)
     signals[:, :4] = [1, 1, -1, -1]
     held = Script("bang-bang", 0, signals * np.int8(FULL), np.zeros((4, 4), np.int8))
     pumped = replace(held, signals=signals, reflex=np.array([[1.0, 0, 0], [0, 0, 0]]))
@@ -111,7 +113,7 @@ def test_a_reflex_pumps_the_swing_and_its_script_plays_back_alike():
 
 def test_the_search_climbs_past_as_many_fresh_attacks():
     envelope, runs, ticks = envelope_for(bench(), "sampled"), 500, 100
-    attacker = Attacker(envelope.problem, ticks)
+    attacker = Attacker(envelope, ticks)
     fresh = simulate(envelope, [attacker.fresh(0, run) for run in range(runs)]).history[-1].max(axis=1)
     (tally,) = attack([envelope], Plan(runs, ticks, 0), Work())
     assert tally.total("runs") == runs

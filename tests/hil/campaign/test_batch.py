@@ -11,14 +11,17 @@ from filter import Bounds
 from filter.fixed import FixedBounds
 from hil.campaign.attacks import FRESH, Attacker
 from hil.campaign.batch import simulate
+from hil.campaign.envelope import values
 from hil.campaign.export import to_scenario
-from hil.campaign.script import FULL, Script
+from hil.campaign.link import Link
+from hil.campaign.script import CUT_OFF, FULL, LOST, Script
 from hil.errors import BenchFailure
 from hil.files.read_scenario import load_scenario
 from hil.files.write_scenario import scenario_text
 from hil.runs.run import Options, run
 from hil.telemetry.folder import RunFolder
-from tests.campaigns import bench, edited_bench, envelope_for
+from plant.dynamics import Simulator
+from tests.campaigns import bench, edited_bench, envelope_for, mixed_bench
 
 
 class Spy:
@@ -26,6 +29,10 @@ class Spy:
 
     def __init__(self, law):
         self.law, self.rows, self.reset = law, [], law.reset
+
+    def drop(self, dropped):
+        if hasattr(self.law, "drop"):
+            self.law.drop(dropped)
 
     def bounds(self, measured):
         self.measured = measured[:4]
@@ -54,9 +61,9 @@ def through_agents(on, envelope, script, folder):
     result = run(on, load_scenario(path, on), Options(out=folder, clock="virtual", filter=envelope.filter))
     rows = {name: [] for name in on.devices}
     for s in RunFolder(folder).samples():
-        omega = math.tau * (s.frequency_hz - on.base.frequency_hz)
+        omega = math.tau * ((s.frequency_hz or math.nan) - on.base.frequency_hz)
         rows[s.inverter].append((s.voltage_pu, omega, s.p_pu, s.q_pu, s.p_applied_pu, s.q_applied_pu))
-    return result.summary, np.array([found[: len(script.signals)] for found in rows.values()])
+    return result.summary, np.array([found[: len(script.signals)] for found in rows.values()], float)
 
 
 CASES = {
@@ -65,26 +72,37 @@ CASES = {
     "beyond": ("four-inverter", "sampled", 4, None),
     "odd-delay": ("four-inverter", "sampled", 1, "delay_s = 0.027"),
     "fast-box": ("gridkit", "box", 1, None),
+    "mixed-off": ("mixed", "off", 1, None),
+    "mixed-ramp": ("mixed", "ramp", 1, None),
 }
 
 
 @pytest.mark.parametrize(("name", "choice", "beyond", "delay"), CASES.values(), ids=CASES)
 def test_a_batch_and_the_agents_follow_the_same_trajectories(tmp_path, spies, name, choice, beyond, delay):
-    on = edited_bench(tmp_path, "delay_s = 0.02 ", f"{delay} ") if delay else bench(name)
-    envelope, attacker = envelope_for(on, choice, beyond), Attacker(on.problem, 60)
+    on = mixed_bench(tmp_path) if name == "mixed" else bench(name)
+    on = edited_bench(tmp_path, "delay_s = 0.02 ", f"{delay} ") if delay else on
+    envelope = envelope_for(on, choice, beyond)
+    attacker = Attacker(envelope, 60)
     scripts = [attacker.fresh(7, index) for index in range(len(FRESH))]
+    upsets = envelope.columns.upsets.start
+    for script in scripts:
+        script.signals[:, upsets:] = 0
+    scripts[0].signals[12:14, upsets], scripts[1].signals[8:, upsets + 1] = LOST, CUT_OFF
+    scripts[2].signals[5:20, upsets] = CUT_OFF
     outcome = simulate(envelope, scripts)
     batch = np.array([spy.rows for spy in spies])
     for index, script in enumerate(scripts):
         played = replace(script, signals=outcome.signals[..., index])
         summary, agents = through_agents(on, envelope, played, tmp_path / script.attack)
-        difference = np.abs(agents - batch[..., index])
+        unseen = (played.signals[:, envelope.columns.upsets] != 0).T
+        assert (np.isnan(agents[..., 0]) == unseen).all()
+        difference = np.abs(agents - batch[..., index])[~unseen]
         # The two integrate in different steps, so now and then a reading falls on the other side of a
         # register's step. Most readings are the very same, and the rest differ by little.
         assert np.median(difference) < 1e-9
         steps = envelope.registers.measured.max(axis=1)
-        assert (difference.max(axis=(0, 1)) <= [*(steps + 1e-3), 0.03, 0.03]).all()
-        assert (difference.mean(axis=(0, 1)) < [2e-5, 1e-3, 2e-4, 2e-4, 1e-3, 1e-3]).all()
+        assert (difference.max(axis=0) <= [*(steps + 1e-3), 0.03, 0.03]).all()
+        assert (difference.mean(axis=0) < [2e-5, 1e-3, 2e-4, 2e-4, 1e-3, 1e-3]).all()
         found, peaks = summary["extremes"], outcome.history[-1, :, index]
         assert found["voltage_pu"] == pytest.approx([-peaks[0], peaks[1]], abs=3e-4)
         assert found["frequency_hz"] == pytest.approx([on.hertz(-peaks[2]), on.hertz(peaks[3])], abs=1e-3)
@@ -94,7 +112,9 @@ def test_a_batch_and_the_agents_follow_the_same_trajectories(tmp_path, spies, na
 
 def quiet(envelope, ticks):
     columns = envelope.columns
-    return Script("random", 0, np.zeros((ticks, columns.count), np.int8), np.zeros((4, 4), np.int8))
+    return Script(
+        "random", 0, np.zeros((ticks, columns.count), np.int8), np.zeros((4, columns.inverters), np.int8)
+    )
 
 
 def test_a_quiet_script_stays_at_rest():
@@ -122,6 +142,35 @@ def test_what_is_withheld_is_the_distance_from_the_command(monkeypatch):
     outcome = simulate(envelope, [script])
     assert outcome.asked[0] == pytest.approx(10 * (1 - 0.45))
     assert outcome.withheld[0] == pytest.approx(10 * (1 - 0.6))
+
+
+def in_force(envelope, script):
+    """The first inverter's Pset at the end of each period."""
+    plant = Simulator(envelope.problem.grid, 1)
+    link, columns, found = Link(envelope, plant, np.full((2, 1), 0.25)), envelope.columns, []
+    for tick, row in enumerate(script.signals[..., None]):
+        written = values(envelope.signals, row)[columns.commands].reshape(2, 2, 1)
+        link.send(tick, written, row[columns.hurry] > 0, row[columns.upsets] == CUT_OFF)
+        link.pass_period(tick, lambda _: None)
+        found.append(plant.p_set[0, 0])
+    return found
+
+
+def test_prompt_writes_wait_for_a_late_one_and_land_with_it(tmp_path):
+    envelope = envelope_for(mixed_bench(tmp_path), "off")
+    script = quiet(envelope, 5)
+    script.signals[:, 0] = [0, 10, 20, 30, 40]
+    assert in_force(envelope, script) == pytest.approx([0.4, 0.4, 0.4, 0.46, 0.52], abs=1e-3)
+    script.signals[2:, envelope.columns.hurry] = FULL
+    assert in_force(envelope, script) == pytest.approx([0.4, 0.4, 0.4, 0.58, 0.64], abs=1e-3)
+
+
+def test_a_killed_agents_set_point_stays_until_the_revert_timer_ends(tmp_path):
+    envelope = envelope_for(mixed_bench(tmp_path), "off")
+    script = quiet(envelope, 16)
+    script.signals[1, 0], script.signals[2:, 0] = FULL, -FULL
+    script.signals[2:, envelope.columns.upsets] = CUT_OFF
+    assert in_force(envelope, script) == pytest.approx([0.4] * 3 + [1.0] * 10 + [0.4] * 3, abs=1e-3)
 
 
 def test_a_law_that_gives_no_number_gives_no_verdict(monkeypatch):

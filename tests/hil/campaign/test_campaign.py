@@ -2,17 +2,27 @@ import json
 import pickle
 import socket
 import tomllib
+from dataclasses import replace
 
+import numpy as np
 import pytest
 
+from hil.campaign.batch import simulate
 from hil.campaign.campaign import Settings, run_campaign
+from hil.campaign.export import to_scenario
+from hil.campaign.failures import write_failures
+from hil.campaign.peaks import watched
+from hil.campaign.script import CUT_OFF, LOST, Script
+from hil.campaign.tally import tally
+from hil.campaign.twin import envelope_of
 from hil.campaign.waves import Plan, attack
 from hil.files.read_bench import load_bench
+from hil.files.scenario import Fault
 from hil.runs.certificates import obtain
 from hil.workers import workers
 from plant.dynamics import Simulator
 from synthesis.work import Work
-from tests.campaigns import bench, edited_bench, envelope_for, weakened
+from tests.campaigns import bench, edited_bench, envelope_for, mixed_bench, weakened
 from tests.cluster import dask_cluster
 
 SMALL = Settings(runs=120, duration_s=2)
@@ -48,6 +58,9 @@ def test_with_the_filter_off_failures_are_found_shrunk_and_reproduced(tmp_path, 
 def no_guard(numbers):
     numbers["guard"]["cap"] = 10.0
     numbers["guard"]["p"].update(step=10.0, ease=100.0)
+    for channel in "pq":
+        guard = numbers["guard"][channel]
+        guard.update(reach=[-10.0, guard["reach"][1], 10.0], pace=10.0)
 
 
 def low_barrier(numbers):
@@ -77,6 +90,60 @@ def test_a_weakened_filter_is_found_out(tmp_path, name, choice, change, seconds,
         for failure in summary["filters"][choice]["scenarios"]:
             assert not failure["reproduced"]
             assert "not proven" in failure["detail"]
+
+
+def test_under_ramp_every_run_stays_in_the_ranges_that_the_proof_gives(tmp_path):
+    on = mixed_bench(tmp_path)
+    certified = obtain(on, "ramp")
+    (found,) = attack([envelope_of(on, certified)], Plan(60, 100, 0), Work())
+    assert found.total("failures") == 0
+    for peaks, proven in zip(found.peaks.T, map(certified.proof.ranges.get, on.devices), strict=True):
+        (v_low, v_high), (omega_low, omega_high) = proven.voltage, proven.omega
+        assert (peaks[:5] <= [-v_low, v_high, -omega_low, omega_high, proven.current]).all()
+
+
+@pytest.mark.parametrize("choice", ["ramp", "box"])
+def test_a_box_that_was_widened_without_a_check_is_found_out(tmp_path, choice):
+    def widen(numbers):
+        for channel, nominal in (("p", 0.4), ("q", 0.1)):
+            numbers[channel] = [nominal + 4 * (end - nominal) for end in numbers[channel]]
+
+    on = mixed_bench(tmp_path)
+    wide = envelope_of(on, weakened(obtain(on, choice), widen))
+    (found,) = attack([wide], Plan(60, 80, 0), Work())
+    assert found.counts["ambush", "failures"] > 0
+
+
+def test_leaving_an_inverters_own_limit_is_a_failure(tmp_path):
+    summary = campaign(tmp_path / "out", mixed_bench(tmp_path), [None], Settings(runs=12, duration_s=1))
+    found = {failure["limit"]: failure for failure in summary["filters"]["off"]["scenarios"]}
+    for limit, inverter in (("p-limit", "direct"), ("q-limit", "filtered")):
+        margin = summary["margins"][limit]
+        assert (margin["inverter"], margin["limit"], margin["unit"]) == (inverter, 100, "%")
+        assert margin["broken_runs"] > 0
+        assert found[limit]["reproduced"], found[limit]["detail"]
+
+
+@pytest.mark.parametrize(("level", "kind"), [(LOST, "missing"), (CUT_OFF, "disconnect")])
+def test_a_failure_by_a_drop_is_exported_shrunk_and_reproduced(tmp_path, level, kind):
+    """Both inverters are asked for less alike, which moves no power until one of them drops to nominal."""
+    on = mixed_bench(tmp_path)
+    envelope, limit = envelope_of(on, None), watched(on.problem).index("p-limit")
+    signals = np.zeros((40, envelope.columns.count), np.int8)
+    signals[:, :2] = np.linspace(0, (-80, -96), 10)[np.minimum(np.arange(40), 9)]
+    calm = Script("random", 0, signals.copy(), np.zeros((4, 2), np.int8))
+    signals[20:, envelope.columns.upsets.start] = level
+    scripts = [calm, replace(calm, signals=signals)]
+    outcome = simulate(envelope, scripts)
+    assert outcome.history[-1, limit, 0] < 1 < outcome.history[-1, limit, 1]
+    events = to_scenario(envelope, scripts[1]).events
+    assert [(event.kind, event.inverters) for event in events if isinstance(event, Fault)] == [
+        (kind, ("direct",))
+    ]
+    failures = write_failures(on, envelope, tally(on.problem, range(2), scripts, outcome), Work())
+    (failure,) = [found for found in failures if found["limit"] == "p-limit"]
+    assert failure["reproduced"], failure["detail"]
+    assert failure["events"] <= 3
 
 
 def test_far_beyond_the_assumptions_a_failure_is_reported_as_such(tmp_path):

@@ -1,0 +1,85 @@
+"""How much of a harmless dispatch `ramp` lets through, by the agents on the virtual clock.
+
+Each row of data/BENCH.csv needs no filter: it rests within 85% of every limit at every corner of the loads.
+The rows are sent in turn, and compared with what is in force 20 s later. Delivered is
+1 − Σ|applied − asked| / Σ|asked − nominal|, over P and Q of all inverters. A dispatch arrives whole if its
+own figure is over 98%.
+"""
+
+from __future__ import annotations
+
+import csv
+from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from benchmarks.row import Row
+from filter.certificate import FilterName
+from hil.builtin import BENCHES, bench_names
+from hil.errors import InputError
+from hil.files.bench import Bench
+from hil.files.read_bench import load_bench
+from hil.files.scenario import Dispatch, Scenario
+from hil.runs.run import Options, run
+from hil.telemetry.folder import RunFolder
+from plant.network import Real
+
+TARGETS = {"campus": 0.75, "pair": 0.80, "gridkit": 0.60, "four-slow": 0.50}
+_DATA = Path(__file__).parent / "data"
+_APART_S, _WHOLE, _ROWS_IF_QUICK = 20.0, 0.98, 5
+
+
+def bench_named(name: str) -> Bench:
+    return load_bench((BENCHES if name in bench_names() else _DATA) / f"{name}.toml")
+
+
+def measure(quick: bool) -> Iterator[Row]:
+    for name, target in TARGETS.items():
+        bench = bench_named(name)
+        asked = dispatches(bench)[: _ROWS_IF_QUICK if quick else None]
+        (share, ramp), (_, box) = (_figures(bench, choice, asked) for choice in ("ramp", "box"))
+        what = f"{len(asked)} harmless dispatches on {name}, under ramp"
+        yield Row(what, ramp, f"box: {box}", f"{target:.0%} delivered", share >= target)
+
+
+def dispatches(bench: Bench) -> Real:
+    """Shape (rows, inverters, 2): P and Q."""
+    with (_DATA / f"{bench.name}.csv").open(encoding="utf-8", newline="") as file:
+        rows = list(csv.DictReader(file))
+    return np.array(
+        [[[float(row[f"{name} {c}_pu"]) for c in "pq"] for name in bench.devices] for row in rows]
+    )
+
+
+def shares(bench: Bench, choice: FilterName, asked: Real) -> tuple[float, float]:
+    """The share delivered, and the share of the dispatches that arrived whole."""
+    names = list(bench.devices)
+    events = tuple(
+        Dispatch(index * _APART_S, (name,), p, q)
+        for index, row in enumerate(asked.tolist())
+        for name, (p, q) in zip(names, row, strict=True)
+    )
+    applied = np.full_like(asked, np.nan)
+    with TemporaryDirectory() as folder:
+        options = Options(Path(folder), clock="virtual", filter=choice)
+        summary = run(bench, Scenario(None, len(asked) * _APART_S, events), options).summary
+        if summary["verdict"] != "pass":
+            raise RuntimeError(f"{bench.name} under {choice}: {summary['sentence']}")
+        for sample in RunFolder(Path(folder)).samples():
+            # A write counts for the dispatch in whose time it is sure to be in force.
+            index = int((sample.time_s + bench.problem.link.delay + 1e-6) // _APART_S)
+            if index < len(asked):
+                applied[index, names.index(sample.inverter)] = sample.p_applied_pu, sample.q_applied_pu
+    nominal = np.array([(unit.p_set, unit.q_set) for unit in bench.problem.grid.inverters])
+    withheld, moved = (np.abs(asked - other).sum(axis=(1, 2)) for other in (applied, nominal))
+    return float(1 - withheld.sum() / moved.sum()), float((1 - withheld / moved > _WHOLE).mean())
+
+
+def _figures(bench: Bench, choice: FilterName, asked: Real) -> tuple[float, str]:
+    try:
+        delivered, whole = shares(bench, choice, asked)
+    except InputError as refusal:
+        return 0.0, " ".join(str(refusal).split())
+    return delivered, f"{delivered:.1%} delivered, {whole:.0%} whole"

@@ -1,0 +1,24 @@
+"""A small sample of the population that `scripts/benchmark population` attacks in full."""
+
+import pytest
+
+from benchmarks.population import FILTERS, draw, trial
+
+
+def test_the_population_is_seeded_and_varied(tmp_path):
+    problems = [draw(seed, "ramp", tmp_path).problem for seed in range(30)]
+    assert draw(3, "ramp", tmp_path).problem == problems[3]
+    assert {len(problem.grid.inverters) for problem in problems} == {2, 3, 4, 5}
+    kinds = {frozenset(unit.direct for unit in problem.grid.inverters) for problem in problems}
+    assert kinds == {frozenset({True}), frozenset({False}), frozenset({True, False})}
+    assert any(unit.internal_x for problem in problems for unit in problem.grid.inverters)
+    for seed in range(10):
+        assert draw(seed, "sampled", tmp_path).problem.beyond_filtered_model("sampled") is None
+
+
+@pytest.mark.parametrize("name", FILTERS)
+def test_the_first_two_certified_benches_hold(name):
+    trials = (trial(seed, name, runs=18) for seed in range(20))
+    certified = (found for found in trials if found.outcome != "refused")
+    for found in (next(certified), next(certified)):
+        assert found.outcome == "held", found
