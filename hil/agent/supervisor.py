@@ -93,11 +93,6 @@ class Supervisor:
             self._modified, self._only_slowed = True, only_slowed
         self._episodes.note(now, "intervention", cause, message, abs(asked - given), "pu")
 
-    def note_modified(self) -> None:
-        if self.seq is not None and not self._modified:
-            self._modified = True
-            self.tally.modified += 1
-
     def _hear_command(self, message: Message) -> None:
         now = self._clock.now()
         try:

@@ -32,6 +32,8 @@ class Moment(NamedTuple):
     """What the inverter was really given, where that is known."""
     command: int | None = 0
     """The standing command's `seq`, or None for none. In a log, a command is new when its values are."""
+    dropped: bool = False
+    """A fault or a stop held the agent at the safe set-point."""
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,7 @@ def _moments(folder: RunFolder, bench: Bench, progress: Progress) -> Iterator[Mo
             (sample.p_requested_pu, sample.q_requested_pu),
             (sample.p_applied_pu, sample.q_applied_pu),
             sample.command,
+            sample.mode in ("safe", "stopped"),
         )
 
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 
 from filter import Measurement
+from filter.ramp import Ramp
 from hil.agent.clamp import Decision, decide
 from hil.agent.post import Post
 from hil.replay.recording import Moment
@@ -26,6 +27,9 @@ class Shadow:
         self._law, self._in_step, self._period = post.law(), in_step, post.bench.problem.link.period
         self._safe = self._written = post.inverter.p_set, post.inverter.q_set
         self._law.reset(*self._safe)
+        self._ramp = self._law if isinstance(self._law, Ramp) else None
+        if self._ramp and in_step and post.name in post.bench.hardware:
+            self._ramp.hold()
         self._origin_s: float | None = None
         self._last: tuple[int, Moment] | None = None
 
@@ -41,11 +45,16 @@ class Shadow:
                     return None
                 self._bridge(self._last[1], moment, tick - self._last[0])
             self._last = tick, moment
+        if self._ramp and moment.dropped:
+            self._ramp.reset(*self._safe)
         return self._decide(moment.measured, moment.requested)
 
     def _bridge(self, before: Moment, after: Moment, periods: int) -> None:
         self.bridged += periods - 1
         if periods == 1:
+            return
+        if self._ramp:  # It follows time, and would take a fresh start for a drop to nominal.
+            self._carry_on(before, periods - 1)
             return
         if before.measured is None or after.measured is None or periods > _MOST_BRIDGED:
             self._law.reset(*self._written)
@@ -54,6 +63,17 @@ class Shadow:
         for step in range(1, periods):
             between = (None if None in (a, b) else a + (b - a) * step / periods for a, b in ends)
             self._decide(Measurement(*between), before.requested)
+
+    def _carry_on(self, before: Moment, periods: int) -> None:
+        """Steps the law under the earlier row until nothing changes any more."""
+        last = None
+        for _ in range(periods):
+            decision = self._decide(before.measured, before.requested)
+            bounds = decision.bounds
+            waiting = bounds is not None and (bounds.p_min, bounds.q_min) == (bounds.p_max, bounds.q_max)
+            if decision == last and not waiting:
+                return
+            last = decision
 
     def _decide(self, measured: Measurement | None, requested: tuple[float, float]) -> Decision:
         decision = decide(self._law, measured, requested, self._safe)

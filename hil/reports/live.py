@@ -14,7 +14,7 @@ from contextlib import suppress
 from typing import Self, TextIO
 
 from hil.runs.manifest import Manifest
-from hil.telemetry.margins import changed, nearest_limit, was_changed
+from hil.telemetry.margins import changed, nearest_limit
 from hil.telemetry.records import SLOWED, SafetyEvent, Sample
 from hil.telemetry.rows import identity
 from hil.telemetry.text import printable
@@ -36,6 +36,7 @@ class LiveView:
         self._terminal = self._stream.isatty() and os.environ.get("TERM") != "dumb"
         self._colour = self._terminal and not os.environ.get("NO_COLOR")
         self._latest: dict[str, Sample | None] = dict.fromkeys(manifest["inverters"])
+        self._before: dict[str, Sample | None] = {}
         self._name_width = min(max(len("inverter"), *map(len, manifest["inverters"])), 16)
         self._missed = 0
         self._events: deque[SafetyEvent] = deque(maxlen=10_000)
@@ -49,6 +50,7 @@ class LiveView:
         return self
 
     def sample(self, sample: Sample) -> None:
+        self._before[sample.inverter] = self._latest.get(sample.inverter)
         self._latest[sample.inverter] = sample
         self._missed += sample.missed
 
@@ -117,23 +119,23 @@ class LiveView:
         return [(title, _BOLD), (head, ""), *map(self._row, samples)]
 
     def _row(self, sample: Sample) -> tuple[str, str]:
+        p_slowed, q_slowed = self._slowed(sample)
         text = (
             f"{self._name(sample.inverter)} {sample.mode:<7}{_number(sample.voltage_pu, 5, 3)} "
             f"{_number(sample.frequency_hz, 6, 2)} {_number(sample.current_pu, 5, 2)}  "
-            f"{_set_point(sample.p_requested_pu, sample.p_applied_pu):<13}"
-            f"{_set_point(sample.q_requested_pu, sample.q_applied_pu):<13}{self._nearest(sample)}"
+            f"{_set_point(sample.p_requested_pu, sample.p_applied_pu, p_slowed):<13}"
+            f"{_set_point(sample.q_requested_pu, sample.q_applied_pu, q_slowed):<13}{self._nearest(sample)}"
         )
-        if deeds := self._deeds(sample):
-            text += f", {deeds}"
         used = self._used(sample)
         return text, _RED if used > 1 else _YELLOW if used > _NEAR else ""
 
-    def _deeds(self, sample: Sample) -> str:
-        """What the filter is doing to the command, by the interventions that have not ended."""
-        if sample.command is None or not was_changed(sample):
-            return ""
-        causes = [event[2] for event in self._announced if event[:2] == (sample.inverter, "intervention")]
-        return "+".join(sorted({"slowed" if cause == SLOWED else "cut" for cause in causes}, reverse=True))
+    def _slowed(self, sample: Sample) -> tuple[bool, bool]:
+        """For P and for Q. While one is slowed and the other cut, the slowed one is that which moves."""
+        causes = {event[2] for event in self._announced if event[:2] == (sample.inverter, "intervention")}
+        if SLOWED not in causes or len(causes) == 1:
+            return SLOWED in causes, SLOWED in causes
+        before = self._before.get(sample.inverter) or sample
+        return before.p_applied_pu != sample.p_applied_pu, before.q_applied_pu != sample.q_applied_pu
 
     def _name(self, name: str) -> str:
         """A long one keeps its end, where names tend to differ."""
@@ -161,5 +163,6 @@ def _number(value: float | None, width: int, digits: int) -> str:
     return "-".rjust(width) if value is None else f"{value:{width}.{digits}f}"
 
 
-def _set_point(requested: float, applied: float | None) -> str:
-    return f"{requested:+.2f}>{applied:+.2f}" if changed(requested, applied) else f"{requested:+.2f}"
+def _set_point(requested: float, applied: float | None, slowed: bool) -> str:
+    mark = "~" if slowed else ">"
+    return f"{requested:+.2f}{mark}{applied:+.2f}" if changed(requested, applied) else f"{requested:+.2f}"

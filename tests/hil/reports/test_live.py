@@ -68,3 +68,17 @@ def test_a_blocked_terminal_holds_up_no_caller_and_a_flood_hides_no_violation():
         released.set()
     assert "voltage went low" in stream.getvalue()
     assert "and 461 more" in stream.getvalue()
+
+
+@pytest.mark.parametrize(("causes", "marks"), [(["ramp"], "~~"), (["box"], ">>"), (["box", "ramp"], ">~")])
+def test_a_row_tells_slowed_from_cut(causes, marks):
+    stream, ended = Terminal(), SafetyEvent("inv0", "intervention", "voltage", "", 0.1)
+    held = sample(0.5, p_requested_pu=1.0, p_applied_pu=0.5, q_requested_pu=-1.0, q_applied_pu=-0.2)
+    with LiveView(manifest(), stream) as view:
+        view.event(ended)
+        view.event(replace(ended, end_s=0.2))
+        for cause in causes:
+            view.event(SafetyEvent("inv0", "intervention", cause, "", 0.5))
+        view.sample(held)
+        view.sample(held._replace(q_applied_pu=-0.25))
+    assert f"+1.00{marks[0]}+0.50  -1.00{marks[1]}-0.25" in stream.getvalue().splitlines()[-1]

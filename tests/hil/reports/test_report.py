@@ -7,7 +7,9 @@ import pytest
 from hil.reports.report import write_report
 from hil.telemetry.folder import RunFolder
 from hil.telemetry.records import SafetyEvent
+from tests.hil.runs.rig import calm_pair
 from tests.recordings import AWKWARD_NAMES, record, sample
+from tests.runs import scenario_file
 from tests.support import droopguard
 
 
@@ -189,3 +191,29 @@ def test_a_file_that_is_not_a_report_is_not_overwritten(sag, tmp_path):
     done = droopguard("report", sag / "off", "--out", tmp_path / "notes.html")
     assert (done.returncode, (tmp_path / "notes.html").read_text()) == (2, "mine")
     assert "is not a droopguard report" in done.stderr
+
+
+def played(bench, scenario, choice):
+    """In a process of its own, since the browser's driver keeps an event loop running here."""
+    out = scenario.with_suffix("")
+    droopguard("run", bench, scenario, "--clock", "virtual", "--filter", choice, "--out", out)
+    return out
+
+
+@pytest.mark.parametrize(
+    ("duration_s", "nearest", "event"), [(2, "Slowed", "slowed by"), (12, "Cut", "cut by")]
+)
+def test_slowed_is_told_from_cut_with_the_delivered_share(tmp_path, visit, duration_s, nearest, event):
+    scenario = scenario_file(tmp_path, duration_s, (0.1, "dispatch = { q_pu = -1 }"))
+    out = played(calm_pair(tmp_path), scenario, "ramp")
+    page = visit(out / "report.html")
+    assert f"Delivered: {RunFolder(out).summary['delivered_share']:.1%}" in page.inner_text("header")
+    assert f"{nearest} Q to" in page.locator(".nearest tr", has_text="Voltage").inner_text()
+    assert event in page.locator(".events tr").last.inner_text()
+
+
+def test_what_was_not_judged_stands_beside_the_verdict(tmp_path, visit):
+    scenario = scenario_file(tmp_path, 0.1, tail="[expect]\ndelivered_share = 0.5")
+    page = visit(played(calm_pair(tmp_path), scenario, "off") / "report.html")
+    assert "Not judged: delivered share" in page.inner_text("header")
+    assert "no move from nominal" in page.locator("tr", has_text="not judged").inner_text()
