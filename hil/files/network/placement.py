@@ -1,4 +1,4 @@
-"""Puts droop inverters on a network that has none: near its loads, and sized for them."""
+"""Puts standard droop inverters on a network that has none: near its loads, and sized for them."""
 
 from __future__ import annotations
 
@@ -16,12 +16,12 @@ from plant.stability import modes
 
 LOADING = 0.45
 """The share of its rating that an inverter carries at rest."""
-FREQUENCY_DROOP = 0.008
-VOLTAGE_DROOP = 0.1
+FREQUENCY_DROOP = 0.01
+VOLTAGE_DROOP = 0.05
 """By these shares rated P moves the frequency, and rated Q the voltage."""
-COUPLING = 0.005 + 0.1j
+COUPLING = 0.015 + 0.15j
 """In per unit of the inverter's own rating."""
-_TAU_S = 0.5
+_TAU_S = 0.02
 _SMALLEST_BESIDE_MEAN = 0.5
 _DEFAULT_COUNTS = (4, 8, 16, 32)
 _TERMINAL_BAND, _MOST_CURRENT = 0.05, 0.8
@@ -127,6 +127,7 @@ def _inverter(bus: int, rating: float, frequency_hz: float) -> Inverter:
         0,
         span,
         span,
+        direct=True,
     )
 
 

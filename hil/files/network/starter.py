@@ -19,7 +19,8 @@ _BENCH = """\
 # A starting point: these inverters were placed near the network's loads and sized for them.
 # Each has {frequency_droop:.1%} frequency droop, {voltage_droop:.0%} voltage droop and {coupling:.0%} \
 coupling reactance on its own rating.
-# Put your own inverters' values in their place.
+# Put your own inverters' values in their place. These are standard droop inverters; change set_point to
+# "filtered" for one that follows a set-point with the lag tau_s, as a virtual synchronous machine does.
 name = "{name}"
 
 [base]
@@ -33,8 +34,8 @@ frequency_hz = [{low_hz:.10g}, {high_hz:.10g}]
 current_pu = 1.5  # of each inverter's own rated current
 
 [link]
-period_s = 0.02
-delay_s = 0.02
+period_s = 0.1
+delay_s = 0.2
 
 [network]
 file = "{file}"
@@ -44,6 +45,7 @@ _INVERTER = """
 name = "{unit.name}"
 bus = {unit.bus}
 rating_pu = {unit.rating}
+set_point = "direct"
 droop_p = {unit.droop_p}
 droop_q = {unit.droop_q}
 tau_s = {unit.tau}

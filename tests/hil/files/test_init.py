@@ -27,7 +27,13 @@ def test_the_command_that_init_prints_passes_only_with_the_filter(tmp_path, caps
 def test_what_the_starter_has_in_comments_works_too(tmp_path):
     main(["init", str(tmp_path)])
     (tmp_path / "day.csv").write_text("time_s,p_kw\n0,1\n")
+    text = (tmp_path / "bench.toml").read_text()
+    for start in ("internal_x", "p_limit", "q_limit"):
+        text = text.replace(f"# {start}", start)
+    (tmp_path / "bench.toml").write_text(text)
     bench = load_bench(tmp_path / "bench.toml")
+    battery = bench.problem.grid.inverters[0]
+    assert (battery.direct, battery.internal_x, battery.p_limit, battery.q_limit) == (True, 0.15, 0.9, 0.44)
     text = (tmp_path / "scenario.toml").read_text()
     for action in ("dispatch", "line", "inverter", "fault"):
         text = text.replace(f"# {action} =", f"[[event]]\nat_s = 7\n{action} =")
@@ -48,18 +54,21 @@ def test_init_writes_nothing_if_a_file_is_in_the_way(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("name", builtin.bench_names())
-def test_each_example_comes_with_scenarios_that_fit_it(tmp_path, name):
+def test_each_example_comes_with_scenarios_that_fit_it(tmp_path, name, capsys):
     assert main(["init", str(tmp_path), "--example", name]) == 0
     bench = load_bench(tmp_path / "bench.toml")
     scenarios = [path for path in tmp_path.glob("*.toml") if path != bench.path]
     assert bench.name == name
-    assert tmp_path / "voltage-sag.toml" in scenarios
+    assert shlex.split(capsys.readouterr().out.splitlines()[-1])[-1] in map(str, scenarios)
     assert all(load_scenario(path, bench).duration_s for path in scenarios)
 
 
-@pytest.mark.parametrize("kind", ["voltage-sag", "tug-of-war"])
-def test_the_hostile_gridkit_scenarios_break_limits_only_without_the_filter(tmp_path, kind):
-    files = builtin.BENCHES / "gridkit.toml", builtin.SCENARIOS / f"gridkit-{kind}.toml"
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [("gridkit", "voltage-sag"), ("gridkit", "tug-of-war"), ("campus", "hostile"), ("pair", "hostile")],
+)
+def test_the_hostile_scenarios_break_limits_only_without_the_filter(tmp_path, name, kind):
+    files = builtin.BENCHES / f"{name}.toml", builtin.SCENARIOS / f"{name}-{kind}.toml"
     assert verdict(tmp_path / "off", *files, "off") == (1, "fail")
     assert verdict(tmp_path / "on", *files, "auto") == (0, "pass")
 

@@ -26,6 +26,12 @@ def test_an_emulator_slower_than_the_bench_says(tmp_path):
     assert "inv2 is emulated with delay_s" in run.summary["outside_certificate"][0]
 
 
+def test_an_emulator_with_the_other_kind_of_set_point(tmp_path):
+    bench = bench_file(tmp_path, ('name = "inv2"', 'name = "inv2"\nemulator = { set_point = "direct" }'))
+    run = play(tmp_path, scenario_file(tmp_path, 0.5), bench)
+    assert "inv2 is emulated with set_point" in run.summary["outside_certificate"][0]
+
+
 def test_a_line_trip(tmp_path):
     ring = ("lines = [", "lines = [\n  { from = 0, to = 5, r_pu = 0.03, x_pu = 0.06 },")
     trip = (1, "line = { from = 0, to = 5, closed = false }")

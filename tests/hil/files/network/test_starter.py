@@ -55,7 +55,7 @@ def test_the_bench_rests_well_inside_its_limits_is_stable_and_is_certified(name,
     plant.advance(12)
     assert np.abs((plant.power.real - point.p) / rating).max() < 1e-3
     if len(grid.inverters) <= 4:  # The larger ones take long to certify; the benchmarks do that.
-        assert certify(bench.problem).certificate.filter == "sampled"
+        assert certify(bench.problem).certificate.filter == "ramp"
 
 
 def test_a_network_already_in_the_folder_is_named_and_not_copied(tmp_path):
