@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Literal, TypeVar
@@ -10,6 +11,9 @@ LoadModel = Literal["power", "impedance"]
 
 KNEE = 0.7
 """Below this voltage (pu) a constant-power load becomes the impedance that it is at the knee."""
+
+_LEAST_V = 0.01
+"""A dead terminal reads no less than this where a power is divided by it."""
 
 _Item = TypeVar("_Item")
 
@@ -57,6 +61,11 @@ class Inverter:
     def impedance(self) -> complex:
         """Between the source and the bus."""
         return self.coupling + 1j * self.internal_x
+
+    def source_voltage(self, v: float, p: float, q: float) -> float:
+        """e, which the Q droop sets, from what is measured at the terminal."""
+        drop = self.internal_x / max(v, _LEAST_V)
+        return math.hypot(v + drop * q, drop * p)
 
     def past_limiter(self, p: float, q: float) -> str | None:
         """Words for an output at which the inverter's own limiter would act. None if it would not."""

@@ -20,8 +20,6 @@ from hil.agent.post import Post
 from plant.grid import Inverter
 from synthesis.problem import Problem
 
-_LEAST_V = 0.01
-
 
 def _source_error(problem: Problem, unit: Inverter) -> float:
     """Of |V + jX·conj(S)/V|, from the errors of V, P and Q, while the limits hold."""
@@ -75,7 +73,7 @@ class DroopWatch:
         problem, unit = post.bench.problem, post.inverter
         self._omega = _Channel(post, unit.droop_p, problem.tolerance.omega)
         self._v = _Channel(post, unit.droop_q, _source_error(problem, unit))
-        self._v0, self._internal_x = unit.v0, unit.internal_x
+        self._unit = unit
         self._window_s = max(1.0, 10 * (problem.link.period + problem.link.delay))
         self._start_s: float | None = None
         self._last_s = 0.0
@@ -91,8 +89,7 @@ class DroopWatch:
 
     def add(self, now: float, measured: Measurement, p_set: float, q_set: float) -> None:
         """`p_set` and `q_set` are the last that were written."""
-        drop = self._internal_x / max(measured.v, _LEAST_V)
-        source = math.hypot(measured.v + drop * measured.q, drop * measured.p) - self._v0
+        source = self._unit.source_voltage(measured.v, measured.p, measured.q) - self._unit.v0
         if self._start_s is not None:
             self._omega.add(now - self._last_s, measured.omega, measured.p, p_set)
             self._v.add(now - self._last_s, source, measured.q, q_set)

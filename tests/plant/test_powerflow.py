@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.feeders import feeder
-from plant.grid import Grid, GridError, Line, Load
+from plant.grid import Grid, GridError, Inverter, Line, Load
 from plant.network import Network, reduce
 from plant.powerflow import complete_set_points, equilibrium, losses, power_response
 from tests.plant.grids import grids, meshed
@@ -27,6 +27,8 @@ def assert_rests(grid):
 @given(grids())
 def test_the_equilibrium_meets_the_droop_laws_on_the_unreduced_network(grid):
     point = assert_rests(grid)
+    sources = map(Inverter.source_voltage, grid.inverters, point.v, point.p, point.q)
+    assert list(sources) == pytest.approx(abs(point.voltages))
     reference = Reference(grid, [np.angle(point.voltages), point.v * 0, abs(point.voltages)])
     nominal = np.array([(unit.p_set, unit.q_set) for unit in grid.inverters]).T
     measured = reference.measure(reference.state, *nominal)[2:]
