@@ -121,7 +121,7 @@ def test_a_guard_stored_without_a_reach_stays_within_a_step_and_never_pushes():
     law = make_law(data, "inv1", FLOATS)
     law.reset(REST.p, REST.q)
     for _ in range(50):
-        bounds = law.bounds(Measurement(1.0, 0.0, 2.0, 0.1))
+        bounds = law.bounds(Measurement(1.0, -2.4, 1.3, 0.1))
         law.commit(bounds.p_min, REST.q)
     assert bounds[:2] == pytest.approx((REST.p - guard["p"]["step"], REST.p))
 
@@ -135,9 +135,10 @@ def test_outside_the_limits_it_says_so_and_steers_back():
 
 
 def test_an_overloaded_inverter_is_held_back_as_far_as_nominal():
-    assert law_at_rest().bounds(Measurement(1.0, 0.0, 1.3, 0.1)).p_max < 0.9
-    assert law_at_rest().bounds(Measurement(1.0, 0.0, 2.0, 0.1)).p_max == pytest.approx(REST.p)
-    assert law_at_rest().bounds(Measurement(1.0, 0.0, -1.3, 0.1)).p_min == pytest.approx(REST.p)
+    law = law_at_rest()
+    law.reset(0.9, REST.q)
+    assert REST.p < law.bounds(Measurement(1.0, -1.0, 1.3, 0.1)).p_max < 0.8
+    assert law.bounds(Measurement(1.0, -2.2, 1.3, 0.1)).p_max == pytest.approx(REST.p)
 
 
 def test_a_write_in_flight_narrows_the_bounds_until_it_is_superseded():
