@@ -8,6 +8,8 @@ import math
 from filter import Measurement
 from hil.agent.limits import breaches
 from hil.agent.post import Post
+from hil.agent.proven import outside_proof
+from hil.devices.consistency import current_misfit
 from hil.devices.device import Device, DeviceInfo
 from hil.errors import BenchFailure, InputError
 from hil.telemetry.text import warn
@@ -19,6 +21,7 @@ _SERIAL_BYTES = 32
 _EVIDENT_Q = 0.2
 """Of rating: the least error in Q that is taken for a reversed sign."""
 _RATING_SLACK = 0.01
+_ROUNDING_VA = 1e-6
 _VOLTAGE_SLACK = 0.06
 """Nameplates of one voltage class differ this much: 380 and 400 V, 460 and 480 V."""
 
@@ -32,6 +35,8 @@ async def check_before_arming(post: Post, device: Device, info: DeviceInfo) -> N
     await _wait_until_free(post, device)
     if post.inverter.connected and (unsafe := await _unsafe_state(post, device)):
         raise BenchFailure(f"{post.name} was not armed: {unsafe}")
+    for doubt in info.unchecked if post.name in post.bench.hardware else ():
+        warn(f"{post.name}: not checked: {doubt}")
 
 
 def sign_misfit(post: Post, measured: Measurement) -> str | None:
@@ -65,6 +70,14 @@ def _misfits(post: Post, info: DeviceInfo) -> list[str]:
         reasons.append(
             f"the bench asks up to {asked_va:.0f} VA of it, but it is rated {info.rating_va:.0f} VA"
         )
+    channels = ("P", unit.p_range, "W"), ("Q", unit.q_range, "var")
+    for (what, ends, symbol), (least, most) in zip(channels, info.reach, strict=True):
+        low, high = (end * base.power_va for end in ends)
+        if low < least - _ROUNDING_VA or high > most + _ROUNDING_VA:
+            reasons.append(
+                f"it takes {what} from {least + 0.0:g} to {most + 0.0:g} {symbol}, but the bench's range is "
+                f"{low:g} to {high:g}; narrow its {what.lower()}_range"
+            )
     if info.voltage_v and abs(info.voltage_v / base.voltage_v - 1) > _VOLTAGE_SLACK:
         reasons.append(
             f"the bench says {base.voltage_v:g} V, but its nominal voltage is {info.voltage_v:g} V"
@@ -85,7 +98,7 @@ def _too_coarse(post: Post, info: DeviceInfo) -> list[str]:
     steps = [
         ("set-point", step, tolerance.set_point * rated_va, "W or var") for step in info.set_point_step or ()
     ]
-    if post.filter != "box":
+    if post.filter not in ("box", "ramp"):
         steps += [
             ("voltage", info.resolution.voltage_v or 0.0, tolerance.voltage * post.base.voltage_v, "V"),
             ("frequency", info.resolution.frequency_hz or 0.0, tolerance.omega / math.tau, "Hz"),
@@ -121,10 +134,17 @@ async def _unsafe_state(post: Post, device: Device) -> str | None:
     if converted is None:
         return "it does not report all of voltage, frequency, P and Q"
     measured, current = converted
+    if reading.current_a is not None:
+        power, shown = math.hypot(measured.p, measured.q), abs(reading.current_a) / post.base.current_a
+        rating = post.inverter.rating
+        if misfit := current_misfit(shown / rating, power / rating, measured.v):
+            return misfit
     for breach in breaches(post.bench, measured.v, measured.omega, current, measured.angle):
         return f"its {breach.cause} is {breach.value:.3f} {breach.unit}, outside the limits"
     if post.certified and (reversed_sign := sign_misfit(post, measured)):
         return reversed_sign
+    if outside := outside_proof(post, measured, current):
+        return f"{outside}; check the loads against the bench's ranges"
     law = post.law()
     law.reset(post.inverter.p_set, post.inverter.q_set)
     if law.bounds(measured).status:

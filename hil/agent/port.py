@@ -25,11 +25,23 @@ class Port:
         self._heartbeat: int | None = None
         self._audit_s = 0.0
         self._touched = self._handing_back = self._in_control = self._silent = self._heartbeat_fell = False
+        self._fell = False
 
     async def arm(self) -> None:
-        self._touched = True
-        await self._device.arm(self._post.set_point(*self._safe), self._post.bench.problem.link.revert)
+        """The first time, hardware has to show that its revert timer counts."""
+        post, first, self._touched = self._post, not self._touched, True
+        safe, revert_s = post.set_point(*self._safe), post.bench.problem.link.revert
+        await self._device.arm(safe, revert_s, watch_timer=first and post.name in post.bench.hardware)
         self.written, self._in_control = self._safe, True
+
+    def fell(self) -> bool:
+        """Whether the device went, or may have gone, to the safe set-point unasked since the last call.
+
+        The law must then start from there.
+        """
+        self._watch_for_lapse()
+        fell, self._fell = self._fell, False
+        return fell
 
     async def read(self, stale_s: float) -> tuple[Measurement, float] | None:
         """The measurement and the current, or None after a fault."""
@@ -60,16 +72,22 @@ class Port:
         return None
 
     async def write(self, p: float, q: float) -> bool:
-        """Whether the set-point went out; in shadow mode, it would have."""
+        """Whether the set-point went out; in shadow mode, it would have.
+
+        After a loss of control only the safe set-point goes out, since `p` and `q` were chosen for a
+        device that held the last ones.
+        """
         if self._post.armed:
+            self._watch_for_lapse()
             try:
                 if not self._in_control:
+                    self._fell = True
                     await self.arm()
+                    return (p, q) == self._safe
                 await self._device.write(self._post.set_point(p, q))
             except DeviceError as error:
                 # It is not known what the device took, or whether it restarted: set it up afresh.
-                self._in_control = False
-                self._fault("device", str(error))
+                self._lose_control("device", str(error))
                 return False
         self.written = p, q
         return True
@@ -87,11 +105,10 @@ class Port:
             return
         fell, self._heartbeat_fell = self._heartbeat_fell, False
         if difference:
-            self._in_control = False
             cause, what = (
                 ("restart", "the device restarted") if fell else ("readback", "a write does not read back")
             )
-            self._fault(cause, f"{what}: {difference}")
+            self._lose_control(cause, f"{what}: {difference}")
 
     async def hand_back(self) -> str:
         """Puts the device back as it was found, and says how that went. `release` then writes nothing."""
@@ -108,6 +125,14 @@ class Port:
             return f"the safe set-point could not be confirmed ({error}); the device's revert timer must act"
         return None
 
+    def _lose_control(self, cause: str, message: str) -> None:
+        self._in_control, self._fell = False, self._post.armed
+        self._fault(cause, message)
+
+    def _watch_for_lapse(self) -> None:
+        if self._in_control and self._device.lapsed():
+            self._lose_control("deadline", "writes paused for so long that the revert timer may have run out")
+
     def _watch_for_restart(self, heartbeat: int | None) -> None:
         """A heartbeat may also run over or be reset, so it takes a silence or lost settings as well."""
         before, self._heartbeat = self._heartbeat, heartbeat
@@ -115,7 +140,6 @@ class Port:
         if heartbeat is None or before is None or heartbeat >= before:
             return
         if was_silent:
-            self._in_control = False
-            self._fault("restart", "the device restarted")
+            self._lose_control("restart", "the device restarted")
         else:
             self._audit_s, self._heartbeat_fell = 0.0, True

@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from hil.errors import BenchFailure
+
 _MEASUREMENTS = (
     ("p_w", "active power", "W"),
     ("q_var", "reactive power", "var"),
@@ -22,19 +24,25 @@ _MEASUREMENTS = (
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "url", metavar="URL", help="tcp://HOST:PORT/UNIT or 'rtu:///dev/ttyUSB0?baud=9600&unit=1'"
+        "url",
+        metavar="URL",
+        help="tcp://HOST:PORT/UNIT, rtu+tcp://HOST:PORT/UNIT or 'rtu:///dev/ttyUSB0?baud=9600&unit=1'",
     )
     parser.add_argument("--map", metavar="FILE", type=Path, help="a register map (default: SunSpec)")
     parser.add_argument("--json", action="store_true", help="print JSON")
 
 
 def execute(args: argparse.Namespace) -> int:
-    import asyncio
-
     from hil.devices.probe import probe
+    from hil.host import run_loop
 
-    findings = asyncio.run(probe(args.url, args.map))
+    findings = run_loop(probe(args.url, args.map))
     print(json.dumps(findings, indent=2) if args.json else "\n".join(_lines(findings)))
+    if instead := findings["instead"]:
+        cure = f"It answered at {instead['url']}"
+        raise BenchFailure(
+            f"{instead['error']}. {cure}{' with the map settings shown' * bool(instead['map'])}"
+        )
     return 0
 
 
@@ -55,6 +63,12 @@ def _lines(findings: dict[str, Any]) -> Iterator[str]:
     elif not findings["doubts"]:
         yield "Its registers allow arming. Commission it before the first test."
     yield from (f"Warning: {doubt}." for doubt in findings["doubts"])
+    yield from (f"Not checked when arming: {doubt}." for doubt in findings["control"]["unchecked"])
+    if instead := findings["instead"]:
+        yield f"\nIt could not be read as given, but at {instead['url']} (check that this is your inverter)."
+        if instead["map"]:
+            yield "It needs this in its map, which --map and the bench's `map` name:\n"
+            yield instead["map"].rstrip()
     yield "\nFor the bench file; fill in the lines that start with #:\n"
     yield findings["bench_entry"].rstrip()
 

@@ -10,10 +10,11 @@ from pathlib import Path
 
 from hil.devices.driver import Driver
 from hil.devices.layout import Layout, Manners
-from hil.devices.port import Link, Port
+from hil.devices.port import Port
 from hil.devices.sunspec.describe import describe
 from hil.devices.tcp import TcpLink
 from hil.devices.url import SerialLine, Socket, parse_url
+from hil.devices.wire import Wire
 from hil.errors import InputError
 from hil.files.bench import DeviceSpec
 
@@ -40,8 +41,8 @@ class Devices:
 
     def __init__(self, timeout_s: float) -> None:
         self._timeout_s = timeout_s
-        self._links: dict[Socket | str, tuple[Socket | SerialLine, Link]] = {}
-        self._users: dict[Link, set[int]] = {}
+        self._links: dict[Socket | str, tuple[Socket | SerialLine, Wire]] = {}
+        self._users: dict[Wire, set[int]] = {}
 
     async def __aenter__(self) -> Devices:
         return self
@@ -64,9 +65,11 @@ class Devices:
         where, unit = parse_url(url)
         link = self._link(where, url)
         self._users.setdefault(link, set()).add(unit)
-        return Port(link, unit, url, manners.request_spacing_s, partial(self._leave, link, unit))
+        link.pause_s = max(link.pause_s, manners.connect_pause_s)
+        leave = partial(self._leave, link, unit)
+        return Port(link, unit, url, manners.request_spacing_s, leave, self._timeout_s)
 
-    def _link(self, where: Socket | SerialLine, url: str) -> Link:
+    def _link(self, where: Socket | SerialLine, url: str) -> Wire:
         if isinstance(where, SerialLine):
             key: Socket | str = os.path.realpath(where.path)
         else:
@@ -83,17 +86,26 @@ class Devices:
                 f"device URL {url!r}: another device on this line has baud={first.baud}, "
                 f"parity={first.parity} and stopbits={first.stopbits}; give all of them the same"
             )
+        if isinstance(where, Socket) and isinstance(first, Socket) and first.rtu != where.rtu:
+            raise InputError(
+                f"device URL {url!r}: another device on this socket has the other framing; give all of them "
+                "tcp://, or all rtu+tcp://"
+            )
         return link
 
-    def _leave(self, link: Link, unit: int) -> None:
+    def _leave(self, link: Wire, unit: int) -> None:
         self._users[link].discard(unit)
         if not self._users[link]:
             link.close()
 
 
-def _new_link(where: Socket | SerialLine, timeout_s: float) -> Link:
-    if isinstance(where, Socket):
-        return TcpLink(where, timeout_s)
-    from hil.devices.rtu import RtuLink
+def _new_link(where: Socket | SerialLine, timeout_s: float) -> Wire:
+    if isinstance(where, SerialLine):
+        from hil.devices.serial_port import SerialLink
 
-    return RtuLink(where, timeout_s)
+        return SerialLink(where, timeout_s)
+    if where.rtu:
+        from hil.devices.rtu import RtuSocketLink
+
+        return RtuSocketLink(where, timeout_s)
+    return TcpLink(where, timeout_s)

@@ -4,36 +4,52 @@ from __future__ import annotations
 
 import asyncio
 import math
-from collections.abc import Iterable
 from contextlib import suppress
 
 from hil.devices.device import DeviceError, SetPoint
 from hil.devices.layout import Control, Manners, Step
-from hil.devices.poll import Block, read_values
+from hil.devices.ledger import Content, Ledger, content_of
 from hil.devices.port import Port, Refused
-from hil.devices.registers import WRITE_MANY, Register
+from hil.devices.registers import Register
+from hil.devices.timer import TimerDisplay
+from hil.devices.writer import Writer
 
 _REFRESHES_PER_REVERT = 4
-_READ_BACK_PAUSES_S = (0.02, 0.1, 0.4)
-"""When arming and releasing: a slow device shows a write only after a while."""
 
 
 class Controller:
-    """Made for one safe set-point and revert time."""
+    """Made for one safe set-point and revert time.
+
+    Some timers restart on a write of the set-point, and some only on one of their time, so it renews both.
+    """
 
     def __init__(self, port: Port, control: Control, manners: Manners, safe: SetPoint, revert_s: float):
         self._port, self._control, self._manners, self._safe = port, control, manners, safe
         self._now = asyncio.get_running_loop().time
-        self._function, self._revert_s = manners.write_function, revert_s
-        self._fallback = self._fallback_steps(revert_s)
-        self._refresh_s = min(revert_s, control.fixed_revert_s or math.inf) / _REFRESHES_PER_REVERT
-        p, q = control.set_points
-        self._adjacent = self._function == WRITE_MANY and p.addresses.stop == q.address
-        self._held: dict[int, tuple[Register, bytes]] = {}
-        """By address, what the device is known to hold. A write that may not have arrived is left out."""
+        self._revert_s = min(revert_s, control.fixed_revert_s or math.inf)
+        self._refresh_s = self._revert_s / _REFRESHES_PER_REVERT
+        times = self._time_steps(revert_s)
+        values = zip(control.revert_values, safe, strict=False)
+        self._fallback = [
+            *(Step(register, self._count(register, value)) for register, value in values),
+            *times,
+        ]
+        self._times = [content_of(step) for step in times] if manners.rewrite_revert_time else []
+        self._unreadable = control.unreadable(manners)
+        self._ledger = Ledger(port, manners, control.constants, self._unreadable)
+        initial = [*map(content_of, (*self._fallback, *control.enable)), *self._contents(0, safe.p_w)]
+        initial += self._contents(1, safe.q_var)
+        self._writer = Writer(port, manners, self._ledger, initial)
         self._written_at = [-math.inf, -math.inf]
+        self._times_at = [math.inf] * len(self._times)
+        self._called_at = self._kept_at = self._beat_at = -math.inf
         self._beats, self._beat_due = 0, -math.inf
-        self._audit_blocks: list[Block] = []
+        self._confirmed = self._away = self._lapsed = False
+
+    @property
+    def lapsed(self) -> bool:
+        """Whether the revert timer may have ended a set-point that was not the safe one."""
+        return self._lapsed or (self._away and self._now() - self._kept_at >= self._revert_s)
 
     async def arm(self, again: bool) -> None:
         """Control is enabled only once the way back to the safe set-point has read back.
@@ -41,80 +57,85 @@ class Controller:
         `again` says that an earlier command may still be in force. It is replaced first, since writing
         the revert settings would restart its timer.
         """
-        control = self._control
+        control, writer = self._control, self._writer
+        self._confirmed = False
         if again:
             with suppress(Refused):  # A device that has restarted may want its `prepare` writes first.
                 await self._write_safe()
-        self._held = {step.register.address: _content(step) for step in control.constants}
-        await self._perform((*control.prepare, *self._fallback))
+        self._ledger.held = {step.register.address: content_of(step) for step in control.constants}
+        started = self._now()
+        await writer.perform(step for step in (*control.prepare, *self._fallback) if self._alone(step))
+        self._times_at = [started] * len(self._times)
         await self._confirm("the revert settings")
         self._beat_due = -math.inf
         await self._write_safe()
-        await self._perform(control.enable)
+        await writer.perform(step for step in control.enable if self._alone(step))
         await self._confirm("the safe set-point and the enables")
-        await self._check_timer()
+        self._confirmed = True
+        await TimerDisplay(self._port, control, self._manners).check_scale(self._revert_s)
+
+    async def watch_timer(self) -> None:
+        """Once armed."""
+
+        async def refresh() -> None:
+            self._beat_due, self._times_at = -math.inf, [-math.inf] * len(self._times)
+            await self._write_safe()
+
+        await TimerDisplay(self._port, self._control, self._manners).watch(refresh)
 
     async def write(self, set_point: SetPoint) -> None:
-        now, held = self._now(), self._held
-        due = []
-        for channel, register in enumerate(self._control.set_points):
-            content = register, register.pack(self._count(register, set_point[channel]))
-            if held.get(register.address) != content or now - self._written_at[channel] >= self._refresh_s:
-                due.append((channel, content))
-        if due:
-            await self._write_set_points(due, now)
-        if now >= self._beat_due:
-            await self._beat(now)
+        now, held = self._now(), self._ledger.held
+        due = {}
+        for channel in (0, 1):
+            contents = self._contents(channel, set_point[channel])
+            if now - self._written_at[channel] >= self._refresh_s or any(
+                held.get(each.register.address) != each for each in contents
+            ):
+                due[channel] = contents
+        times, beat = self._times_due(now), self._beat(now)
+        upkeep = [*(self._times[index] for index in times), *beat]
+        if self._manners.one_write:
+            await self._write_group(set_point, due, upkeep, now)
+        else:
+            if due:
+                await self._write_set_points(due, now)
+            if upkeep:
+                await self._writer.put(upkeep)
+        self._lapsed = self.lapsed
+        for index in times:
+            self._times_at[index] = now
+        if beat:
+            self._note_beat(now)
+        self._away, self._called_at = set_point != self._safe, now
+        self._kept_at = min(*self._written_at, *self._times_at, self._beat_at)
 
-    async def audit(self) -> str | None:
-        differences = []
-        for block in self._audit_blocks:
-            before = self._held.copy()
-            data = await self._port.read(block.function, block.address, block.count)
-            for register in block.registers:
-                content = before.get(register.address)
-                # Skip what is being written at this very moment.
-                if content is None or self._held.get(register.address) is not content:
-                    continue
-                if (found := block.words(data, register.addresses)) != content[1]:
-                    differences.append(_difference(content[0], found, content[1]))
-                    if register in self._control.set_points:
-                        self._written_at = [-math.inf, -math.inf]
-        return "; ".join(differences) or None
+    async def audit(self, at_once: bool = False) -> str | None:
+        if difference := await self._ledger.compare(at_once):
+            self._written_at = [-math.inf, -math.inf]
+        return difference
 
     async def release(self) -> None:
         with suppress(Refused):
             await self._write_safe()
-        held = all(register.address in self._held for register in self._control.set_points)
-        if not (held and self._audit_blocks) or await self.audit():
+        held = all(register.address in self._ledger.held for register in self._control.set_points)
+        if not (held and self._confirmed) or await self._ledger.confirm():
             await self.arm(again=False)
-        await self._perform(self._control.release)
+        await self._writer.perform(self._control.release)
 
     async def _write_safe(self) -> None:
         self._written_at = [-math.inf, -math.inf]
         await self.write(self._safe)
 
-    async def _check_timer(self) -> None:
-        registers = self._control.revert_remaining
-        left = await read_values(self._port, self._manners.blocks(registers))
-        for register in registers:
-            if (seconds := left[register.name] or 0.0) > self._revert_s + 1.5 * abs(register.scale):
-                raise DeviceError(
-                    f"{self._port.name}: its revert time was set to {self._revert_s:g} s, but "
-                    f"{register.name} shows {seconds:g} s. Check the scale of both registers"
-                )
+    def _alone(self, step: Step) -> bool:
+        return step.register.address not in self._manners.one_write
 
-    def _fallback_steps(self, revert_s: float) -> list[Step]:
-        control = self._control
+    def _time_steps(self, revert_s: float) -> list[Step]:
+        control, steps = self._control, []
         if control.fixed_revert_s is not None and control.fixed_revert_s > revert_s:
             raise DeviceError(
                 f"{self._port.name}: it reverts after {control.fixed_revert_s:g} s, but the bench counts on "
                 f"{revert_s:g} s; raise revert_s in the bench's [link]"
             )
-        steps = [
-            Step(register, self._count(register, value))
-            for register, value in zip(control.revert_values, self._safe, strict=False)
-        ]
         for register in control.revert_times:
             count = self._count(register, revert_s)
             if count <= 0 or not math.isclose(count * register.scale, revert_s, rel_tol=1e-6):
@@ -125,6 +146,14 @@ class Controller:
             steps.append(Step(register, count))
         return steps
 
+    def _times_due(self, now: float) -> list[int]:
+        """While calls come often, the times take turns, so that no period gets all of the extra writes."""
+        ages = [now - written_at for written_at in self._times_at]
+        due = [index for index, age in enumerate(ages) if age >= self._refresh_s]
+        if len(due) > 1 and now - self._called_at < self._refresh_s / 2 and min(ages) < 2 * self._refresh_s:
+            return [max(due, key=ages.__getitem__)]
+        return due
+
     def _count(self, register: Register, value: float) -> float:
         count = register.count(value)
         if count is None:
@@ -133,60 +162,75 @@ class Controller:
             )
         return count
 
-    async def _write_set_points(self, due: list[tuple[int, tuple[Register, bytes]]], now: float) -> None:
-        manners, held = self._manners, self._held
-        for _, (register, _) in due:
-            held.pop(register.address, None)
-        if manners.before_write:
-            await self._perform(manners.before_write)
-        if self._adjacent and len(due) == 2:
-            (_, (p, p_data)), (_, (_, q_data)) = due
-            await self._port.write(self._function, p.address, p_data + q_data)
-        else:
-            for _, (register, data) in due:
-                await self._port.write(self._function, register.address, data)
-        if manners.after_write:
-            await self._perform(manners.after_write)
-        for channel, content in due:
-            held[content[0].address] = content
+    def _contents(self, channel: int, value: float) -> list[Content]:
+        """The set-point's register, after its direction's if it has one."""
+        register, direction = self._control.set_points[channel], self._control.directions[channel]
+        if direction is None:
+            return [Content(register, register.pack(self._count(register, value)))]
+        forward = value * register.scale >= 0
+        return [
+            content_of(Step(direction.register, direction.positive if forward else direction.negative)),
+            Content(register, register.pack(self._count(register, value if forward else -value))),
+        ]
+
+    async def _write_set_points(self, due: dict[int, list[Content]], now: float) -> None:
+        manners, writer = self._manners, self._writer
+        try:
+            if manners.before_write:
+                await writer.perform(manners.before_write)
+            for *turn, amount in due.values():
+                if turn and await self._turns(turn[0]):
+                    # Through zero, or the old amount would act in the new direction.
+                    await writer.put([amount._replace(data=amount.register.pack(0)), *turn])
+            await writer.put([contents[-1] for contents in due.values()], join=True)
+            if manners.after_write:
+                await writer.perform(manners.after_write)
+        except BaseException:
+            self._written_at = [-math.inf, -math.inf]
+            raise
+        for channel in due:
             self._written_at[channel] = now
 
-    async def _beat(self, now: float) -> None:
-        watchdog = self._control.watchdog
-        if watchdog is None:
-            self._beat_due = math.inf
-            return
-        self._beats = self._beats % 32767 + 1
-        data = watchdog.register.pack(self._beats if watchdog.count is None else watchdog.count)
-        await self._port.write(self._function, watchdog.register.address, data)
-        # A steady rate, unless a whole beat was missed.
-        period_s = watchdog.period_s or self._refresh_s
-        self._beat_due = (self._beat_due if now - self._beat_due < period_s else now) + period_s
+    async def _turns(self, direction: Content) -> bool:
+        register, held = direction.register, self._ledger.held
+        if register.address not in held and register.address not in self._unreadable:
+            found = await self._port.read(register.function, register.address, register.number.words)
+            self._ledger.note(direction._replace(data=found))
+        return held.get(register.address) != direction
 
-    async def _perform(self, steps: Iterable[Step]) -> None:
-        for step in steps:
-            content, address = _content(step), step.register.address
-            self._held.pop(address, None)
-            await self._port.write(self._function, address, content[1])
-            if step.check:
-                self._held[address] = content
+    async def _write_group(
+        self, set_point: SetPoint, due: dict[int, list[Content]], upkeep: list[Content], now: float
+    ) -> None:
+        manners, writer = self._manners, self._writer
+        inside = [each for each in upkeep if writer.grouped(each)]
+        if due or inside:
+            self._written_at = [-math.inf, -math.inf]
+            await writer.perform(manners.before_write)
+            await writer.put([*self._contents(0, set_point[0]), *self._contents(1, set_point[1]), *inside])
+            await writer.perform(manners.after_write)
+            self._written_at = [now, now]
+        await writer.put([each for each in upkeep if each not in inside])
+
+    def _beat(self, now: float) -> list[Content]:
+        watchdog = self._control.watchdog
+        if watchdog is None or watchdog.period_s is not None:
+            self._beat_at = math.inf  # The revert timer does not depend on it.
+        if watchdog is None or now < self._beat_due:
+            return []
+        self._beats = self._beats % 32767 + 1
+        count = self._beats if watchdog.count is None else watchdog.count
+        return [content_of(Step(watchdog.register, count, check=False))]
+
+    def _note_beat(self, now: float) -> None:
+        """A steady rate, unless a whole beat was missed."""
+        own_s = self._control.watchdog and self._control.watchdog.period_s
+        period_s = own_s or self._refresh_s
+        self._beat_due = (self._beat_due if now - self._beat_due < period_s else now) + period_s
+        self._beat_at = math.inf if own_s else now
 
     async def _confirm(self, what: str) -> None:
-        self._audit_blocks = self._manners.blocks(register for register, _ in self._held.values())
-        difference = await self.audit()
-        for pause_s in _READ_BACK_PAUSES_S:
-            if difference is not None:
-                await asyncio.sleep(pause_s)
-                difference = await self.audit()
-        if difference is not None:
-            self._audit_blocks = []
-            raise DeviceError(f"{self._port.name}: {what} did not read back: {difference}")
-
-
-def _content(step: Step) -> tuple[Register, bytes]:
-    return step.register, step.register.pack(step.count)
-
-
-def _difference(register: Register, found: bytes, wanted: bytes) -> str:
-    was, should = (register.unpack(data) * register.scale + 0.0 for data in (found, wanted))
-    return f"{register.name} reads {was:.10g}, not {should:.10g}"
+        if difference := await self._ledger.confirm():
+            raise DeviceError(
+                f"{self._port.name}: {what} did not read back: {difference}. If the device shows writes "
+                "late or never, say so in its map (read_back_s, write_only)"
+            )

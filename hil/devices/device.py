@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -51,6 +52,12 @@ class DeviceInfo:
     emulated: bool = False
     """It says that it is droopguard's emulator."""
     request_spacing_s: float = 0.0
+    read_back_s: float = 0.0
+    """How late the audit lets a write show."""
+    reach: tuple[tuple[float, float], ...] = ((-math.inf, math.inf),) * 2
+    """The lowest and highest P and Q that it takes."""
+    unchecked: tuple[str, ...] = ()
+    """What arming has to take on trust."""
 
 
 class Device(Protocol):
@@ -65,11 +72,15 @@ class Device(Protocol):
     async def in_use(self) -> bool:
         """Whether a controller's revert timer is running on the device. Never writes."""
 
-    async def arm(self, safe: SetPoint, revert_s: float) -> None:
+    async def arm(self, safe: SetPoint, revert_s: float, *, watch_timer: bool = False) -> None:
         """Sets `safe` as the revert value, and the revert time; then enables control at `safe`.
 
-        It reads all of that back. It is called again after a restart of the device.
+        It reads all of that back. It is called again after a restart of the device. `watch_timer` first
+        sees the timer count and restart, where the device shows that, which takes about a second.
         """
+
+    def lapsed(self) -> bool:
+        """Whether writes paused for so long since arming that the revert timer may have ended a command."""
 
     async def write(self, set_point: SetPoint) -> None:
         """Puts `set_point` in force, and keeps the revert timer and heartbeat alive. Refused unless armed.
@@ -77,8 +88,11 @@ class Device(Protocol):
         It is called every period. The driver may skip what would change nothing.
         """
 
-    async def audit(self) -> str | None:
-        """Reads back the last write, the enables and the revert settings. Says what differs, if any does."""
+    async def audit(self, *, at_once: bool = False) -> str | None:
+        """Reads back the last write, the enables and the revert settings. Says what differs, if any does.
+
+        Unless `at_once`, a write may show `read_back_s` late, and the device's other settings take turns.
+        """
 
     async def release(self) -> None:
         """Leaves the safe set-point in force, confirmed by reading it back, and stops controlling."""

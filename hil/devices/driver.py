@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable, Iterator
+from dataclasses import replace
 
 from hil.devices.controller import Controller
 from hil.devices.device import DeviceError, DeviceInfo, Reading, SetPoint
-from hil.devices.layout import Layout
+from hil.devices.layout import WRITTEN, Control, Layout
 from hil.devices.meter import Meter, quantities
 from hil.devices.poll import read_steps, read_values
 from hil.devices.port import Port
 from hil.devices.registers import WRITE_ONE
 from hil.devices.snapshot import Snapshot
+from hil.devices.timer import too_coarse, trial_time_s
 
 _QUANTITIES = ("active power", "reactive power", "voltage", "frequency")
 
@@ -53,7 +55,7 @@ class Driver:
             self._armed, self._controller = False, None
         self._layout, self._meter = layout, Meter(self.port, layout, first)
         self._cannot_arm = (*layout.obstacles, *_obstacles(layout, resolution, rating_va))
-        return DeviceInfo(
+        info = DeviceInfo(
             identity.manufacturer,
             identity.model,
             identity.serial,
@@ -64,7 +66,13 @@ class Driver:
             self._cannot_arm,
             identity.emulated,
             layout.manners.request_spacing_s,
+            layout.manners.read_back_s,
         )
+        if control is None:
+            return info
+        shown = await read_values(self.port, layout.manners.blocks(control.revert_remaining))
+        unchecked = _unchecked(layout, control, any(left is not None for left in shown.values()))
+        return replace(info, reach=(control.reach(0), control.reach(1)), unchecked=tuple(unchecked))
 
     async def read(self) -> Reading:
         if self._meter is None:
@@ -76,7 +84,7 @@ class Driver:
         blocks = self.layout.manners.blocks(control.revert_remaining if control else ())
         return any((await read_values(self.port, blocks)).values())
 
-    async def arm(self, safe: SetPoint, revert_s: float) -> None:
+    async def arm(self, safe: SetPoint, revert_s: float, *, watch_timer: bool = False) -> None:
         layout = self.layout
         if self._cannot_arm or layout.control is None:
             raise DeviceError(f"{self.port.name} cannot be armed: {'; '.join(self._cannot_arm)}")
@@ -85,19 +93,28 @@ class Driver:
             await snapshot.take()
             self._snapshot = snapshot
         self._armed, again = False, self._controller is not None
-        self._controller = Controller(self.port, layout.control, layout.manners, safe, revert_s)
-        await self._controller.arm(again)
+        control, manners = layout.control, layout.manners
+        final = self._controller = Controller(self.port, control, manners, safe, revert_s)
+        if watch_timer and control.revert_remaining and not too_coarse(control):
+            trial = Controller(self.port, control, manners, safe, trial_time_s(control, revert_s))
+            await trial.arm(again)
+            await trial.watch_timer()
+            again = False
+        await final.arm(again)
         self._armed = True
+
+    def lapsed(self) -> bool:
+        return self._armed and self._controller is not None and self._controller.lapsed
 
     async def write(self, set_point: SetPoint) -> None:
         if not self._armed or self._controller is None:
             raise DeviceError(f"{self.port.name} is not armed, so nothing was written")
         await self._controller.write(set_point)
 
-    async def audit(self) -> str | None:
+    async def audit(self, *, at_once: bool = False) -> str | None:
         if self._controller is None:
             return None
-        return await self._controller.audit() if self._armed else "arming did not finish"
+        return await self._controller.audit(at_once) if self._armed else "arming did not finish"
 
     async def release(self) -> None:
         self._armed = False
@@ -118,6 +135,17 @@ class Driver:
         return DeviceError(f"{self.port.name} is not connected yet")
 
 
+def _unchecked(layout: Layout, control: Control, shows_time: bool) -> Iterator[str]:
+    yield from layout.unchecked
+    if hidden := [name for name in WRITTEN if name in layout.manners.write_only]:
+        yield (
+            f"{', '.join(hidden)} cannot be read back (write_only), so a write that the device drops or "
+            "another controller changes goes unnoticed"
+        )
+    if not shows_time or too_coarse(control):
+        yield "it does not show its revert timer counting; `droopguard commission` tests that it reverts"
+
+
 def _obstacles(layout: Layout, resolution: Reading, rating_va: float) -> Iterator[str]:
     """Reasons against arming that SunSpec devices and mapped ones have in common."""
     if lacking := [name for name, step in zip(_QUANTITIES, resolution, strict=False) if step is None]:
@@ -130,8 +158,8 @@ def _obstacles(layout: Layout, resolution: Reading, rating_va: float) -> Iterato
     if not manners.cyclic_writes:
         yield "its map forbids cyclic writes (cyclic_writes = false), and an agent writes all the time"
     for register in layout.control.set_points if layout.control else ():
-        if register.count(rating_va) is None or register.count(-rating_va) is None:
-            yield f"{register.name} cannot hold plus and minus the rating of {rating_va:g} VA"
+        if register.count(rating_va) is None and register.count(-rating_va) is None:
+            yield f"{register.name} cannot hold the rating of {rating_va:g} VA"
         if manners.write_function == WRITE_ONE and register.number.words > 1 and not manners.after_write:
             yield (
                 f"function 6 would write {register.name} in pieces, and the device could act on half of a "

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Final
@@ -13,6 +14,8 @@ EMULATOR: Final = ("droopguard", "emulator")
 """The manufacturer and model that the emulator gives."""
 SIGNATURE: Final = (65520, b"droopemu")
 """Address and content of the holding registers by which the emulator is known when it serves a map."""
+WRITTEN: Final = ("p", "q", "p_revert", "q_revert", "revert_time", "q_revert_time")
+"""What a map may call write-only."""
 
 
 @dataclass(frozen=True)
@@ -37,9 +40,26 @@ class Manners:
     before_write: tuple[Step, ...] = ()
     after_write: tuple[Step, ...] = ()
     """They surround every write of set-points."""
+    connect_pause_s: float = 0.0
+    read_back_s: float = 0.3
+    """How long after a write the device may still show what it held before."""
+    write_only: frozenset[str] = frozenset()
+    """Of `WRITTEN`."""
+    one_write: range = range(0)
+    """Addresses that must be written in one request."""
+    rewrite_revert_time: bool = True
+    holes: frozenset[int] = frozenset()
+    """Addresses that no read may bridge."""
+    # The rest is for SunSpec devices only.
+    low_word_first: bool = False
+    prepare: tuple[Step, ...] = ()
+    vars_mode: int | None = None
+    """The number of `VarSetMod`'s absolute mode, if the map knows it."""
+    tolerate: frozenset[str] = frozenset()
+    """Functions of the device that may stay enabled."""
 
     def blocks(self, registers: Iterable[Register]) -> list[Block]:
-        return plan(registers, self.max_block, self.max_gap)
+        return plan(registers, self.max_block, self.max_gap, self.holes)
 
 
 @dataclass(frozen=True)
@@ -49,6 +69,15 @@ class Watchdog:
     """What to write; None for a counter that rises."""
     period_s: float | None = None
     """None for as often as the revert timer is refreshed."""
+
+
+@dataclass(frozen=True)
+class Direction:
+    """A register that holds the sign of another's amount."""
+
+    register: Register
+    positive: float
+    negative: float
 
 
 @dataclass(frozen=True)
@@ -64,8 +93,36 @@ class Control:
     enable: tuple[Step, ...] = ()
     release: tuple[Step, ...] = ()
     constants: tuple[Step, ...] = ()
-    """Never written, but the set-points mean something else if one changes: scale factors."""
+    """Never written, but the set-points mean something else, or are overridden, if one changes."""
     watchdog: Watchdog | None = None
+    directions: tuple[Direction | None, ...] = (None, None)
+    """Of P and Q."""
+    ranges: tuple[tuple[float, float], ...] = ((-math.inf, math.inf),) * 2
+    """The P and Q that the device takes, where that is less than its registers hold."""
+
+    def unreadable(self, manners: Manners) -> frozenset[int]:
+        """The addresses of the registers that the map calls write-only."""
+        turns = [each.register if each else None for each in self.directions]
+        return frozenset(
+            register.address
+            for start, pair in (
+                (0, self.set_points),
+                (0, turns),
+                (2, self.revert_values),
+                (4, self.revert_times),
+            )
+            for name, register in zip(WRITTEN[start:], pair, strict=False)
+            if register and name in manners.write_only
+        )
+
+    def reach(self, channel: int) -> tuple[float, float]:
+        """The lowest and highest set-point that can be written."""
+        register, (least, most) = self.set_points[channel], self.ranges[channel]
+        low, high = sorted(register.saturated(end * 1e30) * register.scale for end in (-1, 1))
+        if self.directions[channel]:
+            high = max(-low, high)
+            low = -high
+        return max(low, least), min(high, most)
 
 
 @dataclass(frozen=True)
@@ -95,6 +152,12 @@ class Layout:
     """Reasons against arming."""
     models: tuple[int, ...] = ()
     """Its SunSpec chain."""
+    directions: Mapping[str, Direction] = field(default_factory=dict)
+    """Of measurements, by name. Their registers are in `measure`."""
+    harmless_alarms: int = 0
+    """Bits."""
+    unchecked: tuple[str, ...] = ()
+    """What arming has to take on trust."""
 
     def with_var_sign(self, sign: int) -> Layout:
         def signed(pair: tuple[Register, ...]) -> tuple[Register, ...]:
@@ -104,6 +167,11 @@ class Layout:
             self.control,
             set_points=signed(self.control.set_points),
             revert_values=signed(self.control.revert_values),
+            ranges=(self.control.ranges[0], _turned(self.control.ranges[1], sign)),
         )
         measure = tuple(each.times(sign) if each.name == "q" else each for each in self.measure)
         return replace(self, measure=measure, control=control)
+
+
+def _turned(ends: tuple[float, float], sign: int) -> tuple[float, float]:
+    return ends if sign > 0 else (-ends[1], -ends[0])

@@ -92,13 +92,17 @@ class Meter:
             state = values[name]
             if state is not None and state not in states:
                 running = False
+        for name, direction in self._layout.directions.items():
+            amount, way = values[name], values[direction.register.name]
+            sign = 1 if way == direction.positive or not amount else -1 if way == direction.negative else None
+            values[name] = None if amount is None or sign is None else sign * amount
         beat = values.get("heartbeat", self._heartbeat)
         p, q, voltage, frequency, current, angle = quantities(values, self._layout.phases)
         heartbeat = None if beat is None else int(beat)
         return Reading(p, q, voltage, frequency, current, angle, running, self._alarm(values), heartbeat)
 
     def _alarm(self, values: Values) -> str | None:
-        if bits := int(values.get("alarm") or 0):
+        if bits := int(values.get("alarm") or 0) & ~self._layout.harmless_alarms:
             names = self._layout.alarm_names
             if not names:
                 return f"alarm code {bits} (0x{bits:X})"

@@ -64,15 +64,22 @@ class Block:
         return data[2 * (addresses.start - self.address) : 2 * (addresses.stop - self.address)]
 
 
-def plan(registers: Iterable[Register], max_block: int, max_gap: int) -> list[Block]:
-    """No request is longer than `max_block`, or bridges more than `max_gap` unwanted registers."""
+def plan(
+    registers: Iterable[Register], max_block: int, max_gap: int, holes: frozenset[int] = frozenset()
+) -> list[Block]:
+    """No request is longer than `max_block`, or bridges a hole or more than `max_gap` unwanted registers."""
     groups: list[list[Register]] = []
     ordered = sorted(registers, key=lambda register: (register.function, register.span.start))
     for _, table in groupby(ordered, key=lambda register: register.function):
         covered = None
         for register in table:
             span = register.span
-            if covered and span.start - covered.stop <= max_gap and span.stop - covered.start <= max_block:
+            if (
+                covered
+                and span.start - covered.stop <= max_gap
+                and span.stop - covered.start <= max_block
+                and holes.isdisjoint(range(covered.stop, span.start))
+            ):
                 groups[-1].append(register)
                 covered = range(covered.start, max(covered.stop, span.stop))
             else:

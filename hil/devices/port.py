@@ -13,14 +13,20 @@ from hil.devices.registers import WRITE_MANY, WRITE_ONE
 ILLEGAL_FUNCTION: Final = 1
 ILLEGAL_ADDRESS: Final = 2
 ILLEGAL_VALUE: Final = 3
+BUSY: Final = 6
+NO_PATH: Final = 10
 NO_ANSWER_BEHIND_GATEWAY: Final = 11
+_PASSING = (BUSY, NO_ANSWER_BEHIND_GATEWAY)
+_RETRY_PAUSES_S = (0.001, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2)
+_FRESH_WRITE_S = 0.1
+"""A write that is older is not asked again: the next period has a newer one."""
 _MEANINGS = {
     ILLEGAL_FUNCTION: "illegal function",
     ILLEGAL_ADDRESS: "illegal address",
     ILLEGAL_VALUE: "illegal value",
     4: "device failure",
-    6: "device busy",
-    10: "the gateway has no path to this unit",
+    BUSY: "device busy",
+    NO_PATH: "the gateway has no path to this unit",
     NO_ANSWER_BEHIND_GATEWAY: "the unit behind the gateway does not answer",
 }
 
@@ -31,8 +37,12 @@ HEAD: Final = struct.Struct(">BHH")
 class NoReply(DeviceError):
     """The request was sent, and may have been carried out."""
 
-    def __init__(self, timeout_s: float) -> None:
-        super().__init__(f"no reply within {timeout_s:.3g} s")
+    def __init__(self, timeout_s: float, remark: str = "") -> None:
+        super().__init__(f"no reply within {timeout_s:.3g} s{remark}")
+
+
+class Unreachable(DeviceError):
+    """The socket or the serial port could not be opened."""
 
 
 class Refused(DeviceError):
@@ -52,7 +62,10 @@ class Link(Protocol):
 
 
 class Port:
-    """Every `DeviceError` from here names the device and the request."""
+    """Every `DeviceError` from here names the device and the request.
+
+    A request that draws "busy", or a gateway's "no answer", is asked again for up to `patience_s`.
+    """
 
     def __init__(
         self,
@@ -61,7 +74,9 @@ class Port:
         name: str,
         spacing_s: float = 0.0,
         leave: Callable[[], None] | None = None,
+        patience_s: float = 0.0,
     ) -> None:
+        self._patience_s = patience_s
         self.name = name
         self.close = leave or link.close
         self._link, self._unit, self._spacing_s = link, unit, spacing_s
@@ -71,7 +86,7 @@ class Port:
 
     async def read(self, function: int, address: int, count: int) -> bytes:
         try:
-            reply = await self._exchange(self._unit, HEAD.pack(function, address, count))
+            reply = await self._ask(HEAD.pack(function, address, count), self._patience_s)
             if len(reply) != 2 + 2 * count or reply[0] != function or reply[1] != 2 * count:
                 raise _fault(function, reply)
         except DeviceError as error:
@@ -89,12 +104,33 @@ class Port:
         else:
             request = HEAD.pack(function, address, int.from_bytes(data))
         try:
-            reply = await self._exchange(self._unit, request)
+            reply = await self._ask(request, min(self._patience_s, _FRESH_WRITE_S))
             if reply != request[:5]:
                 raise _fault(function, reply)
         except DeviceError as error:
-            error.args = (f"{self.name}: writing at {address} with function {function}: {error}",)
+            cure = ""
+            if isinstance(error, Refused) and error.code == ILLEGAL_FUNCTION:
+                other = WRITE_ONE if function == WRITE_MANY else WRITE_MANY
+                cure = (
+                    f"; try write_function = {other} under [modbus] in its map, or allow writes on the device"
+                )
+            error.args = (f"{self.name}: writing at {address} with function {function}: {error}{cure}",)
             raise
+
+    async def _ask(self, request: bytes, patience_s: float) -> bytes:
+        now = asyncio.get_running_loop().time
+        end = now() + patience_s
+        reply = await self._exchange(self._unit, request)
+        for pause_s in _RETRY_PAUSES_S:
+            if len(reply) != 2 or reply[0] != request[0] | 0x80 or reply[1] not in _PASSING:
+                break
+            if now() + pause_s > end:
+                break
+            await asyncio.sleep(pause_s)
+            if now() > end:
+                break
+            reply = await self._exchange(self._unit, request)
+        return reply
 
     async def _spaced_exchange(self, unit: int, request: bytes) -> bytes:
         loop = asyncio.get_running_loop()

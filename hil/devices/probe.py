@@ -8,16 +8,27 @@ import math
 import re
 import statistics
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
-from hil.devices.connect import Devices, dialect
-from hil.devices.device import DeviceInfo, Reading
+from hil.devices.connect import Describe, Devices
+from hil.devices.consistency import current_misfit
+from hil.devices.device import DeviceError, DeviceInfo, Reading
 from hil.devices.driver import Driver
-from hil.devices.layout import Layout
+from hil.devices.layout import Layout, Manners
+from hil.devices.maps.describe import describe_mapped
+from hil.devices.maps.read import load_map
 from hil.devices.meter import LINE_PER_PHASE, PHASE_CURRENTS, PHASE_VOLTAGES, mean_of, present
 from hil.devices.poll import Values, read_values
+from hil.devices.port import NO_ANSWER_BEHIND_GATEWAY, NO_PATH, Refused, Unreachable
+from hil.devices.registers import READ_HOLDING
+from hil.devices.search import Way, answering, in_vain
+from hil.devices.sunspec.describe import WordOrder, describe
+from hil.devices.sunspec.scan import BASES
 
 FORMAT = 1
 _TIMEOUT_S = 2.0
@@ -37,13 +48,64 @@ Findings = dict[str, Any]
 
 
 async def probe(url: str, map_path: Path | None = None, watch_s: float = 3.0) -> Findings:
-    """Times reads for up to `watch_s`."""
-    manners, describe = dialect(map_path, None, fine=False, emulated=False)
+    """Times reads for up to `watch_s`. If the device can be read only in another way, `instead` says how."""
+    found = load_map(map_path, None) if map_path else Manners()
+    asked = found if isinstance(found, Manners) else found.manners
+
+    async def examine(way: Way, failure: DeviceError | None) -> Findings:
+        manners = replace(asked, connect_pause_s=way.pause_s)
+        try:
+            findings = await _examine(way.url, map_path, found, manners, watch_s)
+        except WordOrder as error:
+            failure, manners = failure or error, replace(manners, low_word_first=not manners.low_word_first)
+            findings = await _examine(way.url, map_path, found, manners, watch_s)
+        if failure is not None:
+            text = _map_text(asked, manners, whole=map_path is None)
+            findings["instead"] = {"error": str(failure), "url": way.url, "map": text}
+        return findings
+
+    try:
+        return await examine(Way(url, asked.connect_pause_s), None)
+    except Unreachable:
+        raise
+    except DeviceError as error:
+        failure = error
+    if isinstance(failure, Refused) and failure.code not in (NO_PATH, NO_ANSWER_BEHIND_GATEWAY):
+        raise failure
+    async for way in answering(url, asked, _first_request(found)):
+        with suppress(DeviceError):
+            return await examine(way, failure)
+    raise DeviceError(f"{failure}. {in_vain(url)}")
+
+
+def _first_request(found: Layout | Manners) -> tuple[int, int, int]:
+    if isinstance(found, Manners):
+        return READ_HOLDING, BASES[0], 2
+    block = found.manners.blocks(found.measure)[0]
+    return block.function, block.address, block.count
+
+
+def _map_text(asked: Manners, needed: Manners, whole: bool) -> str | None:
+    """A map, or what to put into the one that was given."""
+    lines = []
+    if needed.connect_pause_s != asked.connect_pause_s:
+        lines.append(f"connect_pause_s = {needed.connect_pause_s:g}")
+    if needed.low_word_first != asked.low_word_first:
+        lines.append(f'word_order = "{"low" if needed.low_word_first else "high"}-first"')
+    return "\n".join([*["sunspec = true"] * whole, "[modbus]", *lines, ""]) if lines else None
+
+
+async def _examine(
+    url: str, map_path: Path | None, found: Layout | Manners, manners: Manners, watch_s: float
+) -> Findings:
+    find: Describe = partial(describe, manners=manners)
+    if isinstance(found, Layout):
+        find = partial(describe_mapped, layout=found, may_be_emulated=False)
     async with Devices(_TIMEOUT_S) as devices:
-        device = Driver(devices.port(url, manners), describe, None, 1)
+        device = Driver(devices.port(url, manners), find, None, 1)
         info = await device.connect()
         layout = device.layout
-        values = await read_values(device.port, manners.blocks(layout.measure))
+        values = await read_values(device.port, layout.manners.blocks(layout.measure))
         reading, in_use = await device.read(), await device.in_use()
         timing = await _timing(device, watch_s if layout.measure else 0.0)
     findings = {
@@ -61,9 +123,10 @@ async def probe(url: str, map_path: Path | None = None, watch_s: float = 3.0) ->
         "resolution": _named(info.resolution),
         "state": {"running": reading.running, "alarm": reading.alarm, "heartbeat": reading.heartbeat},
         "control": _control(layout, info, in_use),
-        "doubts": list(_doubts(reading, info)),
+        "doubts": [*_doubts(reading, info), *_current_doubts(reading, info, layout.phases)],
         "timing": timing,
         "bench_entry": _bench_entry(url, map_path, info),
+        "instead": None,
     }
     return {key: _tidied(value) for key, value in findings.items()}
 
@@ -79,6 +142,15 @@ def _doubts(reading: Reading, info: DeviceInfo) -> Iterator[str]:
     ):
         if reading.running and value and not low <= value <= high:
             yield f"its {name} of {value:.4g} is implausible: check the register, scale and word_order"
+
+
+def _current_doubts(reading: Reading, info: DeviceInfo, phases: int) -> Iterator[str]:
+    p, q, voltage, _, current = reading[:5]
+    if p is None or q is None or not voltage or current is None or not info.rating_va:
+        return
+    rated_a = info.rating_va / (phases * voltage / LINE_PER_PHASE[phases])
+    if misfit := current_misfit(current / rated_a, math.hypot(p, q) / info.rating_va, 1.0):
+        yield misfit
 
 
 def _named(reading: Reading) -> dict[str, float | None]:
@@ -102,6 +174,7 @@ def _control(layout: Layout, info: DeviceInfo, in_use: bool) -> dict[str, Any]:
     return {
         "can_arm": not info.cannot_arm,
         "cannot_arm": list(info.cannot_arm),
+        "unchecked": list(info.unchecked),
         "set_points": [register.name for register in control.set_points] if control else [],
         "enables": {step.register.name: step.register.address for step in control.enable} if control else {},
         "p_step_w": steps.p_w if steps else None,

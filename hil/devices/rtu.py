@@ -1,31 +1,32 @@
-"""Modbus RTU on a serial line.
+"""Modbus RTU framing, on a serial line or on a TCP socket that leads to one.
 
 An RTU reply does not say which request it answers, but a device answers in order. So each request
 stays on a list until its reply, or a later one, has come; and none is sent while one whose reply
 would look the same is on that list. A short read of another length is sent first: its reply shows
 that everything before it was answered or lost.
+
+Some adapters echo what is sent, and the echo of function 6 looks like its reply. So a read always goes
+first, which shows whether the line echoes.
 """
 
 from __future__ import annotations
 
 import asyncio
-import errno
-import os
-import termios
-from collections import defaultdict
+from abc import abstractmethod
+from collections import defaultdict, deque
 
-import serial
 from pymodbus.framer import FramerRTU
 
+from hil.devices.connection import CLOSED, Connection
 from hil.devices.device import DeviceError
 from hil.devices.port import HEAD
-from hil.devices.registers import READ_HOLDING, READ_INPUT
-from hil.devices.url import SerialLine
-from hil.devices.wire import Wire, cause
+from hil.devices.registers import READ_HOLDING, READ_INPUT, WRITE_ONE
+from hil.devices.url import Socket
+from hil.devices.wire import Wire
 
 _READS = (READ_HOLDING, READ_INPUT)
 _MARKER_COUNTS = (2, 1, 4, 3)
-_SHORTEST_SILENCE_S = 0.00175
+_MOST_LATE_ECHOES = 8
 
 
 def _opening(request: bytes) -> bytes:
@@ -44,83 +45,65 @@ def _framed(unit: int, message: bytes) -> bytes:
 
 
 class RtuLink(Wire):
-    def __init__(self, line: SerialLine, timeout_s: float) -> None:
+    """`character_s` is a byte's time on the wire, and `silence_s` the least time between frames."""
+
+    def __init__(self, timeout_s: float, character_s: float = 0.0, silence_s: float = 0.0) -> None:
         super().__init__(timeout_s)
-        self._line = line
-        self._silence_s = max(3.5 * line.character_s, _SHORTEST_SILENCE_S)
-        self._serial: serial.Serial | None = None
+        self._character_s, self._silence_s = character_s, silence_s
         self._buffer = b""
         self._heard_at = float("-inf")
-        self._unit = 0
+        self._unit = self._noise = 0
         self._any_reply_will_do = False
         self._unanswered: defaultdict[int, list[bytes]] = defaultdict(list)
         """By unit, the openings of the replies that may still come, oldest first."""
+        self._echoes: bool | None = None
+        """None until a request has been answered."""
+        self._unechoed: deque[bytes] = deque(maxlen=_MOST_LATE_ECHOES)
 
-    def close(self) -> None:
-        port, self._serial = self._serial, None
-        if port is not None:
-            asyncio.get_running_loop().remove_reader(port.fileno())
-            port.close()
-        self._fail(DeviceError("the serial port was closed"))
+    @abstractmethod
+    def _send(self, frame: bytes) -> None: ...
 
     async def _prepare(self, unit: int, request: bytes) -> None:
-        if self._serial is None:
-            self._open()
         unanswered = self._unanswered[unit]
-        while _opening(request) in unanswered:
+        while _opening(request) in unanswered or (self._echoes is None and request[0] == WRITE_ONE):
             await self._transact(unit, _marker(request, unanswered), until_any_reply=True)
 
     async def _transact(self, unit: int, request: bytes, until_any_reply: bool = False) -> bytes:
         await asyncio.sleep(self._heard_at + self._silence_s - asyncio.get_running_loop().time())
         frame, opening = _framed(unit, request), _opening(request)
         self._send(frame)
-        self._buffer, self._unit, self._any_reply_will_do = b"", unit, until_any_reply
+        self._buffer, self._unit, self._any_reply_will_do, self._noise = b"", unit, until_any_reply, 0
         self._unanswered[unit].append(opening)
-        on_the_wire_s = (len(frame) + _reply_size(opening)) * self._line.character_s
+        if self._echoes is not False or request[0] in _READS:
+            self._unechoed.append(frame)
+        on_the_wire_s = (len(frame) + _reply_size(opening)) * self._character_s
         return await self._await_reply(self._timeout_s + on_the_wire_s)
 
-    def _open(self) -> None:
-        line = self._line
-        try:
-            port = serial.Serial(line.path, line.baud, 8, line.parity, line.stopbits, 0, exclusive=True)
-        except OSError as error:
-            why = "another program holds it" if error.errno == errno.EAGAIN else cause(error)
-            raise DeviceError(f"cannot open the serial port: {why}") from None
-        except (ValueError, termios.error) as error:
-            raise DeviceError(f"the serial port does not take these settings: {error}") from None
-        self._serial = port
-        asyncio.get_running_loop().add_reader(port.fileno(), self._readable, port.fileno())
-
-    def _send(self, frame: bytes) -> None:
-        if self._serial is None:
-            raise DeviceError("the serial port is gone")
-        try:
-            os.write(self._serial.fileno(), frame)
-        except OSError as error:
-            self.close()
-            raise DeviceError(f"the serial port failed: {cause(error)}") from None
-
-    def _readable(self, descriptor: int) -> None:
-        try:
-            data = os.read(descriptor, 4096)
-        except BlockingIOError:
-            return
-        except OSError:
-            data = b""
-        if not data:
-            self._fail(DeviceError("the serial port is gone"))
-            self.close()
-            return
-        self._receive(data)
+    def _silence(self) -> str:
+        if stray := self._noise + len(self._buffer):
+            return f", but {stray} bytes came that make none: check the baud rate, parity and wiring"
+        return ", only the adapter's echo" if self._echoes and not self._unechoed else ""
 
     def _receive(self, data: bytes) -> None:
         self._heard_at = asyncio.get_running_loop().time()
         self._buffer += data
-        while len(self._buffer) >= 5 and (used := self._take_reply(self._buffer)):
+        while len(self._buffer) >= 5 and (used := self._take(self._buffer)):
             self._buffer = self._buffer[used:]
+            self._noise += used == 1
+
+    def _take(self, data: bytes) -> int:
+        """How many bytes at the start are dealt with: an echo, a reply, one of noise, or none as yet."""
+        for frame in self._unechoed:
+            if data.startswith(frame):
+                while self._unechoed.popleft() is not frame:
+                    pass
+                self._echoes = True
+                return len(frame)
+        if any(frame.startswith(data) for frame in self._unechoed):
+            return 0
+        return self._take_reply(data)
 
     def _take_reply(self, data: bytes) -> int:
-        """How many bytes at the start are dealt with: a reply, one of noise, or none as yet."""
         unit, unanswered = data[0], self._unanswered.get(data[0], [])
         for position, opening in enumerate(unanswered):
             refusal = data[1] == opening[0] | 0x80
@@ -133,10 +116,41 @@ class RtuLink(Wire):
             if _framed(unit, reply) != data[:size]:
                 break
             del unanswered[: position + 1]
+            self._echoes = bool(self._echoes)
+            if unit == self._unit and not unanswered:
+                self._unechoed.clear()
             if unit == self._unit and (not unanswered or self._any_reply_will_do):
                 self._answer(reply)
             return size
         return 1
+
+
+class RtuSocketLink(RtuLink):
+    """A converter may pass on a late reply through the next connection, so what is unanswered stays so."""
+
+    def __init__(self, where: Socket, timeout_s: float) -> None:
+        super().__init__(timeout_s)
+        self._connection = Connection(where, timeout_s, self._receive, lambda: self._lost(CLOSED))
+
+    def close(self) -> None:
+        self._lost("the connection was closed")
+
+    async def _open(self) -> bool:
+        return await self._connection.open()
+
+    def _send(self, frame: bytes) -> None:
+        self._connection.send(frame)
+
+    async def _transact(self, unit: int, request: bytes, until_any_reply: bool = False) -> bytes:
+        try:
+            return await super()._transact(unit, request, until_any_reply)
+        except BaseException:
+            self.close()
+            raise
+
+    def _lost(self, why: str) -> None:
+        self._fail(DeviceError(why))
+        self._connection.reset()
 
 
 def _marker(request: bytes, unanswered: list[bytes]) -> bytes:

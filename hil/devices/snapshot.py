@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from contextlib import suppress
 
 from hil.devices.device import DeviceError
 from hil.devices.layout import Control, Manners, Step
+from hil.devices.ledger import settled
 from hil.devices.port import Port, Refused
-from hil.devices.registers import Register
+from hil.devices.registers import READ_HOLDING, Register
 
 
 class Snapshot:
@@ -17,33 +19,50 @@ class Snapshot:
         self._port, self._manners = port, manners
         self._enables = [step.register for step in reversed(control.enable) if step.check]
         prepared = [step.register for step in reversed(control.prepare) if step.check]
-        self._values = [*control.revert_values, *control.set_points]
+        turns = [each.register for each in control.directions if each]
+        self._values = [*control.revert_values, *control.set_points, *turns]
         self._settings = [*control.revert_times, *prepared]
+        self._unreadable = control.unreadable(manners)
         self._found: dict[Register, bytes] = {}
+        self._group: bytes | None = None
 
     async def take(self) -> None:
-        self._found = await self._read([*self._enables, *self._values, *self._settings])
+        everything, group = [*self._enables, *self._values, *self._settings], self._manners.one_write
+        self._found = await self._read(each for each in everything if each.address not in self._unreadable)
+        if group and self._unreadable.isdisjoint(group):
+            with suppress(Refused):
+                self._group = await self._port.read(READ_HOLDING, group.start, len(group))
 
     async def restore(self) -> None:
         """The enables go first, since that is usually enough."""
+        manners = self._manners
         written = await self._put_back(self._enables)
-        await self._perform(self._manners.before_write)
+        await self._perform(manners.before_write)
+        if self._group is not None:
+            await self._port.write(manners.write_function, manners.one_write.start, self._group)
+            written += [register for register in self._found if register.address in manners.one_write]
         written += await self._put_back(self._values)
-        await self._perform(self._manners.after_write)
+        await self._perform(manners.after_write)
         await self._put_back(self._settings)
-        now = await self._read([*self._enables, *written])
-        if wrong := [register.name for register, data in now.items() if data != self._found[register]]:
-            raise DeviceError(f"{self._port.name}: {', '.join(wrong)} could not be put back as it was found")
+
+        async def still_wrong() -> str | None:
+            now = await self._read({*self._enables, *written})
+            return ", ".join(each.name for each, data in now.items() if data != self._found[each]) or None
+
+        unknown = [register.name for register in self._values if register not in self._found]
+        if wrong := await settled(still_wrong, manners) or ", ".join(unknown):
+            raise DeviceError(f"{self._port.name}: {wrong} could not be put back as it was found")
 
     async def _put_back(self, registers: Iterable[Register]) -> list[Register]:
         """Returns those that were taken. A device may refuse a value that only means "never set"."""
         taken = []
         for register in registers:
-            try:
-                await self._port.write(self._manners.write_function, register.address, self._found[register])
-            except Refused:
-                continue
-            taken.append(register)
+            if register in self._found and register.address not in self._manners.one_write:
+                with suppress(Refused):
+                    await self._port.write(
+                        self._manners.write_function, register.address, self._found[register]
+                    )
+                    taken.append(register)
         return taken
 
     async def _perform(self, steps: Iterable[Step]) -> None:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import asyncio
+import math
 import os
 from abc import ABC, abstractmethod
 
 from hil.devices.device import DeviceError
 from hil.devices.port import NoReply
 from hil.devices.registers import WRITE_MANY, WRITE_ONE
+from hil.host import WINDOWS
 
 
 class Wire(ABC):
@@ -18,19 +20,36 @@ class Wire(ABC):
         self._reply: asyncio.Future[bytes] | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._due = self._allowed_s = 0.0
+        self._opened_at = -math.inf
+        self.pause_s = 0.0
+        """From opening the link to its first request."""
 
     async def exchange(self, unit: int, request: bytes) -> bytes:
         loop = asyncio.get_running_loop()
         asked = loop.time()
         async with self._turn:
+            if await self._open():
+                self._opened_at = loop.time()
+            if self.pause_s and (wait_s := self._opened_at + self.pause_s - loop.time()) > 0:
+                await asyncio.sleep(wait_s)
             await self._prepare(unit, request)
             if request[0] in (WRITE_ONE, WRITE_MANY) and loop.time() - asked > self._timeout_s:
                 raise DeviceError(f"not sent, since the link was not free within {self._timeout_s:.3g} s")
             return await self._transact(unit, request)
 
     @abstractmethod
-    async def _prepare(self, unit: int, request: bytes) -> None:
-        """Opens the link if need be, and makes it ready for `request`."""
+    def close(self) -> None: ...
+
+    @abstractmethod
+    async def _open(self) -> bool:
+        """Whether it had to be opened."""
+
+    async def _prepare(self, unit: int, request: bytes) -> None:  # noqa: B027
+        """Makes the open link ready for `request`."""
+
+    def _silence(self) -> str:
+        """What else is known about a reply that did not come."""
+        return ""
 
     @abstractmethod
     async def _transact(self, unit: int, request: bytes) -> bytes: ...
@@ -56,7 +75,7 @@ class Wire(ABC):
     def _ring(self, due: float) -> None:
         self._timer = None
         if due == self._due:
-            self._fail(NoReply(self._allowed_s))
+            self._fail(NoReply(self._allowed_s, self._silence()))
         elif self._reply is not None:
             self._set_timer()
 
@@ -71,4 +90,6 @@ class Wire(ABC):
 
 def cause(error: OSError) -> str:
     """The system's words for an error, without its number."""
-    return os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror or str(error)
+    if error.errno and error.errno > 0 and not WINDOWS:  # There, socket errors have numbers of their own.
+        return os.strerror(error.errno)
+    return error.strerror or str(error)

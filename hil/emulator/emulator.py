@@ -116,9 +116,10 @@ def _unit(bench: Bench, stage: Stage) -> Unit:
     if path is None:
         return Unit(stage, SunSpecFace(stage), None)
     from hil.devices.maps.read import load_map
+    from hil.emulator.dialect import Dialect
     from hil.emulator.mapped import MappedFace
 
     found = load_map(path, stage.rating_va)
     if isinstance(found, Manners):
-        return Unit(stage, SunSpecFace(stage), found)
+        return Unit(stage, Dialect(SunSpecFace(stage), found), found)
     return Unit(stage, MappedFace(stage, found), found.manners)

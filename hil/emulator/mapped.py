@@ -9,12 +9,18 @@ from __future__ import annotations
 import itertools
 import math
 
-from hil.devices.layout import SIGNATURE, Control, Layout, Step
+from hil.devices.layout import SIGNATURE, Control, Direction, Layout, Step
+from hil.devices.port import ILLEGAL_VALUE, Refused
 from hil.devices.registers import READ_HOLDING, READ_INPUT, Register
 from hil.emulator.bank import Bank, finest_exponent
 from hil.emulator.stage import HEADROOM, RevertTimer, Stage
 
 _ROOT_3 = math.sqrt(3)
+
+
+def _split(register: Register, direction: Direction, value: float) -> tuple[float, float]:
+    """The direction's count, and the value that is left for `register`."""
+    return (direction.positive, value) if value * register.scale >= 0 else (direction.negative, -value)
 
 
 class MappedFace:
@@ -32,7 +38,9 @@ class MappedFace:
             *manners.after_write,
         )
         self._writable = [*control.set_points, *control.revert_values, *control.revert_times]
-        self._writable += [each.register for each in (*steps, control.watchdog) if each is not None]
+        self._writable += [
+            each.register for each in (*steps, control.watchdog, *control.directions) if each is not None
+        ]
         self._open_registers()
         scaled = self._choose_scale_factors([*layout.measure, *control.set_points, *control.revert_values])
         self._measure = {register.name: scaled[register] for register in layout.measure}
@@ -67,6 +75,9 @@ class MappedFace:
         return self.banks[function].read(address, count)
 
     def write(self, address: int, data: bytes, now: float) -> None:
+        group, stop = self._layout.manners.one_write, address + len(data) // 2
+        if address < group.stop and stop > group.start and range(address, stop) != group:
+            raise Refused(ILLEGAL_VALUE)
         self._holding.write(address, data)
 
         def touched(register: Register) -> bool:
@@ -138,12 +149,20 @@ class MappedFace:
             "phase_voltage": sample.voltage / _ROOT_3,
             "total_current": 3 * sample.current,
         }
+        turns = {}
+        for name, direction in self._layout.directions.items():
+            turns[direction.register.name], values[name] = _split(
+                self._measure[name], direction, values[name]
+            )
         for name, register in self._measure.items():
-            if name == "running":
+            if name in turns:
+                count = turns[name]
+            elif name == "running":
                 states = self._layout.running[name]
                 count = min(states) if sample.running else min(set(range(len(states) + 1)) - states)
             elif name == "alarm":
-                count = int(faults.alarm)
+                harmless = self._layout.harmless_alarms
+                count = min(faults.alarm * (~harmless & (harmless + 1)), register.number.high)
             elif name == "heartbeat":
                 size = 2 * register.number.words
                 count = (sample.heartbeat - register.number.low) % 256**size + register.number.low
@@ -159,8 +178,17 @@ class MappedFace:
     def _take(self, channel: int) -> None:
         """It passes over a value that is not a number."""
         register = self._set_points[channel]
+        direction = self._control.directions[channel]
+        backward = direction and self._holding.get(direction.register) == direction.negative
         if math.isfinite(value := self._holding.get(register) * register.scale):
-            self._taken[channel] = value
+            self._taken[channel] = -value if backward else value
+
+    def _set(self, channel: int, value: float) -> None:
+        register = self._set_points[channel]
+        if direction := self._control.directions[channel]:
+            way, value = _split(register, direction, value)
+            self._holding.put(direction.register, way)
+        self._holding.put(register, register.saturated(value))
 
     def _act(self, now: float) -> None:
         enabled = all(map(self._stands, self._enables))
@@ -175,14 +203,14 @@ class MappedFace:
         if not self._revert_values:
             self._return_to_nominal(now)
             return
-        for channel, (live, revert) in enumerate(zip(self._set_points, self._revert_values, strict=True)):
+        for channel, revert in enumerate(self._revert_values):
             if math.isfinite(value := self._holding.get(revert) * revert.scale):
-                self._holding.put(live, live.saturated(value))
+                self._set(channel, value)
                 self._take(channel)
         self._act(now)
 
     def _return_to_nominal(self, now: float) -> None:
-        for channel, register in enumerate(self._set_points):
-            self._holding.put(register, register.saturated(self._stage.nominal(channel)))
+        for channel in range(len(self._set_points)):
+            self._set(channel, self._stage.nominal(channel))
         self._taken = [None, None]
         self._act(now)

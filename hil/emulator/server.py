@@ -19,6 +19,7 @@ from hil.devices.url import Socket
 from hil.devices.wire import cause
 from hil.emulator.unit import Unit
 from hil.errors import BenchFailure
+from hil.host import refuse_on_windows
 
 
 class _Gateway(ModbusTcpServer):
@@ -103,6 +104,7 @@ class _Terminal:
     """The emulator's end of a pseudo-terminal, as much of a transport as pymodbus needs."""
 
     def __init__(self) -> None:
+        refuse_on_windows("an emulated serial line", 'Set transport = "tcp", or use --clock virtual.')
         import tty
 
         # The far end is kept open, or reads would fail whenever no client has it open.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from hil.devices.layout import Step
+from hil.devices.layout import Direction, Step
 from hil.devices.registers import READ_HOLDING, READ_INPUT, TYPES, Register
 from hil.files.table import Table, show
 
@@ -13,6 +13,7 @@ PLAIN = ("address", "type", "word_order")
 SCALED = (*PLAIN, "scale", "scale_register", "sign")
 _TABLES = {"holding": READ_HOLDING, "input": READ_INPUT}
 _MOST_STEPS = 32
+_LONGEST_WRITE = 123
 
 
 class Entries:
@@ -45,6 +46,25 @@ class Entries:
                 f"max_block is {self._max_block}. Raise max_block, or give a fixed scale.",
             )
         return register
+
+    def direction(self, entry: Table, name: str, *keys: str) -> Direction | None:
+        """That of the register `entry`, if it has one. `keys` are further ones that it may have."""
+        if "direction" not in entry:
+            return None
+        table = entry.table("direction")
+        table.only(*PLAIN, "positive", "negative", *keys)
+        register = self._plain(table, f"the direction of {name}", table.choice("type", TYPES, "uint16"))
+        self._claim(table, register.function, register.addresses, table.where)
+        positive, negative = (count_of(table, key, register) for key in ("positive", "negative"))
+        if positive == negative:
+            raise table.error("negative", "is the same as positive. Give the two counts from the manual.")
+        return Direction(register, positive, negative)
+
+    def addresses(self, entry: Table) -> range:
+        entry.only("address", "count")
+        count = entry.integer("count", least=2, most=_LONGEST_WRITE)
+        start = self._address(entry, "address", count)
+        return range(start, start + count)
 
     def steps(self, control: Table, key: str) -> tuple[Step, ...]:
         entries = control.tables(key)

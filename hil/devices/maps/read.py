@@ -2,36 +2,40 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from hil.devices.layout import Control, Identity, Layout, Manners, Watchdog
-from hil.devices.maps.entries import PLAIN, SCALED, Entries, count_of, counts_of
+from hil.devices.layout import WRITTEN, Control, Identity, Layout, Manners, Watchdog
+from hil.devices.maps.entries import PLAIN, SCALED, WORD_ORDERS, Entries, count_of, counts_of
 from hil.devices.registers import LONGEST_READ, WRITE_MANY, WRITE_ONE, Register
-from hil.files.table import Table, read_toml
+from hil.devices.sunspec.rivals import TOLERABLE
+from hil.files.table import Table, read_toml, show, suggest
 
 _MEASURED = (*SCALED, "table", "missing")
 _STATE = (*PLAIN, "table")
 _MEASURE_KEYS = {
-    "p": (*_MEASURED, "percent"),
-    "q": (*_MEASURED, "percent"),
+    "p": (*_MEASURED, "percent", "direction"),
+    "q": (*_MEASURED, "percent", "direction"),
     **dict.fromkeys(
         ("voltage", "phase_voltage", "frequency", "current", "total_current", "angle"), _MEASURED
     ),
     "running": (*_STATE, "values"),
-    "alarm": _STATE,
+    "alarm": (*_STATE, "ignore"),
     "heartbeat": _STATE,
 }
 _AROUND_WRITES = ("before_write", "after_write")
+_SUNSPEC_ONLY = ("vars_mode", "tolerate")
+_SHARED = ("prepare", "write_only", "rewrite_revert_time", *_AROUND_WRITES)
 _CONTROL_KEYS = (
     *("p", "q", "p_revert", "q_revert", "reverts_to_nominal"),
     *("revert_time", "q_revert_time", "revert_s", "revert_remaining", "watchdog"),
-    *("prepare", "enable", "release", *_AROUND_WRITES),
+    *("enable", "release", "one_write", *_SHARED, *_SUNSPEC_ONLY),
 )
 _MODBUS_KEYS = (
     *("first_address", "word_order", "write_function"),
-    *("max_block", "max_gap", "request_spacing_s", "cyclic_writes"),
+    *("max_block", "max_gap", "request_spacing_s", "cyclic_writes", "connect_pause_s", "read_back_s"),
 )
 
 
@@ -49,25 +53,94 @@ def load_map(path: Path, rating_va: float | None) -> Layout | Manners:
     identity, manners = _identity(device), _manners(modbus, sunspec)
     entries = Entries(modbus, identity.rating_va or rating_va, manners.max_block)
     before, after = (entries.steps(control, key) for key in _AROUND_WRITES)
-    manners = replace(manners, before_write=before, after_write=after)
+    manners = replace(
+        manners,
+        before_write=before,
+        after_write=after,
+        write_only=_names(control, "write_only", WRITTEN),
+        rewrite_revert_time=control.boolean("rewrite_revert_time", True),
+    )
     if sunspec:
         _refuse_layout(top, control)
-        return manners
+        return replace(
+            manners,
+            low_word_first=modbus.choice("word_order", WORD_ORDERS, None) == "low-first",
+            prepare=entries.steps(control, "prepare"),
+            vars_mode=control.choice("vars_mode", (3, 4), None),
+            tolerate=_names(control, "tolerate", TOLERABLE),
+        )
+    _refuse_idle(control, manners)
     table = top.table("measure", required=True)
     measure = _measure(table, entries)
+    turned = {name: entries.direction(table.table(name), name, "table") for name in ("p", "q")}
+    directions = {name: direction for name, direction in turned.items() if direction}
+    controlled = _control(control, entries) if "control" in top else None
+    if controlled and "one_write" in control:
+        manners = replace(manners, one_write=_one_write(control, entries, controlled, manners))
     return Layout(
         identity,
-        tuple(measure.values()),
-        _control(control, entries) if "control" in top else None,
+        (*measure.values(), *(direction.register for direction in directions.values())),
+        controlled,
         manners,
         running=_running(table, measure),
         obstacles=tuple(_obstacles(device, control)),
+        directions=directions,
+        harmless_alarms=table.table("alarm").integer("ignore", 0, least=0, most=2**64 - 1),
     )
+
+
+def _names(control: Table, key: str, known: tuple[str, ...]) -> frozenset[str]:
+    names = control.texts(key, ())
+    for name in names:
+        if name not in known:
+            raise control.error(key, f"has {show(name)}, which is unknown. {suggest(name, known)}")
+    return frozenset(names)
+
+
+def _refuse_idle(control: Table, manners: Manners) -> None:
+    """Keys that would have no effect."""
+    for key in _SUNSPEC_ONLY:
+        if key in control:
+            raise control.error(key, "applies only with sunspec = true. Remove it.")
+    for name in sorted(manners.write_only - set(control.values)):
+        raise control.error("write_only", f"names {name}, which [control] lacks. Remove it from the list.")
+    if "rewrite_revert_time" in control and "revert_time" not in control:
+        raise control.error("rewrite_revert_time", "applies only with revert_time. Remove it.")
+
+
+def _one_write(table: Table, entries: Entries, control: Control, manners: Manners) -> range:
+    entry = table.table("one_write")
+    group = entries.addresses(entry)
+    if manners.write_function == WRITE_ONE:
+        raise table.error("one_write", "needs write_function = 16, since function 6 writes one register.")
+    needed = [*control.set_points, *(each.register for each in control.directions if each)]
+    members = [*needed, *control.revert_values, *control.revert_times]
+    members += [each.register for each in (*control.enable, control.watchdog) if each]
+    covered = {at for each in members if set(each.addresses) <= set(group) for at in each.addresses}
+    for register in needed:
+        if register.address not in covered:
+            raise table.error("one_write", f"must hold all of {register.name}. Check its address and count.")
+    for address in sorted(set(group) - covered):
+        raise table.error(
+            "one_write",
+            f"has no value for register {address - group.start + entry.integer('address')}. Give it one "
+            "in enable, or check the address and count.",
+        )
+    for step in (*control.prepare, *manners.before_write, *manners.after_write):
+        if step.register.address in group:
+            raise table.error(
+                "one_write", f"holds {step.register.name}, which is also written alone. Keep one."
+            )
+    return group
 
 
 def _refuse_layout(top: Table, control: Table) -> None:
     strays = [(top, key) for key in ("device", "measure") if key in top]
-    strays += [(control, key) for key in control.values if key not in _AROUND_WRITES]
+    strays += [(control, key) for key in control.values if key not in (*_SHARED, *_SUNSPEC_ONLY)]
+    if "one_write" in control:
+        raise control.error(
+            "one_write", "needs a map that names the registers. Remove it, or sunspec = true."
+        )
     for table, key in strays:
         raise table.error(key, "comes from the device itself when sunspec = true. Remove one of the two.")
 
@@ -88,6 +161,8 @@ def _manners(modbus: Table, sunspec: bool) -> Manners:
         modbus.integer("max_gap", LONGEST_READ if sunspec else 0, least=0, most=LONGEST_READ),
         modbus.number("request_spacing_s", 0.0, least=0, most=10),
         modbus.boolean("cyclic_writes", True),
+        connect_pause_s=modbus.number("connect_pause_s", 0.0, least=0, most=30),
+        read_back_s=modbus.number("read_back_s", Manners.read_back_s, least=0, most=10),
     )
 
 
@@ -123,7 +198,9 @@ def _control(control: Table, entries: Entries) -> Control:
     _check_combinations(control)
     power, time = (*SCALED, "percent"), (*PLAIN, "scale")
     return Control(
-        set_points=registers(("p", "q"), *power),
+        set_points=registers(("p", "q"), *power, "direction", "range"),
+        directions=tuple(entries.direction(control.table(name), name) for name in ("p", "q")),
+        ranges=tuple(control.table(name).pair("range", (-math.inf, math.inf)) for name in ("p", "q")),
         revert_values=registers(("p_revert", "q_revert"), *power),
         revert_times=registers(("revert_time", "q_revert_time"), *time),
         fixed_revert_s=control.number("revert_s", None, above=0),

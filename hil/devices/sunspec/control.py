@@ -4,22 +4,30 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from hil.devices.layout import Control, Manners, Step, Watchdog
 from hil.devices.registers import WRITE_ONE, Register
 from hil.devices.sunspec.models import Model, points
 
 _CHANNELS = {"WSet": "active", "VarSet": "reactive"}
+_SUFFIXES = ("", "Ena", "Mod", "Rvrt", "Pct", "PctRvrt", "EnaRvrt", "RvrtTms", "RvrtRem")
+POINTS: Final = tuple(channel + suffix for channel in _CHANNELS for suffix in _SUFFIXES)
+"""Of model 704."""
+_VARS_UNTIL_2021, _VARS = 3, 4
+"""`VarSetMod`'s absolute mode. Today, 3 is a percentage of VAMax."""
+_FINE_PERCENT_EXPONENT = -1
 
 
 class _Form(NamedTuple):
     """One way of giving a set-point: absolute, or in percent of something."""
 
     point: str
-    mode: str
+    mode: int
     unit: float
     """In W or var."""
+    bases: tuple[str, ...] = ()
+    """The settings of model 702 that it is a percentage of."""
 
 
 def setting(ratings: Model | None, name: str) -> float | None:
@@ -29,10 +37,10 @@ def setting(ratings: Model | None, name: str) -> float | None:
 
 def control_of(
     controls: Model | None, ratings: Model | None, commands: Model | None, manners: Manners
-) -> tuple[Control | None, list[str]]:
-    """How the device is controlled, and the reasons why it may not be."""
+) -> tuple[Control | None, list[str], list[str]]:
+    """How the device is controlled, the reasons why it may not be, and what must be taken on trust."""
     if controls is None:
-        return None, ["it has no model 704, so it takes no P and Q set-points and has no revert timer"]
+        return None, ["it has no model 704, so it takes no P and Q set-points and has no revert timer"], []
     chosen = {channel: _form(controls, ratings, channel, manners) for channel in _CHANNELS}
     forms = {channel: form for channel, form in chosen.items() if form is not None}
     obstacles = [
@@ -40,9 +48,16 @@ def control_of(
         for channel, word in _CHANNELS.items()
         if channel not in forms
     ]
-    obstacles += [*_revert_obstacles(controls, forms), *_rivals(controls, commands)]
+    obstacles += _revert_obstacles(controls, forms)
     if len(forms) < len(_CHANNELS):
-        return None, obstacles
+        return None, obstacles, []
+    doubts = []
+    if forms["VarSet"].point == "VarSet" and _vars_mode(controls, manners) is None:
+        which = "give vars_mode = 3 (the model until 2021) or 4 (since) under [control] in a map"
+        if controls.count("VarSetMod") == _VARS_UNTIL_2021:
+            obstacles.append(f"its VarSetMod is 3, which means vars or percent by the model's age; {which}")
+        else:
+            doubts.append(f"mode 4 of VarSetMod is taken to mean vars; {which}")
 
     def step(name: str, symbol: str) -> Step:
         return Step(controls.register(name), controls.symbol(name, symbol))
@@ -52,50 +67,77 @@ def control_of(
         return register.with_exponent(controls.exponent(form.point) or 0).times(form.unit)
 
     factors = [points(704)[form.point].scale_factor or "" for form in forms.values()]
-    modes = [step(f"{name}Mod", form.mode) for name, form in forms.items() if _has_mode(controls, name)]
+    modes = [
+        Step(controls.register(f"{name}Mod"), form.mode)
+        for name, form in forms.items()
+        if _has_mode(controls, name)
+    ]
+    constants = [Step(controls.register(name), controls.count(name) or 0) for name in factors]
+    for name in dict.fromkeys(base for form in forms.values() for base in form.bases):
+        if ratings and (count := ratings.count(name)) is not None:
+            constants.append(Step(ratings.register(name).with_exponent(ratings.exponent(name) or 0), count))
     beats = commands is not None and commands.count("ControllerHb") is not None
     control = Control(
         set_points=tuple(scaled(form, "") for form in forms.values()),
         revert_values=tuple(scaled(form, "Rvrt") for form in forms.values()),
         revert_times=tuple(controls.register(f"{name}RvrtTms") for name in forms),
-        revert_remaining=tuple(controls.register(f"{name}RvrtRem") for name in forms),
+        revert_remaining=tuple(
+            controls.register(f"{name}RvrtRem") for name in forms if controls.has(f"{name}RvrtRem")
+        ),
         prepare=tuple(step(f"{name}EnaRvrt", "ENABLED") for name in forms),
         enable=(*modes, *(step(f"{name}Ena", "ENABLED") for name in forms)),
-        constants=tuple(Step(controls.register(name), controls.count(name) or 0) for name in factors),
+        constants=tuple(constants),
     )
     if beats and commands is not None:
         control = replace(control, watchdog=Watchdog(commands.register("ControllerHb"), period_s=1.0))
-    return control, obstacles
+    return control, obstacles, doubts
 
 
 def _has_mode(controls: Model, channel: str) -> bool:
     return controls.count(f"{channel}Mod") is not None
 
 
+def _vars_mode(controls: Model, manners: Manners) -> int | None:
+    """None if it cannot be known, since both editions of the model have the same layout."""
+    evident = controls.count("VarSetMod") in (_VARS, None)
+    return manners.vars_mode or (_VARS if evident else None)
+
+
 def _form(controls: Model, ratings: Model | None, channel: str, manners: Manners) -> _Form | None:
-    """Absolute where possible. Function 6 can only write the 16-bit percentage in one piece."""
+    """Absolute where possible, but a fine percentage goes before a mode whose number is in doubt.
+
+    Function 6 can only write the 16-bit percentage in one piece.
+    """
     if controls.count(f"{channel}Ena") is None:
         return None
-    forms = [_Form(channel, "WATTS" if channel == "WSet" else "VARS", 1.0)]
-    if percent := _percent(controls, ratings, channel):
-        forms.insert(0 if manners.write_function == WRITE_ONE else 1, percent)
-    usable = [form for form in forms if controls.exponent(form.point) is not None]
+    absolute = controls.symbol("WSetMod", "WATTS") if channel == "WSet" else _vars_mode(controls, manners)
+    forms = [_Form(channel, absolute or _VARS, 1.0)]
+    if percent := _percent(controls, ratings, channel, absolute == _VARS):
+        fine = (controls.exponent(percent.point) or 0) <= _FINE_PERCENT_EXPONENT
+        reverts = controls.count(f"{percent.point}Rvrt") is not None
+        first = manners.write_function == WRITE_ONE or (absolute is None and fine and reverts)
+        forms.insert(0 if first else 1, percent)
+    usable = [
+        form for form in forms if controls.has(form.point) and controls.exponent(form.point) is not None
+    ]
     # A set-point that was never written may read as "not implemented".
     return min(usable, key=lambda form: controls.count(form.point) is None, default=None)
 
 
-def _percent(controls: Model, ratings: Model | None, channel: str) -> _Form | None:
+def _percent(controls: Model, ratings: Model | None, channel: str, has_va_mode: bool) -> _Form | None:
     """Keeps the device's present mode, if what it is a percentage of is known and constant."""
-    wholes = {"W_MAX_PCT": setting(ratings, "WMax")}
+    bases: dict[str, tuple[str, ...]] = {"W_MAX_PCT": ("WMax",)}
     if channel == "VarSet":
-        injected, absorbed = setting(ratings, "VarMaxInj"), setting(ratings, "VarMaxAbs")
-        wholes["VA_MAX_PCT"] = setting(ratings, "VAMax")
-        wholes["VAR_MAX_PCT"] = injected if injected == absorbed else None
-    name = f"{channel}Mod"
-    forms = [_Form(f"{channel}Pct", mode, whole / 100) for mode, whole in wholes.items() if whole]
-    if channel == "VarSet" and not _has_mode(controls, channel):
-        return None
-    return min(forms, key=lambda form: controls.symbol(name, form.mode) != controls.count(name), default=None)
+        if not _has_mode(controls, channel):
+            return None
+        bases |= {"VA_MAX_PCT": ("VAMax",)} if has_va_mode else {}
+        bases["VAR_MAX_PCT"] = ("VarMaxInj", "VarMaxAbs")
+    name, forms = f"{channel}Mod", []
+    for mode, settings in bases.items():
+        whole, *others = {setting(ratings, each) for each in settings}
+        if whole and not others:
+            forms.append(_Form(f"{channel}Pct", controls.symbol(name, mode), whole / 100, settings))
+    return min(forms, key=lambda form: form.mode != controls.count(name), default=None)
 
 
 def _revert_obstacles(controls: Model, forms: dict[str, _Form]) -> Iterator[str]:
@@ -106,15 +148,3 @@ def _revert_obstacles(controls: Model, forms: dict[str, _Form]) -> Iterator[str]
                 f"it has no revert timer for {_CHANNELS[channel]} power ({', '.join(lacking)} not "
                 "implemented), so a dead agent's set-point would stay"
             )
-
-
-def _rivals(controls: Model, commands: Model | None) -> Iterator[str]:
-    """What would override a set-point."""
-    if commands is not None and commands.count("LocRemCtl") == commands.symbol("LocRemCtl", "LOCAL"):
-        yield "it is in local control (LocRemCtl); switch it to remote"
-    for name in ("PFWInjEna", "PFWAbsEna"):
-        if controls.count(name) == 1:
-            yield f"a fixed power factor is enabled ({name}), which competes with the set-points; disable it"
-    limit = controls.value("WMaxLimPct")
-    if controls.count("WMaxLimPctEna") == 1 and limit is not None and limit < 100:
-        yield f"its active power is capped at {limit:g}% (WMaxLimPct); disable the cap"

@@ -10,8 +10,11 @@ from hil.devices.layout import EMULATOR, Control, Identity, Layout, Manners, Ste
 from hil.devices.meter import GRID_FORMING, LINE_VOLTAGES, PHASE_CURRENTS, PHASE_VOLTAGES
 from hil.devices.port import Port
 from hil.devices.registers import Register
+from hil.devices.sunspec.control import POINTS as CONTROL_POINTS
 from hil.devices.sunspec.control import control_of, setting
 from hil.devices.sunspec.models import PHASOR, PHASOR_STEPS, Model, points
+from hil.devices.sunspec.rivals import POINTS as RIVAL_POINTS
+from hil.devices.sunspec.rivals import Rivals
 from hil.devices.sunspec.scan import Chain, scan
 from hil.errors import InputError
 
@@ -42,34 +45,63 @@ _POINTS_10X = {
     **dict(zip(PHASE_CURRENTS, ("AphA", "AphB", "AphC"), strict=True)),
 }
 _RUNNING = ("ON", "RUNNING", "MPPT", "THROTTLED", "CONNECTED")
+_SETTINGS = ("VAMax", "WMax", "VarMaxInj", "VarMaxAbs", "VNom")
+_POSSIBLE_HZ = (10, 1000)
+
+
+class WordOrder(DeviceError):
+    """The device has the other word order."""
 
 
 async def describe(port: Port, manners: Manners, fine: bool = False) -> Layout:
     """`fine` takes the emulator's finer voltage and frequency in place of those of model 701."""
-    chain = await scan(port, manners.max_block)
-    meter = await chain.first_of(_MEASURING)
-    ratings, controls, commands = [await chain.first_of([model]) for model in (702, 704, 715)]
-    identity = await _identity(chain, ratings)
-    control, obstacles = control_of(controls, ratings, commands, manners)
-    layout = Layout(identity, (), control, manners, models=chain.ids)
+    chain = await scan(port, manners)
+    meter = await chain.first_of(_MEASURING, {*_POINTS_701.values(), *_POINTS_10X.values(), "ACType"})
+    ratings = await chain.first_of([702], [name + end for name in _SETTINGS for end in ("", "Rtg")])
+    controls = await chain.first_of([704], [*CONTROL_POINTS, *RIVAL_POINTS])
+    commands = await chain.first_of([715], ["LocRemCtl", "DERHb", "ControllerHb"])
+    identity, rivals = await _identity(chain, ratings), Rivals(manners.tolerate)
+    await rivals.look_for(chain, controls, commands)
+    # Some devices refuse a read that spans two models. The emulator's are laid out to be read so.
+    holes = frozenset(chain.holes if identity.emulated else chain.holes | chain.starts)
+    manners = replace(manners, holes=holes, max_block=chain.max_block)
+    control, obstacles, doubts = control_of(controls, ratings, commands, manners)
+    obstacles += rivals.obstacles
+    if chain.flaw and not (meter and ratings and controls):
+        obstacles.insert(0, f"its chain of models may be cut short: {chain.flaw}")
+    elif chain.flaw:
+        doubts.append(f"its chain of models may be cut short, and hide a curve: {chain.flaw}")
+    layout = Layout(identity, (), control, manners, models=chain.ids, unchecked=(*doubts, *rivals.tolerated))
     if meter is None:
         lack = "it has no inverter model (701, 101 to 103 or 111 to 113), so nothing can be measured"
-        return replace(layout, obstacles=(lack, *obstacles))
+        return replace(layout, obstacles=(*obstacles, lack))
     names = _POINTS_701 if meter.id == 701 else _POINTS_10X
-    names = {name: point for name, point in names.items() if meter.has(point)}
-    measure, constants = _measure(port, meter, names, manners.max_block)
+    _check_word_order(port, meter)
+    # An inverter that forms an island is right to report that it is off the grid.
+    forming = meter.id == 701 and (meter.count("DERMode") or 0) & GRID_FORMING
+    names = {
+        name: point
+        for name, point in names.items()
+        if meter.has(point) and not (forming and name == "connection")
+    }
+    measure, constants = _measure(port, meter, names, manners)
     if commands is not None and commands.count("DERHb") is not None:
         measure["heartbeat"] = commands.register("DERHb")
-    if identity.emulated and (phasor := await chain.first_of([PHASOR])):
+    if identity.emulated and (phasor := await chain.first_of([PHASOR], PHASOR_STEPS)):
         extra = {"angle": "Ang"} | ({"voltage": "LLV", "frequency": "Hz"} if fine else {})
         measure |= {name: phasor.register(point).times(PHASOR_STEPS[point]) for name, point in extra.items()}
     if control is not None:
         _check_steps(port, control, manners)
+        control = replace(
+            control,
+            prepare=(*manners.prepare, *control.prepare),
+            constants=(*control.constants, *rivals.settings, *sorted(constants, key=repr)),
+        )
     known = points(meter.id)
     return replace(
         layout,
         measure=tuple(replace(register, name=name) for name, register in measure.items()),
-        control=control and replace(control, constants=(*control.constants, *sorted(constants, key=repr))),
+        control=control,
         phases=_phases(meter),
         running={
             name: frozenset(value for symbol, value in known[point].symbols.items() if symbol in _RUNNING)
@@ -78,32 +110,59 @@ async def describe(port: Port, manners: Manners, fine: bool = False) -> Layout:
         },
         alarm_names={bit: name for name, bit in known["Alrm" if meter.id == 701 else "Evt1"].symbols.items()},
         obstacles=(*obstacles, *_not_forming(meter)),
+        harmless_alarms=1 << known["Alrm"].symbols["GRID_DISCONNECT"] if forming else 0,
     )
 
 
 async def _identity(chain: Chain, ratings: Model | None) -> Identity:
-    common = await chain.first_of([1])
+    common = await chain.first_of([1], ["Mn", "Md", "SN", "Vr"])
     maker, model, serial, version = (common.text(name) if common else "" for name in ("Mn", "Md", "SN", "Vr"))
     rating_va = setting(ratings, "VAMax") or setting(ratings, "WMax")
-    if rating_va is None and (nameplate := await chain.first_of([120])):
+    if rating_va is None and (nameplate := await chain.first_of([120], ["VARtg", "WRtg"])):
         rating_va = nameplate.value("VARtg") or nameplate.value("WRtg") or None
     emulated = (maker, model) == EMULATOR
     return Identity(maker, model, serial, version, rating_va, setting(ratings, "VNom"), emulated)
 
 
+def _check_word_order(port: Port, meter: Model) -> None:
+    """The frequency and the mode take two words each, and make sense in only one order."""
+
+    def sense(model: Model) -> int:
+        hertz = model.value("Hz")
+        if model.has("Hz") and model.register("Hz").is_float:
+            hertz = model.count("Hz")
+        low, high = _POSSIBLE_HZ
+        return (hertz is not None and low <= hertz <= high) + (0 < (model.count("DERMode") or 0) < 0x100)
+
+    other = replace(meter, low_word_first=not meter.low_word_first)
+    if not sense(meter) and sense(other):
+        order = "low-first" if other.low_word_first else "high-first"
+        raise WordOrder(
+            f"{port.name}: its 32-bit values make sense only in the other word order; give it a map with "
+            f'sunspec = true, and word_order = "{order}" under [modbus]'
+        )
+
+
 def _measure(
-    port: Port, meter: Model, names: Mapping[str, str], max_block: int
+    port: Port, meter: Model, names: Mapping[str, str], manners: Manners
 ) -> tuple[dict[str, Register], set[Step]]:
-    """The registers, and the scale factors that had to be taken as constant to fit `max_block`."""
+    """The registers, and the scale factors that had to be taken as constant to fit its requests."""
     measure, constants = {}, set()
     for name, point in names.items():
         register = meter.register(point)
-        if len(register.span) > max_block:
+        span = register.span
+        holed = not manners.holes.isdisjoint(span)
+        gap = len(span) - register.number.words - 1
+        if holed or len(span) > manners.max_block or (meter.id == 701 and gap > manners.max_gap):
             factor, exponent = points(meter.id)[point].scale_factor or "", meter.exponent(point)
             if meter.id != 701:
                 raise DeviceError(
                     f"{port.name}: {point} and its changing scale factor do not fit into one request; "
-                    f"raise max_block in the map to {len(register.span)}"
+                    + (
+                        "it refuses the registers between them"
+                        if holed
+                        else f"raise max_block in the map to {len(span)}"
+                    )
                 )
             if exponent is None:
                 continue
@@ -118,7 +177,7 @@ def _check_steps(port: Port, control: Control, manners: Manners) -> None:
     enables = [step.register for step in control.enable]
     others = [step.register for step in (*control.prepare, *control.constants)]
     guarded = [*control.set_points, *control.revert_values, *control.revert_times, *others]
-    for step in (*manners.before_write, *manners.after_write):
+    for step in (*manners.prepare, *manners.before_write, *manners.after_write):
         written = step.register.addresses
         for register in (*guarded, *(each for each in enables if each.addresses != written)):
             if set(written) & set(register.addresses):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -66,6 +67,10 @@ def points(model: int) -> Mapping[str, Point]:
     return found
 
 
+def is_defined(model: int) -> bool:
+    return (files("sunspec2") / f"models/json/model_{model}.json").is_file()
+
+
 def _flattened(group: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
     for point in group["points"]:
         yield prefix + point["name"], point
@@ -81,10 +86,13 @@ class Model:
     address: int
     data: bytes
     """From its ID on, as first read."""
+    unread: frozenset[int] = frozenset()
+    """Offsets that were refused or left out. Their points do not exist either."""
+    low_word_first: bool = False
 
     def has(self, name: str) -> bool:
         point = points(self.id).get(name)
-        if point is None or 2 * (point.offset + point.size) > len(self.data):
+        if point is None or 2 * (point.offset + point.size) > len(self.data) or point.offset in self.unread:
             return False
         return point.scale_factor is None or self.has(point.scale_factor)
 
@@ -93,7 +101,15 @@ class Model:
         point = known[name]
         factor = None if point.scale_factor is None else self.address + known[point.scale_factor].offset
         markers = TYPES[point.type].markers
-        return Register(name, self.address + point.offset, point.type, scale_address=factor, missing=markers)
+        swapped = self.low_word_first and point.size > 1
+        return Register(
+            name,
+            self.address + point.offset,
+            point.type,
+            low_word_first=swapped,
+            scale_address=factor,
+            missing=markers,
+        )
 
     def count(self, name: str) -> int | None:
         """None if it is not implemented."""
@@ -101,7 +117,7 @@ class Model:
             return None
         register = self.register(name)
         count = register.unpack(self._bytes(name))
-        return None if count in register.missing else int(count)
+        return None if count in register.missing or not math.isfinite(count) else int(count)
 
     def exponent(self, name: str) -> int | None:
         """The scale factor of the point `name`; None if it is not implemented."""
@@ -117,7 +133,7 @@ class Model:
 
     def text(self, name: str) -> str:
         """Without control characters, which a terminal would act on."""
-        text = self._bytes(name).split(b"\0")[0].decode(errors="replace")
+        text = (self._bytes(name) if self.has(name) else b"").split(b"\0")[0].decode(errors="replace")
         return "".join(character for character in text if character.isprintable()).strip()
 
     def _bytes(self, name: str) -> bytes:

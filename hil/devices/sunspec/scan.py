@@ -3,55 +3,161 @@
 from __future__ import annotations
 
 import struct
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+from typing import Final, NamedTuple
 
 from hil.devices.device import DeviceError
+from hil.devices.layout import Manners
 from hil.devices.port import ILLEGAL_ADDRESS, ILLEGAL_FUNCTION, ILLEGAL_VALUE, NoReply, Port, Refused
-from hil.devices.registers import READ_HOLDING
-from hil.devices.sunspec.models import END, MARK, Model, points
+from hil.devices.registers import LONGEST_READ, READ_HOLDING
+from hil.devices.sunspec.models import END, MARK, Model, is_defined, points
 
-_BASES = (40000, 0, 50000)
+BASES: Final = (40000, 0, 50000)
+_MARKS = (MARK, MARK[2:] + MARK[:2])
 _NOT_THERE = (ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE)
 _MOST_MODELS = 200
+_FIRST_INVERTER_MODEL, _FIRST_VENDOR_MODEL = 101, 64000
+_FIXED_SIZE = (1, 101, 102, 103, 111, 112, 113, 120, 121, 122, 123, 701, 702, 703, 704, 715)
+_NEAR = (-2, 2, -1, 1)
+"""How lengths are miscounted: with the header, or with or without a pad."""
+
+
+class Header(NamedTuple):
+    model: int
+    length: int
+
+
+_THE_END, _NOTHING, _SILENCE = Header(END, 0), Header(0, 0), Header(0, -1)
 
 
 class Chain:
     """Where each model is. Of several with one id, the first counts."""
 
-    def __init__(self, port: Port, max_block: int, headers: list[tuple[int, int, int]]) -> None:
+    def __init__(
+        self, port: Port, manners: Manners, headers: list[tuple[int, int, int]], flaw: str | None
+    ) -> None:
         self.ids = tuple(model for model, _, _ in headers)
-        self._port, self._max_block = port, max_block
+        self.starts = frozenset(address for _, address, _ in headers)
+        self.flaw = flaw
+        """Why there may be more models than were found."""
+        self.holes: set[int] = set()
+        """Addresses that the device refused to read."""
+        self.max_block = manners.max_block
+        """Lower than the map's if the device refused a read only for its length."""
+        self._port, self._manners = port, manners
         self._places = {model: (address, length) for model, address, length in reversed(headers)}
 
-    async def first_of(self, wanted: Iterable[int]) -> Model | None:
+    async def first_of(
+        self, wanted: Iterable[int], names: Collection[str], *, sparse: bool = False
+    ) -> Model | None:
+        """`names` are the points to be used. Others are read too, unless `sparse` or `max_gap` forbids."""
         model = next((model for model in wanted if model in self._places), None)
         if model is None:
             return None
         address, length = self._places[model]
-        data = struct.pack(">HH", model, length)
-        for start, stop in _pieces(model, min(length + 2, 0x10000 - address), self._max_block):
-            data += await self._port.read(READ_HOLDING, address + start, stop - start)
-        return Model(model, address, data)
+        size, known = min(length + 2, 0x10000 - address), points(model)
+        used = {*names, *(known[name].scale_factor for name in names if name in known)}
+        whole = not sparse and self._manners.max_gap == LONGEST_READ
+        spans = [
+            range(address + point.offset, address + point.offset + point.size)
+            for name, point in list(known.items())[2:]
+            if (name in used or (whole and name not in ("Pad", "MnAlrmInfo")))
+            and point.offset + point.size <= size
+        ]
+        words: dict[int, bytes] = {}
+        for piece in _pieces(spans, self.max_block, self._manners.max_gap):
+            await self._read(piece, words)
+        data = b"".join(words.get(address + offset, b"\0\0") for offset in range(size))
+        unread = frozenset(offset for offset in range(size) if address + offset not in words)
+        return Model(model, address, data, unread, self._manners.low_word_first)
+
+    async def _read(self, spans: list[range], words: dict[int, bytes]) -> int:
+        """Halves a read that is refused, down to single points. Returns the longest that was answered."""
+        start, stop = spans[0].start, spans[-1].stop
+        try:
+            data = await self._port.read(READ_HOLDING, start, stop - start)
+        except Refused as error:
+            if error.code not in (ILLEGAL_ADDRESS, ILLEGAL_VALUE):
+                raise
+        else:
+            words |= {at: data[2 * index : 2 * index + 2] for index, at in enumerate(range(start, stop))}
+            return stop - start
+        if len(spans) == 1:
+            self.holes.update(spans[0])
+            return 0
+        first, second = spans[: len(spans) // 2], spans[len(spans) // 2 :]
+        longest = max(await self._read(first, words), await self._read(second, words))
+        self.holes.update(range(first[-1].stop, second[0].start))
+        if self.holes.isdisjoint(range(start, stop)):
+            self.max_block = min(self.max_block, max(longest, 4))
+        return longest
 
 
-async def scan(port: Port, max_block: int) -> Chain:
+async def scan(port: Port, manners: Manners) -> Chain:
     address = await _base(port) + 2
     headers: list[tuple[int, int, int]] = []
-    while address < 0xFFFF and len(headers) < _MOST_MODELS:
-        # Some devices end the chain with zeros, or with nothing at all.
-        model, length = struct.unpack(">HH", await _pair(port, address) or bytes(4))
-        if model in (0, END):
-            break
-        headers.append((model, address, length))
+    header, flaw = await _header(port, address), None
+    # Some devices end the chain with zeros, or with nothing at all.
+    while header.model not in (0, END) and len(headers) < _MOST_MODELS:
+        length, following = await _following(port, address, header)
+        headers.append((header.model, address, length))
         address += 2 + length
-    return Chain(port, max_block, headers)
+        if following == _SILENCE:
+            flaw = flaw or f"it falls silent at register {address}, after model {header.model}"
+        elif not _plausible(following) and (following != _NOTHING or length not in _lengths(header.model)):
+            flaw = flaw or (
+                f"register {address} holds no known model's header, so model {header.model}'s length of "
+                f"{length} may be wrong"
+            )
+        header = following
+    return Chain(port, manners, headers, flaw)
+
+
+async def _following(port: Port, address: int, header: Header) -> tuple[int, Header]:
+    """A model's true length, and the next header. Its own length counts unless another plainly fits."""
+    stated, usual = await _header(port, address + 2 + header.length), _lengths(header.model)
+    if header.length in usual or stated.length in _lengths(stated.model) or stated == _THE_END:
+        return header.length, stated
+    others = [] if _plausible(stated) or stated == _SILENCE else [header.length + off for off in _NEAR]
+    for length in (*usual, *(each for each in others if each >= 0)):
+        found = await _header(port, address + 2 + length)
+        better = found == _THE_END or (_plausible(found) and not _plausible(stated))
+        if found.length in _lengths(found.model) or (length in usual and better):
+            return length, found
+    return header.length, stated
+
+
+def _lengths(model: int) -> tuple[int, ...]:
+    if model not in _FIXED_SIZE:
+        return ()
+    length = sum(point.size for point in points(model).values()) - 2
+    return (length, length - 1) if model == 1 else (length,)
+
+
+def _plausible(header: Header) -> bool:
+    if header.model in (0, END):
+        return header == _THE_END
+    if header.model < _FIRST_INVERTER_MODEL and is_defined(header.model):
+        # Small numbers are common in data, so these must have room for their points too.
+        return header.length >= sum(point.size for point in points(header.model).values()) - 3
+    return header.model >= _FIRST_VENDOR_MODEL or is_defined(header.model)
+
+
+async def _header(port: Port, address: int) -> Header:
+    """It asks twice, so that one lost reply does not cut the chain short."""
+    for _ in range(2 if address < 0xFFFF else 0):
+        with suppress(NoReply):
+            data = await _pair(port, address)
+            return Header(*struct.unpack(">HH", data)) if data else _NOTHING
+    return _SILENCE if address < 0xFFFF else _NOTHING
 
 
 async def _base(port: Port) -> int:
     silence = None
-    for base in _BASES:
+    for base in BASES:
         try:
-            if await _pair(port, base) == MARK:
+            if await _pair(port, base) in _MARKS:
                 return base
         except NoReply as error:
             silence = silence or error
@@ -70,17 +176,13 @@ async def _pair(port: Port, address: int) -> bytes | None:
         raise
 
 
-def _pieces(model: int, size: int, max_block: int) -> list[tuple[int, int]]:
-    """Requests that cover the known points, and split none that fits into one: strict devices refuse that."""
-    pieces: list[tuple[int, int]] = []
-    for name, point in list(points(model).items())[2:]:
-        stop = point.offset + point.size
-        if stop > size or name in ("Pad", "MnAlrmInfo"):
-            break
-        if pieces and stop - pieces[-1][0] <= max_block:
-            pieces[-1] = (pieces[-1][0], stop)
+def _pieces(spans: list[range], max_block: int, max_gap: int) -> list[list[range]]:
+    """Requests that cover the points, and split none that fits into one: strict devices refuse that."""
+    pieces: list[list[range]] = []
+    for span in spans:
+        last = pieces[-1] if pieces else None
+        if last and span.stop - last[0].start <= max_block and span.start - last[-1].stop <= max_gap:
+            last.append(span)
         else:
-            pieces += [
-                (start, min(start + max_block, stop)) for start in range(point.offset, stop, max_block)
-            ]
+            pieces += [[span[start : start + max_block]] for start in range(0, len(span), max_block)]
     return pieces

@@ -11,6 +11,7 @@ from contextlib import asynccontextmanager, suppress
 
 from hil.builtin import BENCHES
 from hil.devices.connect import Devices
+from hil.devices.sunspec.models import points as model_points
 from hil.devices.url import parse_url
 from hil.emulator.emulator import Emulator
 from hil.files.bench import Base, DeviceSpec
@@ -53,6 +54,8 @@ class Awkward:
         """How many of the next replies come only once a further request has, or never."""
         self.mangle = lambda frame: frame
         self.before_read = lambda: None
+        self.echo, self.units, self.deaf_s = False, None, 0.0
+        """Whether RTU requests come back, the units that answer, and how long a new connection is deaf."""
         self._held = []
 
     @property
@@ -98,10 +101,14 @@ class Awkward:
             self.connections += 1
             await asyncio.sleep(0.001)  # Lets the end of an earlier connection be noticed first.
             self.open_connections += 1
-            with suppress(asyncio.IncompleteReadError, ConnectionError, asyncio.CancelledError):
+            hears_at = asyncio.get_running_loop().time() + self.deaf_s
+            with suppress(asyncio.IncompleteReadError, ConnectionError, struct.error, asyncio.CancelledError):
                 while self.open_connections == 1:
                     transaction, _, length, unit = struct.unpack(">HHHB", await reader.readexactly(7))
-                    reply = self.answer(unit, await reader.readexactly(length - 1))
+                    request = await reader.readexactly(length - 1)
+                    if asyncio.get_running_loop().time() < hears_at or not self._has(unit):
+                        continue
+                    reply = self.answer(unit, request)
                     frame = struct.pack(">HHHB", transaction, 0, len(reply) + 1, unit) + reply
                     writer.write(self._frames_to_send(frame))
             self.open_connections -= 1
@@ -109,6 +116,29 @@ class Awkward:
 
         async with await asyncio.start_server(session, "127.0.0.1", 0) as server:
             yield f"tcp://127.0.0.1:{server.sockets[0].getsockname()[1]}/1"
+
+    def _has(self, unit):
+        return self.units is None or unit in self.units
+
+    def _on_the_line(self, request):
+        echo = request if self.echo else b""
+        if crc(request[:-2]) != request[-2:] or not self._has(request[0]):
+            return echo
+        body = request[:1] + self.answer(request[0], request[1:-2])
+        return echo + self._frames_to_send(body + crc(body))
+
+    @asynccontextmanager
+    async def rtu_tcp(self):
+        """A transparent converter in front of the serial line."""
+
+        async def session(reader, writer):
+            with suppress(ConnectionError, asyncio.CancelledError):
+                while request := await reader.read(512):
+                    writer.write(self._on_the_line(request))
+            writer.close()
+
+        async with await asyncio.start_server(session, "127.0.0.1", 0) as server:
+            yield f"rtu+tcp://127.0.0.1:{server.sockets[0].getsockname()[1]}/1"
 
     @asynccontextmanager
     async def rtu(self):
@@ -118,8 +148,7 @@ class Awkward:
         def readable():
             request = os.read(near, 512)
             assert crc(request[:-2]) == request[-2:]
-            body = request[:1] + self.answer(request[0], request[1:-2])
-            os.write(near, self._frames_to_send(body + crc(body)))
+            os.write(near, self._on_the_line(request))
 
         asyncio.get_running_loop().add_reader(near, readable)
         try:
@@ -166,6 +195,19 @@ class SunSpec(Awkward):
             register = self.register(key)
             data = register.pack(min(register.missing) if count is None else count)
             self.store(register.address, struct.unpack(f">{len(data) // 2}H", data))
+
+    def with_low_word_first(self):
+        for model in self.models.values():
+            for point in model_points(model.id).values():
+                at = model.address + point.offset
+                if point.size == 2 and point.type != "string":
+                    self.holding.update({at: self.holding[at + 1], at + 1: self.holding[at]})
+        return self
+
+    def append(self, model, *words):
+        end = max(self.holding) - 1
+        self.holding.update(enumerate([model, len(words), *words, 0xFFFF, 0], end))
+        return end
 
     def get(self, key):
         register = self.register(key)

@@ -15,6 +15,7 @@ from tests.hil.devices.awkward import BASE, PATIENT_S, SunSpec, dumped, in_loop,
 
 SAFE, COMMAND = SetPoint(45000, 16500), SetPoint(70000, -20000)
 both = pytest.mark.parametrize("transport", ["tcp", "rtu"])
+every = pytest.mark.parametrize("transport", ["tcp", "rtu", "rtu_tcp"])
 
 
 @both
@@ -53,7 +54,7 @@ async def test_the_32_bit_marker_is_no_measurement_with_swapped_words(tmp_path):
         assert (await device.read())[:2] == (None, 32768)
 
 
-@both
+@every
 @in_loop
 async def test_a_late_reply_is_not_taken_for_the_next_read(transport):
     inverter = SunSpec(m701_W=1111)
@@ -65,7 +66,7 @@ async def test_a_late_reply_is_not_taken_for_the_next_read(transport):
         assert await device.port.read(3, inverter.register("m701_W").address, 1) == (2222).to_bytes(2)
 
 
-@both
+@every
 @in_loop
 async def test_a_reply_to_a_cancelled_read_is_not_taken_either(transport):
     inverter = SunSpec(m701_W=1111)
@@ -80,7 +81,7 @@ async def test_a_reply_to_a_cancelled_read_is_not_taken_either(transport):
         assert (await device.read()).p_w == 22220
 
 
-@both
+@every
 @in_loop
 async def test_an_unanswered_write_is_never_sent_again(transport):
     inverter = SunSpec()
@@ -127,7 +128,9 @@ async def test_the_wrong_write_function_is_named():
     inverter = SunSpec()
     inverter.functions = {3, 6}
     async with inverter.driven() as device:
-        with pytest.raises(DeviceError, match=r"function 16: Modbus exception 1 \(illegal function\)"):
+        with pytest.raises(
+            DeviceError, match=r"function 16: Modbus exception 1 \(illegal function\); try write_function = 6"
+        ):
             await device.arm(SAFE, 1)
 
 
@@ -152,6 +155,8 @@ async def test_read_back_notices_a_value_that_waits_for_the_enable(transport):
     async with NeedsToggle().driven(transport) as device:
         await device.arm(SAFE, 1)
         await device.write(COMMAND)
+        assert await device.audit(at_once=True) == "WSet reads 45000, not 70000"
+        await asyncio.sleep(0.31)
         assert await device.audit() == "WSet reads 45000, not 70000"
 
 

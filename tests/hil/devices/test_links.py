@@ -26,6 +26,9 @@ from tests.ports import free_port
         ("tcp://10.0.0.7:1502/126", (Socket("10.0.0.7", 1502), 126)),
         ("tcp://Lab-Gateway", (Socket("lab-gateway", 502), 1)),
         ("tcp://[::1]:502/0", (Socket("::1", 502), 0)),
+        ("rtu+tcp://10.0.0.7:4196/3", (Socket("10.0.0.7", 4196), 3)),
+        ("rtu://com12?unit=2", (SerialLine("COM12", 9600, "N", 1), 2)),
+        ("rtu:///COM3", (SerialLine("COM3", 9600, "N", 1), 1)),
         ("rtu:///dev/ttyUSB0", (SerialLine("/dev/ttyUSB0", 9600, "N", 1), 1)),
         (
             "rtu:///dev/a%20b?baud=19200&parity=even&stopbits=2&unit=7",
@@ -48,6 +51,8 @@ def test_urls(url, meaning):
         ("tcp://host/256", "unit is '256'"),
         ("tcp://host?unit=3", "nothing may follow"),
         ("tcp://me:secret@host/1", "password"),
+        ("rtu+tcp://me:secret@host/1", "password"),
+        ("rtu+tcp://host/0", "from 1 to 247"),
         ("rtu://dev/ttyUSB0", "three slashes"),
         ("rtu:///dev/ttyUSB0?unit=0", "from 1 to 247"),
         ("rtu:///dev/ttyUSB0?baudrate=9600", "'baudrate' is no setting"),
@@ -101,7 +106,7 @@ async def test_nagle_is_off():
     async with Awkward({0: 1}).tcp() as url, Devices(PATIENT_S) as devices:
         port = devices.port(url, Manners())
         await port.read(3, 0, 1)
-        assert port._link._transport.get_extra_info("socket").getsockopt(
+        assert port._link._connection.transport.get_extra_info("socket").getsockopt(
             socket.IPPROTO_TCP, socket.TCP_NODELAY
         )
 
@@ -164,10 +169,13 @@ class SlowLine(RtuLink):
     """A device that answers in order, byte by byte, with the number of the request in every register."""
 
     def __init__(self, fates):
-        super().__init__(SerialLine("", 115200, "N", 1), timeout_s=1)
+        super().__init__(timeout_s=1, character_s=1e-4, silence_s=0.00175)
         self.fates, self.sent, self.free_at = iter(fates), 0, 0.0
 
-    def _open(self):
+    async def _open(self):
+        return False
+
+    def close(self):
         pass
 
     def _send(self, frame):

@@ -162,7 +162,7 @@ async def test_a_fixed_revert_time_must_not_exceed_the_bench_s(tmp_path):
         ("reverts_to_nominal = true", "", "what it reverts to"),
         ("[modbus]", "[modbus]\ncyclic_writes = false", "forbids cyclic writes"),
         ('frequency = { address = 3, type = "uint16" }', "", "reports no frequency"),
-        ('address = 11, type = "int16"', 'address = 11, type = "uint16"', "q cannot hold"),
+        ("scale_register = 12", "scale = 0.1", "q cannot hold"),
         ('address = 10, type = "int16"', 'address = 8, type = "int32"', "half of a value"),
         (CONTROL + "revert_s = 1", "", "no [control] table"),
     ],

@@ -5,10 +5,12 @@ import tomllib
 
 import pytest
 
+from hil.devices.device import DeviceError
 from hil.devices.probe import probe
+from hil.devices.url import parse_url
 from hil.emulator.emulator import Emulator
 from tests.benches import edited_bench
-from tests.hil.devices.awkward import SWAPPED_MAP, SunSpec, dumped, in_loop
+from tests.hil.devices.awkward import SWAPPED_MAP, SunSpec, dumped, in_loop, write_map
 from tests.ports import free_port
 from tests.support import droopguard
 
@@ -34,6 +36,7 @@ async def test_dumps_of_real_inverters(transport, name, maker, values):
     assert not found["control"]["can_arm"]
     assert re.search("no model 704.*grid-forming", " ".join(found["control"]["cannot_arm"]))
     assert found["timing"]["refresh_s"] is None
+    assert (found["doubts"], found["instead"]) == ([], None)
     assert inverter.writes == []
 
 
@@ -88,3 +91,60 @@ async def test_the_bench_entry_loads_once_it_is_filled_in(tmp_path):
     bench = edited_bench(tmp_path, {"inverter.0": entry})
     spec = bench.devices["example-gf-100"]
     assert (spec.url, spec.map_path, bench.problem.grid.inverters[0].rating) == (urls["inv0"], SWAPPED_MAP, 1)
+
+
+@in_loop
+async def test_currents_that_stay_zero_are_doubted():
+    async with SunSpec(m701_AL1=0, m701_AL2=0, m701_AL3=0).tcp() as url:
+        (doubt,) = (await probe(url, watch_s=0))["doubts"]
+    assert "current reads 0.00 of rated where its P, Q and voltage imply 0.48" in doubt
+
+
+@pytest.fixture
+def brisk(monkeypatch):
+    monkeypatch.setattr("hil.devices.probe._TIMEOUT_S", 0.3)
+    monkeypatch.setattr("hil.devices.search._TIMEOUT_S", 0.3)
+    monkeypatch.setattr("hil.devices.search._PAUSE_S", 0.8)
+
+
+@pytest.mark.parametrize(
+    ("transport", "habits", "wrong", "text"),
+    [
+        ("rtu_tcp", {}, ("rtu+tcp", "tcp"), None),
+        ("tcp", {}, ("tcp", "rtu+tcp"), None),
+        ("tcp", {"deaf_s": 0.5}, ("", ""), "sunspec = true\n[modbus]\nconnect_pause_s = 0.8\n"),
+        ("tcp", {"units": {1}}, (r"/1$", "/9"), None),
+        ("rtu", {"units": {1}}, ("unit=1", "unit=9"), None),
+    ],
+)
+@in_loop
+async def test_it_finds_the_way_to_a_silent_device_by_reading(
+    brisk, transport, habits, wrong, text, tmp_path
+):
+    inverter = SunSpec()
+    vars(inverter).update(habits)
+    async with getattr(inverter, transport)() as url:
+        given = re.sub(wrong[0].replace("+", r"\+"), wrong[1], url, count=1)
+        instead = (await probe(given, watch_s=0))["instead"]
+        assert (parse_url(instead["url"]), instead["map"]) == (parse_url(url), text)
+        assert instead["url"].split(":")[0] == url.split(":")[0]
+        again = await probe(instead["url"], text and write_map(tmp_path, text), watch_s=0)
+    assert (again["instead"], again["control"]["can_arm"], inverter.writes) == (None, True, [])
+
+
+@in_loop
+async def test_it_says_what_is_left_to_check_when_nothing_helps(brisk):
+    inverter = SunSpec()
+    inverter.mangle = lambda frame: bytes(len(frame))
+    async with inverter.rtu() as url:
+        with pytest.raises(DeviceError, match=r"bytes came that make none.*did not help. Check the baud"):
+            await probe(url, watch_s=0)
+
+
+@in_loop
+async def test_the_command_prints_the_map_that_worked_and_still_fails():
+    async with SunSpec().with_low_word_first().tcp() as url:
+        done = await asyncio.to_thread(droopguard, "probe", url)
+    assert done.returncode == 3
+    assert 'sunspec = true\n[modbus]\nword_order = "low-first"' in done.stdout
+    assert "60 Hz" in done.stdout

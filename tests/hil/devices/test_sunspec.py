@@ -123,7 +123,7 @@ async def test_arming_again_first_replaces_the_standing_command():
 
 
 @pytest.mark.parametrize(
-    ("present", "mode", "count"), [(4, 0, -2500), (1, 1, -4000), (3, 3, -2000), (2, 0, -2500)]
+    ("present", "mode", "count"), [(4, 0, -2500), (1, 1, -4000), (3, 0, -2500), (2, 0, -2500)]
 )
 @in_loop
 async def test_percent_set_points_use_the_rating_of_their_mode(present, mode, count):
@@ -183,7 +183,7 @@ async def test_the_audit_sees_what_another_changed(points, said):
         await device.arm(SAFE, 1)
         inverter.log.clear()
         assert await device.audit() is None
-        assert len(inverter.log) == 1
+        assert len(inverter.log) == 2, "model 704, and one other in turn"
         inverter.set(**points)
         assert await device.audit() == said
 
@@ -226,9 +226,9 @@ async def test_states_and_alarms():
     inverter = SunSpec()
     async with inverter.driven() as device:
         assert (await device.read())[6:8] == (True, None)
-        inverter.set(m701_ConnSt=0, m701_Alrm=0b10000001 | 1 << 20)
+        inverter.set(m701_St=0, m701_Alrm=0b10000001 | 1 << 20)
         assert (await device.read())[6:8] == (False, "GROUND_FAULT, OVER_TEMP, bit 20")
-        inverter.set(m701_ConnSt=None, m701_Alrm=None, m701_DERMode=1)
+        inverter.set(m701_St=None, m701_Alrm=None, m701_DERMode=1)
         assert (await device.read())[6:8] == (True, "no longer grid-forming")
 
 
@@ -248,7 +248,7 @@ async def test_short_reads_of_model_701_watch_its_scale_factors(tmp_path):
         assert (await device.read()).voltage_v == 480
         await device.arm(SAFE, 1)
         inverter.set(m701_V_SF=0)
-        assert await device.audit() == "V_SF reads 0, not -1"
+        assert await device.audit(at_once=True) == "V_SF reads 0, not -1"
 
 
 @in_loop

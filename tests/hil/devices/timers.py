@@ -8,7 +8,7 @@ def with_timer(unit, kind):
     idle: it shows 0 for ever. time_only: only a write of its time restarts it.
     set_point_only: only a write of the set-point does. once: no write restarts it while it runs.
     """
-    face, written = unit.face, []
+    face, written = getattr(unit.face, "_face", unit.face), []
     write = face.write
 
     def noting(address, data, now):

@@ -171,7 +171,7 @@ def test_a_steady_second_takes_one_read_a_period_and_few_other_requests(tmp_path
 
     virtually(main())
     assert requests.count(3) <= 51 + 4 + 5
-    assert requests.count(16) <= 2 * 4 + 1 + 2
+    assert requests.count(16) <= 2 * 2 * 4 + 1 + 2
 
 
 LATCHING = """

@@ -1,0 +1,51 @@
+"""Turns register contents into requests, in the way that a device's manners ask for."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+from hil.devices.layout import Manners, Step
+from hil.devices.ledger import Content, Ledger, content_of
+from hil.devices.port import Port
+from hil.devices.registers import WRITE_MANY
+
+
+class Writer:
+    """Registers in `manners.one_write` are always sent together. `initial` holds their first contents."""
+
+    def __init__(self, port: Port, manners: Manners, ledger: Ledger, initial: Iterable[Content]) -> None:
+        self._port, self._ledger = port, ledger
+        self._function, self._group = manners.write_function, manners.one_write
+        self._frame = {each.register.address: each for each in initial if self.grouped(each)}
+
+    def grouped(self, content: Content) -> bool:
+        return content.register.address in self._group
+
+    async def perform(self, steps: Iterable[Step]) -> None:
+        for step in steps:
+            await self.put([content_of(step)])
+
+    async def put(self, contents: Sequence[Content], join: bool = False) -> None:
+        """In order, with the group first. `join` lets two neighbours share a request."""
+        if self._group and (members := [each for each in contents if self.grouped(each)]):
+            self._frame |= {each.register.address: each for each in members}
+            await self._send([self._frame[address] for address in sorted(self._frame)])
+            contents = [each for each in contents if not self.grouped(each)]
+        if (
+            join
+            and self._function == WRITE_MANY
+            and len(contents) == 2
+            and contents[0].register.addresses.stop == contents[1].register.address
+        ):
+            await self._send(contents)
+        else:
+            for content in contents:
+                await self._send([content])
+
+    async def _send(self, run: Sequence[Content]) -> None:
+        ledger = self._ledger
+        for content in run:
+            ledger.held.pop(content.register.address, None)
+        await self._port.write(self._function, run[0].register.address, b"".join([each.data for each in run]))
+        for content in run:
+            ledger.note(content)
