@@ -18,30 +18,38 @@ from synthesis.box import NARROWEST, advice, largest
 from synthesis.check.box.interval import Interval, between
 from synthesis.check.box.loop import Loop, inflated
 from synthesis.check.proof import FalseCertificate
-from synthesis.check.ramp import at_rest, pace
+from synthesis.check.ramp import at_rest, open_loop, pace
 from synthesis.check.ramp.loop import SlowLoop
+from synthesis.check.ramp.phasors import PhasorLoop
 from synthesis.problem import NoCertificate, Problem
 from synthesis.work import Work
 
 STEP = 0.05
 """What passes at once, as a share of rating."""
 _EXPECTED = (0.25, 0.125)
+_FAIRNESS = 0.6
+"""A power below 1 keeps the search from starving one set-point to widen the others."""
 _SETTLED = 0.002
 """The wait after a drop lasts until this share of the swing is left."""
 _MOST_TRACED = 2_000_000
 """Errors are traced while errors × signals × inputs is below this, which takes a few seconds."""
+_MOST_PAIRED, _MOST_REDUCED = 16, 300
+"""The most inverters and buses for which the network is taken by phasors."""
 _MOST_APART = 6
 """More inverters than this all get the same shares of their ratings."""
-_TRUST = (2.5, 2.0, 1.6, 1.35, 1.2, 1.1)
+_ROUNDS, _TRUST, _LEAST_TRUST = 8, 3.0, 1.1
+"""A round changes no share by more than a factor, which falls as the gains do."""
 _SPARE = 0.998
 """Leaves room for the last digits of another machine's power flow."""
 _TASK = "finding the ramp's boxes"
 
 
 def find(problem: Problem, work: Work) -> dict[str, Any]:
-    work.progress(_TASK, 0, len(_TRUST) + 1)
+    work.progress(_TASK, 0, _ROUNDS + 1)
     try:
-        loop = Loop(problem.grid, stepped=True)
+        grid = problem.grid
+        few = len(grid.inverters) <= _MOST_PAIRED and len(grid.live_buses()) <= _MOST_REDUCED
+        loop = open_loop(problem, by_phasors=few)
         data = _paced(problem, loop)
         search = _Search(
             problem, SlowLoop(loop, at_rest(problem), pace(problem, data), data["traces_errors"])
@@ -50,12 +58,16 @@ def find(problem: Problem, work: Work) -> dict[str, Any]:
         raise NoCertificate(str(error)) from None
     if obstacle := search.obstacle(search.narrowest):
         raise NoCertificate(advice(problem, obstacle, search.obstacle_at_rest, mistuned=True))
-    best = shares = search.fitted(search.expected, 1e-3, 8.0, within=1.05)
-    for done, trust in enumerate(_TRUST, 1):
-        work.progress(_TASK, done, len(_TRUST) + 1)
-        shares = search.fitted(search.improved(shares, trust), 1 / trust**2, 1.1, within=1.01)
-        best = max(best, shares, key=search.worth)
-    boxes = search.boxes(search.fitted(best, 1.0, 1.02, within=1.002) * _SPARE)
+    shares = search.fitted(search.expected, 1e-3, 8.0, within=1.1)
+    best, trust = shares, _TRUST
+    for done in range(1, _ROUNDS + 1):
+        work.progress(_TASK, done, _ROUNDS + 1)
+        shares = search.fitted(search.improved(best, trust), 0.9, 1.05, within=1.02)
+        gain = search.worth(shares) / search.worth(best)
+        best, trust = max(best, shares, key=search.worth), trust if gain > 1.03 else trust**0.5
+        if trust < _LEAST_TRUST:
+            break
+    boxes = search.boxes(search.fitted(best, 1.0, 1.02, within=1.004) * _SPARE)
     units = loop.circuit.units
     for index, unit in enumerate(units):
         for key, k, nominal, (least, most) in (
@@ -64,7 +76,7 @@ def find(problem: Problem, work: Work) -> dict[str, Any]:
         ):
             ends = max(nominal + boxes.lo[k], least), min(nominal + boxes.hi[k], most)
             data["inverters"][unit.name][key] = [float(end) for end in ends]
-    work.progress(_TASK, len(_TRUST) + 1, len(_TRUST) + 1)
+    work.progress(_TASK, _ROUNDS + 1, _ROUNDS + 1)
     return data
 
 
@@ -74,17 +86,14 @@ def _paced(problem: Problem, loop: Loop) -> dict[str, Any]:
     # A bucket that held less than a period's worth would lower the rate.
     step = max(STEP, problem.ramp_rate * link.period) * (1 + 1e-9)
     steps = response.steps
-    left = np.array(
-        [
-            np.maximum(hi - steps.final, steps.final - lo).sum(axis=1)
-            for lo, hi in zip(steps.low, steps.high, strict=True)
-        ]
-    )
+    left = np.array([np.maximum(x.high - steps.final, steps.final - x.low).sum(axis=1) for x in steps.spans])
     swinging = (left > _SETTLED * left.max(axis=0) + 1e-12).any(axis=1)
-    settling = max(float(steps.ends[swinging].max(initial=0.0)), step / problem.ramp_rate)
+    ends = [span.start + span.length for span, going in zip(steps.spans, swinging, strict=True) if going]
+    settling = max([*ends, step / problem.ramp_rate])
     return {
         "period_s": link.period,
         "wait_s": math.ceil((settling + link.delay) * 10 + 0.01) / 10,
+        "by_phasors": isinstance(loop, PhasorLoop),
         "traces_errors": 4 * len(units) * response.peak.size < _MOST_TRACED,
         "inverters": {x.name: {"step": step * x.rating, "rate": problem.ramp_rate * x.rating} for x in units},
     }
@@ -112,7 +121,7 @@ class _Search:
         return between(-down, up)
 
     def worth(self, shares: Real) -> float:
-        delivered = self._mean * (1 - np.exp(-self._reaches(shares) / self._mean))
+        delivered = self._mean * (1 - np.exp(-self._reaches(shares) / self._mean)) ** _FAIRNESS
         return float(delivered @ self._rating / (self._mean @ self._rating))
 
     def obstacle(self, shares: Real) -> str | None:
@@ -127,7 +136,7 @@ class _Search:
         return self.obstacle(self.narrowest)
 
     def fitted(self, shares: Real, low: float, high: float, within: float) -> Real:
-        """The largest multiple of `shares`, up to `high`, that can be proven. `low` is a guess that holds."""
+        """The largest multiple of `shares`, up to `high`, that can be proven. `low` is a guess."""
 
         def scaled(scale: float) -> Real:
             return np.clip(shares * scale, NARROWEST, self._most)
@@ -135,7 +144,9 @@ class _Search:
         def holds(scale: float) -> bool:
             return self.obstacle(scaled(scale)) is None
 
-        return scaled(largest(holds, low if holds(low) else NARROWEST / shares.max(), high, within))
+        while not holds(low):
+            low, high = low * 0.7, low
+        return scaled(largest(holds, low, high, within))
 
     def improved(self, shares: Real, trust: float) -> Real:
         inputs = self._slow.prove(self.boxes(shares), self._problem.limits)[1]

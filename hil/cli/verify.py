@@ -59,9 +59,8 @@ def print_reach(bench: Bench, certified: Certified) -> None:
             entry = certified.certificate.data["inverters"][unit.name]
             kilo = bench.devices[unit.name].base.power_va / 1000
             p, q = (" to ".join(f"{end * kilo:.4g}" for end in entry[key]) for key in "pq")
-            pace = (
-                f"; steps of {entry['step'] * kilo:.4g} at once, then {entry['rate'] * kilo:.4g} kW or kvar a second"
-                if certified.certificate.filter == "ramp"
-                else ""
-            )
+            pace = ""
+            if certified.certificate.filter == "ramp":
+                step, rate = entry["step"] * kilo, entry["rate"] * kilo
+                pace = f"; steps of {step:.4g} at once, then {rate:.4g} kW or kvar a second"
             print(f"  - {unit.name}: {p} kW and {q} kvar{pace}")

@@ -50,7 +50,7 @@ class Circuit:
         self.omega, self.v = start.omega, np.abs(start.voltages[on])
         """`v` is the sources'."""
         self._node = node = {bus: len(on) + index for index, bus in enumerate(self.buses)}
-        turned = np.angle(start.voltages[on])
+        self.source_angle = turned = np.angle(start.voltages[on])
         voltages = [arb(v) * acb(0, angle).exp() for v, angle in zip(self.v, turned, strict=True)]
         voltages += [ball(start.bus_voltages[bus]) for bus in self.buses]
         for index in behind:
@@ -110,8 +110,10 @@ class Circuit:
 
     def nominal(self, model: str) -> Power:
         """What each bus's loads of one model draw at the start."""
-        powers = [load.power for load in self.grid.loads]
-        return self.loads([LoadRange((s.real, s.real), (s.imag, s.imag)) for s in powers], model)
+        return self.loads(self.nominal_ranges(), model)
+
+    def nominal_ranges(self) -> list[LoadRange]:
+        return [LoadRange((x.power.real,) * 2, (x.power.imag,) * 2) for x in self.grid.loads]
 
     def loads(self, ranges: Sequence[LoadRange], model: str) -> Power:
         """What each bus's loads of one model may draw at its starting voltage."""

@@ -32,20 +32,29 @@ _ARC_DEFECT = 3e-5
 _CUT = 1e-4
 _NEGLIGIBLE = 1e-30
 _CURE = "A lower droop_p or tau_s, or more coupling reactance, usually adds damping"
-_SUMS = 1 + 8 * MOST_ARCS * EPSILON
+SUMS = 1 + 8 * MOST_ARCS * EPSILON
 """Covers the rounding of a running sum of positive terms, six to an arc."""
 _SPAN_GROWTH = 1.1
+
+
+@dataclass
+class Span:
+    """Step responses over a stretch of time."""
+
+    start: float
+    first: Real
+    travelled: Real
+    """Their total variation before it."""
+    low: Real
+    high: Real
+    length: float = 0.0
 
 
 @dataclass(frozen=True)
 class Steps:
     """The step responses of a system near the true one. They are constant after the last span."""
 
-    ends: Real
-    """When each span of time ends."""
-    low: list[Real]
-    high: list[Real]
-    """Their range in each span."""
+    spans: list[Span]
     final: Real
     blur: Real
     """The largest rounding error in those."""
@@ -66,20 +75,19 @@ def responses(a: Interval, b: Interval, c: Interval, stepped: NDArray[np.intp]) 
     gains = np.zeros((len(c_mid), b_mid.shape[1]))
     response = np.empty_like(gains)
     area, defect, points_sum = np.zeros((3, *a.lo.shape))
-    left_over = time = span_start = 0.0
-    b_stepped, step = b_mid[:, stepped], np.zeros((len(c_mid), len(stepped)))
-    ends: list[float] = []
-    low: list[Real] = []
-    high: list[Real] = []
+    left_over = time = 0.0
+    b_stepped, spans = b_mid[:, stepped], list[Span]()
+    step, travelled = np.zeros((2, len(c_mid), len(stepped)))
     for length, points, arc_defect in _arcs(a.mid):
-        if time >= span_start * _SPAN_GROWTH:
-            span_start = time
-            ends, low, high = [*ends, time], [*low, step.copy()], [*high, step.copy()]
-        for point in points:
-            step += c_mid @ ((length / 6 * point[:, driven]) @ b_stepped)
-            np.minimum(low[-1], step, out=low[-1])
-            np.maximum(high[-1], step, out=high[-1])
-        ends[-1] = time = time + length
+        if not spans or time >= spans[-1].start * _SPAN_GROWTH:
+            spans.append(span := Span(time, step.copy(), travelled.copy(), step.copy(), step.copy()))
+        for rise in c_mid @ ((length / 6 * points[:, :, driven]) @ b_stepped):
+            step += rise
+            travelled += np.abs(rise)
+            np.minimum(span.low, step, out=span.low)
+            np.maximum(span.high, step, out=span.high)
+        span.length += length
+        time += length
         # An arc's last point is the next one's first, so it is weighed there.
         for point, weight in zip(points[:5], (left_over + length / 6, *[length / 6] * 4), strict=True):
             np.matmul(c_mid @ (weight * point[:, driven]), b_mid, out=response)
@@ -90,9 +98,9 @@ def responses(a: Interval, b: Interval, c: Interval, stepped: NDArray[np.intp]) 
         points_sum += np.abs(points).sum(axis=0)
 
     rounding = (2 * len(area) + 16) * EPSILON
-    last = exact(cut) * left_over * _SUMS
-    whole = exact(area) * _SUMS + last
-    misfit = (exact(defect) + cut + exact(points_sum) * (16 * EPSILON)) * _SUMS
+    last = exact(cut) * left_over * SUMS
+    whole = exact(area) * SUMS + last
+    misfit = (exact(defect) + cut + exact(points_sum) * (16 * EPSILON)) * SUMS
     misfit += (exact(a.size) * rounding + a.radius) @ whole
     ones = np.ones((len(area), 1))
     norm = exact((misfit @ ones).hi.max())
@@ -101,9 +109,9 @@ def responses(a: Interval, b: Interval, c: Interval, stepped: NDArray[np.intp]) 
     true_area = whole + whole @ ones * norm / (1 - norm)
     slack = exact(c.size) @ (true_area @ misfit + whole * rounding + last) + c.radius @ whole
     slack = slack @ b.size + c.size @ whole @ b_radius
-    bound = (exact(gains) * _SUMS + slack).hi
-    blur = bound[:, stepped] * (2 * (_SUMS - 1))
-    return bound, Steps(np.array(ends) * _SUMS, low, high, step, blur, slack.hi[:, stepped])
+    bound = (exact(gains) * SUMS + slack).hi
+    blur = bound[:, stepped] * (2 * (SUMS - 1))
+    return bound, Steps(spans, step, blur, slack.hi[:, stepped])
 
 
 def _arcs(a: Real) -> Iterator[tuple[float, Real, Real]]:

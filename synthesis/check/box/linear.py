@@ -13,9 +13,10 @@ the inverter's own ω and ν are each of them plus a further input.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -65,9 +66,11 @@ class Linear:
     """A positive number for each branch. Any is sound."""
     set_points: NDArray[np.intp]
     """The input that each inverter's P set-point enters, and then each Q set-point."""
+    kind: Callable[..., Any] = Signals
+    """What holds the signals. It starts with the same five as `Signals`."""
 
-    def named(self, signals: Interval) -> Signals:
-        return Signals(*(signals[rows] for rows in self.rows))
+    def named(self, signals: Interval) -> Any:
+        return self.kind(*(signals[rows] for rows in self.rows))
 
 
 class Response:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,15 +12,16 @@ from plant.grid import KNEE, Grid
 from plant.network import Real
 from synthesis.check.box.circuit import Circuit
 from synthesis.check.box.interval import Interval, around, exact, stack
-from synthesis.check.box.linear import DIRECTIONS, Response, Signals, linearise
-from synthesis.check.box.remainder import Freedom, Remainder, swell
+from synthesis.check.box.linear import DIRECTIONS, Linear, Response, Signals, linearise
+from synthesis.check.box.remainder import Controls, Freedom, Remainder, swell
 from synthesis.check.proof import FalseCertificate
 from synthesis.problem import Limits
 
 _MOST_ROUNDS = 60
 _INFLATION = 0.001
+_X, _Y = np.array([*DIRECTIONS, (-1, 0)], float).T[:, :, None]
 
-Turn = Callable[[Interval], tuple[Signals, Interval]]
+Turn = Callable[[Interval], tuple[Any, Interval]]
 """Once round the loop: from ranges of the inputs to the signals, and on to the inputs that those cause."""
 
 
@@ -52,6 +53,21 @@ class Reach:
     q: Interval
 
 
+def fanned(x: Interval, y: Interval, along: Interval) -> tuple[Interval, Interval]:
+    """A point, and moves from it, along `DIRECTIONS` and then against the first: a row for each."""
+    count = len(x.lo)
+    moved = stack([along, -along[:count]])[np.arange(len(_X) * count).reshape(-1, count)]
+    return x * _X + y * _Y, moved
+
+
+def farthest(sides: Interval) -> Interval:
+    """Bounds in `fanned` rows make a polygon, no point of which is further out than a corner."""
+    ends = exact(np.stack([sides.lo, sides.hi]))
+    this, following = ends[:, :-1], ends[:, 1:]
+    corners = (this * _Y[1:] - following * _Y[:-1]).square() + (following * _X[:-1] - this * _X[1:]).square()
+    return around(0.0, exact(corners.hi.max(axis=(0, 1))).sqrt().hi)
+
+
 class Held(NamedTuple):
     """One quantity of every connected inverter, and its limits."""
 
@@ -68,12 +84,18 @@ class Loop:
     def __init__(self, grid: Grid, stepped: bool = False) -> None:
         self.circuit = Circuit(grid)
         try:
-            self.response = Response(linearise(self.circuit), stepped)
+            self.response = Response(self.linearise(), stepped)
         except (ArithmeticError, np.linalg.LinAlgError):
             raise FalseCertificate("the model is singular, or nearly so, at the droop equilibrium") from None
 
+    def linearise(self) -> Linear:
+        return linearise(self.circuit)
+
+    def remainder(self, freedom: Freedom, traced: bool = False) -> Controls:
+        return Remainder(self.circuit, freedom, self.response.system.blend, traced)
+
     def prove(self, freedom: Freedom, limits: Limits) -> Reach:
-        remainder = Remainder(self.circuit, freedom, self.response.system.blend)
+        remainder = self.remainder(freedom)
 
         def turn(inputs: Interval) -> tuple[Signals, Interval]:
             signals = self.response.system.named(self.response(inputs))
@@ -96,7 +118,7 @@ class Loop:
             inputs = inflated(needed)
         raise NotClosed
 
-    def reach(self, signals: Signals) -> Reach:
+    def reach(self, signals: Any) -> Reach:
         circuit, count = self.circuit, len(self.circuit.units)
         level = signals.level[circuit.terminal]
         e = swell(level)
@@ -129,21 +151,14 @@ class Loop:
         ]
 
     def _apparent_power(self, signals: Signals, e: Interval) -> Interval:
-        """v°·|I| = |S|/(1 + e) = |S° + (ΔS − ν·S° + S°·e²/2)/(1 + e)|.
+        """v°·|I| = |S|/(1 + e) = |S° + (ΔS − ν·S° + S°·e²/2)/(1 + e)|."""
+        start, moved = fanned(*self.circuit.output, signals.along)
+        return farthest(start + (moved + start * e.square() * 0.5) / (1 + e))
 
-        Its bounds along `DIRECTIONS` make a polygon, no point of which is further out than a corner.
-        """
-        count, half = len(self.circuit.units), len(DIRECTIONS)
-        x, y = np.array([*DIRECTIONS, (-1, 0)], float).T[:, :, None]
-        start = self.circuit.output.p * x + self.circuit.output.q * y
-        moved = stack([signals.along, -signals.along[:count]])[
-            np.arange((half + 1) * count).reshape(-1, count)
-        ]
-        sides = start + (moved + start * e.square() * 0.5) / (1 + e)
-        ends = exact(np.stack([sides.lo, sides.hi]))
-        this, following = ends[:, :-1], ends[:, 1:]
-        corners = (this * y[1:] - following * y[:-1]).square() + (following * x[:-1] - this * x[1:]).square()
-        return around(0.0, exact(corners.hi.max(axis=(0, 1))).sqrt().hi)
+    def _lowest(self, signals: Any) -> dict[int, float]:
+        """The least voltage of each bus that has a load."""
+        lowest = self.circuit.bus_v * (1 + swell(signals.level[len(self.circuit.units) :]))
+        return dict(zip(self.circuit.buses, lowest.lo, strict=False))
 
     def _hold(self, reach: Reach, signals: Signals, limits: Limits) -> None:
         for what, unit, values, least, most in self.against(reach, limits):
@@ -154,9 +169,8 @@ class Loop:
                     raise FalseCertificate(
                         f"the {what} of {name} cannot be shown to keep its limit of {limit[worst]:.4g} {unit}"
                     )
-        lowest = (self.circuit.bus_v * (1 + swell(signals.level[len(self.circuit.units) :]))).lo
         loaded = {load.bus for load in self.circuit.grid.loads if load.model == "power"}
-        for bus, voltage in zip(self.circuit.buses, lowest, strict=False):
+        for bus, voltage in self._lowest(signals).items():
             if bus in loaded and not voltage > KNEE:
                 raise FalseCertificate(
                     f"the voltage of the load at bus {bus} cannot be shown to stay above {KNEE} pu"

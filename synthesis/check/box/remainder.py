@@ -8,12 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from plant.network import Real
 from synthesis.check.box.circuit import Circuit
-from synthesis.check.box.interval import Interval, around, between, exact, stack
+from synthesis.check.box.interval import Interval, Operand, around, between, exact, stack
 from synthesis.check.box.linear import Signals
 from synthesis.problem import LoadRange
 
@@ -36,24 +37,58 @@ def swell(level: Interval) -> Interval:
     return (1 + level * 2.0).sqrt() - 1
 
 
-class Remainder:
-    def __init__(self, circuit: Circuit, freedom: Freedom, blend: Real, linear_errors: bool = True) -> None:
-        """Without `linear_errors`, the caller answers for the terms of first order in the errors of λ and τ.
+def bent(angle: Interval) -> tuple[Interval, Interval]:
+    """1 − cos θ and sin θ − θ, by Taylor's theorem; the bounds hold at any angle."""
+    square = angle.square()
+    return (
+        square * (0.5 - square * between(0, 0.0417)),
+        square * angle * (square * between(0, 0.0084) - between(0.16666, 0.16667)),
+    )
 
-        They are `gain_error`·(`offsets` + ω or ν) at the set-points' inputs, and `rate_error`·(τω' or τν')
-        at w_p and w_q.
-        """
-        self._blend, self._linear = blend, float(linear_errors)
-        self._circuit, self._count = circuit, len(circuit.units)
+
+class Controls:
+    """What the set-points, and errors of λ and τ, add to the inverters' equations.
+
+    The errors add `gain_error`·(`offsets` + ω or e) at the set-points' inputs, and `rate_error`·(τω' or τe')
+    at w_p and w_q. If they are `traced`, the caller answers for those terms, taken with the linear signals.
+    """
+
+    def __init__(self, circuit: Circuit, freedom: Freedom, traced: bool) -> None:
+        self._circuit, self._count, self._traced = circuit, len(circuit.units), traced
         droop_p, droop_q, v0 = (exact(circuit.each(name)) for name in ("droop_p", "droop_q", "v0"))
-        self._p_drive = droop_p * (freedom.p_set - circuit.output.p) - circuit.omega
-        self._q_drive = (v0 - circuit.v + droop_q * (freedom.q_set - circuit.output.q)) / circuit.v
+        self._drives = (
+            droop_p * (freedom.p_set - circuit.output.p) - circuit.omega,
+            (v0 - circuit.v + droop_q * (freedom.q_set - circuit.output.q)) / circuit.v,
+        )
         self.offsets = exact(np.full(self._count, circuit.omega)), 1 - v0 / circuit.v
         # With λ·(1 + d) and τ·(1 + t), a filtered inverter has (1 + t)·rate = (1 + d)·drive − offset, so rate
         # exceeds drive − offset by (rate·(d − t) + offset·d)/(1 + d). A direct one's filter has no λ in it.
         d, t = around(0.0, freedom.droop), around(0.0, freedom.tau)
         shared = d * ~circuit.direct
         self.gain_error, self.rate_error = d / (1 + d), (shared - t) / (1 + shared)
+
+    def __call__(self, signals: Any) -> Interval:
+        """The inputs of the linear part, in its order."""
+        raise NotImplementedError
+
+    def _inputs(
+        self, channel: int, value: Interval, rate: Interval, drive: Operand = 0.0, lag: Operand = 0.0
+    ) -> tuple[Interval, Interval]:
+        """For P (channel 0) or Q: the input of each inverter's filter, and what passes a direct one's by.
+
+        `drive` enters as a set-point does, and `lag` always enters the filter.
+        """
+        drive, direct = self._drives[channel] + drive, self._circuit.direct
+        if not self._traced:
+            drive += (value + self.offsets[channel]) * self.gain_error
+            lag = rate * self.rate_error + lag
+        return drive * ~direct + lag, drive[direct]
+
+
+class Remainder(Controls):
+    def __init__(self, circuit: Circuit, freedom: Freedom, blend: Real, traced: bool = False) -> None:
+        super().__init__(circuit, freedom, traced)
+        self._blend = blend
         power, impedance = circuit.loads(freedom.loads, "power"), circuit.loads(freedom.loads, "impedance")
         nominal = stack(circuit.impedances)
         taken = stack(part[self._count :] for part in circuit.taken)
@@ -61,16 +96,11 @@ class Remainder:
         self._impedance_step = stack(impedance) - nominal
 
     def __call__(self, signals: Signals) -> Interval:
-        """The inputs, in the order of `Linear`."""
         e, bus_level = swell(signals.level), signals.level[self._count :]
         buses = self._standing + self._impedance_step * (1 + stack([bus_level, bus_level]) * 2.0)
-        (w_p, w_omega), (w_q, w_level) = self._active(signals), self._reactive(signals, e[: self._count])
+        w_p, w_omega = self._inputs(0, signals.omega, signals.omega_rate)
+        w_q, w_level = self._reactive(signals, e[: self._count])
         return stack([w_p, w_q, buses, *self._branches(signals, e), w_omega, w_level])
-
-    def _active(self, signals: Signals) -> tuple[Interval, Interval]:
-        """w_p = λp·(Pset − P°) − ω°."""
-        drive = self._p_drive + (signals.omega + self.offsets[0]) * self._linear * self.gain_error
-        return self._route(drive, signals.omega_rate * self._linear * self.rate_error)
 
     def _reactive(self, signals: Signals, e: Interval) -> tuple[Interval, Interval]:
         """τν' = (1 + e)·τe', so w_q = (v0 − v° + λq·(Qset − Q°))/v° + e²/2 + e·τe'.
@@ -78,14 +108,12 @@ class Remainder:
         A direct inverter's state is the filtered part of e itself, so it has no last term.
         """
         bow, lagging = e.square() * 0.5, e * ~self._circuit.direct
-        offset, error = (e + self.offsets[1], 1.0) if self._linear else (-bow, -lagging)
-        lag = signals.level_rate / (1 + lagging) * (lagging + self.rate_error * error)
-        return self._route(self._q_drive + bow + offset * self.gain_error, lag)
-
-    def _route(self, drive: Interval, lag: Interval) -> tuple[Interval, Interval]:
-        """The input of each inverter's filter, and what passes a direct inverter's by."""
-        direct = self._circuit.direct
-        return drive * ~direct + lag, drive[direct]
+        rate = signals.level_rate / (1 + lagging)
+        if self._traced:  # The caller takes ν for e, and τν' for τe'.
+            return self._inputs(
+                1, e, rate, bow * (1 - self.gain_error), rate * lagging * (1 - self.rate_error)
+            )
+        return self._inputs(1, e, rate, bow, rate * lagging)
 
     def _branches(self, signals: Signals, e: Interval) -> tuple[Interval, Interval]:
         """w_flow and w_loss, in terms that are all small on a stiff branch, whose admittance is large."""
@@ -100,10 +128,7 @@ class Remainder:
         # The leading term is (ν₁ + ν₂)·Δθ. A difference of squares knows that the two seldom peak together.
         squares = (signals.branch_plus.square() - signals.branch_minus.square()) / (4 * self._blend)
         stiffening, m = (both * angle).meet(squares) + bend * angle, 1 + both + bend
-        # 1 − cos Δθ and sin Δθ − Δθ, by Taylor's theorem; the bounds hold at any angle.
-        square = angle.square()
-        versine = square * (0.5 - square * between(0, 0.0417))
-        lag = square * angle * (square * between(0, 0.0084) - between(0.16666, 0.16667))
+        versine, lag = bent(angle)
         flow = sin * bend + cos * stiffening + m * (cos * lag - sin * versine)
         loss = (1 - cos) * bend + sin * stiffening + m * (cos * versine + sin * lag)
         return product * flow, product * loss + gap * off_tangent + widening.square() * 0.5

@@ -1,7 +1,7 @@
 """Proves a `ramp` certificate: `box`'s argument, with the set-points' share bounded by `moves`.
 
 The certificate holds nothing but the claim: each inverter's box, step and rate, and the wait after a drop.
-`traces_errors` chooses between two sound bounds for the errors of λ and τ (`loop`).
+`by_phasors` (`phasors`) and `traces_errors` (`loop`) each choose a tighter and slower bound. All are sound.
 """
 
 from __future__ import annotations
@@ -21,6 +21,7 @@ from synthesis.check.box.remainder import Freedom
 from synthesis.check.proof import FalseCertificate, Proof
 from synthesis.check.ramp.loop import SlowLoop
 from synthesis.check.ramp.moves import Pace
+from synthesis.check.ramp.phasors import PhasorLoop
 from synthesis.problem import Problem
 
 _LAW_ROUNDING = 1e-9
@@ -29,9 +30,10 @@ _LAW_ROUNDING = 1e-9
 
 def check(problem: Problem, data: Mapping[str, Any]) -> Proof:
     allowed, slowed, wanted = at_rest(problem), pace(problem, data), boxes(problem, data)
-    if not isinstance(data["traces_errors"], bool):
-        raise FalseCertificate('"traces_errors" must be true or false')
-    loop, link = Loop(problem.grid, stepped=True), problem.link
+    for key in ("by_phasors", "traces_errors"):
+        if not isinstance(data[key], bool):
+            raise FalseCertificate(f'"{key}" must be true or false')
+    loop, link = open_loop(problem, data["by_phasors"]), problem.link
     reach = SlowLoop(loop, allowed, slowed, data["traces_errors"]).prove(wanted, problem.limits)[0]
     rating = loop.circuit.each("rating")
     proven = (
@@ -50,6 +52,10 @@ def check(problem: Problem, data: Mapping[str, Any]) -> Proof:
     return replace(
         conclude(problem, allowed, reach, proven, premises), longest_cycle=link.period + link.delay
     )
+
+
+def open_loop(problem: Problem, by_phasors: bool) -> Loop:
+    return (PhasorLoop if by_phasors else Loop)(problem.grid, stepped=True)
 
 
 def at_rest(problem: Problem) -> Freedom:

@@ -1,27 +1,28 @@
 """Closes `box`'s loop round slowed set-points.
 
-An error of λ or τ feeds a signal back into an input through a small constant K, so y = H·(w + K·y), where H is
-the linear part. Taking K·y as one more input that jumps at will is quick, but on a lightly damped grid it
+An error of λ or τ feeds a signal back into an input through a small constant K, so y = H·(w + K·y), where H
+is the linear part. Taking K·y as one more input that jumps at will is quick, but on a lightly damped grid it
 doubles the bound. To trace the errors instead, write
 
-    y = H·w + δ        δ = H·K·H·w + H·r        r = K·δ
+    y = H·w + δ        δ = H·K·H·w + H·(K·δ) = H·K·H·w + H·K·H·(K·y)
 
-H·K·H is a sum of linear systems, one for each error, through which slow moves stay slow. Only r, which is of
-second order, is left to jump at will. The cost is one more set of gains for each error.
+H·K·H is a sum of linear systems, one for each error, through which slow moves stay slow. Only the last term is
+left to jump at will. It is of second order, and takes the better of its two forms. The cost is one more set of gains for each error.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from plant.network import Real
-from synthesis.check.box.interval import EPSILON, Interval, around, exact, stack
-from synthesis.check.box.linear import Linear, Response, Signals
+from synthesis.check.box.interval import EPSILON, TINY, Interval, around, exact, stack
+from synthesis.check.box.linear import Linear, Response
 from synthesis.check.box.loop import Loop, Reach, Turn
-from synthesis.check.box.remainder import Freedom, Remainder
+from synthesis.check.box.remainder import Freedom
 from synthesis.check.ramp.moves import Moves, Pace
 from synthesis.problem import Limits
 
@@ -30,19 +31,18 @@ class SlowLoop:
     """Building it is the costly part, and does not depend on the boxes."""
 
     def __init__(self, loop: Loop, at_rest: Freedom, pace: Pace, traces_errors: bool) -> None:
-        circuit, system = loop.circuit, loop.response.system
+        circuit = loop.circuit
         self.loop, self._traced = loop, traces_errors
         self._gain = stack([circuit.each("droop_p"), exact(circuit.each("droop_q")) / circuit.v])
         self._moves = Moves(loop.response, self._gain, pace)
-        self._remainder = Remainder(circuit, at_rest, system.blend, linear_errors=not traces_errors)
+        self._remainder = loop.remainder(at_rest, traces_errors)
         self.size = loop.response.inputs
         if traces_errors:
             self._trace(pace)
 
     def with_loads(self, at_rest: Freedom) -> None:
         """Takes other load ranges. The errors of λ and τ must be the same."""
-        blend = self.loop.response.system.blend
-        self._remainder = Remainder(self.loop.circuit, at_rest, blend, linear_errors=not self._traced)
+        self._remainder = self.loop.remainder(at_rest, self._traced)
 
     def prove(self, boxes: Interval, limits: Limits) -> tuple[Reach, Interval]:
         """`boxes` are those of P and then of Q, measured from nominal. Also gives the inputs' ranges."""
@@ -52,7 +52,7 @@ class SlowLoop:
         response, u = self.loop.response, boxes * self._gain
         moved = _total(self._moves(u))
 
-        def plain(inputs: Interval) -> tuple[Signals, Interval]:
+        def plain(inputs: Interval) -> tuple[Any, Interval]:
             signals = response.system.named(response(inputs) + moved)
             return signals, self._remainder(signals)
 
@@ -62,25 +62,26 @@ class SlowLoop:
         jumping = (exact(self._peak[:, response.system.set_points]) * u.size).hi
         standing = _total(exact(np.minimum(slowed, jumping))) + self._offset_trace
 
-        def traced(inputs: Interval) -> tuple[Signals, Interval]:
-            w, r = inputs[: response.inputs], inputs[response.inputs :]
-            sizes = np.concatenate([w.radius, np.abs(w.mid), r.size])
-            delta = around(0.0, (standing + _product(self._spread, sizes)).hi)
-            signals = response.system.named(response(w) + moved + self._offset + delta)
-            return signals, stack([self._remainder(signals), delta[self._rows] * self._errors])
+        def traced(inputs: Interval) -> tuple[Any, Interval]:
+            w, (of_delta, of_y) = inputs[: response.inputs], np.split(inputs.size[response.inputs :], 2)
+            first = _product(self._spread, np.concatenate([w.radius, np.abs(w.mid)]))
+            second = np.minimum(_product(self._once, of_delta), _product(self._twice, of_y))
+            delta = around(0.0, (standing + first + second).hi)
+            y = response(w) + moved + self._offset + delta
+            signals, fed = response.system.named(y), (x[self._rows] * self._errors for x in (delta, y))
+            return signals, stack([self._remainder(signals), *fed])
 
         return traced
 
     def _trace(self, pace: Pace) -> None:
         response, remainder, count = self.loop.response, self._remainder, len(self.loop.circuit.units)
         system = response.system
-        rows = Signals(*(np.arange(x.start, x.stop)[:count] for x in system.rows))  # type: ignore[arg-type]
-        self._rows = np.hstack([rows.omega, rows.level, rows.omega_rate, rows.level_rate])
+        self._rows = np.hstack([rows.start + np.arange(count) for rows in system.rows[1:5]])
         columns = np.concatenate([system.set_points, np.arange(2 * count)])
         self._errors = np.concatenate(
             [np.full(2 * count, remainder.gain_error.size), np.tile(remainder.rate_error.size, 2)]
         )
-        self.size += len(columns)
+        self.size += 2 * len(columns)
         peak = steady = by_size = by_pace = exact(0.0)
         for cascade in _cascades(system, self._rows, columns, self._errors):
             gains = Response(cascade, stepped=True)
@@ -88,7 +89,8 @@ class SlowLoop:
             peak, steady = peak + gains.peak, steady + gains.steady.size
             by_size, by_pace = by_size + moves.by_size(), by_pace + moves.by_pace
         self._peak, self._by_size, self._by_pace = peak.hi, by_size.hi, by_pace.hi
-        self._spread = np.hstack([peak.hi, steady.hi, response.peak[:, columns]])
+        self._spread = np.hstack([peak.hi, steady.hi])
+        self._once, self._twice = response.peak[:, columns], peak.hi[:, columns]
         offsets = stack(remainder.offsets) * remainder.gain_error
         self._offset = _total(self._moves.stepped(offsets))
         self._offset_trace = exact(self._peak[:, system.set_points]) @ offsets.size
@@ -117,6 +119,6 @@ def _total(entries: Interval) -> Interval:
     return Interval((exact(entries.lo) @ ones).lo, (exact(entries.hi) @ ones).hi)
 
 
-def _product(gains: Real, sizes: Real) -> Interval:
-    """Of two arrays with no negative entry."""
-    return exact(gains @ sizes) * (1 + (len(sizes) + 4) * EPSILON)
+def _product(gains: Real, sizes: Real) -> Real:
+    """Of two arrays with no negative entry, rounded up."""
+    return np.asarray(gains @ sizes * (1 + (len(sizes) + 4) * EPSILON) + TINY)

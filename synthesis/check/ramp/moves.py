@@ -1,13 +1,15 @@
 """What slowed set-points can add to the signals of the linear part.
 
 Take one set-point u, measured from nominal, and one signal. Its step response s ends at G, and e(t) is a
-falling bound on |s − G|. The signal is G·u plus the sum, over u's past moves, of (s − G)(age)·move.
+falling bound on |s − G|. Cut the past at any age c. The signal is the sum of
 
-    moves that the bucket paid for    add at most (step + rate·delay)·e(0) + rate·∫e
-    a drop less than `wait` ago       leaves u at 0, and adds (G − s)·(u before it)
-    the drops before that             are `wait` apart, so add at most |u|·(e(wait) + ∫e from there/wait)
+    the response that is s until c, and G from there    bounded by its peak gain, as if u jumped at will
+    (s − G)(age)·move, over moves older than c          which, for those that the bucket paid for, is at most
+                                                        (step + rate·delay)·e(c) + rate·∫e from c on
 
-The bound for set-points that jump at will holds too, so each pair of set-point and signal takes the better.
+A drop is a move that the bucket did not pay for. One that is older than c, but younger than `wait`, has left u
+at 0, so it takes the first term's place with (G − s)·(u before it). Older drops are `wait` apart, and add at
+most |u|·(e(wait) + ∫e from there on/wait). Each pair of set-point and signal has the cut that suits it.
 """
 
 from __future__ import annotations
@@ -17,8 +19,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from plant.network import Real
-from synthesis.check.box.interval import EPSILON, Interval, around, between, exact
+from synthesis.check.box.gains import SUMS
+from synthesis.check.box.interval import Interval, around, between, exact
 from synthesis.check.box.linear import Response
+
+_TYPICAL_STEPS = 4
+"""The cuts suit boxes that reach this many steps each way. Any cut is sound."""
 
 
 @dataclass(frozen=True)
@@ -40,33 +46,44 @@ class Moves:
         """`gain` takes each set-point to its input."""
         steps, columns = response.steps, response.system.set_points
         self._steady, self._peak = response.steady[:, columns], response.peak[:, columns]
-        self._final = response.system.d[:, columns] + steps.final
-        least = most = envelope = area = late_area = late = np.zeros_like(steps.final)
-        lengths = np.diff(steps.ends, prepend=0.0)
-        for low, high, length, end in [*zip(steps.low, steps.high, lengths, steps.ends, strict=True)][::-1]:
-            least, most = np.minimum(least, low - steps.final), np.maximum(most, high - steps.final)
+        at_once = response.system.d[:, columns]
+        self._final = at_once + steps.final
+        step, rate = ((gain * np.tile(x, 2)).hi for x in (pace.step, pace.rate))
+        least = most = area = late = np.zeros_like(steps.final)
+        chosen, best = np.zeros((4, *area.shape)), np.full(area.shape, np.inf)
+        # Sums and products of positive numbers are taken in floating point here, and `SUMS` covers them.
+        for span in reversed(steps.spans):
+            least, most = np.minimum(least, span.low - steps.final), np.maximum(most, span.high - steps.final)
             envelope = np.maximum(-least, most) + steps.blur
-            area = area + envelope * length
-            if end >= pace.wait:
-                late, late_area = envelope, area
-        sums = 1 + 8 * (len(lengths) + 4) * EPSILON
-        self._unsettled = -between(least - steps.blur, most + steps.blur) * between(1, sums)
-        step, rate = (gain * np.tile(x, 2) for x in (pace.step, pace.rate))
-        self.by_pace = (((step + rate * pace.delay) * envelope + rate * area) * sums).hi
-        self._residue = ((exact(late_area) / pace.wait + late) * sums + steps.slack + steps.blur).hi
+            area = area + envelope * span.length
+            if (span.start + span.length) * SUMS >= pace.wait:
+                late = envelope + area / pace.wait
+            peak = at_once.size + span.travelled + np.abs(steps.final - span.first) + 2 * steps.blur
+            peak = peak if span.start else self._final.size + steps.blur
+            slow = (step + rate * pace.delay) * envelope + rate * area
+            cost = np.maximum(peak, envelope) * (_TYPICAL_STEPS * step) + slow
+            chosen, best = np.where(cost < best, [least, most, peak, slow], chosen), np.minimum(cost, best)
+        self._unsettled = -(between(chosen[0], chosen[1]) + around(0.0, steps.blur)) * between(1, SUMS)
+        self._young, self.by_pace = chosen[2:] * SUMS**2
+        self._residue = (late + steps.slack + steps.blur) * SUMS**2
+        self._stepped = self._final + between(least, most) * SUMS + around(0.0, self._residue)
 
     def __call__(self, u: Interval) -> Interval:
         """The inputs stay within `u`, which holds 0."""
-        resting, dropped = self._final * u, self._unsettled * u
-        either = Interval(np.minimum(resting.lo, dropped.lo), np.maximum(resting.hi, dropped.hi))
+        young, dropped = _jumping(self._final, self._young, u), self._unsettled * u
+        either = Interval(np.minimum(young.lo, dropped.lo), np.maximum(young.hi, dropped.hi))
         slowed = either + around(0.0, (exact(self._residue) * u.size + self.by_pace).hi)
-        return slowed.meet(self._steady * u.mid + around(0.0, (exact(self._peak) * u.radius).hi))
+        return slowed.meet(_jumping(self._steady, self._peak, u))
 
     def by_size(self) -> Real:
         """Each entry of a call is also within `by_size`·|u| + `by_pace` of 0."""
-        return (exact(np.maximum(self._final.size, self._unsettled.size)) + self._residue).hi
+        return (exact(np.maximum(self._young, self._unsettled.size)) + self._residue).hi
 
     def stepped(self, u: Interval) -> Interval:
         """For inputs that take one value in `u`, at any time, and keep it."""
-        reached = (self._final - self._unsettled + around(0.0, self._residue)) * u
+        reached = self._stepped * u
         return Interval(np.minimum(reached.lo, 0), np.maximum(reached.hi, 0))
+
+
+def _jumping(steady: Interval, peak: Real, u: Interval) -> Interval:
+    return steady * u.mid + around(0.0, (exact(peak) * u.radius).hi)

@@ -1,0 +1,332 @@
+"""The network as it is seen from the sources, where it is linear in phasors.
+
+`box` leaves a nonlinear term in every branch, and must let each do its worst alone. Here each output z is a
+current or a load's voltage, turned back by the angle θr of its nearest source r. With the sources at
+Ej°·(1 + ej)·exp(jθj),
+
+    z = Σ T·(1 + ej)·exp(j(θj − θr)) + Σ R·w·exp(j(θs − θr))
+
+where w is what a bus's loads draw beyond their nominal admittance, turned back by its own nearest source s.
+So what is not linear depends only on angles between sources. That is far tighter, and costs a signal for each
+pair of inverters. A current is scaled by conj(E°), so that a source sends (1 + e)·conj(z); a voltage by 1/V°.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+from flint import acb, acb_mat, arb, ctx
+from numpy.typing import NDArray
+
+from plant.powerflow import equilibrium
+from synthesis.check.box.circuit import Circuit
+from synthesis.check.box.interval import Interval, between, enclose, exact, stack
+from synthesis.check.box.linear import DIRECTIONS, Linear
+from synthesis.check.box.loop import Loop, Reach, fanned, farthest
+from synthesis.check.box.remainder import Controls, Freedom, bent
+from synthesis.check.network import ball
+from synthesis.check.ramp.squares import Squares, spread
+from synthesis.problem import LoadRange
+
+_BITS = 128
+_TYPICAL = 0.1
+"""The share of ratings and loads for which the axes of the squares are chosen."""
+
+
+class Phasor(NamedTuple):
+    re: Interval
+    im: Interval
+
+    def times(self, other: Phasor) -> Phasor:
+        return Phasor(self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re)
+
+    def plus(self, other: Phasor) -> Phasor:
+        return Phasor(self.re + other.re, self.im + other.im)
+
+    def minus(self, other: Phasor) -> Phasor:
+        return Phasor(self.re - other.re, self.im - other.im)
+
+    def at(self, index: Any) -> Phasor:
+        return Phasor(self.re[index], self.im[index])
+
+    def summed(self) -> Phasor:
+        """Along each row."""
+        ones = np.ones(self.re.lo.shape[1])
+        return Phasor(self.re @ ones, self.im @ ones)
+
+
+class Signals(NamedTuple):
+    """Deviations from the start."""
+
+    angle: Interval
+    omega: Interval
+    level: Interval
+    """e, of the sources."""
+    omega_rate: Interval
+    level_rate: Interval
+    along: Interval
+    """The currents' z, along each of `DIRECTIONS` in turn."""
+    in_phase: Interval
+    """The part of each terminal's voltage that is in phase with its source, over v°."""
+    bus_re: Interval
+    bus_im: Interval
+    apart: Interval
+    """θj − θr, by r and then j."""
+    axes: Interval
+    """Those of `Squares`, for the second-order terms of each inverter's P and then Q."""
+
+
+class Reduced:
+    """T and R, with a row for each inverter's current and then for each loaded bus's voltage."""
+
+    def __init__(self, circuit: Circuit) -> None:
+        self.circuit, count, start = circuit, len(circuit.units), equilibrium(circuit.grid)
+        self.buses = sorted({load.bus for load in circuit.grid.loads} & set(circuit.buses))
+        self.rows = [circuit.buses.index(bus) for bus in self.buses]
+        with ctx.workprec(_BITS):
+            turns = zip(circuit.v, circuit.source_angle, strict=True)
+            at_bus = [ball(start.bus_voltages[bus]) for bus in self.buses]
+            gains = self._gains([arb(v) * acb(0, angle).exp() for v, angle in turns], at_bus)
+        shape = np.arange(len(gains) ** 2).reshape(len(gains), -1)
+        flat = [x for row in gains for x in row]
+        both = Phasor(enclose(x.real for x in flat), enclose(x.imag for x in flat)).at(shape)
+        self.t, self.r = both.at(np.s_[:, :count]), both.at(np.s_[:, count:])
+        nearest = np.hypot(self.t.re.mid, self.t.im.mid)[count:].argmax(axis=1)
+        self.frame = np.concatenate([np.arange(count), nearest])
+        self.start = self.t.summed()
+        self.power, self.impedance = (self.drawn(circuit.nominal_ranges(), x) for x in ("power", "impedance"))
+        self.inner = exact(circuit.each("internal_x")) / exact(circuit.v).square()
+
+    def drawn(self, ranges: Sequence[LoadRange], model: str) -> Phasor:
+        """The admittance that each bus's loads of one model may have at its starting voltage."""
+        p, q = (
+            part[self.rows] / self.circuit.bus_v[self.rows].square()
+            for part in self.circuit.loads(ranges, model)
+        )
+        return Phasor(p, -q)
+
+    def _gains(self, sources: list[acb], at_bus: list[acb]) -> list[list[acb]]:
+        grid, units = self.circuit.grid, self.circuit.units
+        node = {bus: index for index, bus in enumerate(self.circuit.buses)}
+        nodal, fed = acb_mat(len(node), len(node)), acb_mat(len(node), len(units) + len(at_bus))
+        behind = [1 / (ball(unit.coupling) + ball(1j * unit.internal_x)) for unit in units]
+        for index, unit in enumerate(units):
+            nodal[node[unit.bus], node[unit.bus]] += behind[index]
+            fed[node[unit.bus], index] = behind[index] * sources[index]
+        for line in grid.lines:
+            if line.closed and line.start in node:
+                k, m, tap, series = node[line.start], node[line.end], ball(line.tap), 1 / ball(line.impedance)
+                own = series + ball(line.charging) / 2
+                nodal[k, k] += own / abs(tap) ** 2
+                nodal[m, m] += own
+                nodal[k, m] -= series / tap.conjugate()
+                nodal[m, k] -= series / tap
+        for shunt in grid.shunts:
+            if shunt.bus in node:
+                nodal[node[shunt.bus], node[shunt.bus]] += ball(shunt.admittance)
+        for index, (bus, voltage) in enumerate(zip(self.buses, at_bus, strict=True), len(units)):
+            fed[node[bus], index] = -voltage
+            for load in grid.loads:
+                if load.bus == bus:
+                    scale = abs(voltage) ** 2 if load.model == "power" else 1
+                    nodal[node[bus], node[bus]] += ball(load.power).conjugate() / scale
+        solved, columns = nodal.solve(fed, algorithm="precond"), range(fed.ncols())
+        currents = [
+            [
+                ((source if k == i else 0) - solved[node[unit.bus], k]) * y * source.conjugate()
+                for k in columns
+            ]
+            for i, (unit, source, y) in enumerate(zip(units, sources, behind, strict=True))
+        ]
+        return currents + [
+            [solved[row, k] / v for k in columns] for row, v in zip(self.rows, at_bus, strict=True)
+        ]
+
+
+def linearise(net: Reduced) -> tuple[Linear, Squares]:
+    """Each quantity is a matrix of linear forms in the unknowns: x, then the inputs, then the buses' Re z.
+
+    The inputs are w_p and w_q, the two parts of each z's remainder, those of each bus's w beyond its tangent,
+    and what is added to ω and to e by direct inverter. What a current's remainder does to its inverter's
+    filter is counted in w_p and w_q, where terms can cancel.
+    """
+    circuit = net.circuit
+    count, buses = len(circuit.units), len(net.buses)
+    passing = np.eye(count)[:, circuit.direct]
+    sizes = (count - 1, *[count] * 4, *[count + buses] * 2, buses, buses, *[passing.shape[1]] * 2, buses)
+    unknowns = np.split(np.eye(sum(sizes)), list(accumulate(sizes[:-1])))
+    angle, slow_omega, slow_level, w_p, w_q, w_re, w_im, load_re, load_im, w_omega, w_level, bus_re = unknowns
+    angle = np.vstack([np.zeros(sum(sizes)), angle])
+    omega, level = slow_omega + passing @ w_omega, slow_level + passing @ w_level
+
+    t, r, frame = net.t, net.r, angle[net.frame]
+    start = net.start.at(np.s_[:, None])
+    load_re, load_im = (
+        w - y[:, None] * (2 * bus_re) for w, y in zip((load_re, load_im), net.power, strict=True)
+    )
+    re = t.re @ level - t.im @ angle + start.im * frame + r.re @ load_re - r.im @ load_im + w_re
+    im = t.im @ level + t.re @ angle - start.re * frame + r.im @ load_re + r.re @ load_im + w_im
+
+    z, start, inner = Phasor(re[:count], im[:count]), start.at(np.s_[:count]), net.inner[:, None]
+    tangent = z.minus(Phasor(exact(w_re[:count]), exact(w_im[:count])))
+    p = tangent.re + start.re * level
+    q = -tangent.im - start.im * level - inner * (start.re * z.re + start.im * z.im) * 2.0
+    droop_p, droop_q, tau = (exact(circuit.each(name)[:, None]) for name in ("droop_p", "droop_q", "tau"))
+    omega_rate = w_p - slow_omega - droop_p * p
+    level_rate = w_q - slow_level - droop_q / circuit.v[:, None] * q
+
+    states, free = 3 * count - 1, sum(sizes[:-1])
+    balance = re[count:] - bus_re
+    solved = -balance[:, free:].solve(balance[:, :free]) if buses else np.zeros((0, free))
+
+    def split(*parts: Any) -> tuple[Interval, Interval]:
+        forms = stack(parts)
+        forms = forms[:, :free] + forms[:, free:] @ solved
+        return forms[:, :states], forms[:, states:]
+
+    a, b = split(omega[1:] - omega[0], omega_rate / tau, level_rate / tau)
+    entries = [np.where(circuit.direct[:, None], passing @ x, y) for x, y in ((w_omega, w_p), (w_level, w_q))]
+    sizes_of_set_points = _TYPICAL * circuit.each("rating")[:, None]
+    load_sizes = _TYPICAL * np.hypot(*(x.size for x in net.power.plus(net.impedance)))[:, None]
+    typical = np.vstack(
+        [
+            entries[0] * droop_p.mid * sizes_of_set_points,
+            entries[1] * droop_q.mid * sizes_of_set_points / 3,
+            unknowns[7] * load_sizes,
+            unknowns[8] * load_sizes / 3,
+        ]
+    )[:, states:free].T
+    factors = stack([angle, level, *z])
+    c, d = split(factors)
+    squares = Squares(*_second_order(net), spread(a.mid, b.mid @ typical, c.mid, d.mid @ typical))
+    along = stack(z.re * x + z.im * y for x, y in DIRECTIONS)
+    apart = (angle - angle[:, None]).reshape(count**2, -1)
+    signals = (
+        angle,
+        omega,
+        level,
+        omega_rate,
+        level_rate,
+        along,
+        level + inner * z.im,
+        bus_re,
+        im[count:],
+        apart,
+        squares.axes.reshape(-1, 4 * count) @ factors,
+    )
+    edges = accumulate((len(exact(signal).lo) for signal in signals), initial=0)
+    system = Linear(
+        a,
+        b,
+        *split(*signals),
+        rows=tuple(slice(*pair) for pair in pairwise(edges)),
+        blend=np.zeros(0),
+        set_points=np.vstack(entries).argmax(axis=1) - states,
+        kind=Signals,
+    )
+    return system, squares
+
+
+def _second_order(net: Reduced) -> tuple[list[Interval], NDArray[np.intp]]:
+    """Those of each inverter's P and then Q, as forms in all θ but the first, all e, and its own z."""
+    count = len(net.circuit.units)
+    unit = np.eye(2 * count + 2)[:, 1:]
+    angle, level, (z_re, z_im) = unit[:count], unit[count:-2], unit[-2:]
+    p, q = [], []
+    for i in range(count):
+        apart, t = angle - angle[i], net.t.at(np.s_[i, :, None])
+        p.append(apart.T @ (t.re * (apart * -0.5) - t.im * level) + np.outer(level[i], z_re))
+        inner = net.inner[i] * (np.outer(z_re, z_re) + np.outer(z_im, z_im))
+        q.append(apart.T @ (t.im * (apart * 0.5) - t.re * level) - np.outer(level[i], z_im) - inner)
+    used = [[*range(1, 2 * count), 2 * count + i, 3 * count + i] for i in range(count)]
+    return [(x + Interval(x.lo.T, x.hi.T)) * 0.5 for x in p + q], np.array(used * 2)
+
+
+def _moved(signals: Signals) -> Phasor:
+    """The currents' z, less the start."""
+    count = len(signals.omega.lo)
+    return Phasor(*(signals.along[DIRECTIONS.index(axis) * count :][:count] for axis in ((1, 0), (0, 1))))
+
+
+class Remainder(Controls):
+    def __init__(self, net: Reduced, squares: Squares, freedom: Freedom, traced: bool = False) -> None:
+        self._squares = squares
+        circuit, count = net.circuit, len(net.circuit.units)
+        super().__init__(circuit, freedom, traced)
+        self._net, start = net, net.start.at(np.s_[:count])
+        self._impedance_step = net.drawn(freedom.loads, "impedance").minus(net.impedance)
+        self._power_step = net.drawn(freedom.loads, "power").minus(net.power)
+        # The start need not solve the power flow exactly.
+        is_bus = np.arange(len(net.frame)) >= count
+        self._mismatch = Phasor((net.start.re - 1) * is_bus, net.start.im * is_bus)
+        self._p_mismatch = start.re - circuit.output.p
+        self._q_mismatch = -start.im - net.inner * (start.re.square() + start.im.square()) - circuit.output.q
+
+    def __call__(self, signals: Signals) -> Interval:
+        net, circuit, count, e = self._net, self._circuit, self._count, signals.level
+        x = Phasor(signals.bus_re, signals.bus_im)
+        beyond = self._loads(x)
+        drawn = beyond.minus(Phasor(*(part * x.re * 2.0 for part in net.power)))
+        angle = signals.apart[np.arange(count**2).reshape(count, count)]
+        versine, lag = bent(angle)
+        sources = Phasor(-(1 + e) * versine, e * angle + (1 + e) * lag).at(net.frame)
+        turned = Phasor(-versine, angle + lag).at(np.ix_(net.frame, net.frame[count:]))
+        from_loads = net.r.times(drawn).times(turned).summed().plus(self._mismatch)
+        rest = net.t.times(sources).summed().plus(from_loads)
+
+        z, own = _moved(signals), np.s_[:count]
+        beyond_second = Phasor(angle.square().square() * between(0, 0.0417) - e * versine, (1 + e) * lag)
+        higher = net.t.at(own).times(beyond_second).summed().plus(from_loads.at(own))
+        second = self._squares(stack([signals.angle, e, *z]), signals.axes)
+        p = (second[own] + higher.re).meet(rest.re[own] + e * z.re) + self._p_mismatch
+        q = -rest.im[own] - e * z.im - net.inner * (z.re.square() + z.im.square())
+        q = (second[count:] - higher.im).meet(q) + self._q_mismatch
+        w_p, w_omega = self._inputs(0, signals.omega, signals.omega_rate, lag=-p * circuit.each("droop_p"))
+        w_q, w_level = self._inputs(1, e, signals.level_rate, lag=-q * circuit.each("droop_q") / circuit.v)
+        return stack([w_p, w_q, *rest, *beyond, w_omega, w_level])
+
+    def _loads(self, x: Phasor) -> Phasor:
+        """With z = 1 + x, an impedance Y draws Y·z, and a power load Y/conj(z) = Y·(1 − conj(x) + bow)."""
+        z = Phasor(1 + x.re, x.im)
+        size = z.re.square() + z.im.square()
+        inverse = Phasor((1 - x.im.square() / size) / z.re, x.im / size)
+        bow = Phasor(x.re.square() - x.im.square(), x.re * x.im * -2.0).times(inverse)
+        return (
+            self._impedance_step.times(z)
+            .plus(self._power_step.times(inverse))
+            .plus(self._net.power.times(bow))
+        )
+
+
+class PhasorLoop(Loop):
+    def linearise(self) -> Linear:
+        self.net = Reduced(self.circuit)
+        system, self._squares = linearise(self.net)
+        return system
+
+    def remainder(self, freedom: Freedom, traced: bool = False) -> Controls:
+        return Remainder(self.net, self._squares, freedom, traced)
+
+    def reach(self, signals: Signals) -> Reach:
+        circuit, inner, count = self.circuit, self.net.inner, len(self.circuit.units)
+        start = self.net.start.at(np.s_[:count])
+        z, (standing, moved) = start.plus(_moved(signals)), fanned(*start, signals.along)
+        size = farthest(standing + moved)
+        terminal = Phasor(1 + signals.in_phase + inner * start.im, -inner * z.re)
+        tangent = terminal.im / terminal.re
+        angle = signals.angle + circuit.source_angle + tangent * (1 - tangent.square() * between(0, 0.3334))
+        return Reach(
+            voltage=(terminal.re.square() + terminal.im.square()).sqrt() * circuit.v,
+            omega=signals.omega + circuit.omega,
+            current=size / circuit.v / circuit.each("rating"),
+            angle=(angle - angle[0]) * (np.arange(count) > 0),
+            p=(1 + signals.level) * z.re,
+            q=-(1 + signals.level) * z.im - inner * (z.re.square() + z.im.square()).meet(size.square()),
+        )
+
+    def _lowest(self, signals: Signals) -> dict[int, float]:
+        lowest = (1 + signals.bus_re) * self.circuit.bus_v[self.net.rows]
+        return dict(zip(self.net.buses, lowest.lo, strict=True))
