@@ -54,6 +54,7 @@ class Simulator:
         self._any_direct = any(unit.direct for unit in grid.inverters)
         self._any_internal = any(unit.internal_x for unit in grid.inverters)
         self._jumped = False
+        self._terminal: Real | None = None
         self.set_grid(grid)
 
     @property
@@ -165,13 +166,14 @@ class Simulator:
         self._at_once[2] = self._direct * self.droop_q * (self.q_set - self._nominal[1])
 
     def _sources(self, state: Real) -> Real:
-        return state + self._at_once
+        sources: Real = state + self._at_once
+        return sources
 
     def _solve(self, tolerance: float | None = None) -> None:
         """Solves the network at the present state."""
         self._at_terminals, currents = self._flow(self.state, tolerance)
         self._present_power: Complex = self._at_terminals * currents.conj()
-        self._terminal: Real | None = None
+        self._terminal = None
 
     def _runge_kutta(self, h: float) -> None:
         state, network, extra = self.state, self.network, self.network.extra

@@ -130,7 +130,8 @@ class Network:
 
     def terminals(self, voltages: Complex, currents: Complex) -> Complex:
         """The voltages in front of the internal reactances. It is linear, so it serves for changes too."""
-        return voltages - (self._internal if currents.ndim == 1 else self._internal[:, None]) * currents
+        drops: Complex = (self._internal if currents.ndim == 1 else self._internal[:, None]) * currents
+        return voltages - drops
 
     def power(self, voltages: Complex) -> Complex:
         """P + jQ at the terminals."""
