@@ -37,7 +37,9 @@ def vary(rng: Generator, leaders: Sequence[Leader], attacker: Attacker) -> Scrip
     signals, traits = leader.script.signals.copy(), leader.script.traits.copy()
     if mate is not leader and rng.random() < 0.5:
         _cross(rng, signals, leader.tick, mate, columns)
-    for moment in _repeat(rng, signals, leader.tick, memory):
+    # After a drop an agent takes no command for a while, so a second attempt would not be like the first.
+    dropped = signals[: leader.tick + 1, columns.upsets].any()
+    for moment in [leader.tick] if dropped else _repeat(rng, signals, leader.tick, memory):
         if rng.random() < 0.3:
             _warp(rng, signals, moment, memory)
         for _ in range(rng.geometric(0.5)):
@@ -52,17 +54,22 @@ def vary(rng: Generator, leaders: Sequence[Leader], attacker: Attacker) -> Scrip
 
 
 def _disturb(rng: Generator, signals: Levels, moment: int, attacker: Attacker) -> None:
-    """Bunches the writes before the worst moment, or moves a drop there, or takes the upsets away."""
+    """Bunches the writes before the worst moment, or changes when and where set-points drop."""
     columns, kind = attacker.columns, rng.random()
+    upsets = signals[:, columns.upsets]
     tick = max(moment + 1 - attacker.lag - int(log_uniform(rng, 1, attacker.linear.memory)), 0)
-    if kind < 0.25:
+    if kind < 0.15:
         signals[tick, columns.hurry] = 0
         signals[tick + 1 : tick + 1 + max(attacker.lag, 1), columns.hurry] = FULL
-        return
-    if kind < 0.6:
-        signals[:, columns.upsets] = 0
-    if kind > 0.35:
+    elif kind < 0.4 or not upsets.any():
+        upsets[:] = 0
         attacker.upset(rng, signals, tick)
+    elif kind < 0.7:
+        shift = sign(rng) * int(log_uniform(rng, 1, attacker.linear.memory / 8 + 2))
+        upsets[:] = upsets[np.clip(np.arange(len(upsets)) + shift, 0, len(upsets) - 1)]
+    else:
+        one, other = rng.integers(columns.inverters, size=2)
+        upsets[:, one] = upsets[:, other] * (one != other)
 
 
 def _cross(rng: Generator, signals: Levels, moment: int, mate: Leader, columns: Columns) -> None:

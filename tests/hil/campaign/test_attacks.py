@@ -21,13 +21,19 @@ from synthesis.work import Work
 from tests.campaigns import bench, envelope_for
 
 
+@pytest.fixture(scope="module")
+def unfiltered():
+    return envelope_for(bench(), "off")
+
+
 @settings(max_examples=100)
 @given(seed=st.integers(0, 2**70), run=st.integers(0, 10**8), ticks=st.integers(2, 600), data=st.data())
-def test_every_script_and_variation_keeps_to_the_levels(seed, run, ticks, data):
-    attacker = Attacker(envelope_for(bench(), "off"), ticks)
+def test_every_script_and_variation_keeps_to_the_levels(unfiltered, seed, run, ticks, data):
+    attacker = Attacker(unfiltered, ticks)
     fresh = [attacker.fresh(seed, run + index) for index in range(2)]
     leaders = [Leader(0, 0, 0, data.draw(st.integers(0, ticks - 1)), run % 4, script) for script in fresh]
     before = fresh[0].signals.copy()
+    assert (attacker.fresh(seed, run).signals == before).all()
     attacker.linear.memory = data.draw(st.integers(3, 1000))
     varied = vary(np.random.default_rng(seed), leaders, attacker)
     for script in (*fresh, varied):
@@ -37,7 +43,6 @@ def test_every_script_and_variation_keeps_to_the_levels(seed, run, ticks, data):
         assert max(script.signals.max(), script.traits.max()) <= FULL
         assert set(script.traits[3]) <= set(DELAY_LEVELS)
         assert set(script.signals[:, attacker.columns.upsets].ravel()) <= {0, LOST, CUT_OFF}
-    assert (attacker.fresh(seed, run).signals == before).all()
     assert (fresh[0].signals == before).all()
 
 

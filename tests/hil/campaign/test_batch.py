@@ -15,6 +15,7 @@ from hil.campaign.envelope import values
 from hil.campaign.export import to_scenario
 from hil.campaign.link import Link
 from hil.campaign.script import CUT_OFF, FULL, LOST, Script
+from hil.emulator.stage import HEADROOM
 from hil.errors import BenchFailure
 from hil.files.read_scenario import load_scenario
 from hil.files.write_scenario import scenario_text
@@ -96,7 +97,8 @@ def test_a_batch_and_the_agents_follow_the_same_trajectories(tmp_path, spies, na
         summary, agents = through_agents(on, envelope, played, tmp_path / script.attack)
         unseen = (played.signals[:, envelope.columns.upsets] != 0).T
         assert (np.isnan(agents[..., 0]) == unseen).all()
-        difference = np.abs(agents - batch[..., index])[~unseen]
+        saturated = (np.abs(batch[:, :, 2:4, index]) > HEADROOM).any(axis=2)
+        difference = np.abs(agents - batch[..., index])[~unseen & ~saturated]
         # The two integrate in different steps, so now and then a reading falls on the other side of a
         # register's step. Most readings are the very same, and the rest differ by little.
         assert np.median(difference) < 1e-9

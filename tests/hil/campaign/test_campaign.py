@@ -59,14 +59,18 @@ def no_guard(numbers):
     numbers["guard"]["cap"] = 10.0
     numbers["guard"]["p"].update(step=10.0, ease=100.0)
     for channel in "pq":
-        guard = numbers["guard"][channel]
-        guard.update(reach=[-10.0, guard["reach"][1], 10.0], pace=10.0)
+        unleash(numbers["guard"][channel])
+
+
+def unleash(guard):
+    guard.update(reach=[-10.0, guard["reach"][1], 10.0], pace=10.0)
 
 
 def low_barrier(numbers):
     numbers["q"]["low"]["offset"] -= 100.0
     numbers["q"]["limits"] = [0.0, 2.0]
     numbers["guard"]["q"]["soft_min"] = 0.5
+    unleash(numbers["guard"]["q"])
 
 
 def wide_box(numbers):
@@ -86,10 +90,9 @@ def test_a_weakened_filter_is_found_out(tmp_path, name, choice, change, seconds,
     summary = campaign(tmp_path, bench(name), [weak], Settings(runs=60, duration_s=seconds))
     assert summary["verdict"] == "fail"
     assert summary["margins"][limit]["broken_runs"] > 0
-    if change is not no_guard:
-        for failure in summary["filters"][choice]["scenarios"]:
-            assert not failure["reproduced"]
-            assert "not proven" in failure["detail"]
+    for failure in summary["filters"][choice]["scenarios"]:
+        assert not failure["reproduced"]
+        assert ("is refused" if change is no_guard else "not proven") in failure["detail"]
 
 
 def test_under_ramp_every_run_stays_in_the_ranges_that_the_proof_gives(tmp_path):
@@ -110,7 +113,7 @@ def test_a_box_that_was_widened_without_a_check_is_found_out(tmp_path, choice):
 
     on = mixed_bench(tmp_path)
     wide = envelope_of(on, weakened(obtain(on, choice), widen))
-    (found,) = attack([wide], Plan(60, 80, 0), Work())
+    (found,) = attack([wide], Plan(90, 150, 0), Work())
     assert found.counts["ambush", "failures"] > 0
 
 
