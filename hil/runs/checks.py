@@ -19,7 +19,7 @@ from hil.telemetry.delivery import delivered_share, percent
 _UNITS = {"voltage": "pu", "frequency": "Hz", "current": "pu", "angle": "rad"}
 _GAP_PERIODS = 3
 _UNSEEN_SHARES = 0.25, 0.5
-"""Of a run: what short gaps may always add up to, and what gaps never may."""
+"""Of a run: what gaps with failed readings may always add up to, and what they never may."""
 
 
 @dataclass
@@ -60,7 +60,7 @@ def too_blind(bench: Bench, gaps: Gaps, duration_s: float) -> str | None:
         return "never read"
     if gaps.longest_s > allowed_s + 1e-9:
         return f"not read for {gaps.longest_s:.2f} s on end, where {allowed_s:g} s is allowed"
-    if gaps.unseen_s > min(max(allowed_s, always * duration_s), never * duration_s):
+    if gaps.lost_s > min(max(allowed_s, always * duration_s), never * duration_s):
         return f"not read for {gaps.unseen_s:.2f} of {duration_s:.2f} s"
     return None
 

@@ -65,9 +65,12 @@ class Trace:
     def read(self, bench: Bench, sample: Sample) -> None:
         time_s, _, _, v, hertz, current, p, q, angle = sample[:9]
         if v is None or hertz is None or current is None or p is None or q is None:
+            self.gaps.failed()
             return
         self.gaps.read(time_s, (v, hertz, p, q, angle))
-        if angle is not None:
+        if angle is None:
+            self.angle_gaps.failed()
+        else:
             self.angle_gaps.read(time_s)
         power = math.hypot(p, q) / self.unit.rating
         if misfit := current_misfit(current, power, v):

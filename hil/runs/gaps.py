@@ -13,24 +13,30 @@ class Gaps:
         self.readings = 0
         self.unseen_s = self.longest_s = 0.0
         """What the gaps lasted beyond one period, together; and the longest."""
-        self._period_s = period_s
+        self.lost_s = 0.0
+        """The part of `unseen_s` in gaps where a reading failed, and the loop was not merely late."""
+        self._period_s, self._failed = period_s, False
         self._last_s = 0.0
         self._values: object = None
-        self._changed = 0.0, 0.0
+        self._changed = 0.0, 0.0, 0.0
 
     def read(self, time_s: float, values: object = None) -> None:
         self.until(time_s)
         self.readings += 1
         if values != self._values:
-            self._values, self._changed = values, (time_s, self.unseen_s)
+            self._values, self._changed = values, (time_s, self.unseen_s, self.lost_s)
+
+    def failed(self) -> None:
+        self._failed = True
 
     def froze(self) -> None:
         """The readings since the values last changed were no readings."""
-        self._last_s, self.unseen_s = self._changed
+        self._last_s, self.unseen_s, self.lost_s = self._changed
 
     def until(self, time_s: float) -> None:
         gap_s = time_s - self._last_s
         self.longest_s = max(self.longest_s, gap_s)
         if gap_s > _ON_TIME * self._period_s:
             self.unseen_s += gap_s - self._period_s
-        self._last_s = max(time_s, self._last_s)
+            self.lost_s += self._failed * (gap_s - self._period_s)
+        self._last_s, self._failed = max(time_s, self._last_s), False

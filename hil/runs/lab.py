@@ -11,10 +11,11 @@ from pathlib import Path
 
 from hil.clock import ClockName
 from hil.errors import BenchFailure, InputError
-from hil.files.scenario import Dispatch, Event, LoadStep
+from hil.files.scenario import Dispatch, Event, Fault, LoadStep
 from hil.files.write_scenario import scenario_text
 from hil.messaging.memory import LATENCY_S
 from hil.runs.certificates import FilterChoice
+from hil.runs.leftovers import overdue
 from hil.runs.place import write_file
 from hil.runs.request import request
 from hil.runs.run import Result, Run
@@ -188,9 +189,27 @@ class Lab:
                 and not session.crew.halted
             ):
                 session.crew.halt(f"it was ended before its scenario's {duration_s:g} s were over")
+            if (lost := self._lost()) and not session.crew.halted:
+                session.crew.halt(f"the last command to {', '.join(lost)} never arrived")
             return await session.finish()
         finally:
             await session.close()
+
+    def _lost(self) -> list[str]:
+        """The inverters that never got the command sent from here, though no fault was in its way."""
+        dispatcher = self._session.coordinator.dispatcher
+        sent_s = {event.inverters[0]: event.at_s for event in self._played if isinstance(event, Dispatch)}
+        for event in self._setup.scenario.events:
+            if isinstance(event, Fault):
+                for name in self.inverters if event.kind == "coordinator" else event.inverters:
+                    sent_s.pop(name, None)
+        return [
+            name
+            for name, at_s in sent_s.items()
+            if name in dispatcher.undelivered
+            and dispatcher.following(name)
+            and overdue(self._setup, self.time_s - at_s)
+        ]
 
     def _play(self, event: Dispatch | LoadStep) -> None:
         self._require_running()

@@ -12,6 +12,10 @@ _DELIVERY_S = 2.0
 """A command this much older than the run's end should have arrived."""
 
 
+def overdue(setup: Setup, age_s: float) -> bool:
+    return age_s > _DELIVERY_S + 2 * setup.bench.problem.link.period
+
+
 def leftovers(
     setup: Setup,
     upsets: Iterable[Fault | InverterSwitch],
@@ -42,8 +46,8 @@ def leftovers(
             for cause in faults
             if cause == "stop" or (name not in upset and cause not in excused)
         ]
-        overdue = end_s - sent_s.get(name, end_s) > _DELIVERY_S + 2 * setup.bench.problem.link.period
-        if name in undelivered and overdue and name not in upset and not reasons:
+        late = overdue(setup, end_s - sent_s.get(name, end_s))
+        if name in undelivered and late and name not in upset and not reasons:
             reasons.append("its last command never arrived; check the broker's access rules")
         for reason in reasons:
             by_reason.setdefault(reason, []).append(name)

@@ -42,7 +42,9 @@ def test_bench_scenario_map_and_profile_give_the_same_run(stored):
 
 def test_a_run_folder_is_redrawn_and_replayed(stored):
     succeeds("report", stored / "run")
-    assert "2 of 2 commands were changed" in (stored / "run/report.html").read_text()
+    report = (stored / "run/report.html").read_text()
+    assert "2 of 2 commands were changed" in report
+    assert "of the commanded moves" in report
     succeeds("replay", stored / "run", "--out", stored / "replayed")
 
 
@@ -57,3 +59,10 @@ def test_an_upload_joins_the_stored_series_and_changes_none_of_their_points(stor
         for query, old_rows in zip(queries, before, strict=True):
             now = influx.rows(query, "lab")
             assert old_rows and all(any(row.items() >= old.items() for row in now) for old in old_rows)
+
+
+def test_a_summary_with_a_delivered_share_is_redrawn(tmp_path):
+    run = shutil.copytree(Path(__file__).parent / "ramp-run", tmp_path / "run")
+    succeeds("report", run)
+    assert RunFolder(run).summary["filtering"]["slowed"] == 1
+    assert "Delivered: <b>78.3%</b>" in (run / "report.html").read_text()

@@ -8,6 +8,8 @@ from xml.etree import ElementTree
 import pytest
 
 from hil import api
+from hil.devices.device import DeviceError
+from hil.errors import BenchFailure
 from hil.files.read_bench import load_bench
 from hil.files.scenario import Expectations
 from hil.runs.emulation import emulate
@@ -15,6 +17,7 @@ from hil.runs.evidence import Evidence
 from hil.runs.junit import junit
 from hil.runs.plant import TrueState
 from hil.runs.verdict import summarise
+from hil.telemetry.folder import RunFolder
 from tests.benches import edited_bench, write_bench
 from tests.hil.runs.rig import ENDING, during, judge
 from tests.ports import free_port
@@ -23,6 +26,10 @@ from tests.runs import FOUR, NAMES, as_hardware, emulator, play, scenario_file
 PERIOD_S = 0.02
 LIMITS = ["voltage limit", "frequency limit", "current limit"]
 UNREAD = dict.fromkeys(("voltage_pu", "frequency_hz", "current_pu", "p_pu", "q_pu"))
+
+
+async def refuse():
+    raise DeviceError("no reply")
 
 
 def unjudged(summary):
@@ -61,8 +68,13 @@ def test_the_gap_allowed_is_the_setting_or_three_periods(tmp_path, edits, gap_s,
 
 
 def test_many_short_gaps_leave_no_verdict():
-    summary = judge(lambda time_s: None if time_s % 1 > 0.5 else {})
+    summary = judge(lambda time_s: UNREAD if time_s % 1 > 0.5 else {})
     assert (summary["verdict"], summary["longest_gap_s"] < 1) == ("none", True)
+
+
+def test_a_loop_that_is_merely_slow_still_gives_a_verdict():
+    summary = judge(lambda time_s: None if round(time_s / PERIOD_S) % 4 else {})
+    assert (summary["verdict"], summary["unseen_s"]) == ("pass", pytest.approx(15))
 
 
 def test_an_inverter_that_was_never_read_leaves_no_verdict_however_short_the_run():
@@ -202,10 +214,48 @@ def test_a_lab_whose_driver_crashed_is_no_pass(tmp_path):
     assert (summary["verdict"], "KeyError" in summary["sentence"]) == ("none", True)
 
 
+def test_a_lab_whose_command_was_lost_is_no_pass(tmp_path):
+    with api.Lab(FOUR, filter="off", out=tmp_path / "run") as lab:
+        lab.send("inv0", p_pu=0.5)
+        lab.wait(0.1)
+        lab._session.coordinator.dispatcher.silent = True
+        lab.send("inv1", p_pu=0.5)
+        lab.wait(2.5)
+    summary = lab.finish().summary
+    assert (summary["verdict"], "command to inv1 never arrived" in summary["sentence"]) == ("none", True)
+
+
 def test_a_device_that_falls_silent_over_real_sockets_leaves_no_verdict(tmp_path):
-    silence = 0.5, 'fault = { kind = "lost_replies", inverters = ["inv0"], share = 1, duration_s = 1.5 }'
+    silence = 3.5, 'fault = { kind = "lost_replies", inverters = ["inv0"], share = 1, duration_s = 1.5 }'
     with emulator(tmp_path, FOUR, "--scenario", scenario_file(tmp_path, 9, silence)) as plant:
         bench = as_hardware(tmp_path, plant.port)
-        run = play(tmp_path, scenario_file(tmp_path, 4.5), bench, clock="real", filter="box", arm=True)
+        run = play(tmp_path, scenario_file(tmp_path, 6), bench, clock="real", filter="box", arm=True)
     assert (run.summary["verdict"], unjudged(run.summary)) == ("none", LIMITS)
     assert run.summary["unseen_by_inverter"]["inv0"]["longest_gap_s"] > 1.4
+
+
+@pytest.mark.parametrize(
+    ("spoil", "reason"),
+    [
+        (lambda agent, _: agent.supervisor.fault("alarm", "an alarm", 9), "ended with a fault at inv0"),
+        (lambda agent, patch: patch.setattr(agent.supervisor, "_stopped", True), "emergency stop"),
+        (lambda agent, patch: patch.setattr(agent._device, "release", refuse), "could not be confirmed"),
+    ],
+    ids=["fault", "stop", "release"],
+)
+def test_a_run_that_does_not_end_healthy_is_no_pass(tmp_path, monkeypatch, spoil, reason):
+    with api.Lab(FOUR, filter="off", out=tmp_path / "run") as lab:
+        spoil(lab._session.crew.agents["inv0"], monkeypatch)
+        lab.wait(0.1)
+    summary = lab.finish().summary
+    assert (summary["verdict"], reason in summary["sentence"]) == ("none", True)
+
+
+def test_an_internal_error_is_no_pass(tmp_path):
+    lab = api.Lab(FOUR, filter="off", out=tmp_path / "run")
+    lab._session.crew.agents["inv0"]._runaway = None
+    with pytest.raises(BenchFailure, match="internal error"):
+        lab.wait(0.1)
+    with pytest.raises(AttributeError):
+        lab.finish()
+    assert RunFolder(tmp_path / "run").summary["verdict"] == "none"
