@@ -1,4 +1,7 @@
 # The broker, InfluxDB and Grafana, with either the emulated bench or a lab's own. See docs/docker.md.
+#
+# COMPOSE_PROFILES picks the bench, but no lasting service has a profile: Compose neither replaces nor takes
+# down the containers of an inactive profile. The other bench's services get no replica instead (modes.yaml).
 
 x-logging: &logging
   driver: local
@@ -13,17 +16,20 @@ x-droopguard: &droopguard
   logging: *logging
   volumes:
     - runs:/data
-    - ../hil/builtin:/bench:ro
+
+x-demo: &demo
+  file: modes.yaml
+  service: demo-in-${COMPOSE_PROFILES:-none}
 
 x-lab-volumes: &lab-volumes
   - runs:/data
-  - ./lab:/bench:ro
+  - ./lab:/bench:ro,z
 
 x-mqtt-client: &mqtt-client
   <<: *droopguard
   healthcheck:
-    # It has an established connection to port 1883 (0x075B).
-    test: [CMD, grep, -q, ":075B 01 ", /proc/net/tcp]
+    # It has an established connection to port 1884 or 1885 (0x075C, 0x075D).
+    test: [CMD, grep, -q, -e, ":075C 01 ", -e, ":075D 01 ", /proc/net/tcp]
     interval: 5s
     start_period: 5m
 
@@ -42,7 +48,7 @@ x-agent: &agent
 
 x-emulated-agent: &emulated-agent
   <<: *agent
-  profiles: [emulated]
+  extends: *demo
   restart: unless-stopped
   depends_on:
     mosquitto: { condition: service_healthy }
@@ -63,11 +69,13 @@ services:
     logging: *logging
     ports: ["127.0.0.1:1883:1883"]
     environment:
+      # It opens port 1884 for the demo, or 1885 for the lab's services, and never both.
+      MODE: ${COMPOSE_PROFILES:-none}
       MQTT_COORDINATOR_PASSWORD: ${MQTT_COORDINATOR_PASSWORD:?set it in docker/.env}
       MQTT_AGENT_PASSWORD: ${MQTT_AGENT_PASSWORD:?set it in docker/.env}
       MQTT_VIEWER_PASSWORD: ${MQTT_VIEWER_PASSWORD:?set it in docker/.env}
     volumes:
-      - ./mosquitto:/mosquitto/config:ro
+      - ./mosquitto:/mosquitto/config:ro,z
       - mosquitto:/mosquitto/data
     healthcheck:
       test:
@@ -78,6 +86,7 @@ services:
 
   influxdb:
     image: influxdb:2.7.12
+    entrypoint: [/bin/sh, /droopguard/start.sh]
     restart: unless-stopped
     logging: *logging
     ports: ["127.0.0.1:8086:8086"]
@@ -90,6 +99,7 @@ services:
       DOCKER_INFLUXDB_INIT_BUCKET: droopguard
       INFLUXD_REPORTING_DISABLED: "true"
     volumes:
+      - ./influxdb:/droopguard:ro,z
       - influxdb:/var/lib/influxdb2
       - influxdb-config:/etc/influxdb2
     healthcheck:
@@ -98,7 +108,9 @@ services:
       start_period: 1m
 
   grafana:
-    image: grafana/grafana:12.1.1
+    build:
+      context: grafana
+      dockerfile: Dockerfile
     restart: unless-stopped
     logging: *logging
     ports: ["127.0.0.1:3000:3000"]
@@ -108,8 +120,6 @@ services:
       GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/safety-events.json
       INFLUX_TOKEN: ${INFLUX_TOKEN:?set it in docker/.env}
     volumes:
-      - ./grafana/provisioning:/etc/grafana/provisioning:ro
-      - ./grafana/dashboards:/etc/grafana/dashboards:ro
       - grafana:/var/lib/grafana
     depends_on:
       influxdb: { condition: service_healthy }
@@ -120,7 +130,7 @@ services:
 
   emulator:
     <<: *droopguard
-    profiles: [emulated]
+    extends: *demo
     restart: unless-stopped
     # No port is published, so this reaches the stack's own network only.
     command: emulate /bench/benches/four-inverter.toml --host 0.0.0.0 --port 5020
@@ -132,34 +142,34 @@ services:
   inv0:
     <<: *emulated-agent
     command: >-
-      agent /bench/benches/four-inverter.toml inv0 --emulator emulator:5020 --broker mqtt://mosquitto:1883
+      agent /bench/benches/four-inverter.toml inv0 --emulator emulator:5020 --broker mqtt://mosquitto:1884
       --influx http://influxdb:8086/droopguard --run ${RUN_ID:-emulated}
 
   inv1:
     <<: *emulated-agent
     command: >-
-      agent /bench/benches/four-inverter.toml inv1 --emulator emulator:5020 --broker mqtt://mosquitto:1883
+      agent /bench/benches/four-inverter.toml inv1 --emulator emulator:5020 --broker mqtt://mosquitto:1884
       --influx http://influxdb:8086/droopguard --run ${RUN_ID:-emulated}
 
   inv2:
     <<: *emulated-agent
     command: >-
-      agent /bench/benches/four-inverter.toml inv2 --emulator emulator:5020 --broker mqtt://mosquitto:1883
+      agent /bench/benches/four-inverter.toml inv2 --emulator emulator:5020 --broker mqtt://mosquitto:1884
       --influx http://influxdb:8086/droopguard --run ${RUN_ID:-emulated}
 
   inv3:
     <<: *emulated-agent
     command: >-
-      agent /bench/benches/four-inverter.toml inv3 --emulator emulator:5020 --broker mqtt://mosquitto:1883
+      agent /bench/benches/four-inverter.toml inv3 --emulator emulator:5020 --broker mqtt://mosquitto:1884
       --influx http://influxdb:8086/droopguard --run ${RUN_ID:-emulated}
 
   coordinator:
     <<: *coordinator
-    profiles: [emulated]
+    extends: *demo
     restart: unless-stopped
     command: >-
       coordinator /bench/benches/four-inverter.toml /bench/scenarios/tug-of-war.toml
-      --broker mqtt://mosquitto:1883 --repeat
+      --broker mqtt://mosquitto:1884 --repeat
     depends_on:
       inv0: { condition: service_healthy }
       inv1: { condition: service_healthy }
@@ -169,10 +179,12 @@ services:
   # One such service for each inverter. It only reads unless LAB_ARM is --arm, and never restarts by itself.
   lab-agent:
     <<: *agent
-    profiles: [lab]
+    extends:
+      file: modes.yaml
+      service: lab-in-${COMPOSE_PROFILES:-none}
     volumes: *lab-volumes
     command: >-
-      agent /bench/bench.toml ${LAB_INVERTER:-inv0} ${LAB_ARM:-} --broker mqtt://mosquitto:1883
+      agent /bench/bench.toml ${LAB_INVERTER:-inv0} ${LAB_ARM:-} --broker mqtt://mosquitto:1885
       --influx http://influxdb:8086/droopguard --run ${RUN_ID:-lab}
 
   # Commands hardware only when asked: docker compose run --rm lab-coordinator
@@ -180,7 +192,7 @@ services:
     <<: *coordinator
     profiles: [on-request]
     volumes: *lab-volumes
-    command: coordinator /bench/bench.toml /bench/scenario.toml --broker mqtt://mosquitto:1883
+    command: coordinator /bench/bench.toml /bench/scenario.toml --broker mqtt://mosquitto:1885
     depends_on:
       mosquitto: { condition: service_healthy }
 

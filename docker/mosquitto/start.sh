@@ -3,16 +3,21 @@
 set -eu
 umask 077
 data=/mosquitto/data
-rm -f "$data/passwords" "$data/acl"
-cat > "$data/passwords" <<END
-coordinator:${MQTT_COORDINATOR_PASSWORD:?}
-agent:${MQTT_AGENT_PASSWORD:?}
-viewer:${MQTT_VIEWER_PASSWORD:?}
-END
-mosquitto_passwd -U "$data/passwords"
+rm -f "$data/passwords" "$data/acl" "$data/mosquitto.conf"
+: > "$data/passwords"
+# Hashing a plain file with -U would cut a password at its first ":".
+mosquitto_passwd -b "$data/passwords" coordinator "${MQTT_COORDINATOR_PASSWORD:?}"
+mosquitto_passwd -b "$data/passwords" agent "${MQTT_AGENT_PASSWORD:?}"
+mosquitto_passwd -b "$data/passwords" viewer "${MQTT_VIEWER_PASSWORD:?}"
 # The broker wants both files to be its own, which a read-only mount cannot be.
 cat /mosquitto/config/acl > "$data/acl"
+cat /mosquitto/config/mosquitto.conf > "$data/mosquitto.conf"
+# Whatever is left running of the other bench finds no way in.
+case ${MODE:?} in
+    emulated) echo "listener 1884" >> "$data/mosquitto.conf" ;;
+    lab) echo "listener 1885" >> "$data/mosquitto.conf" ;;
+esac
 if [ "$(id -u)" = 0 ]; then
-    chown mosquitto "$data" "$data/passwords" "$data/acl"
+    chown -R mosquitto "$data"
 fi
-exec mosquitto -c /mosquitto/config/mosquitto.conf
+exec mosquitto -c "$data/mosquitto.conf"

@@ -1,0 +1,11 @@
+# Which services of compose.yaml run for each value of COMPOSE_PROFILES. Any other value is an error.
+
+services:
+  demo-in-emulated: { deploy: { replicas: 1 } }
+  lab-in-emulated: { deploy: { replicas: 0 } }
+
+  demo-in-lab: { deploy: { replicas: 0 } }
+  lab-in-lab: { deploy: { replicas: 1 } }
+
+  demo-in-none: { deploy: { replicas: 0 } }
+  lab-in-none: { deploy: { replicas: 0 } }
