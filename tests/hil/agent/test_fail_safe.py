@@ -107,8 +107,8 @@ def test_the_filter_drives_no_swing_through_a_link_that_has_become_slow(tmp_path
     assert run.summary["extremes"]["current_pu"] < 0.9
 
 
-@pytest.mark.parametrize("delay_s", [0.3, 0.5, 1.0])
-def test_a_swing_from_a_delay_that_the_agent_cannot_see_is_stopped(tmp_path, delay_s):
+@pytest.mark.parametrize(("delay_s", "bypassed"), [(0.3, False), (0.5, True), (1.0, True)])
+def test_a_swing_from_a_delay_that_the_agent_cannot_see_is_stopped(tmp_path, delay_s, bypassed):
     events = (
         COMMAND,
         (2, f'fault = {{ kind = "delay", delay_s = {delay_s} }}'),
@@ -119,7 +119,8 @@ def test_a_swing_from_a_delay_that_the_agent_cannot_see_is_stopped(tmp_path, del
         (7, "dispatch = { p_pu = 0.45 }"),
     )
     run = play(tmp_path, scenario_file(tmp_path, 22, *events))
-    assert "runaway" in run.causes("fault")
+    assert ("runaway" in run.causes("fault")) == bypassed
+    assert not run.events("violation")
     for name in NAMES:
         assert max(sample.current_pu for sample in run.samples(name, 18)) < 0.8
         assert run.samples(name)[-1].mode == "active"
