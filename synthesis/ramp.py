@@ -11,7 +11,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import LinearConstraint, minimize
 
 from plant.network import Real
 from synthesis.box import NARROWEST, advice, largest
@@ -163,11 +163,7 @@ class _Search:
             shares,
             method="SLSQP",
             bounds=list(zip(shares / trust, np.minimum(shares * trust, self._most), strict=True)),
-            constraints={
-                "type": "ineq",
-                "fun": lambda x: margins + slopes @ (x - shares),
-                "jac": lambda x: slopes,
-            },
+            constraints=LinearConstraint(slopes, slopes @ shares - margins),
         )
         return np.asarray(found.x)
 

@@ -45,6 +45,10 @@ class FrozenWatch:
             self._frozen = self._must_have_moved(now, measured, p_set, q_set)
         return self._frozen or now - self._alive_s > self._patience_s
 
+    def rearmed(self) -> None:
+        """The device may have gone to the safe set-point before its last reading, so that need not move."""
+        self._set_then = self._unit.p_set, self._unit.q_set
+
     def _must_have_moved(self, now: float, measured: Measurement, p_set: float, q_set: float) -> bool:
         unit, (p_then, q_then) = self._unit, self._set_then
         push = max(

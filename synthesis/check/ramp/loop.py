@@ -6,13 +6,14 @@ doubles the bound. To trace the errors instead, write
 
     y = H·w + δ        δ = H·K·H·w + H·(K·δ) = H·K·H·w + H·K·H·(K·y)
 
-H·K·H is a sum of linear systems, one for each error, through which slow moves stay slow. Only the last term is
-left to jump at will. It is of second order, and takes the better of its two forms. The cost is one more set of gains for each error.
+H·K·H is a sum of linear systems, one for each error, through which slow moves stay slow. Only the last term
+is left to jump at will. It is of second order, and takes the better of its two forms. The cost is one more
+set of gains for each error.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -96,7 +97,7 @@ class SlowLoop:
         self._offset_trace = exact(self._peak[:, system.set_points]) @ offsets.size
 
 
-def _cascades(system: Linear, rows: Real, columns: Real, errors: Real) -> Iterator[Linear]:
+def _cascades(system: Linear, rows: Iterable[int], columns: Iterable[int], errors: Real) -> Iterator[Linear]:
     """H·K·H for each error at its largest."""
     a, b, c, d = system.a, system.b, system.c, system.d
     for row, column, error in zip(rows, columns, errors, strict=True):

@@ -7,9 +7,9 @@ falling bound on |s − G|. Cut the past at any age c. The signal is the sum of
     (s − G)(age)·move, over moves older than c          which, for those that the bucket paid for, is at most
                                                         (step + rate·delay)·e(c) + rate·∫e from c on
 
-A drop is a move that the bucket did not pay for. One that is older than c, but younger than `wait`, has left u
-at 0, so it takes the first term's place with (G − s)·(u before it). Older drops are `wait` apart, and add at
-most |u|·(e(wait) + ∫e from there on/wait). Each pair of set-point and signal has the cut that suits it.
+A drop is a move that the bucket did not pay for. One that is older than c, but younger than `wait`, has left
+u at 0, so it takes the first term's place with (G − s)·(u before it). Older drops are `wait` apart, and add
+at most |u|·(e(wait) + ∫e from there on/wait). Each pair of set-point and signal has the cut that suits it.
 """
 
 from __future__ import annotations

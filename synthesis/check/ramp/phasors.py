@@ -164,11 +164,11 @@ def linearise(net: Reduced) -> tuple[Linear, Squares]:
 
     t, r, frame = net.t, net.r, angle[net.frame]
     start = net.start.at(np.s_[:, None])
-    load_re, load_im = (
+    drawn_re, drawn_im = (
         w - y[:, None] * (2 * bus_re) for w, y in zip((load_re, load_im), net.power, strict=True)
     )
-    re = t.re @ level - t.im @ angle + start.im * frame + r.re @ load_re - r.im @ load_im + w_re
-    im = t.im @ level + t.re @ angle - start.re * frame + r.im @ load_re + r.re @ load_im + w_im
+    re = t.re @ level - t.im @ angle + start.im * frame + r.re @ drawn_re - r.im @ drawn_im + w_re
+    im = t.im @ level + t.re @ angle - start.re * frame + r.im @ drawn_re + r.re @ drawn_im + w_im
 
     z, start, inner = Phasor(re[:count], im[:count]), start.at(np.s_[:count]), net.inner[:, None]
     tangent = z.minus(Phasor(exact(w_re[:count]), exact(w_im[:count])))
@@ -195,8 +195,8 @@ def linearise(net: Reduced) -> tuple[Linear, Squares]:
         [
             entries[0] * droop_p.mid * sizes_of_set_points,
             entries[1] * droop_q.mid * sizes_of_set_points / 3,
-            unknowns[7] * load_sizes,
-            unknowns[8] * load_sizes / 3,
+            load_re * load_sizes,
+            load_im * load_sizes / 3,
         ]
     )[:, states:free].T
     factors = stack([angle, level, *z])
@@ -260,7 +260,7 @@ class Remainder(Controls):
         self._impedance_step = net.drawn(freedom.loads, "impedance").minus(net.impedance)
         self._power_step = net.drawn(freedom.loads, "power").minus(net.power)
         # The start need not solve the power flow exactly.
-        is_bus = np.arange(len(net.frame)) >= count
+        is_bus = np.append(np.zeros(count), np.ones(len(net.buses)))
         self._mismatch = Phasor((net.start.re - 1) * is_bus, net.start.im * is_bus)
         self._p_mismatch = start.re - circuit.output.p
         self._q_mismatch = -start.im - net.inner * (start.re.square() + start.im.square()) - circuit.output.q
@@ -304,11 +304,11 @@ class Remainder(Controls):
 class PhasorLoop(Loop):
     def linearise(self) -> Linear:
         self.net = Reduced(self.circuit)
-        system, self._squares = linearise(self.net)
+        system, self.squares = linearise(self.net)
         return system
 
     def remainder(self, freedom: Freedom, traced: bool = False) -> Controls:
-        return Remainder(self.net, self._squares, freedom, traced)
+        return Remainder(self.net, self.squares, freedom, traced)
 
     def reach(self, signals: Signals) -> Reach:
         circuit, inner, count = self.circuit, self.net.inner, len(self.circuit.units)
@@ -322,7 +322,7 @@ class PhasorLoop(Loop):
             voltage=(terminal.re.square() + terminal.im.square()).sqrt() * circuit.v,
             omega=signals.omega + circuit.omega,
             current=size / circuit.v / circuit.each("rating"),
-            angle=(angle - angle[0]) * (np.arange(count) > 0),
+            angle=(angle - angle[0]) * np.append(0.0, np.ones(count - 1)),
             p=(1 + signals.level) * z.re,
             q=-(1 + signals.level) * z.im - inner * (z.re.square() + z.im.square()).meet(size.square()),
         )
