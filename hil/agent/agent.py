@@ -162,9 +162,9 @@ class Agent:
         self._before, self._before_s = measured, start
         decision = decide(self._law, measured, request, supervisor.safe)
         p, q, bounds, p_cause, q_cause = decision
-        if seen is None:
+        if seen is None or fell:  # A device that fell did not hold what the droop watch took it to.
             self._assumptions.forget()
-        else:
+        if seen is not None:
             self._assumptions.watch(start, *seen, bounds.status if bounds else 0, self._port.written)
             misled = bool(p_cause or q_cause) and self._assumptions.unlike_model
             if runaway := self._runaway.add(start, seen[1], misled):
