@@ -51,9 +51,10 @@ class FrozenWatch:
 
     def _must_have_moved(self, now: float, measured: Measurement, p_set: float, q_set: float) -> bool:
         unit, (p_then, q_then) = self._unit, self._set_then
+        source = unit.source_voltage(measured.v, measured.p, measured.q)
         push = max(
             _push(measured.omega, unit.droop_p, p_set, p_then, measured.p) / self._omega_error,
-            _push(measured.v - unit.v0, unit.droop_q, q_set, q_then, measured.q) / self._v_error,
+            _push(source - unit.v0, unit.droop_q, q_set, q_then, measured.q) / self._v_error,
         )
         if push <= 1:
             self._pushed_s = None

@@ -237,7 +237,10 @@ def test_a_device_that_falls_silent_over_real_sockets_leaves_no_verdict(tmp_path
 @pytest.mark.parametrize(
     ("spoil", "reason"),
     [
-        (lambda agent, _: agent.supervisor.fault("alarm", "an alarm", 9), "ended with a fault at inv0"),
+        (
+            lambda agent, _: agent.supervisor.faults.update(alarm=("an alarm", 9.0)),
+            "ended with a fault at inv0",
+        ),
         (lambda agent, patch: patch.setattr(agent.supervisor, "_stopped", True), "emergency stop"),
         (lambda agent, patch: patch.setattr(agent._device, "release", refuse), "could not be confirmed"),
     ],
