@@ -54,9 +54,10 @@ def print_claims(bench: Bench, certified: Certified) -> None:
 
 def print_reach(bench: Bench, certified: Certified) -> None:
     print("Reach:")
+    entries = []
     for unit in bench.problem.grid.inverters:
         if unit.connected:
-            entry = certified.certificate.data["inverters"][unit.name]
+            entries.append(entry := certified.certificate.data["inverters"][unit.name])
             kilo = bench.devices[unit.name].base.power_va / 1000
             p, q = (" to ".join(f"{end * kilo:.4g}" for end in entry[key]) for key in "pq")
             pace = ""
@@ -64,3 +65,6 @@ def print_reach(bench: Bench, certified: Certified) -> None:
                 step, rate = entry["step"] * kilo, entry["rate"] * kilo
                 pace = f"; steps of {step:.4g} at once, then {rate:.4g} kW or kvar a second"
             print(f"  - {unit.name}: {p} kW and {q} kvar{pace}")
+    if certified.certificate.filter == "ramp" and all(x["p"][1] - x["p"][0] < x["step"] for x in entries):
+        advice = "Narrower load ranges, a lower tolerance.tau or more damping leave more"
+        options.tell("warning", [f"no inverter has room for one step in P. {advice}; or try --filter box."])

@@ -43,7 +43,7 @@ def test_hostile_commands_drops_loads_and_wrong_gains_stay_in_the_proven_ranges(
     written, nearest = nominal.copy(), 0.0
     for tick in range(44):
         if tick % 30 == 0:
-            wanted = rng.choice([-9.0, 9.0], nominal.shape)
+            wanted = np.outer((-1) ** np.arange(len(nominal)), rng.choice([-9.0, 9.0], 2))
         if tick % 4 == 0:
             corners = (complex(rng.choice(x.p), rng.choice(x.q)) for x in problem.load_ranges)
             loads = tuple(replace(x, power=s) for x, s in zip(grid.loads, corners, strict=True))
@@ -62,7 +62,7 @@ def test_hostile_commands_drops_loads_and_wrong_gains_stay_in_the_proven_ranges(
                 assert proven.omega[0] <= omega[k] <= proven.omega[1]
                 assert current <= proven.current <= problem.limits.current
                 nearest = max(nearest, current / proven.current)
-    assert nearest > 0.25
+    assert nearest > 0.5
 
 
 def raised(data, what):
