@@ -42,7 +42,8 @@ async def check_before_arming(post: Post, device: Device, info: DeviceInfo) -> N
 def sign_misfit(post: Post, measured: Measurement) -> str | None:
     """At its nominal Qset, an inverter's voltage tells its Q. Says so if the reading is the opposite."""
     unit = post.inverter
-    expected = unit.q_set - (measured.v - unit.v0) / unit.droop_q
+    source = unit.source_voltage(measured.v, measured.p, measured.q)
+    expected = unit.q_set - (source - unit.v0) / unit.droop_q
     error = abs(measured.q - expected)
     if post.name not in post.bench.hardware or error < max(
         _EVIDENT_Q * unit.rating, 4 * abs(measured.q + expected)

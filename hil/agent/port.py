@@ -5,20 +5,29 @@ Whatever goes wrong here becomes a fault, and the control loop carries on.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import asyncio
+from typing import Protocol
 
 from filter import Measurement
 from hil.agent.frozen import FrozenWatch
+from hil.agent.lookout import first_breach
 from hil.agent.post import Post
 from hil.clock import Clock
 from hil.devices import leaving
 from hil.devices.device import Device, DeviceError
+from hil.errors import BenchFailure
 
 _AUDIT_S = 0.2
+_DISTRUST_S = 1.0
+"""After a write was lost. Arming again proves little, since the safe set-point may never have left."""
+
+
+class Fault(Protocol):
+    def __call__(self, cause: str, message: str, least_s: float = 0.0, /) -> None: ...
 
 
 class Port:
-    def __init__(self, post: Post, device: Device, clock: Clock, fault: Callable[[str, str], None]) -> None:
+    def __init__(self, post: Post, device: Device, clock: Clock, fault: Fault) -> None:
         self._post, self._device, self._clock, self._fault = post, device, clock, fault
         self.written = self._safe = post.inverter.p_set, post.inverter.q_set
         self._frozen = FrozenWatch(post)
@@ -26,13 +35,29 @@ class Port:
         self._audit_s = 0.0
         self._touched = self._handing_back = self._in_control = self._silent = self._heartbeat_fell = False
         self._fell = False
+        self._lookout: asyncio.Task[None] | None = None
+        self._relieved = asyncio.Event()
+        self._given_up: str | None = None
+        self._evidence: tuple[Measurement, float] | None = None
 
     async def arm(self) -> None:
         """The first time, hardware has to show that its revert timer counts."""
         post, first, self._touched = self._post, not self._touched, True
         safe, revert_s = post.set_point(*self._safe), post.bench.problem.link.revert
-        await self._device.arm(safe, revert_s, watch_timer=first and post.name in post.bench.hardware)
+        if first and post.name in post.bench.hardware:
+            arming = asyncio.create_task(self._device.arm(safe, revert_s, watch_timer=True))
+            self._lookout = asyncio.create_task(self._look_out(arming))
+            try:
+                await asyncio.wait([arming])
+            finally:
+                arming.cancel()
+            if self._given_up:
+                return
+            arming.result()
+        else:
+            await self._device.arm(safe, revert_s)
         self.written, self._in_control = self._safe, True
+        self._frozen.rearmed()
 
     def fell(self) -> bool:
         """Whether the device went, or may have gone, to the safe set-point unasked since the last call.
@@ -44,7 +69,18 @@ class Port:
         return fell
 
     async def read(self, stale_s: float) -> tuple[Measurement, float] | None:
-        """The measurement and the current, or None after a fault."""
+        """The measurement and the current, or None after a fault.
+
+        If the device was given up while arming, the reading that led to that comes first, for the record.
+        """
+        if self._lookout:
+            await self._relieve()
+        if self._given_up:
+            evidence, self._evidence = self._evidence, None
+            if evidence is None:
+                raise BenchFailure(f"{self._post.name}: {self._given_up}")
+            self._fault("mismatch", self._given_up)
+            return evidence
         asked = self._clock.now()
         try:
             reading = await self._device.read()
@@ -77,6 +113,8 @@ class Port:
         After a loss of control only the safe set-point goes out, since `p` and `q` were chosen for a
         device that held the last ones.
         """
+        if self._given_up:
+            return False
         if self._post.armed:
             self._watch_for_lapse()
             try:
@@ -108,7 +146,7 @@ class Port:
             cause, what = (
                 ("restart", "the device restarted") if fell else ("readback", "a write does not read back")
             )
-            self._lose_control(cause, f"{what}: {difference}")
+            self._lose_control(cause, f"{what}: {difference}", 0.0 if fell else _DISTRUST_S)
 
     async def hand_back(self) -> str:
         """Puts the device back as it was found, and says how that went. `release` then writes nothing."""
@@ -119,15 +157,34 @@ class Port:
 
     async def release(self) -> str | None:
         """Leaves the safe set-point. Returns why that could not be confirmed, if it could not."""
+        await self._relieve()
         if self._handing_back and (failure := await leaving.hand_back(self._device)):  # It was cut short.
             return f"it {failure}"
         if self._touched and (error := await leaving.release(self._device)):
             return f"the safe set-point could not be confirmed ({error}); the device's revert timer must act"
         return None
 
-    def _lose_control(self, cause: str, message: str) -> None:
+    async def _look_out(self, arming: asyncio.Task[None]) -> None:
+        if found := await first_breach(self._post, self._device, self._relieved):
+            self._evidence, what = found
+            self._in_control = False
+            self._given_up = (
+                f"{what} as it was armed, so its safe set-point may not be what the bench means: check its "
+                "map and var_sign"
+            )
+            arming.cancel()
+            await asyncio.gather(arming, return_exceptions=True)
+            self._given_up += f". {await self.hand_back()}"
+
+    async def _relieve(self) -> None:
+        self._relieved.set()
+        if self._lookout:
+            await asyncio.shield(self._lookout)
+            self._lookout = None
+
+    def _lose_control(self, cause: str, message: str, least_s: float = 0.0) -> None:
         self._in_control, self._fell = False, self._post.armed
-        self._fault(cause, message)
+        self._fault(cause, message, least_s)
 
     def _watch_for_lapse(self) -> None:
         if self._in_control and self._device.lapsed():

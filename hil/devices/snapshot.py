@@ -21,13 +21,16 @@ class Snapshot:
         prepared = [step.register for step in reversed(control.prepare) if step.check]
         turns = [each.register for each in control.directions if each]
         self._values = [*control.revert_values, *control.set_points, *turns]
-        self._settings = [*control.revert_times, *prepared]
+        self._times, self._settings = control.revert_times, prepared
         self._unreadable = control.unreadable(manners)
         self._found: dict[Register, bytes] = {}
         self._group: bytes | None = None
 
     async def take(self) -> None:
-        everything, group = [*self._enables, *self._values, *self._settings], self._manners.one_write
+        everything, group = (
+            [*self._enables, *self._values, *self._times, *self._settings],
+            self._manners.one_write,
+        )
         self._found = await self._read(each for each in everything if each.address not in self._unreadable)
         if group and self._unreadable.isdisjoint(group):
             with suppress(Refused):
@@ -37,6 +40,7 @@ class Snapshot:
         """The enables go first, since that is usually enough."""
         manners = self._manners
         written = await self._put_back(self._enables)
+        await self._put_back(self._times)  # Before the values, whose writes would start the timer.
         await self._perform(manners.before_write)
         if self._group is not None:
             await self._port.write(manners.write_function, manners.one_write.start, self._group)

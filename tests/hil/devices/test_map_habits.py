@@ -12,8 +12,11 @@ from hil.devices.device import DeviceError, SetPoint
 from hil.devices.maps.read import load_map
 from hil.emulator.emulator import Emulator
 from hil.errors import BenchFailure, InputError
+from hil.files.read_bench import load_bench
+from hil.runs.certificates import obtain
 from tests.benches import edited_bench
 from tests.hil.devices.awkward import Awkward, SunSpec, in_loop, write_map
+from tests.hil.runs.rig import calm_pair
 from tests.support import ROOT
 
 SAFE = SetPoint(45000, 16500)
@@ -159,3 +162,21 @@ def test_the_emulator_serves_them(text, tmp_path):
 def test_a_key_that_cannot_work_is_refused(old, new, message, tmp_path):
     with pytest.raises(InputError, match=re.escape(message)):
         load_map(write_map(tmp_path, TEXT.replace(old, new, 1)), None)
+
+
+@pytest.mark.parametrize("name", ["box", "ramp"])
+@in_loop
+async def test_a_state_outside_the_proof_s_ranges_bars_arming(name, tmp_path):
+    bench = load_bench(calm_pair(tmp_path))
+    post = Post(bench, "left", obtain(bench, name, None, None), armed=True)
+    device = Emulator(bench, lambda: 0, delay_s=0).device("left")
+    info = await device.connect()
+    await check_before_arming(post, device, info)
+    reading, (low, _) = await device.read(), post.proven.omega
+
+    async def sagged():
+        return reading._replace(frequency_hz=bench.hertz((low + bench.problem.limits.omega[0]) / 2))
+
+    device.read = sagged
+    with pytest.raises(BenchFailure, match=r"its frequency .* that the proof gives"):
+        await check_before_arming(post, device, info)

@@ -10,6 +10,7 @@ from hil.agent.post import Post
 from hil.clock import Clock, VirtualLoop
 from hil.devices.device import DeviceError, SetPoint
 from hil.emulator.emulator import Emulator
+from hil.errors import BenchFailure
 from tests.benches import edited_bench
 from tests.hil.devices.awkward import SWAPPED_MAP, write_map
 from tests.hil.devices.timers import with_timer
@@ -29,7 +30,7 @@ class Rig:
         self.device = self.emulator.device("inv1")
         specs = bench.devices | {"inv1": replace(bench.devices["inv1"], url="tcp://127.0.0.1:1/1")}
         post = Post(replace(bench, devices=specs), "inv1", None, armed=True)
-        self.port = Port(post, self.device, self.clock, lambda cause, _: self.faults.append(cause))
+        self.port = Port(post, self.device, self.clock, lambda cause, *_: self.faults.append(cause))
 
     def in_force(self):
         self.emulator.microgrid.advance(self.clock.now() + 1e-6)
@@ -42,6 +43,7 @@ def play(bench, kind, act):
         rig = Rig(bench, kind)
         await rig.device.connect()
         await act(rig)
+        await rig.port.release()
 
     with asyncio.Runner(loop_factory=VirtualLoop) as runner:
         runner.run(main())
@@ -52,6 +54,7 @@ def play(bench, kind, act):
 def test_either_kind_is_kept_alive_and_reverts_once_writes_stop(tmp_path, kind, period_s):
     async def act(rig):
         await rig.port.arm()
+        await rig.port.read(1)
         for _ in range(round(3 / period_s)):
             assert await rig.port.write(0.7, -0.2)
             await asyncio.sleep(period_s)
@@ -104,6 +107,7 @@ def test_a_map_can_spare_the_revert_time_from_cyclic_writes(tmp_path):
 def test_a_timer_that_ran_out_is_told_and_the_old_set_point_does_not_jump_back(tmp_path, asks):
     async def act(rig):
         await rig.port.arm()
+        await rig.port.read(1)
         await rig.port.write(0.7, -0.2)
         await asyncio.sleep(1.2)
         assert not asks or rig.port.fell()
@@ -128,6 +132,7 @@ def test_a_timer_that_runs_out_at_the_safe_set_point_is_no_fault(tmp_path):
 def test_a_timer_that_ran_out_while_a_write_was_on_its_way_is_told(tmp_path):
     async def act(rig):
         await rig.port.arm()
+        await rig.port.read(1)
         await rig.port.write(0.7, -0.2)
         await asyncio.sleep(0.9)
         write = rig.device.port.write
@@ -139,5 +144,31 @@ def test_a_timer_that_ran_out_while_a_write_was_on_its_way_is_told(tmp_path):
         rig.device.port.write = slowly
         await rig.port.write(0.7, -0.2)
         assert rig.port.fell()
+
+    play(edited_bench(tmp_path), None, act)
+
+
+@pytest.mark.parametrize("at_s", [0.1, 1.5], ids=["while its timer is watched", "while others are"])
+def test_a_limit_that_breaks_before_the_loop_starts_ends_control_at_once(tmp_path, at_s):
+    async def act(rig):
+        async def overload():
+            await asyncio.sleep(at_s)
+            read = rig.device.read
+
+            async def overloaded():
+                return (await read())._replace(current_a=1000)
+
+            rig.device.read = overloaded
+            await asyncio.sleep(0.05)
+            assert not face.bank.get(face.models[704].register("WSetEna"))
+
+        face = rig.emulator.units["inv1"].face
+        await asyncio.gather(rig.port.arm(), overload())
+        assert (await rig.port.read(1))[1] > 8
+        assert (await rig.port.write(0.45, 0.165), rig.faults) == (False, ["mismatch"])
+        with pytest.raises(BenchFailure, match=r"current went to 8.*put back as they were found"):
+            await rig.port.read(1)
+        await rig.port.release()
+        assert not face.bank.get(face.models[704].register("WSetEna"))
 
     play(edited_bench(tmp_path), None, act)

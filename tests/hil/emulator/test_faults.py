@@ -48,7 +48,7 @@ class Rig:
         self.run(self.device.write(set_point))
 
     def audit(self):
-        return self.run(self.device.audit())
+        return self.run(self.device.audit(at_once=True))
 
     @property
     def p_set(self):

@@ -1,0 +1,32 @@
+"""Watches hardware from its first write until the control loop starts.
+
+Seeing every revert timer count takes a second, and a wrong map must not overload an inverter for that long.
+"""
+
+from __future__ import annotations
+
+import asyncio
+from contextlib import suppress
+
+from filter import Measurement
+from hil.agent.limits import breaches
+from hil.agent.post import Post
+from hil.devices.device import Device, DeviceError
+
+
+async def first_breach(
+    post: Post, device: Device, relieved: asyncio.Event
+) -> tuple[tuple[Measurement, float], str] | None:
+    """A reading that is past a limit, and words for it. None once `relieved`."""
+    while True:
+        with suppress(TimeoutError):
+            await asyncio.wait_for(relieved.wait(), post.bench.problem.link.period)
+            return None
+        try:
+            seen = post.per_unit(await device.read())
+        except DeviceError:
+            continue  # Arming and the loop report a device that does not answer.
+        if seen is not None and post.inverter.connected:
+            measured, current = seen
+            for breach in breaches(post.bench, measured.v, measured.omega, current, measured.angle):
+                return seen, f"its {breach.cause} went to {breach.value:.3f} {breach.unit}"
