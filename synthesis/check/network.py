@@ -25,10 +25,8 @@ def ball(value: complex) -> acb:
     return acb(value.real, value.imag)
 
 
-def reduce(grid: Grid, admittances: tuple[complex, ...] | None = None) -> BallReduction:
-    """Loads stand in the matrix as `admittances`; by default as conj(S), what they are at 1 pu."""
-    row = {bus: index for index, bus in enumerate(grid.live_buses())}
-    units, loads = len(grid.inverters), len(grid.loads)
+def wiring(grid: Grid, row: dict[int, int]) -> acb_mat:
+    """The admittance matrix of the lines and shunts, with each live bus in its `row`."""
     matrix = acb_mat(len(row), len(row))
     for line in grid.lines:
         if line.closed and line.start in row:
@@ -42,6 +40,14 @@ def reduce(grid: Grid, admittances: tuple[complex, ...] | None = None) -> BallRe
     for shunt in grid.shunts:
         if shunt.bus in row:
             matrix[row[shunt.bus], row[shunt.bus]] += ball(shunt.admittance)
+    return matrix
+
+
+def reduce(grid: Grid, admittances: tuple[complex, ...] | None = None) -> BallReduction:
+    """Loads stand in the matrix as `admittances`; by default as conj(S), what they are at 1 pu."""
+    row = {bus: index for index, bus in enumerate(grid.live_buses())}
+    units, loads = len(grid.inverters), len(grid.loads)
+    matrix = wiring(grid, row)
     couplings, feeds, draws = acb_mat(units, units), acb_mat(len(row), units), acb_mat(len(row), loads)
     for index, unit in enumerate(grid.inverters):
         if unit.connected:

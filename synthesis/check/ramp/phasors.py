@@ -27,7 +27,7 @@ from synthesis.check.box.interval import Interval, between, enclose, exact, stac
 from synthesis.check.box.linear import DIRECTIONS, Linear
 from synthesis.check.box.loop import Loop, Reach, fanned, farthest
 from synthesis.check.box.remainder import Controls, Freedom, bent
-from synthesis.check.network import ball
+from synthesis.check.network import ball, wiring
 from synthesis.check.ramp.squares import Squares, spread
 from synthesis.problem import LoadRange
 
@@ -111,22 +111,11 @@ class Reduced:
     def _gains(self, sources: list[acb], at_bus: list[acb]) -> list[list[acb]]:
         grid, units = self.circuit.grid, self.circuit.units
         node = {bus: index for index, bus in enumerate(self.circuit.buses)}
-        nodal, fed = acb_mat(len(node), len(node)), acb_mat(len(node), len(units) + len(at_bus))
+        nodal, fed = wiring(grid, node), acb_mat(len(node), len(units) + len(at_bus))
         behind = [1 / (ball(unit.coupling) + ball(1j * unit.internal_x)) for unit in units]
         for index, unit in enumerate(units):
             nodal[node[unit.bus], node[unit.bus]] += behind[index]
             fed[node[unit.bus], index] = behind[index] * sources[index]
-        for line in grid.lines:
-            if line.closed and line.start in node:
-                k, m, tap, series = node[line.start], node[line.end], ball(line.tap), 1 / ball(line.impedance)
-                own = series + ball(line.charging) / 2
-                nodal[k, k] += own / abs(tap) ** 2
-                nodal[m, m] += own
-                nodal[k, m] -= series / tap.conjugate()
-                nodal[m, k] -= series / tap
-        for shunt in grid.shunts:
-            if shunt.bus in node:
-                nodal[node[shunt.bus], node[shunt.bus]] += ball(shunt.admittance)
         for index, (bus, voltage) in enumerate(zip(self.buses, at_bus, strict=True), len(units)):
             fed[node[bus], index] = -voltage
             for load in grid.loads:

@@ -22,7 +22,7 @@ def with_units(problem, change):
     return replace(problem, grid=replace(problem.grid, inverters=units))
 
 
-@pytest.mark.parametrize("name", ["campus", "pair", "unloaded"])
+@pytest.mark.parametrize("name", ["campus", "pair", "gridkit"])
 def test_hostile_commands_drops_loads_and_wrong_gains_stay_in_the_proven_ranges(name):
     (problem, found), rng = certified(name), np.random.default_rng(1)
 
