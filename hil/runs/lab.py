@@ -53,6 +53,8 @@ class Status:
     q_max_pu: float | None
     p_limited_by: str | None
     q_limited_by: str | None
+    reach: dict[str, float] | None = None
+    """How far a command may go in the end, under the names of the bounds: `p_min_pu` and so on."""
 
 
 class Lab:

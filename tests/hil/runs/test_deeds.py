@@ -5,6 +5,7 @@ import shutil
 
 import pytest
 
+from hil.api import Lab
 from hil.cli import main
 from hil.reports.digest import Digest
 from hil.telemetry.delivery import Delivery, delivered_share, percent
@@ -53,6 +54,12 @@ def test_slowed_is_told_from_cut(ramped):
     assert summary["delivered_by_inverter"] == {"left": share, "right": None}
     messages = {event.cause: event.message for event in ramped.events("intervention")}
     assert "slowed" in messages["ramp"] and "cut" in messages["box"]
+
+
+def test_a_lab_gives_the_reach_beside_the_bounds(pair, ramped, tmp_path):
+    with Lab(pair, filter="ramp", out=tmp_path / "run") as lab:
+        status = lab.status("left")
+    assert status.reach["p_min_pu"] == ramped.samples("left")[-1].p_applied_pu < status.p_min_pu
 
 
 def test_a_killed_runs_report_has_the_same_share(ramped, tmp_path):
