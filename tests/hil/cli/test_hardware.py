@@ -99,15 +99,16 @@ def test_one_inverter_outside_the_safe_set_keeps_all_from_being_armed(tmp_path):
 
 
 def test_an_exception_leaves_the_safe_set_point(tmp_path, lab, monkeypatch):
-    def break_after_a_while(_self, _calls=[]):  # noqa: B006
+    def break_after_a_while(*_, _calls=[]):  # noqa: B006
         _calls.append(None)
         if len(_calls) > 40:
             raise ZeroDivisionError
 
-    monkeypatch.setattr("hil.agent.supervisor.Supervisor.note_modified", break_after_a_while)
+    monkeypatch.setattr("hil.agent.supervisor.Supervisor.intervene", break_after_a_while)
     bench = as_hardware(tmp_path, lab.port, ("[link]", "[link]\nrevert_s = 600"))
+    scenario = scenario_file(tmp_path, 60, SAG)
     with pytest.raises(ZeroDivisionError):
-        api.run(bench, scenario_file(tmp_path, 60, SAG), clock="real", arm=True, out=tmp_path / "run")
+        api.run(bench, scenario, clock="real", filter="sampled", arm=True, out=tmp_path / "run")
     record = RunFolder(tmp_path / "run")
     assert min(sample.q_applied_pu for sample in record.samples()) < 0
     assert record.summary["verdict"] == "none"
