@@ -17,8 +17,11 @@ from synthesis.find import Certified, certify
 from synthesis.problem import NoCertificate, Problem
 from synthesis.work import Work
 
-PARAMETERS = {"droop_p": "droop_p", "droop_q": "droop_q", "tau_s": "tau"}
+PARAMETERS = {"droop_p": "droop_p", "droop_q": "droop_q", "tau_s": "tau", "internal_x_pu": "internal_x"}
 """From the bench file's key to the name in `Inverter`."""
+_TOLERANCES = {"droop_p": "droop", "droop_q": "droop", "tau_s": "tau"}
+_WORTH_KEEPING = 1.05
+"""A bench's value stands if it needs at most this many times the tolerance that the measured one would."""
 _SPARE_CYCLE = 1.5
 """A period should be this many times a read and a write."""
 
@@ -29,7 +32,7 @@ class Corrections:
 
     link: dict[str, float] = field(default_factory=dict)
     tolerance: dict[str, float] = field(default_factory=dict)
-    inverters: dict[str, dict[str, float]] = field(default_factory=dict)
+    inverters: dict[str, dict[str, float | str]] = field(default_factory=dict)
 
     def toml(self) -> str:
         inverters = [{"name": name, **keys} for name, keys in self.inverters.items()]
@@ -40,6 +43,8 @@ class Corrections:
         grid = problem.grid
         for name, keys in self.inverters.items():
             values: dict[str, Any] = {PARAMETERS[key]: keys[key] for key in keys.keys() & PARAMETERS.keys()}
+            if "set_point" in keys:
+                values["direct"] = keys["set_point"] == "direct"
             grid = grid.with_inverter(replace(grid.inverters[grid.index(name)], **values))
         link = replace(
             problem.link,
@@ -50,25 +55,42 @@ class Corrections:
         return replace(problem, grid=grid, link=link, tolerance=replace(problem.tolerance, **self.tolerance))
 
 
+def set_point_word(direct: bool) -> str:
+    return "direct" if direct else "filtered"
+
+
 def corrections(bench: Bench, found: Sequence[Findings]) -> Corrections:
-    """A bench's value stands unless the measurement rules it out, by more than the bench's tolerance."""
+    """The corrected values and tolerances cover all that the measurements leave open.
+
+    A bench's value stands if they already do, or if the measurement is too rough to improve on it.
+    """
     problem, changes = bench.problem, Corrections(link=_link(bench, found))
     for each in found:
         unit: Inverter = problem.grid.inverters[problem.grid.index(each.name)]
-        keys: dict[str, float] = {}
-        for key, name in PARAMETERS.items():
+        keys: dict[str, float | str] = {}
+        for key, kind in _TOLERANCES.items():
             measured: Estimate | None = getattr(each, key)
-            kind, stated = "tau" if key == "tau_s" else "droop", getattr(unit, name)
-            allowed = getattr(problem.tolerance, kind)
-            if measured is not None and abs(measured.value - stated) > max(measured.doubt, allowed * stated):
-                keys[key] = float(f"{measured.value:.4g}")
-                if (doubt := measured.doubt / measured.value) > changes.tolerance.get(kind, allowed):
-                    changes.tolerance[kind] = math.ceil(doubt * 100) / 100
+            if measured is None:
+                continue
+            value, allowed = getattr(unit, PARAMETERS[key]), getattr(problem.tolerance, kind)
+            if _needed(measured, value) > max(allowed, _WORTH_KEEPING * _needed(measured, measured.value)):
+                value = keys[key] = float(f"{measured.value:.4g}")
+            if (needed := _needed(measured, value)) > changes.tolerance.get(kind, allowed):
+                changes.tolerance[kind] = math.ceil(needed * 100) / 100
+        if each.internal_x_pu is not None and each.other_reactance:
+            keys["internal_x_pu"] = float(f"{each.internal_x_pu.value:.3g}")
+        if each.direct not in (None, unit.direct):
+            keys["set_point"] = set_point_word(not unit.direct)
         if each.var_flipped:
             keys["var_sign"] = -bench.devices[each.name].var_sign
         if keys:
             changes.inverters[each.name] = keys
     return changes
+
+
+def _needed(measured: Estimate, value: float) -> float:
+    """The tolerance with which `value` covers the measurement's interval."""
+    return (abs(measured.value - value) + measured.doubt) / value
 
 
 def _link(bench: Bench, found: Sequence[Findings]) -> dict[str, float]:
@@ -99,8 +121,8 @@ def _rounded_up(seconds: float) -> float:
 
 
 def supported(problem: Problem, work: Work) -> Certified | str:
-    """What `auto` would take on the corrected bench, or why there is nothing."""
+    """What `auto` would give hardware on the corrected bench, or why there is nothing."""
     try:
-        return certify(problem, "auto", work)
+        return certify(problem, "auto", work, emulated=False)
     except (NoCertificate, GridError) as error:
         return str(error)

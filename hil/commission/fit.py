@@ -1,50 +1,39 @@
-"""Fits one channel of the droop law to a recording.
+"""Fits one channel of the droop law to recordings. With L a first-order lag of τ:
 
-    τx' = −x + x₀ + λ·(set(t − delay) − power)
+    filtered:  x = x₀ + λ·L(set(t − delay) − power)
+    direct:    x = x₀ + λ·(set(t − delay) − L(power))
 
-x is ω or v. The measured power is an input, so the fit needs no model of the network. A step often moves the
-frequency by only two or three counts of its register. So a reading counts as an interval, not as a point: the
-fit maximises the chance that the model, plus noise, rounds to what was read.
+x is ω, or the voltage behind the internal reactance. The measured power is an input, so the fit needs no
+model of the network. A step often moves the frequency by only a few counts of its register. So a reading
+counts as an interval, not as a point: the fit maximises the chance that the model, plus noise, rounds to what
+was read. A reading counts for less where the power moved faster than it was read, so on a slow link the gain
+comes from the settled readings.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
 from scipy.optimize import least_squares
-from scipy.signal import lfilter
 from scipy.special import log_ndtr
 from scipy.stats import t as student
 
+from hil.commission.recording import Axis, Recording
+from hil.commission.response import Response
 from plant.network import Real
 
 LONGEST_DELAY_S = 8.0
-_TAUS_S = (0.002, 20.0)
+_TAUS_S = (0.001, 20.0)
 _LEAST_NOISE = 0.02
 """In counts of the register."""
-_GAIN, _TAU, _DELAY, _OFFSET, _START, _SHARE = range(6)
-"""The parameters. The share multiplies the set-point, and is 1 for a true droop set-point."""
-
-
-@dataclass(frozen=True)
-class Recording:
-    """In per unit, seconds and rad/s."""
-
-    time: Real
-    """When each reading arrived."""
-    state: Real
-    power: Real
-    resolution: float
-    """Of the state."""
-    step_time: Real
-    """When each write began."""
-    step_size: Real
-    lag: float
-    """How long after a step the first movement was seen."""
+_GAIN, _TAU, _DELAY, _SHARE, _REACTANCE, _LEVELS = range(6)
+"""The parameters. The share multiplies the set-point, and is 1 for a true droop set-point. The levels are
+an offset and a starting state for each recording."""
 
 
 class Estimate(NamedTuple):
@@ -57,121 +46,189 @@ class Estimate(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Evidence:
+    """What is known of one channel of one inverter."""
+
+    axis: Axis
+    resolution: float
+    """Of the state."""
+    own: Recording
+    """While this channel's set-point was stepped."""
+    stirred: Sequence[Recording] = ()
+    """While another was. Only these tell the slope against power apart from the gain of the set-point."""
+    longest_tau: float = _TAUS_S[1]
+
+    @property
+    def sign(self) -> float:
+        """−1 for a flipped var sign. The state rises with its set-point, whatever the reactance."""
+        own = self.own
+        level = (own.time[:, None] >= own.step_time + own.lag) @ own.step_size
+        return -1.0 if np.cov(level, own.state(self.axis))[0, 1] < 0 else 1.0
+
+
+@dataclass(frozen=True)
 class Fit:
+    direct: bool
     gain: Estimate
     tau: Estimate
     delay: Estimate
     latest: float
     """The delay of the slowest single step, less the doubt about that step."""
+    reactance: Estimate
     share: Estimate
     """How much of a set-point's step acts as a droop set-point, in a fit that leaves it open."""
     misfit: float
     """What neither the law nor noise explains, as a share of the state's movement."""
+    step_costs: Real
+    """The squared error after each step."""
+    cost: float
+    opened_cost: float
+    """The squared error over all recordings; and that with the share left open."""
 
 
 class Channel:
-    def __init__(self, recording: Recording) -> None:
-        self._data = recording
-        time = recording.time
-        self._grid = np.linspace(time[0], time[-1], 2 * len(time))
-        self._power = PchipInterpolator(time, recording.power - recording.power[0])(self._grid)
-        self._noise = recording.resolution
+    """`reactance` is the internal one, as far as it is known."""
 
-    def fit(self, timing: tuple[float, float] | None = None) -> Fit:
+    def __init__(self, evidence: Evidence, direct: bool, reactance: float = 0.0) -> None:
+        self._direct, self._reactance, self._resolution = direct, reactance, evidence.resolution
+        self._own = Response(evidence.own, evidence.axis, own=True)
+        self._parts = [self._own, *(Response(each, evidence.axis, own=False) for each in evidence.stirred)]
+        self._sign, self._taus = evidence.sign, (_TAUS_S[0], evidence.longest_tau)
+        self._own_rows = slice(len(self._own.time))
+        self._commanded = lru_cache(4)(self._own.commanded)
+        self._noise = np.full(1, evidence.resolution)
+
+    def fit(self, timing: tuple[float, float] | None = None, *, find_reactance: bool = False) -> Fit:
         """`timing` fixes τ and the delay."""
-        free = [_GAIN, _OFFSET, _START] if timing else [_GAIN, _TAU, _DELAY, _OFFSET, _START]
+        free = [_GAIN, *range(_LEVELS, _LEVELS + 2 * len(self._parts))]
+        free += [] if timing else [_TAU] if self._direct else [_TAU, _DELAY]
+        free += [_REACTANCE] if find_reactance else []
         found = self._linear(*timing)[1] if timing else self._coarse()
-        for _ in range(3):
-            self._noise = self._likeliest_noise(self._error(found))
+        for turn in range(3):
+            if self._direct:
+                landing = self._own.land(self._implied(found), self._resolution / (abs(found[_GAIN]) + 1e-9))
+                self._commanded.cache_clear()
+                found[_DELAY] = landing.delay
+                if turn == 0 and not timing:
+                    found = self._best_of([landing.delay])
+            blur = abs(found[_GAIN]) * np.concatenate([part.blur(found[_TAU]) for part in self._parts])
+            self._noise = self._likeliest_noise(self._error(found), blur)
             found, doubt, latest = self._refine(found, free)
+        if self._direct:
+            doubt[_DELAY], latest = landing.doubt, landing.latest
+        # A reading may be a whole refresh old, and a few steps do not meet every part of one.
+        refresh = self._own.data.refresh
+        doubt[_DELAY], latest = max(doubt[_DELAY], refresh / 4), latest + refresh
         opened, opened_doubt, _ = self._refine(found, [*free, _SHARE])
-        gain, tau, delay = (Estimate(float(found[i]), float(doubt[i])) for i in (_GAIN, _TAU, _DELAY))
+        gain, tau, delay, reactance = (
+            Estimate(float(found[i]), float(doubt[i])) for i in (_GAIN, _TAU, _DELAY, _REACTANCE)
+        )
         share = Estimate(float(opened[_SHARE]), float(opened_doubt[_SHARE]))
-        return Fit(gain, tau, delay, latest, share, self._misfit(found))
-
-    def _terms(self, tau: float, delay: float) -> tuple[Real, Real, Real]:
-        """The lag's responses to the set-point, to the power, and to its own starting state."""
-        data = self._data
-        since = np.maximum(data.time[:, None] - data.step_time - delay, 0)
-        # Exact for a power that is linear between grid points.
-        ratio = (self._grid[1] - self._grid[0]) / tau
-        kept, mean = math.exp(-ratio), -math.expm1(-ratio) / ratio
-        power = lfilter([1 - mean, mean - kept], [1, -kept], self._power)
-        fading = np.exp((data.time[0] - data.time) / tau)
-        return -np.expm1(-since / tau) @ data.step_size, np.interp(data.time, self._grid, power), fading
+        error = self._error(found)[self._own_rows]
+        costs = self._own.step_costs(error, gain.value, tau.value, delay.value, self._direct)
+        misfit = self._misfit(error, blur[self._own_rows], reactance.value * self._sign)
+        cost, opened_cost = (float(np.square(self._error(x)).sum()) for x in (found, opened))
+        return Fit(self._direct, gain, tau, delay, latest, reactance, share, misfit, costs, cost, opened_cost)
 
     def _error(self, x: Real) -> Real:
-        commanded, power, fading = self._terms(x[_TAU], x[_DELAY])
-        model = x[_GAIN] * (x[_SHARE] * commanded - power) + x[_OFFSET] + x[_START] * fading
-        return np.asarray(model - self._data.state)
+        tau, reactance, errors = x[_TAU], x[_REACTANCE] * self._sign, []
+        for part, (offset, start) in zip(self._parts, x[_LEVELS:].reshape(-1, 2), strict=True):
+            drive = -part.lagged(tau)
+            if part.own:
+                drive = drive + x[_SHARE] * self._commanded(tau, x[_DELAY], self._direct)
+            source = part.source(reactance)
+            errors.append(x[_GAIN] * drive + offset + start * part.fading(tau) - (source - source[0]))
+        return np.concatenate(errors)
+
+    def _implied(self, x: Real) -> Real:
+        """The direct set-point that would explain each reading."""
+        error = self._error(x)[self._own_rows]
+        return np.asarray(self._commanded(x[_TAU], x[_DELAY], True) - error / (x[_GAIN] or 1e-9))
 
     def _linear(self, tau: float, delay: float) -> tuple[float, Real]:
-        """The other parameters by least squares, and the sum of squares that is left."""
-        commanded, power, fading = self._terms(tau, delay)
-        terms = np.column_stack([commanded - power, np.ones_like(power), fading])
-        gain, offset, start = solved = np.linalg.lstsq(terms, self._data.state)[0]
-        return float(np.square(terms @ solved - self._data.state).sum()), np.array(
-            [gain, tau, delay, offset, start, 1.0]
-        )
+        """The gain and levels by least squares, and the sum of squares that is left."""
+        own = self._own
+        drive = self._commanded(tau, delay, self._direct) - own.lagged(tau)
+        terms = np.column_stack([drive, np.ones_like(drive), own.fading(tau)])
+        source = own.source(self._sign * self._reactance)
+        source = source - source[0]
+        gain, offset, start = solved = np.linalg.lstsq(terms, source)[0]
+        others = [0.0] * (2 * len(self._parts) - 2)
+        found = np.array([gain, tau, delay, 1.0, self._reactance, offset, start, *others])
+        return float(np.square(terms @ solved - source).sum()), found
 
     def _coarse(self) -> Real:
         """Tries a grid, so that nothing the bench says can lead the fit astray."""
-        data = self._data
+        data = self._own.data
         longest = min(LONGEST_DELAY_S, data.time[-1] - data.step_time[-2])
-        delays = [0.0, *np.geomspace(0.01, longest, 16), *(data.lag * (1 - np.geomspace(0.003, 0.5, 6)))]
-        trials = (self._linear(tau, delay) for tau in np.geomspace(0.01, 3, 8) for delay in delays)
+        near_lag = data.lag * (1 - np.geomspace(0.003, 0.5, 6))
+        return self._best_of([0.0, *np.geomspace(0.01, longest, 16), *near_lag])
+
+    def _best_of(self, delays: Sequence[float]) -> Real:
+        taus = np.geomspace(0.005, min(3, 0.9 * self._taus[1]), 9)
+        trials = (self._linear(tau, delay) for tau in taus for delay in delays)
         return min(trials, key=lambda trial: trial[0])[1]
 
-    def _log_chance(self, error: Real, noise: float) -> Real:
+    def _log_chance(self, error: Real, noise: Real) -> Real:
         """That the model plus Gaussian noise rounds to each reading."""
-        half, distance = self._data.resolution / 2 / noise, np.abs(error) / noise
+        half, distance = self._resolution / 2 / noise, np.abs(error) / noise
         near, far = log_ndtr(half - distance), log_ndtr(-half - distance)
         # Far from the data, the two differ by less than their rounding.
         return np.asarray(near + np.log(-np.expm1(np.minimum(far - near, -1e-300))))
 
-    def _likeliest_noise(self, error: Real) -> float:
-        least = _LEAST_NOISE * self._data.resolution
-        levels = np.geomspace(least, least + 2 * error.std(), 24)
-        return float(levels[np.argmax([self._log_chance(error, noise).sum() for noise in levels])])
-
-    def _deviance(self, error: Real) -> Real:
-        """A residual whose square is −2·log of a reading's chance, over that of a perfect reading."""
-        loss = self._log_chance(np.zeros(1), self._noise) - self._log_chance(error, self._noise)
-        return np.asarray(np.sign(error) * np.sqrt(np.maximum(2 * loss, 0)))
+    def _likeliest_noise(self, error: Real, blur: Real) -> Real:
+        least = _LEAST_NOISE * self._resolution
+        trials = (np.hypot(level, blur) for level in np.geomspace(least, least + 2 * error.std(), 16))
+        return max(trials, key=lambda noise: float(self._log_chance(error, noise).sum()))
 
     def _refine(self, start: Real, free: list[int]) -> tuple[Real, Real, float]:
+        perfect = self._log_chance(np.zeros(1), self._noise)
+
         def full(values: Real) -> Real:
             x = start.copy()
             x[free] = values
             return x
 
-        def residual(values: Real) -> Real:
-            return self._deviance(self._error(full(values)))
+        def deviance(error: Real) -> Real:
+            """A residual whose square is −2·log of a reading's chance, over that of a perfect reading."""
+            loss = perfect - self._log_chance(error, self._noise)
+            return np.asarray(np.sign(error) * np.sqrt(np.maximum(2 * loss, 0)))
 
-        low, high = np.full(6, -np.inf), np.full(6, np.inf)
-        (low[_TAU], high[_TAU]), (low[_DELAY], high[_DELAY]) = _TAUS_S, (-0.1, 2 * LONGEST_DELAY_S)
+        def jacobian(values: Real) -> Real:
+            error, nudge = self._error(full(values)), 1e-3 * self._noise
+            steepness = (deviance(error + nudge) - deviance(error - nudge)) / (2 * nudge)
+            columns = [self._error(full(values + 1e-7 * unit)) - error for unit in np.eye(len(free))]
+            return np.asarray(np.column_stack(columns) * (steepness / 1e-7)[:, None])
+
+        low, high = np.full(len(start), -np.inf), np.full(len(start), np.inf)
+        (low[_TAU], high[_TAU]), (low[_DELAY], high[_DELAY]) = self._taus, (-0.1, 2 * LONGEST_DELAY_S)
         result = least_squares(
-            residual,
+            lambda values: deviance(self._error(full(values))),
             start[free],
+            jacobian,
             bounds=(low[free], high[free]),
             x_scale="jac",
             loss="soft_l1",
             f_scale=3.0,
+            ftol=1e-6,
             max_nfev=60,
         )
-        found, doubt, slopes = full(result.x), np.zeros(6), np.asarray(result.jac)
-        data = self._data
-        block = np.maximum(np.searchsorted(data.step_time + found[_DELAY], data.time) - 1, 0)
+        found, doubt, slopes = full(result.x), np.zeros(len(start)), np.asarray(result.jac)
+        block = np.concatenate([part.blocks(found[_DELAY]) + 1000 * i for i, part in enumerate(self._parts)])
         steps = [block == index for index in np.unique(block)]
         doubt[free] = _doubt(slopes, result.fun, steps)
-        late = _lateness(slopes[:, free.index(_DELAY)], result.fun, steps) if _DELAY in free else 0.0
+        late = 0.0
+        if _DELAY in free:
+            own_steps = [rows for rows in steps if rows[self._own_rows].any()]
+            late = _lateness(slopes[:, free.index(_DELAY)], result.fun, own_steps)
         return found, doubt, float(found[_DELAY]) + late
 
-    def _misfit(self, x: Real) -> float:
+    def _misfit(self, error: Real, blur: Real, reactance: float) -> float:
         """Noise is what changes from one reading to the next."""
-        error, state = self._error(x), self._data.state
-        explained = np.var(np.diff(error)) / 2 + self._data.resolution**2 / 8
-        return math.sqrt(max(float(np.var(error) - explained), 0) / max(float(np.var(state)), 1e-30))
+        sharp = blur <= max(float(np.quantile(blur, 0.5)), self._resolution)
+        error, moved = error[sharp], float(np.var(self._own.source(reactance)))
+        explained = np.var(np.diff(error)) / 2 + self._resolution**2 / 8
+        return math.sqrt(max(float(np.var(error) - explained), 0) / max(moved, 1e-30))
 
 
 def _doubt(slopes: Real, residual: Real, steps: list[np.ndarray]) -> Real:

@@ -6,10 +6,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from hil.commission.advice import PARAMETERS, Corrections
+from hil.commission.advice import PARAMETERS, Corrections, set_point_word
 from hil.commission.findings import Findings
 from hil.commission.fit import Estimate
 from hil.files.bench import Bench
+from plant.grid import Inverter
 from synthesis.find import Certified
 
 FORMAT = 1
@@ -45,6 +46,8 @@ class Report:
             yield f"Not measured, and taken as the bench states them: {', '.join(unmeasured)}\n"
         if toml := self.changes.toml():
             yield f"Set these keys in the matching tables of {self.bench.path}:\n\n{toml}"
+            if any("internal_x_pu" in keys for keys in self.changes.inverters.values()):
+                yield "The coupling is not measured. It must hold only what lies between terminal and bus.\n"
         elif self.found:
             yield "Nothing that was identified contradicts the bench.\n"
         if isinstance(self.support, str):
@@ -65,11 +68,12 @@ class Report:
         return [name for name in self.bench.devices if name not in measured]
 
     def _stated(self, name: str) -> dict[str, float]:
-        problem = self.bench.problem
-        unit = problem.grid.inverters[problem.grid.index(name)]
-        return {key: getattr(unit, field) for key, field in PARAMETERS.items()} | {
-            "delay_s": problem.link.delay
-        }
+        stated = {key: getattr(self._unit(name), field) for key, field in PARAMETERS.items()}
+        return stated | {"delay_s": self.bench.problem.link.delay}
+
+    def _unit(self, name: str) -> Inverter:
+        grid = self.bench.problem.grid
+        return grid.inverters[grid.index(name)]
 
     def _var_sign(self, found: Findings) -> int | None:
         stated = self.bench.devices[found.name].var_sign
@@ -84,7 +88,14 @@ class Report:
             "bench": self.bench.devices[found.name].var_sign,
             "measured": self._var_sign(found),
         }
+        entry["tau_s"]["too_short_to_show"] = found.tau_unseen
+        entry["set_point"] = {
+            "bench": set_point_word(self._unit(found.name).direct),
+            "measured": None if found.direct is None else set_point_word(found.direct),
+            "assumed": found.direct_assumed,
+        }
         return entry | {
+            "reverts": found.reverts,
             "longest_delay_s": found.longest_delay_s,
             "cycle_s": found.cycle_s,
             "problems": found.problems,
@@ -93,17 +104,27 @@ class Report:
 
     def _table(self, found: Findings) -> Iterator[str]:
         changed = self.changes.inverters.get(found.name, {})
-        yield f"{found.name:<14} {'bench':<11}measured (95% interval)"
+
+        def row(key: str, stated: object, text: object, remark: str = "") -> str:
+            remark = remark or ("differs" if key in changed else "")
+            return f"  {key:<15}{stated!s:<11}{text or 'not identified'!s:<21}{remark}".rstrip()
+
+        yield f"{found.name:<16} {'bench':<11}measured (95% interval)"
+        law = None if found.direct is None else set_point_word(found.direct)
+        stated_law = set_point_word(self._unit(found.name).direct)
+        yield row("set_point", stated_law, f"{law} (assumed)" if found.direct_assumed else law)
         for key, stated in self._stated(found.name).items():
             measured: Estimate | None = getattr(found, key)
-            text = "not identified" if measured is None else f"{measured.value:.4g} ± {measured.doubt:.2g}"
-            remark = "differs" if key in changed else ""
+            text, remark = measured and f"{measured.value:.4g} ± {measured.doubt:.2g}", ""
+            if key == "tau_s" and measured is not None and found.tau_unseen:
+                text = f"under {measured.value + measured.doubt:.2g}"
             if key == "delay_s" and measured is not None and found.longest_delay_s is not None:
                 late = found.longest_delay_s - measured.doubt > stated
                 remark = f"{'too long; ' if late else ''}slowest step {found.longest_delay_s:.4g}"
-            yield f"  {key:<13}{stated:<11.4g}{text:<21}{remark}".rstrip()
-        stated, sign = self.bench.devices[found.name].var_sign, self._var_sign(found) or "not identified"
-        yield f"  {'var_sign':<13}{stated:<11}{sign:<21}{'differs' if found.var_flipped else ''}".rstrip()
+            yield row(key, f"{stated:.4g}", text, remark)
+        yield row("var_sign", self.bench.devices[found.name].var_sign, self._var_sign(found))
+        timer = {True: "reverts", False: "DOES NOT REVERT", None: "not seen to revert"}[found.reverts]
+        yield row("revert_s", f"{self.bench.problem.link.revert:g}", timer)
         if self.bench.hardware:
             yield f"  one read and one write take {found.cycle_s * 1e3:.1f} ms"
         yield from (f"  note: {note}" for note in found.notes)

@@ -3,12 +3,18 @@
 from __future__ import annotations
 
 import asyncio
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 
 from hil.agent.arming import check_before_arming
 from hil.clock import Clock, loop_factory
-from hil.commission.findings import Findings, fit_active, fit_reactive
-from hil.commission.steps import Answer, Axis, Steps, in_control
+from hil.commission.findings import Findings, Look, flipped, identify, look_at
+from hil.commission.fit import Evidence
+from hil.commission.recording import Axis, Recording
+from hil.commission.revert import RevertTrial, judge
+from hil.commission.steps import Steps, in_control, resolutions
 from hil.commission.watch import Watch
 from hil.devices.connect import Devices
 from hil.devices.device import Device, DeviceInfo
@@ -20,6 +26,8 @@ from hil.runs.signals import on_signals
 from plant.powerflow import equilibrium
 from synthesis.work import Progress
 
+_WITNESSES = 3
+"""So many others are recorded while one inverter is stepped."""
 _FURTHEST = 0.35
 """How far an inverter may be from the bench's operating point, as a share of rating."""
 _BLIND_JUMP = 0.1
@@ -47,7 +55,7 @@ def chosen(bench: Bench, asked: Sequence[str]) -> list[str]:
 def commission(
     bench: Bench, names: Sequence[str], step: float, arm: bool, progress: Progress, found: list[Findings]
 ) -> None:
-    """Adds to `found` as it goes, so a failure loses nothing. Emulation runs on the virtual clock."""
+    """Adds to `found` even if it fails, so nothing is lost. Emulation runs on the virtual clock."""
 
     async def reach() -> None:
         async with Devices(bench.safety.device_timeout_s) as pool:
@@ -68,6 +76,16 @@ def commission(
         runner.run(reach())
 
 
+@dataclass
+class _Taken:
+    """What stepping one inverter gave. A channel whose steps moved nothing is left out."""
+
+    recordings: dict[Axis, Recording] = field(default_factory=dict)
+    looks: dict[Axis, Look | None] = field(default_factory=dict)
+    revert: RevertTrial | None = None
+    cycle_s: float = 0.0
+
+
 class Session:
     """Every one of `devices` is watched, whichever is stepped."""
 
@@ -75,6 +93,8 @@ class Session:
         self._bench, self._step, self._progress = bench, step, progress
         self._watch = Watch(bench, devices)
         self._info: dict[str, DeviceInfo] = {}
+        self._taken: dict[str, _Taken] = {}
+        self._stirred: defaultdict[tuple[str, Axis], list[Recording]] = defaultdict(list)
 
     async def run(self, names: Sequence[str], arm: bool, found: list[Findings]) -> None:
         watch = self._watch
@@ -88,10 +108,14 @@ class Session:
                 raise InputError(
                     f"nothing was written. {', '.join(names)} can be commissioned: one at a time, Qset would "
                     f"step within ±{self._step * 50:g}% of rating of the bench's set-point, and then Pset "
-                    f"within ±{self._step * 100:g}%. To do that, add --arm."
+                    f"within ±{self._step * 100:g}%, and its revert timer would run out once. To do that, "
+                    "add --arm."
                 )
-            for name in names:
-                found.append(await self._measure(name))
+            try:
+                for index, name in enumerate(names):
+                    await self._measure(name, [*names[index + 1 :], *names[:index]][:_WITNESSES])
+            finally:
+                found.extend(self._findings(name) for name in self._taken)
             await asyncio.sleep(0)  # A signal may have come during the last fit.
             watch.check_stop()
 
@@ -121,26 +145,53 @@ class Session:
             )
         return sign
 
-    async def _measure(self, name: str) -> Findings:
-        found, tau_s = Findings(name), self._watch.posts[name].inverter.tau
-        sign = await self._clear(name)
-        reactive_answer = await self._play(name, "Q", tau_s, sign)
-        reactive = fit_reactive(found, reactive_answer.recording)
-        if found.var_flipped is not None and found.var_flipped != (sign < 0):
-            sign = -sign
-            async with in_control(self._watch, name, sign):
-                pass  # Puts the right safe set-point in force, whatever happens next.
-        if reactive is not None and reactive.tau.doubt < reactive.tau.value / 2:
-            tau_s = reactive.tau.value
-        active_answer = await self._play(name, "P", tau_s, sign)
-        fit_active(found, active_answer.recording, reactive)
-        found.cycle_s = max(reactive_answer.cycle_s, active_answer.cycle_s)
-        return found
+    async def _measure(self, name: str, witnesses: Sequence[str]) -> None:
+        unit, sign = self._watch.posts[name].inverter, await self._clear(name)
+        taken, tau_s = _Taken(), None
+        for axis in ("Q", "P"):
+            steps, report = await self._steps(name, sign, tau_s), f"stepping {axis} of {name}"
+            answer = await steps.run(axis, witnesses, partial(self._tell, report))
+            taken.cycle_s = max(taken.cycle_s, answer.cycle_s)
+            for other, recording in answer.witnessed.items():
+                self._stirred[other, axis].append(recording)
+            if answer.recording is None:
+                continue
+            taken.recordings[axis] = answer.recording
+            resolution = resolutions(self._watch, name, self._info[name], axis)[0]
+            evidence = Evidence(axis, resolution, answer.recording)
+            look = taken.looks[axis] = look_at(evidence, unit.internal_x if axis == "Q" else 0.0)
+            if axis == "P":
+                self._stirred[name, "Q"].append(answer.recording)
+            elif look is not None:
+                if flipped(look.fit) not in (None, sign < 0):
+                    sign = -sign
+                    async with in_control(self._watch, name, sign):
+                        pass  # Puts the right safe set-point in force, whatever happens next.
+                if look.clear and look.fit.tau.doubt < look.fit.tau.value / 2:
+                    tau_s = look.fit.tau.value
+        if taken.recordings:
+            self._tell(f"letting the revert timer of {name} run out", 0)
+            taken.revert = await (await self._steps(name, sign, tau_s)).fall_silent(taken.recordings)
+        self._taken[name] = taken
 
-    async def _play(self, name: str, axis: Axis, tau_s: float, sign: int) -> Answer:
+    def _tell(self, what: str, done: float) -> None:
+        self._progress(what, done, 1)
+
+    async def _steps(self, name: str, sign: int, tau_s: float | None) -> Steps:
         for each in self._watch.devices:
             await self._watch.read(each)
-        # Voltage is read far more finely than frequency, so half the step does for Q.
-        step = self._step if axis == "P" else self._step / 2
-        steps = Steps(self._watch, name, self._info[name], axis, step, tau_s)
-        return await steps.run(sign, lambda done: self._progress(f"stepping {axis} of {name}", done, 1))
+        return Steps(self._watch, name, self._info[name], self._step, sign, tau_s)
+
+    def _findings(self, name: str) -> Findings:
+        """It waits for the end, since a neighbour's steps tell about this inverter too."""
+        self._tell(f"fitting {name}", 0)
+        taken, unit = self._taken[name], self._watch.posts[name].inverter
+        found = Findings(name, cycle_s=taken.cycle_s)
+        looks = {
+            axis: look and look._replace(evidence=replace(look.evidence, stirred=self._stirred[name, axis]))
+            for axis, look in taken.looks.items()
+        }
+        identify(found, unit, looks)
+        if taken.revert is not None:
+            judge(found, unit, taken.revert)
+        return found

@@ -1,22 +1,23 @@
-"""Steps one set-point of one inverter, and records the answer. Nothing else here writes to a device."""
+"""Steps the set-points of one inverter, and records the answer. Nothing else here writes to a device."""
 
 from __future__ import annotations
 
 import asyncio
 import math
-from collections.abc import AsyncIterator, Callable
+import random
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from hil.commission.fit import LONGEST_DELAY_S, Recording
+from hil.commission.fit import LONGEST_DELAY_S
+from hil.commission.recording import Axis, Recording, Row, record, refresh_time
+from hil.commission.revert import RevertTrial
 from hil.commission.watch import NearLimit, Watch
 from hil.devices import leaving
 from hil.devices.device import DeviceInfo, SetPoint
 from hil.errors import BenchFailure
-
-Axis = Literal["P", "Q"]
 
 # Levels as shares of the step, and holds as shares of the usual one. They are uneven so that the answer
 # crosses the registers' counts at many places, and so that no delay can pass for another.
@@ -26,14 +27,29 @@ _PATTERN = (
     (1.0, 1.1), (0.0, 1.3),
 )  # fmt: skip
 _STEPS_WITHOUT_ANSWER = 3
-_SHORTEST_POLL_S = 0.004
+_SHORTEST_POLL_S, _LONGEST_POLL_S = 0.004, 0.02
+_POLLS_PER_WITNESS = 3
+_READINGS_PER_HOLD = 8
+_REVERT_LEVEL = 0.7
+_REVERT_SLACK_S = 1.0
+"""Timers count whole seconds."""
 
 
 class Answer(NamedTuple):
     recording: Recording | None
     """None if the steps moved nothing."""
+    witnessed: dict[str, Recording]
+    """What other inverters showed meanwhile."""
     cycle_s: float
     """What one read and one write usually took."""
+
+
+def resolutions(watch: Watch, name: str, info: DeviceInfo, axis: Axis) -> tuple[float, float]:
+    """Of a channel's state and power."""
+    fine, base = info.resolution, watch.posts[name].base
+    state = math.tau * (fine.frequency_hz or 0) if axis == "P" else (fine.voltage_v or 0) / base.voltage_v
+    power = ((fine.p_w if axis == "P" else fine.q_var) or 0) / base.power_va
+    return max(state, 1e-9), max(power, 1e-9)
 
 
 @asynccontextmanager
@@ -67,87 +83,154 @@ async def in_control(watch: Watch, name: str, sign: int) -> AsyncIterator[SetPoi
 
 
 class Steps:
-    """`step` is a share of rating. `tau_s` is the best guess so far, and sets only the pace."""
+    """One spell of control. `step` is a share of rating, and `sign` corrects the bench's var sign.
 
-    def __init__(self, watch: Watch, name: str, info: DeviceInfo, axis: Axis, step: float, tau_s: float):
-        self._watch, self._name, self._axis = watch, name, axis
+    `tau_s` sets only the pace. Without it, readings come as fast as they may and holds follow the bench.
+    """
+
+    def __init__(
+        self, watch: Watch, name: str, info: DeviceInfo, step: float, sign: int, tau_s: float | None
+    ):
+        self._watch, self._name, self._info, self._sign = watch, name, info, sign
         self._device, self._link = watch.devices[name], watch.bench.problem.link
-        post, index = watch.posts[name], "PQ".index(axis)
+        post = watch.posts[name]
         self._unit, self._power_va = post.inverter, post.base.power_va
-        self._step = step * post.inverter.rating
-        self._grain = (info.set_point_step or (0.0, 0.0))[index] / self._power_va or 1e-9
-        fine = info.resolution
-        state = math.tau * (fine.frequency_hz or 0), (fine.voltage_v or 0) / post.base.voltage_v
-        self._resolution = np.maximum(
-            [state[index], ((fine.p_w, fine.q_var)[index] or 0) / self._power_va], 1e-9
-        )
-        self._hold_s = min(max(2 * tau_s, 0.4), 4.0)
-        self._poll_s = max(min(self._link.period / 4, tau_s / 6), _SHORTEST_POLL_S)
+        # Voltage is read far more finely than frequency, so half the step does for Q.
+        self._step = {"P": step * self._unit.rating, "Q": step * self._unit.rating / 2}
+        self._tau_s = tau_s or self._unit.tau
+        self._poll_s = min(max((tau_s or 0) / 50, _SHORTEST_POLL_S), _LONGEST_POLL_S)
+        self._dither = random.Random(0)
         self._now = asyncio.get_running_loop().time
-        self._rows: list[tuple[float, float, float, float]] = []
-        """When a reading arrived, how long it took, the state and the power."""
+        self._rows: list[Row] = []
+        self._witnessed: dict[str, list[Row]] = {}
         self._edges: list[tuple[float, float]] = []
-        self._write_times: list[float] = []
-        self._written_at = math.inf
+        self._written_at = self._looked_round_at = math.inf
 
-    async def run(self, sign: int, progress: Callable[[float], None]) -> Answer:
-        """Each step waits for its answer, so no second one is under way when a limit comes near."""
-        async with in_control(self._watch, self._name, sign) as safe:
-            await self._hold(safe, self._link.delay + 2 * self._hold_s)
-            moved, lag_s, level = self._detector(), None, 0.0
+    async def run(self, axis: Axis, witnesses: Sequence[str], progress: Callable[[float], None]) -> Answer:
+        """Each step waits for its answer, so no second one is under way when a limit comes near.
+
+        `witnesses` are other inverters that are recorded too.
+        """
+        self._witnessed, write_times = {name: [] for name in witnesses}, []
+        async with in_control(self._watch, self._name, self._sign) as safe:
+            await self._hold(safe, self._link.delay + self._hold_s())
+            await self._hold(safe, self._hold_s())
+            moved, lag_s, level = self._detector(axis), None, 0.0
             for index, (share, hold) in enumerate(_PATTERN):
                 progress(index / len(_PATTERN))
-                before, (target, level) = level, self._target(safe, share, sign)
+                before, (target, level) = level, self._target(safe, axis, share)
                 self._edges.append((self._now(), level - before))
                 await self._write(target)
-                self._write_times.append(self._now() - self._edges[-1][0])
+                write_times.append(self._now() - self._edges[-1][0])
+                # So that a jump falls at another place between two readings each time.
+                await asyncio.sleep(self._dither.random() * self._rows[-1].took * (index > 0))
                 if lag_s is not None:
                     await self._hold(target, lag_s)
                 elif await self._hold(target, LONGEST_DELAY_S, moved):
                     lag_s = self._now() - self._edges[-1][0]
                 elif index + 1 == _STEPS_WITHOUT_ANSWER:
                     break
-                await self._hold(target, hold * self._hold_s)
-                if difference := await self._device.audit():
-                    raise BenchFailure(f"a write to {self._name} did not read back: {difference}")
-        cycle_s = float(np.median([row[1] for row in self._rows]) + np.median(self._write_times))
-        return Answer(None if lag_s is None else self._recording(lag_s), cycle_s)
+                await self._hold(target, hold * self._hold_s())
+                for name, rows in self._witnessed.items():
+                    rows.append(await self._read(name))
+                    await self._keep_alive(target)
+                await self._audit()
+        cycle_s = float(np.median([row.took for row in self._rows]) + np.median(write_times))
+        if lag_s is None:
+            return Answer(None, {}, cycle_s)
+        witnessed = {name: record(rows, self._edges, lag_s) for name, rows in self._witnessed.items()}
+        return Answer(record(self._rows, self._edges, lag_s), witnessed, cycle_s)
 
-    def _target(self, safe: SetPoint, share: float, sign: int) -> tuple[SetPoint, float]:
+    async def fall_silent(self, answered: Mapping[Axis, Recording]) -> RevertTrial:
+        """Steps the set-points that have answered, and then only reads until the revert timer has run out."""
+        lag_s = max(each.lag + 2 * each.refresh for each in answered.values())
+        settled_s = max(self._hold_s(), *(2 * each.spacing for each in answered.values()))
+        wait_s = lag_s + 3 * self._tau_s + settled_s
+        async with in_control(self._watch, self._name, self._sign) as safe:
+            await self._hold(safe, wait_s + lag_s)
+            target, sizes, stepped_at = safe, {}, self._now()
+            for axis in answered:
+                either = (self._target(target, axis, way * _REVERT_LEVEL) for way in (1, -1))
+                target, sizes[axis] = max(either, key=lambda each: round(abs(each[1] / self._step[axis]), 1))
+            await self._write(target)
+            await self._hold(target, wait_s)
+            await self._audit()
+            silent_at = self._now()
+            await self._hold(None, self._link.revert + _REVERT_SLACK_S + wait_s)
+            ends = stepped_at, silent_at, self._now()
+        recording = record(self._rows, [(stepped_at, 0.0)], lag_s)
+        return RevertTrial(recording, sizes, ends, settled_s, self._link.revert)
+
+    def _hold_s(self) -> float:
+        """Long enough to settle, and for a slow link to show that."""
+        recent: Sequence[Row] = self._rows[-50:]
+        spacing = float(np.median(np.diff([row.time for row in recent]))) if len(recent) > 1 else 0.0
+        refresh = refresh_time(self._rows, len(self._edges)) if self._edges else 0.0
+        return min(max(2 * self._tau_s, 0.4, _READINGS_PER_HOLD * max(spacing, refresh)), 4.0)
+
+    def _target(self, others: SetPoint, axis: Axis, share: float) -> tuple[SetPoint, float]:
         """The set-point to write, and how far it is from the safe one, as its register will round both."""
         unit = self._unit
         nominal, ends, turn = (
-            (unit.p_set, unit.p_range, 1) if self._axis == "P" else (unit.q_set, unit.q_range, sign)
+            (unit.p_set, unit.p_range, 1) if axis == "P" else (unit.q_set, unit.q_range, self._sign)
         )
-        value = turn * min(max(nominal + share * self._step, ends[0]), ends[1])
-        level = (round(value / self._grain) - round(turn * nominal / self._grain)) * self._grain
+        grain = (self._info.set_point_step or (0.0, 0.0))["PQ".index(axis)] / self._power_va or 1e-9
+        value = turn * min(max(nominal + share * self._step[axis], ends[0]), ends[1])
+        level = (round(value / grain) - round(turn * nominal / grain)) * grain
         watts = value * self._power_va
-        return (SetPoint(watts, safe.q_var) if self._axis == "P" else SetPoint(safe.p_w, watts)), level
+        return (SetPoint(watts, others.q_var) if axis == "P" else SetPoint(others.p_w, watts)), level
 
-    def _detector(self) -> Callable[[], bool]:
+    def _detector(self, axis: Axis) -> Callable[[], bool]:
         """Says whether the last reading is clearly outside what was seen at rest."""
-        rest = np.array(self._rows[len(self._rows) // 2 :])[:, 2:]
-        low, high = rest.min(axis=0), rest.max(axis=0)
-        clear = (high - low) / 2 + np.maximum(1.5 * self._resolution, (0, 0.02 * self._step))
-        return lambda: bool(((self._rows[-1][2:] < low - clear) | (self._rows[-1][2:] > high + clear)).any())
 
-    async def _hold(self, target: SetPoint, seconds: float, until: Callable[[], bool] | None = None) -> bool:
-        """Keeps reading, and keeps the revert timer alive."""
+        def values(row: Row) -> np.ndarray:
+            return np.array((row.omega, row.p) if axis == "P" else (row.v, row.q))
+
+        rest = np.array([values(row) for row in self._rows[len(self._rows) // 2 :]])
+        low, high = rest.min(axis=0), rest.max(axis=0)
+        counts = np.array(resolutions(self._watch, self._name, self._info, axis))
+        clear = (high - low) / 2 + np.maximum(1.5 * counts, (0, 0.02 * self._step[axis]))
+        return lambda: bool((abs(values(self._rows[-1]) - (low + high) / 2) > (high - low) / 2 + clear).any())
+
+    async def _hold(
+        self, target: SetPoint | None, seconds: float, until: Callable[[], bool] | None = None
+    ) -> bool:
+        """Keeps reading. With a `target`, it keeps the revert timer alive too."""
         end_s = self._now() + seconds
         self._written_at = min(self._written_at, self._now())
+        self._looked_round_at = min(self._looked_round_at, self._now())
         while True:
             began = self._now()
-            read = await self._watch.read(self._name)
-            values = (read.omega, read.p) if self._axis == "P" else (read.v, read.q)
-            self._rows.append((self._now(), self._now() - began, *values))
-            if self._now() - self._written_at >= self._link.period:
-                await self._write(target)
+            self._rows.append(await self._read(self._name))
+            turn, phase = divmod(len(self._rows), _POLLS_PER_WITNESS)
+            if self._witnessed and phase == 0:
+                name = list(self._witnessed)[turn % len(self._witnessed)]
+                self._witnessed[name].append(await self._read(name))
+            if target is not None:
+                await self._keep_alive(target)
+            if self._now() - self._looked_round_at >= max(
+                min(self._link.period, 0.1), 4 * self._rows[-1].took
+            ):
+                self._looked_round_at = self._now()
                 await self._watch.read_another(self._name)
-            await asyncio.sleep(max(began + self._poll_s - self._now(), 0))
+            await asyncio.sleep(max(began + self._poll_s * self._dither.uniform(0.75, 1.25) - self._now(), 0))
             if until is not None and until():
                 return True
             if self._now() >= end_s:
                 return False
+
+    async def _keep_alive(self, target: SetPoint) -> None:
+        if self._now() - self._written_at >= self._link.period:
+            await self._write(target)
+
+    async def _read(self, name: str) -> Row:
+        began = self._now()
+        read = await self._watch.read(name)
+        return Row(self._now(), self._now() - began, read.omega, read.v, read.p, read.q)
+
+    async def _audit(self) -> None:
+        if difference := await self._device.audit():
+            raise BenchFailure(f"a write to {self._name} did not read back: {difference}")
 
     async def _write(self, target: SetPoint) -> None:
         began = self._now()
@@ -158,13 +241,3 @@ class Steps:
             )
         await self._device.write(target)
         self._written_at = began
-
-    def _recording(self, lag_s: float) -> Recording:
-        """Leaves out readings whose time is in doubt, and those from before arming had taken effect."""
-        time, took, state, power = np.array(self._rows).T
-        step_time, step_size = np.array(self._edges).T
-        kept = (took <= 3 * np.median(took) + 0.002) & (time >= time[0] + lag_s)
-        kept &= np.diff(time, prepend=-np.inf) > 0
-        return Recording(
-            time[kept], state[kept], power[kept], float(self._resolution[0]), step_time, step_size, lag_s
-        )

@@ -25,14 +25,14 @@ def pasted(values, toml):
     return values
 
 
-def test_at_a_second_of_delay_it_recommends_box_and_the_limits_then_hold(tmp_path, capsys):
+def test_at_a_second_of_delay_it_recommends_ramp_and_the_limits_then_hold(tmp_path, capsys):
     values = bench_values("gridkit")
     for unit in values["inverter"]:
         unit["emulator"] = {"delay_s": 1.0}
     values["inverter"][2]["emulator"] |= {"droop_p": 7.0, "var_sign": -1}
     assert main(["commission", str(write_bench(tmp_path, values=values)), "--json", "--inverter", "dg3"]) == 0
     said = json.loads(capsys.readouterr().out)
-    assert (said["filter"], said["unmeasured"]) == ("box", ["dg1", "dg2", "dg4"])
+    assert (said["filter"], said["unmeasured"]) == ("ramp", ["dg1", "dg2", "dg4"])
     bench = write_bench(tmp_path, values=pasted(values, said["corrections"]))
     corrected = load_bench(bench)
     assert 1.0 <= corrected.problem.link.delay <= 1.02
@@ -47,15 +47,15 @@ def test_at_a_second_of_delay_it_recommends_box_and_the_limits_then_hold(tmp_pat
             for names, sign in ((["dg1", "dg3"], 1), (["dg2", "dg4"], -1))
         ),
     )
-    assert play(tmp_path, hostile, bench, filter="box").summary["verdict"] == "pass"
+    assert play(tmp_path, hostile, bench, filter="ramp").summary["verdict"] == "pass"
     assert play(tmp_path, hostile, bench, filter="off").summary["verdict"] == "fail"
 
 
-def test_a_true_bench_is_confirmed_and_keeps_sampled(capsys):
+def test_a_true_bench_is_confirmed_and_gets_what_hardware_would(capsys):
     assert main(["commission", str(FOUR), "--inverter", "inv1"]) == 0
     said = capsys.readouterr().out
     assert "Nothing that was identified contradicts the bench" in said
-    assert "Recommended filter: sampled" in said
+    assert "Recommended filter: ramp" in said
 
 
 def test_no_filter_is_recommended_on_an_unconfirmed_model(capsys):
@@ -110,4 +110,4 @@ def test_over_real_sockets_against_an_emulator_of_another_bench(tmp_path):
     said = json.loads(done.stdout)
     found = said["inverters"]["inv2"]
     assert {key: found[key]["measured"] for key in true} == pytest.approx(true, rel=0.1)
-    assert (found["var_sign"]["measured"], said["filter"]) == (-1, "box")
+    assert (found["var_sign"]["measured"], said["filter"]) == (-1, "ramp")
