@@ -62,12 +62,14 @@ def find(problem: Problem, work: Work) -> dict[str, Any]:
     best, trust = shares, _TRUST
     for done in range(1, _ROUNDS + 1):
         work.progress(_TASK, done, _ROUNDS + 1)
-        shares = search.fitted(search.improved(best, trust), 0.9, 1.05, within=1.02)
+        if (proposed := search.improved(best, trust)) is None:
+            break
+        shares = search.fitted(proposed, 0.9, 1.05, within=1.02)
         gain = search.worth(shares) / search.worth(best)
         best, trust = max(best, shares, key=search.worth), trust if gain > 1.03 else trust**0.5
         if trust < _LEAST_TRUST:
             break
-    boxes = search.boxes(search.fitted(best, 1.0, 1.02, within=1.004) * _SPARE)
+    boxes = search.boxes(search.fitted(best, 1.0, 1.02, within=1.006) * _SPARE)
     units = loop.circuit.units
     for index, unit in enumerate(units):
         for key, k, nominal, (least, most) in (
@@ -148,7 +150,8 @@ class _Search:
             low, high = low * 0.7, low
         return scaled(largest(holds, low, high, within))
 
-    def improved(self, shares: Real, trust: float) -> Real:
+    def improved(self, shares: Real, trust: float) -> Real | None:
+        """None if no limit is near, so that its slopes cannot guide the search."""
         inputs = self._slow.prove(self.boxes(shares), self._problem.limits)[1]
         moves = np.diag(0.05 * shares + 0.002)
         try:
@@ -157,7 +160,9 @@ class _Search:
                 np.array([self._margins(shares + x, inputs) - margins for x in moves]).T / moves.diagonal()
             )
         except ArithmeticError:
-            return shares
+            return None
+        if (margins + slopes @ shares > 0).all():
+            return None
         found = minimize(
             lambda x: -self.worth(x),
             shares,

@@ -12,6 +12,8 @@ from tests.runs import FOUR, as_hardware, background, bench_file, emulator, play
 from tests.support import droopguard, wait_until
 
 SAG = (0.5, "dispatch = { q_pu = -1 }")
+WIDE = ("--filter", "sampled")
+"""On this bench, `ramp` lets too little of a command through to see."""
 
 
 @pytest.fixture
@@ -30,7 +32,13 @@ def controls(port):
 
 def test_without_arm_nothing_is_written_and_the_would_be_writes_are_recorded(tmp_path, lab):
     before = controls(lab.port)
-    run = play(tmp_path, scenario_file(tmp_path, 2, SAG), as_hardware(tmp_path, lab.port), clock="real")
+    run = play(
+        tmp_path,
+        scenario_file(tmp_path, 2, SAG),
+        as_hardware(tmp_path, lab.port),
+        clock="real",
+        filter="sampled",
+    )
     assert controls(lab.port) == before
     assert run.summary["extremes"]["voltage_pu"][0] > 0.999
     assert any(sample.mode == "shadow" and -1 < sample.q_applied_pu < 0 for sample in run.samples("inv0"))
@@ -39,7 +47,12 @@ def test_without_arm_nothing_is_written_and_the_would_be_writes_are_recorded(tmp
 
 def test_armed_the_filter_holds_and_the_verdict_is_called_sampled(tmp_path, lab):
     run = play(
-        tmp_path, scenario_file(tmp_path, 3, SAG), as_hardware(tmp_path, lab.port), clock="real", arm=True
+        tmp_path,
+        scenario_file(tmp_path, 3, SAG),
+        as_hardware(tmp_path, lab.port),
+        clock="real",
+        filter="sampled",
+        arm=True,
     )
     assert run.summary["verdict"] == "pass"
     assert set(run.summary["evidence"].values()) == {"sampled"}
@@ -81,6 +94,7 @@ def test_a_device_that_does_not_fit_the_bench_is_not_armed(tmp_path, lab, change
             scenario_file(tmp_path, 1),
             as_hardware(tmp_path, lab.port, change, extra=extra),
             clock="real",
+            filter="sampled",
             arm=True,
         )
     assert controls(lab.port) == before
@@ -93,7 +107,12 @@ def test_one_inverter_outside_the_safe_set_keeps_all_from_being_armed(tmp_path):
         before = controls(lab.port)
         with pytest.raises(api.BenchFailure, match=r"was not armed.*outside"):
             play(
-                tmp_path, scenario_file(tmp_path, 1), as_hardware(tmp_path, lab.port), clock="real", arm=True
+                tmp_path,
+                scenario_file(tmp_path, 1),
+                as_hardware(tmp_path, lab.port),
+                clock="real",
+                filter="sampled",
+                arm=True,
             )
         assert controls(lab.port) == before
 
@@ -118,7 +137,7 @@ def test_an_exception_leaves_the_safe_set_point(tmp_path, lab, monkeypatch):
 def test_ctrl_c_leaves_the_safe_set_point_and_no_verdict(tmp_path, lab):
     bench = as_hardware(tmp_path, lab.port, ("[link]", "[link]\nrevert_s = 600"))
     with background(
-        tmp_path, "run", bench, scenario_file(tmp_path, 600, SAG), "--arm", "--out", "run"
+        tmp_path, "run", bench, scenario_file(tmp_path, 600, SAG), *WIDE, "--arm", "--out", "run"
     ) as run:
         wait_until(lambda: (controls(lab.port)["VarSet"] or 0) < 0, "the command")
         run.send_signal(signal.SIGINT)
@@ -129,7 +148,7 @@ def test_ctrl_c_leaves_the_safe_set_point_and_no_verdict(tmp_path, lab):
 
 def test_a_device_that_dies_for_good_gives_no_verdict(tmp_path, lab):
     words = "run", as_hardware(tmp_path, lab.port), scenario_file(tmp_path, 5, SAG), "--arm", "--out", "run"
-    with background(tmp_path, *words) as run:
+    with background(tmp_path, *words, *WIDE) as run:
         wait_until(lambda: (controls(lab.port)["VarSet"] or 0) < 0, "the command")
         lab.kill()
         assert run.wait(120) == 3
@@ -143,6 +162,7 @@ def test_a_mixed_bench_shadows_its_hardware_and_says_what_it_cannot_show(tmp_pat
             tmp_path,
             scenario_file(tmp_path, 3, SAG),
             as_hardware(tmp_path, lab.port, names=["inv3"]),
+            filter="sampled",
             clock="real",
         )
     assert controls(lab.port + 3) == before

@@ -36,9 +36,9 @@ def test_verify_says_what_is_proven_and_what_is_not(certificate):
     assert all(title in done.stdout for title in ("Proven:", "Not proven:", "Assumed:"))
 
 
-def test_auto_says_why_it_takes_box(tmp_path):
+def test_auto_says_why_it_takes_ramp(tmp_path):
     done = droopguard("synth", BENCHES / "gridkit.toml", "--out", tmp_path / "c.json")
-    assert "Filter: box, since sampled cannot be certified" in done.stdout
+    assert "Filter: ramp, since sampled cannot be certified" in done.stdout
 
 
 def test_a_certificate_as_windows_saves_it(certificate, tmp_path):
