@@ -14,7 +14,6 @@ from typing import Any, Literal
 
 from threadpoolctl import threadpool_limits
 
-import filter as laws
 import synthesis
 from filter import Certificate, CertificateError
 from filter.certificate import FilterName
@@ -145,5 +144,6 @@ def _cache_path(problem: Problem, name: FilterName) -> Path:
 @cache
 def _search_digest() -> str:
     """So that a release with a better search does not go on using what an older one found."""
-    sources = [path for part in (synthesis, laws) for path in sorted(Path(part.__path__[0]).rglob("*.py"))]
+    search = Path(synthesis.__file__).parent
+    sources = [path for part in (search, search.with_name("filter")) for path in sorted(part.rglob("*.py"))]
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
