@@ -209,8 +209,9 @@ def _timing(found: Findings, fits: list[Fit], evidence: list[Evidence]) -> tuple
     tau, source = min(
         zip((fit.tau for fit in fits), evidence, strict=True), key=lambda x: x[0].doubt / x[0].value
     )
-    if source.axis == "P" and fits[-1].reactance.value and fits[0].tau.doubt < _ROUGH * fits[0].tau.value:
-        tau, source = fits[0].tau, evidence[0]  # A frequency read at the terminal has a lag of its own.
+    if source.axis == "P" and fits[-1].reactance.value:
+        # A frequency read at the terminal has a lag of its own, which passes for τ.
+        tau = Estimate(tau.value, tau.doubt + source.own.spacing)
     timed = min(fits, key=lambda fit: fit.delay.doubt)
     first, last, spacing = fits[0], fits[-1], source.own.spacing
     shortest, longest = _READINGS_PER_TAU * spacing, source.longest_tau

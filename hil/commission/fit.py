@@ -138,7 +138,7 @@ class Channel:
                 drive = drive + x[_SHARE] * self._commanded(tau, x[_DELAY], self._direct)
             source = part.source(reactance)
             errors.append(x[_GAIN] * drive + offset + start * part.fading(tau) - (source - source[0]))
-        return np.concatenate(errors)
+        return np.asarray(np.concatenate(errors))
 
     def _implied(self, x: Real) -> Real:
         """The direct set-point that would explain each reading."""
@@ -178,8 +178,8 @@ class Channel:
 
     def _likeliest_noise(self, error: Real, blur: Real) -> Real:
         least = _LEAST_NOISE * self._resolution
-        trials = (np.hypot(level, blur) for level in np.geomspace(least, least + 2 * error.std(), 16))
-        return max(trials, key=lambda noise: float(self._log_chance(error, noise).sum()))
+        trials = [np.hypot(level, blur) for level in np.geomspace(least, least + 2 * error.std(), 16)]
+        return np.asarray(trials[np.argmax([self._log_chance(error, noise).sum() for noise in trials])])
 
     def _refine(self, start: Real, free: list[int]) -> tuple[Real, Real, float]:
         perfect = self._log_chance(np.zeros(1), self._noise)

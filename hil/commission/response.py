@@ -74,7 +74,7 @@ class Response:
         squares = np.square(_SPREAD * fresh).tolist()
         for index, kept in enumerate(np.exp(-2 * gaps / tau).tolist()):
             squares[index + 1] += kept * squares[index]
-        return np.sqrt(squares)
+        return np.asarray(np.sqrt(squares))
 
     def blocks(self, delay: float) -> np.ndarray:
         """For each reading, the step that it answers."""
