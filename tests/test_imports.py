@@ -16,13 +16,12 @@ ALLOWED = {
 
 
 def imports(folder):
-    """Each import's file, its package, and whether it binds that package's own name."""
     for path in (ROOT / folder).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import):
-                yield from ((path, alias.name.split(".")[0], not alias.asname) for alias in node.names)
+                yield from ((path, alias.name.split(".")[0], False) for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
-                yield path, node.module.split(".")[0], False
+                yield path, node.module.split(".")[0], True
 
 
 @pytest.mark.parametrize("package", ALLOWED)
@@ -35,4 +34,6 @@ def test_only_the_listed_libraries_are_imported(package):
 
 @pytest.mark.parametrize("folder", [*ALLOWED, "droopguard", "hil", "benchmarks", "tests"])
 def test_the_builtin_filter_is_never_shadowed(folder):
-    assert [str(path) for path, name, binds in imports(folder) if name == "filter" and binds] == []
+    assert [
+        str(path) for path, name, with_from in imports(folder) if name == "filter" and not with_from
+    ] == []
