@@ -130,6 +130,10 @@ def identify(found: Findings, unit: Inverter, looks: dict[Axis, Look | None]) ->
                 # The transient may not have shown, and then only the rest says how strongly a step acts.
                 at_rest = settled_share(look.evidence, reactance)
                 fit = replace(fit, share=at_rest) if at_rest.doubt < _ROUGH else fit
+            if axis == "Q" and found.internal_x_pu is not None:
+                # A reactance too small to be told from the bench's still passes for a weak set-point.
+                slack = abs(found.internal_x_pu.value - reactance) / (abs(fit.gain.value) + 1e-12)
+                fit = replace(fit, share=Estimate(fit.share.value, fit.share.doubt + slack))
             if _follows_droop(found, axis, fit):
                 fits[axis] = _floored(fit)
     if not fits:
