@@ -11,7 +11,7 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.optimize import LinearConstraint, minimize
+from scipy.optimize import Bounds, LinearConstraint, minimize
 
 from plant.network import Real
 from synthesis.box import NARROWEST, advice, largest
@@ -163,11 +163,15 @@ class _Search:
             return None
         if (margins + slopes @ shares > 0).all():
             return None
+
+        def loss(x: Real) -> float:
+            return -self.worth(x)
+
         found = minimize(
-            lambda x: -self.worth(x),
+            loss,
             shares,
             method="SLSQP",
-            bounds=list(zip(shares / trust, np.minimum(shares * trust, self._most), strict=True)),
+            bounds=Bounds(shares / trust, np.minimum(shares * trust, self._most)),
             constraints=LinearConstraint(slopes, slopes @ shares - margins),
         )
         return np.asarray(found.x)
