@@ -159,6 +159,8 @@ def _second_look(look: Look, reactance: float, longest: float) -> Look:
 def _law(found: Findings, looks: dict[Axis, Look]) -> bool:
     """Whether to fit the direct law."""
     told = {axis: look.fit.direct for axis, look in looks.items() if look.clear}
+    if len(set(told.values())) > 1:  # A channel that follows neither law has no say.
+        told = {axis: law for axis, law in told.items() if not _wrong_strength(looks[axis].fit)}
     if len(set(told.values())) > 1:
         at_once, lagging = ("P", "Q") if told["P"] else ("Q", "P")
         found.problems.append(
@@ -241,6 +243,9 @@ def _timing(found: Findings, fits: list[Fit], evidence: list[Evidence]) -> tuple
         apart = abs(first.tau.value - last.tau.value) if first.tau.differs(last.tau) else 0.0
         doubt = max(tau.doubt, min(apart, 2 * _GOOD * tau.value))
         found.tau_s = _useful(found, "tau_s", Estimate(tau.value, doubt))
+        if found.tau_s is not None and timed.direct:
+            # Where a jump fell between two readings errs alike in every step, so no scatter shows it.
+            found.tau_s = Estimate(tau.value, max(found.tau_s.doubt, spacing / 2))
     if other_delay := first.delay.differs(last.delay):
         timed = max(fits, key=lambda fit: fit.delay.value)
     # A direct step shows only as a jump between two readings, so no fit can place it more closely.
@@ -318,10 +323,14 @@ def _unused(axis: Axis) -> str:
     return f"it does not seem to use its {axis} set-point as a droop set-point"
 
 
+def _wrong_strength(fit: Fit) -> bool:
+    return abs(fit.share.value - 1) > max(_MOST_SHARE_ERROR, 1.5 * fit.share.doubt)
+
+
 def _follows_droop(found: Findings, axis: Axis, fit: Fit) -> bool:
     if fit.misfit > _MOST_MISFIT:
         why = f"the droop law leaves {fit.misfit:.0%} of its {_STATE[axis]}'s movement unexplained"
-    elif abs(fit.share.value - 1) > max(_MOST_SHARE_ERROR, 1.5 * fit.share.doubt):
+    elif _wrong_strength(fit):
         why = f"a step acts {fit.share.value:.2f} times as strongly as it should"
         if axis == "Q" and fit.share.value < 1 and found.internal_x_pu is None:
             why += ", unless it has more internal reactance than the bench says"
