@@ -19,14 +19,14 @@ from pymodbus.client import AsyncModbusTcpClient
 
 from benchmarks.processes import DROOPGUARD, FOUR, child, emulator, mosquitto
 from benchmarks.row import Row
+from hil.bench.read_bench import load_bench
 from hil.devices.registers import LONGEST_READ
 from hil.devices.url import Socket
-from hil.files.read_bench import load_bench
-from hil.files.scenario import Scenario
 from hil.messaging.address import BrokerAddress
+from hil.runs.preflight import set_up
 from hil.runs.run import Options, Run
 from hil.runs.session import Session
-from hil.runs.setup import set_up
+from hil.scenario.scenario import Scenario
 
 _TARGET, _TURN_S = 1.5, 5
 _MEASUREMENTS, _W_SET = 40072, 40308

@@ -13,13 +13,13 @@ from pathlib import Path
 
 from benchmarks.processes import FOUR
 from benchmarks.row import Row
+from hil.bench.bench import Bench
+from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES, SCENARIOS
-from hil.files.bench import Bench
-from hil.files.read_bench import load_bench
-from hil.files.read_scenario import load_scenario
-from hil.files.scenario import Fault, Scenario
 from hil.runs.run import Options, run
-from hil.runs.summary import Summary
+from hil.scenario.read_scenario import load_scenario
+from hil.scenario.scenario import Fault, Scenario
+from hil.telemetry.summary import Summary
 
 _CASES = (
     (FOUR, ("voltage-sag", "tug-of-war")),

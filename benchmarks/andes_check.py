@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from benchmarks.row import Row
+from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
-from hil.files.read_bench import load_bench
 from plant.dynamics import Simulator
 from plant.grid import Grid, Load
 from plant.network import Real

@@ -21,9 +21,9 @@ import psutil
 
 from benchmarks.row import Row
 from filter import Certificate, Measurement, make_law
+from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
-from hil.files.read_bench import load_bench
-from hil.runs.certificates import obtain_filter
+from hil.certificates.obtain import obtain_filter
 from plant.dynamics import Simulator
 from plant.grid import KNEE
 from plant.network import Real, reduce

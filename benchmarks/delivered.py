@@ -17,12 +17,12 @@ import numpy as np
 
 from benchmarks.row import Row
 from filter.certificate import FilterName
+from hil.bench.bench import Bench
+from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES, bench_names
 from hil.errors import InputError
-from hil.files.bench import Bench
-from hil.files.read_bench import load_bench
-from hil.files.scenario import Dispatch, Scenario
 from hil.runs.run import Options, run
+from hil.scenario.scenario import Dispatch, Scenario
 from hil.telemetry.folder import RunFolder
 from plant.network import Real
 

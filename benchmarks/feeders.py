@@ -6,9 +6,9 @@ from importlib.metadata import distribution
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from hil.files.network.starter import starter_files
-from hil.files.read_bench import load_bench
-from hil.files.starter import write_new
+from hil.bench.network.starter import starter_files
+from hil.bench.read_bench import load_bench
+from hil.cli.starter_files import write_new
 from synthesis.problem import Problem
 
 

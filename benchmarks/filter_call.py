@@ -18,10 +18,10 @@ import numpy as np
 from benchmarks.row import Row
 from filter import Measurement, make_law
 from filter.certificate import FILTERS, FilterName
+from hil.bench.bench import Bench
+from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
-from hil.files.bench import Bench
-from hil.files.read_bench import load_bench
-from hil.runs.certificates import obtain_filter
+from hil.certificates.obtain import obtain_filter
 from plant.powerflow import equilibrium
 from synthesis.problem import Problem
 

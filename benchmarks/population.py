@@ -21,15 +21,15 @@ from numpy.random import Generator
 
 from benchmarks.row import Row
 from filter.certificate import FilterName
+from hil.bench.bench import Bench
+from hil.bench.read_bench import load_bench
 from hil.campaign.attacks import log_uniform
 from hil.campaign.campaign import Settings
 from hil.campaign.summary import margins
 from hil.campaign.twin import envelope_of
 from hil.campaign.waves import attack
+from hil.certificates.obtain import obtain_filter
 from hil.errors import InputError
-from hil.files.bench import Bench
-from hil.files.read_bench import load_bench
-from hil.runs.certificates import obtain_filter
 from hil.threads import prefer_one_thread
 from hil.workers import workers
 from synthesis.work import Work

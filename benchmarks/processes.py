@@ -11,8 +11,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
-from hil.files.read_bench import load_bench
 from tests.ports import free_port, listening
 
 FOUR = BENCHES / "four-inverter.toml"

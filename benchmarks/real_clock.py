@@ -10,8 +10,8 @@ from pathlib import Path
 from benchmarks.feeders import write_feeder
 from benchmarks.processes import DROOPGUARD, FOUR, child, emulator, hostile_scenario, mosquitto
 from benchmarks.row import Row
-from hil.files.read_bench import load_bench
-from hil.runs.summary import Summary
+from hil.bench.read_bench import load_bench
+from hil.telemetry.summary import Summary
 
 _MOST_MISSED = 0.001
 _FLOOD_PER_S = 10_000

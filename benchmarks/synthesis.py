@@ -15,8 +15,8 @@ from benchmarks.delivered import TARGETS, bench_named
 from benchmarks.feeders import feeder
 from benchmarks.row import Row
 from filter.certificate import FILTERS, FilterName
+from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
-from hil.files.read_bench import load_bench
 from synthesis.check import check
 from synthesis.find import certify
 from synthesis.problem import NoCertificate, Problem

@@ -11,8 +11,8 @@ from pathlib import Path
 
 from benchmarks.processes import FOUR, hostile_scenario, peak_mb
 from benchmarks.row import Row
-from hil.files.read_bench import load_bench
-from hil.runs.certificates import obtain_filter
+from hil.bench.read_bench import load_bench
+from hil.certificates.obtain import obtain_filter
 
 _SPEED, _GROWTH = 20, 1.2
 

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from pathlib import Path
 
+from hil.certificates.obtain import FilterChoice
 from hil.clock import ClockName
 from hil.errors import BenchFailure, Disproved, InputError
 from hil.runs import run as _runs
-from hil.runs.certificates import FilterChoice
 from hil.runs.lab import Lab, Status
 from hil.runs.request import request
 from hil.runs.run import Result

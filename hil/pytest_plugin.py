@@ -37,7 +37,7 @@ def droopguard(
 ) -> Iterator[Callable[..., Lab]]:
     """Call it as you would `droopguard.Lab`. A lab that the test does not finish itself must pass."""
     from hil.api import Lab
-    from hil.runs.place import numbered_folder
+    from hil.files.output import numbered_folder
 
     labs = request.node.stash[_LABS] = []
 

@@ -4,9 +4,9 @@ import tomllib
 
 import tomlkit
 
+from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
-from hil.files.read_bench import load_bench
-from hil.files.read_scenario import load_scenario
+from hil.scenario.read_scenario import load_scenario
 
 DELETE = object()
 

@@ -4,10 +4,10 @@ import copy
 from dataclasses import replace
 from functools import cache
 
+from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
 from hil.campaign.twin import envelope_of
-from hil.files.read_bench import load_bench
-from hil.runs.certificates import obtain
+from hil.certificates.obtain import obtain
 
 
 @cache

@@ -7,10 +7,10 @@ from functools import cache
 from pathlib import Path
 
 from filter import Certificate, Claims
+from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
+from hil.certificates.obtain import obtain_filter
 from hil.figures.paper import paper_bench_text
-from hil.files.read_bench import load_bench
-from hil.runs.certificates import obtain_filter
 from plant.grid import Grid, Line, Load
 from synthesis.check import check
 from synthesis.paper.search import search

@@ -10,9 +10,9 @@ import pytest
 
 import droopguard
 from hil import api
+from hil.bench.read_bench import load_bench
 from hil.devices.maps.read import load_map
-from hil.files.read_bench import load_bench
-from hil.files.read_scenario import load_scenario
+from hil.scenario.read_scenario import load_scenario
 from tests.benches import bench_values, write_bench
 from tests.networks import pandapower_file
 from tests.runs import FOUR

@@ -10,11 +10,11 @@ from typing import NoReturn
 from filter import Measurement
 from filter.ramp import Ramp
 from hil.agent.arming import check_before_arming, sign_misfit
+from hil.agent.assignment import Post
 from hil.agent.assumptions import Assumptions
 from hil.agent.clamp import Decision, catch_up, decide
 from hil.agent.episodes import Episodes
 from hil.agent.port import Port
-from hil.agent.post import Post
 from hil.agent.presence import Presence
 from hil.agent.runaway import RunawayWatch
 from hil.agent.status import Publisher, description

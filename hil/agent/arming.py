@@ -6,8 +6,8 @@ import asyncio
 import math
 
 from filter import Measurement
+from hil.agent.assignment import Post
 from hil.agent.limits import breaches
-from hil.agent.post import Post
 from hil.agent.proven import outside_proof
 from hil.devices.consistency import current_misfit
 from hil.devices.device import Device, DeviceInfo

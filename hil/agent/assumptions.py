@@ -5,10 +5,10 @@ from __future__ import annotations
 import math
 
 from filter import Measurement, Status
+from hil.agent.assignment import Post
 from hil.agent.droop import DroopWatch
 from hil.agent.episodes import Episodes
 from hil.agent.limits import breaches, judged_current, note_limiter
-from hil.agent.post import Post
 from hil.agent.proven import outside_proof
 from hil.devices.consistency import current_misfit
 

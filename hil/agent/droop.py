@@ -16,7 +16,7 @@ from __future__ import annotations
 import math
 
 from filter import Measurement
-from hil.agent.post import Post
+from hil.agent.assignment import Post
 from plant.grid import Inverter
 from synthesis.problem import Problem
 

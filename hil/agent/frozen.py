@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 
 from filter import Measurement
-from hil.agent.post import Post
+from hil.agent.assignment import Post
 
 _TOLERANCES = 4.0
 _GAIN_DOUBT = 0.5

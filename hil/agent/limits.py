@@ -6,8 +6,8 @@ import math
 from typing import NamedTuple
 
 from hil.agent.episodes import Episodes
+from hil.bench.bench import Bench
 from hil.devices.consistency import implied_current
-from hil.files.bench import Bench
 from plant.grid import Inverter
 
 LIMITER = "limiter"

@@ -9,8 +9,8 @@ import asyncio
 from contextlib import suppress
 
 from filter import Measurement
+from hil.agent.assignment import Post
 from hil.agent.limits import breaches
-from hil.agent.post import Post
 from hil.devices.device import Device, DeviceError
 
 

@@ -9,9 +9,9 @@ import asyncio
 from typing import Protocol
 
 from filter import Measurement
+from hil.agent.assignment import Post
 from hil.agent.frozen import FrozenWatch
 from hil.agent.lookout import first_breach
-from hil.agent.post import Post
 from hil.clock import Clock
 from hil.devices import leaving
 from hil.devices.device import Device, DeviceError

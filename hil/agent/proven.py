@@ -8,8 +8,8 @@ from __future__ import annotations
 import math
 
 from filter import Measurement
+from hil.agent.assignment import Post
 from hil.agent.limits import current_error
-from hil.agent.post import Post
 
 
 def outside_proof(post: Post, measured: Measurement, current: float) -> str | None:

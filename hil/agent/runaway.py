@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from hil.agent.post import Post
+from hil.agent.assignment import Post
 
 _SETTLING_TAUS = 10
 _BACK_INSIDE = 0.9

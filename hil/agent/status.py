@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from dataclasses import asdict
 
 from filter import Bounds
-from hil.agent.post import Post
+from hil.agent.assignment import Post
 from hil.messaging.bus import Bus, encode
 from hil.messaging.topics import Topics
 from hil.telemetry.records import SafetyEvent, Sample

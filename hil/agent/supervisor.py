@@ -7,9 +7,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from hil.agent.assignment import Post
 from hil.agent.commands import Gate, Refusal
 from hil.agent.episodes import Episodes
-from hil.agent.post import Post
 from hil.clock import Clock
 from hil.messaging.bus import Bus, Message
 from hil.messaging.topics import Topics

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from hil.agent.assignment import Post
 from hil.agent.episodes import Episodes
-from hil.agent.post import Post
 
 _SHORTEST_GRACE_S = 0.25
 _LONGEST_BREACH_S = 1.0

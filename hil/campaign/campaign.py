@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 
+from hil.bench.bench import Bench
 from hil.campaign import summary as shape
 from hil.campaign import words
 from hil.campaign.envelope import Envelope
@@ -20,8 +21,7 @@ from hil.campaign.tally import Tally
 from hil.campaign.twin import envelope_of, write_twin
 from hil.campaign.waves import Plan, attack
 from hil.errors import InputError
-from hil.files.bench import Bench
-from hil.runs.place import write_file
+from hil.files.output import write_file
 from synthesis.find import Certified
 from synthesis.work import Work
 

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from filter import Certificate
 from filter.certificate import FilterName
+from hil.bench.bench import Safety
 from hil.campaign.script import FULL, Columns
-from hil.files.bench import Safety
 from plant.network import Real
 from synthesis.find import Certified
 from synthesis.problem import LoadRange, Problem

@@ -11,7 +11,7 @@ import numpy as np
 
 from hil.campaign.envelope import Envelope, values
 from hil.campaign.script import CUT_OFF, FULL, LOST, Script
-from hil.files.scenario import Dispatch, Event, Fault, FaultKind, LoadStep, Scenario
+from hil.scenario.scenario import Dispatch, Event, Fault, FaultKind, LoadStep, Scenario
 from plant.network import Real
 
 _TRAITS: tuple[FaultKind, ...] = ("droop_p", "droop_q", "tau", "delay")

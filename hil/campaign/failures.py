@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TypedDict
 
+from hil.bench.bench import Bench
 from hil.campaign.envelope import Envelope
 from hil.campaign.export import to_scenario
 from hil.campaign.peaks import OWN_LIMITS, ceilings, own_limits, shown, watched
@@ -13,11 +14,10 @@ from hil.campaign.search import Leader
 from hil.campaign.shrink import Shrunk, shrink
 from hil.campaign.tally import Tally
 from hil.errors import BenchFailure, Disproved, InputError
-from hil.files.bench import Bench
-from hil.files.read_scenario import load_scenario
-from hil.files.write_scenario import scenario_text
-from hil.runs.summary import Extremes
+from hil.scenario.read_scenario import load_scenario
+from hil.scenario.write_scenario import scenario_text
 from hil.telemetry.folder import RunFolder
+from hil.telemetry.summary import Extremes
 from synthesis.work import Work
 
 

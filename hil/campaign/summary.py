@@ -11,7 +11,7 @@ from hil.campaign.failures import Failure
 from hil.campaign.peaks import ceilings, shown, watched
 from hil.campaign.search import SEARCH
 from hil.campaign.tally import Tally
-from hil.runs.summary import Extremes, Verdict
+from hil.telemetry.summary import Extremes, Verdict
 
 FORMAT = 1
 

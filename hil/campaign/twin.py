@@ -10,13 +10,14 @@ from pathlib import Path
 import numpy as np
 import tomlkit
 
+from hil.bench.bench import Bench
+from hil.bench.read_bench import load_bench
 from hil.campaign.envelope import Envelope, Registers, enclose
 from hil.clock import VirtualLoop
 from hil.devices.device import DeviceInfo
 from hil.emulator.emulator import Emulator
-from hil.files.bench import Base, Bench
-from hil.files.inputs import copy_inputs
-from hil.files.read_bench import load_bench
+from hil.files.per_unit import Base
+from hil.scenario.copy_inputs import copy_inputs
 from synthesis.find import Certified
 
 _LEFT_OUT = ("device", "emulator")

@@ -7,10 +7,11 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from hil.bench.bench import Bench
 from hil.campaign.envelope import Envelope
 from hil.campaign.script import FULL
 from hil.campaign.summary import CampaignSummary, FilterResult
-from hil.files.bench import Bench, Emulation
+from hil.devices.spec import Emulation
 from synthesis.find import Certified
 
 HEADINGS = {"pass": "Pass", "fail": "Fail", "none": "No verdict"}

@@ -35,12 +35,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
+    from hil.certificates.obtain import cached
     from hil.cli.run import run_aloud
     from hil.devices.url import parse_url
-    from hil.files.scenario import Scenario
-    from hil.runs.certificates import cached
-    from hil.runs.setup import known_inverter
-    from hil.runs.summary import EXIT_STATUS
+    from hil.runs.preflight import known_inverter
+    from hil.scenario.scenario import Scenario
+    from hil.telemetry.summary import EXIT_STATUS
 
     bench = options.read_bench(args.bench)
     name = known_inverter(bench, args.inverter)

@@ -54,9 +54,9 @@ def _filters(text: str) -> list[str]:
 def execute(args: argparse.Namespace) -> int:
     from hil.campaign import words
     from hil.campaign.campaign import Settings, run_campaign
-    from hil.runs.certificates import obtain
-    from hil.runs.place import new_folder
-    from hil.runs.summary import EXIT_STATUS
+    from hil.certificates.obtain import obtain
+    from hil.files.output import new_folder
+    from hil.telemetry.summary import EXIT_STATUS
 
     choices: list[Any] = list(dict.fromkeys(args.filter or ["auto"]))
     if args.certificate is not None and len(choices) > 1:

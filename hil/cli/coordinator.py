@@ -24,11 +24,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hil.files.read_scenario import load_scenario
-    from hil.files.scenario import Dispatch
     from hil.host import run_loop
     from hil.messaging.address import BrokerAddress
-    from hil.runs.coordination import coordinate
+    from hil.runs.standalone_coordinator import coordinate
+    from hil.scenario.read_scenario import load_scenario
+    from hil.scenario.scenario import Dispatch
 
     broker = BrokerAddress.parse(args.broker).for_coordinator()
     bench = options.read_bench(args.bench)

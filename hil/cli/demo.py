@@ -18,7 +18,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hil.runs.place import new_folder
+    from hil.files.output import new_folder
     from hil.runs.run import Options
 
     folder = new_folder(args.out, "demo")
@@ -32,12 +32,12 @@ def execute(args: argparse.Namespace) -> int:
 
 def _compare(bench_name: str, scenario_name: str, options: Options, folder: Path, number: int) -> int:
     """Runs without the filter and with it, and reports both. Returns the exit status of the second."""
+    from hil.bench.read_bench import load_bench
     from hil.builtin import BENCHES, SCENARIOS
     from hil.cli.run import run_aloud
-    from hil.files.read_bench import load_bench
-    from hil.files.read_scenario import load_scenario
     from hil.reports.report import write_report
-    from hil.runs.summary import EXIT_STATUS
+    from hil.scenario.read_scenario import load_scenario
+    from hil.telemetry.summary import EXIT_STATUS
 
     bench = load_bench(BENCHES / f"{bench_name}.toml")
     scenario = load_scenario(SCENARIOS / f"{scenario_name}.toml", bench)

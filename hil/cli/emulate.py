@@ -35,11 +35,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> int:
     import json
 
-    from hil.files.read_scenario import load_scenario
+    from hil.files.output import write_file
     from hil.host import run_loop
-    from hil.runs.emulation import emulate
-    from hil.runs.place import write_file
-    from hil.runs.summary import EXIT_STATUS
+    from hil.runs.standalone_emulator import emulate
+    from hil.scenario.read_scenario import load_scenario
+    from hil.telemetry.summary import EXIT_STATUS
 
     bench = options.read_bench(args.bench)
     if len(bench.hardware) == len(bench.devices):

@@ -27,13 +27,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hil.files import starter
+    from hil.cli import starter_files as starter
 
     if args.inverters is not None and args.network is None:
         raise InputError("--inverters needs --network. Add that, or edit the [[inverter]] tables afterwards.")
     files: Mapping[str, str | bytes]
     if args.network is not None:
-        from hil.files.network.starter import starter_files
+        from hil.bench.network.starter import starter_files
 
         files = starter_files(args.network, args.folder, args.inverters)
     else:

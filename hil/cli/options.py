@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from hil.files.bench import Bench
-    from hil.runs.setup import Options
+    from hil.bench.bench import Bench
+    from hil.runs.preflight import Options
     from synthesis.work import Work
 
 EMULATOR_PORT = 5020
@@ -46,7 +46,7 @@ def add_guarding(parser: argparse.ArgumentParser) -> None:
 
 def guarding(args: argparse.Namespace) -> Options:
     from hil.messaging.address import BrokerAddress
-    from hil.runs.setup import Options
+    from hil.runs.preflight import Options
     from hil.telemetry.influx import InfluxTarget
 
     return Options(
@@ -73,7 +73,7 @@ def port(text: str) -> int:
 
 
 def read_bench(path: Path) -> Bench:
-    from hil.files.read_bench import load_bench
+    from hil.bench.read_bench import load_bench
 
     bench = load_bench(path)
     tell("note", bench.notes)

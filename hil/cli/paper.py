@@ -16,7 +16,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from hil.figures.paper import redraw
-    from hil.runs.place import new_folder
+    from hil.files.output import new_folder
 
     folder = new_folder(args.out, "paper")
     with synthesis_work(None) as work:

@@ -31,10 +31,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
+    from hil.certificates.obtain import obtain
+    from hil.files.output import new_folder
     from hil.replay.output import describe, replay_into
     from hil.replay.replay import replay
-    from hil.runs.certificates import obtain
-    from hil.runs.place import new_folder
 
     with options.synthesis_work() as work:
         recording = _recording(args, work.progress)

@@ -14,10 +14,10 @@ from hil.errors import BenchFailure, Disproved, InputError
 if TYPE_CHECKING:
     from collections.abc import Iterator
 
-    from hil.files.bench import Bench
-    from hil.files.scenario import Scenario
-    from hil.runs.manifest import Manifest
+    from hil.bench.bench import Bench
     from hil.runs.run import Options, Result
+    from hil.scenario.scenario import Scenario
+    from hil.telemetry.manifest import Manifest
     from hil.telemetry.records import Recorder
 
 
@@ -33,10 +33,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hil.files.read_scenario import load_scenario
-    from hil.runs.junit import junit, junit_error
-    from hil.runs.place import write_file
-    from hil.runs.summary import EXIT_STATUS
+    from hil.files.output import write_file
+    from hil.scenario.read_scenario import load_scenario
+    from hil.telemetry.summary import EXIT_STATUS
+    from hil.verdict.junit import junit, junit_error
 
     suite = f"droopguard.{args.bench.stem}.{args.scenario.stem}"
     try:
@@ -61,7 +61,7 @@ def run_aloud(bench: Bench, scenario: Scenario, chosen: Options) -> Result:
     """Runs, and tells the user what is happening and how it ended."""
     from hil.reports.live import LiveView
     from hil.runs import run
-    from hil.runs.setup import set_up
+    from hil.runs.preflight import set_up
 
     with options.synthesis_work() as work:
         setup = set_up(bench, scenario, chosen, work)

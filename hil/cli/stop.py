@@ -14,9 +14,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
+    from hil.bench.read_names import identify
     from hil.coordinator.stop import set_stop
     from hil.errors import BenchFailure
-    from hil.files.identify import identify
     from hil.host import run_loop
     from hil.messaging.address import BrokerAddress
 

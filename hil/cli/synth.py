@@ -27,9 +27,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
+    from hil.certificates.obtain import obtain_filter, read_certificate
     from hil.cli.verify import print_claims
-    from hil.runs.certificates import obtain_filter, read_certificate
-    from hil.runs.place import write_file
+    from hil.files.output import write_file
     from synthesis.problem import NoCertificate
 
     bench = options.read_bench(args.bench)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from hil.cli import options
 
 if TYPE_CHECKING:
-    from hil.files.bench import Bench
+    from hil.bench.bench import Bench
     from synthesis.find import Certified
 
 
@@ -20,7 +20,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hil.runs.certificates import read_certificate, verify
+    from hil.certificates.obtain import read_certificate, verify
 
     bench = options.read_bench(args.bench)
     certificate = read_certificate(args.certificate)
@@ -35,7 +35,7 @@ def execute(args: argparse.Namespace) -> int:
 
 
 def print_claims(bench: Bench, certified: Certified) -> None:
-    from hil.runs.permission import timing_warnings
+    from hil.certificates.permission import timing_warnings
 
     claims = certified.proof.claims
     for title, sentences in (

@@ -9,9 +9,9 @@ from typing import Any
 
 import tomlkit
 
+from hil.bench.bench import Bench
 from hil.commission.findings import Findings
 from hil.commission.fit import Estimate
-from hil.files.bench import Bench
 from plant.grid import GridError, Inverter
 from synthesis.find import Certified, certify
 from synthesis.problem import NoCertificate, Problem

@@ -6,10 +6,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from hil.bench.bench import Bench
 from hil.commission.advice import PARAMETERS, Corrections, set_point_word
 from hil.commission.findings import Findings
 from hil.commission.fit import Estimate
-from hil.files.bench import Bench
 from plant.grid import Inverter
 from synthesis.find import Certified
 

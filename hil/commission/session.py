@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 from hil.agent.arming import check_before_arming
+from hil.bench.bench import Bench
 from hil.clock import Clock, loop_factory
 from hil.commission.findings import Findings, Look, flipped, identify, look_at
 from hil.commission.fit import Evidence
@@ -20,9 +21,8 @@ from hil.devices.connect import Devices
 from hil.devices.device import Device, DeviceInfo
 from hil.emulator.emulator import Emulator
 from hil.errors import BenchFailure, InputError
-from hil.files.bench import Bench
-from hil.runs.setup import known_inverter
-from hil.runs.signals import on_signals
+from hil.runs.preflight import known_inverter
+from hil.signals import on_signals
 from plant.powerflow import equilibrium
 from synthesis.work import Progress
 

@@ -8,11 +8,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from filter import Measurement
+from hil.agent.assignment import Post
 from hil.agent.limits import breaches
-from hil.agent.post import Post
+from hil.bench.bench import Bench
 from hil.devices.device import Device, Reading
 from hil.errors import BenchFailure
-from hil.files.bench import Bench
 
 MARGIN = 0.1
 """A limit is near within this share of its band, or of its value for current and angle."""

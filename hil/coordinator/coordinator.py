@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Awaitable, Callable
 from functools import partial
 
+from hil.bench.bench import Bench
 from hil.clock import Clock
 from hil.coordinator.dispatcher import Dispatcher
-from hil.files.bench import Bench
-from hil.files.scenario import Dispatch, Scenario
 from hil.messaging.bus import Bus
+from hil.scenario.scenario import Dispatch, Scenario
 
 
 class Coordinator:

@@ -5,9 +5,9 @@ from __future__ import annotations
 import asyncio
 import math
 
+from hil.bench.bench import Bench
 from hil.coordinator.dispatcher import Dispatcher
 from hil.coordinator.losses import LossMinimiser, Report
-from hil.files.bench import Bench
 
 _EVERY_S = 0.5
 _REPORTED = (

@@ -11,12 +11,12 @@ from pathlib import Path
 from hil.devices.driver import Driver
 from hil.devices.layout import Layout, Manners
 from hil.devices.port import Port
+from hil.devices.spec import DeviceSpec
 from hil.devices.sunspec.describe import describe
 from hil.devices.tcp import TcpLink
 from hil.devices.url import SerialLine, Socket, parse_url
 from hil.devices.wire import Wire
 from hil.errors import InputError
-from hil.files.bench import DeviceSpec
 
 Describe = Callable[[Port], Awaitable[Layout]]
 

@@ -8,6 +8,7 @@ from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontext
 from functools import partial
 from typing import Literal
 
+from hil.bench.bench import Bench
 from hil.devices.connect import dialect
 from hil.devices.driver import Driver
 from hil.devices.layout import Manners
@@ -17,8 +18,7 @@ from hil.emulator.microgrid import Microgrid, true_grid
 from hil.emulator.stage import Stage
 from hil.emulator.sunspec import SunSpecFace
 from hil.emulator.unit import Unit
-from hil.files.bench import Bench
-from hil.files.scenario import Fault
+from hil.scenario.scenario import Fault
 from plant.dynamics import Simulator
 
 _JUST_AFTER_SET_UP_S = 1e-6

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from hil.files.scenario import Fault, FaultKind
+from hil.scenario.scenario import Fault, FaultKind
 
 _OFFSETS: tuple[FaultKind, ...] = ("p_offset", "q_offset", "voltage_offset", "frequency_offset")
 

@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import NamedTuple
 
-from hil.files.bench import Bench
-from hil.files.scenario import InverterSwitch, LineSwitch, LoadStep
+from hil.bench.bench import Bench
+from hil.scenario.scenario import InverterSwitch, LineSwitch, LoadStep
 from plant.dynamics import Simulator
 from plant.grid import Grid
 

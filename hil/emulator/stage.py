@@ -8,9 +8,9 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+from hil.bench.bench import Bench
 from hil.emulator.faults import Faults
 from hil.emulator.microgrid import Microgrid
-from hil.files.bench import Bench
 
 HEADROOM = 3.0
 """Where the emulator chooses a scale factor, power and current reach at least this multiple of the rating."""

@@ -9,7 +9,7 @@ from hil.devices.port import ILLEGAL_FUNCTION, ILLEGAL_VALUE, Refused
 from hil.devices.registers import READ_HOLDING, READ_INPUT, WRITE_MANY, WRITE_ONE
 from hil.emulator.bank import Face
 from hil.emulator.stage import Stage
-from hil.files.scenario import Fault
+from hil.scenario.scenario import Fault
 
 Silence = Literal["offline", "lost"]
 _PARAMETERS = {

@@ -8,13 +8,13 @@ from pathlib import Path
 
 import tomlkit
 
+from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
+from hil.certificates.obtain import obtain_filter
 from hil.figures import bounds, neighbours, sampling
 from hil.figures.plot import Plot, Study
-from hil.files.read_bench import load_bench
+from hil.files.output import write_file
 from hil.reports.page import page, write_page
-from hil.runs.certificates import obtain_filter
-from hil.runs.place import write_file
 from synthesis.find import Certified
 from synthesis.work import Work
 

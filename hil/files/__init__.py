@@ -1,1 +1,1 @@
-"""Bench, scenario and other files that users write."""
+"""Text, TOML, CSV, units and names, as users write them; and folders to write into."""

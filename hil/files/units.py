@@ -7,7 +7,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-from hil.files.bench import Base
+from hil.files.per_unit import Base
 from hil.files.table import Table, show
 
 _Default = TypeVar("_Default")

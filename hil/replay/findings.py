@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 
+from hil.agent.assignment import Post
 from hil.agent.clamp import Decision
 from hil.agent.limits import breaches, judged_current
-from hil.agent.post import Post
 from hil.replay.recording import Moment
 from hil.telemetry.delivery import Delivery, delivered_share
 from hil.telemetry.records import SLOWED

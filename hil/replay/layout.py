@@ -7,9 +7,10 @@ import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
+from hil.bench.bench import Bench
 from hil.errors import InputError
-from hil.files.bench import Base, Bench
 from hil.files.columns import TIME_KEYS, find_column
+from hil.files.per_unit import Base
 from hil.files.sheet import Sheet
 from hil.files.table import show, suggest
 from hil.files.units import MOST_PU

@@ -10,8 +10,8 @@ import unicodedata
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from hil.bench.bench import Bench
 from hil.errors import InputError
-from hil.files.bench import Bench
 from hil.files.columns import Times, find_column, time_headings
 from hil.files.limits import MOST_LOG_BYTES
 from hil.files.sheet import Sheet, open_sheet

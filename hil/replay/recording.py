@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from filter import Measurement
+from hil.bench.bench import Bench
+from hil.bench.read_bench import load_bench
 from hil.errors import InputError
-from hil.files.bench import Bench
-from hil.files.read_bench import load_bench
 from hil.files.table import show
 from hil.telemetry.folder import RunFolder
 from synthesis.work import Progress

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
+from hil.agent.assignment import Post
 from hil.agent.clamp import Decision
-from hil.agent.post import Post
+from hil.certificates.permission import timing_warnings
 from hil.errors import InputError
 from hil.replay.findings import Findings, Tally
 from hil.replay.recording import Moment, Recording
 from hil.replay.shadow import Shadow
-from hil.runs.permission import timing_warnings
 from hil.telemetry.delivery import delivered_share
 from synthesis.find import Certified
 

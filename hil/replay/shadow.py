@@ -10,8 +10,8 @@ import math
 
 from filter import Measurement
 from filter.ramp import Ramp
+from hil.agent.assignment import Post
 from hil.agent.clamp import Decision, decide
-from hil.agent.post import Post
 from hil.replay.recording import Moment
 
 _MOST_BRIDGED = 500

@@ -13,7 +13,7 @@ from collections import deque
 from contextlib import suppress
 from typing import Self, TextIO
 
-from hil.runs.manifest import Manifest
+from hil.telemetry.manifest import Manifest
 from hil.telemetry.margins import changed, nearest_limit
 from hil.telemetry.records import SLOWED, SafetyEvent, Sample
 from hil.telemetry.rows import identity

@@ -6,10 +6,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
-from hil.runs.manifest import LimitValues
-from hil.runs.summary import Extremes
+from hil.telemetry.manifest import LimitValues
 from hil.telemetry.margins import band_used, was_changed
 from hil.telemetry.records import Sample
+from hil.telemetry.summary import Extremes
 
 Quantity = Literal["voltage_pu", "frequency_hz", "current_pu"]
 QUANTITIES: tuple[Quantity, ...] = ("voltage_pu", "frequency_hz", "current_pu")

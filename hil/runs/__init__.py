@@ -1,1 +1,1 @@
-"""One test from start to verdict."""
+"""Starts, plays and stops one test."""

@@ -9,21 +9,21 @@ from dataclasses import dataclass, fields, replace
 from numbers import Real
 from pathlib import Path
 
+from hil.certificates.obtain import FilterChoice
 from hil.clock import ClockName
 from hil.errors import BenchFailure, InputError
-from hil.files.scenario import Dispatch, Event, Fault, LoadStep
-from hil.files.write_scenario import scenario_text
+from hil.files.output import write_file
 from hil.messaging.memory import LATENCY_S
-from hil.runs.certificates import FilterChoice
-from hil.runs.leftovers import overdue
-from hil.runs.place import write_file
+from hil.runs.blocking_loop import Stepper
+from hil.runs.lasting_faults import overdue
+from hil.runs.preflight import known_inverter
 from hil.runs.request import request
 from hil.runs.run import Result, Run
 from hil.runs.session import Session
-from hil.runs.setup import known_inverter
-from hil.runs.stepper import Stepper
-from hil.runs.summary import Summary
+from hil.scenario.scenario import Dispatch, Event, Fault, LoadStep
+from hil.scenario.write_scenario import scenario_text
 from hil.telemetry.records import Mode
+from hil.telemetry.summary import Summary
 from plant.grid import Load
 
 _FIRST_STATUS_S = 30.0

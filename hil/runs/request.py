@@ -7,14 +7,14 @@ import warnings
 from pathlib import Path
 
 from filter.certificate import FILTERS
+from hil.bench.read_bench import load_bench
+from hil.certificates.obtain import FilterChoice
 from hil.clock import ClockName
 from hil.errors import InputError
-from hil.files.read_bench import load_bench
-from hil.files.read_scenario import load_scenario
-from hil.files.scenario import Scenario
 from hil.messaging.address import BrokerAddress
-from hil.runs.certificates import FilterChoice
-from hil.runs.setup import Options, Setup, set_up
+from hil.runs.preflight import Options, Setup, set_up
+from hil.scenario.read_scenario import load_scenario
+from hil.scenario.scenario import Scenario
 from hil.telemetry.influx import InfluxTarget
 
 

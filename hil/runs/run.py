@@ -9,22 +9,22 @@ from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
+from hil.avoid_stalls import steady_pace
+from hil.bench.bench import Bench
 from hil.clock import loop_factory
 from hil.errors import BenchFailure
-from hil.files.bench import Bench
-from hil.files.inputs import copy_inputs
-from hil.files.scenario import Scenario
+from hil.files.output import new_folder, write_file
 from hil.messaging.address import BrokerAddress
 from hil.messaging.embedded import embedded_broker
-from hil.runs.manifest import Manifest
-from hil.runs.pace import steady_pace
-from hil.runs.place import new_folder, write_file
+from hil.runs.preflight import Options, Setup, set_up
 from hil.runs.session import Session
-from hil.runs.setup import Options, Setup, set_up
-from hil.runs.signals import on_signals
-from hil.runs.summary import Summary
+from hil.scenario.copy_inputs import copy_inputs
+from hil.scenario.scenario import Scenario
+from hil.signals import on_signals
+from hil.telemetry.manifest import Manifest
 from hil.telemetry.recorder import RunRecorder
 from hil.telemetry.records import Recorder
+from hil.telemetry.summary import Summary
 
 __all__ = ["Options", "Result", "Run", "View", "execute", "run"]
 

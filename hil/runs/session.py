@@ -8,26 +8,26 @@ from dataclasses import replace
 
 from hil import host
 from hil.agent.agent import Agent
-from hil.agent.post import Post
+from hil.agent.assignment import Post
+from hil.certificates.coverage import Departure
 from hil.clock import Clock
 from hil.coordinator.coordinator import Coordinator
 from hil.emulator.emulator import FEW_INVERTERS, TURNS
+from hil.emulator.plant_process import PlantProcess
+from hil.emulator.scripted_plant import BUS_FAULTS, Plant, device_delay_s
 from hil.errors import BenchFailure
-from hil.files.scenario import Event, Fault, InverterSwitch
 from hil.messaging.address import BrokerAddress
 from hil.messaging.bus import Bus
-from hil.runs.checks import settled_from_s
-from hil.runs.coverage import Departure
-from hil.runs.crew import Crew, all_of
-from hil.runs.evidence import Evidence, Source
-from hil.runs.leftovers import leftovers
-from hil.runs.plant import BUS_FAULTS, Plant, device_delay_s
-from hil.runs.plant_process import PlantProcess
-from hil.runs.setup import Setup
-from hil.runs.summary import Summary
-from hil.runs.verdict import Ending, summarise
-from hil.runs.wiring import Buses, open_devices
+from hil.runs.agent_group import Crew, all_of
+from hil.runs.connections import Buses, open_devices
+from hil.runs.lasting_faults import leftovers
+from hil.runs.preflight import Setup
+from hil.scenario.scenario import Event, Fault, InverterSwitch
 from hil.telemetry.records import Recorder, SafetyEvent
+from hil.telemetry.summary import Summary
+from hil.verdict.checks import settled_from_s
+from hil.verdict.evidence import Evidence, Source
+from hil.verdict.summarise import Ending, summarise
 
 
 class Session:

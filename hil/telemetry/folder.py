@@ -10,11 +10,11 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 from hil.errors import InputError
-from hil.runs.manifest import Manifest
-from hil.runs.summary import Summary
 from hil.telemetry import rows
+from hil.telemetry.manifest import Manifest
 from hil.telemetry.records import SafetyEvent, Sample
 from hil.telemetry.shape import mismatch
+from hil.telemetry.summary import Summary
 
 LONGEST_LINE = 1 << 20
 LARGEST_JSON = 16 << 20

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from hil.runs.manifest import LimitValues
+from hil.telemetry.manifest import LimitValues
 from hil.telemetry.records import Sample
 
 

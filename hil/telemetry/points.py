@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 
-from hil.runs.manifest import Manifest
+from hil.telemetry.manifest import Manifest
 from hil.telemetry.margins import band_margin, was_changed
 from hil.telemetry.records import SafetyEvent, Sample
 from hil.telemetry.text import printable

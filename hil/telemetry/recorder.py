@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import Self, TypeVar
 
 from hil.errors import InputError
-from hil.runs.manifest import Manifest
 from hil.telemetry import rows
 from hil.telemetry.influx import InfluxTarget
 from hil.telemetry.journal import Journal
+from hil.telemetry.manifest import Manifest
 from hil.telemetry.records import SafetyEvent, Sample
 from hil.telemetry.shipping import Shipping
 from hil.telemetry.text import warn

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from hypothesis import given
 
+from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
-from hil.files.read_bench import load_bench
 from plant.dynamics import Simulator
 from plant.grid import Grid, Line, Load
 from plant.powerflow import equilibrium

@@ -6,11 +6,11 @@ from dataclasses import replace
 import pytest
 
 from filter import Measurement
+from hil.agent.assignment import Post
 from hil.agent.droop import DroopWatch
-from hil.agent.post import Post
+from hil.bench.read_bench import load_bench
 from hil.emulator.microgrid import Microgrid
-from hil.files.read_bench import load_bench
-from hil.files.scenario import LoadStep
+from hil.scenario.scenario import LoadStep
 from tests.benches import bench_values, write_bench
 
 

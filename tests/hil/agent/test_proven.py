@@ -3,11 +3,11 @@
 import pytest
 
 from filter import Measurement
-from hil.agent.post import Post
+from hil.agent.assignment import Post
 from hil.agent.proven import outside_proof
-from hil.files.read_bench import load_bench
-from hil.runs.certificates import obtain
-from tests.hil.runs.rig import calm_pair
+from hil.bench.read_bench import load_bench
+from hil.certificates.obtain import obtain
+from tests.hil.verdict.rig import calm_pair
 from tests.runs import play, scenario_file
 
 

@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import pytest
 
 from hil.agent.runaway import RunawayWatch
-from hil.files.read_bench import load_bench
+from hil.bench.read_bench import load_bench
 from tests.runs import FOUR
 
 

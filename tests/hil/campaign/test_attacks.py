@@ -14,7 +14,7 @@ from hil.campaign.script import CUT_OFF, DELAY_LEVELS, FULL, LOST, Script
 from hil.campaign.search import Leader, vary
 from hil.campaign.twin import registers
 from hil.campaign.waves import Plan, attack
-from hil.runs.certificates import obtain
+from hil.certificates.obtain import obtain
 from plant.dynamics import Simulator
 from synthesis.problem import LoadRange
 from synthesis.work import Work

@@ -17,9 +17,9 @@ from hil.campaign.link import Link
 from hil.campaign.script import CUT_OFF, FULL, LOST, Script
 from hil.emulator.stage import HEADROOM
 from hil.errors import BenchFailure
-from hil.files.read_scenario import load_scenario
-from hil.files.write_scenario import scenario_text
 from hil.runs.run import Options, run
+from hil.scenario.read_scenario import load_scenario
+from hil.scenario.write_scenario import scenario_text
 from hil.telemetry.folder import RunFolder
 from plant.dynamics import Simulator
 from tests.campaigns import bench, edited_bench, envelope_for, mixed_bench

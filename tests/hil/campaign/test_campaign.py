@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from hil.bench.read_bench import load_bench
 from hil.campaign.batch import simulate
 from hil.campaign.campaign import Settings, run_campaign
 from hil.campaign.export import to_scenario
@@ -16,9 +17,8 @@ from hil.campaign.script import CUT_OFF, LOST, Script
 from hil.campaign.tally import tally
 from hil.campaign.twin import envelope_of
 from hil.campaign.waves import Plan, attack
-from hil.files.read_bench import load_bench
-from hil.files.scenario import Fault
-from hil.runs.certificates import obtain
+from hil.certificates.obtain import obtain
+from hil.scenario.scenario import Fault
 from hil.workers import workers
 from plant.dynamics import Simulator
 from synthesis.work import Work

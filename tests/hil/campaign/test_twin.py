@@ -1,10 +1,10 @@
 import pytest
 import tomlkit
 
+from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
 from hil.campaign.twin import write_twin
-from hil.files.bench import Emulation
-from hil.files.read_bench import load_bench
+from hil.devices.spec import Emulation
 
 OWN = 'name = "inv1"\ndevice = "tcp://127.0.0.1:1502/1"'
 TEXT = (

@@ -3,12 +3,12 @@
 import asyncio
 from dataclasses import replace
 
+from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
 from hil.clock import Clock, VirtualLoop
 from hil.commission.session import Session
+from hil.devices.spec import Emulation
 from hil.emulator.emulator import Emulator
-from hil.files.bench import Emulation
-from hil.files.read_bench import load_bench
 
 
 class Rig:

@@ -4,8 +4,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from hil.files.read_bench import load_bench
-from hil.files.scenario import Fault
+from hil.bench.read_bench import load_bench
+from hil.scenario.scenario import Fault
 from tests.benches import bench_values, write_bench
 from tests.hil.commission.rig import Rig
 

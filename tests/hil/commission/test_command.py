@@ -4,12 +4,12 @@ import tomllib
 
 import pytest
 
+from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
 from hil.cli import main
 from hil.commission.advice import corrections
 from hil.commission.findings import Findings
 from hil.commission.fit import Estimate
-from hil.files.read_bench import load_bench
 from tests.benches import bench_values, write_bench
 from tests.runs import FOUR, as_hardware, background, bench_file, emulator, play, scenario_file
 from tests.support import droopguard, wait_until

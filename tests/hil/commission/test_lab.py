@@ -3,8 +3,8 @@
 import json
 import signal
 
+from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
-from hil.files.read_bench import load_bench
 from tests.benches import bench_values, write_bench
 from tests.hil.commission.test_command import pasted
 from tests.runs import background, emulator, scenario_file

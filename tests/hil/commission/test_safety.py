@@ -7,7 +7,7 @@ import pytest
 
 from hil.devices.device import SetPoint
 from hil.errors import BenchFailure, InputError
-from hil.files.scenario import Fault
+from hil.scenario.scenario import Fault
 from tests.benches import edited_bench
 from tests.hil.commission.rig import Rig
 

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import pytest
 
+from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
 from hil.clock import VirtualLoop
 from hil.commission.advice import corrections
 from hil.commission.report import Report
 from hil.commission.session import Session
-from hil.files.read_bench import load_bench
 from tests.hil.commission.rig import Rig
 from tests.hil.commission.standard import DELAY_S, Island, Standard
 

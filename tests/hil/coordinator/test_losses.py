@@ -8,14 +8,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
+from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES, SCENARIOS
 from hil.coordinator.losses import LossMinimiser, Report
 from hil.coordinator.losses_model import rest_model
 from hil.errors import BenchFailure
-from hil.files.read_bench import load_bench
-from hil.files.read_scenario import load_scenario
+from hil.runs.preflight import Options
 from hil.runs.run import run
-from hil.runs.setup import Options
+from hil.scenario.read_scenario import load_scenario
 from plant.grid import Grid, Line, Shunt
 from plant.powerflow import equilibrium, losses
 from tests.plant.grids import mixed

@@ -9,13 +9,14 @@ import subprocess
 import tty
 from contextlib import asynccontextmanager, suppress
 
+from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
 from hil.devices.connect import Devices
+from hil.devices.spec import DeviceSpec
 from hil.devices.sunspec.models import points as model_points
 from hil.devices.url import parse_url
 from hil.emulator.emulator import Emulator
-from hil.files.bench import Base, DeviceSpec
-from hil.files.read_bench import load_bench
+from hil.files.per_unit import Base
 from tests.support import ROOT, program, shared
 
 BASE = Base(100e3, 480, 60)

@@ -7,9 +7,9 @@ import pytest
 
 from hil.devices.connect import Devices
 from hil.devices.device import DeviceError, SetPoint
+from hil.devices.spec import DeviceSpec
 from hil.emulator.emulator import Emulator
-from hil.files.bench import DeviceSpec
-from hil.files.scenario import Fault
+from hil.scenario.scenario import Fault
 from tests.benches import edited_bench
 from tests.hil.devices.awkward import BASE, PATIENT_S, SunSpec, dumped, in_loop, write_map
 

@@ -4,13 +4,13 @@ import asyncio
 
 import pytest
 
+from hil.agent.assignment import Post
 from hil.agent.port import Port
-from hil.agent.post import Post
+from hil.bench.read_bench import load_bench
 from hil.clock import Clock, VirtualLoop
 from hil.emulator.emulator import Emulator
 from hil.errors import BenchFailure
-from hil.files.read_bench import load_bench
-from hil.files.scenario import Fault
+from hil.scenario.scenario import Fault
 from tests.benches import edited_bench
 from tests.hil.commission.rig import Rig
 from tests.runs import FOUR

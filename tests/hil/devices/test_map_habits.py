@@ -6,17 +6,17 @@ import re
 import pytest
 
 from hil.agent.arming import check_before_arming
-from hil.agent.post import Post
+from hil.agent.assignment import Post
+from hil.bench.read_bench import load_bench
+from hil.certificates.obtain import obtain
 from hil.clock import VirtualLoop
 from hil.devices.device import DeviceError, SetPoint
 from hil.devices.maps.read import load_map
 from hil.emulator.emulator import Emulator
 from hil.errors import BenchFailure, InputError
-from hil.files.read_bench import load_bench
-from hil.runs.certificates import obtain
 from tests.benches import edited_bench
 from tests.hil.devices.awkward import Awkward, SunSpec, in_loop, write_map
-from tests.hil.runs.rig import calm_pair
+from tests.hil.verdict.rig import calm_pair
 from tests.support import ROOT
 
 SAFE = SetPoint(45000, 16500)

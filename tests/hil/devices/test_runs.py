@@ -5,8 +5,8 @@ import itertools
 import struct
 from contextlib import AsyncExitStack
 
+from hil.bench.read_bench import load_bench
 from hil.emulator.emulator import Emulator
-from hil.files.read_bench import load_bench
 from hil.telemetry.folder import RunFolder
 from tests.benches import write_bench
 from tests.hil.devices.awkward import Awkward, in_loop

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import pytest
 
+from hil.agent.assignment import Post
 from hil.agent.port import Port
-from hil.agent.post import Post
 from hil.clock import Clock, VirtualLoop
 from hil.devices.device import DeviceError, SetPoint
 from hil.emulator.emulator import Emulator

@@ -10,7 +10,7 @@ from hil.clock import loop_factory
 from hil.devices.connect import Devices
 from hil.devices.device import DeviceError, SetPoint
 from hil.emulator.emulator import Emulator
-from hil.files.scenario import Fault, InverterSwitch
+from hil.scenario.scenario import Fault, InverterSwitch
 from tests.benches import edited_bench
 from tests.hil.devices.awkward import PATIENT_S, SWAPPED_MAP
 

@@ -13,7 +13,7 @@ from hil.devices.layout import Manners
 from hil.devices.url import parse_url
 from hil.emulator.emulator import Emulator
 from hil.errors import BenchFailure
-from hil.files.scenario import Fault
+from hil.scenario.scenario import Fault
 from tests.benches import edited_bench
 from tests.hil.devices.awkward import PATIENT_S, SWAPPED_MAP, in_loop, mbpoll, write_map
 from tests.support import ROOT

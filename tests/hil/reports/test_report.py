@@ -7,7 +7,7 @@ import pytest
 from hil.reports.report import write_report
 from hil.telemetry.folder import RunFolder
 from hil.telemetry.records import SafetyEvent
-from tests.hil.runs.rig import calm_pair
+from tests.hil.verdict.rig import calm_pair
 from tests.recordings import AWKWARD_NAMES, record, sample
 from tests.runs import scenario_file
 from tests.support import droopguard

@@ -2,7 +2,7 @@
 
 import pytest
 
-from hil.files.read_bench import load_bench
+from hil.bench.read_bench import load_bench
 from plant.powerflow import equilibrium
 from tests.benches import bench_values, write_bench
 from tests.runs import play, scenario_file

@@ -1,7 +1,7 @@
-from hil.files.read_bench import load_bench
-from hil.files.scenario import Scenario
-from hil.runs.certificates import obtain
-from hil.runs.setup import Options, set_up
+from hil.bench.read_bench import load_bench
+from hil.certificates.obtain import obtain
+from hil.runs.preflight import Options, set_up
+from hil.scenario.scenario import Scenario
 from tests.runs import FOUR, as_hardware
 
 

@@ -3,8 +3,8 @@
 from dataclasses import replace
 from functools import cache
 
+from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES as BUILT_IN
-from hil.files.read_bench import load_bench
 from synthesis.find import certify
 from synthesis.problem import Link
 from tests.synthesis.box.benches import gridkit, identical, idle, meshed, single, unloaded

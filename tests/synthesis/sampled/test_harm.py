@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from hil.files.read_bench import load_bench
-from hil.runs.certificates import obtain_filter
+from hil.bench.read_bench import load_bench
+from hil.certificates.obtain import obtain_filter
 from synthesis.sampled.loop import Loop
 from tests.runs import FOUR, play
 

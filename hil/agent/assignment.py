@@ -1,0 +1,84 @@
+"""An agent's orders: which inverter it guards, with what, and whether it may write."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from filter import Law, Measurement, make_law
+from filter.fixed import FixedBounds
+from hil.bench.bench import Bench
+from hil.devices.device import Reading, SetPoint
+from hil.files.per_unit import Base
+from plant.grid import Inverter
+from synthesis.check.proof import StateRange
+from synthesis.find import Certified
+
+
+def longest_delay_s(bench: Bench, certified: Certified | None) -> float | None:
+    """The delay that the filter counts on: the bench's, or more if the proof covers more. None for any."""
+    if certified is None or certified.proof.longest_cycle is None:
+        return None
+    link = bench.problem.link
+    return max(link.delay, certified.proof.longest_cycle - link.period)
+
+
+@dataclass(frozen=True)
+class Post:
+    bench: Bench
+    name: str
+    certified: Certified | None
+    """None with the filter off."""
+    armed: bool
+    device_delay_s: float = 0.0
+    """The part of the link's delay that is known to pass inside the device."""
+    phase_s: float = 0.0
+    """How long after each multiple of the period its cycle is due."""
+
+    @cached_property
+    def inverter(self) -> Inverter:
+        grid = self.bench.problem.grid
+        return grid.inverters[grid.index(self.name)]
+
+    @cached_property
+    def base(self) -> Base:
+        return self.bench.devices[self.name].base
+
+    @cached_property
+    def filter(self) -> str:
+        return self.certified.certificate.filter if self.certified else "off"
+
+    @cached_property
+    def longest_delay_s(self) -> float | None:
+        return longest_delay_s(self.bench, self.certified)
+
+    @cached_property
+    def proven(self) -> StateRange | None:
+        return self.certified.proof.ranges.get(self.name) if self.certified else None
+
+    def law(self) -> Law:
+        unit = self.inverter
+        if self.certified is None:
+            return FixedBounds(unit.p_range, unit.q_range)
+        if not unit.connected:
+            return FixedBounds((unit.p_set, unit.p_set), (unit.q_set, unit.q_set), "uncertified")
+        return make_law(self.certified.certificate, self.name)
+
+    def set_point(self, p: float, q: float) -> SetPoint:
+        return SetPoint(p * self.base.power_va, q * self.base.power_va)
+
+    def per_unit(self, reading: Reading) -> tuple[Measurement, float] | None:
+        """The measurement, and the current as a share of rated; None if the filter lacks a value."""
+        p_w, q_var, voltage_v, frequency_hz, current_a, angle = reading[:6]
+        if p_w is None or q_var is None or voltage_v is None or frequency_hz is None:
+            return None
+        if angle is None and self.filter == "paper":
+            return None
+        if not math.isfinite(p_w + q_var + voltage_v + frequency_hz + (current_a or 0.0) + (angle or 0.0)):
+            return None
+        base = self.base
+        v, p, q = voltage_v / base.voltage_v, p_w / base.power_va, q_var / base.power_va
+        current = math.hypot(p, q) / max(v, 1e-3) if current_a is None else abs(current_a) / base.current_a
+        omega = math.tau * (frequency_hz - base.frequency_hz)
+        return Measurement(v, omega, p, q, angle), current / self.inverter.rating

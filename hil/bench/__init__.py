@@ -1,0 +1,1 @@
+"""A bench, reading it, and network imports."""

@@ -1,0 +1,61 @@
+"""A bench, as read from its file."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from hil.devices.spec import DeviceSpec
+from hil.files.per_unit import Base
+from synthesis.problem import Problem
+
+
+@dataclass(frozen=True)
+class Safety:
+    """When an agent calls something a fault."""
+
+    command_ttl_s: float = 2.0
+    """A command is expired when the status that it answers is older than this."""
+    coordinator_timeout_s: float = 5.0
+    device_timeout_s: float = 0.5
+    """For one Modbus request."""
+    frozen_s: float = 2.0
+    """How long measurements may stay identical when they should have moved."""
+    recover_s: float = 0.5
+    """How long a device must be healthy before control resumes."""
+    status_period_s: float = 0.1
+    """The longest time between two status messages, if the link's period is not longer."""
+    longest_gap_s: float = 1.0
+    """A longer gap in the readings of hardware leaves a run without a verdict."""
+
+
+@dataclass(frozen=True)
+class Bench:
+    path: Path
+    base: Base
+    problem: Problem
+    devices: Mapping[str, DeviceSpec]
+    """By inverter name, in the order of `problem.grid.inverters`."""
+    safety: Safety = field(default_factory=Safety)
+    includes: tuple[Path, ...] = ()
+    """Other files that the bench names: a network, register maps."""
+    notes: tuple[str, ...] = ()
+    """What the user should be told about how the file was read."""
+
+    @property
+    def name(self) -> str:
+        return self.problem.name
+
+    @property
+    def hardware(self) -> tuple[str, ...]:
+        """Names of the inverters that are not emulated."""
+        return tuple(name for name, spec in self.devices.items() if spec.url is not None)
+
+    @property
+    def longest_gap_s(self) -> float:
+        return self.safety.longest_gap_s
+
+    def hertz(self, omega: float) -> float:
+        return self.base.frequency_hz + omega / math.tau

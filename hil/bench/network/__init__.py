@@ -1,0 +1,44 @@
+"""Networks from pandapower JSON and MATPOWER files. Both are read as data: nothing in them is run."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from hil.bench.network.imported import ImportedNetwork, Unreadable
+from hil.bench.network.matpower import read_matpower
+from hil.bench.network.pandapower import read_pandapower
+from hil.errors import InputError
+from hil.files.limits import MOST_NETWORK_BYTES
+from hil.files.text import open_text
+
+__all__ = ["ImportedNetwork", "read_network"]
+
+_READERS = {".json": read_pandapower, ".m": read_matpower}
+
+
+def read_network(path: Path, power_va: float, frequency_hz: float | None) -> ImportedNetwork:
+    """The network without its outside grid, in per unit of `power_va` and of each bus's own voltage.
+
+    A file that states another frequency than `frequency_hz` is refused; None accepts any.
+    """
+    reader = _READERS.get(path.suffix.lower())
+    if reader is None:
+        raise InputError(
+            f"{path}: a network must be a pandapower .json or a MATPOWER .m file. "
+            "Save it with pandapower.to_json, or with MATPOWER's savecase"
+        )
+    # Old cases have comments in a Windows code page. Only names and comments can hold such letters.
+    with open_text(path, MOST_NETWORK_BYTES) as file:
+        text = file.read()
+    try:
+        network = reader(text, power_va)
+    except Unreadable as error:
+        raise InputError(f"{path}: {error}") from None
+    except (ArithmeticError, RecursionError):
+        raise InputError(f"{path}: a value is too large, too small or nested too deeply") from None
+    if frequency_hz and network.frequency_hz and frequency_hz != network.frequency_hz:
+        raise InputError(
+            f"{path}: f_hz is {network.frequency_hz:g}, but the bench's frequency_hz is {frequency_hz:g}. "
+            "Reactances hold at one frequency only, so make the two agree"
+        )
+    return network

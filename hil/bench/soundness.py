@@ -1,0 +1,176 @@
+"""Whether a bench makes sense as a whole: one network, with a resting state inside its limits."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hil.bench.read_inverter import Entry
+from hil.bench.read_wiring import Wiring
+from hil.devices.url import SerialLine, parse_url
+from hil.files.names import list_buses
+from hil.files.table import Table
+from plant.grid import Grid, GridError
+from plant.powerflow import OperatingPoint, complete_set_points, equilibrium
+from synthesis.problem import Limits
+
+_SET_POINT_DECIMALS = 10
+"""The power flow's last digits differ between machines."""
+_STIFFEST_DROOP = 0.0005
+"""Of nominal frequency, at rated power."""
+
+
+def check_distinct(entries: Sequence[Entry]) -> None:
+    names: set[str] = set()
+    devices: dict[object, str] = {}
+    for entry in entries:
+        name, url = entry.unit.name, entry.device.url
+        if name.casefold() in names:
+            raise entry.table.error("name", "is used twice (case does not count). Rename one of the two.")
+        names.add(name.casefold())
+        if url is not None and (owner := devices.setdefault(_address(url), name)) != name:
+            raise entry.table.error(
+                "device", f"is the same as inverter {owner}'s. Give each its own address or unit id."
+            )
+
+
+def _address(url: str) -> tuple[object, int]:
+    link, unit = parse_url(url)
+    return os.path.realpath(link.path) if isinstance(link, SerialLine) else link, unit
+
+
+def check_topology(top: Table, entries: Sequence[Entry], wiring: Wiring, grid: Grid) -> list[str]:
+    """Returns notes on what is allowed but may surprise."""
+    buses = wiring.buses or {entries[0].unit.bus}
+    for table, bus in [*((entry.table, entry.unit.bus) for entry in entries), *wiring.placed]:
+        if bus not in buses:
+            raise table.error(
+                "bus",
+                f"is {bus}, an unknown bus: no line reaches it. The network has {list_buses(buses)}. "
+                "Correct the number, or add a line.",
+            )
+    closed = replace(grid, lines=tuple(replace(line, closed=True) for line in grid.lines))
+    for island in closed.islands():
+        if not any(unit.bus in island for unit in grid.inverters):
+            raise top.error(
+                "",
+                f"the island of {list_buses(island)} has no inverter. Join it to the rest with a line, "
+                "or remove it.",
+            )
+    feeding = [unit for unit in grid.inverters if unit.connected]
+    if not feeding:
+        raise top.error("", "every inverter has connected = false. Connect at least one.")
+    live = _one_island(top, grid, {unit.bus: unit.name for unit in feeding})
+    _one_island(top, closed, {unit.bus: unit.name for unit in grid.inverters})
+    dead = {load.bus for load in grid.loads if load.power} - live
+    return [f"Open lines leave the load on {list_buses(dead)} unfed at the start."] if dead else []
+
+
+def doubt_droops(grid: Grid, nominal_hz: float) -> list[str]:
+    """A percentage that was entered as a share makes a droop hundreds of times too stiff."""
+    return [
+        f"{unit.name}'s droop_p of {unit.droop_p:g} rad/s per pu drops only {drop_hz:.2g} Hz at its rating. "
+        f"A droop of 1% would be {0.01 * math.tau * nominal_hz / unit.rating:.3g}."
+        for unit in grid.inverters
+        if (drop_hz := unit.droop_p * unit.rating / math.tau) < _STIFFEST_DROOP * nominal_hz
+    ]
+
+
+def _one_island(top: Table, grid: Grid, sources: dict[int, str]) -> set[int]:
+    fed = [island for island in grid.islands() if island & sources.keys()]
+    if len(fed) > 1:
+        one, other = (f"{sources[min(part & sources.keys())]} ({list_buses(part)})" for part in fed[:2])
+        raise top.error(
+            "",
+            f"inverters {one} and {other} stand on separate islands. Join them with a closed line, or write "
+            "one bench for each island.",
+        )
+    return fed[0]
+
+
+def settle(top: Table, entries: Sequence[Entry], grid: Grid) -> tuple[Grid, OperatingPoint]:
+    """The grid with every set-point filled in, and the state in which it rests."""
+    free_p = {entry.unit.name for entry in entries if entry.free_p}
+    free_q = {entry.unit.name for entry in entries if entry.free_q}
+    _check_ranges(entries, grid, solved=False)
+    try:
+        with np.errstate(all="ignore"):
+            if free_p or free_q:
+                grid = _tidy(complete_set_points(grid, free_p, free_q), entries)
+            point = equilibrium(grid)
+    except GridError as error:
+        load = abs(sum(load.power for load in grid.loads))
+        rating = sum(unit.rating for unit in grid.inverters if unit.connected)
+        raise top.error(
+            "",
+            f"{error}. The loads total {load:.4g} pu and the ratings {rating:.4g} pu. Check the units of "
+            "loads and impedances, or lower the loads.",
+        ) from None
+    _check_ranges(entries, grid, solved=True)
+    return grid, point
+
+
+def _tidy(grid: Grid, entries: Sequence[Entry]) -> Grid:
+    inverters = tuple(
+        replace(
+            unit,
+            p_set=round(unit.p_set, _SET_POINT_DECIMALS) + 0.0 if entry.free_p else unit.p_set,
+            q_set=round(unit.q_set, _SET_POINT_DECIMALS) + 0.0 if entry.free_q else unit.q_set,
+        )
+        for unit, entry in zip(grid.inverters, entries, strict=True)
+    )
+    return replace(grid, inverters=inverters)
+
+
+def _check_ranges(entries: Sequence[Entry], grid: Grid, *, solved: bool) -> None:
+    for entry, unit in zip(entries, grid.inverters, strict=True):
+        channels = (
+            ("p", entry.free_p, unit.p_set, unit.p_range),
+            ("q", entry.free_q, unit.q_set, unit.q_range),
+        )
+        for stem, free, value, (low, high) in channels:
+            if free == solved and not low <= value <= high:
+                found = f"{stem}_set is left out, and the power flow gives" if free else f"{stem}_set is"
+                raise entry.table.error(
+                    "",
+                    f"{found} {value:.4g} pu, outside its set-point range of {low:.4g} to {high:.4g} pu. "
+                    f"Give a {stem}_set_pu inside it, or change the rating or {stem}_range_pu.",
+                )
+
+
+def check_operating_point(
+    table: Table, grid: Grid, point: OperatingPoint, limits: Limits, nominal_hz: float
+) -> None:
+    """`table` is [limits]."""
+
+    def require(what: str, value: float, band: Sequence[float], unit: str, remedy: str) -> None:
+        if not band[0] <= value <= band[1]:
+            raise table.error(
+                "",
+                f"the operating point is outside the limits: at rest, {what} is {value:.5g} {unit}, against "
+                f"{band[0]:.5g} to {band[1]:.5g}. Change {remedy}, or widen the limit.",
+            )
+
+    rest_hz, *band_hz = (nominal_hz + omega / math.tau for omega in (point.omega, *limits.omega))
+    require("the frequency", rest_hz, band_hz, "Hz", "the P set-points so that they add up to the load")
+    for index, unit in enumerate(grid.inverters):
+        if unit.connected:
+            v = float(point.v[index])
+            current = math.hypot(point.p[index], point.q[index]) / v / unit.rating
+            require(f"the voltage of {unit.name}", v, limits.voltage, "pu", "the Q set-points or the loads")
+            require(f"the current of {unit.name}", current, (0, limits.current), "pu", "set-points or loads")
+            if past := unit.past_limiter(float(point.p[index]), float(point.q[index])):
+                raise table.error(
+                    "",
+                    f"the operating point is outside the model: at rest, {unit.name}'s {past}. "
+                    "Change set-points or loads, or correct that limit.",
+                )
+            if limits.angle is not None:
+                band = (-limits.angle, limits.angle)
+                require(
+                    f"the angle of {unit.name}", float(point.angle[index]), band, "rad", "the P set-points"
+                )

@@ -1,0 +1,1 @@
+"""Gets a bench its proof, and says what that covers and permits."""

@@ -1,0 +1,149 @@
+"""Gets a bench its certificate: from a file, from the cache, or by search. Each is checked every time."""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import sys
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
+from pathlib import Path
+from typing import Any, Literal
+
+from threadpoolctl import threadpool_limits
+
+import synthesis
+from filter import Certificate, CertificateError
+from filter.certificate import FilterName
+from hil.bench.bench import Bench
+from hil.errors import Disproved, InputError
+from hil.files.output import write_file
+from hil.files.text import read_text
+from hil.telemetry.text import warn
+from synthesis.check import FalseCertificate, check
+from synthesis.find import Certified, Choice, certify, choose
+from synthesis.problem import NoCertificate, Problem
+from synthesis.work import Work
+
+FilterChoice = Choice | Literal["off"]
+MOST_CERTIFICATE_BYTES = 256 * 2**20
+
+
+def obtain(
+    bench: Bench, choice: FilterChoice, path: Path | None = None, work: Work | None = None
+) -> Certified | None:
+    """None stands for no filter."""
+    if path is not None:
+        certificate = read_certificate(path)
+        if choice not in ("auto", certificate.filter):
+            raise InputError(f"{path} is a {certificate.filter} certificate, but --filter is {choice}")
+        return verify(bench, certificate, path)
+    return None if choice == "off" else obtain_filter(bench, choice, work)
+
+
+def obtain_filter(bench: Bench, choice: Choice, work: Work | None = None) -> Certified:
+    def find(name: FilterName) -> Certified:
+        return cached(bench.problem, name) or _search(bench.problem, name, work)
+
+    try:
+        return choose(choice, find, emulated=not bench.hardware)
+    except NoCertificate as error:
+        raise InputError(f"{bench.path}: no certificate was found: {error}") from None
+
+
+def read_certificate(path: Path) -> Certificate:
+    try:
+        return Certificate.from_json(read_text(path, MOST_CERTIFICATE_BYTES))
+    except CertificateError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def verify(bench: Bench, certificate: Certificate, path: Path) -> Certified:
+    """The result carries the checker's claims, whatever the file said."""
+    foreign = certificate.fingerprint != bench.problem.fingerprint()
+    origin = (
+        f"was made for another bench than {bench.path}, or for another version of it ({certificate.bench!r})"
+    )
+    try:
+        proof = check(bench.problem, certificate)
+    except FalseCertificate as error:
+        raise Disproved(f"{path} is not proven: {error}" + (f"\nIt {origin}." if foreign else "")) from None
+    if foreign:
+        raise Disproved(f"{path} {origin}. `droopguard synth --from` carries over what still holds.")
+    if certificate.filter == "sampled":
+        certificate = replace(certificate, data=_vetted(bench.problem, certificate, path))
+    return Certified(replace(certificate, claims=proof.claims), proof, f"it is the filter of {path.name}")
+
+
+def _vetted(problem: Problem, certificate: Certificate, path: Path) -> Mapping[str, Any]:
+    """The checker cannot prove a guard, so one from a file is tried on the bench again, once."""
+    from synthesis.sampled import outdated, vet
+
+    found = cached(problem, "sampled")
+    if found and found.certificate.data == certificate.data:
+        return certificate.data
+    digest = hashlib.sha256(certificate.to_json().encode()).hexdigest()[:32]
+    kept = _cache_path(problem, "sampled").with_suffix(f".{digest}.tried")
+    try:
+        check(problem, tried := read_certificate(kept))
+    except (InputError, FalseCertificate):
+        try:
+            with threadpool_limits(1):
+                tried = replace(certificate, data=vet(problem, certificate.data, Work()))
+        except FalseCertificate as error:
+            raise Disproved(f"{path} is refused: {error}") from None
+        _keep(kept, tried.to_json())
+    if advice := outdated(tried.data):
+        warn(f"{path} {advice}")
+    return tried.data
+
+
+def cached(problem: Problem, name: FilterName) -> Certified | None:
+    path = _cache_path(problem, name)
+    try:
+        certificate = replace(read_certificate(path), bench=problem.name, fingerprint=problem.fingerprint())
+        proof = check(problem, certificate)
+    except (InputError, FalseCertificate):
+        return None
+    if certificate.filter != name:
+        return None
+    return Certified(replace(certificate, claims=proof.claims), proof, "it was asked for")
+
+
+def _search(problem: Problem, name: FilterName, work: Work | None) -> Certified:
+    """A refusal is kept too, or `auto` would seek its reasons again before every run under `box`."""
+    path = _cache_path(problem, name)
+    refusal = path.with_suffix(".refused")
+    with suppress(InputError):
+        raise NoCertificate(read_text(refusal, MOST_CERTIFICATE_BYTES))
+    try:
+        with threadpool_limits(1):
+            certified = certify(problem, name, work)
+    except NoCertificate as error:
+        _keep(refusal, str(error))
+        raise
+    _keep(path, certified.certificate.to_json())
+    return certified
+
+
+def _keep(path: Path, text: str) -> None:
+    try:
+        write_file(path, text)
+    except InputError as error:
+        print(f"note: the search is not cached: {error}. DROOPGUARD_CACHE names the folder.", file=sys.stderr)
+
+
+def _cache_path(problem: Problem, name: FilterName) -> Path:
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    folder = Path(os.environ.get("DROOPGUARD_CACHE") or Path(home) / "droopguard")
+    return folder / f"{name}-{problem.fingerprint()[:32]}-{_search_digest()}.json"
+
+
+@cache
+def _search_digest() -> str:
+    """So that a release with a better search does not go on using what an older one found."""
+    search = Path(synthesis.__file__).parent
+    sources = [path for part in (search, search.with_name("filter")) for path in sorted(part.rglob("*.py"))]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]

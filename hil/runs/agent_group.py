@@ -1,0 +1,116 @@
+"""Agents and their background tasks, from the first check to the safe set-point at the end."""
+
+from __future__ import annotations
+
+import asyncio
+import math
+from collections.abc import Awaitable, Coroutine, Iterable
+from typing import Any
+
+from hil.agent.agent import Agent
+from hil.clock import Clock
+from hil.errors import BenchFailure
+from hil.telemetry.summary import Commands
+
+
+async def all_of(steps: Iterable[Awaitable[None]]) -> None:
+    """Lets every step end before the first error is raised, so that none is left half done."""
+    for outcome in await asyncio.gather(*steps, return_exceptions=True):
+        if isinstance(outcome, BaseException):
+            raise outcome
+
+
+class Crew:
+    def __init__(self, clock: Clock, end_s: float = math.inf) -> None:
+        self.agents: dict[str, Agent] = {}
+        self.failures: list[str] = []
+        self.bug: BaseException | None = None
+        """An exception that nobody foresaw. It is raised once the inverters are safe."""
+        self._clock, self._end_s = clock, end_s
+        self._loops: list[asyncio.Task[None]] = []
+        self._helpers: list[asyncio.Task[None]] = []
+        self._halted = asyncio.Event()
+
+    @property
+    def halted(self) -> bool:
+        return self._halted.is_set()
+
+    def start(self) -> None:
+        self._loops = [self._watched(agent.run(self._going)) for agent in self.agents.values()]
+
+    def spawn(self, work: Coroutine[Any, Any, None]) -> None:
+        """Runs beside the agents until they stop. If it fails, they stop."""
+        self._helpers.append(self._watched(work))
+
+    def halt(self, reason: str | None = None) -> None:
+        if reason and reason not in self.failures:
+            self.failures.append(reason)
+        self._halted.set()
+
+    async def wait_until(self, time_s: float) -> None:
+        """Returns early if the crew is halted."""
+        try:
+            async with asyncio.timeout(None if math.isinf(time_s) else time_s - self._clock.now()):
+                await self._halted.wait()
+        except TimeoutError:
+            return
+
+    async def unless_halted(self, work: Coroutine[Any, Any, None]) -> bool:
+        """Does `work`, but gives it up at a halt. Returns whether the crew may go on."""
+        doing, halting = asyncio.create_task(work), asyncio.create_task(self._halted.wait())
+        try:
+            await asyncio.wait((doing, halting), return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            doing.cancel()
+            halting.cancel()
+            await asyncio.gather(doing, halting, return_exceptions=True)
+        if not self.halted:
+            doing.result()
+        return not self.halted
+
+    async def stop(self) -> None:
+        """Ends the loops between two cycles, so that no request is cut short."""
+        self._end_s = min(self._end_s, self._clock.now())
+        for agent, loop in zip(self.agents.values(), self._loops, strict=False):
+            if not self._going(agent.resting_until_s):
+                loop.cancel()
+        for task in self._helpers:
+            task.cancel()
+        await asyncio.gather(*self._loops, *self._helpers, return_exceptions=True)
+
+    async def leave(self) -> None:
+        await self.stop()
+        for outcome in await asyncio.gather(
+            *(agent.leave() for agent in self.agents.values()), return_exceptions=True
+        ):
+            if isinstance(outcome, BaseException):
+                self._failed(outcome)
+            elif outcome:
+                self.failures.append(outcome)
+
+    def commands(self) -> Commands:
+        tallies = [agent.supervisor.tally for agent in self.agents.values()]
+        return Commands(
+            total=sum(tally.total for tally in tallies),
+            modified=sum(tally.modified for tally in tallies),
+            refused=sum(tally.refused for tally in tallies),
+        )
+
+    def _going(self, time_s: float) -> bool:
+        return time_s <= self._end_s + 1e-9
+
+    def _watched(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
+        def ended(task: asyncio.Task[None]) -> None:
+            if not task.cancelled() and (error := task.exception()):
+                self._failed(error)
+
+        task = asyncio.create_task(work)
+        task.add_done_callback(ended)
+        return task
+
+    def _failed(self, error: BaseException) -> None:
+        if isinstance(error, BenchFailure):
+            self.halt(str(error))
+        else:
+            self.bug = self.bug or error
+            self.halt(f"an internal error stopped the run ({error!r})")

@@ -1,0 +1,59 @@
+"""Gives each agent of a run its device and its bus."""
+
+from __future__ import annotations
+
+from contextlib import AsyncExitStack
+from dataclasses import replace
+
+from hil.devices.connect import Devices
+from hil.devices.device import Device
+from hil.emulator.plant_process import PlantProcess
+from hil.emulator.scripted_plant import Plant
+from hil.errors import InputError
+from hil.messaging.address import BrokerAddress
+from hil.messaging.bus import Bus
+from hil.messaging.memory import MemoryBroker
+from hil.messaging.mqtt import MqttBus
+from hil.runs.preflight import Setup
+
+
+class Buses:
+    """Without a broker, messages stay inside the process."""
+
+    def __init__(self, broker: BrokerAddress | None) -> None:
+        self._broker, self._memory = broker, MemoryBroker()
+
+    def for_agent(self) -> Bus:
+        return self._memory.client() if self._broker is None else MqttBus(self._broker)
+
+    def for_coordinator(self) -> Bus:
+        return self._memory.client() if self._broker is None else MqttBus(self._broker.for_coordinator())
+
+
+async def open_devices(
+    setup: Setup, plant: Plant | PlantProcess | None, stack: AsyncExitStack
+) -> dict[str, Device]:
+    """`stack` closes the servers and the links."""
+    bench, fine = setup.bench, setup.filter == "paper"
+    if isinstance(plant, Plant) and setup.options.clock == "virtual":
+        return {name: plant.emulator.device(name, fine=fine) for name in setup.inverters}
+    urls = await stack.enter_async_context(plant.serve()) if plant else _remote_urls(setup)
+    pool = await stack.enter_async_context(Devices(bench.safety.device_timeout_s))
+    ratings_va = {unit.name: unit.rating * bench.base.power_va for unit in bench.problem.grid.inverters}
+    return {
+        name: pool.open(bench.devices[name], ratings_va[name], urls.get(name), fine=fine)
+        for name in setup.inverters
+    }
+
+
+def _remote_urls(setup: Setup) -> dict[str, str]:
+    """`droopguard emulate` serves inverter i as unit 1 on its port plus i."""
+    first, urls = setup.options.emulator, {}
+    for name in setup.inverters:
+        if first is not None and name not in setup.bench.hardware:
+            if setup.bench.devices[name].emulation.transport == "rtu":
+                raise InputError(
+                    f"{name} is emulated on a serial line: give --device the URL that emulate printed"
+                )
+            urls[name] = replace(first, port=first.port + setup.bench.problem.grid.index(name)).url(1)
+    return urls

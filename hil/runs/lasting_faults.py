@@ -1,0 +1,63 @@
+"""Finds what was still wrong with the bench when a run ended, and that its scenario did not ask for."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable
+
+from hil.runs.agent_group import Crew
+from hil.runs.preflight import Setup
+from hil.scenario.scenario import Dispatch, Fault, InverterSwitch
+
+_DELIVERY_S = 2.0
+"""A command this much older than the run's end should have arrived."""
+
+
+def overdue(setup: Setup, age_s: float) -> bool:
+    return age_s > _DELIVERY_S + 2 * setup.bench.problem.link.period
+
+
+def leftovers(
+    setup: Setup,
+    upsets: Iterable[Fault | InverterSwitch],
+    crew: Crew,
+    undelivered: Collection[str],
+    end_s: float,
+) -> list[str]:
+    scenario = setup.scenario
+    upset = {unit.name for unit in setup.bench.problem.grid.inverters if not unit.connected}
+    for event in upsets:
+        if isinstance(event, InverterSwitch):
+            upset.add(event.inverter)
+        else:
+            upset.update(crew.agents if event.kind == "coordinator" else event.inverters)
+    sent_s = {
+        name: event.at_s
+        for event in scenario.events
+        if isinstance(event, Dispatch)
+        for name in event.inverters
+    }
+    # A coordinator of the user's own may leave when it likes.
+    excused = set() if sent_s or scenario.coordinator == "losses" else {"coordinator"}
+    by_reason: dict[str, list[str]] = {}
+    for name, agent in crew.agents.items():
+        faults = agent.supervisor.faults
+        reasons = [
+            faults[cause][0]
+            for cause in faults
+            if cause == "stop" or (name not in upset and cause not in excused)
+        ]
+        late = overdue(setup, end_s - sent_s.get(name, end_s))
+        if name in undelivered and late and name not in upset and not reasons:
+            reasons.append("its last command never arrived; check the broker's access rules")
+        for reason in reasons:
+            by_reason.setdefault(reason, []).append(name)
+    found = [
+        f"the run ended with a fault at {', '.join(names)} ({reason})" for reason, names in by_reason.items()
+    ]
+    if scenario.coordinator == "external" and not setup.options.alone and not crew.commands()["total"]:
+        found.append("no command from the external coordinator was accepted")
+    elif scenario.coordinator == "losses" and not found and not crew.commands()["total"]:
+        found.append("no command from the loss minimiser was accepted")
+    elif not found and set(undelivered) - upset and not crew.commands()["total"]:
+        found.append("it ended before any of its commands had arrived")
+    return found

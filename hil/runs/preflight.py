@@ -1,0 +1,169 @@
+"""Everything about a run that is settled, and can be refused, before any socket opens."""
+
+from __future__ import annotations
+
+import math
+import secrets
+import shlex
+import time
+import unicodedata
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+
+from hil.bench.bench import Bench
+from hil.certificates.coverage import Coverage, Departure
+from hil.certificates.obtain import FilterChoice, obtain
+from hil.certificates.permission import require_consent, timing_warnings
+from hil.clock import ClockName
+from hil.devices.url import Socket
+from hil.errors import InputError
+from hil.files.table import show, suggest
+from hil.host import refuse_on_windows
+from hil.messaging.address import BrokerAddress
+from hil.scenario.scenario import Scenario
+from hil.telemetry.influx import InfluxTarget
+from hil.telemetry.manifest import LimitValues, Manifest
+from hil.telemetry.summary import FORMAT
+from synthesis.find import Certified
+from synthesis.work import Work
+
+_MOST_ON_WINDOWS = 100
+"""Its `select` watches 512 sockets, and an emulated inverter with its agent takes five."""
+
+
+@dataclass(frozen=True)
+class Options:
+    out: Path | None = None
+    clock: ClockName = "real"
+    filter: FilterChoice = "auto"
+    certificate: Path | None = None
+    arm: bool = False
+    allow_unfiltered: bool = False
+    broker: BrokerAddress | None = None
+    influx: InfluxTarget | None = None
+    run_id: str | None = None
+    alone: str | None = None
+    """Run this inverter's agent and nothing else: no plant, no coordinator."""
+    emulator: Socket | None = None
+    """Where `droopguard emulate` listens, for an agent that runs alone."""
+
+
+@dataclass(frozen=True)
+class Setup:
+    bench: Bench
+    scenario: Scenario
+    options: Options
+    certified: Certified | None
+    coverage: Coverage | None = None
+    departures: tuple[Departure, ...] = ()
+    warnings: list[str] = field(default_factory=list)
+
+    @property
+    def filter(self) -> str:
+        return self.certified.certificate.filter if self.certified else "off"
+
+    @property
+    def filter_reason(self) -> str:
+        return self.certified.reason if self.certified else "it was asked for"
+
+    @property
+    def inverters(self) -> list[str]:
+        """Those whose agents run here."""
+        return [self.options.alone] if self.options.alone else list(self.bench.devices)
+
+    @property
+    def hardware(self) -> list[str]:
+        return [name for name in self.inverters if name in self.bench.hardware]
+
+    @property
+    def open_ended(self) -> bool:
+        return math.isinf(self.scenario.duration_s)
+
+    def armed(self, name: str) -> bool:
+        return self.options.arm or name not in self.bench.hardware
+
+    def manifest(self) -> Manifest:
+        bench, options = self.bench, self.options
+        limits, link = bench.problem.limits, bench.problem.link
+        guard = "--certificate certificate.json" if self.certified else "--filter off"
+        command = f"run bench.toml scenario.toml --clock {options.clock}"
+        if options.alone:
+            command = f"agent bench.toml {shlex.quote(options.alone)} --broker {options.broker}"
+        return Manifest(
+            format=FORMAT,
+            version=version("droopguard"),
+            run=options.run_id or f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}",
+            started_unix_s=time.time(),
+            bench=bench.name,
+            scenario=self.scenario.path.stem if self.scenario.path else "",
+            inverters=self.inverters,
+            hardware=self.hardware,
+            armed=options.arm,
+            clock=options.clock,
+            filter=self.filter,
+            filter_reason=self.filter_reason,
+            limits=LimitValues(
+                voltage_pu=list(limits.voltage),
+                frequency_hz=[round(bench.hertz(omega), 9) for omega in limits.omega],
+                current_pu=limits.current,
+            ),
+            period_s=link.period,
+            delay_s=link.delay,
+            duration_s=0.0 if self.open_ended else self.scenario.duration_s,
+            # --arm is left out on purpose: a pasted line must never write to hardware.
+            repeat=f"droopguard {command} {guard}",
+            notes=[*bench.notes, *self.warnings],
+        )
+
+
+def known_inverter(bench: Bench, name: str) -> str:
+    """The name as the bench spells it."""
+    name = unicodedata.normalize("NFC", name)
+    if name not in bench.devices:
+        raise InputError(f"{bench.path} has no inverter {show(name)}. {suggest(name, bench.devices)}")
+    return name
+
+
+def set_up(bench: Bench, scenario: Scenario, options: Options, work: Work | None = None) -> Setup:
+    # --arm is judged alike on an emulated bench, so that a rehearsal meets the same refusals.
+    require_consent(options.filter == "off", options.arm, options.allow_unfiltered)
+    if options.clock == "virtual" and bench.hardware:
+        raise InputError(
+            f"{bench.path}: {bench.hardware[0]} is hardware, which cannot run on --clock virtual"
+        )
+    if options.clock == "virtual" and options.broker is not None:
+        raise InputError("--broker needs --clock real: the virtual clock opens no socket")
+    if options.clock == "real" and not options.alone and len(bench.devices) > _MOST_ON_WINDOWS:
+        refuse_on_windows(
+            f"a real-clock run of more than {_MOST_ON_WINDOWS} inverters",
+            "Use --clock virtual, or one `droopguard agent` for each.",
+        )
+    certified = obtain(bench, options.filter, options.certificate, work)
+    warnings = timing_warnings(bench, certified, options.arm)
+    departures = [Departure(0.0, "timing", warning) for warning in warnings]
+    if (
+        bench.hardware
+        and options.filter == "auto"
+        and certified
+        and certified.certificate.filter == "sampled"
+    ):
+        warnings.append(
+            f"{options.certificate} holds the filter sampled, whose feedback can drive a swing on a device "
+            "slower than the bench says. Run `droopguard synth` again: hardware gets ramp, or else box"
+        )
+    if 0 < len(bench.hardware) < len(bench.devices):
+        if certified and certified.certificate.filter == "paper":
+            raise InputError(
+                "--filter paper cannot mix real and emulated inverters: they share no reference angle"
+            )
+        warnings.append(
+            "real and emulated inverters share no wire. Each real one has an emulated twin that follows its "
+            "set-points; the certificate covers the real ones only if their own circuit is the bench's"
+        )
+        departures.append(Departure(0.0, "mixed", warnings[-1]))
+    if certified is None:
+        return Setup(bench, scenario, options, None, warnings=warnings)
+    coverage = Coverage(bench, certified, work)
+    departures += [*coverage.at_start(), *filter(None, map(coverage.after, scenario.events))]
+    return Setup(bench, scenario, options, certified, coverage, tuple(departures), warnings)

@@ -1,0 +1,95 @@
+"""The coordinator as a process of its own."""
+
+from __future__ import annotations
+
+import asyncio
+import itertools
+from collections.abc import Callable
+
+from hil.bench.bench import Bench
+from hil.clock import Clock
+from hil.coordinator.coordinator import Coordinator
+from hil.coordinator.dispatcher import Dispatcher
+from hil.errors import BenchFailure
+from hil.messaging.address import BrokerAddress
+from hil.messaging.mqtt import MqttBus
+from hil.runs.agent_group import Crew
+from hil.scenario.scenario import Dispatch, Scenario
+from hil.signals import on_signals
+
+_POLL_S = 0.02
+_LAST_WORD_S = 2.0
+
+
+async def coordinate(
+    bench: Bench,
+    scenario: Scenario,
+    broker: BrokerAddress,
+    wait_s: float,
+    repeat: bool,
+    say: Callable[[str], None],
+) -> None:
+    clock, bus = Clock(), MqttBus(broker)
+    crew, coordinator = Crew(clock), Coordinator(bench, scenario, bus, clock, real_time=True)
+    dispatcher = coordinator.dispatcher
+    with on_signals(lambda name: crew.halt(None if repeat else f"{name} stopped the scenario")):
+        try:
+            await bus.open()
+            clock.start()
+            say(f"Waiting for the agents of {bench.name} at {broker}")
+            await _gather(bench, scenario, dispatcher, crew, clock, wait_s)
+            clock.start()
+            crew.spawn(coordinator.keep_alive())
+            crew.spawn(_report_comings(dispatcher, say))
+            for lap in itertools.count() if repeat else (0,):
+                if crew.halted:
+                    break
+                if lap == 0 or scenario.coordinator == "scenario":
+                    crew.spawn(coordinator.command(lap * scenario.duration_s))
+                await crew.wait_until((lap + 1) * scenario.duration_s)
+            await _until(lambda: not dispatcher.undelivered, crew, clock, _LAST_WORD_S)
+            if dispatcher.undelivered and not crew.halted:
+                crew.halt(f"the last command to {', '.join(dispatcher.undelivered)} was never taken")
+        finally:
+            await crew.stop()
+            await bus.close()
+    if crew.bug:
+        raise crew.bug
+    if crew.failures:
+        raise BenchFailure("; ".join(crew.failures))
+    say("The scenario is played. The agents and the emulator give the verdict.")
+
+
+async def _gather(
+    bench: Bench, scenario: Scenario, dispatcher: Dispatcher, crew: Crew, clock: Clock, wait_s: float
+) -> None:
+    """Waits for the agents that the scenario commands; the loss minimiser starts with the first."""
+    wanted = {name for event in scenario.events if isinstance(event, Dispatch) for name in event.inverters}
+    wanted &= {unit.name for unit in bench.problem.grid.inverters if unit.connected}
+
+    def present() -> set[str]:
+        return {name for name in dispatcher.online if dispatcher.status(name)}
+
+    if not await _until(lambda: bool(present()) and wanted <= present(), crew, clock, wait_s):
+        absent = sorted(wanted - present()) or bench.devices
+        crew.halt(f"after {wait_s:g} s there is no agent for {', '.join(absent)}")
+
+
+async def _until(condition: Callable[[], bool], crew: Crew, clock: Clock, most_s: float) -> bool:
+    """False if time ran out."""
+    end_s = clock.now() + most_s
+    while not condition() and not crew.halted:
+        if clock.now() > end_s:
+            return False
+        await asyncio.sleep(_POLL_S)
+    return True
+
+
+async def _report_comings(dispatcher: Dispatcher, say: Callable[[str], None]) -> None:
+    known: set[str] = set()
+    while True:
+        online = dispatcher.online
+        for name in sorted(online ^ known):
+            say(f"{name} is {'online' if name in online else 'offline'}")
+        known = online
+        await asyncio.sleep(5 * _POLL_S)

@@ -1,0 +1,1 @@
+"""A scenario, and reading and writing it."""

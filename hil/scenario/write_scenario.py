@@ -1,0 +1,75 @@
+"""Writes a scenario as a file that reads back to the same values, to the last bit."""
+
+from __future__ import annotations
+
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import asdict
+
+from hil.bench.bench import Bench
+from hil.files.table import FORMAT
+from hil.scenario.read_disturbances import AMOUNTS, lines_between
+from hil.scenario.scenario import (
+    Dispatch,
+    Event,
+    Expectations,
+    InverterSwitch,
+    LineSwitch,
+    LoadStep,
+    Scenario,
+)
+
+
+def scenario_text(scenario: Scenario, bench: Bench) -> str:
+    """Ramps and profiles are written as the steps that they have become."""
+    head = {
+        "format": FORMAT,
+        "duration_s": scenario.duration_s,
+        "seed": scenario.seed,
+        "coordinator": None if scenario.coordinator == "scenario" else scenario.coordinator,
+    }
+    parts = [_pairs(head, "\n")]
+    usual = asdict(Expectations())
+    if asked := {key: value for key, value in asdict(scenario.expect).items() if value != usual[key]}:
+        parts.append("[expect]\n" + _pairs(asked, "\n"))
+    for event in scenario.events:
+        action, values = _action(event, bench)
+        parts.append(f"[[event]]\nat_s = {_toml(event.at_s)}\n{action} = {{ {_pairs(values, ', ')} }}")
+    return "\n\n".join(parts) + "\n"
+
+
+def _action(event: Event, bench: Bench) -> tuple[str, dict[str, object]]:
+    if isinstance(event, LoadStep):
+        load = event.load
+        return "load", {
+            "bus": load.bus,
+            "p_pu": load.power.real,
+            "q_pu": load.power.imag,
+            "model": load.model,
+        }
+    if isinstance(event, LineSwitch):
+        line = bench.problem.grid.lines[event.line]
+        parallel = lines_between(bench.problem.grid, line.start, line.end)
+        circuit = parallel.index(event.line) + 1 if len(parallel) > 1 else None
+        return "line", {"from": line.start, "to": line.end, "circuit": circuit, "closed": event.closed}
+    if isinstance(event, InverterSwitch):
+        return "inverter", {"name": event.inverter, "connected": event.connected}
+    names = None if event.inverters == tuple(bench.devices) else event.inverters
+    if isinstance(event, Dispatch):
+        return "dispatch", {"inverters": names, "p_pu": event.p, "q_pu": event.q}
+    return "fault", {
+        "kind": event.kind,
+        "inverters": None if event.kind == "coordinator" else names,
+        **({AMOUNTS[event.kind].key: event.amount} if event.kind in AMOUNTS else {}),
+        "duration_s": event.duration_s if math.isfinite(event.duration_s) else None,
+    }
+
+
+def _pairs(values: Mapping[str, object], separator: str) -> str:
+    return separator.join(f"{key} = {_toml(value)}" for key, value in values.items() if value is not None)
+
+
+def _toml(value: object) -> str:
+    """JSON spells these values as TOML does. `item` unwraps NumPy's scalars."""
+    return json.dumps(value, ensure_ascii=False, allow_nan=False, default=lambda scalar: scalar.item())

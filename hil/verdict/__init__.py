@@ -1,0 +1,1 @@
+"""Gathers a run's evidence and judges it."""

@@ -1,0 +1,195 @@
+"""What a verdict rests on: each inverter's extremes, from the plant's true state or from samples."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Literal
+
+from hil.agent.episodes import Episodes
+from hil.agent.limits import LIMITER, breaches, judged_current, note_limiter
+from hil.bench.bench import Bench
+from hil.devices.consistency import current_misfit
+from hil.emulator.scripted_plant import TrueState
+from hil.telemetry.delivery import Delivery
+from hil.telemetry.records import Recorder, SafetyEvent, Sample
+from hil.verdict.gaps import Gaps
+from plant.grid import Inverter
+
+_UNSETTLED_PU = 1e-3
+Source = Literal["simulated", "sampled"]
+
+
+class Span:
+    """The least and the greatest of a quantity."""
+
+    __slots__ = ("high", "low")
+
+    def __init__(self) -> None:
+        self.low, self.high = math.inf, -math.inf
+
+    def add(self, value: float) -> None:
+        if value < self.low:
+            self.low = value
+        if value > self.high:
+            self.high = value
+
+    def __bool__(self) -> bool:
+        return self.low <= self.high
+
+
+class Trace:
+    """One inverter's run, boiled down to what takes the same room however long it lasts."""
+
+    def __init__(self, unit: Inverter, source: Source, period_s: float, settled_from_s: float) -> None:
+        self.unit, self.source, self._settled_from_s = unit, source, settled_from_s
+        self.voltage, self.frequency, self.current, self.angle = Span(), Span(), Span(), Span()
+        self.settled_voltage, self.settled_frequency = Span(), Span()
+        self.settled_readings = 0
+        self.final: tuple[float, float, float, float] | None = None
+        """P, Q, voltage and frequency."""
+        self.gaps, self.angle_gaps = Gaps(period_s), Gaps(period_s)
+        self.misfits, self.misfit = 0, ""
+        """Readings whose current does not fit their P, Q and voltage, and what the last of them shows."""
+        self.delivery = Delivery((unit.p_set, unit.q_set))
+        self.unbidden_cycles, self.unbidden_pu = 0, 0.0
+
+    def written(self, sample: Sample) -> None:
+        self.delivery.sample(sample)
+        p, q = sample.p_applied_pu, sample.q_applied_pu
+        if sample.command is None and p is not None and q is not None:
+            moved = max(abs(p - sample.p_requested_pu), abs(q - sample.q_requested_pu))
+            self.unbidden_cycles += moved > 0
+            self.unbidden_pu = max(self.unbidden_pu, moved)
+
+    def read(self, bench: Bench, sample: Sample) -> None:
+        time_s, _, _, v, hertz, current, p, q, angle = sample[:9]
+        if v is None or hertz is None or current is None or p is None or q is None:
+            self.gaps.failed()
+            return
+        self.gaps.read(time_s, (v, hertz, p, q, angle))
+        if angle is None:
+            self.angle_gaps.failed()
+        else:
+            self.angle_gaps.read(time_s)
+        power = math.hypot(p, q) / self.unit.rating
+        if misfit := current_misfit(current, power, v):
+            self.misfits, self.misfit = self.misfits + 1, misfit
+        self.add(time_s, v, hertz, judged_current(bench, current, power, v), p, q, angle)
+
+    def add(
+        self, time_s: float, v: float, hertz: float, current: float, p: float, q: float, angle: float | None
+    ) -> None:
+        self.voltage.add(v)
+        self.frequency.add(hertz)
+        self.current.add(current)
+        if angle is not None:
+            self.angle.add(abs(angle))
+        if time_s >= self._settled_from_s:
+            self.settled_readings += 1
+            self.settled_voltage.add(v)
+            self.settled_frequency.add(hertz)
+        self.final = p, q, v, hertz
+
+
+class Evidence:
+    """A recorder that passes everything on to `outputs`, but puts the plant's word before an agent's."""
+
+    def __init__(
+        self, bench: Bench, outputs: list[Recorder], settled_from_s: float, sources: Mapping[str, Source]
+    ) -> None:
+        self._bench, self._outputs = bench, outputs
+        grid, period_s = bench.problem.grid, bench.problem.link.period
+        self.traces = {
+            name: Trace(grid.inverters[grid.index(name)], source, period_s, settled_from_s)
+            for name, source in sources.items()
+        }
+        self.counts = dict.fromkeys(("intervention", "violation", "assumption", "fault", "refusal"), 0)
+        self.firsts: dict[tuple[str, str, str], SafetyEvent] = {}
+        """The first event of each inverter, kind and cause."""
+        self.cycles = self.missed = 0
+        self.worst_cycle_s = 0.0
+        self.unsolved: str | None = None
+        """Why the emulated plant's state cannot be trusted, if it cannot."""
+        self._closed = False
+        self._truth = {name: Episodes(name, self.emit) for name in sources if sources[name] == "simulated"}
+
+    def sample(self, sample: Sample) -> None:
+        self.cycles += 1
+        self.missed += sample.missed
+        self.worst_cycle_s = max(self.worst_cycle_s, sample.cycle_s)
+        trace = self.traces[sample.inverter]
+        trace.written(sample)
+        if trace.source == "simulated":
+            self._truth[sample.inverter].command = sample.command
+        else:
+            trace.read(self._bench, sample)
+        for output in self._outputs:
+            output.sample(sample)
+
+    def event(self, event: SafetyEvent) -> None:
+        if (event.kind, event.cause, event.end_s) == ("fault", "frozen", None):
+            self.traces[event.inverter].gaps.froze()
+        plant_knows = event.kind == "violation" or event.cause == LIMITER
+        if not plant_knows or event.inverter not in self._truth:
+            self.emit(event)
+
+    def emit(self, event: SafetyEvent) -> None:
+        if event.end_s is None:
+            self.counts[event.kind] += 1
+            self.firsts.setdefault((event.inverter, event.kind, event.cause), event)
+        for output in self._outputs:
+            output.event(event)
+
+    def observer(self) -> Callable[[TrueState], None]:
+        """For the plant to call at every integration step."""
+        bench = self._bench
+        watched = [
+            (index, unit, self.traces[unit.name], self._truth[unit.name])
+            for index, unit in enumerate(bench.problem.grid.inverters)
+            if unit.name in self._truth
+        ]
+
+        def observe(state: TrueState) -> None:
+            if self._closed:
+                return
+            now, angles, omegas, voltages, powers, connected, unsettled = state
+            if unsettled > _UNSETTLED_PU:
+                self.unsolved = (
+                    "the voltage collapsed under constant-power load, where the emulator is not exact"
+                )
+            zero = angles[connected.index(True)] if any(connected) else 0.0
+            for index, unit, trace, episodes in watched:
+                if connected[index]:
+                    v, omega, power, angle = (
+                        voltages[index],
+                        omegas[index],
+                        powers[index],
+                        angles[index] - zero,
+                    )
+                    current = abs(power) / (abs(v) or 1e-12) / unit.rating
+                    if not math.isfinite(current + omega + v + angle):
+                        self.unsolved = "the emulated plant diverged"
+                        continue
+                    trace.add(now, v, bench.hertz(omega), current, power.real, power.imag, angle)
+                    for breach in breaches(bench, v, omega, current, angle):
+                        breach.note(episodes, now)
+                    note_limiter(episodes, now, unit, power.real, power.imag)
+                episodes.sweep(now)
+
+        return observe
+
+    def beyond_model(self) -> list[str]:
+        """Each reason why the model does not describe the run."""
+        reasons = [self.unsolved] if self.unsolved else []
+        return reasons + [
+            f"at {event.start_s:.2f} s {name}'s {event.message}"
+            for (name, _, cause), event in self.firsts.items()
+            if cause == LIMITER
+        ]
+
+    def close(self) -> None:
+        """What the plant does after this, while the agents leave, is no part of the run."""
+        self._closed = True
+        for episodes in self._truth.values():
+            episodes.close()
