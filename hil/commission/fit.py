@@ -194,6 +194,9 @@ class Channel:
             loss = perfect - self._log_chance(error, self._noise)
             return np.asarray(np.sign(error) * np.sqrt(np.maximum(2 * loss, 0)))
 
+        def misfit(values: Real) -> Real:
+            return deviance(self._error(full(values)))
+
         def jacobian(values: Real) -> Real:
             error, nudge = self._error(full(values)), 1e-3 * self._noise
             steepness = (deviance(error + nudge) - deviance(error - nudge)) / (2 * nudge)
@@ -203,7 +206,7 @@ class Channel:
         low, high = np.full(len(start), -np.inf), np.full(len(start), np.inf)
         (low[_TAU], high[_TAU]), (low[_DELAY], high[_DELAY]) = self._taus, (-0.1, 2 * LONGEST_DELAY_S)
         result = least_squares(
-            lambda values: deviance(self._error(full(values))),
+            misfit,
             start[free],
             jacobian,
             bounds=(low[free], high[free]),
