@@ -35,8 +35,9 @@ class _Cost(NamedTuple):
 
 
 def measure(quick: bool) -> list[Row]:
-    few, many = feeder(_FEW), feeder(_MANY_IF_QUICK if quick else _MANY)
-    return [_paper(), *map(_ramp, TARGETS), *(_scaling(name, few, many) for name in FILTERS)]
+    counts = _FEW, _MANY_IF_QUICK if quick else _MANY
+    scaling = (_scaling(name, *(feeder(x, standard=name == "ramp") for x in counts)) for name in FILTERS)
+    return [_paper(), *map(_ramp, TARGETS), *scaling]
 
 
 def _paper() -> Row:

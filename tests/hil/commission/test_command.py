@@ -110,4 +110,4 @@ def test_over_real_sockets_against_an_emulator_of_another_bench(tmp_path):
     said = json.loads(done.stdout)
     found = said["inverters"]["inv2"]
     assert {key: found[key]["measured"] for key in true} == pytest.approx(true, rel=0.1)
-    assert (found["var_sign"]["measured"], said["filter"]) == (-1, "ramp")
+    assert (found["var_sign"]["measured"], said["filter"]) == (-1, "box")
