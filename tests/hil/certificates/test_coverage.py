@@ -76,6 +76,6 @@ def test_faults_that_are_each_covered_may_not_be_together(tmp_path):
 
 def test_a_proof_for_exact_gains_does_not_cover_their_tolerance(tmp_path):
     mistuned = (0.1, 'fault = { kind = "tau", factor = 1.01 }')
-    run = play(tmp_path, scenario_file(tmp_path, 0.2, mistuned), BENCHES / "gridkit.toml")
+    run = play(tmp_path, scenario_file(tmp_path, 0.2, mistuned), BENCHES / "gridkit.toml", filter="box")
     covered = json.loads((run.result.folder / "certificate.json").read_text())["data"]["covers_mistuning"]
     assert bool(run.summary["outside_certificate"]) != covered

@@ -14,8 +14,8 @@ CLOCKS = ["virtual", "real"]
 HOSTILE = [
     (FOUR, "voltage-sag", "sampled", "voltage"),
     (FOUR, "tug-of-war", "sampled", "current"),
-    (GRIDKIT, "gridkit-voltage-sag", "box", "voltage"),
-    (GRIDKIT, "gridkit-tug-of-war", "box", "current"),
+    (GRIDKIT, "gridkit-voltage-sag", "ramp", "voltage"),
+    (GRIDKIT, "gridkit-tug-of-war", "ramp", "current"),
 ]
 
 
