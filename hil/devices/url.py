@@ -54,7 +54,7 @@ def parse_url(url: str) -> tuple[Socket | SerialLine, int]:
             return _socket(parts)
         if parts.scheme == "rtu":
             return _serial_line(parts)
-        raise ValueError("it starts with neither tcp://, rtu+tcp:// nor rtu://")
+        raise ValueError("it starts with neither tcp:// nor rtu:// nor rtu+tcp://")
     except ValueError as error:
         raise InputError(f"device URL {url!r}: {error}; {_FORMS}") from None
 
