@@ -50,8 +50,8 @@ class Circuit:
         self.omega, self.v = start.omega, np.abs(start.voltages[on])
         """`v` is the sources'."""
         self._node = node = {bus: len(on) + index for index, bus in enumerate(self.buses)}
-        self.source_angle = turned = np.angle(start.voltages[on])
-        voltages = [arb(v) * acb(0, angle).exp() for v, angle in zip(self.v, turned, strict=True)]
+        self.source_angle, self.bus_voltages = np.angle(start.voltages[on]), start.bus_voltages
+        voltages = [arb(v) * acb(0, angle).exp() for v, angle in zip(self.v, self.source_angle, strict=True)]
         voltages += [ball(start.bus_voltages[bus]) for bus in self.buses]
         for index in behind:
             unit = self.units[index]

@@ -21,7 +21,6 @@ import numpy as np
 from flint import acb, acb_mat, arb, ctx
 from numpy.typing import NDArray
 
-from plant.powerflow import equilibrium
 from synthesis.check.box.circuit import Circuit
 from synthesis.check.box.interval import Interval, between, enclose, exact, stack
 from synthesis.check.box.linear import DIRECTIONS, Linear
@@ -83,12 +82,12 @@ class Reduced:
     """T and R, with a row for each inverter's current and then for each loaded bus's voltage."""
 
     def __init__(self, circuit: Circuit) -> None:
-        self.circuit, count, start = circuit, len(circuit.units), equilibrium(circuit.grid)
+        self.circuit, count = circuit, len(circuit.units)
         self.buses = sorted({load.bus for load in circuit.grid.loads} & set(circuit.buses))
         self.rows = [circuit.buses.index(bus) for bus in self.buses]
         with ctx.workprec(_BITS):
             turns = zip(circuit.v, circuit.source_angle, strict=True)
-            at_bus = [ball(start.bus_voltages[bus]) for bus in self.buses]
+            at_bus = [ball(circuit.bus_voltages[bus]) for bus in self.buses]
             gains = self._gains([arb(v) * acb(0, angle).exp() for v, angle in turns], at_bus)
         shape = np.arange(len(gains) ** 2).reshape(len(gains), -1)
         flat = [x for row in gains for x in row]
