@@ -76,6 +76,23 @@ class Inverter:
 
 
 @dataclass(frozen=True)
+class Source:
+    """A grid simulator or a utility: a stiff voltage behind `impedance`, whose angle turns at `omega`."""
+
+    name: str
+    bus: int
+    impedance: complex
+    """Never zero."""
+    voltage: float = 1.0
+    omega: float = 0.0
+    """Its frequency less nominal, in rad/s."""
+    voltage_range: tuple[float, float] = (1.0, 1.0)
+    omega_range: tuple[float, float] = (0.0, 0.0)
+    """What a certificate covers: any steps within them, with no jump of phase."""
+    connected: bool = True
+
+
+@dataclass(frozen=True)
 class Line:
     """A π section behind an ideal transformer of complex ratio `tap`:1 at the `start` side."""
 
@@ -109,6 +126,7 @@ class Grid:
     lines: tuple[Line, ...]
     loads: tuple[Load, ...]
     shunts: tuple[Shunt, ...] = ()
+    sources: tuple[Source, ...] = ()
 
     def index(self, name: str) -> int:
         """Position of the inverter called `name`."""

@@ -10,7 +10,14 @@ from typing import Literal
 from plant.grid import Grid
 
 RAMP_RATE = 0.1
-_LATER_FIELDS = {"direct": False, "internal_x": 0.0, "p_limit": None, "q_limit": None, "ramp_rate": RAMP_RATE}
+_LATER_FIELDS = {
+    "direct": False,
+    "internal_x": 0.0,
+    "p_limit": None,
+    "q_limit": None,
+    "ramp_rate": RAMP_RATE,
+    "sources": (),
+}
 """Left out of a fingerprint at these values, so that certificates older than the fields still match."""
 
 
@@ -115,6 +122,12 @@ class Problem:
             for given, key, reason in keys:
                 if given and unit.connected:
                     return f"{method} does not cover {key}: {reason} inverter {unit.name}. Use --filter ramp."
+        for source in self.grid.sources:
+            if source.connected:
+                return (
+                    f"{method} does not cover [[source]]: its proof is for an island, and source "
+                    f"{source.name} is connected. Use --filter ramp."
+                )
         return None
 
 

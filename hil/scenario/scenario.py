@@ -65,6 +65,20 @@ class InverterSwitch:
 
 
 @dataclass(frozen=True)
+class SourceStep:
+    """What is None stays as it is."""
+
+    at_s: float
+    source: str
+    connected: bool | None = None
+    voltage: float | None = None
+    omega: float | None = None
+    """Frequency less nominal, in rad/s."""
+    phase: float | None = None
+    """A jump of its angle, in rad."""
+
+
+@dataclass(frozen=True)
 class Fault:
     """Lasts from `at_s` for `duration_s`, which may be infinite. `amount` is:
 
@@ -88,7 +102,19 @@ class Fault:
     amount: float = 0.0
 
 
-Event = Dispatch | LoadStep | LineSwitch | InverterSwitch | Fault
+Event = Dispatch | LoadStep | LineSwitch | InverterSwitch | SourceStep | Fault
+
+
+@dataclass(frozen=True)
+class TimedLimit:
+    """No inverter may stay past `level` for more than `seconds` at a stretch."""
+
+    quantity: Literal["voltage_pu", "frequency_hz", "current_pu"]
+    side: Literal["below", "above"]
+    level: float
+    seconds: float
+    named_set: str = ""
+    """The standard that it comes from, if any."""
 
 
 @dataclass(frozen=True)
@@ -106,6 +132,7 @@ class Expectations:
     """The largest share of commands that the filter may change."""
     delivered_share: float | None = None
     """The least share of the commanded moves that must be in force."""
+    timed: tuple[TimedLimit, ...] = ()
 
 
 @dataclass(frozen=True)
