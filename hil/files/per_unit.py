@@ -12,10 +12,12 @@ class Base:
 
     power_va: float
     voltage_v: float
-    """Line to line."""
+    """Line to line; with one phase, between its two conductors."""
     frequency_hz: float
+    phases: int = 3
+    """3 or 1."""
 
     @property
     def current_a(self) -> float:
         """In each phase."""
-        return self.power_va / (math.sqrt(3) * self.voltage_v)
+        return self.power_va / (math.sqrt(self.phases) * self.voltage_v)

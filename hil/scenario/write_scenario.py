@@ -18,6 +18,7 @@ from hil.scenario.scenario import (
     LineSwitch,
     LoadStep,
     Scenario,
+    SourceStep,
 )
 
 
@@ -55,6 +56,14 @@ def _action(event: Event, bench: Bench) -> tuple[str, dict[str, object]]:
         return "line", {"from": line.start, "to": line.end, "circuit": circuit, "closed": event.closed}
     if isinstance(event, InverterSwitch):
         return "inverter", {"name": event.inverter, "connected": event.connected}
+    if isinstance(event, SourceStep):
+        return "source", {
+            "name": event.source,
+            "connected": event.connected,
+            "voltage_pu": event.voltage,
+            "frequency_hz": None if event.omega is None else bench.hertz(event.omega),
+            "phase_deg": None if event.phase is None else math.degrees(event.phase),
+        }
     names = None if event.inverters == tuple(bench.devices) else event.inverters
     if isinstance(event, Dispatch):
         return "dispatch", {"inverters": names, "p_pu": event.p, "q_pu": event.q}
