@@ -11,6 +11,7 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from importlib.util import find_spec
 
 from hil.errors import BenchFailure, Disproved, InputError
 from hil.threads import prefer_one_thread
@@ -18,6 +19,7 @@ from hil.threads import prefer_one_thread
 COMMANDS = {
     "demo": "run the built-in bench without and with the filter",
     "init": "write a starter bench and scenario",
+    "schema": "print the JSON Schema of a bench, a scenario or a register map",
     "run": "run one scenario on a bench, and give a verdict",
     "campaign": "run many hostile scenarios on a bench",
     "synth": "find and check a certificate",
@@ -26,10 +28,13 @@ COMMANDS = {
     "commission": "measure each inverter's delay, droop gains and time constant",
     "report": "redraw a run's report, or compare two runs",
     "replay": "feed a recorded run or a CSV log to a filter",
+    "export": "write a run in a format that other tools read",
     "upload": "send a run folder to InfluxDB",
     "emulate": "serve a bench's emulated inverters over Modbus",
     "agent": "guard one inverter",
     "coordinator": "play a scenario's commands over MQTT",
+    "allocator": "share out the pooled filter's margin among the agents",
+    "gateway": "show the guarded inverters as SunSpec devices, for a Modbus coordinator",
     "stop": "latch or clear the emergency stop",
     "paper": "redraw the plots of Kundu and Kalsi's paper",
 }
@@ -57,6 +62,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, purpose in COMMANDS.items():
+        if find_spec(f"hil.cli.{name}") is None:
+            continue
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         if words[:1] == [name]:
             import_module(f"hil.cli.{name}").configure(command)

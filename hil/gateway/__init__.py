@@ -1,0 +1,1 @@
+"""Shows guarded inverters as SunSpec devices, to a coordinator that speaks Modbus."""
