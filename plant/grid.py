@@ -1,9 +1,9 @@
-"""A microgrid as data: inverters, lines, shunts and loads, in per unit of one power base."""
+"""A microgrid as data: inverters, sources, lines, shunts and loads, in per unit of one power base."""
 
 from __future__ import annotations
 
+import cmath
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Literal, TypeVar
 
@@ -134,7 +134,8 @@ class Grid:
 
     def islands(self) -> list[set[int]]:
         """Sets of buses joined by closed lines, ordered by their lowest bus."""
-        placed: Iterable[Inverter | Load | Shunt] = (*self.inverters, *self.loads, *self.shunts)
+        placed: list[Inverter | Load | Shunt | Source] = [*self.inverters, *self.loads]
+        placed += [*self.shunts, *self.sources]
         neighbours: dict[int, set[int]] = {item.bus: set() for item in placed}
         for line in self.lines:
             neighbours.setdefault(line.start, set())
@@ -157,9 +158,41 @@ class Grid:
         return islands
 
     def live_buses(self) -> list[int]:
-        """Buses that a connected inverter feeds, in rising order."""
+        """Buses that a connected inverter or source feeds, in rising order."""
         fed = {inverter.bus for inverter in self.inverters if inverter.connected}
+        fed |= {source.bus for source in self.sources if source.connected}
         return sorted(bus for island in self.islands() if island & fed for bus in island)
+
+    def ties(self) -> list[int]:
+        """Positions of the connected sources that closed lines join to a connected inverter."""
+        if not any(source.connected for source in self.sources):
+            return []
+        fed = {inverter.bus for inverter in self.inverters if inverter.connected}
+        reached = {bus for island in self.islands() if island & fed for bus in island}
+        return [i for i, source in enumerate(self.sources) if source.connected and source.bus in reached]
+
+    def phase_shifts(self, reference: int) -> dict[int, float]:
+        """The angle that transformers alone put between the reference bus and each bus of its island."""
+        neighbours: dict[int, list[tuple[int, float]]] = {}
+        for line in self.lines:
+            if line.closed:
+                neighbours.setdefault(line.start, []).append((line.end, -cmath.phase(line.tap)))
+                neighbours.setdefault(line.end, []).append((line.start, cmath.phase(line.tap)))
+        shifts, reached = {reference: 0.0}, [reference]
+        for bus in reached:
+            for other, shift in neighbours.get(bus, ()):
+                if other not in shifts:
+                    shifts[other] = shifts[bus] + shift
+                    reached.append(other)
+        return shifts
+
+    def source_voltages(self) -> list[complex]:
+        """The sources at rest. On each island the first is at angle 0, and the rest are in phase with it."""
+        shifts: dict[int, float] = {}
+        for source in self.sources:
+            if source.connected and source.bus not in shifts:
+                shifts |= self.phase_shifts(source.bus)
+        return [cmath.rect(source.voltage, shifts.get(source.bus, 0.0)) for source in self.sources]
 
     def with_load(self, load: Load) -> Grid:
         """`load` takes the place of the load of its model on its bus, or is added."""
@@ -174,6 +207,14 @@ class Grid:
     def with_inverter(self, inverter: Inverter) -> Grid:
         """`inverter` takes the place of the one of its name."""
         return replace(self, inverters=_put(self.inverters, self.index(inverter.name), inverter))
+
+    def source_index(self, name: str) -> int:
+        """Position of the source called `name`."""
+        return [source.name for source in self.sources].index(name)
+
+    def with_source(self, source: Source) -> Grid:
+        """`source` takes the place of the one of its name."""
+        return replace(self, sources=_put(self.sources, self.source_index(source.name), source))
 
 
 def _put(items: tuple[_Item, ...], index: int, item: _Item) -> tuple[_Item, ...]:

@@ -8,7 +8,8 @@ that (it has constant power, or it has changed) is an extra current d. With sour
     extra currents       d = (conj(S)·w(U) − conj(S_nominal))·U
 
 where w = 1 for an impedance and w = 1 / max(|U|, KNEE)² for constant power. An inverter's
-terminal is at V − jX·I, where X is its internal reactance.
+terminal is at V − jX·I, where X is its internal reactance. The voltages G of the grid's own
+`sources` add Yg·G to I and Ag·G to U.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from plant.grid import KNEE, Grid, GridError
+from plant.grid import KNEE, Grid, GridError, Inverter, Source
 
 Real = NDArray[np.float64]
 Complex = NDArray[np.complex128]
@@ -39,16 +40,21 @@ class Reduction:
     buses: tuple[int, ...]
     bus_a: Complex
     bus_z: Complex
-    """Voltages of the live `buses` are bus_a·V − bus_z·d."""
+    """Voltages of the live `buses` are bus_a·V + bus_g·G − bus_z·d."""
+    y_g: Complex
+    a_g: Complex
+    bus_g: Complex
+    """The columns of these three follow `grid.sources`."""
 
 
 def reduce(grid: Grid) -> Reduction:
     buses = grid.live_buses()
     row = {bus: index for index, bus in enumerate(buses)}
     admittance = _bus_admittance(grid, row)
-    coupling = np.array([1 / unit.impedance if unit.connected else 0j for unit in grid.inverters])
-    feeds = np.zeros((len(buses), len(grid.inverters)), complex)
-    for index, unit in enumerate(grid.inverters):
+    feeders: list[Inverter | Source] = [*grid.inverters, *grid.sources]
+    coupling = np.array([1 / unit.impedance if unit.connected else 0j for unit in feeders])
+    feeds, count = np.zeros((len(buses), len(feeders)), complex), len(grid.inverters)
+    for index, unit in enumerate(feeders):
         if unit.connected:
             feeds[row[unit.bus], index] = coupling[index]
             admittance[row[unit.bus], row[unit.bus]] += coupling[index]
@@ -61,7 +67,8 @@ def reduce(grid: Grid) -> Reduction:
         solved = np.linalg.solve(admittance, np.hstack([feeds, draws])).astype(np.complex128)
     except np.linalg.LinAlgError:
         raise GridError("the network's admittance matrix is singular: its impedances resonate") from None
-    bus_a, bus_z = solved[:, : len(coupling)], solved[:, len(coupling) :]
+    bus_a, bus_g, bus_z = np.hsplit(solved, [count, len(feeders)])
+    coupling, feeds = coupling[:count], feeds[:, :count]
     return Reduction(
         y=np.diag(coupling) - feeds.T @ bus_a,
         h=feeds.T @ bus_z,
@@ -70,6 +77,9 @@ def reduce(grid: Grid) -> Reduction:
         buses=tuple(buses),
         bus_a=bus_a,
         bus_z=bus_z,
+        y_g=-feeds.T @ bus_g,
+        a_g=draws.T @ bus_g,
+        bus_g=bus_g,
     )
 
 
@@ -105,6 +115,10 @@ class Network:
         self._nominal = np.array([load.power for load in grid.loads], complex)
         self._is_power = np.array([load.model == "power" for load in grid.loads], bool)
         powers = self._nominal if powers is None else powers
+        self.sources: Complex = np.array(grid.source_voltages(), complex)
+        """G, which a caller may replace. It has a column for each run if the voltages have."""
+        if powers.ndim > 1:
+            self.sources = np.repeat(self.sources[:, None], powers.shape[1], axis=1)
         self._select(self._is_power, powers.shape[1:])
         self.set_powers(powers)
 
@@ -124,6 +138,8 @@ class Network:
     def currents(self, voltages: Complex, tolerance: float | None = None) -> Complex:
         """The currents that the inverters inject."""
         currents: Complex = self.reduction.y.dot(voltages)
+        if self.sources.size:
+            currents += self.reduction.y_g.dot(self.sources)
         if self.extra.size:
             currents += self._h.dot(self._settle(voltages, tolerance or self.tolerance))
         return currents
@@ -141,13 +157,14 @@ class Network:
     def bus_voltages(self, voltages: Complex) -> Complex:
         """Voltages of `reduction.buses`."""
         extra = self._settle(voltages, self.tolerance) if self.extra.size else self.extra
-        return self.reduction.bus_a @ voltages - self.reduction.bus_z[:, self._varying] @ extra
+        unloaded = self.reduction.bus_a @ voltages + self.reduction.bus_g @ self.sources
+        return unloaded - self.reduction.bus_z[:, self._varying] @ extra
 
     def response(self, voltages: Complex, moves: Complex) -> tuple[Complex, Complex]:
         """How currents and bus voltages follow, to first order, each column of `moves` of one run's V."""
         extra = np.zeros((len(self.extra), moves.shape[1]), complex)
         if self.extra.size:
-            at_load = self._a @ voltages - self._z @ self._settle(voltages, self.tolerance)
+            at_load = self._unloaded(voltages) - self._z @ self._settle(voltages, self.tolerance)
             above = np.abs(at_load) > KNEE
             # δd = direct·δU + mirrored·conj(δU), with δU = A·δV − Z·δd; solved in real and imaginary parts.
             direct = (self._linear + ~above * self._constant / KNEE**2)[:, None]
@@ -168,12 +185,19 @@ class Network:
         self._varying = varying
         self._h = np.ascontiguousarray(self.reduction.h[:, varying])
         self._a = np.ascontiguousarray(self.reduction.a[varying])
+        self._a_g = np.ascontiguousarray(self.reduction.a_g[varying])
         self._z = np.ascontiguousarray(self.reduction.z[np.ix_(varying, varying)])
         self.extra: Complex = np.zeros((len(self._z), *runs), complex)
         """The last solution for d. The next solve starts from it, so a caller may put a better guess here."""
 
+    def _unloaded(self, voltages: Complex) -> Complex:
+        unloaded: Complex = self._a.dot(voltages)
+        if self.sources.size:
+            unloaded += self._a_g.dot(self.sources)
+        return unloaded
+
     def _settle(self, voltages: Complex, tolerance: float) -> Complex:
-        unloaded, extra, enough = self._a.dot(voltages), self.extra, tolerance * self._mean_load
+        unloaded, extra, enough = self._unloaded(voltages), self.extra, tolerance * self._mean_load
         for _ in range(_PLAIN_PASSES):
             previous, extra = extra, _extra(unloaded - self._z.dot(extra), self._constant, self._linear)
             change = np.abs(extra - previous)

@@ -1,12 +1,11 @@
 """Steady states: the droop equilibrium, and set-points that a bench leaves out.
 
 At rest all inverters share one frequency, ω = λp(Pset − P), and each source is at v0 + λq(Qset − Q).
-That holds for filtered and direct set-points alike.
+That holds for filtered and direct set-points alike. A connected `Source` sets that frequency.
 """
 
 from __future__ import annotations
 
-import cmath
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 
@@ -25,6 +24,7 @@ class OperatingPoint:
     """Arrays follow `grid.inverters`. `angle`, `v`, `p` and `q` are at the terminals.
 
     Angles are relative to the first connected inverter: `angle` to its terminal, and phasors to its source.
+    Where the inverters are tied to a `Source`, phasors are relative to the first such source instead.
     """
 
     angle: Real
@@ -35,6 +35,8 @@ class OperatingPoint:
     bus_voltages: dict[int, complex]
     voltages: Complex
     """Of the sources, behind the internal reactances."""
+    source_voltages: Complex
+    """One for each of `grid.sources`, behind its impedance."""
 
 
 def equilibrium(grid: Grid) -> OperatingPoint:
@@ -46,28 +48,39 @@ def complete_set_points(grid: Grid, free_p: Collection[str], free_q: Collection[
     """Fills in the named inverters' set-points by a power flow.
 
     Those in `free_p` share what the others leave, by rating, at nominal frequency. Those in `free_q`
-    hold their source at v0.
+    hold their source at v0. Tied to a `Source`, which supplies the loads, they take what is nearest 0.
     """
-    point = _solve(grid, free_p, free_q)
+    if grid.ties():
+        ranges = np.array([(unit.p_range, unit.q_range) for unit in grid.inverters])
+        p, q = np.clip(0.0, ranges[..., 0], ranges[..., 1]).T
+    else:
+        point = _solve(grid, free_p, free_q)
+        p, q = point.p, point.q
     inverters = tuple(
         replace(
             unit,
-            p_set=float(point.p[index]) if unit.name in free_p else unit.p_set,
-            q_set=float(point.q[index]) if unit.name in free_q else unit.q_set,
+            p_set=float(p[index]) if unit.name in free_p else unit.p_set,
+            q_set=float(q[index]) if unit.name in free_q else unit.q_set,
         )
         for index, unit in enumerate(grid.inverters)
     )
     return replace(grid, inverters=inverters)
 
 
-def losses(grid: Grid, voltages: Complex) -> float:
-    """Active power lost in couplings, lines and shunts at these source voltages."""
+def losses(grid: Grid, voltages: Complex, source_voltages: Complex | None = None) -> float:
+    """Active power lost in couplings, lines and shunts. The grid's sources are at rest unless given."""
     network = Network(grid, tolerance=1e-12)
+    if source_voltages is not None:
+        network.sources = source_voltages
     supplied = float(network.power(voltages).real.sum())
-    level = dict(zip(network.reduction.buses, np.abs(network.bus_voltages(voltages)), strict=True))
+    at_bus = dict(zip(network.reduction.buses, network.bus_voltages(voltages), strict=True))
+    for source, voltage in zip(grid.sources, network.sources, strict=True):
+        if source.connected:
+            u = at_bus[source.bus]
+            supplied += float((u * np.conj((voltage - u) / source.impedance)).real)
     drawn = 0.0
     for load in grid.loads:
-        u = float(level.get(load.bus, 0.0))
+        u = float(abs(at_bus.get(load.bus, 0.0)))
         drawn += load.power.real * (u / max(u, KNEE) if load.model == "power" else u) ** 2
     return supplied - drawn
 
@@ -93,6 +106,9 @@ def _solve(grid: Grid, free_p: Collection[str], free_q: Collection[str]) -> Oper
         raise GridError("no inverter is connected")
     if sum(any(unit.bus in island for unit in units) for island in grid.islands()) > 1:
         raise GridError("the inverters stand on separate islands, which share no frequency")
+    ties = [grid.sources[index] for index in grid.ties()]
+    if other := next((source for source in ties if source.omega != ties[0].omega), None):
+        raise GridError(f"sources {ties[0].name} and {other.name} are joined, but differ in frequency")
     network, count = Network(grid, tolerance=1e-13), len(on)
     rating, droop_p, droop_q, p_set, q_set, v0 = np.array(
         [(unit.rating, unit.droop_p, unit.droop_q, unit.p_set, unit.q_set, unit.v0) for unit in units]
@@ -101,16 +117,18 @@ def _solve(grid: Grid, free_p: Collection[str], free_q: Collection[str]) -> Oper
     droop_q = droop_q * [unit.name not in free_q for unit in units]
     # The unknowns are a slack, the other angles, and the magnitudes. The slack stands in the place of
     # the first angle: the share of rating if any inverter takes one, and otherwise ω.
+    # Tied to a source, ω is known and every angle is unknown.
     by_slack = shares * rating if shares.any() else -1 / droop_p
 
     def sources(unknowns: Real) -> Complex:
         voltages = np.array([unit.v0 for unit in grid.inverters], complex)
-        voltages[on] = unknowns[count:] * np.exp(1j * np.append(0.0, unknowns[1:count]))
+        angles = unknowns[:count] if ties else np.append(0.0, unknowns[1:count])
+        voltages[on] = unknowns[count:] * np.exp(1j * angles)
         return voltages
 
     def mismatch(unknowns: Real) -> Real:
         power = network.power(sources(unknowns))[on]
-        p = ~shares * p_set + by_slack * unknowns[0]
+        p = ~shares * p_set + by_slack * (ties[0].omega if ties else unknowns[0])
         v = v0 + droop_q * (q_set - power.imag)
         return np.concatenate([(p - power.real) / rating, v - unknowns[count:]])
 
@@ -119,14 +137,17 @@ def _solve(grid: Grid, free_p: Collection[str], free_q: Collection[str]) -> Oper
         power = power_response(network, sources(unknowns))[0][np.ix_(on, columns)]
         matrix = -np.vstack([power.real / rating[:, None], power.imag * droop_q[:, None]])
         matrix[count:, count:] -= np.eye(count)
-        matrix[:, 0] = np.append(by_slack / rating, np.zeros(count))
+        if not ties:
+            matrix[:, 0] = np.append(by_slack / rating, np.zeros(count))
         return matrix
 
-    shifts = _phase_shifts(grid, units[0].bus)
-    found = _newton(mismatch, jacobian, np.concatenate([[shifts[unit.bus] for unit in units], v0]))
+    shifts = grid.phase_shifts(ties[0].bus if ties else units[0].bus)
+    start = np.concatenate([[shifts[unit.bus] for unit in units], v0])
+    found = _newton(mismatch, jacobian, start, slice(0 if ties else 1, None))
     if not np.abs(mismatch(found)).max() < _SOLVED or found[count:].min() <= 0:
         raise GridError("the power flow has no solution: the network cannot carry these loads and set-points")
-    return _point(grid, network, sources(found), 0.0 if shares.any() else float(found[0]))
+    omega = ties[0].omega if ties else 0.0 if shares.any() else float(found[0])
+    return _point(grid, network, sources(found), omega)
 
 
 def _point(grid: Grid, network: Network, voltages: Complex, omega: float) -> OperatingPoint:
@@ -140,34 +161,22 @@ def _point(grid: Grid, network: Network, voltages: Complex, omega: float) -> Ope
     terminals = network.terminals(voltages, currents)
     power, on = terminals * currents.conj(), np.array([unit.connected for unit in grid.inverters])
     angle = np.angle(terminals) - on * np.angle(terminals[on.argmax()])
-    return OperatingPoint(angle, omega, np.abs(terminals), power.real, power.imag, at_bus, voltages)
+    return OperatingPoint(
+        angle, omega, np.abs(terminals), power.real, power.imag, at_bus, voltages, network.sources
+    )
 
 
-def _phase_shifts(grid: Grid, reference: int) -> dict[int, float]:
-    """The angle that transformers alone put between the reference bus and each bus of its island."""
-    neighbours: dict[int, list[tuple[int, float]]] = {}
-    for line in grid.lines:
-        if line.closed:
-            neighbours.setdefault(line.start, []).append((line.end, -cmath.phase(line.tap)))
-            neighbours.setdefault(line.end, []).append((line.start, cmath.phase(line.tap)))
-    shifts, reached = {reference: 0.0}, [reference]
-    for bus in reached:
-        for other, shift in neighbours.get(bus, ()):
-            if other not in shifts:
-                shifts[other] = shifts[bus] + shift
-                reached.append(other)
-    return shifts
-
-
-def _newton(mismatch: Callable[[Real], Real], jacobian: Callable[[Real], Real], unknowns: Real) -> Real:
-    """Goes on while the mismatch falls. Short steps keep it to the solution nearest the start."""
+def _newton(
+    mismatch: Callable[[Real], Real], jacobian: Callable[[Real], Real], unknowns: Real, phasors: slice
+) -> Real:
+    """Goes on while the mismatch falls. Short steps of `phasors` keep it to the nearest solution."""
     error = mismatch(unknowns)
     for _ in range(_MOST_STEPS):
         try:
             step = np.linalg.solve(jacobian(unknowns), -error)
         except np.linalg.LinAlgError:
             break
-        step /= max(1.0, np.abs(step[1:]).max() / _LONGEST_MOVE)
+        step /= max(1.0, np.abs(step[phasors]).max() / _LONGEST_MOVE)
         size = np.linalg.norm(error)
         for share in (1.0,) if size < _SOLVED else (1.0, 0.5, 0.25, 0.1, 0.02):
             error = mismatch(unknowns + share * step)

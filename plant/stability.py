@@ -13,14 +13,15 @@ from plant.powerflow import equilibrium, power_response
 
 
 def modes(grid: Grid) -> Complex:
-    """Eigenvalues in 1/s, without the zero of the common angle. Stable if all real parts are negative."""
+    """Eigenvalues in 1/s, without the zero of a free common angle. Stable if all real parts are negative."""
     on = np.flatnonzero([unit.connected for unit in grid.inverters])
     droop_p, droop_q, tau = np.array([(x.droop_p, x.droop_q, x.tau) for x in grid.inverters])[on].T
     power = power_response(Network(grid, tolerance=1e-12), equilibrium(grid).voltages)[0][on]
     by_angle, by_v = power[:, on], power[:, on + len(grid.inverters)]
     gain_p, gain_q, rate = (droop_p / tau)[:, None], (droop_q / tau)[:, None], np.diag(1 / tau)
     zero, relative = np.zeros_like(rate), np.eye(len(on))
-    relative[:, 0] -= 1
+    first = 0 if grid.ties() else 1
+    relative[:, 0] -= first
     matrix = np.block(
         [
             [zero, relative, zero],
@@ -28,4 +29,4 @@ def modes(grid: Grid) -> Complex:
             [-gain_q * by_angle.imag, zero, -gain_q * by_v.imag - rate],
         ]
     )
-    return np.asarray(np.linalg.eigvals(matrix[1:, 1:]), complex)
+    return np.asarray(np.linalg.eigvals(matrix[first:, first:]), complex)

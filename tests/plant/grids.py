@@ -3,7 +3,7 @@ from dataclasses import replace
 
 from hypothesis import strategies as st
 
-from plant.grid import Grid, Line, Load, Shunt
+from plant.grid import Grid, Line, Load, Shunt, Source
 from tests.problems import inverter
 
 
@@ -37,6 +37,16 @@ def mixed():
         replace(c, internal_x=0.1),
     )
     return replace(grid, inverters=units)
+
+
+def tied():
+    """`mixed`, off nominal against two sources, one of them behind the phase shifter. A third is off."""
+    sources = (
+        Source("spare", 0, 0.1j, connected=False),
+        Source("utility", 2, 0.02 + 0.1j, 1.02, -0.3),
+        Source("simulator", 3, 0.05 + 0.3j, 0.99, -0.3),
+    )
+    return replace(mixed(), sources=sources)
 
 
 @st.composite
