@@ -1,6 +1,7 @@
 """Holds a device's current against its own P, Q and V.
 
-The most loaded phase carries at least |S|/V, and three times that if one phase carries everything.
+The most loaded phase carries at least |S|/V, and three times that if one phase carries everything; or twice,
+where one leg of a split phase does.
 All values are per unit of the inverter's own rating: `power` is |P + jQ|.
 """
 
@@ -17,10 +18,11 @@ def implied_current(power: float, voltage: float) -> float:
     return power / max(voltage, _LEAST_VOLTAGE)
 
 
-def current_misfit(current: float, power: float, voltage: float) -> str | None:
+def current_misfit(current: float, power: float, voltage: float, phases: int = 3) -> str | None:
     """Says so if the three cannot all be right."""
     implied = implied_current(power, voltage)
-    least, most = (1 - _GAIN_ERROR) * implied - _OFFSET_BELOW, 3 * (1 + _GAIN_ERROR) * implied + _OFFSET_ABOVE
+    least = (1 - _GAIN_ERROR) * implied - _OFFSET_BELOW
+    most = max(phases, 2) * (1 + _GAIN_ERROR) * implied + _OFFSET_ABOVE
     if least <= current <= most:
         return None
     return (

@@ -24,7 +24,7 @@ class Reading(NamedTuple):
     p_w: float | None
     q_var: float | None
     voltage_v: float | None
-    """Line to line."""
+    """Line to line; with one phase, between its two conductors."""
     frequency_hz: float | None
     current_a: float | None
     """In each phase."""
@@ -58,6 +58,8 @@ class DeviceInfo:
     """The lowest and highest P and Q that it takes."""
     unchecked: tuple[str, ...] = ()
     """What arming has to take on trust."""
+    takes_vf: bool = False
+    """Its set-points are written as a frequency and a voltage, by the bench's droop gains."""
 
 
 class Device(Protocol):

@@ -13,6 +13,7 @@ from hil.devices.poll import read_steps, read_values
 from hil.devices.port import Port
 from hil.devices.registers import WRITE_ONE
 from hil.devices.snapshot import Snapshot
+from hil.devices.spec import DeviceSpec
 from hil.devices.timer import too_coarse, trial_time_s
 
 _QUANTITIES = ("active power", "reactive power", "voltage", "frequency")
@@ -26,10 +27,12 @@ class Driver:
         port: Port,
         describe: Callable[[Port], Awaitable[Layout]],
         rating_va: float | None,
-        var_sign: int,
+        spec: DeviceSpec | int | None,
     ) -> None:
         self.port = port
-        self._describe, self._rating_va, self._var_sign = describe, rating_va, var_sign
+        self._var_sign = spec if isinstance(spec, int) else spec.var_sign if spec else 1
+        self._describe, self._rating_va = describe, rating_va
+        self._spec = None if isinstance(spec, int) else spec
         self._layout: Layout | None = None
         self._meter: Meter | None = None
         self._cannot_arm: tuple[str, ...] = ()

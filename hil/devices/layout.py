@@ -14,8 +14,13 @@ EMULATOR: Final = ("droopguard", "emulator")
 """The manufacturer and model that the emulator gives."""
 SIGNATURE: Final = (65520, b"droopemu")
 """Address and content of the holding registers by which the emulator is known when it serves a map."""
-WRITTEN: Final = ("p", "q", "p_revert", "q_revert", "revert_time", "q_revert_time")
+WRITTEN: Final = (
+    *("p", "q", "p_revert", "q_revert", "revert_time", "q_revert_time"),
+    *("frequency", "voltage", "frequency_revert", "voltage_revert"),
+)
 """What a map may call write-only."""
+WIRINGS: Final = {"three-phase": 3, "single-phase": 1, "split-phase": 2}
+"""`Layout.phases`, by name."""
 
 
 @dataclass(frozen=True)
@@ -83,7 +88,7 @@ class Direction:
 @dataclass(frozen=True)
 class Control:
     set_points: tuple[Register, ...]
-    """P and Q."""
+    """P and Q; or with `takes_vf`, frequency and voltage."""
     revert_values: tuple[Register, ...] = ()
     """P and Q, or none if the device reverts to its own set-points."""
     revert_times: tuple[Register, ...] = ()
@@ -99,6 +104,10 @@ class Control:
     """Of P and Q."""
     ranges: tuple[tuple[float, float], ...] = ((-math.inf, math.inf),) * 2
     """The P and Q that the device takes, where that is less than its registers hold."""
+    takes_vf: bool = False
+    """Set-points, revert values and ranges are then in Hz and V; see `hil.devices.droop_line`."""
+    from_nominal: bool = False
+    """They are differences from the nominal frequency and voltage."""
 
     def unreadable(self, manners: Manners) -> frozenset[int]:
         """The addresses of the registers that the map calls write-only."""
@@ -112,7 +121,7 @@ class Control:
                 (4, self.revert_times),
             )
             for name, register in zip(WRITTEN[start:], pair, strict=False)
-            if register and name in manners.write_only
+            if register and not manners.write_only.isdisjoint((name, register.name))
         )
 
     def reach(self, channel: int) -> tuple[float, float]:
@@ -144,6 +153,7 @@ class Layout:
     control: Control | None
     manners: Manners
     phases: int = 3
+    """One of `WIRINGS`."""
     running: Mapping[str, frozenset[float]] = field(default_factory=dict)
     """The device runs while each of these registers has one of its values."""
     alarm_names: Mapping[int, str] = field(default_factory=dict)
@@ -158,17 +168,21 @@ class Layout:
     """Bits."""
     unchecked: tuple[str, ...] = ()
     """What arming has to take on trust."""
+    wiring_known: bool = True
+    """If not, it is taken to have the bench's phases."""
 
     def with_var_sign(self, sign: int) -> Layout:
         def signed(pair: tuple[Register, ...]) -> tuple[Register, ...]:
             return (pair[0], pair[1].times(sign)) if pair else ()
 
-        control = self.control and replace(
-            self.control,
-            set_points=signed(self.control.set_points),
-            revert_values=signed(self.control.revert_values),
-            ranges=(self.control.ranges[0], _turned(self.control.ranges[1], sign)),
-        )
+        control = self.control
+        if control and not control.takes_vf:
+            control = replace(
+                control,
+                set_points=signed(control.set_points),
+                revert_values=signed(control.revert_values),
+                ranges=(control.ranges[0], _turned(control.ranges[1], sign)),
+            )
         measure = tuple(each.times(sign) if each.name == "q" else each for each in self.measure)
         return replace(self, measure=measure, control=control)
 

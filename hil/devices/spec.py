@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
+from hil.devices.droop_line import Droop
 from hil.files.per_unit import Base
 
 
@@ -36,3 +37,5 @@ class DeviceSpec:
     var_sign: Literal[1, -1] = 1
     """−1 where the device counts absorbed var as positive. It multiplies a map's own signs."""
     emulation: Emulation = field(default_factory=Emulation)
+    droop: Droop | None = None
+    """Turns P and Q into the set-points of a device that takes a frequency and a voltage."""
