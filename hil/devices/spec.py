@@ -39,3 +39,5 @@ class DeviceSpec:
     emulation: Emulation = field(default_factory=Emulation)
     droop: Droop | None = None
     """Turns P and Q into the set-points of a device that takes a frequency and a voltage."""
+    keys: frozenset[str] = field(default=frozenset(), compare=False)
+    """Those that its table in the bench gives, so that advice can be in the same units."""
