@@ -15,8 +15,6 @@ from hil.devices.registers import READ_HOLDING, READ_INPUT, Register
 from hil.emulator.bank import Bank, finest_exponent
 from hil.emulator.stage import HEADROOM, RevertTimer, Stage
 
-_ROOT_3 = math.sqrt(3)
-
 
 def _split(register: Register, direction: Direction, value: float) -> tuple[float, float]:
     """The direction's count, and the value that is left for `register`."""
@@ -51,7 +49,7 @@ class MappedFace:
         stage.steps = (
             self._step("p"),
             self._step("q"),
-            self._step("voltage") or _ROOT_3 * self._step("phase_voltage"),
+            self._step("voltage") or math.sqrt(stage.base.phases) * self._step("phase_voltage"),
             self._step("frequency"),
         )
         self.reset(0.0)
@@ -137,17 +135,17 @@ class MappedFace:
         if "voltage" in name:
             return 2 * base.voltage_v
         if "current" in name:
-            return _ROOT_3 * power_va / base.voltage_v
+            return math.sqrt(base.phases) * power_va / base.voltage_v
         return {"frequency": 2 * base.frequency_hz, "angle": math.pi}.get(name, power_va)
 
     def _step(self, name: str) -> float:
         return self._measure[name].step(self._largest(name)) if name in self._measure else 0.0
 
     def _show(self, now: float) -> None:
-        sample, faults = self._stage.sample(now), self._stage.faults
+        sample, faults, phases = self._stage.sample(now), self._stage.faults, self._stage.base.phases
         values = sample._asdict() | {
-            "phase_voltage": sample.voltage / _ROOT_3,
-            "total_current": 3 * sample.current,
+            "phase_voltage": sample.voltage / math.sqrt(phases),
+            "total_current": phases * sample.current,
         }
         turns = {}
         for name, direction in self._layout.directions.items():

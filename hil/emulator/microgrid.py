@@ -9,11 +9,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from hil.bench.bench import Bench
-from hil.scenario.scenario import InverterSwitch, LineSwitch, LoadStep
+from hil.scenario.scenario import InverterSwitch, LineSwitch, LoadStep, SourceStep
 from plant.dynamics import Simulator
 from plant.grid import Grid
 
 _SAME_INSTANT_S = 1e-7
+GridEvent = LoadStep | LineSwitch | InverterSwitch | SourceStep
 
 
 class Terminal(NamedTuple):
@@ -28,8 +29,12 @@ class Terminal(NamedTuple):
     connected: bool
 
 
-def changed(grid: Grid, event: LoadStep | LineSwitch | InverterSwitch) -> Grid:
-    """The grid after a scenario's event."""
+def changed(grid: Grid, event: GridEvent) -> Grid:
+    """The grid after a scenario's event. A jump of phase leaves no trace in it."""
+    if isinstance(event, SourceStep):
+        new = {key: getattr(event, key) for key in ("connected", "voltage", "omega")}
+        given = {key: value for key, value in new.items() if value is not None}
+        return grid.with_source(replace(grid.sources[grid.source_index(event.source)], **given))
     if isinstance(event, LoadStep):
         return grid.with_load(event.load)
     if isinstance(event, LineSwitch):
@@ -105,7 +110,7 @@ class Microgrid:
         self.simulator.refresh()
         self._terminals, self._unobserved = None, True
 
-    def apply(self, event: LoadStep | LineSwitch | InverterSwitch) -> None:
+    def apply(self, event: GridEvent) -> None:
         self.simulator.set_grid(changed(self.simulator.grid, event))
         self._terminals, self._unobserved = None, True
 

@@ -17,7 +17,7 @@ from pymodbus.simulator import SimData, SimDevice
 from hil.devices.port import NO_ANSWER_BEHIND_GATEWAY
 from hil.devices.url import Socket
 from hil.devices.wire import cause
-from hil.emulator.unit import Unit
+from hil.emulator.unit import Answering
 from hil.errors import BenchFailure
 from hil.host import refuse_on_windows
 
@@ -25,7 +25,7 @@ from hil.host import refuse_on_windows
 class _Gateway(ModbusTcpServer):
     """pymodbus does connections and framing. The units answer, since faults decide whether and when."""
 
-    def __init__(self, units: Mapping[int, Unit], now: Callable[[], float], framer: FramerType) -> None:
+    def __init__(self, units: Mapping[int, Answering], now: Callable[[], float], framer: FramerType) -> None:
         super().__init__(SimDevice(0, SimData(0)), framer=framer)
         self.units, self.now, self.serial = units, now, framer == FramerType.RTU
 
@@ -66,7 +66,7 @@ class _Session(ServerRequestHandler):
                 return
             reply = bytes((request[0] | 0x80, NO_ANSWER_BEHIND_GATEWAY))
         # Replies keep their order, as on a real device.
-        due = self.loop.time() + (unit.stage.faults.late_s if unit else 0.0)
+        due = self.loop.time() + (unit.late_s if unit else 0.0)
         self._late.append((due, self.framer.encode(reply, address, transaction)))
         if len(self._late) == 1:
             self._send_due()
@@ -82,7 +82,7 @@ class _Session(ServerRequestHandler):
 
 @asynccontextmanager
 async def serve_tcp(
-    units: Mapping[int, Unit], now: Callable[[], float], host: str, port: int
+    units: Mapping[int, Answering], now: Callable[[], float], host: str, port: int, who: str = "the emulator"
 ) -> AsyncIterator[dict[int, str]]:
     """Gives each unit's URL. Port 0 takes a free one."""
     gateway = _Gateway(units, now, FramerType.SOCKET)
@@ -90,7 +90,7 @@ async def serve_tcp(
         listener = await asyncio.get_running_loop().create_server(gateway.session, host, port)
     except (OSError, OverflowError) as error:
         why = cause(error) if isinstance(error, OSError) else "there is no such port"
-        raise BenchFailure(f"the emulator cannot listen on {host}:{port}: {why}") from None
+        raise BenchFailure(f"{who} cannot listen on {host}:{port}: {why}") from None
     try:
         where = Socket(*listener.sockets[0].getsockname()[:2])
         yield {unit: where.url(unit) for unit in units}
@@ -124,7 +124,9 @@ class _Terminal:
 
 
 @asynccontextmanager
-async def serve_rtu(units: Mapping[int, Unit], now: Callable[[], float]) -> AsyncIterator[dict[int, str]]:
+async def serve_rtu(
+    units: Mapping[int, Answering], now: Callable[[], float]
+) -> AsyncIterator[dict[int, str]]:
     """Gives each unit's URL. A pseudo-terminal has no baud rate, so frames take no time."""
     session, terminal = _Gateway(units, now, FramerType.RTU).session(), _Terminal()
     session.connection_made(cast(asyncio.BaseTransport, terminal))

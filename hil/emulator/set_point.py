@@ -10,13 +10,13 @@ import math
 
 from hil.devices.sunspec.models import Model, points
 from hil.emulator.bank import Bank
-from hil.emulator.stage import RevertTimer, Stage
+from hil.emulator.stage import Backing, RevertTimer
 
 _PERCENT_EXPONENT = -2
 
 
 class SetPointFunction:
-    def __init__(self, stage: Stage, bank: Bank, model: Model, channel: int, exponent: int) -> None:
+    def __init__(self, stage: Backing, bank: Bank, model: Model, channel: int, exponent: int) -> None:
         self._stage, self._bank, self._channel = stage, bank, channel
         name, absolute = ("WSet", "WATTS") if channel == 0 else ("VarSet", "VARS")
         self._enable, self._mode, self._revert_enable, self._time, self._remaining = (

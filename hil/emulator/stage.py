@@ -6,11 +6,13 @@ import math
 import random
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from hil.bench.bench import Bench
 from hil.emulator.faults import Faults
 from hil.emulator.microgrid import Microgrid
+from hil.files.per_unit import Base
+from synthesis.problem import Tolerance
 
 HEADROOM = 3.0
 """Where the emulator chooses a scale factor, power and current reach at least this multiple of the rating."""
@@ -22,13 +24,37 @@ class Sample(NamedTuple):
     p: float
     q: float
     voltage: float
-    """Line to line."""
+    """Line to line; with one phase, between its two conductors."""
     frequency: float
     current: float
     """In each phase."""
     angle: float
     running: bool
     heartbeat: int
+
+
+class Agenda(Protocol):
+    def schedule(self, at_s: float, action: Callable[[], None]) -> None: ...
+
+
+class Backing(Protocol):
+    """What stands behind an inverter's registers: a `Stage`, or in the gateway an agent."""
+
+    name: str
+    base: Base
+    rating_va: float
+    tolerance: Tolerance
+    faults: Faults
+    steps: tuple[float, float, float, float]
+
+    @property
+    def microgrid(self) -> Agenda: ...
+
+    def nominal(self, channel: int) -> float: ...
+
+    def command(self, channel: int, value: float | None, now: float) -> None: ...
+
+    def sample(self, now: float) -> Sample: ...
 
 
 class Stage:
@@ -115,7 +141,7 @@ class Stage:
 class RevertTimer:
     """Calls `expired` with the time, unless it is started again before then."""
 
-    def __init__(self, microgrid: Microgrid, expired: Callable[[float], None]) -> None:
+    def __init__(self, microgrid: Agenda, expired: Callable[[float], None]) -> None:
         self._microgrid, self._expired = microgrid, expired
         self._deadline = self._wake_at = math.inf
 

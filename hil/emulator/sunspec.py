@@ -12,7 +12,7 @@ from hil.devices.registers import READ_HOLDING, TYPES
 from hil.devices.sunspec.models import END, MARK, PHASOR, PHASOR_STEPS, Model, points
 from hil.emulator.bank import Bank, finest_exponent
 from hil.emulator.set_point import SetPointFunction
-from hil.emulator.stage import HEADROOM, Sample, Stage
+from hil.emulator.stage import HEADROOM, Backing, Sample
 
 _BASE = 40000
 # The phasor block stands just before model 701, so that one request reads both.
@@ -26,7 +26,6 @@ _TOTALS = struct.Struct(">hhhhhHHI")
 _PHASE = struct.Struct(">hhhhhHH")
 """The same but Hz, for one phase."""
 _OVER_TEMPERATURE = 1 << points(701)["Alrm"].symbols["OVER_TEMP"]
-_ROOT_3 = math.sqrt(3)
 
 
 def _exponent_within(step: float, usual: int, finest: int) -> int:
@@ -43,12 +42,13 @@ def _unsigned(count: float, most: int = 65534) -> int:
 
 
 class SunSpecFace:
-    def __init__(self, stage: Stage) -> None:
+    def __init__(self, stage: Backing) -> None:
         self._stage, self.bank = stage, Bank()
         self.models = self._lay_out()
-        self._rated_a = stage.rating_va / (_ROOT_3 * stage.base.voltage_v)
+        self._phases = stage.base.phases
+        self._rated_a = stage.rating_va / stage.base.power_va * stage.base.current_a
         self._power = finest_exponent(HEADROOM * stage.rating_va, 32767)
-        self._current = finest_exponent(HEADROOM * 3 * self._rated_a, 32767)
+        self._current = finest_exponent(HEADROOM * self._phases * self._rated_a, 32767)
         self._voltage = finest_exponent(2 * stage.base.voltage_v, 65534)
         self._frequency = _exponent_within(1.001 * stage.tolerance.omega / math.pi, -2, -6)
         self._steps = [10.0**each for each in (self._power, self._current, self._voltage, self._frequency)]
@@ -65,6 +65,7 @@ class SunSpecFace:
             2 * self.models[model].register(name).address
             for model, name in ((PHASOR, "Ang"), *((701, name) for name in ("St", "W", "WL1", "WL2", "WL3")))
         )
+        del self._phases_at[self._phases :]
         self._measurements_end = self.models[702].address
         self.reset(0.0)
 
@@ -123,7 +124,8 @@ class SunSpecFace:
             self.bank.store(self.models[1].address + points(1)[name].offset, fitted.encode())
         powers = ("W_SF", "VA_SF", "Var_SF")
         factors = {"A_SF": self._current, "V_SF": self._voltage, "PF_SF": -3}
-        self._put(701, ACType=2, Hz_SF=self._frequency, **factors, **dict.fromkeys(powers, self._power))
+        wiring = points(701)["ACType"].symbols["THREE_PHASE" if self._phases == 3 else "SINGLE_PHASE"]
+        self._put(701, ACType=wiring, Hz_SF=self._frequency, **factors, **dict.fromkeys(powers, self._power))
         exponent = finest_exponent(stage.rating_va, 65534)
         self._put(702, **factors, **dict.fromkeys(powers, exponent), CtrlModes=0b110)
         # Rounded up, so that a bench never seems to ask for more than its own emulator has.
@@ -155,12 +157,13 @@ class SunSpecFace:
         )
         s = math.hypot(p, q)
         factor = round(1000 * p / s) if s else 1000
-        line, phase = _unsigned(voltage), _unsigned(voltage / _ROOT_3)
+        count = self._phases
+        line, phase = _unsigned(voltage), _unsigned(voltage / math.sqrt(count))
         frequency = _unsigned(sample.frequency / hertz, 0xFFFFFFFE)
-        totals = _signed(p), _signed(s), _signed(q), factor, _signed(3 * current), line, phase, frequency
+        totals = _signed(p), _signed(s), _signed(q), factor, _signed(count * current), line, phase, frequency
         _TOTALS.pack_into(memory, self._totals_at, *totals)
         each = _PHASE.pack(
-            _signed(p / 3), _signed(s / 3), _signed(q / 3), factor, _signed(current), line, phase
+            _signed(p / count), _signed(s / count), _signed(q / count), factor, _signed(current), line, phase
         )
         for start in self._phases_at:
             memory[start : start + _PHASE.size] = each

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Literal, Protocol
 
 from hil.devices.layout import Manners
 from hil.devices.port import ILLEGAL_FUNCTION, ILLEGAL_VALUE, Refused
@@ -21,6 +21,39 @@ _PARAMETERS = {
 """What each fault multiplies in the simulator."""
 
 
+class Answering(Protocol):
+    """What a server needs of a unit."""
+
+    def answer(self, request: bytes, now: float) -> bytes | Silence: ...
+
+    @property
+    def late_s(self) -> float: ...
+
+
+def carry_out(
+    face: Face,
+    request: bytes,
+    now: float,
+    writes: tuple[int, ...] = (WRITE_ONE, WRITE_MANY),
+    max_block: int = Manners().max_block,
+    ignore_writes: bool = False,
+) -> bytes:
+    """Gives the reply, or raises `Refused`."""
+    function, address, count = request[0], int.from_bytes(request[1:3]), int.from_bytes(request[3:5])
+    if function in (READ_HOLDING, READ_INPUT):
+        if not 1 <= count <= max_block:
+            raise Refused(ILLEGAL_VALUE)
+        return bytes((function, 2 * count)) + face.read(function, address, count, now)
+    if function not in writes:
+        raise Refused(ILLEGAL_FUNCTION)
+    data = request[3:] if function == WRITE_ONE else request[6:]
+    if len(data) != (2 if function == WRITE_ONE else 2 * count) or not data:
+        raise Refused(ILLEGAL_VALUE)
+    if not ignore_writes:
+        face.write(address, data, now)
+    return request[:5]
+
+
 class Unit:
     """Without `manners`, it takes both write functions and any request that Modbus allows."""
 
@@ -29,6 +62,11 @@ class Unit:
         self._writes = (WRITE_ONE, WRITE_MANY) if manners is None else (manners.write_function,)
         self._max_block = (manners or Manners()).max_block
 
+    @property
+    def late_s(self) -> float:
+        """How long its replies are held back."""
+        return self.stage.faults.late_s
+
     def answer(self, request: bytes, now: float) -> bytes | Silence:
         """A request whose reply is lost was still carried out."""
         stage = self.stage
@@ -36,7 +74,9 @@ class Unit:
         if stage.faults.offline:
             return "offline"
         try:
-            reply = self._carry_out(request, now)
+            reply = carry_out(
+                self.face, request, now, self._writes, self._max_block, stage.faults.ignore_writes
+            )
         except Refused as refusal:
             reply = bytes((request[0] | 0x80, refusal.code))
         if stage.faults.lost_share and stage.random.random() < stage.faults.lost_share:
@@ -60,18 +100,3 @@ class Unit:
     def _retune(self, fault: Fault, factor: float) -> None:
         if fault.kind in _PARAMETERS:
             self.stage.microgrid.retune(self.stage.index, _PARAMETERS[fault.kind], factor)
-
-    def _carry_out(self, request: bytes, now: float) -> bytes:
-        function, address, count = request[0], int.from_bytes(request[1:3]), int.from_bytes(request[3:5])
-        if function in (READ_HOLDING, READ_INPUT):
-            if not 1 <= count <= self._max_block:
-                raise Refused(ILLEGAL_VALUE)
-            return bytes((function, 2 * count)) + self.face.read(function, address, count, now)
-        if function not in self._writes:
-            raise Refused(ILLEGAL_FUNCTION)
-        data = request[3:] if function == WRITE_ONE else request[6:]
-        if len(data) != (2 if function == WRITE_ONE else 2 * count) or not data:
-            raise Refused(ILLEGAL_VALUE)
-        if not self.stage.faults.ignore_writes:
-            self.face.write(address, data, now)
-        return request[:5]
