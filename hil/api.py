@@ -9,6 +9,7 @@ from hil.clock import ClockName
 from hil.errors import BenchFailure, Disproved, InputError
 from hil.runs import run as _runs
 from hil.runs.lab import Lab, Status
+from hil.runs.options import Options
 from hil.runs.request import request
 from hil.runs.run import Result
 
@@ -28,5 +29,8 @@ def run(
     arm: bool = False,
 ) -> Result:
     """Does what `droopguard run` does. A broken limit is a result, not an exception."""
-    with _runs.Run(request(bench, scenario, clock, filter, out, certificate, broker, influx, arm)) as started:
+    options = Options.parse(
+        clock=clock, filter=filter, out=out, certificate=certificate, broker=broker, influx=influx, arm=arm
+    )
+    with _runs.Run(request(bench, scenario, options)) as started:
         return _runs.execute(started)

@@ -32,23 +32,23 @@ MOST_CERTIFICATE_BYTES = 256 * 2**20
 
 
 def obtain(
-    bench: Bench, choice: FilterChoice, path: Path | None = None, work: Work | None = None
+    bench: Bench, filter: FilterChoice, path: Path | None = None, work: Work | None = None
 ) -> Certified | None:
     """None stands for no filter."""
     if path is not None:
         certificate = read_certificate(path)
-        if choice not in ("auto", certificate.filter):
-            raise InputError(f"{path} is a {certificate.filter} certificate, but --filter is {choice}")
+        if filter not in ("auto", certificate.filter):
+            raise InputError(f"{path} is a {certificate.filter} certificate, but --filter is {filter}")
         return verify(bench, certificate, path)
-    return None if choice == "off" else obtain_filter(bench, choice, work)
+    return None if filter == "off" else obtain_filter(bench, filter, work)
 
 
-def obtain_filter(bench: Bench, choice: Choice, work: Work | None = None) -> Certified:
+def obtain_filter(bench: Bench, filter: Choice, work: Work | None = None) -> Certified:
     def find(name: FilterName) -> Certified:
         return cached(bench.problem, name) or _search(bench.problem, name, work)
 
     try:
-        return choose(choice, find, emulated=not bench.hardware)
+        return choose(filter, find, emulated=not bench.hardware)
     except NoCertificate as error:
         raise InputError(f"{bench.path}: no certificate was found: {error}") from None
 

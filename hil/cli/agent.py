@@ -4,15 +4,10 @@ from __future__ import annotations
 
 import argparse
 import math
-import re
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from hil.cli import options
 from hil.errors import InputError
-
-if TYPE_CHECKING:
-    from hil.devices.url import Socket
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -28,7 +23,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     where.add_argument("--device", metavar="URL", help="use this device instead; it counts as hardware")
     options.add_guarding(parser)
-    parser.add_argument("--run", metavar="ID", help="the run tag in InfluxDB, to share with other agents")
+    parser.add_argument(
+        "--run", dest="run_id", metavar="ID", help="the run tag in InfluxDB, to share with other agents"
+    )
     parser.add_argument(
         "--duration", metavar="S", type=options.seconds, help="default: until Ctrl-C or SIGTERM"
     )
@@ -44,10 +41,7 @@ def execute(args: argparse.Namespace) -> int:
 
     bench = options.read_bench(args.bench)
     name = known_inverter(bench, args.inverter)
-    if args.run is not None and not re.fullmatch(r"\w[\w.-]{0,63}", args.run):
-        raise InputError(
-            '--run takes up to 64 letters, digits, "-", "_" and ".", beginning with a letter or digit'
-        )
+    chosen = replace(options.guarding(args), alone=name)
     if args.device is not None:
         parse_url(args.device)
         bench = replace(
@@ -57,16 +51,6 @@ def execute(args: argparse.Namespace) -> int:
         raise InputError(
             "an agent loads no solver. Run `droopguard synth --filter paper`, and give --certificate."
         )
-    chosen = replace(options.guarding(args), alone=name, emulator=_socket(args.emulator), run_id=args.run)
     result = run_aloud(bench, Scenario(None, args.duration or math.inf, coordinator="external"), chosen)
     print(f"Report: {result.folder / 'report.html'}")
     return EXIT_STATUS[result.summary["verdict"]]
-
-
-def _socket(text: str) -> Socket:
-    from hil.devices.url import Socket
-
-    host, _, port = text.rpartition(":")
-    if not host or not port.isdecimal() or not 0 < int(port) < 2**16 or set(host) & set("@/?#"):
-        raise InputError(f"--emulator takes HOST:PORT, such as 127.0.0.1:{options.EMULATOR_PORT}")
-    return Socket(host.strip("[]"), int(port))

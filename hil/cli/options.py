@@ -7,12 +7,13 @@ import math
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from hil.bench.bench import Bench
-    from hil.runs.preflight import Options
+    from hil.runs.options import Options
     from synthesis.work import Work
 
 EMULATOR_PORT = 5020
@@ -45,19 +46,11 @@ def add_guarding(parser: argparse.ArgumentParser) -> None:
 
 
 def guarding(args: argparse.Namespace) -> Options:
-    from hil.messaging.address import BrokerAddress
-    from hil.runs.preflight import Options
-    from hil.telemetry.influx import InfluxTarget
+    """Every argument that has the name of an option."""
+    from hil.runs.options import Options
 
-    return Options(
-        out=args.out,
-        filter=args.filter,
-        certificate=args.certificate,
-        arm=args.arm,
-        allow_unfiltered=args.allow_unfiltered,
-        broker=None if args.broker is None else BrokerAddress.parse(args.broker),
-        influx=None if args.influx is None else InfluxTarget.parse(args.influx),
-    )
+    names = {field.name for field in fields(Options)}
+    return Options.parse(**{name: value for name, value in vars(args).items() if name in names})
 
 
 def seconds(text: str) -> float:

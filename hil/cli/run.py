@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -46,7 +45,7 @@ def execute(args: argparse.Namespace) -> int:
             raise InputError(
                 f"{args.scenario}: an external coordinator needs --clock real, or the Python API"
             )
-        result = run_aloud(bench, scenario, replace(options.guarding(args), clock=args.clock))
+        result = run_aloud(bench, scenario, options.guarding(args))
     except (InputError, BenchFailure, Disproved) as error:
         if args.junit:
             write_file(args.junit, junit_error(suite, str(error)))

@@ -16,6 +16,7 @@ from hil.files.output import write_file
 from hil.messaging.memory import LATENCY_S
 from hil.runs.blocking_loop import Stepper
 from hil.runs.lasting_faults import overdue
+from hil.runs.options import Options
 from hil.runs.preflight import known_inverter
 from hil.runs.request import request
 from hil.runs.run import Result, Run
@@ -76,7 +77,16 @@ class Lab:
         influx: str | None = None,
         arm: bool = False,
     ) -> None:
-        self._setup = request(bench, scenario, clock, filter, out, certificate, broker, influx, arm)
+        options = Options.parse(
+            clock=clock,
+            filter=filter,
+            out=out,
+            certificate=certificate,
+            broker=broker,
+            influx=influx,
+            arm=arm,
+        )
+        self._setup = request(bench, scenario, options)
         self._result: Result | None = None
         self._running = False
         self._played: list[Event] = []

@@ -9,20 +9,16 @@ import time
 import unicodedata
 from dataclasses import dataclass, field
 from importlib.metadata import version
-from pathlib import Path
 
 from hil.bench.bench import Bench
 from hil.certificates.coverage import Coverage, Departure
-from hil.certificates.obtain import FilterChoice, obtain
+from hil.certificates.obtain import obtain
 from hil.certificates.permission import require_consent, timing_warnings
-from hil.clock import ClockName
-from hil.devices.url import Socket
 from hil.errors import InputError
 from hil.files.table import show, suggest
 from hil.host import refuse_on_windows
-from hil.messaging.address import BrokerAddress
+from hil.runs.options import Options
 from hil.scenario.scenario import Scenario
-from hil.telemetry.influx import InfluxTarget
 from hil.telemetry.manifest import LimitValues, Manifest
 from hil.telemetry.summary import FORMAT
 from synthesis.find import Certified
@@ -30,23 +26,6 @@ from synthesis.work import Work
 
 _MOST_ON_WINDOWS = 100
 """Its `select` watches 512 sockets, and an emulated inverter with its agent takes five."""
-
-
-@dataclass(frozen=True)
-class Options:
-    out: Path | None = None
-    clock: ClockName = "real"
-    filter: FilterChoice = "auto"
-    certificate: Path | None = None
-    arm: bool = False
-    allow_unfiltered: bool = False
-    broker: BrokerAddress | None = None
-    influx: InfluxTarget | None = None
-    run_id: str | None = None
-    alone: str | None = None
-    """Run this inverter's agent and nothing else: no plant, no coordinator."""
-    emulator: Socket | None = None
-    """Where `droopguard emulate` listens, for an agent that runs alone."""
 
 
 @dataclass(frozen=True)

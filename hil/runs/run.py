@@ -16,7 +16,8 @@ from hil.errors import BenchFailure
 from hil.files.output import new_folder, write_file
 from hil.messaging.address import BrokerAddress
 from hil.messaging.embedded import embedded_broker
-from hil.runs.preflight import Options, Setup, set_up
+from hil.runs.options import Options
+from hil.runs.preflight import Setup, set_up
 from hil.runs.session import Session
 from hil.scenario.copy_inputs import copy_inputs
 from hil.scenario.scenario import Scenario
