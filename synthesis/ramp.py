@@ -26,7 +26,7 @@ from synthesis.work import Work
 
 STEP = 0.05
 """What passes at once, as a share of rating."""
-_EXPECTED = (0.25, 0.125)
+EXPECTED = (0.25, 0.125)
 _FAIRNESS = 0.6
 """A power below 1 keeps the search from starving one set-point to widen the others."""
 _SETTLED = 0.002
@@ -39,21 +39,25 @@ _MOST_APART = 6
 """More inverters than this all get the same shares of their ratings."""
 _ROUNDS, _TRUST, _LEAST_TRUST = 8, 3.0, 1.1
 """A round changes no share by more than a factor, which falls as the gains do."""
-_SPARE = 0.998
+SPARE = 0.998
 """Leaves room for the last digits of another machine's power flow."""
 _TASK = "finding the ramp's boxes"
 
 
 def find(problem: Problem, work: Work) -> dict[str, Any]:
+    return found(problem, work)[0]
+
+
+def found(problem: Problem, work: Work) -> tuple[dict[str, Any], SlowLoop]:
+    """The certificate's data, and the loop that proved it."""
     work.progress(_TASK, 0, _ROUNDS + 1)
     try:
         grid = problem.grid
         few = len(grid.inverters) <= _MOST_PAIRED and len(grid.live_buses()) <= _MOST_REDUCED
         loop = open_loop(problem, by_phasors=few)
         data = _paced(problem, loop)
-        search = _Search(
-            problem, SlowLoop(loop, at_rest(problem), pace(problem, data), data["traces_errors"])
-        )
+        slow = SlowLoop(loop, at_rest(problem), pace(problem, data), data["traces_errors"])
+        search = _Search(problem, slow)
     except FalseCertificate as error:
         raise NoCertificate(str(error)) from None
     if obstacle := search.obstacle(search.narrowest):
@@ -69,8 +73,14 @@ def find(problem: Problem, work: Work) -> dict[str, Any]:
         best, trust = max(best, shares, key=search.worth), trust if gain > 1.03 else trust**0.5
         if trust < _LEAST_TRUST:
             break
-    boxes = search.boxes(search.fitted(best, 1.0, 1.02, within=1.006) * _SPARE)
-    units = loop.circuit.units
+    put_boxes(problem, data, search.boxes(search.fitted(best, 1.0, 1.02, within=1.006) * SPARE))
+    work.progress(_TASK, _ROUNDS + 1, _ROUNDS + 1)
+    return data, slow
+
+
+def put_boxes(problem: Problem, data: dict[str, Any], boxes: Interval) -> None:
+    """`boxes` are those of P and then of Q, measured from nominal."""
+    units = [unit for unit in problem.grid.inverters if unit.connected]
     for index, unit in enumerate(units):
         for key, k, nominal, (least, most) in (
             ("p", index, unit.p_set, unit.p_range),
@@ -78,8 +88,6 @@ def find(problem: Problem, work: Work) -> dict[str, Any]:
         ):
             ends = max(nominal + boxes.lo[k], least), min(nominal + boxes.hi[k], most)
             data["inverters"][unit.name][key] = [float(end) for end in ends]
-    work.progress(_TASK, _ROUNDS + 1, _ROUNDS + 1)
-    return data
 
 
 def _paced(problem: Problem, loop: Loop) -> dict[str, Any]:
@@ -113,7 +121,7 @@ class _Search:
         self._rating = np.tile(circuit.each("rating"), 4)
         self._room = np.concatenate([nominal - allowed[:, 0], allowed[:, 1] - nominal]) / self._rating
         self._unknown = np.arange(4 * count) // (1 if count <= _MOST_APART else count)
-        self._mean = np.repeat(np.tile(_EXPECTED, 2), count)
+        self._mean = np.repeat(np.tile(EXPECTED, 2), count)
         first = np.unique(self._unknown, return_index=True)[1]
         self._most = np.maximum(np.maximum.reduceat(self._room, first), NARROWEST)
         self.expected, self.narrowest = self._mean[first], np.full(len(first), NARROWEST)

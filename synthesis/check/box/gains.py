@@ -18,6 +18,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -62,18 +63,25 @@ class Steps:
     """The peak gain of the difference from the true system."""
 
 
+class Gains(NamedTuple):
+    peak: Real
+    faded: Real
+    """The peak gains from inputs that are older than a given age."""
+    steps: Steps
+
+
 def peak_gains(a: Interval, b: Interval, c: Interval) -> Real:
-    return responses(a, b, c, np.arange(0))[0]
+    return responses(a, b, c, np.arange(0)).peak
 
 
-def responses(a: Interval, b: Interval, c: Interval, stepped: NDArray[np.intp]) -> tuple[Real, Steps]:
-    """The peak gains from all inputs, and the step responses from those in `stepped`."""
+def responses(a: Interval, b: Interval, c: Interval, stepped: NDArray[np.intp], age: float = 0.0) -> Gains:
+    """The gains from all inputs, and the step responses from those in `stepped`."""
     # No input drives an angle directly, so a third of B is only rounding, and is left to the slack.
     driven = b.size.max(axis=1) > _NEGLIGIBLE
     b_mid, c_mid = b.mid[driven], c.mid
     b_radius = np.where(driven[:, None], b.radius, b.size)
     gains = np.zeros((len(c_mid), b_mid.shape[1]))
-    response = np.empty_like(gains)
+    response, young = np.empty_like(gains), gains
     area, defect, points_sum = np.zeros((3, *a.lo.shape))
     left_over = time = 0.0
     b_stepped, spans = b_mid[:, stepped], list[Span]()
@@ -86,6 +94,8 @@ def responses(a: Interval, b: Interval, c: Interval, stepped: NDArray[np.intp]) 
             travelled += np.abs(rise)
             np.minimum(span.low, step, out=span.low)
             np.maximum(span.high, step, out=span.high)
+        if time <= age < time + length:
+            young = gains.copy()
         span.length += length
         time += length
         # An arc's last point is the next one's first, so it is weighed there.
@@ -111,7 +121,8 @@ def responses(a: Interval, b: Interval, c: Interval, stepped: NDArray[np.intp]) 
     slack = slack @ b.size + c.size @ whole @ b_radius
     bound = (exact(gains) * SUMS + slack).hi
     blur = bound[:, stepped] * (2 * (SUMS - 1))
-    return bound, Steps(spans, step, blur, slack.hi[:, stepped])
+    faded = (bound - exact(young) / SUMS).hi
+    return Gains(bound, faded, Steps(spans, step, blur, slack.hi[:, stepped]))
 
 
 def _arcs(a: Real) -> Iterator[tuple[float, Real, Real]]:

@@ -28,6 +28,8 @@ from synthesis.check.box.interval import EPSILON, TINY, Interval, around, exact,
 
 DIRECTIONS = ((1, 0), (2, 1), (1, 1), (1, 2), (0, 1), (-1, 2), (-1, 1), (-2, 1))
 """Half a turn in the plane of P and Q. Each pair of neighbours has determinant 1."""
+_MEMORY = 9.0
+"""In time constants of the slowest mode."""
 
 
 class Signals(NamedTuple):
@@ -76,10 +78,14 @@ class Linear:
 class Response:
     """Inputs within m ± r, which holds 0, keep the signals within (steady gain)·m ± (peak gain)·r."""
 
-    def __init__(self, system: Linear, stepped: bool = False) -> None:
-        """If `stepped`, `steps` has the step responses from the set-points' inputs."""
+    def __init__(self, system: Linear, stepped: bool = False, memory: float | None = None) -> None:
+        """If `stepped`, `steps` has the step responses from the set-points' inputs.
+
+        `faded` are the peak gains from inputs more than `memory` seconds old. Any memory is sound.
+        """
+        self.memory = memory or _MEMORY / max(-float(np.linalg.eigvals(system.a.mid).real.max()), 1e-9)
         columns = system.set_points if stepped else system.set_points[:0]
-        gains, self.steps = responses(system.a, system.b, system.c, columns)
+        gains, self.faded, self.steps = responses(system.a, system.b, system.c, columns, self.memory)
         peak = (exact(gains) + system.d.size).hi
         steady = system.d - system.c @ system.a.solve(system.b)
         self.system, self.inputs = system, peak.shape[1]

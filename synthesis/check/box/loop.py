@@ -112,7 +112,7 @@ class Loop:
             except ArithmeticError:
                 raise NotClosed from None
             reach = self.reach(signals)
-            self._hold(reach, signals, limits)
+            self.hold(reach, signals, limits)
             if ((inputs.lo < needed.lo) & (needed.hi < inputs.hi)).all():
                 return reach, inputs
             inputs = inflated(needed)
@@ -160,7 +160,7 @@ class Loop:
         lowest = self.circuit.bus_v * (1 + swell(signals.level[len(self.circuit.units) :]))
         return dict(zip(self.circuit.buses, lowest.lo, strict=False))
 
-    def _hold(self, reach: Reach, signals: Signals, limits: Limits) -> None:
+    def hold(self, reach: Reach, signals: Signals, limits: Limits) -> None:
         for what, unit, values, least, most in self.against(reach, limits):
             for excess, limit in ((least - values.lo, least), (values.hi - most, most)):
                 if not (excess <= 0).all():

@@ -16,11 +16,12 @@ import numpy as np
 from synthesis.check.box import freedom, sides
 from synthesis.check.box.claims import conclude
 from synthesis.check.box.interval import Interval, exact, stack
-from synthesis.check.box.loop import Loop
+from synthesis.check.box.loop import Loop, Reach
 from synthesis.check.box.remainder import Freedom
 from synthesis.check.proof import FalseCertificate, Proof
 from synthesis.check.ramp.loop import SlowLoop
 from synthesis.check.ramp.moves import Pace
+from synthesis.check.ramp.moving import MovingLoop
 from synthesis.check.ramp.phasors import PhasorLoop
 from synthesis.problem import Problem
 
@@ -29,13 +30,14 @@ _LAW_ROUNDING = 1e-9
 
 
 def check(problem: Problem, data: Mapping[str, Any]) -> Proof:
-    allowed, slowed, wanted = at_rest(problem), pace(problem, data), boxes(problem, data)
-    for key in ("by_phasors", "traces_errors"):
-        if not isinstance(data[key], bool):
-            raise FalseCertificate(f'"{key}" must be true or false')
-    loop, link = open_loop(problem, data["by_phasors"]), problem.link
-    reach = SlowLoop(loop, allowed, slowed, data["traces_errors"]).prove(wanted, problem.limits)[0]
-    rating = loop.circuit.each("rating")
+    wanted = boxes(problem, data)
+    return proof(problem, data, slow_loop(problem, data).prove(wanted, problem.limits)[0])
+
+
+def proof(problem: Problem, data: Mapping[str, Any], reach: Reach) -> Proof:
+    """Puts a proven reach into words."""
+    slowed, link = pace(problem, data), problem.link
+    rating = np.array([unit.rating for unit in problem.grid.inverters if unit.connected])
     proven = (
         "Any commands, slowed and cut by this filter, keep every inverter within its limits for all time on "
         "the nonlinear model. So do a dead agent's last set-point, and any set-points dropping to nominal "
@@ -50,8 +52,25 @@ def check(problem: Problem, data: Mapping[str, Any]) -> Proof:
         "before it moves the set-point.",
     )
     return replace(
-        conclude(problem, allowed, reach, proven, premises), longest_cycle=link.period + link.delay
+        conclude(problem, at_rest(problem), reach, proven, premises), longest_cycle=link.period + link.delay
     )
+
+
+def slow_loop(problem: Problem, data: Mapping[str, Any]) -> SlowLoop:
+    allowed, slowed = at_rest(problem), pace(problem, data)
+    for key in ("by_phasors", "traces_errors"):
+        if not isinstance(data[key], bool):
+            raise FalseCertificate(f'"{key}" must be true or false')
+    return SlowLoop(open_loop(problem, data["by_phasors"]), allowed, slowed, data["traces_errors"])
+
+
+def moving_loop(problem: Problem, data: Mapping[str, Any]) -> MovingLoop:
+    """For a certificate whose boxes move. It has two more numbers, `slack` and `settle_s`."""
+    wanted, slack, settle_s = boxes(problem, data), _positive(data, "slack"), _positive(data, "settle_s")
+    if slack < 1:
+        raise FalseCertificate('"slack" must be 1 or more')
+    slow = slow_loop(problem, data)
+    return MovingLoop(slow, problem.limits, slow.prove(wanted, problem.limits)[1], slack, settle_s)
 
 
 def open_loop(problem: Problem, by_phasors: bool) -> Loop:

@@ -37,7 +37,7 @@ class SlowLoop:
         self._gain = stack([circuit.each("droop_p"), exact(circuit.each("droop_q")) / circuit.v])
         self._moves = Moves(loop.response, self._gain, pace)
         self._remainder = loop.remainder(at_rest, traces_errors)
-        self.size = loop.response.inputs
+        self.size, self._columns, self._faded = loop.response.inputs, np.arange(0), exact(0.0)
         if traces_errors:
             self._trace(pace)
 
@@ -49,12 +49,26 @@ class SlowLoop:
         """`boxes` are those of P and then of Q, measured from nominal. Also gives the inputs' ranges."""
         return self.loop.close(self.turn(boxes), self.size, limits)
 
-    def turn(self, boxes: Interval) -> Turn:
+    def caused(self, inputs: Interval) -> Real:
+        """Roughly how much of these inputs the signals cause, and not the loads or the rounding."""
+        still = self.loop.response.system.named(exact(np.zeros(len(self.loop.response.peak))))
+        given = stack([self._remainder(still), np.zeros(self.size - self.loop.response.inputs)])
+        return np.maximum(np.maximum(given.lo - inputs.lo, inputs.hi - given.hi), 0)
+
+    def faded(self, boxes: Interval, inputs: Interval) -> Real:
+        """What set-points and inputs within these can add to the signals, once older than the memory."""
+        response = self.loop.response
+        u, w, fed = (boxes * self._gain).size, *np.split(inputs.size, [response.inputs])
+        gains = (exact(response.faded) + self._faded).hi
+        total = exact(_product(gains, w)) + _product(gains[:, response.system.set_points], u)
+        return (total + _product(gains[:, np.tile(self._columns, 2)], fed)).hi
+
+    def turn(self, boxes: Interval, faded: Real | float = 0.0) -> Turn:
         response, u = self.loop.response, boxes * self._gain
-        moved = _total(self._moves(u))
+        moved, old = _total(self._moves(u)), around(0.0, faded)
 
         def plain(inputs: Interval) -> tuple[Any, Interval]:
-            signals = response.system.named(response(inputs) + moved)
+            signals = response.system.named(response(inputs) + moved + old)
             return signals, self._remainder(signals)
 
         if not self._traced:
@@ -67,7 +81,7 @@ class SlowLoop:
             w, (of_delta, of_y) = inputs[: response.inputs], np.split(inputs.size[response.inputs :], 2)
             first = _product(self._spread, np.concatenate([w.radius, np.abs(w.mid)]))
             second = np.minimum(_product(self._once, of_delta), _product(self._twice, of_y))
-            delta = around(0.0, (standing + first + second).hi)
+            delta = around(0.0, (standing + first + second).hi) + old
             y = response(w) + moved + self._offset + delta
             signals, fed = response.system.named(y), (x[self._rows] * self._errors for x in (delta, y))
             return signals, stack([self._remainder(signals), *fed])
@@ -78,14 +92,15 @@ class SlowLoop:
         response, remainder, count = self.loop.response, self._remainder, len(self.loop.circuit.units)
         system = response.system
         self._rows = np.hstack([rows.start + np.arange(count) for rows in system.rows[1:5]])
-        columns = np.concatenate([system.set_points, np.arange(2 * count)])
+        self._columns = columns = np.concatenate([system.set_points, np.arange(2 * count)])
         self._errors = np.concatenate(
             [np.full(2 * count, remainder.gain_error.size), np.tile(remainder.rate_error.size, 2)]
         )
         self.size += 2 * len(columns)
         peak = steady = by_size = by_pace = exact(0.0)
         for cascade in _cascades(system, self._rows, columns, self._errors):
-            gains = Response(cascade, stepped=True)
+            gains = Response(cascade, stepped=True, memory=response.memory)
+            self._faded += gains.faded
             moves = Moves(gains, self._gain, pace)
             peak, steady = peak + gains.peak, steady + gains.steady.size
             by_size, by_pace = by_size + moves.by_size(), by_pace + moves.by_pace

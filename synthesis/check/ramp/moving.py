@@ -1,0 +1,67 @@
+"""Proves boxes that hold only for a while: the set-points may have been anywhere until `settle_s` ago.
+
+A fixed box is proven by ranges W of the inputs that the loop maps into themselves. Moving boxes share one
+such W, wide enough for all of them. Suppose that the inputs have always been in W, and that the set-points
+have been in the boxes for n times the memory of the linear part. Clamp their older past into the boxes,
+which keeps it as slow; what the clamp takes off is older than the memory, and has faded. So one turn of the
+loop gives narrower ranges, which hold for the last n − 1 memories, and so on. If the ranges of the n-th turn
+lie strictly inside W, the inputs cannot leave W now, and the signals of that turn hold now.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from synthesis.check.box.interval import Interval, around, between
+from synthesis.check.box.loop import NotClosed, Reach
+from synthesis.check.proof import FalseCertificate
+from synthesis.check.ramp.loop import SlowLoop
+from synthesis.problem import Limits
+
+_MOST_TURNS = 12
+_STALLED = 0.98
+
+
+class MovingLoop:
+    def __init__(
+        self, slow: SlowLoop, limits: Limits, closed: Interval, slack: float, settle_s: float
+    ) -> None:
+        """W is the ranges `closed`, with the part that the signals cause made `slack` times as wide."""
+        self.slow, self._limits = slow, limits
+        circuit, memory = slow.loop.circuit, slow.loop.response.memory
+        self._turns = min(int(settle_s / memory), _MOST_TURNS)
+        if self._turns < 1:
+            raise FalseCertificate(f"it lets the grid settle for {settle_s:g} s, which needs {memory:.3g} s")
+        nominal = np.concatenate([circuit.each("p_set"), circuit.each("q_set")])
+        self.room = between(*np.concatenate([circuit.each("p_range"), circuit.each("q_range")]).T) - nominal
+        """No box reaches beyond the set-point ranges."""
+        caused = slow.caused(closed)
+        self._inputs = closed + around(0.0, (slack - 1) * caused)
+        self._faded = slow.faded(self.room, self._inputs)
+
+    def prove(self, boxes: Interval) -> Reach:
+        """`boxes` are those of P and then of Q, measured from nominal."""
+        room, loop = self.room, self.slow.loop
+        if not ((room.lo <= boxes.lo) & (boxes.lo <= 0) & (boxes.hi >= 0) & (boxes.hi <= room.hi)).all():
+            raise FalseCertificate(
+                "a box must hold its nominal set-point, and lie within the set-point range"
+            )
+        turn, inputs, outer = self.slow.turn(boxes, self._faded), self._inputs, self._inputs
+        refusal: FalseCertificate = NotClosed()
+        for _ in range(self._turns):
+            try:
+                signals, needed = turn(inputs)
+                loop.hold(reach := loop.reach(signals), signals, self._limits)
+            except ArithmeticError:
+                break
+            except FalseCertificate as error:
+                refusal = error
+            else:
+                if ((outer.lo < needed.lo) & (needed.hi < outer.hi)).all():
+                    return reach
+                refusal = NotClosed()
+            narrower = between(np.minimum(needed.lo, 0), np.maximum(needed.hi, 0)).meet(inputs)
+            if (narrower.radius > _STALLED * inputs.radius - 1e-9).all():
+                break
+            inputs = narrower
+        raise refusal

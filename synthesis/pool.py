@@ -1,0 +1,151 @@
+"""Shares out the room for set-points, in boxes that follow the commands and that `ramp`'s checker proves.
+
+Boxes are arrays of shape (2, 2n): the low ends and the high ends, measured from nominal, for the P of each
+connected inverter and then for its Q.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from plant.network import Real
+from synthesis import ramp
+from synthesis.check.box.interval import between
+from synthesis.check.box.loop import Reach
+from synthesis.check.proof import FalseCertificate
+from synthesis.check.ramp import boxes, moving_loop
+from synthesis.check.ramp.moving import MovingLoop
+from synthesis.problem import NoCertificate, Problem
+from synthesis.work import Work
+
+_SETTLE_S, _MOST_MEMORIES = 6.0, 12
+"""A longer wait for room that was given up tightens the proof, and delays the next dispatch."""
+_SLACKS = (1.2, 1.6, 2.2, 3.0, 5.0)
+_TRIAL_DISPATCHES, _FIXED_WEIGHT = 3, 2.0
+_HALVINGS, _MOST_TOP_UPS = 5, 4
+_LEAST_KEPT = 0.5
+"""The share of `ramp`'s boxes below which moving them is not worth it."""
+
+
+class Share(NamedTuple):
+    boxes: Real
+    binds: str | None
+    """What stands in the way of the rest. None if all that was wanted is given."""
+
+
+class Pool:
+    """Building it is the costly part."""
+
+    def __init__(self, problem: Problem, data: Mapping[str, Any]) -> None:
+        self._loop, own = moving_loop(problem, data), boxes(problem, data)
+        self._rating = np.tile(self._loop.slow.loop.circuit.each("rating"), 2)
+        self.room = np.array([self._loop.room.lo, self._loop.room.hi])
+        """The set-point ranges."""
+        self.fixed = _within(_holding_nominal(np.array([own.lo, own.hi])), self.room)
+        """What every inverter may have at once."""
+        self.settle_s = float(data["settle_s"])
+        """From when the set-point in force is inside a smaller box, until the rest may go to others."""
+
+    def prove(self, boxes: Real) -> Reach:
+        return self._loop.prove(between(*boxes))
+
+    def obstacle(self, boxes: Real) -> str | None:
+        return _obstacle(self._loop, boxes)
+
+    def share(self, wanted: Real, held: Real) -> Share:
+        """Boxes that contain `held`, and reach as far towards `wanted` as can be proven.
+
+        All get their fixed boxes first. The rest is given in equal shares of rating, so that a wild command
+        takes no more than a modest one. The answer is proven, unless it is `held` itself.
+        """
+        wanted = _within(_holding_nominal(wanted), self.room)
+        whole, due = _hull(held, wanted), _hull(held, _within(wanted, self.fixed))
+        if (binds := self.obstacle(whole)) is None:
+            return Share(whole, None)
+        short = np.array_equal(due, whole) or self.obstacle(due) is not None
+        start, end = (held, due) if short else (due, whole)
+        gaps = np.abs(end - start) / self._rating
+
+        def filled(level: float) -> Real:
+            room = level**2 * gaps.max() * self._rating
+            return _within(end, start + np.array([-room, room]))
+
+        def holds(level: float) -> bool:
+            nonlocal binds
+            obstacle = self.obstacle(filled(level))
+            binds = obstacle or binds
+            return obstacle is None
+
+        given = filled(_farthest(holds))
+        # What is left may still serve a small request that hardly bears on the limit that binds.
+        left = (np.abs(end - given) / self._rating).max(axis=0)
+        for k in [k for k in np.argsort(left) if left[k] > 0][:_MOST_TOP_UPS]:
+            more = np.where(np.arange(len(left)) == k, end, given)
+            given = given if self.obstacle(more) else more
+        return Share(given, binds)
+
+
+def find(problem: Problem, work: Work) -> dict[str, Any]:
+    """`ramp`'s certificate with `slack` and `settle_s`, and with boxes that may be given up and taken back."""
+    data, slow = ramp.found(problem, work)
+    memory, own = slow.loop.response.memory, boxes(problem, data)
+    memories = min(max(int(_SETTLE_S / memory), 1), _MOST_MEMORIES)
+    settle_s = math.ceil(memories * memory * 10 + 0.01) / 10
+    fixed = _holding_nominal(np.array([own.lo, own.hi]))
+    typical = np.outer(ramp.EXPECTED, slow.loop.circuit.each("rating")).ravel()
+    asked = np.random.default_rng(0).normal(size=(_TRIAL_DISPATCHES, len(typical))) * typical
+
+    def moving(scale: float, slack: float) -> MovingLoop:
+        closed = slow.prove(between(*fixed * scale), problem.limits)[1]
+        return MovingLoop(slow, problem.limits, closed, slack, settle_s)
+
+    def provable(loop: MovingLoop, boxes: Real) -> float:
+        inside = _within(boxes, np.array([loop.room.lo, loop.room.hi]))
+        return _farthest(lambda scale: _obstacle(loop, inside * scale) is None)
+
+    def worth(slack: float) -> float:
+        loop = moving(1.0, slack)
+        moved = np.mean([provable(loop, _holding_nominal(np.array([x, x]))) for x in asked])
+        return float(_FIXED_WEIGHT * provable(loop, fixed) + moved)
+
+    for slack in sorted(_SLACKS, key=worth, reverse=True):
+        scale = 1.0
+        while scale >= _LEAST_KEPT:
+            if _obstacle(moving(scale, slack), fixed * scale * (1 - 1e-9)) is None:
+                ramp.put_boxes(problem, data, between(*fixed * scale * ramp.SPARE))
+                return data | {"slack": slack, "settle_s": settle_s}
+            scale -= 0.005 + (1 - scale) / 2
+    raise NoCertificate("the grid's swings fade too slowly to prove boxes that move. Use --filter ramp")
+
+
+def _obstacle(loop: MovingLoop, boxes: Real) -> str | None:
+    try:
+        loop.prove(between(*boxes))
+    except FalseCertificate as error:
+        return str(error)
+    return None
+
+
+def _farthest(holds: Callable[[float], bool]) -> float:
+    """The largest of a few values below 1 that holds, or else 0."""
+    low, high = 0.0, 1.0
+    for _ in range(_HALVINGS):
+        middle = (low + high) / 2
+        low, high = (middle, high) if holds(middle) else (low, middle)
+    return low
+
+
+def _holding_nominal(boxes: Real) -> Real:
+    return _hull(boxes, np.zeros_like(boxes))
+
+
+def _hull(one: Real, other: Real) -> Real:
+    return np.array([np.minimum(one[0], other[0]), np.maximum(one[1], other[1])])
+
+
+def _within(boxes: Real, outer: Real) -> Real:
+    return np.asarray(np.clip(boxes, outer[0], outer[1]))
