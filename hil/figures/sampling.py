@@ -12,13 +12,14 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, PercentFormatter
 
-from filter import ARRAYS, Law, make_law
+from filter import ARRAYS, Law
+from filter.sampled import make_law
 from hil.figures.plot import COLOURS, Plot, save, tuned
 from plant.dynamics import Simulator
 from synthesis.check.paper.network import covered_loads
-from synthesis.find import certify
 from synthesis.paper.hostile import Adversary, BarrierSets, Flags, play
 from synthesis.problem import NoCertificate, Problem
+from synthesis.sampled import for_study
 from synthesis.work import Work
 
 PERIODS_S = (1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.02, 0.05)
@@ -109,10 +110,9 @@ def _figure(problem: Problem, periods: Sequence[float], curves: Mapping[str, np.
 
 
 def _sampled_laws(problem: Problem) -> Mapping[int, Law]:
-    certificate = certify(problem, "sampled").certificate
-    return {
-        index: make_law(certificate, unit.name, ARRAYS) for index, unit in enumerate(problem.grid.inverters)
-    }
+    """The barriers hold the set whatever the guard does, so this plot does not wait for the guard's trial."""
+    data = for_study(problem)
+    return {index: make_law(data, unit.name, ARRAYS) for index, unit in enumerate(problem.grid.inverters)}
 
 
 def _beyond_limits(problem: Problem, plant: Simulator) -> tuple[Flags, Flags]:

@@ -10,7 +10,7 @@ from typing import Any
 from plant.grid import GridError
 from plant.powerflow import OperatingPoint, equilibrium
 from synthesis.check import FalseCertificate
-from synthesis.check.sampled import check_inverter, check_terms, has_reach
+from synthesis.check.sampled import check, check_inverter, check_terms, has_reach
 from synthesis.check.sampled.channel import Channel
 from synthesis.check.sampled.power import Network
 from synthesis.problem import NoCertificate, Problem
@@ -18,7 +18,7 @@ from synthesis.sampled.advice import explain
 from synthesis.sampled.barriers import SMALL_STEP, Terms, TooSlow, barriers, require_useful
 from synthesis.sampled.design import RESERVE, TooNarrow, add_guards, all_channels, design, in_range
 from synthesis.sampled.guard import CAUTIONS, reach, with_reach
-from synthesis.sampled.trial import unguarded
+from synthesis.sampled.trial import TooLong, unguarded
 from synthesis.work import Work
 
 
@@ -28,6 +28,19 @@ def find(problem: Problem, work: Work) -> dict[str, Any]:
         return design(problem, network, start, work.progress)
     except (TooSlow, TooNarrow) as failure:
         raise NoCertificate(explain(problem, network, start, failure, work.progress)) from None
+    except TooLong as failure:
+        raise NoCertificate(str(failure)) from None
+
+
+def for_study(problem: Problem) -> dict[str, Any]:
+    """Data whose barriers are proven, at however short a period. The guards are untried: only simulate it."""
+    start, network = _prepare(problem)
+    try:
+        data = design(problem, network, start, Work().progress, tried=False)
+    except (TooSlow, TooNarrow) as failure:
+        raise NoCertificate(str(failure) or "a set-point range cannot hold a limit") from None
+    check(problem, data)
+    return data
 
 
 def mend(problem: Problem, old: Mapping[str, Any], work: Work) -> dict[str, Any] | None:
@@ -46,7 +59,7 @@ def mend(problem: Problem, old: Mapping[str, Any], work: Work) -> dict[str, Any]
         }
         data = {"delay": delay, "spread": spread, "inverters": entries}
         return add_guards(problem, start, data, work.progress)
-    except (FalseCertificate, TooSlow, TooNarrow):
+    except (FalseCertificate, TooSlow, TooNarrow, TooLong):
         return None
 
 
@@ -56,6 +69,13 @@ def vet(problem: Problem, data: Mapping[str, Any], work: Work) -> Mapping[str, A
     Guards are tried on the bench as the search tries its own, and `FalseCertificate` is raised if they fail.
     Those that were stored without a reach get the widest that passes, which may be none.
     """
+    try:
+        return _vetted(problem, data, work)
+    except TooLong as failure:
+        raise FalseCertificate(str(failure)) from None
+
+
+def _vetted(problem: Problem, data: Mapping[str, Any], work: Work) -> Mapping[str, Any]:
     progress = partial(work.progress, "trying the certificate's overload guard")
     entries = {unit: data["inverters"][unit.name] for unit in problem.grid.inverters if unit.connected}
     if all(has_reach(entry["guard"]) for entry in entries.values()):

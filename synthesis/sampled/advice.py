@@ -1,4 +1,4 @@
-"""Says what would do when there is no certificate. Every change that it names has been tried."""
+"""Says what would do when there is no certificate. What it says can be certified has been."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from synthesis.check.sampled.power import Network
 from synthesis.problem import Problem
 from synthesis.sampled.barriers import TooSlow, holding, shortfall
 from synthesis.sampled.design import TooNarrow, Untrusted, all_channels, design
+from synthesis.sampled.trial import TooLong
 from synthesis.work import Progress
 
 _SHORTEST_PERIOD = 0.001
@@ -29,6 +30,8 @@ def explain(
         except Untrusted:
             if (trials := trials + 1) == _MOST_TRIALS:
                 break
+        except TooLong:
+            break
         except (TooSlow, TooNarrow):
             continue
         else:

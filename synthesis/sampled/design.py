@@ -42,8 +42,13 @@ def in_range(pair: tuple[Channel, Channel], reserve: float) -> bool:
     return all(shortfall(channel, sign, reserve) <= 0 for channel in pair for sign in SIDES.values())
 
 
-def design(problem: Problem, network: Network, start: OperatingPoint, progress: Progress) -> dict[str, Any]:
-    """A certificate's data. Raises what failed on the least generous terms."""
+def design(
+    problem: Problem, network: Network, start: OperatingPoint, progress: Progress, *, tried: bool = True
+) -> dict[str, Any]:
+    """A certificate's data. Raises what failed on the least generous terms.
+
+    If not `tried`, it has the freest guards, which may be unsafe.
+    """
     by_spread = {spread: all_channels(problem, network, start, spread) for spread in {s for s, _ in _LOADS}}
     failure: Exception = TooNarrow()
     for late, step in _LATENESS:
@@ -54,9 +59,10 @@ def design(problem: Problem, network: Network, start: OperatingPoint, progress: 
                 continue
             try:
                 entries = {name: barriers(pair, Terms(delay, reserve, step)) for name, pair in pairs.items()}
-                return add_guards(
-                    problem, start, {"delay": delay, "spread": spread, "inverters": entries}, progress
-                )
+                data = {"delay": delay, "spread": spread, "inverters": entries}
+                if not tried:
+                    return _guarded(problem, start, data, CAUTIONS[0])
+                return add_guards(problem, start, data, progress)
             except Untrusted as error:
                 failure = error
                 break  # The guard is sized for the declared loads, so a smaller spread would not help it.
@@ -80,8 +86,7 @@ def add_guards(
     cautions = CAUTIONS if any("guard" not in entry for entry in entries.values()) else CAUTIONS[:1]
     for place, caution in enumerate(cautions, 1):
         task = f"trying overload guard {place} at a period of {period:g} s and a delay of {data['delay']:g} s"
-        found = guards(problem, start, data, caution)
-        guarded = {**data, "inverters": {name: {"guard": found[name], **entries[name]} for name in found}}
+        guarded = _guarded(problem, start, data, caution)
         if failure := unguarded(problem, guarded, partial(progress, task)):
             continue
         if name := hindered(problem, guarded):
@@ -91,3 +96,10 @@ def add_guards(
             )
         return guarded
     raise Untrusted(failure)
+
+
+def _guarded(
+    problem: Problem, start: OperatingPoint, data: Mapping[str, Any], caution: float
+) -> dict[str, Any]:
+    found, entries = guards(problem, start, data, caution), data["inverters"]
+    return {**data, "inverters": {name: {"guard": found[name], **entries[name]} for name in found}}

@@ -22,8 +22,18 @@ _LOAD_STEPS = 48
 _HOSTILE_TAUS, _SMALL_STEP_TAUS = 40, 3
 _LEAST_SHARE = 0.4
 _FAR = 1e9
+_SHORT_PERIOD, _MOST_SHORT_PERIODS = 0.02, 8000
+"""A trial steps through every period. This many are 16 time constants of 0.5 s, at 1 ms."""
+_MOST_WORK = 200_000
+"""In integration steps, at any period."""
+_WRITES_PER_STEP = 10
+"""About as many writes in flight cost as much as one integration step."""
 
 _Progress = Callable[[int, int], None]
+
+
+class TooLong(Exception):
+    """A trial would take too long, and a shorter one would miss faults. The message says what to change."""
 
 
 def _quiet(done: int, total: int) -> None:
@@ -77,6 +87,7 @@ def hostile(
     """Yields the loop after each integration step."""
     loop = Loop(problem, data, runs, seed)
     ticks = _ticks(loop, _HOSTILE_TAUS)
+    _require_affordable(loop, ticks, data["delay"])
     # The guards let the frequency move only slowly, so some runs start near its limits.
     loop.shift_frequency(loop.rng.choice([0.0, 0.0, *_frequency_reach(loop, data)], runs))
     attack, faults = _Attack(loop, ticks), _Faults(loop, ticks)
@@ -158,3 +169,19 @@ def _ticks(loop: Loop, taus: float) -> int:
     ticks = math.ceil(taus * tau / link.period)
     # A stiff bench is costly, but its set-points too must have the time to cross their reach and return.
     return max(min(ticks, _MOST_STEPS // loop.steps_per_tick), math.ceil(_LEAST_SHARE * ticks))
+
+
+def _require_affordable(loop: Loop, ticks: int, delay: float) -> None:
+    period = loop.problem.link.period
+    if period < _SHORT_PERIOD and ticks > _MOST_SHORT_PERIODS:
+        enough = min(_SHORT_PERIOD, math.ceil(1e4 * period * ticks / _MOST_SHORT_PERIODS) / 1e4)
+        raise TooLong(
+            f"a period of {period:g} s is too short: the trial of the overload guard would take {ticks:,} "
+            f"periods, and may take {_MOST_SHORT_PERIODS:,}. It needs period_s = {enough:g} or more."
+        )
+    if ticks * loop.steps_per_tick * (1 + delay / period / _WRITES_PER_STEP) > _MOST_WORK:
+        raise TooLong(
+            f"the trial of the overload guard would take too long: {ticks * loop.steps_per_tick:,} steps, "
+            f"with {delay / period:.3g} periods of delay. "
+            "Bring period_s, delay_s and tau_s closer together, or use ramp."
+        )

@@ -4,10 +4,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from synthesis.check import FalseCertificate
 from synthesis.find import certify
 from synthesis.problem import NoCertificate
+from synthesis.sampled import for_study, vet
 from synthesis.sampled.loop import Loop
 from synthesis.sampled.trial import hindered, hostile, unguarded
+from synthesis.work import Work
 from tests.problems import gridkit
 from tests.synthesis.sampled.benches import BENCHES, data_of, slow_pair, stiff_pair, with_link, with_units
 
@@ -125,3 +128,32 @@ def test_what_no_timing_can_mend_is_refused_by_name():
     assert "angle" in refusal(replace(BENCH, limits=replace(BENCH.limits, angle=0.5)))
     assert "inv0's v0" in refusal(with_units(BENCH, v0=1.1))
     assert "current" in refusal(replace(BENCH, limits=replace(BENCH.limits, current=0.5)))
+
+
+class Begun(Exception):
+    pass
+
+
+def stop_at_the_trial(task, done, total):
+    if "overload guard" in task:
+        raise Begun(total)
+
+
+@pytest.mark.parametrize(("period", "tau"), [(1e-5, 0.5), (1e-4, 0.5), (1e-3, 1.4), (0.005, 20.0)])
+def test_a_period_too_short_to_try_is_refused_before_any_trial(period, tau):
+    bench = with_link(with_units(BENCH, tau=tau), period=period, delay=period)
+    work = Work(progress=stop_at_the_trial)
+    with pytest.raises(NoCertificate, match="too short") as refused:
+        certify(bench, "sampled", work)
+    with pytest.raises(FalseCertificate, match="too short"):
+        vet(bench, for_study(bench), work)
+    advised = float(re.search(r"period_s = (\S+) or more", str(refused.value))[1])
+    with pytest.raises(Begun) as begun:
+        certify(with_link(bench, period=advised), "sampled", work)
+    assert begun.value.args[0] <= 8000 or advised == 0.02
+
+
+def test_a_delay_too_long_to_try_is_refused_before_any_trial():
+    bench = with_link(with_units(BENCHES["lone"], tau=100.0), period=0.02, delay=2.0)
+    with pytest.raises(NoCertificate, match="would take too long"):
+        certify(bench, "sampled", Work(progress=stop_at_the_trial))
