@@ -80,7 +80,7 @@ def _amount(value: float | None, unit: str) -> str:
 def _identity(identity: dict[str, Any], ratings: dict[str, Any]) -> Iterator[tuple[str, str]]:
     yield from ((key, identity[key]) for key in ("manufacturer", "model", "serial", "version"))
     yield "SunSpec models", ", ".join(map(str, identity["sunspec_models"]))
-    yield "phases", str(ratings["phases"])
+    yield "wiring", ratings["wiring"] or "not reported; taken as three-phase"
     yield "rating", _amount(ratings["power_va"], "VA")
     yield "nominal voltage", _amount(ratings["line_voltage_v"], "V")
 
@@ -115,8 +115,12 @@ def _control(control: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "set-points", "none"
         return
     p, q = control["set_points"]
-    yield "active power", f"{p}, in steps of {control['p_step_w']:.3g} W"
-    yield "reactive power", f"{q}, in steps of {control['q_step_var']:.3g} var"
+    if control["p_step_w"] is None:
+        yield "active power", f"as a {p}, in steps of {control['frequency_step_hz']:.3g} Hz"
+        yield "reactive power", f"as a {q}, in steps of {control['voltage_step_v']:.3g} V"
+    else:
+        yield "active power", f"{p}, in steps of {control['p_step_w']:.3g} W"
+        yield "reactive power", f"{q}, in steps of {control['q_step_var']:.3g} var"
     yield "enables (wire addresses)", ", ".join(f"{name} at {at}" for name, at in control["enables"].items())
     yield "watchdog or heartbeat", "yes" if control["watchdog"] else "no"
     yield "in use", "yes: a controller's revert timer is running" if control["in_use"] else ""

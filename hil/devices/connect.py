@@ -59,7 +59,7 @@ class Devices:
         if url is None:
             raise InputError("an emulated inverter has no device URL; say where its emulator listens")
         manners, find = dialect(spec.map_path, rating_va, fine=fine, emulated=url != spec.url)
-        return Driver(self.port(url, manners), find, rating_va, spec.var_sign)
+        return Driver(self.port(url, manners), find, rating_va, spec)
 
     def port(self, url: str, manners: Manners) -> Port:
         where, unit = parse_url(url)

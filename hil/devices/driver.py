@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable
 from dataclasses import replace
 
 from hil.devices.controller import Controller
 from hil.devices.device import DeviceError, DeviceInfo, Reading, SetPoint
-from hil.devices.layout import WRITTEN, Control, Layout
-from hil.devices.meter import Meter, quantities
+from hil.devices.droop_line import Line, lines
+from hil.devices.layout import Control, Layout
+from hil.devices.meter import Meter
+from hil.devices.obstacles import held_set_points, obstacles, unchecked
 from hil.devices.poll import read_steps, read_values
 from hil.devices.port import Port
-from hil.devices.registers import WRITE_ONE
 from hil.devices.snapshot import Snapshot
 from hil.devices.spec import DeviceSpec
 from hil.devices.timer import too_coarse, trial_time_s
 
-_QUANTITIES = ("active power", "reactive power", "voltage", "frequency")
-
 
 class Driver:
-    """`describe` finds the device's layout. `rating_va` is what the bench says, if there is one."""
+    """`describe` finds the device's layout. `rating_va` and `spec` are the bench's, if there is one."""
 
     def __init__(
         self,
@@ -32,7 +31,9 @@ class Driver:
         self.port = port
         self._var_sign = spec if isinstance(spec, int) else spec.var_sign if spec else 1
         self._describe, self._rating_va = describe, rating_va
-        self._spec = None if isinstance(spec, int) else spec
+        self._base, self._droop = (spec.base, spec.droop) if isinstance(spec, DeviceSpec) else (None, None)
+        self._lines: tuple[Line, Line] | None = None
+        """Of a device that takes a frequency and a voltage."""
         self._layout: Layout | None = None
         self._meter: Meter | None = None
         self._cannot_arm: tuple[str, ...] = ()
@@ -48,16 +49,24 @@ class Driver:
         return self._layout
 
     async def connect(self) -> DeviceInfo:
-        layout = (await self._describe(self.port)).with_var_sign(self._var_sign)
+        layout, base = (await self._describe(self.port)).with_var_sign(self._var_sign), self._base
+        if base and not layout.wiring_known:
+            layout = replace(layout, phases=base.phases)
         first, steps = await read_steps(self.port, layout.manners.blocks(layout.measure))
-        p, q, voltage, frequency, current, angle = quantities(steps, layout.phases)
-        resolution = Reading(p, q, voltage, frequency, current, angle)
-        identity, control = layout.identity, layout.control
+        meter = Meter(self.port, layout, first)
+        identity, control, resolution = layout.identity, layout.control, meter.resolution(steps)
         rating_va = self._rating_va or identity.rating_va or 0.0
+        reasons = [*layout.obstacles, *obstacles(layout, resolution, rating_va, base)]
+        doubts = await unchecked(self.port, layout, control) if control else []
+        if control and control.takes_vf:
+            usual = base or await meter.read()
+            nominal = usual.frequency_hz, usual.voltage_v
+            wrong, unseen = await held_set_points(self.port, layout, control, nominal)
+            reasons, doubts = reasons + wrong, doubts + unseen
         if self._layout is None or control != self._layout.control:
             self._armed, self._controller = False, None
-        self._layout, self._meter = layout, Meter(self.port, layout, first)
-        self._cannot_arm = (*layout.obstacles, *_obstacles(layout, resolution, rating_va))
+        self._layout, self._meter, self._cannot_arm = layout, meter, tuple(reasons)
+        self._lines = self._droop_lines(control)
         info = DeviceInfo(
             identity.manufacturer,
             identity.model,
@@ -65,17 +74,22 @@ class Driver:
             identity.rating_va,
             identity.voltage_v,
             resolution,
-            SetPoint(*(register.step(rating_va) for register in control.set_points)) if control else None,
+            None,
             self._cannot_arm,
             identity.emulated,
             layout.manners.request_spacing_s,
             layout.manners.read_back_s,
+            unchecked=tuple(doubts),
+            takes_vf=bool(control and control.takes_vf),
         )
-        if control is None:
+        if control is None or (control.takes_vf and self._lines is None):
             return info
-        shown = await read_values(self.port, layout.manners.blocks(control.revert_remaining))
-        unchecked = _unchecked(layout, control, any(left is not None for left in shown.values()))
-        return replace(info, reach=(control.reach(0), control.reach(1)), unchecked=tuple(unchecked))
+        sizes, reach = [], []
+        for channel, line in enumerate(self._lines or (Line(), Line())):
+            sizes.append(control.set_points[channel].step(line.held(rating_va)) / line.slope)
+            low, high = control.reach(channel)
+            reach.append((line.power(low), line.power(high)))
+        return replace(info, set_point_step=SetPoint(*sizes), reach=tuple(reach))
 
     async def read(self) -> Reading:
         if self._meter is None:
@@ -91,6 +105,9 @@ class Driver:
         layout = self.layout
         if self._cannot_arm or layout.control is None:
             raise DeviceError(f"{self.port.name} cannot be armed: {'; '.join(self._cannot_arm)}")
+        if layout.control.takes_vf and self._lines is None:
+            raise DeviceError(f"{self.port.name} cannot be armed without a bench's droop gains")
+        safe = self._held(safe)
         if self._snapshot is None:
             snapshot = Snapshot(self.port, layout.control, layout.manners)
             await snapshot.take()
@@ -112,7 +129,7 @@ class Driver:
     async def write(self, set_point: SetPoint) -> None:
         if not self._armed or self._controller is None:
             raise DeviceError(f"{self.port.name} is not armed, so nothing was written")
-        await self._controller.write(set_point)
+        await self._controller.write(self._held(set_point))
 
     async def audit(self, *, at_once: bool = False) -> str | None:
         if self._controller is None:
@@ -134,37 +151,16 @@ class Driver:
     async def close(self) -> None:
         self.port.close()
 
+    def _droop_lines(self, control: Control | None) -> tuple[Line, Line] | None:
+        if control and control.takes_vf and self._base and self._droop:
+            return lines(self._base, self._droop, control.from_nominal)
+        return None
+
+    def _held(self, set_point: SetPoint) -> SetPoint:
+        """In the units of the device's registers."""
+        if self._lines is None:
+            return set_point
+        return SetPoint(self._lines[0].held(set_point.p_w), self._lines[1].held(set_point.q_var))
+
     def _not_connected(self) -> DeviceError:
         return DeviceError(f"{self.port.name} is not connected yet")
-
-
-def _unchecked(layout: Layout, control: Control, shows_time: bool) -> Iterator[str]:
-    yield from layout.unchecked
-    if hidden := [name for name in WRITTEN if name in layout.manners.write_only]:
-        yield (
-            f"{', '.join(hidden)} cannot be read back (write_only), so a write that the device drops or "
-            "another controller changes goes unnoticed"
-        )
-    if not shows_time or too_coarse(control):
-        yield "it does not show its revert timer counting; `droopguard commission` tests that it reverts"
-
-
-def _obstacles(layout: Layout, resolution: Reading, rating_va: float) -> Iterator[str]:
-    """Reasons against arming that SunSpec devices and mapped ones have in common."""
-    if lacking := [name for name, step in zip(_QUANTITIES, resolution, strict=False) if step is None]:
-        yield f"it reports no {', '.join(lacking)}"
-    if layout.identity.rating_va is None and not layout.identity.emulated:
-        yield "it gives no rating to check a bench against (model 702, or rating_kva in a map)"
-    if layout.phases != 3:
-        yield "it is not a three-phase device, and the filters assume a balanced three-phase network"
-    manners = layout.manners
-    if not manners.cyclic_writes:
-        yield "its map forbids cyclic writes (cyclic_writes = false), and an agent writes all the time"
-    for register in layout.control.set_points if layout.control else ():
-        if register.count(rating_va) is None and register.count(-rating_va) is None:
-            yield f"{register.name} cannot hold the rating of {rating_va:g} VA"
-        if manners.write_function == WRITE_ONE and register.number.words > 1 and not manners.after_write:
-            yield (
-                f"function 6 would write {register.name} in pieces, and the device could act on half of a "
-                "value; name a 16-bit register, or the after_write step that makes the device take it"
-            )

@@ -19,6 +19,7 @@ from hil.devices.port import Port
 LINE_VOLTAGES: Final = ("voltage_ab", "voltage_bc", "voltage_ca")
 PHASE_VOLTAGES: Final = ("voltage_a", "voltage_b", "voltage_c")
 PHASE_CURRENTS: Final = ("current_a", "current_b", "current_c")
+_CURRENTS = ("current", *PHASE_CURRENTS)
 LINE_PER_PHASE: Final = {1: 1.0, 2: 2.0, 3: math.sqrt(3)}
 """The ratio of the voltages, by number of phases."""
 GRID_FORMING: Final = 0b10
@@ -38,17 +39,25 @@ def mean_of(values: Values, overall: str, each: tuple[str, ...]) -> float | None
     return sum(found) / len(found) if found else None
 
 
-def quantities(values: Values, phases: int) -> tuple[float | None, ...]:
+def _quantities(values: Values, phases: int) -> tuple[float | None, ...]:
     """The first six fields of a `Reading`. The current is that of the most loaded phase."""
     voltage = mean_of(values, "voltage", LINE_VOLTAGES)
     if voltage is None and (phase := mean_of(values, "phase_voltage", PHASE_VOLTAGES)) is not None:
         voltage = phase * LINE_PER_PHASE[phases]
     current = None
-    if found := present(values, ("current", *PHASE_CURRENTS)):
+    if found := present(values, _CURRENTS):
         current = max(map(abs, found))
     elif (total := values.get("total_current")) is not None:
         current = abs(total) / phases
     return values.get("p"), values.get("q"), voltage, values.get("frequency"), current, values.get("angle")
+
+
+def unwired(first: Values, phases: int) -> set[str]:
+    """Registers of conductors that the device lacks. They often hold 0, where "not implemented" is due."""
+    names = {*PHASE_VOLTAGES[phases:], *PHASE_CURRENTS[phases:], *(LINE_VOLTAGES[1:] if phases < 3 else ())}
+    if phases < 3 and any(present(first, ("phase_voltage", *PHASE_VOLTAGES))):
+        names |= {name for name in ("voltage", *LINE_VOLTAGES) if not first.get(name)}
+    return names
 
 
 def _spare(first: Values) -> set[str]:
@@ -56,7 +65,7 @@ def _spare(first: Values) -> set[str]:
     spare = set()
     if first.get("voltage") is not None:
         spare |= {"phase_voltage", *LINE_VOLTAGES, *PHASE_VOLTAGES}
-    if present(first, ("current", *PHASE_CURRENTS)):
+    if present(first, _CURRENTS):
         spare.add("total_current")
     return spare
 
@@ -69,7 +78,8 @@ class Meter:
         self._running = list(layout.running.items())
         self._formed = int(first.get("mode") or 0) & GRID_FORMING
         self._now = asyncio.get_running_loop().time
-        spare, blocks = _spare(first), layout.manners.blocks
+        absent, blocks = unwired(first, layout.phases), layout.manners.blocks
+        self._spare = spare = absent | _spare({name: first[name] for name in first.keys() - absent})
         wanted = [register for register in layout.measure if register.name not in spare]
         self._blocks = blocks(register for register in wanted if register.name != "heartbeat")
         # A heartbeat that would cost a request of its own is not read every period.
@@ -84,9 +94,15 @@ class Meter:
         if self._heartbeat_blocks and self._now() >= self._heartbeat_due:
             self._heartbeat = (await read_values(self._port, self._heartbeat_blocks))["heartbeat"]
             self._heartbeat_due = self._now() + _HEARTBEAT_PERIOD_S
-        return self.reading(await read_values(self._port, self._blocks))
+        return self._reading(await read_values(self._port, self._blocks))
 
-    def reading(self, values: Values) -> Reading:
+    def resolution(self, steps: Values) -> Reading:
+        """`steps` are those of all of the layout's measurements."""
+        used = {name: step for name, step in steps.items() if name not in self._spare}
+        p, q, voltage, frequency, current, angle = _quantities(used, self._layout.phases)
+        return Reading(p, q, voltage, frequency, current, angle)
+
+    def _reading(self, values: Values) -> Reading:
         running = True
         for name, states in self._running:
             state = values[name]
@@ -97,7 +113,7 @@ class Meter:
             sign = 1 if way == direction.positive or not amount else -1 if way == direction.negative else None
             values[name] = None if amount is None or sign is None else sign * amount
         beat = values.get("heartbeat", self._heartbeat)
-        p, q, voltage, frequency, current, angle = quantities(values, self._layout.phases)
+        p, q, voltage, frequency, current, angle = _quantities(values, self._layout.phases)
         heartbeat = None if beat is None else int(beat)
         return Reading(p, q, voltage, frequency, current, angle, running, self._alarm(values), heartbeat)
 

@@ -22,7 +22,8 @@ from hil.devices.driver import Driver
 from hil.devices.layout import Layout, Manners
 from hil.devices.maps.describe import describe_mapped
 from hil.devices.maps.read import load_map
-from hil.devices.meter import LINE_PER_PHASE, PHASE_CURRENTS, PHASE_VOLTAGES, mean_of, present
+from hil.devices.meter import LINE_PER_PHASE, PHASE_CURRENTS, PHASE_VOLTAGES, mean_of, present, unwired
+from hil.devices.obstacles import bench_phases, wiring
 from hil.devices.poll import Values, read_values
 from hil.devices.port import NO_ANSWER_BEHIND_GATEWAY, NO_PATH, Refused, Unreachable
 from hil.devices.registers import READ_HOLDING
@@ -37,10 +38,10 @@ _ENOUGH_CHANGES = 20
 _MOST_OVERLOAD, _POSSIBLE_HZ = 5, (10, 1000)
 _UNKNOWN_KEYS = {
     "bus": "where it is connected",
-    "droop_p": "rad/s per pu; `droopguard commission` checks it",
-    "droop_q": "pu per pu; likewise",
+    "droop_p_percent": "from its data sheet; `droopguard commission` checks it",
+    "droop_q_percent": "likewise",
     "tau_s": "likewise",
-    "coupling_x_pu": "between the measured terminal and the bus",
+    "coupling_x_percent": "between the measured terminal and the bus",
 }
 
 Findings = dict[str, Any]
@@ -102,10 +103,11 @@ async def _examine(
     if isinstance(found, Layout):
         find = partial(describe_mapped, layout=found, may_be_emulated=False)
     async with Devices(_TIMEOUT_S) as devices:
-        device = Driver(devices.port(url, manners), find, None, 1)
+        device = Driver(devices.port(url, manners), find, None, None)
         info = await device.connect()
         layout = device.layout
         values = await read_values(device.port, layout.manners.blocks(layout.measure))
+        values |= dict.fromkeys(unwired(values, layout.phases))
         reading, in_use = await device.read(), await device.in_use()
         timing = await _timing(device, watch_s if layout.measure else 0.0)
     findings = {
@@ -118,14 +120,19 @@ async def _examine(
             "version": layout.identity.version,
             "sunspec_models": list(layout.models),
         },
-        "ratings": {"power_va": info.rating_va, "line_voltage_v": info.voltage_v, "phases": layout.phases},
+        "ratings": {
+            "power_va": info.rating_va,
+            "line_voltage_v": info.voltage_v,
+            "phases": layout.phases,
+            "wiring": wiring(layout) if layout.wiring_known else None,
+        },
         "measurements": _measurements(reading, values, layout.phases),
         "resolution": _named(info.resolution),
         "state": {"running": reading.running, "alarm": reading.alarm, "heartbeat": reading.heartbeat},
-        "control": _control(layout, info, in_use),
+        "control": _control(layout, info, reading, in_use),
         "doubts": [*_doubts(reading, info), *_current_doubts(reading, info, layout.phases)],
         "timing": timing,
-        "bench_entry": _bench_entry(url, map_path, info),
+        "bench_entry": _bench_entry(url, map_path, info, bench_phases(layout)),
         "instead": None,
     }
     return {key: _tidied(value) for key, value in findings.items()}
@@ -149,7 +156,7 @@ def _current_doubts(reading: Reading, info: DeviceInfo, phases: int) -> Iterator
     if p is None or q is None or not voltage or current is None or not info.rating_va:
         return
     rated_a = info.rating_va / (phases * voltage / LINE_PER_PHASE[phases])
-    if misfit := current_misfit(current / rated_a, math.hypot(p, q) / info.rating_va, 1.0):
+    if misfit := current_misfit(current / rated_a, math.hypot(p, q) / info.rating_va, 1.0, phases):
         yield misfit
 
 
@@ -169,8 +176,12 @@ def _measurements(reading: Reading, values: Values, phases: int) -> dict[str, An
     return {"voltage_v": voltage, "current_a": current, **_named(reading)}
 
 
-def _control(layout: Layout, info: DeviceInfo, in_use: bool) -> dict[str, Any]:
+def _control(layout: Layout, info: DeviceInfo, reading: Reading, in_use: bool) -> dict[str, Any]:
     control, steps = layout.control, info.set_point_step
+    hertz = volts = None
+    if control and control.takes_vf:
+        hertz = control.set_points[0].step(reading.frequency_hz or 0.0)
+        volts = control.set_points[1].step(reading.voltage_v or 0.0)
     return {
         "can_arm": not info.cannot_arm,
         "cannot_arm": list(info.cannot_arm),
@@ -179,6 +190,8 @@ def _control(layout: Layout, info: DeviceInfo, in_use: bool) -> dict[str, Any]:
         "enables": {step.register.name: step.register.address for step in control.enable} if control else {},
         "p_step_w": steps.p_w if steps else None,
         "q_step_var": steps.q_var if steps else None,
+        "frequency_step_hz": hertz,
+        "voltage_step_v": volts,
         "watchdog": bool(control and control.watchdog),
         "in_use": in_use,
     }
@@ -206,7 +219,7 @@ async def _timing(device: Driver, watch_s: float) -> dict[str, Any]:
     }
 
 
-def _bench_entry(url: str, map_path: Path | None, info: DeviceInfo) -> str:
+def _bench_entry(url: str, map_path: Path | None, info: DeviceInfo, phases: int) -> str:
     """What the device cannot tell is left for the user to fill in, never guessed."""
     name = re.sub(r"[^a-z0-9]+", "-", f"{info.manufacturer} {info.model}".lower())[:32].strip("-")
     known = {
@@ -218,8 +231,9 @@ def _bench_entry(url: str, map_path: Path | None, info: DeviceInfo) -> str:
     }
     unknown = _UNKNOWN_KEYS | ({} if info.rating_va else {"rating_kva": "from its nameplate"})
     lines = [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in known.items() if value]
-    lines += [f"# {key + ' =':<18}# {advice}" for key, advice in unknown.items()]
-    return "\n".join(["[[inverter]]", *lines, ""])
+    lines += [f"# {key + ' =':<22}# {advice}" for key, advice in unknown.items()]
+    needs = ["# It needs phases = 1 under [base]."] * (phases == 1)
+    return "\n".join([*needs, "[[inverter]]", *lines, ""])
 
 
 def _tidied(value: Any) -> Any:

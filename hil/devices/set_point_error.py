@@ -28,8 +28,8 @@ def set_point_misfit(
     cause = f"its set-point moves in steps of {step:.4g} W or var"
     if info.takes_vf:
         cause = (
-            f"it takes a frequency and a voltage, so {cause}, and an error of {droop_error * 100:g}% in a droop "
-            f"gain (tolerance.droop) moves it by up to {drift * reach * rating_va:.4g} more"
+            f"it takes a frequency and a voltage, so {cause}, and an error of {droop_error * 100:g}% in a "
+            f"droop gain (tolerance.droop) moves it by up to {drift * reach * rating_va:.4g} more"
         )
     unit = 10.0 ** (math.floor(math.log10(needed)) - 1)
     return (

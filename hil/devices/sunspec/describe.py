@@ -97,12 +97,15 @@ async def describe(port: Port, manners: Manners, fine: bool = False) -> Layout:
             prepare=(*manners.prepare, *control.prepare),
             constants=(*control.constants, *rivals.settings, *sorted(constants, key=repr)),
         )
-    known = points(meter.id)
+    known, phases = points(meter.id), _phases(meter)
+    if phases == 2 and identity.voltage_v and _names_one_leg(meter, identity.voltage_v):
+        layout = replace(layout, identity=replace(identity, voltage_v=2 * identity.voltage_v))
     return replace(
         layout,
         measure=tuple(replace(register, name=name) for name, register in measure.items()),
         control=control,
-        phases=_phases(meter),
+        phases=phases or 3,
+        wiring_known=phases is not None,
         running={
             name: frozenset(value for symbol, value in known[point].symbols.items() if symbol in _RUNNING)
             for name, point in names.items()
@@ -187,11 +190,17 @@ def _check_steps(port: Port, control: Control, manners: Manners) -> None:
                 )
 
 
-def _phases(meter: Model) -> int:
+def _phases(meter: Model) -> int | None:
     if meter.id != 701:
         return meter.id % 10
     wiring = meter.count("ACType")
-    return {0: 1, 1: 2}.get(-1 if wiring is None else wiring, 3)
+    return None if wiring is None else {0: 1, 1: 2}.get(wiring, 3)
+
+
+def _names_one_leg(meter: Model, nominal_v: float) -> bool:
+    """Whether a split-phase device gives its nominal voltage as 120 V, and not as 240 V."""
+    across = meter.value("LLV") or 2 * (meter.value("LNV") or 0) if meter.id == 701 else 0
+    return across > 1.5 * nominal_v
 
 
 def _not_forming(meter: Model) -> Iterator[str]:

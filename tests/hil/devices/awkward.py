@@ -2,6 +2,7 @@
 
 import asyncio
 import functools
+import math
 import os
 import re
 import struct
@@ -12,6 +13,7 @@ from contextlib import asynccontextmanager, suppress
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
 from hil.devices.connect import Devices
+from hil.devices.droop_line import Droop
 from hil.devices.spec import DeviceSpec
 from hil.devices.sunspec.models import points as model_points
 from hil.devices.url import parse_url
@@ -20,6 +22,8 @@ from hil.files.per_unit import Base
 from tests.support import ROOT, program, shared
 
 BASE = Base(100e3, 480, 60)
+DROOP = Droop(math.tau * 1.2, 0.05, 1.01)
+"""2% and 5%."""
 PATIENT_S = 30
 """A timeout that no healthy request meets, however loaded the machine is."""
 SWAPPED_MAP = ROOT / "examples/maps/swapped-words.toml"
@@ -160,10 +164,10 @@ class Awkward:
             os.close(far)
 
     @asynccontextmanager
-    async def driven(self, transport="tcp", map_path=None, timeout_s=PATIENT_S, var_sign=1):
+    async def driven(self, transport="tcp", map_path=None, timeout_s=PATIENT_S, var_sign=1, base=BASE):
         """Gives the product's driver for this device, connected; `self.info` is what it found."""
         async with getattr(self, transport)() as url, Devices(timeout_s) as devices:
-            device = devices.open(DeviceSpec(BASE, url, map_path, var_sign), 100e3)
+            device = devices.open(DeviceSpec(base, url, map_path, var_sign, droop=DROOP), 100e3)
             self.info = await device.connect()
             yield device
 
