@@ -9,14 +9,13 @@ from pathlib import Path
 
 from hil.errors import InputError
 from hil.files.limits import MOST_TOML_BYTES
-from hil.files.names import read_name
-from hil.files.table import Table
+from hil.files.names import name_problem
 from hil.files.text import read_text
 
 
 def identify(path: Path) -> tuple[str, list[str]]:
     """The bench's name and its inverters' names. Lines that are not TOML by themselves are passed over."""
-    table, top, inverters = "", {}, []
+    table, bench, inverters = "", "", []
     for line in read_text(path, MOST_TOML_BYTES).splitlines():
         if line.lstrip().startswith("["):
             table = line.partition("#")[0].strip("[] \t")
@@ -25,8 +24,10 @@ def identify(path: Path) -> tuple[str, list[str]]:
                 name = tomllib.loads(line).get("name")
                 if isinstance(name, str) and table == "inverter":
                     inverters.append(unicodedata.normalize("NFC", name))
-                elif name is not None and not table:
-                    top["name"] = name
-    if not top:
+                elif isinstance(name, str) and not table:
+                    bench = unicodedata.normalize("NFC", name)
+    if not bench:
         raise InputError(f'{path}: it has no line such as name = "my-bench" above its first table')
-    return read_name(Table(path, top)), inverters
+    if problem := name_problem(bench):
+        raise InputError(f"{path}: name {problem}")
+    return bench, inverters

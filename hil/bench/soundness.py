@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from hil.bench.keys import BenchKeys, InverterKeys, LimitKeys
 from hil.bench.read_inverter import Entry
 from hil.bench.read_wiring import Wiring
 from hil.devices.url import SerialLine, parse_url
 from hil.files.names import list_buses
-from hil.files.table import Table
 from plant.grid import Grid, GridError
 from plant.powerflow import OperatingPoint, complete_set_points, equilibrium
 from synthesis.problem import Limits
@@ -30,10 +30,10 @@ def check_distinct(entries: Sequence[Entry]) -> None:
     for entry in entries:
         name, url = entry.unit.name, entry.device.url
         if name.casefold() in names:
-            raise entry.table.error("name", "is used twice (case does not count). Rename one of the two.")
+            raise entry.keys.error("name", "is used twice (case does not count). Rename one of the two.")
         names.add(name.casefold())
         if url is not None and (owner := devices.setdefault(_address(url), name)) != name:
-            raise entry.table.error(
+            raise entry.keys.error(
                 "device", f"is the same as inverter {owner}'s. Give each its own address or unit id."
             )
 
@@ -43,12 +43,12 @@ def _address(url: str) -> tuple[object, int]:
     return os.path.realpath(link.path) if isinstance(link, SerialLine) else link, unit
 
 
-def check_topology(top: Table, entries: Sequence[Entry], wiring: Wiring, grid: Grid) -> list[str]:
+def check_topology(top: BenchKeys, wiring: Wiring, grid: Grid) -> list[str]:
     """Returns notes on what is allowed but may surprise."""
-    buses = wiring.buses or {entries[0].unit.bus}
-    for table, bus in [*((entry.table, entry.unit.bus) for entry in entries), *wiring.placed]:
-        if bus not in buses:
-            raise table.error(
+    buses = wiring.buses or {top.inverter[0].bus}
+    for keys in (*top.inverter, *top.network.loads, *top.network.shunts):
+        if (bus := keys.bus) not in buses:
+            raise keys.error(
                 "bus",
                 f"is {bus}, an unknown bus: no line reaches it. The network has {list_buses(buses)}. "
                 "Correct the number, or add a line.",
@@ -80,7 +80,7 @@ def doubt_droops(grid: Grid, nominal_hz: float) -> list[str]:
     ]
 
 
-def _one_island(top: Table, grid: Grid, sources: dict[int, str]) -> set[int]:
+def _one_island(top: BenchKeys, grid: Grid, sources: dict[int, str]) -> set[int]:
     fed = [island for island in grid.islands() if island & sources.keys()]
     if len(fed) > 1:
         one, other = (f"{sources[min(part & sources.keys())]} ({list_buses(part)})" for part in fed[:2])
@@ -92,10 +92,11 @@ def _one_island(top: Table, grid: Grid, sources: dict[int, str]) -> set[int]:
     return fed[0]
 
 
-def settle(top: Table, entries: Sequence[Entry], grid: Grid) -> tuple[Grid, OperatingPoint]:
+def settle(top: BenchKeys, grid: Grid) -> tuple[Grid, OperatingPoint]:
     """The grid with every set-point filled in, and the state in which it rests."""
-    free_p = {entry.unit.name for entry in entries if entry.free_p}
-    free_q = {entry.unit.name for entry in entries if entry.free_q}
+    entries = top.inverter
+    free_p = {entry.name for entry in entries if entry.p_set_pu is None}
+    free_q = {entry.name for entry in entries if entry.q_set_pu is None}
     _check_ranges(entries, grid, solved=False)
     try:
         with np.errstate(all="ignore"):
@@ -114,28 +115,28 @@ def settle(top: Table, entries: Sequence[Entry], grid: Grid) -> tuple[Grid, Oper
     return grid, point
 
 
-def _tidy(grid: Grid, entries: Sequence[Entry]) -> Grid:
+def _tidy(grid: Grid, entries: Sequence[InverterKeys]) -> Grid:
     inverters = tuple(
         replace(
             unit,
-            p_set=round(unit.p_set, _SET_POINT_DECIMALS) + 0.0 if entry.free_p else unit.p_set,
-            q_set=round(unit.q_set, _SET_POINT_DECIMALS) + 0.0 if entry.free_q else unit.q_set,
+            p_set=round(unit.p_set, _SET_POINT_DECIMALS) + 0.0 if entry.p_set_pu is None else unit.p_set,
+            q_set=round(unit.q_set, _SET_POINT_DECIMALS) + 0.0 if entry.q_set_pu is None else unit.q_set,
         )
         for unit, entry in zip(grid.inverters, entries, strict=True)
     )
     return replace(grid, inverters=inverters)
 
 
-def _check_ranges(entries: Sequence[Entry], grid: Grid, *, solved: bool) -> None:
+def _check_ranges(entries: Sequence[InverterKeys], grid: Grid, *, solved: bool) -> None:
     for entry, unit in zip(entries, grid.inverters, strict=True):
         channels = (
-            ("p", entry.free_p, unit.p_set, unit.p_range),
-            ("q", entry.free_q, unit.q_set, unit.q_range),
+            ("p", entry.p_set_pu is None, unit.p_set, unit.p_range),
+            ("q", entry.q_set_pu is None, unit.q_set, unit.q_range),
         )
         for stem, free, value, (low, high) in channels:
             if free == solved and not low <= value <= high:
                 found = f"{stem}_set is left out, and the power flow gives" if free else f"{stem}_set is"
-                raise entry.table.error(
+                raise entry.error(
                     "",
                     f"{found} {value:.4g} pu, outside its set-point range of {low:.4g} to {high:.4g} pu. "
                     f"Give a {stem}_set_pu inside it, or change the rating or {stem}_range_pu.",
@@ -143,10 +144,8 @@ def _check_ranges(entries: Sequence[Entry], grid: Grid, *, solved: bool) -> None
 
 
 def check_operating_point(
-    table: Table, grid: Grid, point: OperatingPoint, limits: Limits, nominal_hz: float
+    table: LimitKeys, grid: Grid, point: OperatingPoint, limits: Limits, nominal_hz: float
 ) -> None:
-    """`table` is [limits]."""
-
     def require(what: str, value: float, band: Sequence[float], unit: str, remedy: str) -> None:
         if not band[0] <= value <= band[1]:
             raise table.error(

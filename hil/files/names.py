@@ -6,31 +6,23 @@ import unicodedata
 from collections.abc import Collection
 
 from hil.files.limits import MOST_NAME_LENGTH
-from hil.files.table import Table, show, suggest
+from hil.files.table import show
 
 _MARKS = "-_."
 
 
-def read_name(table: Table) -> str:
-    name = table.text("name")
+def name_problem(name: str) -> str | None:
     if len(name) > MOST_NAME_LENGTH:
-        raise table.error("name", f"has {len(name)} characters. Shorten it to {MOST_NAME_LENGTH}.")
+        return f"has {len(name)} characters. Shorten it to {MOST_NAME_LENGTH}."
     for place, char in enumerate(name):
         follows = place > 0 and (char in _MARKS or unicodedata.category(char) in ("Mn", "Mc"))
         if not (char.isalpha() or char.isdecimal() or follows):
-            raise table.error(
-                "name",
+            return (
                 f"is {show(name)}, which {'holds' if place else 'begins with'} {show(char)}. Names go into "
                 'MQTT topics and databases: use letters, digits, "-", "_" and ".", and begin with a letter '
-                "or a digit.",
+                "or a digit."
             )
-    return name
-
-
-def known_inverter(table: Table, key: str, name: str, known: Collection[str]) -> str:
-    if name not in known:
-        raise table.error(key, f"has {show(name)}, which is no inverter of the bench. {suggest(name, known)}")
-    return name
+    return None
 
 
 def list_buses(buses: Collection[int]) -> str:

@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from hil.bench.bench import Bench
+from hil.files.keys import Keys
 from hil.files.limits import MOST_SCENARIO_BYTES
-from hil.files.table import Table
 from hil.files.text import read_text
 from hil.scenario.scenario import Scenario
 from hil.scenario.write_scenario import scenario_text
@@ -44,7 +44,7 @@ def _relocated(path: Path, includes: tuple[Path, ...], places: dict[Path, str]) 
 
     document = tomlkit.parse(text)
     for table, key in list(_paths(document)):
-        source = Table(path, {key: str(table[key])}).file(key)
+        source = Keys(path=path, where="", given={key: str(table[key])}).locate(key)
         if source not in places:
             places[source] = _free_place(source, places)
         table[key] = places[source]

@@ -6,92 +6,84 @@ import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Literal
 
 from hil.bench.bench import Bench
-from hil.bench.read_settings import Terminals
-from hil.files.limits import MOST_COMMANDS_PER_S, MOST_DURATION_S, MOST_EVENTS, MOST_SCENARIO_BYTES
-from hil.files.table import Table, read_toml, show
-from hil.files.units import spellings
+from hil.bench.read_settings import at_terminals
+from hil.errors import InputError
+from hil.files.keys import declared
+from hil.files.limits import MOST_COMMANDS_PER_S, MOST_EVENTS, MOST_SCENARIO_BYTES
+from hil.files.table import read_toml, show
+from hil.scenario.keys import EventKeys, ExpectKeys, ScenarioKeys
 from hil.scenario.read_disturbances import Switches, read_fault
 from hil.scenario.read_powers import Powers
 from hil.scenario.scenario import Dispatch, Event, Expectations, Scenario
 
-_ACTIONS = ("dispatch", "load", "line", "inverter", "fault")
-_COORDINATORS: tuple[Literal["scenario", "losses", "external"], ...] = ("scenario", "losses", "external")
 _TAIL_TAUS = 3
 """How long a run must go on after it should have settled."""
 
 
 def load_scenario(path: str | Path, bench: Bench) -> Scenario:
     """Raises InputError, with one message, for a scenario that cannot be played on `bench`."""
-    top = read_toml(Path(path), MOST_SCENARIO_BYTES)
-    if "base" in top and "duration_s" not in top:
-        raise top.error("", "this is a bench, where a scenario is expected. Name the scenario second.")
-    top.only("format", "duration_s", "seed", "coordinator", "event", "expect")
-    duration_s = top.number("duration_s", above=0, most=MOST_DURATION_S)
-    seed = top.integer("seed", 0, least=0)
-    coordinator = top.choice("coordinator", _COORDINATORS, _COORDINATORS[0])
-    powers = Powers(bench, duration_s)
-    stream = _events(top, bench, duration_s, coordinator, powers)
-    events = sorted(itertools.islice(stream, MOST_EVENTS + 1), key=lambda event: event.at_s)
+    values = read_toml(Path(path), MOST_SCENARIO_BYTES)
+    if "base" in values and "duration_s" not in values:
+        raise InputError(f"{path}: this is a bench, where a scenario is expected. Name the scenario second.")
+    top = ScenarioKeys.read(Path(path), values)
+    powers = Powers(bench, top.duration_s)
+    events = sorted(
+        itertools.islice(_events(top, bench, powers), MOST_EVENTS + 1), key=lambda event: event.at_s
+    )
     if len(events) > MOST_EVENTS:
         raise top.error(
             "", f"with its ramps and profiles it has over {MOST_EVENTS:,} steps, the limit. Use fewer steps."
         )
     _check_rate(top, events)
-    expect = _expectations(top.table("expect"), bench, duration_s, events[-1].at_s if events else 0.0)
+    expect = _expectations(top.expect, bench, top.duration_s, events[-1].at_s if events else 0.0)
     includes = tuple(dict.fromkeys(powers.profiles))
-    return Scenario(top.path, duration_s, tuple(events), seed, coordinator, expect, includes)
+    return Scenario(top.path, top.duration_s, tuple(events), top.seed, top.coordinator, expect, includes)
 
 
-def _events(top: Table, bench: Bench, duration_s: float, coordinator: str, powers: Powers) -> Iterator[Event]:
+def _events(top: ScenarioKeys, bench: Bench, powers: Powers) -> Iterator[Event]:
     switches = Switches(bench)
-    timed = [(_start(table, duration_s), table) for table in top.tables("event")]
-    for at_s, event in sorted(timed, key=lambda pair: pair[0]):
-        for action in (key for key in event.values if key != "at_s"):
-            table = event.table(action)
-            _check_possible(table, action, bench, coordinator)
-            if action == "dispatch":
-                yield from powers.dispatch(table, at_s)
-            elif action == "load":
-                yield from powers.load(table, at_s)
-            elif action == "line":
-                yield switches.line(table, at_s)
-            elif action == "inverter":
-                yield switches.inverter(table, at_s)
-            else:
-                yield read_fault(table, at_s, bench)
+    for event in sorted(top.event, key=lambda event: event.at_s):
+        _check_possible(event, top, bench)
+        for action in event.given:
+            if action == "dispatch" and event.dispatch:
+                yield from powers.dispatch(event.dispatch, event.at_s)
+            elif action == "load" and event.load:
+                yield from powers.load(event.load, event.at_s)
+            elif action == "line" and event.line:
+                yield switches.line(event.line, event.at_s)
+            elif action == "inverter" and event.inverter:
+                yield switches.inverter(event.inverter, event.at_s)
+            elif action == "fault" and event.fault:
+                yield read_fault(event.fault, event.at_s, bench)
 
 
-def _start(event: Table, duration_s: float) -> float:
-    event.only("at_s", *_ACTIONS)
-    at_s = event.number("at_s", least=0)
-    if at_s > duration_s:
+def _check_possible(event: EventKeys, top: ScenarioKeys, bench: Bench) -> None:
+    if event.at_s > top.duration_s:
         raise event.error(
             "at_s",
-            f"is {at_s:g}, after the scenario's end at {duration_s:g} s. Move it, or raise duration_s.",
+            f"is {event.at_s:g}, after the scenario's end at {top.duration_s:g} s. Move it, or raise "
+            "duration_s.",
         )
-    if len(event.values) == 1:
-        raise event.error("", f"it does nothing. Add one of {', '.join(_ACTIONS)}.")
-    return at_s
-
-
-def _check_possible(table: Table, action: str, bench: Bench, coordinator: str) -> None:
-    if action == "dispatch" and coordinator != "scenario":
-        raise table.error(
+    if len(event.given) == 1:
+        raise event.error("", f"it does nothing. Add one of {', '.join(list(declared(EventKeys))[1:])}.")
+    if event.dispatch and top.coordinator != "scenario":
+        raise event.dispatch.error(
             "",
-            f"coordinator = {show(coordinator)} gives the commands, so this is never sent. Remove one.",
+            f"coordinator = {show(top.coordinator)} gives the commands, so this is never sent. Remove one.",
         )
-    if action == "fault" and coordinator == "external" and table.values.get("kind") == "coordinator":
-        raise table.error("", "an external coordinator cannot be silenced from here. Stop it yourself.")
-    if action in ("load", "line") and len(bench.hardware) == len(bench.devices):
-        raise table.error(
-            "", f"every inverter is hardware, and a scenario cannot switch a real {action}. Remove the event."
-        )
+    if event.fault and event.fault.kind == "coordinator" and top.coordinator == "external":
+        raise event.fault.error("", "an external coordinator cannot be silenced from here. Stop it yourself.")
+    for action, keys in (("load", event.load), ("line", event.line)):
+        if keys and len(bench.hardware) == len(bench.devices):
+            raise keys.error(
+                "",
+                f"every inverter is hardware, and a scenario cannot switch a real {action}. Remove it.",
+            )
 
 
-def _check_rate(top: Table, events: Iterable[Event]) -> None:
+def _check_rate(top: ScenarioKeys, events: Iterable[Event]) -> None:
     sent: defaultdict[str, list[float]] = defaultdict(list)
     for event in events:
         if isinstance(event, Dispatch):
@@ -111,33 +103,16 @@ def _crowded(times: Sequence[float]) -> float | None:
     return next((first for first, last in spans if last - first < 1 - 1e-6), None)
 
 
-def _expectations(table: Table, bench: Bench, duration_s: float, last_event_s: float) -> Expectations:
-    bands = (*spellings(settling_voltage="v"), "settling_frequency_hz")
-    shares = "modified_share", "delivered_share"
-    table.only("frequency_hz", "settling_s", *shares, *bands, *spellings(voltage="v", current="a"))
-    terminals = Terminals(
-        (bench.devices[unit.name].base, unit.rating) for unit in bench.problem.grid.inverters
+def _expectations(keys: ExpectKeys, bench: Bench, duration_s: float, last_event_s: float) -> Expectations:
+    at_terminals(
+        keys, [(bench.devices[unit.name].base, unit.rating) for unit in bench.problem.grid.inverters]
     )
-    settling_s = table.number("settling_s", None, least=0)
-    if settling_s is None and (band := next((key for key in bands if key in table), None)):
-        raise table.error(band, "is given without settling_s. Add that, or leave the band out.")
+    settling_s = keys.settling_s
     tail_s = _TAIL_TAUS * max(unit.tau for unit in bench.problem.grid.inverters)
     if settling_s is not None and last_event_s + settling_s + tail_s > duration_s + 1e-9:
-        raise table.error(
+        raise keys.error(
             "settling_s",
             f"is {settling_s:g}, but the run ends {duration_s - last_event_s:g} s after its last event, "
             f"too soon to show a final value. Raise duration_s to {last_event_s + settling_s + tail_s:g}.",
         )
-    usual = Expectations()
-    return Expectations(
-        voltage_pu=terminals.voltage(table) if terminals.volts.key(table, "voltage") in table else None,
-        frequency_hz=terminals.frequency_hz(table) if "frequency_hz" in table else None,
-        current_pu=terminals.current(table) if terminals.amperes.key(table, "current") in table else None,
-        settling_s=settling_s,
-        settling_voltage_pu=terminals.volts.number(
-            table, "settling_voltage", usual.settling_voltage_pu, least=1e-6, most=1
-        ),
-        settling_frequency_hz=table.number("settling_frequency_hz", usual.settling_frequency_hz, above=0),
-        modified_share=table.number("modified_share", None, least=0, most=1),
-        delivered_share=table.number("delivered_share", None, least=0, most=1),
-    )
+    return Expectations(**{each.name: getattr(keys, each.name) for each in declared(ExpectKeys).values()})

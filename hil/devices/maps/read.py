@@ -2,41 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from hil.devices.layout import WRITTEN, Control, Identity, Layout, Manners, Watchdog
-from hil.devices.maps.entries import PLAIN, SCALED, WORD_ORDERS, Entries, count_of, counts_of
-from hil.devices.registers import LONGEST_READ, WRITE_MANY, WRITE_ONE, Register
-from hil.devices.sunspec.rivals import TOLERABLE
-from hil.files.table import Table, read_toml, show, suggest
+from hil.devices.layout import Control, Identity, Layout, Manners, Watchdog
+from hil.devices.maps.entries import Entries, count_of, counts_of
+from hil.devices.maps.keys import ControlKeys, DeviceKeys, GroupKeys, MapKeys, MeasureKeys
+from hil.devices.registers import LONGEST_READ, WRITE_ONE, Register
+from hil.files.keys import Keys
+from hil.files.table import read_toml
 
-_MEASURED = (*SCALED, "table", "missing")
-_STATE = (*PLAIN, "table")
-_MEASURE_KEYS = {
-    "p": (*_MEASURED, "percent", "direction"),
-    "q": (*_MEASURED, "percent", "direction"),
-    **dict.fromkeys(
-        ("voltage", "phase_voltage", "frequency", "current", "total_current", "angle"), _MEASURED
-    ),
-    "running": (*_STATE, "values"),
-    "alarm": (*_STATE, "ignore"),
-    "heartbeat": _STATE,
-}
-_AROUND_WRITES = ("before_write", "after_write")
+_STATES = ("running", "alarm", "heartbeat")
 _SUNSPEC_ONLY = ("vars_mode", "tolerate")
-_SHARED = ("prepare", "write_only", "rewrite_revert_time", *_AROUND_WRITES)
-_CONTROL_KEYS = (
-    *("p", "q", "p_revert", "q_revert", "reverts_to_nominal"),
-    *("revert_time", "q_revert_time", "revert_s", "revert_remaining", "watchdog"),
-    *("enable", "release", "one_write", *_SHARED, *_SUNSPEC_ONLY),
-)
-_MODBUS_KEYS = (
-    *("first_address", "word_order", "write_function"),
-    *("max_block", "max_gap", "request_spacing_s", "cyclic_writes", "connect_pause_s", "read_back_s"),
-)
+_SHARED = ("prepare", "write_only", "rewrite_revert_time", "before_write", "after_write")
 
 
 def load_map(path: Path, rating_va: float | None) -> Layout | Manners:
@@ -44,73 +23,69 @@ def load_map(path: Path, rating_va: float | None) -> Layout | Manners:
 
     Percentages are of the map's own rating, or else of `rating_va`.
     """
-    top = read_toml(path)
-    top.only("sunspec", "device", "modbus", "measure", "control")
-    sunspec = top.boolean("sunspec", False)
-    device, modbus, control = top.table("device"), top.table("modbus"), top.table("control")
-    modbus.only(*_MODBUS_KEYS)
-    control.only(*_CONTROL_KEYS)
-    identity, manners = _identity(device), _manners(modbus, sunspec)
-    entries = Entries(modbus, identity.rating_va or rating_va, manners.max_block)
-    before, after = (entries.steps(control, key) for key in _AROUND_WRITES)
-    manners = replace(
-        manners,
-        before_write=before,
-        after_write=after,
-        write_only=_names(control, "write_only", WRITTEN),
-        rewrite_revert_time=control.boolean("rewrite_revert_time", True),
+    top = MapKeys.read(path, read_toml(path))
+    modbus, control, identity = top.modbus, top.control, _identity(top.device)
+    entries = Entries(modbus, identity.rating_va or rating_va)
+    manners = Manners(
+        write_function=modbus.write_function,
+        max_block=modbus.max_block,
+        max_gap=(LONGEST_READ if top.sunspec else 0) if modbus.max_gap is None else modbus.max_gap,
+        request_spacing_s=modbus.request_spacing_s,
+        cyclic_writes=modbus.cyclic_writes,
+        before_write=entries.steps(control.before_write),
+        after_write=entries.steps(control.after_write),
+        connect_pause_s=modbus.connect_pause_s,
+        read_back_s=modbus.read_back_s,
+        write_only=frozenset(control.write_only),
+        rewrite_revert_time=control.rewrite_revert_time,
     )
-    if sunspec:
+    if top.sunspec:
         _refuse_layout(top, control)
         return replace(
             manners,
-            low_word_first=modbus.choice("word_order", WORD_ORDERS, None) == "low-first",
-            prepare=entries.steps(control, "prepare"),
-            vars_mode=control.choice("vars_mode", (3, 4), None),
-            tolerate=_names(control, "tolerate", TOLERABLE),
+            low_word_first=modbus.word_order == "low-first",
+            prepare=entries.steps(control.prepare),
+            vars_mode=control.vars_mode,
+            tolerate=frozenset(control.tolerate),
         )
     _refuse_idle(control, manners)
-    table = top.table("measure", required=True)
-    measure = _measure(table, entries)
-    turned = {name: entries.direction(table.table(name), name, "table") for name in ("p", "q")}
+    measure = _measure(top.measure, entries)
+    turned = {"p": entries.direction(top.measure.p, "p"), "q": entries.direction(top.measure.q, "q")}
     directions = {name: direction for name, direction in turned.items() if direction}
     controlled = _control(control, entries) if "control" in top else None
-    if controlled and "one_write" in control:
-        manners = replace(manners, one_write=_one_write(control, entries, controlled, manners))
+    if controlled and (group := control.one_write):
+        manners = replace(manners, one_write=_one_write(control, group, entries, controlled, manners))
+    running = {}
+    if state := top.measure.running:
+        if not state.values:
+            found = "empty" if "values" in state else "missing"
+            raise state.error("values", f"is {found}. List the states in which the inverter runs.")
+        running["running"] = counts_of(state, "values", state.values, measure["running"])
     return Layout(
         identity,
         (*measure.values(), *(direction.register for direction in directions.values())),
         controlled,
         manners,
-        running=_running(table, measure),
-        obstacles=tuple(_obstacles(device, control)),
+        running=running,
+        obstacles=tuple(_obstacles(top.device, control)),
         directions=directions,
-        harmless_alarms=table.table("alarm").integer("ignore", 0, least=0, most=2**64 - 1),
+        harmless_alarms=top.measure.alarm.ignore if top.measure.alarm else 0,
     )
 
 
-def _names(control: Table, key: str, known: tuple[str, ...]) -> frozenset[str]:
-    names = control.texts(key, ())
-    for name in names:
-        if name not in known:
-            raise control.error(key, f"has {show(name)}, which is unknown. {suggest(name, known)}")
-    return frozenset(names)
-
-
-def _refuse_idle(control: Table, manners: Manners) -> None:
+def _refuse_idle(control: ControlKeys, manners: Manners) -> None:
     """Keys that would have no effect."""
     for key in _SUNSPEC_ONLY:
         if key in control:
             raise control.error(key, "applies only with sunspec = true. Remove it.")
-    for name in sorted(manners.write_only - set(control.values)):
+    for name in sorted(manners.write_only - set(control.given)):
         raise control.error("write_only", f"names {name}, which [control] lacks. Remove it from the list.")
     if "rewrite_revert_time" in control and "revert_time" not in control:
         raise control.error("rewrite_revert_time", "applies only with revert_time. Remove it.")
 
 
-def _one_write(table: Table, entries: Entries, control: Control, manners: Manners) -> range:
-    entry = table.table("one_write")
-    group = entries.addresses(entry)
+def _one_write(table: Keys, entry: GroupKeys, entries: Entries, control: Control, manners: Manners) -> range:
+    group = entries.addresses(entry, "address", entry.count)
     if manners.write_function == WRITE_ONE:
         raise table.error("one_write", "needs write_function = 16, since function 6 writes one register.")
     needed = [*control.set_points, *(each.register for each in control.directions if each)]
@@ -123,7 +98,7 @@ def _one_write(table: Table, entries: Entries, control: Control, manners: Manner
     for address in sorted(set(group) - covered):
         raise table.error(
             "one_write",
-            f"has no value for register {address - group.start + entry.integer('address')}. Give it one "
+            f"has no value for register {address - group.start + entry.address}. Give it one "
             "in enable, or check the address and count.",
         )
     for step in (*control.prepare, *manners.before_write, *manners.after_write):
@@ -134,9 +109,9 @@ def _one_write(table: Table, entries: Entries, control: Control, manners: Manner
     return group
 
 
-def _refuse_layout(top: Table, control: Table) -> None:
+def _refuse_layout(top: Keys, control: Keys) -> None:
     strays = [(top, key) for key in ("device", "measure") if key in top]
-    strays += [(control, key) for key in control.values if key not in (*_SHARED, *_SUNSPEC_ONLY)]
+    strays += [(control, key) for key in control.given if key not in (*_SHARED, *_SUNSPEC_ONLY)]
     if "one_write" in control:
         raise control.error(
             "one_write", "needs a map that names the registers. Remove it, or sunspec = true."
@@ -145,79 +120,58 @@ def _refuse_layout(top: Table, control: Table) -> None:
         raise table.error(key, "comes from the device itself when sunspec = true. Remove one of the two.")
 
 
-def _identity(device: Table) -> Identity:
-    device.only("manufacturer", "model", "rating_kva", "voltage_v", "grid_forming")
-    names = [device.text(key, "") for key in ("manufacturer", "model")]
-    maker, model = ("".join(each for each in name if each.isprintable()) for name in names)
-    rating_kva = device.number("rating_kva", None, least=1e-3, most=1e7)
-    voltage_v = device.number("voltage_v", None, above=0)
-    return Identity(maker, model, rating_va=rating_kva and 1000 * rating_kva, voltage_v=voltage_v)
+def _identity(device: DeviceKeys) -> Identity:
+    maker, model = ("".join(filter(str.isprintable, name)) for name in (device.manufacturer, device.model))
+    rating_va = device.rating_kva and 1000 * device.rating_kva
+    return Identity(maker, model, rating_va=rating_va, voltage_v=device.voltage_v)
 
 
-def _manners(modbus: Table, sunspec: bool) -> Manners:
-    return Manners(
-        modbus.choice("write_function", (WRITE_ONE, WRITE_MANY), WRITE_MANY),
-        modbus.integer("max_block", LONGEST_READ, least=4, most=LONGEST_READ),
-        modbus.integer("max_gap", LONGEST_READ if sunspec else 0, least=0, most=LONGEST_READ),
-        modbus.number("request_spacing_s", 0.0, least=0, most=10),
-        modbus.boolean("cyclic_writes", True),
-        connect_pause_s=modbus.number("connect_pause_s", 0.0, least=0, most=30),
-        read_back_s=modbus.number("read_back_s", Manners.read_back_s, least=0, most=10),
-    )
-
-
-def _measure(measure: Table, entries: Entries) -> dict[str, Register]:
-    measure.only(*_MEASURE_KEYS)
-    if not measure.values:
-        raise measure.error("", "it is empty. Name the registers of p, q, voltage and frequency.")
+def _measure(measure: MeasureKeys, entries: Entries) -> dict[str, Register]:
+    if not measure.given:
+        raise measure.error("", "it is missing or empty. Name the registers of p, q, voltage and frequency.")
     for one, other in (("voltage", "phase_voltage"), ("current", "total_current")):
         if one in measure and other in measure:
             raise measure.error(other, f"says the same as {one}. Keep one of them.")
-    found = {
-        name: entries.register(measure.table(name), name, *_MEASURE_KEYS[name]) for name in measure.values
-    }
-    for name in ("running", "alarm", "heartbeat"):
-        if name in found and found[name].is_float:
-            raise measure.table(name).error("type", "is a float, but must be an integer type.")
+    found = {}
+    for name in measure.given:
+        entry = getattr(measure, name)
+        found[name] = entries.register(entry, name) if name in _STATES else entries.measured(entry, name)
+        if name in _STATES and found[name].is_float:
+            raise entry.error("type", "is a float, but must be an integer type.")
     return found
 
 
-def _running(measure: Table, registers: dict[str, Register]) -> dict[str, frozenset[float]]:
-    if "running" not in registers:
-        return {}
-    entry = measure.table("running")
-    if not (states := counts_of(entry, "values", registers["running"])):
-        raise entry.error("values", "is empty. List the states in which the inverter runs.")
-    return {"running": states}
+def _control(control: ControlKeys, entries: Entries) -> Control:
+    def registers(*names: str) -> tuple[Register, ...]:
+        return tuple(entries.register(getattr(control, name), name) for name in names if name in control)
 
-
-def _control(control: Table, entries: Entries) -> Control:
-    def registers(names: tuple[str, ...], *keys: str) -> tuple[Register, ...]:
-        return tuple(entries.register(control.table(name), name, *keys) for name in names if name in control)
-
+    p, q = control.p, control.q
+    if p is None or q is None:
+        raise control.error("q" if p else "p", "is missing. Add it, as { address = …, type = … }.")
+    for entry in (p.direction, q.direction):
+        if entry and "table" in entry:
+            raise entry.error("table", "is only for registers that are never written. Remove it.")
     _check_combinations(control)
-    power, time = (*SCALED, "percent"), (*PLAIN, "scale")
+    watchdog = None
+    if dog := control.watchdog:
+        register = entries.register(dog, "watchdog")
+        watchdog = Watchdog(register, None if dog.value is None else count_of(dog, "value", register))
     return Control(
-        set_points=registers(("p", "q"), *power, "direction", "range"),
-        directions=tuple(entries.direction(control.table(name), name) for name in ("p", "q")),
-        ranges=tuple(control.table(name).pair("range", (-math.inf, math.inf)) for name in ("p", "q")),
-        revert_values=registers(("p_revert", "q_revert"), *power),
-        revert_times=registers(("revert_time", "q_revert_time"), *time),
-        fixed_revert_s=control.number("revert_s", None, above=0),
-        revert_remaining=tuple(
-            replace(each, missing=each.number.markers)
-            for each in registers(("revert_remaining",), *time, "table")
-        ),
-        prepare=entries.steps(control, "prepare"),
-        enable=entries.steps(control, "enable"),
-        release=entries.steps(control, "release"),
-        watchdog=_watchdog(control.table("watchdog"), entries) if "watchdog" in control else None,
+        set_points=registers("p", "q"),
+        directions=(entries.direction(p, "p"), entries.direction(q, "q")),
+        ranges=(p.range, q.range),
+        revert_values=registers("p_revert", "q_revert"),
+        revert_times=registers("revert_time", "q_revert_time"),
+        fixed_revert_s=control.revert_s,
+        revert_remaining=tuple(replace(x, missing=x.number.markers) for x in registers("revert_remaining")),
+        prepare=entries.steps(control.prepare),
+        enable=entries.steps(control.enable),
+        release=entries.steps(control.release),
+        watchdog=watchdog,
     )
 
 
-def _check_combinations(control: Table) -> None:
-    for key in ("p", "q"):
-        control.table(key, required=True)
+def _check_combinations(control: ControlKeys) -> None:
     for key, partner in (
         ("p_revert", "q_revert"),
         ("q_revert", "p_revert"),
@@ -227,24 +181,19 @@ def _check_combinations(control: Table) -> None:
             raise control.error(partner, f"is missing, and {key} needs it. Add it.")
     if "revert_s" in control and "revert_time" in control:
         raise control.error("revert_s", "is for a device whose time is fixed. Remove it, or revert_time.")
-    if control.boolean("reverts_to_nominal", False) and "p_revert" in control:
+    if control.reverts_to_nominal and "p_revert" in control:
         raise control.error(
             "reverts_to_nominal", "is for a device with no revert values. Remove it, or them."
         )
 
 
-def _watchdog(entry: Table, entries: Entries) -> Watchdog:
-    register = entries.register(entry, "watchdog", *PLAIN, "value")
-    return Watchdog(register, count_of(entry, "value", register) if "value" in entry else None)
-
-
-def _obstacles(device: Table, control: Table) -> Iterator[str]:
-    if not device.boolean("grid_forming", False):
+def _obstacles(device: DeviceKeys, control: ControlKeys) -> Iterator[str]:
+    if not device.grid_forming:
         yield "its map does not say that it is grid-forming (grid_forming = true in [device])"
-    if not control.values:
+    if not control.given:
         yield "its map has no [control] table, so it takes no set-points"
         return
     if "revert_time" not in control and "revert_s" not in control:
         yield "its map has no revert timer (revert_time or revert_s), so a dead agent's set-point would stay"
-    if "p_revert" not in control and not control.boolean("reverts_to_nominal", False):
+    if "p_revert" not in control and not control.reverts_to_nominal:
         yield "its map does not say what it reverts to (p_revert and q_revert, or reverts_to_nominal)"

@@ -1,0 +1,171 @@
+"""Every key of a bench file."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Literal
+
+from msgspec import field
+
+from hil.bench.bench import Safety
+from hil.files.keys import File, Key, Keys, Pair
+from hil.files.limits import LONGEST_PERIOD_S, MOST_INVERTERS, MOST_LINES, SHORTEST_PERIOD_S
+from hil.files.names import name_problem
+from plant.grid import LoadModel
+from synthesis.problem import RAMP_RATE, Tolerance
+
+
+def _narrow(band: Pair) -> str | None:
+    return "has equal ends. Give [lowest, highest], with room between them." if band[0] == band[1] else None
+
+
+def _seconds(meaning: str) -> Key:
+    return Key(meaning, above=0, most=86_400)
+
+
+def _error(of: str) -> Key:
+    return Key(f"Largest error of {of}", least=0, most=0.9)
+
+
+Name = Annotated[str, Key("Appears in MQTT topics and reports", check=name_problem)]
+Bus = Annotated[int, Key("The number of a bus", least=0)]
+Volts = Annotated[Pair, Key("[lowest, highest] at each terminal", "v", least=0.01, most=10, check=_narrow)]
+Hertz = Annotated[Pair, Key("[lowest, highest]", least=0, check=_narrow)]
+Current = Annotated[float, Key("A share of each inverter's own rated current", "a", least=0.001, most=100)]
+DroopP = Annotated[float, Key("rad/s per pu of the base power", above=0)]
+DroopQ = Annotated[float, Key("pu of voltage per pu of the base power", above=0)]
+Tau = Annotated[float, Key("Time constant of the power measurement", least=1e-3, most=100)]
+Law = Annotated[Literal["filtered", "direct"], Key("A set-point acts with the lag tau_s, or at once")]
+Sign = Annotated[Literal[1, -1], Key("-1 if the device counts absorbed var as positive")]
+Delay = Annotated[float, Key("Longest time from a measurement to its set-point's effect", least=0, most=60)]
+
+
+class BaseKeys(Keys, kw_only=True):
+    power_kva: Annotated[float, Key("1 pu of power", least=1e-3, most=1e7)]
+    voltage_v: Annotated[float, Key("1 pu of voltage, line to line", least=1, most=2e6)]
+    frequency_hz: Annotated[float, Key("The nominal frequency", least=10, most=1000)]
+
+
+class LimitKeys(Keys, kw_only=True):
+    voltage_pu: Volts
+    frequency_hz: Hertz
+    current_pu: Current
+    angle_rad: Annotated[float | None, Key("From the first connected inverter", above=0, most=math.pi)] = None
+
+
+class LinkKeys(Keys, kw_only=True):
+    period_s: Annotated[float, Key("One read and one write", least=SHORTEST_PERIOD_S, most=LONGEST_PERIOD_S)]
+    delay_s: Delay
+    revert_s: Annotated[int | None, Key("A device reverts this long after a write", least=1, most=3600)] = (
+        None
+    )
+    survive_agent_loss: Annotated[bool, Key("Limits must hold while a dead agent's set-point stays")] = False
+
+
+class EmulatorKeys(Keys, kw_only=True):
+    delay_s: Delay | None = None
+    droop_p: DroopP | None = None
+    droop_q: DroopQ | None = None
+    tau_s: Tau | None = None
+    set_point: Law | None = None
+    var_sign: Sign | None = None
+    transport: Annotated[Literal["tcp", "rtu"], Key("How it is served on the real clock")] = "tcp"
+
+
+class InverterKeys(Keys, kw_only=True):
+    name: Name
+    bus: Bus
+    rating_pu: Annotated[float, Key("Rated apparent power", "kva", least=1e-6)]
+    droop_p: DroopP
+    droop_q: DroopQ
+    tau_s: Tau
+    set_point: Law = "filtered"
+    internal_x_pu: Annotated[float, Key("Reactance behind the terminal", "ohm percent", least=0)] = 0.0
+    p_limit_pu: Annotated[float | None, Key("P at which its own limiter would act", "kw")] = None
+    q_limit_pu: Annotated[float | None, Key("Q at which its own limiter would act", "kvar")] = None
+    coupling_x_pu: Annotated[float, Key("Reactance from the terminal to the bus", "ohm", least=0)]
+    coupling_r_pu: Annotated[float, Key("Resistance from the terminal to the bus", "ohm", least=0)] = 0.0
+    p_set_pu: Annotated[float | None, Key("The nominal and safe set-point of P", "kw")] = None
+    q_set_pu: Annotated[float | None, Key("The nominal and safe set-point of Q", "kvar")] = None
+    p_range_pu: Annotated[Pair | None, Key("What the set-point of P may ever be", "kw")] = None
+    q_range_pu: Annotated[Pair | None, Key("What the set-point of Q may ever be", "kvar")] = None
+    voltage_v: Annotated[float | None, Key("Nominal voltage at the terminal", least=1, most=2e6)] = None
+    v0_pu: Annotated[float, Key("Its voltage when Q equals the set-point", "v", least=0.5, most=1.5)] = 1.0
+    connected: Annotated[bool, Key("false for one that joins during a scenario")] = True
+    device: Annotated[str | None, Key("A Modbus URL, such as tcp://host:502/1; makes it hardware")] = None
+    map: Annotated[Path | None, Key("A register map, where the device is not SunSpec")] = None
+    var_sign: Sign = 1
+    emulator: Annotated[EmulatorKeys, Key("Where the emulated inverter differs from the bench")]
+
+
+class LineKeys(Keys, kw_only=True):
+    start: Bus = field(name="from")
+    to: Bus
+    r_pu: Annotated[float, Key("Resistance", "ohm", least=0)]
+    x_pu: Annotated[float, Key("Reactance", "ohm")]
+    charging_pu: Annotated[float, Key("Reactive power that it gives at 1 pu", "kvar", least=0)] = 0.0
+    tap: Annotated[float, Key("Ratio of an ideal transformer at the from end", least=0.5, most=2)] = 1.0
+    shift_rad: Annotated[float, Key("That transformer's angle", least=-math.tau, most=math.tau)] = 0.0
+    closed: Annotated[bool, Key("Its state at the start")] = True
+
+
+class ShuntKeys(Keys, kw_only=True):
+    bus: Bus
+    p_pu: Annotated[float, Key("P drawn at 1 pu of voltage", "kw")] = 0.0
+    q_pu: Annotated[float, Key("Q drawn at 1 pu of voltage", "kvar")] = 0.0
+
+
+class LoadKeys(ShuntKeys, kw_only=True):
+    model: Annotated[LoadModel, Key("What stays constant")] = "power"
+    p_range_pu: Annotated[Pair | None, Key("The P that a certificate must cover", "kw")] = None
+    q_range_pu: Annotated[Pair | None, Key("The Q that a certificate must cover", "kvar")] = None
+
+
+class NetworkKeys(Keys, kw_only=True):
+    file: Annotated[Path | None, Key("A pandapower or MATPOWER file, to which the lists add")] = None
+    lines: Annotated[tuple[LineKeys, ...], Key(most=MOST_LINES)] = ()
+    loads: tuple[LoadKeys, ...] = ()
+    shunts: tuple[ShuntKeys, ...] = ()
+
+
+class ToleranceKeys(Keys, kw_only=True):
+    voltage_pu: Annotated[float, Key("Largest error of voltage", "v", least=0, most=0.5)] = Tolerance.voltage
+    frequency_hz: Annotated[float | None, Key("Largest error of measured frequency", least=0)] = None
+    power: Annotated[float, _error("measured P and Q, as a share of rating")] = Tolerance.power
+    set_point: Annotated[float, _error("a set-point in force, as a share of rating")] = Tolerance.set_point
+    droop: Annotated[float, _error("the droop gains, as a share")] = Tolerance.droop
+    tau: Annotated[float, _error("tau_s, as a share")] = Tolerance.tau
+    load: Annotated[float, Key("Share by which a load without a range may move", least=0, most=1)] = 0.1
+
+
+class SafetyKeys(Keys, kw_only=True):
+    command_ttl_s: Annotated[float | None, _seconds("Age at which a command expires")] = None
+    coordinator_timeout_s: Annotated[float, _seconds("Silence that is a loss")] = Safety.coordinator_timeout_s
+    device_timeout_s: Annotated[float, _seconds("For one Modbus request")] = Safety.device_timeout_s
+    frozen_s: Annotated[float | None, _seconds("How long measurements may stay identical")] = None
+    recover_s: Annotated[float, _seconds("Healthy time before control resumes")] = Safety.recover_s
+    status_period_s: Annotated[float, _seconds("Longest time between statuses")] = Safety.status_period_s
+    longest_gap_s: Annotated[float | None, _seconds("A longer gap in readings means no verdict")] = None
+
+
+class RampKeys(Keys, kw_only=True):
+    rate_percent_per_s: Annotated[float, Key("Of rating", least=0.01, most=10_000)] = 100 * RAMP_RATE
+
+
+class PaperKeys(Keys, kw_only=True):
+    degree: Annotated[Literal[2, 4], Key("Of the barriers")] = 2
+    neighbours: Annotated[Literal["barrier", "norm"], Key("How neighbours are bounded")] = "barrier"
+    beta: Annotated[float | None, Key("β of the bounds", least=0, most=1e6)] = None
+    gamma: Annotated[float | None, Key("γ of the bounds, in pu²", least=0, most=1e6)] = None
+
+
+class BenchKeys(File, kw_only=True):
+    name: Name
+    base: BaseKeys
+    limits: LimitKeys
+    link: LinkKeys
+    inverter: Annotated[tuple[InverterKeys, ...], Key(most=MOST_INVERTERS)] = ()
+    network: NetworkKeys
+    tolerance: ToleranceKeys
+    safety: SafetyKeys
+    ramp: Annotated[RampKeys, Key("How fast the ramp filter lets a set-point move")]
+    paper: Annotated[PaperKeys, Key("Options of the paper filter")]

@@ -1,0 +1,92 @@
+"""Every key of a scenario file."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from msgspec import defstruct, field
+
+from hil.bench.keys import Bus, Current, Hertz, Volts
+from hil.files.keys import File, Key, Keys
+from hil.files.limits import MOST_COMMANDS_PER_S, MOST_DURATION_S
+from hil.scenario.profile import COLUMN_KEYS
+from hil.scenario.scenario import Expectations, FaultKind
+from plant.grid import LoadModel
+
+_SHORTEST_S = 1 / MOST_COMMANDS_PER_S
+Inverters = Annotated[tuple[str, ...] | None, Key("Their names; left out, it means all")]
+_Heading = Annotated[str | None, Key("The heading of the column that holds this")]
+_Columns = defstruct("Columns", [(key, _Heading, None) for key in COLUMN_KEYS], bases=(Keys,), kw_only=True)
+
+
+class RampedKeys(Keys, kw_only=True):
+    ramp_s: Annotated[float | None, Key("How long it takes from the standing value", above=0)] = None
+    step_s: Annotated[float | None, Key("The ramp's longest step", least=_SHORTEST_S, needs="ramp_s")] = None
+
+
+class PowerKeys(RampedKeys, kw_only=True):
+    p_pu: Annotated[float | None, Key("The new P", "kw")] = None
+    q_pu: Annotated[float | None, Key("The new Q", "kvar")] = None
+    profile: Annotated[Path | None, Key("A CSV file of P, Q or both against time")] = None
+    columns: Annotated[_Columns, Key("Other headings in the profile", needs="profile")]  # type: ignore[valid-type]
+
+
+class DispatchKeys(PowerKeys, kw_only=True):
+    inverters: Inverters = None
+
+
+class LoadStepKeys(PowerKeys, kw_only=True):
+    bus: Bus
+    model: Annotated[LoadModel | None, Key("Needed if the bus has a load of each model")] = None
+
+
+class LineSwitchKeys(Keys, kw_only=True):
+    start: Bus = field(name="from")
+    to: Bus
+    closed: Annotated[bool, Key("Its new state")]
+    circuit: Annotated[int, Key("Which of parallel lines, from 1", least=1)] = 1
+
+
+class InverterSwitchKeys(Keys, kw_only=True):
+    name: Annotated[str, Key("As in the bench")]
+    connected: Annotated[bool, Key("Its new state")]
+
+
+class FaultKeys(Keys, kw_only=True):
+    kind: Annotated[FaultKind, Key("What goes wrong")]
+    inverters: Inverters = None
+    duration_s: Annotated[float | None, Key("Left out, it lasts to the end", above=0)] = None
+    delay_s: Annotated[float | None, Key("The amount of delay, jitter and late_replies")] = None
+    share: Annotated[float | None, Key("The amount of lost_replies")] = None
+    factor: Annotated[float | None, Key("The amount of noise, an offset, a droop or tau")] = None
+
+
+class EventKeys(Keys, kw_only=True):
+    at_s: Annotated[float, Key("Time from the start", least=0)]
+    dispatch: Annotated[DispatchKeys | None, Key("Commands set-points")] = None
+    load: Annotated[LoadStepKeys | None, Key("Sets a bus's load")] = None
+    line: Annotated[LineSwitchKeys | None, Key("Trips or recloses a line")] = None
+    inverter: Annotated[InverterSwitchKeys | None, Key("An inverter leaves or joins")] = None
+    fault: Annotated[FaultKeys | None, Key("A device or a link misbehaves")] = None
+
+
+class ExpectKeys(Keys, kw_only=True):
+    voltage_pu: Volts | None = None
+    frequency_hz: Hertz | None = None
+    current_pu: Current | None = None
+    settling_s: Annotated[float | None, Key("From the last event until v and f stay put", least=0)] = None
+    settling_voltage_pu: Annotated[
+        float, Key("How near its final value", "v", least=1e-6, most=1, needs="settling_s")
+    ] = Expectations.settling_voltage_pu
+    settling_frequency_hz: Annotated[float, Key("How near its final value", above=0, needs="settling_s")] = (
+        Expectations.settling_frequency_hz
+    )
+    modified_share: Annotated[float | None, Key("Most commands to be changed", least=0, most=1)] = None
+    delivered_share: Annotated[float | None, Key("Least of the moves to be in force", least=0, most=1)] = None
+
+
+class ScenarioKeys(File, kw_only=True):
+    duration_s: Annotated[float, Key("Runs start at rest", above=0, most=MOST_DURATION_S)]
+    seed: Annotated[int, Key("For random faults", least=0)] = 0
+    coordinator: Annotated[Literal["scenario", "losses", "external"], Key("Who commands")] = "scenario"
+    event: tuple[EventKeys, ...] = ()
+    expect: Annotated[ExpectKeys, Key("What must hold beside the bench's limits")]
