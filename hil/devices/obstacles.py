@@ -91,7 +91,7 @@ async def held_set_points(
             continue
         never_set = held is not None and register.count(held) in (0, *register.number.markers)
         if held is None or (never_set and control.enable):
-            doubts.append(f"its {name} set-point shows no value, so its scale and from_nominal may be wrong")
+            doubts.append(f"its {name} set-point shows no value; its scale or from_nominal may be wrong")
         else:
             wrong.append(
                 f"its {name} set-point holds {held:.5g} {unit}{' from nominal' * control.from_nominal}, where "

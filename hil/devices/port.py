@@ -94,6 +94,17 @@ class Port:
             raise
         return reply[2:]
 
+    async def read_bit(self, function: int, address: int) -> bool:
+        """A coil (function 1) or a discrete input (2)."""
+        try:
+            reply = await self._ask(HEAD.pack(function, address, 1), self._patience_s)
+            if len(reply) != 3 or reply[:2] != bytes((function, 1)):
+                raise _fault(function, reply)
+        except DeviceError as error:
+            error.args = (f"{self.name}: reading the bit at {address}: {error}",)
+            raise
+        return bool(reply[2] & 1)
+
     async def write(self, function: int, address: int, data: bytes) -> None:
         if function == WRITE_ONE and len(data) > 2:
             for word in range(len(data) // 2):
@@ -109,7 +120,11 @@ class Port:
                 raise _fault(function, reply)
         except DeviceError as error:
             cure = ""
-            if isinstance(error, Refused) and error.code == ILLEGAL_FUNCTION:
+            if (
+                isinstance(error, Refused)
+                and error.code == ILLEGAL_FUNCTION
+                and function in (WRITE_ONE, WRITE_MANY)
+            ):
                 other = WRITE_ONE if function == WRITE_MANY else WRITE_MANY
                 cure = (
                     f"; try write_function = {other} under [modbus] in its map, or allow writes on the device"
