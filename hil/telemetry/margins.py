@@ -6,6 +6,14 @@ from collections.abc import Sequence
 
 from hil.telemetry.manifest import LimitValues
 from hil.telemetry.records import Sample
+from hil.telemetry.summary import Quantity
+
+QUANTITIES: dict[Quantity, tuple[str, str]] = {
+    "voltage_pu": ("voltage", "pu"),
+    "frequency_hz": ("frequency", "Hz"),
+    "current_pu": ("current", "pu"),
+}
+"""The word and the unit of each."""
 
 
 def band_margin(value: float | None, band: Sequence[float]) -> float | None:

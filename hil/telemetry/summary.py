@@ -7,6 +7,7 @@ from typing import Literal, NotRequired, TypedDict
 
 FORMAT = 1
 Verdict = Literal["pass", "fail", "none"]
+Quantity = Literal["voltage_pu", "frequency_hz", "current_pu"]
 EXIT_STATUS: dict[Verdict, int] = {"pass": 0, "fail": 1, "none": 3}
 
 
@@ -46,6 +47,31 @@ class NotJudged(TypedDict):
 
     name: str
     reason: str
+
+
+class Timed(TypedDict):
+    """A timed limit, and the longest stretch that any inverter was seen to stay past its level."""
+
+    name: str
+    """As in `checks` or `not_judged`."""
+    quantity: Quantity
+    side: Literal["below", "above"]
+    level: float
+    allowed_s: float
+    longest_s: float
+    inverter: str | None
+    start_s: float | None
+    """Both are None if no inverter was seen past the level."""
+
+
+class Action(TypedDict):
+    """A change to real equipment, such as a load bank or a breaker."""
+
+    what: str
+    by: Literal["operator", "device"]
+    planned_s: float
+    done_s: float | None
+    """None if it was not confirmed."""
 
 
 class Filtering(TypedDict):
@@ -104,3 +130,5 @@ class Summary(TypedDict):
     """Both are the worst of `unseen_by_inverter`, or 0."""
     unseen_by_inverter: NotRequired[dict[str, Unseen]]
     """For the inverters whose evidence is sampled."""
+    timed: NotRequired[list[Timed]]
+    actions: NotRequired[list[Action]]

@@ -21,14 +21,19 @@ _GAP_PERIODS = 3
 _UNSEEN_SHARES = 0.25, 0.5
 """Of a run: what gaps with failed readings may always add up to, and what they never may."""
 
+Outcome = tuple[bool, str] | str
+"""Whether it passed, with the detail; or the reason why it cannot be judged."""
+
 
 @dataclass
 class Judgement:
     checks: list[Check] = field(default_factory=list)
     not_judged: list[NotJudged] = field(default_factory=list)
 
-    def add(self, name: str, outcome: tuple[bool, str] | str) -> None:
-        """`outcome` is whether it passed with the detail, or the reason why it cannot be judged."""
+    def add(self, name: str, outcome: Outcome, doubts: Sequence[str] = ()) -> None:
+        """What was seen to break fails. What was not passes only if there is no doubt of it."""
+        if doubts and (isinstance(outcome, str) or outcome[0]):
+            outcome = "; ".join(doubts)
         if isinstance(outcome, str):
             self.not_judged.append(NotJudged(name=name, reason=outcome))
         else:
@@ -72,7 +77,6 @@ def judge_limits(
     doubts: Sequence[str],
     doubts_of: Mapping[str, Sequence[str]] | None = None,
 ) -> None:
-    """A limit that was seen to break fails. One that was not passes only if there is no doubt of it."""
     limits = bench.problem.limits
     bands = {
         "voltage": limits.voltage,
@@ -82,10 +86,8 @@ def judge_limits(
     if limits.angle is not None:
         bands["angle"] = -math.inf, limits.angle
     for quantity, band in bands.items():
-        outcome = _band(quantity, band, traces)
         reasons = [*doubts, *(doubts_of or {}).get(quantity, ())]
-        broken = not isinstance(outcome, str) and not outcome[0]
-        judgement.add(f"{quantity} limit", "; ".join(reasons) if reasons and not broken else outcome)
+        judgement.add(f"{quantity} limit", _band(quantity, band, traces), reasons)
 
 
 def judge_expectations(
@@ -115,7 +117,7 @@ def judge_expectations(
         judgement.add(name, "; ".join(doubts) or outcome)
 
 
-def _band(quantity: str, band: tuple[float, float], traces: Mapping[str, Trace]) -> tuple[bool, str] | str:
+def _band(quantity: str, band: tuple[float, float], traces: Mapping[str, Trace]) -> Outcome:
     spans: dict[str, Span] = {name: getattr(trace, quantity) for name, trace in traces.items()}
     if not any(spans.values()):
         return "no connected inverter was seen"
@@ -138,7 +140,7 @@ def _modified(most: float, commands: Commands) -> tuple[bool, str]:
     return modified <= most * total + 1e-9, detail
 
 
-def _delivered(least: float, traces: Mapping[str, Trace]) -> tuple[bool, str] | str:
+def _delivered(least: float, traces: Mapping[str, Trace]) -> Outcome:
     share = delivered_share([trace.delivery for trace in traces.values()])
     if share is None:
         return "no move from nominal was commanded"
@@ -146,7 +148,7 @@ def _delivered(least: float, traces: Mapping[str, Trace]) -> tuple[bool, str] | 
     return share >= least - 1e-9, detail
 
 
-def _settling(expect: Expectations, traces: Mapping[str, Trace]) -> tuple[bool, str] | str:
+def _settling(expect: Expectations, traces: Mapping[str, Trace]) -> Outcome:
     moves = [
         (max(span.high - final, final - span.low), band, name, unit)
         for name, trace in traces.items()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
 from hil.agent.episodes import Episodes
@@ -11,9 +11,11 @@ from hil.agent.limits import LIMITER, breaches, judged_current, note_limiter
 from hil.bench.bench import Bench
 from hil.devices.consistency import current_misfit
 from hil.emulator.scripted_plant import TrueState
+from hil.scenario.scenario import TimedLimit
 from hil.telemetry.delivery import Delivery
 from hil.telemetry.records import Recorder, SafetyEvent, Sample
 from hil.verdict.gaps import Gaps
+from hil.verdict.stretches import Stretches
 from plant.grid import Inverter
 
 _UNSETTLED_PU = 1e-3
@@ -41,7 +43,14 @@ class Span:
 class Trace:
     """One inverter's run, boiled down to what takes the same room however long it lasts."""
 
-    def __init__(self, unit: Inverter, source: Source, period_s: float, settled_from_s: float) -> None:
+    def __init__(
+        self,
+        unit: Inverter,
+        source: Source,
+        period_s: float,
+        settled_from_s: float,
+        timed: Sequence[TimedLimit],
+    ) -> None:
         self.unit, self.source, self._settled_from_s = unit, source, settled_from_s
         self.voltage, self.frequency, self.current, self.angle = Span(), Span(), Span(), Span()
         self.settled_voltage, self.settled_frequency = Span(), Span()
@@ -49,6 +58,7 @@ class Trace:
         self.final: tuple[float, float, float, float] | None = None
         """P, Q, voltage and frequency."""
         self.gaps, self.angle_gaps = Gaps(period_s), Gaps(period_s)
+        self.stretches = Stretches(timed, period_s if source == "sampled" else None)
         self.misfits, self.misfit = 0, ""
         """Readings whose current does not fit their P, Q and voltage, and what the last of them shows."""
         self.delivery = Delivery((unit.p_set, unit.q_set))
@@ -67,15 +77,17 @@ class Trace:
         if v is None or hertz is None or current is None or p is None or q is None:
             self.gaps.failed()
             return
-        self.gaps.read(time_s, (v, hertz, p, q, angle))
+        changed = self.gaps.read(time_s, (v, hertz, p, q, angle))
         if angle is None:
             self.angle_gaps.failed()
         else:
             self.angle_gaps.read(time_s)
         power = math.hypot(p, q) / self.unit.rating
-        if misfit := current_misfit(current, power, v):
+        if misfit := current_misfit(current, power, v, bench.base.phases):
             self.misfits, self.misfit = self.misfits + 1, misfit
         self.add(time_s, v, hertz, judged_current(bench, current, power, v), p, q, angle)
+        if changed:
+            self.stretches.keep()
 
     def add(
         self, time_s: float, v: float, hertz: float, current: float, p: float, q: float, angle: float | None
@@ -89,6 +101,8 @@ class Trace:
             self.settled_readings += 1
             self.settled_voltage.add(v)
             self.settled_frequency.add(hertz)
+        if self.stretches.stays:
+            self.stretches.add(time_s, v, hertz, current)
         self.final = p, q, v, hertz
 
 
@@ -96,12 +110,17 @@ class Evidence:
     """A recorder that passes everything on to `outputs`, but puts the plant's word before an agent's."""
 
     def __init__(
-        self, bench: Bench, outputs: list[Recorder], settled_from_s: float, sources: Mapping[str, Source]
+        self,
+        bench: Bench,
+        outputs: list[Recorder],
+        settled_from_s: float,
+        sources: Mapping[str, Source],
+        timed: Sequence[TimedLimit] = (),
     ) -> None:
         self._bench, self._outputs = bench, outputs
         grid, period_s = bench.problem.grid, bench.problem.link.period
         self.traces = {
-            name: Trace(grid.inverters[grid.index(name)], source, period_s, settled_from_s)
+            name: Trace(grid.inverters[grid.index(name)], source, period_s, settled_from_s, timed)
             for name, source in sources.items()
         }
         self.counts = dict.fromkeys(("intervention", "violation", "assumption", "fault", "refusal"), 0)
@@ -129,7 +148,10 @@ class Evidence:
 
     def event(self, event: SafetyEvent) -> None:
         if (event.kind, event.cause, event.end_s) == ("fault", "frozen", None):
-            self.traces[event.inverter].gaps.froze()
+            trace = self.traces[event.inverter]
+            if trace.source == "sampled":
+                trace.gaps.froze()
+                trace.stretches.froze()
         plant_knows = event.kind == "violation" or event.cause == LIMITER
         if not plant_knows or event.inverter not in self._truth:
             self.emit(event)
@@ -175,6 +197,8 @@ class Evidence:
                     for breach in breaches(bench, v, omega, current, angle):
                         breach.note(episodes, now)
                     note_limiter(episodes, now, unit, power.real, power.imag)
+                else:
+                    trace.stretches.unplugged(now)
                 episodes.sweep(now)
 
         return observe

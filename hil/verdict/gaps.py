@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-_ON_TIME = 1.5
+ON_TIME = 1.5
 """Periods. Two readings this close have left none out."""
 
 
@@ -20,11 +20,13 @@ class Gaps:
         self._values: object = None
         self._changed = 0.0, 0.0, 0.0
 
-    def read(self, time_s: float, values: object = None) -> None:
+    def read(self, time_s: float, values: object = None) -> bool:
+        """Returns whether the values changed."""
         self.until(time_s)
         self.readings += 1
-        if values != self._values:
+        if changed := values != self._values:
             self._values, self._changed = values, (time_s, self.unseen_s, self.lost_s)
+        return changed
 
     def failed(self) -> None:
         self._failed = True
@@ -36,7 +38,7 @@ class Gaps:
     def until(self, time_s: float) -> None:
         gap_s = time_s - self._last_s
         self.longest_s = max(self.longest_s, gap_s)
-        if gap_s > _ON_TIME * self._period_s:
+        if gap_s > ON_TIME * self._period_s:
             self.unseen_s += gap_s - self._period_s
             self.lost_s += self._failed * (gap_s - self._period_s)
         self._last_s, self._failed = max(time_s, self._last_s), False

@@ -10,6 +10,7 @@ from hil.scenario.scenario import Expectations
 from hil.telemetry.delivery import delivered_share, percent
 from hil.telemetry.summary import (
     FORMAT,
+    Action,
     Commands,
     Extremes,
     Filtering,
@@ -21,6 +22,7 @@ from hil.telemetry.summary import (
 )
 from hil.verdict.checks import Judgement, judge_expectations, judge_limits, too_blind
 from hil.verdict.evidence import Evidence, Span, Trace
+from hil.verdict.timed import judge_timed
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Ending:
     """The inverters whose last command did not arrive."""
     slowed: int = 0
     """Of the modified commands, those that were never cut."""
+    actions: Sequence[Action] = ()
 
 
 def summarise(bench: Bench, expect: Expectations, evidence: Evidence, ending: Ending) -> Summary:
@@ -48,6 +51,7 @@ def summarise(bench: Bench, expect: Expectations, evidence: Evidence, ending: En
     for trace in sampled.values():
         trace.gaps.until(ending.duration_s)
         trace.angle_gaps.until(ending.duration_s)
+        trace.stretches.until(ending.duration_s)
     blind = {name: too_blind(bench, trace.gaps, ending.duration_s) for name, trace in sampled.items()}
     doubts = [*evidence.beyond_model(), *(f"{name} was {how}" for name, how in blind.items() if how)]
     misfits = _misfits(evidence)
@@ -55,8 +59,14 @@ def summarise(bench: Bench, expect: Expectations, evidence: Evidence, ending: En
     judgement = Judgement()
     no_angle = _no_angle(bench, seen, ending.duration_s)
     judge_limits(judgement, bench, traces, doubts, {"current": misfits, "angle": no_angle})
-    failures = [*ending.failures, *doubts, *misfits]
+    undone = [
+        f"it was not confirmed that this was done: {each['what']}"
+        for each in ending.actions
+        if each["done_s"] is None
+    ]
+    failures = [*ending.failures, *undone, *doubts, *misfits]
     judge_expectations(judgement, expect, traces, ending.commands, failures, _delivery_doubts(ending))
+    timed = judge_timed(judgement, expect.timed, traces, failures)
     verdict = judgement.verdict(whole=not failures)
     share = delivered_share([trace.delivery for trace in traces.values()])
     filtering = Filtering(
@@ -93,6 +103,8 @@ def summarise(bench: Bench, expect: Expectations, evidence: Evidence, ending: En
             name: Unseen(unseen_s=trace.gaps.unseen_s, longest_gap_s=trace.gaps.longest_s)
             for name, trace in sampled.items()
         },
+        timed=timed,
+        actions=list(ending.actions),
     )
 
 
@@ -173,7 +185,7 @@ def _sentence(
 ) -> str:
     guard = "with the filter off" if ending.filter == "off" else f"with the {ending.filter} filter"
     reasons = failures or [
-        f"the {check['name']} was not judged, since {check['reason']}" for check in judgement.not_judged
+        f"{_called(check['name'])} was not judged, since {check['reason']}" for check in judgement.not_judged
     ]
     if verdict == "pass":
         sources = {trace.source for trace in evidence.traces.values()}
@@ -197,6 +209,10 @@ def _sentence(
     if outside:
         sentence += " The run left what the certificate assumes."
     return sentence
+
+
+def _called(name: str) -> str:
+    return f'"{name}"' if " not " in name else f"the {name}"
 
 
 def extremes(traces: Iterable[Trace]) -> Extremes:

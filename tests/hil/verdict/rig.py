@@ -35,7 +35,8 @@ def readings(bench, duration_s, change):
 def judge(change=lambda _: {}, bench=None, expect=None, settled_s=math.inf, frozen_s=None, **ending):
     """The summary of hardware that gave these readings, and the events that its agents raised."""
     bench, ending = bench or load_bench(FOUR), replace(ENDING, **ending)
-    evidence = Evidence(bench, [], settled_s, dict.fromkeys(NAMES, "sampled"))
+    expect = expect or Expectations()
+    evidence = Evidence(bench, [], settled_s, dict.fromkeys(NAMES, "sampled"), expect.timed)
     watches = {
         name: Assumptions(Post(bench, name, None, False), Episodes(name, evidence.event)) for name in NAMES
     }
@@ -46,7 +47,7 @@ def judge(change=lambda _: {}, bench=None, expect=None, settled_s=math.inf, froz
         if measured := measurement(bench, v, hertz, p, q, angle):
             watches[name].watch(time_s, measured, current, 0, (p, q))
         evidence.sample(sample)
-    return summarise(bench, expect or Expectations(), evidence, ending) | {"raised": set(evidence.firsts)}
+    return summarise(bench, expect, evidence, ending) | {"raised": set(evidence.firsts)}
 
 
 def during(start_s, end_s, changes):
