@@ -15,10 +15,15 @@ from numpy.typing import NDArray
 
 from filter import Certificate
 from filter.certificate import CertificateError
+from hil.bench.bench import Bench
 from hil.errors import InputError
 from hil.reports.durations import Durations
 from hil.reports.envelope import Envelope
+from hil.reports.inputs import nameplates, read_bench, read_source_steps
 from hil.reports.peaks import Watch, approaches, nearest
+from hil.reports.plane import COLUMNS, Plane
+from hil.reports.sources import changes, source_lines
+from hil.scenario.scenario import SourceStep
 from hil.telemetry.delivery import Delivery, delivered_share
 from hil.telemetry.folder import RunFolder
 from hil.telemetry.records import EventKind, SafetyEvent, Sample
@@ -35,6 +40,8 @@ CHANNELS = tuple(
 )
 _MOST_SLICES = 8192
 _CHUNK = 4096
+_PLANE_SHAPES = 12_000
+"""Of each kind, in all the P-Q planes of one run."""
 
 
 class Digest:
@@ -42,8 +49,24 @@ class Digest:
         self.folder = folder = RunFolder(path)
         self.manifest, self.summary = manifest, summary = folder.manifest, folder.summary
         self.certificate = _certificate(folder.path / "certificate.json")
+        self.bench: Bench | None = None
+        self.unread = ""
+        """Why the folder's bench or scenario cannot be read. The report does without."""
+        self._source_steps: list[SourceStep] = []
+        try:
+            self.bench = read_bench(folder)
+            self._source_steps = read_source_steps(folder, self.bench)
+        except InputError as error:
+            self.unread = str(error)
+        self.nameplates = nameplates(self.bench) if self.bench else {}
+        self.timed = summary.get("timed", []) if summary else []
+        checks = summary["checks"] if summary else []
+        self.outcomes = {check["name"]: "passed" if check["passed"] else "failed" for check in checks}
         self.events = _earliest_events(folder)
         self.watches = {name: Watch() for name in manifest["inverters"]}
+        self.planes = {
+            name: Plane(min(_PLANE_SHAPES // len(self.watches), 1500) + 200) for name in self.watches
+        }
         self.asked: dict[tuple[str, int | None], Sample] = {}
         """The first sample under each command that a listed event names."""
         self.late, self.cycle, self.missed, self.end_s = Durations(), Durations(), 0, 0.0
@@ -54,6 +77,8 @@ class Digest:
         self.end_s = max([self.end_s, *(event.start_s for event in self.events)])
         self.end_s = max(self.end_s, summary["duration_s"] if summary else 0.0)
         self._envelope.cover(self.end_s)
+        played = [step for step in self._source_steps if step.at_s <= self.end_s]
+        self.source_changes = changes(self.bench, played) if self.bench else []
 
         judged = summary["extremes_by_inverter"] if summary else {}
         self.extremes = {name: judged.get(name) or watch.extremes() for name, watch in self.watches.items()}
@@ -65,6 +90,8 @@ class Digest:
         self.causes: dict[str, set[str]] = {approach.quantity: set() for approach in self.nearest}
         """Of the interventions at the moment of each nearest approach."""
         self.counts: Counter[str] = Counter()
+        self.broken: set[tuple[str, str]] = set()
+        """The inverter and the cause of each violation."""
         self._lanes = self._read_lanes()
 
         # A killed run and one of an earlier release have no delivered share but that of their samples.
@@ -82,11 +109,19 @@ class Digest:
     def plot_data(self) -> dict[str, Any]:
         """What the page's script reads. Traces are little-endian float32, by inverter, channel and slice."""
         low, high = self._envelope.low, self._envelope.high
+        times = [place * self._envelope.slice_s for place in range(len(low))]
         return {
             "inverters": list(self.watches),
             "channels": CHANNELS,
             "kinds": KINDS,
             "limits": self.manifest["limits"],
+            "timed": [[timed["quantity"], timed["level"]] for timed in self.timed],
+            "sources": source_lines(self.bench, self._source_steps, times) if self.bench else [],
+            "switches": [
+                (change.start_s, f"{change.source} {change.words}")
+                for change in self.source_changes
+                if change.switched
+            ][:LISTED_PER_KIND],
             "period_s": self.manifest["period_s"],
             "end_s": self.end_s,
             "slice_s": self._envelope.slice_s,
@@ -115,10 +150,22 @@ class Digest:
                     self.asked.setdefault((sample.inverter, sample.command), sample)
             table = np.array([numbers(sample) for sample in chunk], float)
             times, values = table[:, 0], table[:, 1:]
-            self._envelope.add(times, [places[sample.inverter] for sample in chunk], values)
+            owners = [places[sample.inverter] for sample in chunk]
+            self._envelope.add(times, owners, values)
+            self._add_to_planes(
+                np.array(owners), values, np.array([sample.command is not None for sample in chunk])
+            )
             self.late.add(values[:, CHANNELS.index("late_s")])
             self.cycle.add(values[:, CHANNELS.index("cycle_s")])
             self.end_s = max(self.end_s, float(times.max()))
+
+    def _add_to_planes(
+        self, owners: NDArray[np.intp], values: NDArray[np.float64], commanded: NDArray[np.bool_]
+    ) -> None:
+        rows = values[:, [CHANNELS.index(name) for name in COLUMNS]]
+        for place, plane in enumerate(self.planes.values()):
+            if (own := owners == place).any():
+                plane.add(rows[own], commanded[own])
 
     def _deliver(self, sample: Sample) -> None:
         """An agent begins with no command, and what is requested then is the nominal set-point."""
@@ -135,6 +182,8 @@ class Digest:
         lanes = np.zeros((len(places) + 1, len(self._envelope.low)), np.uint8)
         for event in self.folder.events():
             self.counts[event.kind] += 1
+            if event.kind == "violation":
+                self.broken.add((event.inverter, event.cause))
             for near in self.nearest if event.kind == "intervention" else ():
                 if near.moment and _lasts_into(event, near.moment.sample):
                     self.causes[near.quantity].add(event.cause)

@@ -4,15 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 from hil.telemetry.manifest import LimitValues
-from hil.telemetry.margins import band_used, was_changed
+from hil.telemetry.margins import QUANTITIES, band_used, was_changed
 from hil.telemetry.records import Sample
-from hil.telemetry.summary import Extremes
-
-Quantity = Literal["voltage_pu", "frequency_hz", "current_pu"]
-QUANTITIES: tuple[Quantity, ...] = ("voltage_pu", "frequency_hz", "current_pu")
+from hil.telemetry.summary import Extremes, Quantity
 
 
 class Moment(NamedTuple):
@@ -108,3 +105,12 @@ def nearest(by_inverter: Iterable[dict[Quantity, Approach]]) -> list[Approach]:
     for approach in sorted(every, key=lambda approach: -approach.used):
         first.setdefault(approach.quantity, approach)
     return list(first.values())
+
+
+def beside(value: float, limit: float | list[float]) -> str:
+    """With three decimals, or as many as it takes not to look equal to a limit."""
+    limits = limit if isinstance(limit, list) else [limit]
+    digits = 3
+    while digits < 9 and value not in limits and round(value, digits) in limits:
+        digits += 1
+    return f"{value:.{digits}f}"

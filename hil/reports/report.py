@@ -9,11 +9,14 @@ from pathlib import Path
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined, Template
 
+from hil.reports.diagram import Diagram
 from hil.reports.digest import KINDS, LISTED_PER_KIND, Digest
+from hil.reports.one_line.layout import MARK_HEIGHT
 from hil.reports.page import ASSETS, asset, page, write_page
-from hil.reports.peaks import QUANTITIES
+from hil.reports.peaks import beside
+from hil.reports.plane import SIDE
 from hil.telemetry.delivery import percent
-from hil.telemetry.margins import changed
+from hil.telemetry.margins import QUANTITIES, changed
 from hil.telemetry.records import SLOWED
 from hil.telemetry.text import printable
 
@@ -29,7 +32,9 @@ def write_report(folders: Sequence[Path], out: Path) -> None:
         chosen=max(nearest, key=lambda approach: approach.used).inverter if nearest else next(iter(names)),
     )
     title = " and ".join(dict.fromkeys(run.manifest["bench"] for run in runs)) + ": droopguard report"
-    write_page(out, page(title, body, asset("uplot/uPlot.min.css") + asset("report.css")))
+    write_page(
+        out, page(title, body, "".join(map(asset, ("uplot/uPlot.min.css", "report.css", "pictures.css"))))
+    )
 
 
 def _labels(runs: Sequence[Digest]) -> list[str]:
@@ -55,12 +60,16 @@ def _template() -> Template:
     environment.globals.update(
         KINDS=KINDS,
         LISTED_PER_KIND=LISTED_PER_KIND,
+        MARK_HEIGHT=MARK_HEIGHT,
+        SIDE=SIDE,
+        Diagram=Diagram,
         QUANTITIES=QUANTITIES,
         SLOWED=SLOWED,
         asset=asset,
         changed=changed,
     )
-    environment.filters.update(printable=printable, date=_date, beside=_beside, percent=percent)
+    environment.filters.update(printable=printable, date=_date, beside=beside, percent=percent, si=_si)
+    environment.filters["other_end"] = lambda link, bus: link.other(bus).number
     return environment.get_template("report.html")
 
 
@@ -68,10 +77,8 @@ def _date(unix_s: float) -> str:
     return f"{datetime.fromtimestamp(unix_s, UTC):%Y-%m-%d %H:%M:%S} UTC"
 
 
-def _beside(value: float, limit: float | list[float]) -> str:
-    """With three decimals, or as many as it takes not to look equal to a limit."""
-    limits = limit if isinstance(limit, list) else [limit]
-    digits = 3
-    while digits < 9 and value not in limits and round(value, digits) in limits:
-        digits += 1
-    return f"{value:.{digits}f}"
+def _si(value: float, unit: str) -> str:
+    """Three figures, with k or M where they shorten it."""
+    value = float(f"{value:.3g}")
+    scale, prefix = (1e6, "M") if abs(value) >= 1e6 else (1e3, "k") if abs(value) >= 1e3 else (1, "")
+    return f"{value / scale:g} {prefix}{unit}".replace("-", "−")

@@ -51,10 +51,9 @@ class Trace:
         settled_from_s: float,
         timed: Sequence[TimedLimit],
     ) -> None:
-        self.unit, self.source, self._settled_from_s = unit, source, settled_from_s
+        self.unit, self.source = unit, source
         self.voltage, self.frequency, self.current, self.angle = Span(), Span(), Span(), Span()
-        self.settled_voltage, self.settled_frequency = Span(), Span()
-        self.settled_readings = 0
+        self.settle_from(settled_from_s)
         self.final: tuple[float, float, float, float] | None = None
         """P, Q, voltage and frequency."""
         self.gaps, self.angle_gaps = Gaps(period_s), Gaps(period_s)
@@ -63,6 +62,10 @@ class Trace:
         """Readings whose current does not fit their P, Q and voltage, and what the last of them shows."""
         self.delivery = Delivery((unit.p_set, unit.q_set))
         self.unbidden_cycles, self.unbidden_pu = 0, 0.0
+
+    def settle_from(self, time_s: float) -> None:
+        self._settled_from_s, self.settled_readings = time_s, 0
+        self.settled_voltage, self.settled_frequency = Span(), Span()
 
     def written(self, sample: Sample) -> None:
         self.delivery.sample(sample)
@@ -162,6 +165,11 @@ class Evidence:
             self.firsts.setdefault((event.inverter, event.kind, event.cause), event)
         for output in self._outputs:
             output.event(event)
+
+    def settle_from(self, time_s: float) -> None:
+        """Moves the time from which the bench should have settled, and forgets what was seen of that."""
+        for trace in self.traces.values():
+            trace.settle_from(time_s)
 
     def observer(self) -> Callable[[TrueState], None]:
         """For the plant to call at every integration step."""

@@ -59,6 +59,13 @@ for (const chip of chips) {
   chip.firstElementChild.style.background = colourOf(chip.dataset.inverter);
   chip.onclick = () => choose(chip.dataset.inverter);
 }
+for (const picture of document.querySelectorAll(".plane, .inverter[data-inverter]")) {
+  picture.style.setProperty("--own", colourOf(picture.dataset.inverter));
+  picture.onclick = () => {
+    choose(picture.dataset.inverter);
+    section.scrollIntoView();
+  };
+}
 for (const link of document.querySelectorAll("button.time")) link.onclick = () => showMoment(link.dataset);
 for (const box of document.querySelectorAll(".kinds input")) box.onchange = () => filterEvents(box);
 document.getElementById("whole").onclick = () => zoom(0, whole);

@@ -15,9 +15,10 @@ function element(parent, tag, className = "", text = "") {
 }
 
 class Plot {
-  // lines() gives [{label, values, colour, width, dash, stepped, bound}]; limits is [low or null, high].
-  constructor(run, { title, height, lines, limits = null, digits = 3, perInverter = false }) {
-    Object.assign(this, { run, title, height, makeLines: lines, limits, digits, perInverter });
+  // lines() gives [{label, values, colour, width, dash, stepped, bound}]; limits is [low or null, high];
+  // levels are those of timed limits.
+  constructor(run, { title, height, lines, limits = null, levels = [], digits = 3, perInverter = false }) {
+    Object.assign(this, { run, title, height, makeLines: lines, limits, levels, digits, perInverter });
     this.figure = element(run.box, "figure");
     const caption = element(this.figure, "figcaption");
     this.heading = element(caption, "b");
@@ -107,6 +108,24 @@ class Plot {
       ctx.fillStyle = kindColour("violation");
       ctx.fillRect(bbox.left, Math.round(y), bbox.width, uPlot.pxRatio);
     });
+    ctx.lineWidth = uPlot.pxRatio;
+    const dotted = (colour, x0, y0, x1, y1) => {
+      ctx.strokeStyle = colour;
+      ctx.setLineDash([2 * uPlot.pxRatio, 3 * uPlot.pxRatio]);
+      ctx.stroke(new Path2D(`M${x0} ${y0}L${x1} ${y1}`));
+    };
+    for (const y of this.levels.map((level) => Math.round(chart.valToPos(level, "y", true)) + 0.5)) {
+      dotted(kindColour("violation"), bbox.left, y, bbox.left + bbox.width, y);
+    }
+    let free = 0; // Where the last label ended.
+    for (const [time, words] of this.run.switches) {
+      const x = Math.round(chart.valToPos(time, "x", true)) + 0.5;
+      dotted(INK, x, bbox.top, x, bbox.top + bbox.height);
+      if (!this.title.startsWith("Voltage") || x < free) continue;
+      Object.assign(ctx, { font: `${11 * uPlot.pxRatio}px system-ui, sans-serif`, fillStyle: INK, textAlign: "left", textBaseline: "top" });
+      ctx.fillText(words, x + 4, bbox.top + 1);
+      free = x + ctx.measureText(words).width + 8;
+    }
   }
 
   showKey(index) {
@@ -115,7 +134,7 @@ class Plot {
     if (index != null) element(this.key, "span", "", `${this.run.times[index].toFixed(2)} s`);
     const bounds = this.lines.filter((line) => line.bound);
     for (const line of this.lines) {
-      if (line.bound || (this.lines.length > 6 && line.label !== view.inverter)) continue;
+      if (line.bound || (this.lines.length > 6 && line.label !== view.inverter && !line.dash)) continue;
       const item = element(this.key, "span");
       element(item, "i", "line").style.borderTop = `2px ${line.dash ? "dashed" : "solid"} ${line.colour}`;
       item.append(index == null ? line.label : `${this.perInverter ? line.label : ""} ${reading(line)}`);
@@ -199,8 +218,17 @@ function zoomToSelection(chart) {
 }
 
 function plotsOf(run, lanes, timed) {
-  const measured = (channel) => () =>
-    run.inverters.map((name) => ({ label: name, colour: colourOf(name), values: run.trace(name, channel) }));
+  const measured = (channel, limits) => ({
+    limits,
+    levels: run.timed.filter(([quantity]) => quantity === channel).map(([, level]) => level),
+    lines: () => [
+      ...run.inverters.map((name) => ({ label: name, colour: colourOf(name), values: run.trace(name, channel) })),
+      ...run.sources.filter((source) => channel in source).map((source) => ({
+        label: source.name, colour: INK, dash: [5, 4], stepped: true,
+        values: source[channel].flatMap((value) => Array(run.points).fill(value)),
+      })),
+    ],
+  });
   const setPoints = (power) => () => {
     const trace = (channel, side) => run.trace(view.inverter, `${power}${channel}_pu`, side);
     const bound = { bound: true, stepped: true, colour: "rgba(23, 130, 80, 0.45)", width: 0.6 };
@@ -219,9 +247,9 @@ function plotsOf(run, lanes, timed) {
   ];
   const { voltage_pu, frequency_hz, current_pu } = run.limits;
   const specs = [
-    { title: "Voltage (pu)", height: 140, lines: measured("voltage_pu"), limits: voltage_pu },
-    { title: "Frequency (Hz)", height: 120, lines: measured("frequency_hz"), limits: frequency_hz },
-    { title: "Current (pu of rated)", height: 120, lines: measured("current_pu"), limits: [null, current_pu] },
+    { title: "Voltage (pu)", height: 140, ...measured("voltage_pu", voltage_pu) },
+    { title: "Frequency (Hz)", height: 120, ...measured("frequency_hz", frequency_hz) },
+    { title: "Current (pu of rated)", height: 120, ...measured("current_pu", [null, current_pu]) },
     { title: "P (pu)", height: 130, lines: setPoints("p"), perInverter: true },
     { title: "Q (pu)", height: 130, lines: setPoints("q"), perInverter: true },
   ];

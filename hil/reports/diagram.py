@@ -1,0 +1,54 @@
+"""The one-line diagram of a run, marked with where each limit was broken or most nearly so."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from hil.bench.bench import Bench
+from hil.reports.digest import Digest
+from hil.reports.one_line.layout import Feeder, lay_out
+from hil.reports.one_line.tree import trees
+from hil.reports.peaks import beside
+from hil.telemetry.margins import QUANTITIES
+
+_LETTERS = {"voltage_pu": "V", "frequency_hz": "f", "current_pu": "I"}
+
+
+class Mark(NamedTuple):
+    text: str
+    used: float
+    """Above 1 for a limit that was broken."""
+    explanation: str
+
+
+class Diagram:
+    def __init__(self, run: Digest, bench: Bench, width: int) -> None:
+        self.marks = {name: list(_marks(run, name)) for name in run.watches}
+        lines = {name: len(marks) for name, marks in self.marks.items()}
+        self.feeders = [lay_out(root, width, lines) for root in trees(bench.problem.grid)]
+        self.width = max(feeder.width for feeder in self.feeders)
+        self.height = sum(feeder.height for feeder in self.feeders)
+        self.folded = sum(map(_folded, self.feeders))
+        """How many buses are left out."""
+
+
+def _folded(feeder: Feeder) -> int:
+    own = sum(bus.folded for bus in {bar.bus for bar in feeder.bars})
+    return own + sum(_folded(branch) for _, branch in feeder.branches)
+
+
+def _marks(run: Digest, name: str) -> Iterator[Mark]:
+    for quantity, approach in run.approaches[name].items():
+        if approach.used > 1 or approach in run.nearest:
+            word, unit = QUANTITIES[quantity]
+            how = "broke" if approach.used > 1 else "came nearest to"
+            text = f"{_LETTERS[quantity]} {beside(approach.value, approach.limit)} {unit}"
+            yield Mark(text, approach.used, f"{name} {how} the {word} limit of {approach.limit:g} {unit}")
+    if (name, "angle") in run.broken:
+        yield Mark("angle", 2, f"{name} broke the angle limit")
+    for timed in run.timed:
+        if timed["inverter"] == name and run.outcomes.get(timed["name"]) == "failed":
+            sign = "<" if timed["side"] == "below" else ">"
+            text = f"{_LETTERS[timed['quantity']]}{sign}{timed['level']:g} {timed['longest_s']:.3g} s"
+            yield Mark(text, 2, f"{name} broke this: {timed['name']}")
