@@ -28,6 +28,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     options.add_guarding(parser)
     options.add_broker(parser, required=False)
+    parser.add_argument(
+        "--gateway",
+        metavar="HOST:PORT",
+        help="show the inverters there as SunSpec devices, to a Modbus master",
+    )
     parser.add_argument("--junit", metavar="FILE", type=Path, help="also write the verdict as JUnit XML")
 
 
@@ -71,6 +76,9 @@ def run_aloud(bench: Bench, scenario: Scenario, chosen: Options) -> Result:
     with run.Run(setup, LiveView if chosen.clock == "real" else _progress_view) as started:
         if started.broker:
             print(f"Broker: {started.broker}", flush=True)
+        if chosen.gateway:
+            units = (f"{name} at {chosen.gateway.url(unit)}" for unit, name in enumerate(bench.devices, 1))
+            print(f"Gateway: {', '.join(units)}", flush=True)
         result = run.execute(started)
     options.tell("warning", result.problems)
     print(result.summary["sentence"])

@@ -26,7 +26,7 @@ class Crew:
         self.failures: list[str] = []
         self.bug: BaseException | None = None
         """An exception that nobody foresaw. It is raised once the inverters are safe."""
-        self._clock, self._end_s = clock, end_s
+        self._clock, self.end_s = clock, end_s
         self._loops: list[asyncio.Task[None]] = []
         self._helpers: list[asyncio.Task[None]] = []
         self._halted = asyncio.Event()
@@ -70,7 +70,7 @@ class Crew:
 
     async def stop(self) -> None:
         """Ends the loops between two cycles, so that no request is cut short."""
-        self._end_s = min(self._end_s, self._clock.now())
+        self.end_s = min(self.end_s, self._clock.now())
         for agent, loop in zip(self.agents.values(), self._loops, strict=False):
             if not self._going(agent.resting_until_s):
                 loop.cancel()
@@ -97,7 +97,7 @@ class Crew:
         )
 
     def _going(self, time_s: float) -> bool:
-        return time_s <= self._end_s + 1e-9
+        return time_s <= self.end_s + 1e-9
 
     def _watched(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         def ended(task: asyncio.Task[None]) -> None:

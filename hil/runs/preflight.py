@@ -7,18 +7,20 @@ import secrets
 import shlex
 import time
 import unicodedata
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 
 from hil.bench.bench import Bench
 from hil.certificates.coverage import Coverage, Departure
 from hil.certificates.obtain import obtain
 from hil.certificates.permission import require_consent, timing_warnings
+from hil.clock import ClockName
+from hil.devices.url import Socket
 from hil.errors import InputError
 from hil.files.table import show, suggest
 from hil.host import refuse_on_windows
 from hil.runs.options import Options
-from hil.scenario.scenario import Scenario
+from hil.scenario.scenario import Dispatch, Scenario
 from hil.telemetry.manifest import LimitValues, Manifest
 from hil.telemetry.summary import FORMAT
 from synthesis.find import Certified
@@ -67,6 +69,8 @@ class Setup:
         limits, link = bench.problem.limits, bench.problem.link
         guard = "--certificate certificate.json" if self.certified else "--filter off"
         command = f"run bench.toml scenario.toml --clock {options.clock}"
+        if options.gateway:
+            command += f" --gateway {options.gateway.url(1).split('/')[2]}"
         if options.alone:
             command = f"agent bench.toml {shlex.quote(options.alone)} --broker {options.broker}"
         return Manifest(
@@ -104,6 +108,22 @@ def known_inverter(bench: Bench, name: str) -> str:
     return name
 
 
+def _behind_gateway(
+    bench: Bench, scenario: Scenario, clock: ClockName, where: Socket
+) -> tuple[Scenario, list[str]]:
+    """The scenario as it is played with a Modbus master for its coordinator, and what to warn of."""
+    from hil.gateway.gateway import vet
+
+    if clock == "virtual":
+        raise InputError("--gateway needs --clock real: the virtual clock opens no socket")
+    if scenario.coordinator == "losses" or any(isinstance(event, Dispatch) for event in scenario.events):
+        raise InputError(
+            f"{scenario.path} gives commands of its own, and --gateway leaves them to your Modbus master. "
+            'Take out its dispatch events, and set coordinator = "external".'
+        )
+    return replace(scenario, coordinator="external"), vet(bench, where)
+
+
 def set_up(bench: Bench, scenario: Scenario, options: Options, work: Work | None = None) -> Setup:
     # --arm is judged alike on an emulated bench, so that a rehearsal meets the same refusals.
     require_consent(options.filter == "off", options.arm, options.allow_unfiltered)
@@ -118,9 +138,13 @@ def set_up(bench: Bench, scenario: Scenario, options: Options, work: Work | None
             f"a real-clock run of more than {_MOST_ON_WINDOWS} inverters",
             "Use --clock virtual, or one `droopguard agent` for each.",
         )
+    exposure = []
+    if options.gateway:
+        scenario, exposure = _behind_gateway(bench, scenario, options.clock, options.gateway)
     certified = obtain(bench, options.filter, options.certificate, work)
     warnings = timing_warnings(bench, certified, options.arm)
     departures = [Departure(0.0, "timing", warning) for warning in warnings]
+    warnings += exposure
     if (
         bench.hardware
         and options.filter == "auto"

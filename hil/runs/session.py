@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from contextlib import AsyncExitStack
 from dataclasses import replace
+from functools import partial
 
 from hil import host
 from hil.agent.agent import Agent
@@ -21,13 +22,16 @@ from hil.messaging.bus import Bus
 from hil.runs.agent_group import Crew, all_of
 from hil.runs.connections import Buses, open_devices
 from hil.runs.lasting_faults import leftovers
+from hil.runs.overload import OverloadWatch
 from hil.runs.preflight import Setup
 from hil.scenario.scenario import Event, Fault, InverterSwitch
-from hil.telemetry.records import Recorder, SafetyEvent
+from hil.telemetry.records import EventKind, Recorder, SafetyEvent
 from hil.telemetry.summary import Summary
 from hil.verdict.checks import settled_from_s
 from hil.verdict.evidence import Evidence, Source
 from hil.verdict.summarise import Ending, summarise
+
+_SLOWING = ("late_replies", "lost_replies", "disconnect", "reboot")
 
 
 class Session:
@@ -42,7 +46,9 @@ class Session:
             name: "sampled" if setup.options.alone or name in bench.hardware else "simulated"
             for name in setup.inverters
         }
-        self._evidence = Evidence(bench, self._outputs, settled_from_s(scenario), sources)
+        self._evidence = Evidence(
+            bench, self._outputs, settled_from_s(scenario), sources, scenario.expect.timed
+        )
         self._crowded = kind == "real" and len(sources) > FEW_INVERTERS
         self._plant: Plant | PlantProcess | None = None
         if "simulated" in sources.values() and self._crowded and not host.WINDOWS:
@@ -56,11 +62,18 @@ class Session:
         self._upsets: list[Fault | InverterSwitch] = []
         self._outside: list[str] = []
         self._outages: dict[str, int] = {}
+        self._overload = self._watch_pace() if kind == "real" else None
 
     async def prepare(self) -> None:
         """Connects and checks every inverter. Nothing is written to any."""
         setup, bench = self._setup, self._setup.bench
         devices = await open_devices(setup, self._plant, self._stack)
+        if setup.options.gateway:
+            from hil.gateway.gateway import serve
+
+            await self._stack.enter_async_context(
+                serve(bench, self.coordinator.dispatcher, setup.options.gateway, self._master_silent)
+            )
         self._stack.push_async_callback(self.bus.close)
         self._stack.push_async_callback(self.crew.leave)
         if not setup.options.alone:
@@ -76,7 +89,7 @@ class Session:
         await all_of(agent.prepare() for agent in self.crew.agents.values())
 
     async def start(self, outputs: list[Recorder]) -> None:
-        self._outputs += outputs
+        self._outputs += [*outputs, self._overload] if self._overload else outputs
         if self._plant and self._setup.bench.hardware:
             self._outputs.append(self._plant)
         for event in self._setup.scenario.events:
@@ -109,6 +122,7 @@ class Session:
         setup, crew = self._setup, self.crew
         end_s = min(self.clock.now(), setup.scenario.duration_s)
         await crew.stop()
+        overload = self._overload and self._overload.finding()
         losses = None
         try:
             if self._plant:
@@ -122,7 +136,7 @@ class Session:
         await self.close()
         shadow = [name for name in setup.inverters if not setup.armed(name)]
         failures = [*crew.failures, *unfinished]
-        if setup.scenario.coordinator == "losses":
+        if setup.scenario.coordinator == "losses" or setup.options.gateway:
             undelivered = []  # It commands until the end, so its last word is always on its way.
         slowed = sum(agent.supervisor.tally.slowed for agent in crew.agents.values())
         ending = Ending(
@@ -136,17 +150,39 @@ class Session:
             undelivered,
             slowed=slowed,
         )
-        return summarise(setup.bench, setup.scenario.expect, self._evidence, ending)
+        summary = summarise(setup.bench, setup.scenario.expect, self._evidence, ending)
+        if overload:
+            summary["sentence"] += f" {overload[0].upper()}{overload[1:]}."
+        return summary
 
     async def close(self) -> None:
         await self._stack.aclose()
 
+    def _watch_pace(self) -> OverloadWatch:
+        setup = self._setup
+        faults = (event for event in setup.scenario.events if isinstance(event, Fault))
+        slowed = {name for fault in faults if fault.kind in _SLOWING for name in fault.inverters}
+        return OverloadWatch(
+            setup.bench.problem.link.period,
+            len(setup.inverters),
+            set() if setup.options.alone else {*setup.inverters} - {*setup.hardware} - slowed,
+            isinstance(self._plant, PlantProcess),
+            partial(self._note, "", "assumption", "host"),
+        )
+
+    def _note(self, inverter: str, kind: EventKind, cause: str, message: str) -> None:
+        """Records an event of one instant."""
+        event = SafetyEvent(inverter, kind, cause, message, self.clock.now())
+        self._evidence.emit(event)
+        self._evidence.emit(replace(event, end_s=event.start_s))
+
+    def _master_silent(self, inverter: str, message: str) -> None:
+        self._note(inverter, "fault", "coordinator", message)
+
     async def _depart(self, departure: Departure) -> None:
         await self.clock.sleep_until(departure.at_s)
         self._outside.append(f"at {departure.at_s:g} s, {departure.message}")
-        event = SafetyEvent("", "assumption", departure.cause, departure.message, self.clock.now())
-        self._evidence.emit(event)
-        self._evidence.emit(replace(event, end_s=event.start_s))
+        self._note("", "assumption", departure.cause, departure.message)
         if departure.successor:
             bench, certified = departure.successor
             for agent in self.crew.agents.values():

@@ -1,15 +1,18 @@
-"""The coordinator as a process of its own."""
+"""A coordinator as a process of its own: that of a scenario, or the gateway."""
 
 from __future__ import annotations
 
 import asyncio
 import itertools
-from collections.abc import Callable
+import math
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
 
 from hil.bench.bench import Bench
 from hil.clock import Clock
 from hil.coordinator.coordinator import Coordinator
 from hil.coordinator.dispatcher import Dispatcher
+from hil.devices.url import Socket
 from hil.errors import BenchFailure
 from hil.messaging.address import BrokerAddress
 from hil.messaging.mqtt import MqttBus
@@ -29,27 +32,50 @@ async def coordinate(
     repeat: bool,
     say: Callable[[str], None],
 ) -> None:
+    async with _connected(bench, scenario, broker, endless=repeat) as (coordinator, crew, clock):
+        say(f"Waiting for the agents of {bench.name} at {broker}")
+        await _gather(bench, scenario, coordinator.dispatcher, crew, clock, wait_s)
+        clock.start()
+        crew.spawn(_report_comings(coordinator.dispatcher, say))
+        for lap in itertools.count() if repeat else (0,):
+            if crew.halted:
+                break
+            if lap == 0 or scenario.coordinator == "scenario":
+                crew.spawn(coordinator.command(lap * scenario.duration_s))
+            await crew.wait_until((lap + 1) * scenario.duration_s)
+        await _last_word(coordinator.dispatcher, crew, clock)
+    say("The scenario is played. The agents and the emulator give the verdict.")
+
+
+async def relay(bench: Bench, broker: BrokerAddress, where: Socket, say: Callable[[str], None]) -> None:
+    """Serves the gateway until a signal, and then ends its commands."""
+    from hil.gateway.gateway import serve
+
+    scenario = Scenario(None, math.inf, coordinator="external")
+    async with _connected(bench, scenario, broker, endless=True) as (coordinator, crew, clock):
+        dispatcher = coordinator.dispatcher
+        async with serve(bench, dispatcher, where, lambda name, what: say(f"{name}: {what}")) as urls:
+            for name, url in urls.items():
+                say(f"{name}: {url}")
+            crew.spawn(_report_comings(dispatcher, say))
+            await crew.wait_until(math.inf)
+        # An agent that does not follow commands has dropped its own already.
+        await _until(lambda: not any(map(dispatcher.following, dispatcher.undelivered)), clock, _LAST_WORD_S)
+
+
+@asynccontextmanager
+async def _connected(
+    bench: Bench, scenario: Scenario, broker: BrokerAddress, endless: bool
+) -> AsyncIterator[tuple[Coordinator, Crew, Clock]]:
+    """A signal halts the crew, which is a failure unless the work is `endless`."""
     clock, bus = Clock(), MqttBus(broker)
     crew, coordinator = Crew(clock), Coordinator(bench, scenario, bus, clock, real_time=True)
-    dispatcher = coordinator.dispatcher
-    with on_signals(lambda name: crew.halt(None if repeat else f"{name} stopped the scenario")):
+    with on_signals(lambda name: crew.halt(None if endless else f"{name} stopped the scenario")):
         try:
             await bus.open()
             clock.start()
-            say(f"Waiting for the agents of {bench.name} at {broker}")
-            await _gather(bench, scenario, dispatcher, crew, clock, wait_s)
-            clock.start()
             crew.spawn(coordinator.keep_alive())
-            crew.spawn(_report_comings(dispatcher, say))
-            for lap in itertools.count() if repeat else (0,):
-                if crew.halted:
-                    break
-                if lap == 0 or scenario.coordinator == "scenario":
-                    crew.spawn(coordinator.command(lap * scenario.duration_s))
-                await crew.wait_until((lap + 1) * scenario.duration_s)
-            await _until(lambda: not dispatcher.undelivered, crew, clock, _LAST_WORD_S)
-            if dispatcher.undelivered and not crew.halted:
-                crew.halt(f"the last command to {', '.join(dispatcher.undelivered)} was never taken")
+            yield coordinator, crew, clock
         finally:
             await crew.stop()
             await bus.close()
@@ -57,7 +83,11 @@ async def coordinate(
         raise crew.bug
     if crew.failures:
         raise BenchFailure("; ".join(crew.failures))
-    say("The scenario is played. The agents and the emulator give the verdict.")
+
+
+async def _last_word(dispatcher: Dispatcher, crew: Crew, clock: Clock) -> None:
+    if not await _until(lambda: crew.halted or not dispatcher.undelivered, clock, _LAST_WORD_S):
+        crew.halt(f"the last command to {', '.join(dispatcher.undelivered)} was never taken")
 
 
 async def _gather(
@@ -70,15 +100,15 @@ async def _gather(
     def present() -> set[str]:
         return {name for name in dispatcher.online if dispatcher.status(name)}
 
-    if not await _until(lambda: bool(present()) and wanted <= present(), crew, clock, wait_s):
+    if not await _until(lambda: crew.halted or (bool(present()) and wanted <= present()), clock, wait_s):
         absent = sorted(wanted - present()) or bench.devices
         crew.halt(f"after {wait_s:g} s there is no agent for {', '.join(absent)}")
 
 
-async def _until(condition: Callable[[], bool], crew: Crew, clock: Clock, most_s: float) -> bool:
+async def _until(condition: Callable[[], bool], clock: Clock, most_s: float) -> bool:
     """False if time ran out."""
     end_s = clock.now() + most_s
-    while not condition() and not crew.halted:
+    while not condition():
         if clock.now() > end_s:
             return False
         await asyncio.sleep(_POLL_S)

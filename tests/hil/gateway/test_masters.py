@@ -1,0 +1,94 @@
+"""The gateway as a user runs it, with Modbus masters that share no code with it."""
+
+import json
+import signal
+import subprocess
+
+import pytest
+from sunspec2 import device
+from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
+
+from droopguard import Lab
+from hil.bench.read_bench import load_bench
+from hil.builtin import BENCHES
+from tests.ports import free_port, listening
+from tests.runs import background, scenario_file
+from tests.support import ROOT, mosquitto, program, wait_until
+
+PAIR = BENCHES / "pair.toml"
+
+
+def scanned(port, unit, monkeypatch):
+    monkeypatch.setattr(device, "model_defs_path", [*device.get_model_defs_path(), str(ROOT / "examples")])
+    wait_until(lambda: listening(port), "the gateway")
+    master = SunSpecModbusClientDeviceTCP(unit, "127.0.0.1", port, timeout=10)
+    master.scan()
+    return master
+
+
+def shows(model, **wanted):
+    def matches():
+        model.read()
+        return all(getattr(model, name).cvalue == value for name, value in wanted.items())
+
+    wait_until(matches, wanted)
+
+
+def test_pysunspec2_commands_an_inverter_of_a_run_and_is_clamped(tmp_path, monkeypatch):
+    port, out = free_port(), tmp_path / "run"
+    words = (
+        PAIR,
+        scenario_file(tmp_path, 5),
+        "--filter",
+        "box",
+        "--gateway",
+        f"127.0.0.1:{port}",
+        "--out",
+        out,
+    )
+    with background(tmp_path, "run", *words) as run:
+        master = scanned(port, 2, monkeypatch)
+        assert {1, 701, 702, 704, 715, 64991} <= master.models.keys()
+        bounds, control, meter = (master.models[number][0] for number in (64991, 704, 701))
+        shows(bounds, Mode=1, Cmd=0)
+        control.WSet.cvalue, control.WSetEna.value = 2 * master.models[702][0].WMaxRtg.cvalue, 1
+        control.write()
+        shows(bounds, Cmd=2, WLim=2, VarLim=0)
+        assert bounds.WApplied.value == pytest.approx(bounds.WMax.value, rel=1e-3)
+        meter.read()
+        assert run.wait(60) == 0, run.log.read_text()
+    summary = json.loads((out / "summary.json").read_text())
+    low, high = summary["extremes"]["frequency_hz"]
+    assert low - 0.01 <= meter.Hz.cvalue <= high + 0.01
+    assert master.common[0].SN.value == list(summary["final"])[1]
+    # pysunspec2 writes the enable first, which commands the nominal value that WSet starts with.
+    assert summary["commands"] == {"total": 2, "modified": 1, "refused": 0}
+
+
+def test_mbpoll_commands_through_a_gateway_of_its_own_whose_end_ends_the_command(tmp_path, monkeypatch):
+    port = free_port()
+
+    def mbpoll(point, kind, *values):
+        address = point.model.model_addr + point.offset
+        words = "-1", "-0", "-B", "-o", 10, "-p", port, "-r", address, "-t", kind, "127.0.0.1", *values
+        return subprocess.run(
+            [program("mbpoll"), *map(str, words)], capture_output=True, text=True, check=True
+        )
+
+    with mosquitto(tmp_path) as broker:
+        url = f"mqtt://127.0.0.1:{broker.port}"
+        with (
+            background(tmp_path, "gateway", PAIR, "--broker", url, "--listen", port) as gateway,
+            Lab(PAIR, clock="real", filter="box", broker=url, out=tmp_path / "run") as lab,
+        ):
+            master, name = scanned(port, 1, monkeypatch), lab.inverters[0]
+            control, bounds, nominal = master.models[704][0], master.models[64991][0], lab.status(name)
+            mbpoll(control.VarSet, "4:int", 0)
+            mbpoll(control.VarSetEna, "4", 1)
+            assert nominal.q_requested_pu != 0
+            wait_until(lambda: lab.status(name).q_requested_pu == 0, "the command")
+            most = float(mbpoll(bounds.WMax, "4:float").stdout.split()[-1])
+            assert most == pytest.approx(nominal.p_max_pu * load_bench(PAIR).base.power_va, rel=1e-4)
+            gateway.send_signal(signal.SIGTERM)
+            assert gateway.wait(30) == 0, gateway.log.read_text()
+            wait_until(lambda: lab.status(name).q_requested_pu == nominal.q_requested_pu, "its end", 3)
