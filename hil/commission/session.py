@@ -11,8 +11,10 @@ from functools import partial
 from hil.agent.arming import check_before_arming
 from hil.bench.bench import Bench
 from hil.clock import Clock, loop_factory
-from hil.commission.findings import Findings, Look, flipped, identify, look_at
+from hil.commission.findings import Findings
 from hil.commission.fit import Evidence
+from hil.commission.identify import identify
+from hil.commission.law import Look, flipped, look_at
 from hil.commission.recording import Axis, Recording
 from hil.commission.revert import RevertTrial, judge
 from hil.commission.steps import Steps, in_control, resolutions

@@ -1,0 +1,65 @@
+"""From the recordings of one inverter's two channels to what is known about it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from hil.commission.findings import ROUGH, Findings
+from hil.commission.fit import Channel, Estimate, Fit
+from hil.commission.gains import active_gain, find_reactance, reactive_gain
+from hil.commission.law import STATE, Look, follows_droop, second_look, unused, which_law
+from hil.commission.recording import Axis
+from hil.commission.settled import longest_tau, settled_share, settles
+from hil.commission.timing import find_timing
+from plant.grid import Inverter
+
+_LEAST_DELAY_DOUBT_S = 0.001
+
+
+def identify(found: Findings, unit: Inverter, looks: dict[Axis, Look | None]) -> None:
+    """`looks` lacks a channel whose steps moved nothing. `unit` is what the bench says."""
+    seen = {axis: look for axis, look in looks.items() if look is not None}
+    reactance = find_reactance(found, unit, seen["Q"]) if "Q" in seen else unit.internal_x
+    # On a slow link, a long τ and a smaller gain can mimic a short one.
+    longest = min((longest_tau(look.evidence, reactance) for look in seen.values()), default=math.inf)
+    seen = {axis: second_look(look, reactance, longest) for axis, look in seen.items()}
+    direct = which_law(found, seen)
+    fits: dict[Axis, Fit] = {}
+    for axis in ("Q", "P"):
+        if axis not in looks:
+            found.problems.append(
+                f"{unused(axis)}: steps moved neither {axis} nor {STATE[axis]} beyond their noise"
+            )
+        elif axis not in seen:
+            found.problems.append(
+                f"steps moved {axis} but never its {STATE[axis]} reading. Either it follows the grid "
+                "instead of forming it, or the register is too coarse for this --step"
+            )
+        else:
+            look = seen[axis]
+            law = look.fit.direct if look.clear else direct
+            fit = Channel(look.evidence, law, look.fit.reactance.value).fit()
+            if not look.clear and settles(look.evidence):
+                # The transient may not have shown, and then only the rest says how strongly a step acts.
+                at_rest = settled_share(look.evidence, reactance)
+                fit = replace(fit, share=at_rest) if at_rest.doubt < ROUGH else fit
+            if axis == "Q" and found.internal_x_pu is not None:
+                # A reactance too small to be told from the bench's still passes for a weak set-point.
+                slack = abs(found.internal_x_pu.value - reactance) / (abs(fit.gain.value) + 1e-12)
+                fit = replace(fit, share=Estimate(fit.share.value, fit.share.doubt + slack))
+            if follows_droop(found, axis, fit):
+                fits[axis] = _floored(fit)
+    if not fits:
+        found.direct, found.direct_assumed = None, False
+        return
+    shared = find_timing(found, list(fits.values()), [seen[axis].evidence for axis in fits])
+    if reactive := fits.get("Q"):
+        reactive_gain(found, reactive, seen["Q"].evidence)
+    if active := fits.get("P"):
+        active_gain(found, active, seen["P"].evidence, shared if reactive else None)
+
+
+def _floored(fit: Fit) -> Fit:
+    delay = Estimate(max(fit.delay.value, 0.0), max(fit.delay.doubt, _LEAST_DELAY_DOUBT_S))
+    return replace(fit, delay=delay)

@@ -1,0 +1,98 @@
+"""τ and the delay, which the two channels share."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from hil.commission.findings import GOOD, HELP, ROUGH, Findings
+from hil.commission.fit import Channel, Estimate, Evidence, Fit
+from hil.commission.law import CLEAR, READINGS_PER_TAU, lead
+
+_USEFUL_DELAY_S = 0.005
+_SHORTEST_USUAL_TAU_S = 0.01
+"""The low end of what implementations of WECC's REGFM_A1 use."""
+_TAUS_TRIED = (0.5, 0.75, 1.0, 1.5, 2.0, 3.0, 4.5, 6.0)
+"""In times between readings."""
+
+
+def find_timing(found: Findings, fits: list[Fit], evidence: list[Evidence]) -> tuple[Estimate, float] | None:
+    """Gives the τ and the delay that the channels share, unless they clearly differ or τ does not show."""
+    tau, source = min(
+        zip((fit.tau for fit in fits), evidence, strict=True), key=lambda x: x[0].doubt / x[0].value
+    )
+    if source.axis == "P" and fits[-1].reactance.value:
+        # A frequency read at the terminal has a lag of its own, which passes for τ.
+        tau = Estimate(tau.value, tau.doubt + source.own.spacing)
+    timed = min(fits, key=lambda fit: fit.delay.doubt)
+    first, last, spacing = fits[0], fits[-1], source.own.spacing
+    shortest, longest = READINGS_PER_TAU * spacing, source.longest_tau
+    other_tau = (
+        first.tau.differs(last.tau)
+        and abs(last.tau.value / first.tau.value - 1) > 2 * GOOD
+        and max(first.tau.value, last.tau.value) > 4 * shortest
+    )
+    stirred = any(np.ptp(e.own.power(e.axis)) > GOOD * np.abs(e.own.step_size).max() for e in evidence)
+    if other_tau:
+        found.problems.append(
+            f"voltage has a time constant of {first.tau.value:.3g} s and frequency one of "
+            f"{last.tau.value:.3g} s, but the filters' model has one tau_s for both"
+        )
+    elif timed.direct and not stirred:
+        found.problems.append(
+            "tau_s cannot be identified: a direct set-point does not pass the filter, and the steps hardly "
+            "moved its power. Commission it beside another inverter"
+        )
+    elif tau.value < shortest or (tau.doubt > ROUGH * tau.value and min(sum(tau), longest) < 4 * shortest):
+        _bound_tau(found, fits, evidence, tau.value, spacing)
+    else:
+        apart = abs(first.tau.value - last.tau.value) if first.tau.differs(last.tau) else 0.0
+        doubt = max(tau.doubt, min(apart, 2 * GOOD * tau.value))
+        found.tau_s = found.accept("tau_s", Estimate(tau.value, doubt))
+        if found.tau_s is not None and timed.direct:
+            # Where a jump fell between two readings errs alike in every step, so no scatter shows it.
+            found.tau_s = Estimate(tau.value, max(found.tau_s.doubt, spacing / 2))
+    if other_delay := first.delay.differs(last.delay):
+        timed = max(fits, key=lambda fit: fit.delay.value)
+    # A direct step shows only as a jump between two readings, so no fit can place it more closely.
+    enough = max(_USEFUL_DELAY_S, 2 * spacing if timed.direct else 0.0)
+    found.delay_s = found.accept("delay_s", timed.delay, enough)
+    if found.delay_s is not None:
+        found.longest_delay_s = max(timed.latest, found.delay_s.value)
+    if other_tau or other_delay or found.tau_s is None or found.tau_unseen:
+        return None
+    return tau, timed.delay.value
+
+
+def _bound_tau(
+    found: Findings, fits: list[Fit], evidence: list[Evidence], tau: float, spacing: float
+) -> None:
+    """Finds the shortest τ that clearly fits worse. The steps give no bound from below."""
+    longest = evidence[0].longest_tau
+
+    @cache
+    def held(index: int, value: float) -> Fit:
+        fit, own = fits[index], replace(evidence[index], stirred=(), longest_tau=math.inf)
+        return Channel(own, fit.direct, fit.reactance.value).fit((value, fit.delay.value))
+
+    def ruled_out(longer: float) -> bool:
+        return any(
+            lead(held(index, tau), held(index, longer), each) > CLEAR for index, each in enumerate(evidence)
+        )
+
+    tried = (share * spacing for share in _TAUS_TRIED if (1 + ROUGH) * tau < share * spacing < longest)
+    high = next(filter(ruled_out, tried), longest)
+    if high > _TAUS_TRIED[-1] * spacing:
+        found.problems.append(f"tau_s cannot be identified, nor bounded: the steps fit any. {HELP}")
+        return
+    low = max(min(_SHORTEST_USUAL_TAU_S, high / 3), high / 18)  # A tolerance may be at most 0.9.
+    found.tau_s, found.tau_unseen = Estimate((high + low) / 2, (high - low) / 2), True
+    found.notes.append(
+        f"tau_s is too short for this link to show: it gives a measurement every {spacing * 1e3:.3g} ms. The "
+        f"gains do not depend on it. It is under {high * 1e3:.3g} ms, unless the registers give the power "
+        f"after that filter. The proposal covers it down to {low * 1e3:.3g} ms; the inverter's own setting "
+        "is a better source"
+    )
