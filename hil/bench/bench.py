@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from hil.devices.spec import DeviceSpec
+from hil.equipment.spec import Equipment
 from hil.files.per_unit import Base
+from plant.grid import Inverter
 from synthesis.problem import Problem
 
 
@@ -43,6 +45,10 @@ class Bench:
     """Other files that the bench names: a network, register maps."""
     notes: tuple[str, ...] = ()
     """What the user should be told about how the file was read."""
+    equipment: tuple[Equipment, ...] = ()
+    """The loads, lines and sources that are real."""
+    bus_voltage_v: Mapping[int, float] = field(default_factory=dict)
+    """Where an imported network gives one."""
 
     @property
     def name(self) -> str:
@@ -59,3 +65,28 @@ class Bench:
 
     def hertz(self, omega: float) -> float:
         return self.base.frequency_hz + omega / math.tau
+
+    def base_at(self, bus: int) -> Base:
+        return replace(self.base, voltage_v=self.bus_voltage_v.get(bus, self.base.voltage_v))
+
+    def droop_percent(self, unit: Inverter) -> tuple[float, float]:
+        """How far its rated P moves its frequency, and its rated Q its voltage, as a data sheet has it."""
+        scales = droop_scales(unit.rating, self.base.frequency_hz)
+        return unit.droop_p * scales["droop_p_percent"], unit.droop_q * scales["droop_q_percent"]
+
+    def describe_droops(self) -> str:
+        """One sentence, in which inverters of equal droop stand together."""
+        groups: dict[str, list[str]] = {}
+        for unit in self.problem.grid.inverters:
+            words = "{:.3g}% of frequency and {:.3g}% of voltage".format(*self.droop_percent(unit))
+            groups.setdefault(words, []).append(unit.name)
+        parts = (
+            f"{words} for {', '.join(names[:4])}" + (f" and {len(names) - 4} more" if len(names) > 4 else "")
+            for words, names in groups.items()
+        )
+        return f"Droop at rated power: {'; '.join(parts)}."
+
+
+def droop_scales(rating: float, nominal_hz: float) -> dict[str, float]:
+    """The percent that a gain of 1 makes."""
+    return {"droop_p_percent": 100 * rating / (math.tau * nominal_hz), "droop_q_percent": 100 * rating}

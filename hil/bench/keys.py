@@ -31,11 +31,13 @@ Bus = Annotated[int, Key("The number of a bus", least=0)]
 Volts = Annotated[Pair, Key("[lowest, highest] at each terminal", "v", least=0.01, most=10, check=_narrow)]
 Hertz = Annotated[Pair, Key("[lowest, highest]", least=0, check=_narrow)]
 Current = Annotated[float, Key("A share of each inverter's own rated current", "a", least=0.001, most=100)]
-DroopP = Annotated[float, Key("rad/s per pu of the base power", above=0)]
-DroopQ = Annotated[float, Key("pu of voltage per pu of the base power", above=0)]
+DroopP = Annotated[float, Key("rad/s per pu of the base power; or percent at its rating", "percent", above=0)]
+DroopQ = Annotated[float, Key("pu per pu of the base power; or percent at its rating", "percent", above=0)]
 Tau = Annotated[float, Key("Time constant of the power measurement", least=1e-3, most=100)]
 Law = Annotated[Literal["filtered", "direct"], Key("A set-point acts with the lag tau_s, or at once")]
 Sign = Annotated[Literal[1, -1], Key("-1 if the device counts absorbed var as positive")]
+DrawnP = Annotated[float, Key("P drawn at 1 pu of voltage", "kw")]
+DrawnQ = Annotated[float, Key("Q drawn at 1 pu of voltage", "kvar")]
 Delay = Annotated[float, Key("Longest time from a measurement to its set-point's effect", least=0, most=60)]
 
 
@@ -43,6 +45,7 @@ class BaseKeys(Keys, kw_only=True):
     power_kva: Annotated[float, Key("1 pu of power", least=1e-3, most=1e7)]
     voltage_v: Annotated[float, Key("1 pu of voltage, line to line", least=1, most=2e6)]
     frequency_hz: Annotated[float, Key("The nominal frequency", least=10, most=1000)]
+    phases: Annotated[Literal[3, 1], Key("1 is also for split phase")] = 3
 
 
 class LimitKeys(Keys, kw_only=True):
@@ -79,11 +82,13 @@ class InverterKeys(Keys, kw_only=True):
     droop_q: DroopQ
     tau_s: Tau
     set_point: Law = "filtered"
-    internal_x_pu: Annotated[float, Key("Reactance behind the terminal", "ohm percent", least=0)] = 0.0
+    internal_x_pu: Annotated[float, Key("Reactance behind the terminal", "ohm percent mh", least=0)] = 0.0
     p_limit_pu: Annotated[float | None, Key("P at which its own limiter would act", "kw")] = None
     q_limit_pu: Annotated[float | None, Key("Q at which its own limiter would act", "kvar")] = None
-    coupling_x_pu: Annotated[float, Key("Reactance from the terminal to the bus", "ohm", least=0)]
-    coupling_r_pu: Annotated[float, Key("Resistance from the terminal to the bus", "ohm", least=0)] = 0.0
+    coupling_x_pu: Annotated[float, Key("Reactance from the terminal to the bus", "ohm percent mh", least=0)]
+    coupling_r_pu: Annotated[
+        float, Key("Resistance from the terminal to the bus", "ohm percent", least=0)
+    ] = 0.0
     p_set_pu: Annotated[float | None, Key("The nominal and safe set-point of P", "kw")] = None
     q_set_pu: Annotated[float | None, Key("The nominal and safe set-point of Q", "kvar")] = None
     p_range_pu: Annotated[Pair | None, Key("What the set-point of P may ever be", "kw")] = None
@@ -97,11 +102,33 @@ class InverterKeys(Keys, kw_only=True):
     emulator: Annotated[EmulatorKeys, Key("Where the emulated inverter differs from the bench")]
 
 
-class LineKeys(Keys, kw_only=True):
+class EquipmentKeys(Keys, kw_only=True):
+    device: Annotated[
+        str | None, Key("Modbus URL of the real thing; written only with --arm", needs="map")
+    ] = None
+    map: Annotated[Path | None, Key("Its equipment map", needs="device")] = None
+    operator: Annotated[bool, Key("A person operates it: a run asks, and records when it was done")] = False
+
+
+class SourceKeys(EquipmentKeys, kw_only=True):
+    name: Name
+    bus: Bus
+    r_pu: Annotated[float, Key("Resistance behind the bus", "ohm", least=0)] = 0.0
+    x_pu: Annotated[float, Key("Reactance behind the bus", "ohm mh", least=0)]
+    voltage_pu: Annotated[float, Key("Its voltage at the start", "v", least=0.5, most=1.5)] = 1.0
+    frequency_hz: Annotated[float | None, Key("Its frequency at the start; nominal if left out")] = None
+    voltage_range_pu: Annotated[Pair | None, Key("What a certificate covers", "v", least=0.5, most=1.5)] = (
+        None
+    )
+    frequency_range_hz: Annotated[Pair | None, Key("What a certificate covers")] = None
+    connected: Annotated[bool, Key("false for a bench that starts as an island")] = True
+
+
+class LineKeys(EquipmentKeys, kw_only=True):
     start: Bus = field(name="from")
     to: Bus
     r_pu: Annotated[float, Key("Resistance", "ohm", least=0)]
-    x_pu: Annotated[float, Key("Reactance", "ohm")]
+    x_pu: Annotated[float, Key("Reactance", "ohm mh")]
     charging_pu: Annotated[float, Key("Reactive power that it gives at 1 pu", "kvar", least=0)] = 0.0
     tap: Annotated[float, Key("Ratio of an ideal transformer at the from end", least=0.5, most=2)] = 1.0
     shift_rad: Annotated[float, Key("That transformer's angle", least=-math.tau, most=math.tau)] = 0.0
@@ -110,11 +137,14 @@ class LineKeys(Keys, kw_only=True):
 
 class ShuntKeys(Keys, kw_only=True):
     bus: Bus
-    p_pu: Annotated[float, Key("P drawn at 1 pu of voltage", "kw")] = 0.0
-    q_pu: Annotated[float, Key("Q drawn at 1 pu of voltage", "kvar")] = 0.0
+    p_pu: DrawnP = 0.0
+    q_pu: DrawnQ = 0.0
 
 
-class LoadKeys(ShuntKeys, kw_only=True):
+class LoadKeys(EquipmentKeys, kw_only=True):
+    bus: Bus
+    p_pu: DrawnP = 0.0
+    q_pu: DrawnQ = 0.0
     model: Annotated[LoadModel, Key("What stays constant")] = "power"
     p_range_pu: Annotated[Pair | None, Key("The P that a certificate must cover", "kw")] = None
     q_range_pu: Annotated[Pair | None, Key("The Q that a certificate must cover", "kvar")] = None
@@ -164,6 +194,7 @@ class BenchKeys(File, kw_only=True):
     limits: LimitKeys
     link: LinkKeys
     inverter: Annotated[tuple[InverterKeys, ...], Key(most=MOST_INVERTERS)] = ()
+    source: Annotated[tuple[SourceKeys, ...], Key("A grid simulator or a utility", most=MOST_INVERTERS)] = ()
     network: NetworkKeys
     tolerance: ToleranceKeys
     safety: SafetyKeys

@@ -25,10 +25,10 @@ def load_bench(path: str | Path) -> Bench:
     top = BenchKeys.read(Path(path), values)
     if not top.inverter:
         raise top.error("", "the bench has no inverter. Add an [[inverter]] table for each.")
-    base = Base(1e3 * top.base.power_kva, top.base.voltage_v, top.base.frequency_hz)
-    wiring = read_wiring(top.network, base, top.tolerance.load)
+    base = Base(1e3 * top.base.power_kva, top.base.voltage_v, top.base.frequency_hz, top.base.phases)
+    wiring = read_wiring(top, base)
     entries = [read_inverter(keys, base, wiring.bus_voltage_v) for keys in top.inverter]
-    soundness.check_distinct(entries)
+    soundness.check_distinct(top)
 
     terminals = [(entry.device.base, entry.unit.rating) for entry in entries]
     limits, link = settings.read_limits(top.limits, terminals), settings.read_link(top.link)
@@ -36,13 +36,18 @@ def load_bench(path: str | Path) -> Bench:
     paper = PaperOptions(top.paper.degree, top.paper.neighbours, top.paper.beta, top.paper.gamma)
 
     loads = tuple(load for load, _ in wiring.loads.values())
-    grid = Grid(tuple(entry.unit for entry in entries), tuple(wiring.lines), loads, tuple(wiring.shunts))
+    units = tuple(entry.unit for entry in entries)
+    grid = Grid(units, tuple(wiring.lines), loads, tuple(wiring.shunts), tuple(wiring.sources))
     notes = soundness.check_topology(top, wiring, grid)
     grid, point = soundness.settle(top, grid)
     soundness.check_operating_point(top.limits, grid, point, limits, base.frequency_hz)
 
     spans, rate = tuple(span for _, span in wiring.loads.values()), top.ramp.rate_percent_per_s / 100
-    named = (top.network.file, *(keys.map for keys in top.inverter))
+    named = (
+        top.network.file,
+        *(keys.map for keys in top.inverter),
+        *(real.map_path for real in wiring.equipment),
+    )
     return Bench(
         path=top.path,
         base=base,
@@ -50,5 +55,7 @@ def load_bench(path: str | Path) -> Bench:
         devices={entry.unit.name: entry.device for entry in entries},
         safety=settings.read_safety(top.safety, link),
         includes=tuple(dict.fromkeys(file for file in named if file is not None)),
-        notes=(*wiring.notes, *notes, *soundness.doubt_droops(grid, base.frequency_hz)),
+        notes=(*wiring.notes, *notes, *soundness.doubt_droops(top)),
+        equipment=tuple(wiring.equipment),
+        bus_voltage_v=dict(wiring.bus_voltage_v),
     )

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
+from hil.bench.bench import droop_scales
 from hil.bench.keys import EmulatorKeys, InverterKeys
+from hil.devices.droop_line import Droop
 from hil.devices.spec import DeviceSpec, Emulation
 from hil.devices.url import parse_url
 from hil.errors import InputError
@@ -26,9 +27,10 @@ class Entry(NamedTuple):
 def read_inverter(keys: InverterKeys, bench_base: Base, bus_voltage_v: Mapping[int, float]) -> Entry:
     base = replace(bench_base, voltage_v=keys.voltage_v or bus_voltage_v.get(keys.bus, bench_base.voltage_v))
     rating = keys.convert(scales_of(base), "rating_pu").rating_pu
-    keys.convert(scales_of(base) | {"percent": 100 * rating})
+    percent = droop_scales(rating, base.frequency_hz)
     for each in (keys, keys.emulator):
-        _check_droops(each, rating, base)
+        each.convert(scales_of(base) | percent | {"percent": 100 * rating})
+        _check_droops(each, percent)
     keys.within("internal_x_pu", most=1 / rating)
     for key in ("p_limit_pu", "q_limit_pu"):
         keys.within(key, 1e-3 * rating, 100 * rating)
@@ -64,7 +66,9 @@ def read_inverter(keys: InverterKeys, bench_base: Base, bus_voltage_v: Mapping[i
     differs = Emulation(
         true.delay_s, true.droop_p, true.droop_q, true.tau_s, true.var_sign, true.transport, direct
     )
-    return Entry(keys, unit, DeviceSpec(base, keys.device, keys.map, keys.var_sign, differs))
+    droop = Droop(unit.droop_p, unit.droop_q, unit.v0)
+    device = DeviceSpec(base, keys.device, keys.map, keys.var_sign, differs, droop, frozenset(keys.given))
+    return Entry(keys, unit, device)
 
 
 def check_url(keys: Keys, url: str) -> None:
@@ -76,17 +80,16 @@ def check_url(keys: Keys, url: str) -> None:
         raise keys.error("", str(refusal)) from None
 
 
-def _check_droops(keys: InverterKeys | EmulatorKeys, rating: float, base: Base) -> None:
-    for key, gain, share_per_gain, moved, unit in (
-        ("droop_p", keys.droop_p, rating / (math.tau * base.frequency_hz), "frequency", "rad/s"),
-        ("droop_q", keys.droop_q, rating, "voltage", "pu of voltage"),
-    ):
-        if gain is not None and not 1e-6 <= gain * share_per_gain <= 1:
+def _check_droops(keys: InverterKeys | EmulatorKeys, percent: Mapping[str, float]) -> None:
+    for key, gain, moved in (("droop_p", keys.droop_p, "frequency"), ("droop_q", keys.droop_q, "voltage")):
+        scale = percent[f"{key}_percent"]
+        if key in keys.given and gain and not 1e-4 <= gain * scale <= 100:
             raise keys.error(
                 key,
-                f"is {gain:g}, so rated power would move the {moved} by {100 * gain * share_per_gain:.3g}%. "
-                f"Give it in {unit} per pu of the base power: a 1% droop is {0.01 / share_per_gain:.4g}.",
+                f"is {gain:g}, so rated power would move the {moved} by {gain * scale:.3g}%. It is per pu of "
+                f"the base power: a 1% droop is {1 / scale:.4g}. For percent, write {key}_percent.",
             )
+        keys.within(key, 1e-4 / scale, 100 / scale)
 
 
 def _coupling(keys: InverterKeys) -> complex:
@@ -98,6 +101,7 @@ def _coupling(keys: InverterKeys) -> complex:
             f"the impedance of {keys.spelling('coupling_r_pu')} and {keys.spelling('coupling_x_pu')} "
             f"is {size}. Give the impedance between the measured terminal and the bus; 10% of its own rating "
             f"would be {0.1 / rating:.4g} pu. For a terminal right on its bus, give "
-            f"{0.001 / rating:.4g} pu, and the reactance behind it as internal_x_pu.",
+            f"{0.001 / rating:.4g} pu (coupling_x_percent = 0.1), and the reactance behind it as "
+            "internal_x_pu.",
         )
     return coupling

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from hil.bench.bench import droop_scales
 from hil.bench.keys import BenchKeys, InverterKeys, LimitKeys
-from hil.bench.read_inverter import Entry
 from hil.bench.read_wiring import Wiring
 from hil.devices.url import SerialLine, parse_url
 from hil.files.names import list_buses
@@ -20,21 +20,27 @@ from synthesis.problem import Limits
 
 _SET_POINT_DECIMALS = 10
 """The power flow's last digits differ between machines."""
-_STIFFEST_DROOP = 0.0005
-"""Of nominal frequency, at rated power."""
+_USUAL_DROOPS = (("droop_p", "frequency", 0.5, 10), ("droop_q", "voltage", 0.25, 20))
+"""In percent. WECC's REGFM_A1 has 0.5 to 5 for P, and up to 20 for Q."""
 
 
-def check_distinct(entries: Sequence[Entry]) -> None:
+def check_distinct(top: BenchKeys) -> None:
     names: set[str] = set()
+    for keys in (*top.inverter, *top.source):
+        if keys.name.casefold() in names:
+            raise keys.error("name", "is used twice (case does not count). Rename one of the two.")
+        names.add(keys.name.casefold())
     devices: dict[object, str] = {}
-    for entry in entries:
-        name, url = entry.unit.name, entry.device.url
-        if name.casefold() in names:
-            raise entry.keys.error("name", "is used twice (case does not count). Rename one of the two.")
-        names.add(name.casefold())
-        if url is not None and (owner := devices.setdefault(_address(url), name)) != name:
-            raise entry.keys.error(
+    for unit in top.inverter:
+        if unit.device and (owner := devices.setdefault(_address(unit.device), unit.name)) != unit.name:
+            raise unit.error(
                 "device", f"is the same as inverter {owner}'s. Give each its own address or unit id."
+            )
+    # Pieces of equipment may share a device, as breakers on one relay board do.
+    for real in (*top.source, *top.network.lines, *top.network.loads):
+        if real.device and (owner := devices.get(_address(real.device), "")):
+            raise real.error(
+                "device", f"is the same as inverter {owner}'s, to which only its agent may write."
             )
 
 
@@ -46,7 +52,7 @@ def _address(url: str) -> tuple[object, int]:
 def check_topology(top: BenchKeys, wiring: Wiring, grid: Grid) -> list[str]:
     """Returns notes on what is allowed but may surprise."""
     buses = wiring.buses or {top.inverter[0].bus}
-    for keys in (*top.inverter, *top.network.loads, *top.network.shunts):
+    for keys in (*top.inverter, *top.source, *top.network.loads, *top.network.shunts):
         if (bus := keys.bus) not in buses:
             raise keys.error(
                 "bus",
@@ -64,32 +70,52 @@ def check_topology(top: BenchKeys, wiring: Wiring, grid: Grid) -> list[str]:
     feeding = [unit for unit in grid.inverters if unit.connected]
     if not feeding:
         raise top.error("", "every inverter has connected = false. Connect at least one.")
-    live = _one_island(top, grid, {unit.bus: unit.name for unit in feeding})
+    _one_island(top, grid, {unit.bus: unit.name for unit in feeding})
     _one_island(top, closed, {unit.bus: unit.name for unit in grid.inverters})
-    dead = {load.bus for load in grid.loads if load.power} - live
+    ties = [grid.sources[index] for index in grid.ties()]
+    for source in ties:
+        if source.omega != ties[0].omega:
+            raise top.source[grid.source_index(source.name)].error(
+                "frequency_hz",
+                f"differs from that of source {ties[0].name}, so the bench never rests. Give both one.",
+            )
+    dead = {load.bus for load in grid.loads if load.power} - set(grid.live_buses())
     return [f"Open lines leave the load on {list_buses(dead)} unfed at the start."] if dead else []
 
 
-def doubt_droops(grid: Grid, nominal_hz: float) -> list[str]:
-    """A percentage that was entered as a share makes a droop hundreds of times too stiff."""
-    return [
-        f"{unit.name}'s droop_p of {unit.droop_p:g} rad/s per pu drops only {drop_hz:.2g} Hz at its rating. "
-        f"A droop of 1% would be {0.01 * math.tau * nominal_hz / unit.rating:.3g}."
-        for unit in grid.inverters
-        if (drop_hz := unit.droop_p * unit.rating / math.tau) < _STIFFEST_DROOP * nominal_hz
-    ]
+def doubt_droops(top: BenchKeys) -> Iterator[str]:
+    """A droop in the wrong unit still makes a bench that runs."""
+    for key, moved, least, most in _USUAL_DROOPS:
+        odd = []
+        for unit in top.inverter:
+            scale = droop_scales(unit.rating_pu, top.base.frequency_hz)[f"{key}_percent"]
+            if not least <= round(percent := getattr(unit, key) * scale, 2) <= most:
+                odd.append((unit, percent))
+        for unit, percent in odd[:1]:
+            given = unit.given[spelt := unit.spelling(key)]
+            hertz = f", or {percent / 100 * top.base.frequency_hz:.2g} Hz," if key == "droop_p" else ""
+            meant = 100 * given if given < least else given
+            yield (
+                f"{unit.name}'s {spelt} of {given:g} moves its {moved} by {percent:.3g}%{hertz} at its "
+                f"rating, where {least:g} to {most:g}% is usual."
+                + (
+                    f" If you meant {meant:g}%, write {key}_percent = {meant:g}."
+                    if least <= meant <= most
+                    else ""
+                )
+                + (f" That of {len(odd) - 1} more is unusual too." if len(odd) > 1 else "")
+            )
 
 
-def _one_island(top: BenchKeys, grid: Grid, sources: dict[int, str]) -> set[int]:
-    fed = [island for island in grid.islands() if island & sources.keys()]
+def _one_island(top: BenchKeys, grid: Grid, units: dict[int, str]) -> None:
+    fed = [island for island in grid.islands() if island & units.keys()]
     if len(fed) > 1:
-        one, other = (f"{sources[min(part & sources.keys())]} ({list_buses(part)})" for part in fed[:2])
+        one, other = (f"{units[min(part & units.keys())]} ({list_buses(part)})" for part in fed[:2])
         raise top.error(
             "",
             f"inverters {one} and {other} stand on separate islands. Join them with a closed line, or write "
             "one bench for each island.",
         )
-    return fed[0]
 
 
 def settle(top: BenchKeys, grid: Grid) -> tuple[Grid, OperatingPoint]:
@@ -109,7 +135,7 @@ def settle(top: BenchKeys, grid: Grid) -> tuple[Grid, OperatingPoint]:
         raise top.error(
             "",
             f"{error}. The loads total {load:.4g} pu and the ratings {rating:.4g} pu. Check the units of "
-            "loads and impedances, or lower the loads.",
+            f"loads and impedances, or lower the loads{' and set-points' if grid.ties() else ''}.",
         ) from None
     _check_ranges(entries, grid, solved=True)
     return grid, point
@@ -155,18 +181,27 @@ def check_operating_point(
             )
 
     rest_hz, *band_hz = (nominal_hz + omega / math.tau for omega in (point.omega, *limits.omega))
-    require("the frequency", rest_hz, band_hz, "Hz", "the P set-points so that they add up to the load")
+    tie = next((f"source {grid.sources[index].name}'s" for index in grid.ties()), None)
+    balance = f"{tie} frequency_hz" if tie else "the P set-points so that they add up to the load"
+    require("the frequency", rest_hz, band_hz, "Hz", balance)
+    cause = f"set-points, loads, or {tie} voltage and frequency" if tie else "set-points or loads"
     for index, unit in enumerate(grid.inverters):
         if unit.connected:
             v = float(point.v[index])
             current = math.hypot(point.p[index], point.q[index]) / v / unit.rating
-            require(f"the voltage of {unit.name}", v, limits.voltage, "pu", "the Q set-points or the loads")
-            require(f"the current of {unit.name}", current, (0, limits.current), "pu", "set-points or loads")
+            require(
+                f"the voltage of {unit.name}",
+                v,
+                limits.voltage,
+                "pu",
+                cause if tie else "the Q set-points or the loads",
+            )
+            require(f"the current of {unit.name}", current, (0, limits.current), "pu", cause)
             if past := unit.past_limiter(float(point.p[index]), float(point.q[index])):
                 raise table.error(
                     "",
                     f"the operating point is outside the model: at rest, {unit.name}'s {past}. "
-                    "Change set-points or loads, or correct that limit.",
+                    f"Change {cause}, or correct that limit.",
                 )
             if limits.angle is not None:
                 band = (-limits.angle, limits.angle)

@@ -38,10 +38,12 @@ def execute(args: argparse.Namespace) -> int:
         files = starter_files(args.network, args.folder, args.inverters)
     else:
         files = starter.example_files(args.example) if args.example else starter.plain_files()
+    files = starter.with_schemas(files, args.folder)
     starter.write_new(args.folder, files)
     for name in files:
         print(f"Wrote {args.folder / name}")
     bench = options.read_bench(args.folder / "bench.toml")
+    print(bench.describe_droops())
     scenario = next(name for name in ("scenario.toml", "voltage-sag.toml", "hostile.toml") if name in files)
     print("Next:", shlex.join(["droopguard", "run", str(bench.path), str(args.folder / scenario)]))
     return 0

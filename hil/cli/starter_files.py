@@ -7,7 +7,9 @@ from pathlib import Path
 
 from hil import builtin
 from hil.bench.read_bench import load_bench
+from hil.cli.schema import KINDS
 from hil.errors import InputError
+from hil.files.schema import schema_text
 from hil.scenario.read_scenario import load_scenario
 
 
@@ -27,6 +29,19 @@ def example_files(name: str) -> dict[str, bytes]:
 
 def _named(includes: tuple[Path, ...], folder: Path) -> dict[str, bytes]:
     return {path.relative_to(folder.resolve()).as_posix(): path.read_bytes() for path in includes}
+
+
+def with_schemas(files: Mapping[str, str | bytes], folder: Path) -> dict[str, str | bytes]:
+    """Each bench and scenario names its schema in its first line, where editors look for it."""
+    found = dict(files)
+    for name, content in files.items():
+        if name.endswith(".toml"):
+            kind = "bench" if name == "bench.toml" else "scenario"
+            text, schema = content if isinstance(content, str) else content.decode(), f"{kind}.schema.json"
+            found[name] = f"#:schema ./{schema}\n{text}"
+            if not (folder / schema).exists():
+                found[schema] = schema_text(KINDS[kind], kind)
+    return found
 
 
 def write_new(folder: Path, files: Mapping[str, str | bytes]) -> None:

@@ -8,11 +8,19 @@ from msgspec import defstruct, field
 from hil.bench.keys import Bus, Current, Hertz, Volts
 from hil.files.keys import File, Key, Keys
 from hil.files.limits import MOST_COMMANDS_PER_S, MOST_DURATION_S
+from hil.scenario.named_sets import NAMED_SETS
 from hil.scenario.profile import COLUMN_KEYS
-from hil.scenario.scenario import Expectations, FaultKind
+from hil.scenario.scenario import Expectations, FaultKind, Quantity, Side
 from plant.grid import LoadModel
 
 _SHORTEST_S = 1 / MOST_COMMANDS_PER_S
+TIMED_KEYS: dict[str, tuple[Quantity, Side]] = {
+    "voltage_below_pu": ("voltage_pu", "below"),
+    "voltage_above_pu": ("voltage_pu", "above"),
+    "frequency_below_hz": ("frequency_hz", "below"),
+    "frequency_above_hz": ("frequency_hz", "above"),
+    "current_above_pu": ("current_pu", "above"),
+}
 Inverters = Annotated[tuple[str, ...] | None, Key("Their names; left out, it means all")]
 _Heading = Annotated[str | None, Key("The heading of the column that holds this")]
 _Columns = defstruct("Columns", [(key, _Heading, None) for key in COLUMN_KEYS], bases=(Keys,), kw_only=True)
@@ -51,6 +59,14 @@ class InverterSwitchKeys(Keys, kw_only=True):
     connected: Annotated[bool, Key("Its new state")]
 
 
+class SourceStepKeys(RampedKeys, kw_only=True):
+    name: Annotated[str, Key("As in the bench")]
+    connected: Annotated[bool | None, Key("false islands the bench; true closes in phase")] = None
+    voltage_pu: Annotated[float | None, Key("Its new voltage", "v", least=0, most=2)] = None
+    frequency_hz: Annotated[float | None, Key("Its new frequency")] = None
+    phase_deg: Annotated[float | None, Key("A jump of its angle", least=-180, most=180)] = None
+
+
 class FaultKeys(Keys, kw_only=True):
     kind: Annotated[FaultKind, Key("What goes wrong")]
     inverters: Inverters = None
@@ -66,7 +82,17 @@ class EventKeys(Keys, kw_only=True):
     load: Annotated[LoadStepKeys | None, Key("Sets a bus's load")] = None
     line: Annotated[LineSwitchKeys | None, Key("Trips or recloses a line")] = None
     inverter: Annotated[InverterSwitchKeys | None, Key("An inverter leaves or joins")] = None
+    source: Annotated[SourceStepKeys | None, Key("Steps, ramps or switches a source")] = None
     fault: Annotated[FaultKeys | None, Key("A device or a link misbehaves")] = None
+
+
+class TimedKeys(Keys, kw_only=True):
+    longest_s: Annotated[float, Key("How long an inverter may stay past the level", least=0)]
+    voltage_below_pu: Annotated[float | None, Key("The level", "v", least=0.01, most=10)] = None
+    voltage_above_pu: Annotated[float | None, Key("The level", "v", least=0.01, most=10)] = None
+    frequency_below_hz: Annotated[float | None, Key("The level", above=0)] = None
+    frequency_above_hz: Annotated[float | None, Key("The level", above=0)] = None
+    current_above_pu: Current | None = None
 
 
 class ExpectKeys(Keys, kw_only=True):
@@ -82,6 +108,8 @@ class ExpectKeys(Keys, kw_only=True):
     )
     modified_share: Annotated[float | None, Key("Most commands to be changed", least=0, most=1)] = None
     delivered_share: Annotated[float | None, Key("Least of the moves to be in force", least=0, most=1)] = None
+    timed: Annotated[tuple[TimedKeys, ...], Key("Levels that may be passed for a time", most=100)] = ()
+    timed_set: Annotated[str | None, Key("A standard's timed limits", choices=tuple(NAMED_SETS))] = None
 
 
 class ScenarioKeys(File, kw_only=True):

@@ -9,7 +9,7 @@ from hil.bench.bench import Bench
 from hil.files.keys import Keys
 from hil.files.table import show
 from hil.scenario.keys import FaultKeys, InverterSwitchKeys, LineSwitchKeys
-from hil.scenario.read_powers import read_inverters
+from hil.scenario.read_powers import read_inverters, require_real
 from hil.scenario.scenario import Fault, FaultKind, InverterSwitch, LineSwitch
 from plant.grid import Grid
 
@@ -66,8 +66,9 @@ class Switches:
             )
         keys.within("circuit", most=len(found))
         index, closed = found[keys.circuit - 1], keys.closed
+        require_real(keys, self._bench, "line", index)
         if self._closed[index] == closed:
-            raise _no_change(keys, "closed", at_s)
+            raise no_change(keys, "closed", at_s)
         self._closed[index] = closed
         return LineSwitch(at_s, index, closed)
 
@@ -76,14 +77,14 @@ class Switches:
         if name in self._bench.hardware:
             raise keys.error("", f"{name} is hardware, which a scenario cannot switch. Remove the event.")
         if self._connected[name] == connected:
-            raise _no_change(keys, "connected", at_s)
+            raise no_change(keys, "connected", at_s)
         self._connected[name] = connected
         if not any(self._connected.values()):
             raise keys.error("", f"no inverter is left once {name} leaves. Let another join first.")
         return InverterSwitch(at_s, name, connected)
 
 
-def _no_change(keys: Keys, key: str, at_s: float) -> Exception:
+def no_change(keys: Keys, key: str, at_s: float) -> Exception:
     found = show(keys.given[key])
     return keys.error(key, f"is {found}, which it already is at {at_s:g} s. Correct or remove the event.")
 

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hil.bench.bench import Bench
+from hil.equipment.spec import Kind, Place
+from hil.files.keys import Keys
 from hil.files.limits import MOST_EVENTS
 from hil.files.names import list_buses
 from hil.files.table import show
@@ -30,14 +32,36 @@ def read_inverters(keys: DispatchKeys | FaultKeys, bench: Bench) -> tuple[str, .
     return tuple(keys.known("inverters", name, bench.devices) for name in names)
 
 
+def require_real(keys: Keys, bench: Bench, kind: Kind, place: Place) -> None:
+    """With no emulated plant, only equipment can play an event."""
+    if len(bench.hardware) == len(bench.devices) and all(real.place != place for real in bench.equipment):
+        raise keys.error(
+            "",
+            f"every inverter is hardware, and nothing can switch this real {kind}. Give it a device and a "
+            "map in the bench, or operator = true.",
+        )
+
+
 @dataclass
-class _Channel:
+class Channel:
     """A value that events set, as the last of them leaves it."""
 
     name: str
     value: float
     busy_until_s: float = 0.0
     """The end of the ramp or profile that drives it."""
+
+    def set(self, keys: Keys, at_s: float, value: float | None) -> float | None:
+        """None leaves it as it is."""
+        if value is not None:
+            if at_s < self.busy_until_s:
+                raise keys.error(
+                    "",
+                    f"it sets {self.name} at {at_s:g} s, while a ramp or profile drives that until "
+                    f"{self.busy_until_s:g} s. Let one end before the other begins.",
+                )
+            self.value, self.busy_until_s = value, at_s
+        return value
 
 
 class Powers:
@@ -64,6 +88,7 @@ class Powers:
         if (bus := keys.bus) not in self._buses:
             raise keys.error("bus", f"is {bus}, an unknown bus. The bench has {list_buses(self._buses)}.")
         model = self._model(keys, bus)
+        require_real(keys, self._bench, "load", (bus, model))
         p, q = self._loads.setdefault((bus, model), _load_channels(Load(bus, 0j)))
         steps = self._steps(keys, at_s, [(p, q)])
         for step in steps:
@@ -84,21 +109,13 @@ class Powers:
             )
         return model
 
-    def _steps(self, keys: PowerKeys, at_s: float, driven: list[tuple[_Channel, _Channel]]) -> Iterator[Step]:
+    def _steps(self, keys: PowerKeys, at_s: float, driven: list[tuple[Channel, Channel]]) -> Iterator[Step]:
         start = Step(at_s, driven[0][0].value, driven[0][1].value)
         steps = self._profile(keys, keys.profile, at_s) if keys.profile else self._step_or_ramp(keys, start)
         for step in steps:
-            for pair in driven:
-                for channel, value in zip(pair, (step.p, step.q), strict=True):
-                    if value is None:
-                        continue
-                    if step.at_s < channel.busy_until_s:
-                        raise keys.error(
-                            "",
-                            f"it sets {channel.name} at {step.at_s:g} s, while a ramp or profile drives that "
-                            f"until {channel.busy_until_s:g} s. Let one end before the other begins.",
-                        )
-                    channel.value, channel.busy_until_s = value, step.at_s
+            for p, q in driven:
+                p.set(keys, step.at_s, step.p)
+                q.set(keys, step.at_s, step.q)
             yield step
 
     def _profile(self, keys: PowerKeys, path: Path, at_s: float) -> Iterable[Step]:
@@ -134,13 +151,16 @@ def ramp_steps(
     return ((round(at_s + ramp_s * k / count, 9), k / count) for k in range(1, count + 1))
 
 
-def _channels(owner: str, p: float, q: float) -> tuple[_Channel, _Channel]:
-    return _Channel(f"P of {owner}", p), _Channel(f"Q of {owner}", q)
+def _channels(owner: str, p: float, q: float) -> tuple[Channel, Channel]:
+    return Channel(f"P of {owner}", p), Channel(f"Q of {owner}", q)
 
 
-def _load_channels(load: Load) -> tuple[_Channel, _Channel]:
+def _load_channels(load: Load) -> tuple[Channel, Channel]:
     return _channels(f"the load on bus {load.bus}", load.power.real, load.power.imag)
 
 
 def mix(start: float | None, end: float | None, share: float) -> float | None:
-    return None if start is None or end is None else (1 - share) * start + share * end
+    """It never leaves the span between the two, as rounding might."""
+    if start is None or end is None:
+        return None
+    return min(max((1 - share) * start + share * end, min(start, end)), max(start, end))

@@ -5,18 +5,21 @@ from __future__ import annotations
 import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import fields
 from pathlib import Path
 
 from hil.bench.bench import Bench
-from hil.bench.read_settings import at_terminals
+from hil.bench.read_settings import Terminals, at_terminals
 from hil.errors import InputError
 from hil.files.keys import declared
 from hil.files.limits import MOST_COMMANDS_PER_S, MOST_EVENTS, MOST_SCENARIO_BYTES
 from hil.files.table import read_toml, show
-from hil.scenario.keys import EventKeys, ExpectKeys, ScenarioKeys
+from hil.scenario.keys import TIMED_KEYS, EventKeys, ExpectKeys, ScenarioKeys, TimedKeys
+from hil.scenario.named_sets import NAMED_SETS, NAMED_SETS_HZ
 from hil.scenario.read_disturbances import Switches, read_fault
 from hil.scenario.read_powers import Powers
-from hil.scenario.scenario import Dispatch, Event, Expectations, Scenario
+from hil.scenario.read_sources import Sources
+from hil.scenario.scenario import Dispatch, Event, Expectations, Scenario, TimedLimit
 
 _TAIL_TAUS = 3
 """How long a run must go on after it should have settled."""
@@ -43,9 +46,9 @@ def load_scenario(path: str | Path, bench: Bench) -> Scenario:
 
 
 def _events(top: ScenarioKeys, bench: Bench, powers: Powers) -> Iterator[Event]:
-    switches = Switches(bench)
+    switches, sources = Switches(bench), Sources(bench, top.duration_s)
     for event in sorted(top.event, key=lambda event: event.at_s):
-        _check_possible(event, top, bench)
+        _check_possible(event, top)
         for action in event.given:
             if action == "dispatch" and event.dispatch:
                 yield from powers.dispatch(event.dispatch, event.at_s)
@@ -55,11 +58,13 @@ def _events(top: ScenarioKeys, bench: Bench, powers: Powers) -> Iterator[Event]:
                 yield switches.line(event.line, event.at_s)
             elif action == "inverter" and event.inverter:
                 yield switches.inverter(event.inverter, event.at_s)
+            elif action == "source" and event.source:
+                yield from sources.steps(event.source, event.at_s)
             elif action == "fault" and event.fault:
                 yield read_fault(event.fault, event.at_s, bench)
 
 
-def _check_possible(event: EventKeys, top: ScenarioKeys, bench: Bench) -> None:
+def _check_possible(event: EventKeys, top: ScenarioKeys) -> None:
     if event.at_s > top.duration_s:
         raise event.error(
             "at_s",
@@ -75,12 +80,6 @@ def _check_possible(event: EventKeys, top: ScenarioKeys, bench: Bench) -> None:
         )
     if event.fault and event.fault.kind == "coordinator" and top.coordinator == "external":
         raise event.fault.error("", "an external coordinator cannot be silenced from here. Stop it yourself.")
-    for action, keys in (("load", event.load), ("line", event.line)):
-        if keys and len(bench.hardware) == len(bench.devices):
-            raise keys.error(
-                "",
-                f"every inverter is hardware, and a scenario cannot switch a real {action}. Remove it.",
-            )
 
 
 def _check_rate(top: ScenarioKeys, events: Iterable[Event]) -> None:
@@ -104,9 +103,8 @@ def _crowded(times: Sequence[float]) -> float | None:
 
 
 def _expectations(keys: ExpectKeys, bench: Bench, duration_s: float, last_event_s: float) -> Expectations:
-    at_terminals(
-        keys, [(bench.devices[unit.name].base, unit.rating) for unit in bench.problem.grid.inverters]
-    )
+    terminals = [(bench.devices[unit.name].base, unit.rating) for unit in bench.problem.grid.inverters]
+    at_terminals(keys, terminals)
     settling_s = keys.settling_s
     tail_s = _TAIL_TAUS * max(unit.tau for unit in bench.problem.grid.inverters)
     if settling_s is not None and last_event_s + settling_s + tail_s > duration_s + 1e-9:
@@ -115,4 +113,21 @@ def _expectations(keys: ExpectKeys, bench: Bench, duration_s: float, last_event_
             f"is {settling_s:g}, but the run ends {duration_s - last_event_s:g} s after its last event, "
             f"too soon to show a final value. Raise duration_s to {last_event_s + settling_s + tail_s:g}.",
         )
-    return Expectations(**{each.name: getattr(keys, each.name) for each in declared(ExpectKeys).values()})
+    if keys.timed_set and bench.base.frequency_hz != NAMED_SETS_HZ:
+        raise keys.error(
+            "timed_set",
+            f"is for {NAMED_SETS_HZ} Hz, but the bench runs at {bench.base.frequency_hz:g} Hz. List your own "
+            "limits under timed.",
+        )
+    timed = (*NAMED_SETS.get(keys.timed_set or "", ()), *(_timed(each, terminals) for each in keys.timed))
+    return Expectations(**{x.name: getattr(keys, x.name) for x in fields(Expectations)} | {"timed": timed})
+
+
+def _timed(keys: TimedKeys, terminals: Terminals) -> TimedLimit:
+    at_terminals(keys, terminals)
+    if len(given := [key for key in TIMED_KEYS if key in keys]) != 1:
+        raise keys.error("", f"it has {len(given)} levels. Give one of {', '.join(TIMED_KEYS)}.")
+    (quantity, side), level = TIMED_KEYS[given[0]], getattr(keys, given[0])
+    if quantity == "frequency_hz":
+        keys.within(given[0], 0.5 * terminals[0][0].frequency_hz, 1.5 * terminals[0][0].frequency_hz)
+    return TimedLimit(quantity, side, level, keys.longest_s)

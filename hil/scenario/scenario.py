@@ -8,6 +8,8 @@ from typing import Literal
 
 from plant.grid import Load
 
+Quantity = Literal["voltage_pu", "frequency_hz", "current_pu"]
+Side = Literal["below", "above"]
 FaultKind = Literal[
     "delay",
     "jitter",
@@ -109,8 +111,8 @@ Event = Dispatch | LoadStep | LineSwitch | InverterSwitch | SourceStep | Fault
 class TimedLimit:
     """No inverter may stay past `level` for more than `seconds` at a stretch."""
 
-    quantity: Literal["voltage_pu", "frequency_hz", "current_pu"]
-    side: Literal["below", "above"]
+    quantity: Quantity
+    side: Side
     level: float
     seconds: float
     named_set: str = ""
@@ -147,3 +149,5 @@ class Scenario:
     expect: Expectations = field(default_factory=Expectations)
     includes: tuple[Path, ...] = ()
     """Other files that the scenario names: profiles."""
+    notes: tuple[str, ...] = field(default=(), compare=False)
+    """What the user should be told about how its files were read."""

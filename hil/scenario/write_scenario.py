@@ -1,14 +1,19 @@
-"""Writes a scenario as a file that reads back to the same values, to the last bit."""
+"""Writes a scenario as a file that reads back to the same values.
+
+They are equal to the last bit, but for a source's frequency and phase, which change their unit.
+"""
 
 from __future__ import annotations
 
 import json
 import math
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 from hil.bench.bench import Bench
 from hil.files.table import FORMAT
+from hil.scenario.keys import TIMED_KEYS
+from hil.scenario.named_sets import NAMED_SETS
 from hil.scenario.read_disturbances import AMOUNTS, lines_between
 from hil.scenario.scenario import (
     Dispatch,
@@ -31,9 +36,19 @@ def scenario_text(scenario: Scenario, bench: Bench) -> str:
         "coordinator": None if scenario.coordinator == "scenario" else scenario.coordinator,
     }
     parts = [_pairs(head, "\n")]
-    usual = asdict(Expectations())
-    if asked := {key: value for key, value in asdict(scenario.expect).items() if value != usual[key]}:
+    usual, timed = asdict(Expectations()), list(scenario.expect.timed)
+    asked = {
+        key: value for key, value in asdict(replace(scenario.expect, timed=())).items() if value != usual[key]
+    }
+    for name, limits in NAMED_SETS.items():
+        if tuple(timed[: len(limits)]) == limits:
+            asked["timed_set"], timed = name, timed[len(limits) :]
+    if asked:
         parts.append("[expect]\n" + _pairs(asked, "\n"))
+    keys = {meaning: key for key, meaning in TIMED_KEYS.items()}
+    for limit in timed:
+        pairs = {keys[limit.quantity, limit.side]: limit.level, "longest_s": limit.seconds}
+        parts.append("[[expect.timed]]\n" + _pairs(pairs, "\n"))
     for event in scenario.events:
         action, values = _action(event, bench)
         parts.append(f"[[event]]\nat_s = {_toml(event.at_s)}\n{action} = {{ {_pairs(values, ', ')} }}")

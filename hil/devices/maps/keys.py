@@ -3,7 +3,7 @@
 import math
 from typing import Annotated, Literal
 
-from hil.devices.layout import WRITTEN, Manners
+from hil.devices.layout import WIRINGS, WRITTEN, Manners
 from hil.devices.registers import LONGEST_READ, TYPES
 from hil.devices.sunspec.rivals import TOLERABLE
 from hil.files.keys import File, Key, Keys, Pair
@@ -70,6 +70,7 @@ class DeviceKeys(Keys, kw_only=True):
     rating_kva: Annotated[float | None, Key("Needed to arm hardware", least=1e-3, most=1e7)] = None
     voltage_v: Annotated[float | None, Key("Nominal, line to line", above=0)] = None
     grid_forming: Annotated[bool, Key("Needed to arm hardware")] = False
+    wiring: Annotated[str, Key("How it is connected", choices=tuple(WIRINGS))] = "three-phase"
 
 
 class ModbusKeys(Keys, kw_only=True):
@@ -103,6 +104,11 @@ class ControlKeys(Keys, kw_only=True):
     q: Annotated[Entry, Key("The set-point, in var", only=(*_POWER, "direction", "range"))] = None
     p_revert: Annotated[Entry, Key("The P that it returns to when its timer ends", only=_POWER)] = None
     q_revert: Annotated[Entry, Key("The Q that it returns to when its timer ends", only=_POWER)] = None
+    frequency: Annotated[Entry, Key("In place of p: the set-point in Hz", only=(*_SCALED, "range"))] = None
+    voltage: Annotated[Entry, Key("In place of q: in V, line to line", only=(*_SCALED, "range"))] = None
+    frequency_revert: Annotated[Entry, Key("In place of p_revert", only=_SCALED)] = None
+    voltage_revert: Annotated[Entry, Key("In place of q_revert", only=_SCALED)] = None
+    from_nominal: Annotated[bool, Key("They hold the difference from nominal", needs="frequency")] = False
     reverts_to_nominal: Annotated[bool, Key("It returns to the bench's nominal set-points itself")] = False
     revert_time: Annotated[Entry, Key("The timer, in s", only=_TIME)] = None
     q_revert_time: Annotated[Entry, Key("A second timer, for Q", only=_TIME)] = None

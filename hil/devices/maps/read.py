@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from hil.devices.layout import Control, Identity, Layout, Manners, Watchdog
+from hil.devices.layout import WIRINGS, Control, Identity, Layout, Manners, Watchdog
 from hil.devices.maps.entries import Entries, count_of, counts_of
 from hil.devices.maps.keys import ControlKeys, DeviceKeys, GroupKeys, MapKeys, MeasureKeys
 from hil.devices.registers import LONGEST_READ, WRITE_ONE, Register
@@ -14,6 +14,8 @@ from hil.files.keys import Keys
 from hil.files.table import read_toml
 
 _STATES = ("running", "alarm", "heartbeat")
+_POWERS = ("p", "q", "p_revert", "q_revert")
+_VF = ("frequency", "voltage", "frequency_revert", "voltage_revert")
 _SUNSPEC_ONLY = ("vars_mode", "tolerate")
 _SHARED = ("prepare", "write_only", "rewrite_revert_time", "before_write", "after_write")
 
@@ -66,6 +68,7 @@ def load_map(path: Path, rating_va: float | None) -> Layout | Manners:
         (*measure.values(), *(direction.register for direction in directions.values())),
         controlled,
         manners,
+        phases=WIRINGS[top.device.wiring],
         running=running,
         obstacles=tuple(_obstacles(top.device, control)),
         directions=directions,
@@ -145,22 +148,25 @@ def _control(control: ControlKeys, entries: Entries) -> Control:
     def registers(*names: str) -> tuple[Register, ...]:
         return tuple(entries.register(getattr(control, name), name) for name in names if name in control)
 
-    p, q = control.p, control.q
+    names = _VF if any(name in control for name in _VF) else _POWERS
+    if names is _VF and any(name in control for name in _POWERS):
+        raise control.error("", "a device takes either p and q, or frequency and voltage. Keep one pair.")
+    p, q = (getattr(control, name) for name in names[:2])
     if p is None or q is None:
-        raise control.error("q" if p else "p", "is missing. Add it, as { address = …, type = … }.")
+        raise control.error(names[1 if p else 0], "is missing. Add it, as { address = …, type = … }.")
     for entry in (p.direction, q.direction):
         if entry and "table" in entry:
             raise entry.error("table", "is only for registers that are never written. Remove it.")
-    _check_combinations(control)
+    _check_combinations(control, *names[2:])
     watchdog = None
     if dog := control.watchdog:
         register = entries.register(dog, "watchdog")
         watchdog = Watchdog(register, None if dog.value is None else count_of(dog, "value", register))
     return Control(
-        set_points=registers("p", "q"),
+        set_points=registers(*names[:2]),
         directions=(entries.direction(p, "p"), entries.direction(q, "q")),
         ranges=(p.range, q.range),
-        revert_values=registers("p_revert", "q_revert"),
+        revert_values=registers(*names[2:]),
         revert_times=registers("revert_time", "q_revert_time"),
         fixed_revert_s=control.revert_s,
         revert_remaining=tuple(replace(x, missing=x.number.markers) for x in registers("revert_remaining")),
@@ -168,20 +174,18 @@ def _control(control: ControlKeys, entries: Entries) -> Control:
         enable=entries.steps(control.enable),
         release=entries.steps(control.release),
         watchdog=watchdog,
+        takes_vf=names is _VF,
+        from_nominal=control.from_nominal,
     )
 
 
-def _check_combinations(control: ControlKeys) -> None:
-    for key, partner in (
-        ("p_revert", "q_revert"),
-        ("q_revert", "p_revert"),
-        ("q_revert_time", "revert_time"),
-    ):
+def _check_combinations(control: ControlKeys, p_revert: str, q_revert: str) -> None:
+    for key, partner in ((p_revert, q_revert), (q_revert, p_revert), ("q_revert_time", "revert_time")):
         if key in control and partner not in control:
             raise control.error(partner, f"is missing, and {key} needs it. Add it.")
     if "revert_s" in control and "revert_time" in control:
         raise control.error("revert_s", "is for a device whose time is fixed. Remove it, or revert_time.")
-    if control.reverts_to_nominal and "p_revert" in control:
+    if control.reverts_to_nominal and p_revert in control:
         raise control.error(
             "reverts_to_nominal", "is for a device with no revert values. Remove it, or them."
         )
@@ -195,5 +199,6 @@ def _obstacles(device: DeviceKeys, control: ControlKeys) -> Iterator[str]:
         return
     if "revert_time" not in control and "revert_s" not in control:
         yield "its map has no revert timer (revert_time or revert_s), so a dead agent's set-point would stay"
-    if "p_revert" not in control and not control.reverts_to_nominal:
-        yield "its map does not say what it reverts to (p_revert and q_revert, or reverts_to_nominal)"
+    reverts = (_VF if control.frequency else _POWERS)[2:]
+    if reverts[0] not in control and not control.reverts_to_nominal:
+        yield f"its map does not say what it reverts to ({' and '.join(reverts)}, or reverts_to_nominal)"
