@@ -125,7 +125,10 @@ class Program:
             return expression
 
         scalars = [columns.item() - 1 for columns in self._grams if len(columns) == 1]
-        constraints = [cp.PSD(x[columns - 1]) for columns in self._grams if len(columns) > 1]
+        # One constraint for all of a size: cvxpy takes far longer over each than the solver does.
+        sizes = sorted({len(columns) for columns in self._grams} - {1})
+        stacks = (np.stack([columns for columns in self._grams if len(columns) == size]) for size in sizes)
+        constraints = [cp.PSD(x[stack - 1]) for stack in stacks]
         others = [x[scalars] >= 0] if scalars else []
         if self._zero:
             others.append(affine(self._zero) == 0)
@@ -135,7 +138,9 @@ class Program:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # An inaccurate answer may still pass the checker.
-                cp.Problem(objective, [*constraints, *others]).solve(cp.CLARABEL, max_threads=1)
+                cp.Problem(objective, [*constraints, *others]).solve(
+                    cp.CLARABEL, canon_backend=cp.SCIPY_CANON_BACKEND, max_threads=1
+                )
         except cp.SolverError:
             return None
         return None if x.value is None else Solution(np.append(1.0, x.value), self._floor)
