@@ -1,23 +1,29 @@
-"""Finds where a scenario takes the emulated plant beyond its certificate, and certifies each new line-up."""
+"""Finds where a scenario takes the bench beyond its certificate, and certifies each state that it visits."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from hil.agent.assignment import longest_delay_s
 from hil.bench.bench import Bench
 from hil.emulator.microgrid import changed
-from hil.scenario.scenario import Event, Fault, InverterSwitch, LineSwitch, LoadStep
-from plant.grid import Grid, GridError
+from hil.scenario.scenario import Event, Fault, InverterSwitch, LineSwitch, LoadStep, SourceStep
+from plant.grid import Grid, GridError, Source
 from synthesis.check import FalseCertificate, check
 from synthesis.find import Certified
 from synthesis.problem import NoCertificate
 from synthesis.work import Work
 
+if TYPE_CHECKING:
+    from synthesis.replug import Replugged
+
 _OFFSETS = ("voltage_offset", "frequency_offset", "p_offset", "q_offset")
 _SLACK = 1e-9
+_ONE_JUMP_S = 1.0
+"""Jumps of phase that follow closer than this, as those of a ramp do, are told as one."""
 
 
 @dataclass(frozen=True)
@@ -35,7 +41,12 @@ class Coverage:
     def __init__(self, bench: Bench, certified: Certified, work: Work | None = None) -> None:
         self._bench, self._certified, self._work = bench, certified, work
         self._grid: Grid = bench.problem.grid
-        """As the events have left it, but with its nominal loads."""
+        """As the events have left it, but with its nominal loads and its sources' nominal values."""
+        self._states = {self._grid: certified}
+        self._sources: Grid = self._grid
+        """With the sources' present values."""
+        self._sources_outside: set[tuple[str, str]] = set()
+        self._jumped_s: dict[str, float] = {}
         self._faults: list[Fault] = []
         self._loads_outside: set[tuple[int, str]] = set()
 
@@ -53,6 +64,8 @@ class Coverage:
             return self._fault(event)
         if isinstance(event, LineSwitch):
             return self._line(event)
+        if isinstance(event, SourceStep):
+            return self._source(event)
         return self._inverter(event) if isinstance(event, InverterSwitch) else None
 
     def _load(self, event: LoadStep) -> Departure | None:
@@ -117,33 +130,106 @@ class Coverage:
             excess["sensor error"] = offset + sum(amounts("noise")) - 1
         return ", ".join(key for key, amount in excess.items() if amount > _SLACK)
 
-    def _line(self, event: LineSwitch) -> Departure:
-        self._grid = changed(self._grid, event)
+    def _source(self, event: SourceStep) -> Departure | None:
+        self._sources = changed(self._sources, event)
+        index, switched = self._grid.source_index(event.source), None
+        if event.connected not in (None, self._grid.sources[index].connected):
+            self._grid = changed(self._grid, SourceStep(event.at_s, event.source, event.connected))
+            what = f"source {event.source} {'connected' if event.connected else 'disconnected'}"
+            switched = self._new_state(event.at_s, "source", what)
+        beyond = self._beyond_ranges()
+        if event.phase and index in self._grid.ties():
+            if event.at_s - self._jumped_s.get(event.source, -math.inf) >= _ONE_JUMP_S:
+                degrees = math.degrees(event.phase)
+                beyond.append(f"the phase of source {event.source} jumped by {degrees:.3g}°")
+            self._jumped_s[event.source] = event.at_s
+        return self._with(beyond, switched, event.at_s)
+
+    def _beyond_ranges(self) -> list[str]:
+        """Each value of a tied source that has newly left its declared range."""
+        found = {
+            (self._sources.sources[index].name, quantity): words
+            for index in self._grid.ties()
+            for quantity, words in self._outside(self._sources.sources[index])
+        }
+        fresh = [words for key, words in found.items() if key not in self._sources_outside]
+        self._sources_outside = set(found)
+        return fresh
+
+    def _outside(self, source: Source) -> Iterator[tuple[str, str]]:
+        for quantity, unit, (value, low, high) in (
+            ("voltage", "pu", (source.voltage, *source.voltage_range)),
+            ("frequency", "Hz", map(self._bench.hertz, (source.omega, *source.omega_range))),
+        ):
+            if not low - _SLACK <= value <= high + _SLACK:
+                went = f"the {quantity} of source {source.name} went to {value:.5g} {unit}"
+                yield quantity, f"{went}, outside its declared {low:.5g} to {high:.5g} {unit}"
+
+    def _with(self, beyond: list[str], switched: Departure | None, at_s: float) -> Departure | None:
+        if not beyond:
+            return switched
+        message = f"{', and '.join(beyond)}; that is {self._tried}, not proven"
+        if switched:
+            return replace(switched, message=f"{switched.message}. Also, {message}")
+        return Departure(at_s, "source", message)
+
+    @property
+    def _tried(self) -> str:
+        return "measured" if self._bench.hardware else "simulated"
+
+    def _line(self, event: LineSwitch) -> Departure | None:
+        ties, self._grid = self._grid.ties(), changed(self._grid, event)
         line = self._grid.lines[event.line]
+        what = f"the line from bus {line.start} to bus {line.end} {'closed' if event.closed else 'opened'}"
+        if self._grid.ties() != ties:
+            return self._with(self._beyond_ranges(), self._new_state(event.at_s, "line", what), event.at_s)
         try:
             check(replace(self._bench.problem, grid=self._grid), self._certified.certificate)
             outcome = "the certificate is proven for the new network too, but not across the switching itself"
         except (FalseCertificate, GridError) as error:
             outcome = f"the certificate is not proven for the new network: {error}"
-        action = "closed" if event.closed else "opened"
+        return Departure(event.at_s, "line", f"{what}; {outcome}")
+
+    def _new_state(self, at_s: float, cause: str, what: str) -> Departure:
+        """The bench was islanded or tied. A state that it returns to gets the certificate that it had."""
+        state = "the tied bench" if self._grid.ties() else "the island"
+        switching = f"The switching itself is {self._tried}, not proven"
+        try:
+            if self._grid in self._states:
+                self._take(self._states[self._grid])
+                outcome = "has its earlier certificate again"
+            else:
+                kept = not self._recertify().found
+                outcome = "is proven under the same bounds" if kept else "has a certificate of its own"
+        except (NoCertificate, GridError) as error:
+            lacking = f"{state} has no certificate, so the old bounds stay, unproven: {error}"
+            return Departure(at_s, cause, f"{what}; {lacking}")
         return Departure(
-            event.at_s, "line", f"the line from bus {line.start} to bus {line.end} {action}; {outcome}"
+            at_s, cause, f"{what}; {state} {outcome}. {switching}", (self._bench, self._certified)
         )
 
     def _inverter(self, event: InverterSwitch) -> Departure:
-        from synthesis.replug import recertify
-
         self._grid = changed(self._grid, event)
-        problem = replace(self._bench.problem, grid=self._grid)
         what = f"{event.inverter} {'joined' if event.connected else 'left'}"
         try:
-            replugged = recertify(problem, self._certified.certificate, self._work)
+            replugged = self._recertify()
         except (NoCertificate, GridError) as error:
             message = f"{what}; the new line-up has no certificate, so the old bounds stay, unproven: {error}"
             return Departure(event.at_s, "line_up", message)
-        self._bench, self._certified = replace(self._bench, problem=problem), replugged.certified
         message = (
             f"{what}; certificates that still hold: {', '.join(replugged.kept) or 'none'}; "
             f"found again: {', '.join(replugged.found) or 'none'}. The switching itself is not proven"
         )
         return Departure(event.at_s, "line_up", message, (self._bench, self._certified))
+
+    def _recertify(self) -> Replugged:
+        from synthesis.replug import recertify
+
+        problem = replace(self._bench.problem, grid=self._grid)
+        replugged = recertify(problem, self._certified.certificate, self._work)
+        self._take(replugged.certified)
+        return replugged
+
+    def _take(self, certified: Certified) -> None:
+        self._bench = replace(self._bench, problem=replace(self._bench.problem, grid=self._grid))
+        self._certified = self._states[self._grid] = certified

@@ -48,7 +48,8 @@ def obtain_filter(bench: Bench, filter: Choice, work: Work | None = None) -> Cer
         return cached(bench.problem, name) or _search(bench.problem, name, work)
 
     try:
-        return choose(filter, find, emulated=not bench.hardware)
+        # A source that is open now may be connected by a scenario, and `sampled` cannot follow it there.
+        return choose(filter, find, emulated=not bench.hardware and not bench.problem.grid.sources)
     except NoCertificate as error:
         raise InputError(f"{bench.path}: no certificate was found: {error}") from None
 

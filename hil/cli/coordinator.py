@@ -27,12 +27,11 @@ def execute(args: argparse.Namespace) -> int:
     from hil.host import run_loop
     from hil.messaging.address import BrokerAddress
     from hil.runs.standalone_coordinator import coordinate
-    from hil.scenario.read_scenario import load_scenario
     from hil.scenario.scenario import Dispatch
 
     broker = BrokerAddress.parse(args.broker).for_coordinator()
     bench = options.read_bench(args.bench)
-    scenario = load_scenario(args.scenario, bench)
+    scenario = options.read_scenario(args.scenario, bench)
     if scenario.coordinator == "external":
         raise InputError(f'{args.scenario}: coordinator = "external" leaves the commands to your own program')
     if not all(isinstance(event, Dispatch) for event in scenario.events):

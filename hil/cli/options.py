@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from hil.bench.bench import Bench
     from hil.runs.options import Options
+    from hil.scenario.scenario import Scenario
     from synthesis.work import Work
 
 EMULATOR_PORT = 5020
@@ -71,6 +72,14 @@ def read_bench(path: Path) -> Bench:
     bench = load_bench(path)
     tell("note", bench.notes)
     return bench
+
+
+def read_scenario(path: Path, bench: Bench) -> Scenario:
+    from hil.scenario.read_scenario import load_scenario
+
+    scenario = load_scenario(path, bench)
+    tell("note", scenario.notes)
+    return scenario
 
 
 def tell(label: str, lines: Iterable[str]) -> None:

@@ -38,14 +38,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from hil.files.output import write_file
-    from hil.scenario.read_scenario import load_scenario
     from hil.telemetry.summary import EXIT_STATUS
     from hil.verdict.junit import junit, junit_error
 
     suite = f"droopguard.{args.bench.stem}.{args.scenario.stem}"
     try:
         bench = options.read_bench(args.bench)
-        scenario = load_scenario(args.scenario, bench)
+        scenario = options.read_scenario(args.scenario, bench)
         if scenario.coordinator == "external" and args.clock == "virtual":
             raise InputError(
                 f"{args.scenario}: an external coordinator needs --clock real, or the Python API"
@@ -67,12 +66,15 @@ def run_aloud(bench: Bench, scenario: Scenario, chosen: Options) -> Result:
     from hil.runs import run
     from hil.runs.preflight import set_up
 
+    print(bench.describe_droops(), flush=True)
     with options.synthesis_work() as work:
         setup = set_up(bench, scenario, chosen, work)
     print(f"Filter: {setup.filter}, since {setup.filter_reason.rstrip('.')}.", flush=True)
     options.tell("warning", setup.warnings)
     if setup.hardware and not chosen.arm:
         print(f"Shadow mode: without --arm, nothing is written to {', '.join(setup.hardware)}.", flush=True)
+    if bench.equipment and not bench.hardware and not chosen.alone:
+        print("Rehearsal: every inverter is emulated, so the loads, lines and sources are too.", flush=True)
     with run.Run(setup, LiveView if chosen.clock == "real" else _progress_view) as started:
         if started.broker:
             print(f"Broker: {started.broker}", flush=True)
@@ -82,6 +84,9 @@ def run_aloud(bench: Bench, scenario: Scenario, chosen: Options) -> Result:
         result = run.execute(started)
     options.tell("warning", result.problems)
     print(result.summary["sentence"])
+    for action in result.summary.get("actions", ()):
+        if action["by"] == "operator" and action["done_s"] is not None:
+            print(f"  done by the operator at {action['done_s']:.1f} s: {action['what']}")
     if not_judged := result.summary.get("not_judged"):
         print(f"  not judged: {', '.join(check['name'] for check in not_judged)}")
     for line in result.summary["outside_certificate"]:

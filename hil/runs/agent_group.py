@@ -55,7 +55,7 @@ class Crew:
         except TimeoutError:
             return
 
-    async def unless_halted(self, work: Coroutine[Any, Any, None]) -> bool:
+    async def unless_halted(self, work: Coroutine[Any, Any, object]) -> bool:
         """Does `work`, but gives it up at a halt. Returns whether the crew may go on."""
         doing, halting = asyncio.create_task(work), asyncio.create_task(self._halted.wait())
         try:

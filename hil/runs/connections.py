@@ -31,14 +31,13 @@ class Buses:
 
 
 async def open_devices(
-    setup: Setup, plant: Plant | PlantProcess | None, stack: AsyncExitStack
+    setup: Setup, plant: Plant | PlantProcess | None, pool: Devices, stack: AsyncExitStack
 ) -> dict[str, Device]:
-    """`stack` closes the servers and the links."""
+    """`stack` closes the servers."""
     bench, fine = setup.bench, setup.filter == "paper"
     if isinstance(plant, Plant) and setup.options.clock == "virtual":
         return {name: plant.emulator.device(name, fine=fine) for name in setup.inverters}
     urls = await stack.enter_async_context(plant.serve()) if plant else _remote_urls(setup)
-    pool = await stack.enter_async_context(Devices(bench.safety.device_timeout_s))
     ratings_va = {unit.name: unit.rating * bench.base.power_va for unit in bench.problem.grid.inverters}
     return {
         name: pool.open(bench.devices[name], ratings_va[name], urls.get(name), fine=fine)

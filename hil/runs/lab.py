@@ -15,6 +15,7 @@ from hil.errors import BenchFailure, InputError
 from hil.files.output import write_file
 from hil.messaging.memory import LATENCY_S
 from hil.runs.blocking_loop import Stepper
+from hil.runs.equipment_plan import concerned
 from hil.runs.lasting_faults import overdue
 from hil.runs.options import Options
 from hil.runs.preflight import known_inverter
@@ -143,25 +144,32 @@ class Lab:
         self._play(Dispatch(self.time_s, (name,), p, q))
 
     def set_load(self, bus: int, p_pu: float, q_pu: float) -> None:
-        """Steps the emulated load on a bus to what it then draws at 1 pu of voltage."""
+        """Steps the load on a bus to what it then draws at 1 pu of voltage."""
         bench = self._setup.bench
         grid = bench.problem.grid
-        if len(bench.hardware) == len(bench.devices):
-            raise InputError("every inverter is hardware, and a real load cannot be switched from here")
         if not any(bus in island for island in grid.islands()):
             raise InputError(f"{bench.path} has no bus {bus!r}")
         models = [load.model for load in grid.loads if load.bus == bus] or ["power"]
         if len(models) > 1:
             raise InputError(f"bus {bus} has loads of both models; step one of them in a scenario file")
         power = complex(_finite("p_pu", p_pu), _finite("q_pu", q_pu))
-        self._play(LoadStep(round(self.time_s + _AFTER_CYCLE_S, 9), Load(int(bus), power, models[0])))
+        step = LoadStep(round(self.time_s + _AFTER_CYCLE_S, 9), Load(int(bus), power, models[0]))
+        real = concerned(self._setup.equipment, step)
+        if real and real[0].layout is None:
+            raise InputError(f"a person operates {real[0].name}; step it in a scenario file, which asks them")
+        if not real and len(bench.hardware) == len(bench.devices):
+            raise InputError(
+                "every inverter is hardware, and a real load cannot be switched from here "
+                "unless the bench gives it a device and a map"
+            )
+        self._play(step)
 
     def wait(self, seconds: float) -> None:
         """Lets the bench run, but not past its scenario's end. Raises `BenchFailure` if it has failed."""
         self._require_running()
         if (seconds := _finite("seconds", seconds)) < 0:
             raise InputError(f"seconds is {seconds}; it cannot be negative")
-        self._virtual_s = until_s = min(round(self.time_s + seconds, 9), self._setup.scenario.duration_s)
+        self._virtual_s = until_s = min(round(self.time_s + seconds, 9), self._session.end_s)
         self._stepper.call(self._session.crew.wait_until(until_s + 2 * LATENCY_S))
         if self._session.crew.halted:
             raise BenchFailure("; ".join(self._session.crew.failures))
@@ -197,7 +205,7 @@ class Lab:
                 session.crew.halt(self._cut_short)
             if (
                 not self._setup.open_ended
-                and session.clock.now() < duration_s - 1e-6
+                and session.clock.now() < session.end_s - 1e-6
                 and not session.crew.halted
             ):
                 session.crew.halt(f"it was ended before its scenario's {duration_s:g} s were over")

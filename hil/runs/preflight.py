@@ -19,6 +19,7 @@ from hil.devices.url import Socket
 from hil.errors import InputError
 from hil.files.table import show, suggest
 from hil.host import refuse_on_windows
+from hil.runs.equipment_plan import Item, plan
 from hil.runs.options import Options
 from hil.scenario.scenario import Dispatch, Scenario
 from hil.telemetry.manifest import LimitValues, Manifest
@@ -39,6 +40,8 @@ class Setup:
     coverage: Coverage | None = None
     departures: tuple[Departure, ...] = ()
     warnings: list[str] = field(default_factory=list)
+    equipment: tuple[Item, ...] = ()
+    """The real loads, lines and sources that this run operates."""
 
     @property
     def filter(self) -> str:
@@ -96,7 +99,7 @@ class Setup:
             duration_s=0.0 if self.open_ended else self.scenario.duration_s,
             # --arm is left out on purpose: a pasted line must never write to hardware.
             repeat=f"droopguard {command} {guard}",
-            notes=[*bench.notes, *self.warnings],
+            notes=[*bench.notes, *self.scenario.notes, *self.warnings],
         )
 
 
@@ -125,6 +128,28 @@ def _behind_gateway(
 
 
 def set_up(bench: Bench, scenario: Scenario, options: Options, work: Work | None = None) -> Setup:
+    _refuse_impossible(bench, options)
+    warnings: list[str] = []
+    if options.gateway:
+        scenario, warnings = _behind_gateway(bench, scenario, options.clock, options.gateway)
+    equipment = () if options.alone else _operated(bench, scenario, warnings)
+    certified = obtain(bench, options.filter, options.certificate, work)
+    departures = _doubts(bench, certified, options)
+    warnings += [departure.message for departure in departures]
+    setup = Setup(bench, scenario, options, certified, warnings=warnings, equipment=equipment)
+    if bench.hardware and options.filter == "auto" and setup.filter == "sampled":
+        warnings.append(
+            f"{options.certificate} holds the filter sampled, whose feedback can drive a swing on a device "
+            "slower than the bench says. Run `droopguard synth` again: hardware gets ramp, or else box"
+        )
+    if certified is None:
+        return setup
+    coverage = Coverage(bench, certified, work)
+    departures += [*coverage.at_start(), *filter(None, map(coverage.after, scenario.events))]
+    return replace(setup, coverage=coverage, departures=tuple(departures))
+
+
+def _refuse_impossible(bench: Bench, options: Options) -> None:
     # --arm is judged alike on an emulated bench, so that a rehearsal meets the same refusals.
     require_consent(options.filter == "off", options.arm, options.allow_unfiltered)
     if options.clock == "virtual" and bench.hardware:
@@ -138,35 +163,30 @@ def set_up(bench: Bench, scenario: Scenario, options: Options, work: Work | None
             f"a real-clock run of more than {_MOST_ON_WINDOWS} inverters",
             "Use --clock virtual, or one `droopguard agent` for each.",
         )
-    exposure = []
-    if options.gateway:
-        scenario, exposure = _behind_gateway(bench, scenario, options.clock, options.gateway)
-    certified = obtain(bench, options.filter, options.certificate, work)
-    warnings = timing_warnings(bench, certified, options.arm)
-    departures = [Departure(0.0, "timing", warning) for warning in warnings]
-    warnings += exposure
-    if (
-        bench.hardware
-        and options.filter == "auto"
-        and certified
-        and certified.certificate.filter == "sampled"
-    ):
-        warnings.append(
-            f"{options.certificate} holds the filter sampled, whose feedback can drive a swing on a device "
-            "slower than the bench says. Run `droopguard synth` again: hardware gets ramp, or else box"
-        )
+
+
+def _operated(bench: Bench, scenario: Scenario, warnings: list[str]) -> tuple[Item, ...]:
+    """Where every inverter is emulated, so is the equipment. What hardware would refuse is then a warning."""
+    if bench.hardware:
+        return plan(bench, scenario)
+    try:
+        plan(bench, scenario)
+    except InputError as error:
+        warnings.append(f"with real inverters this would be refused: {error}")
+    return ()
+
+
+def _doubts(bench: Bench, certified: Certified | None, options: Options) -> list[Departure]:
+    """What puts the run outside its certificate from the start."""
+    found = [Departure(0.0, "timing", warning) for warning in timing_warnings(bench, certified, options.arm)]
     if 0 < len(bench.hardware) < len(bench.devices):
         if certified and certified.certificate.filter == "paper":
             raise InputError(
                 "--filter paper cannot mix real and emulated inverters: they share no reference angle"
             )
-        warnings.append(
+        mixed = (
             "real and emulated inverters share no wire. Each real one has an emulated twin that follows its "
             "set-points; the certificate covers the real ones only if their own circuit is the bench's"
         )
-        departures.append(Departure(0.0, "mixed", warnings[-1]))
-    if certified is None:
-        return Setup(bench, scenario, options, None, warnings=warnings)
-    coverage = Coverage(bench, certified, work)
-    departures += [*coverage.at_start(), *filter(None, map(coverage.after, scenario.events))]
-    return Setup(bench, scenario, options, certified, coverage, tuple(departures), warnings)
+        found.append(Departure(0.0, "mixed", mixed))
+    return found

@@ -113,7 +113,7 @@ def execute(run: Run) -> Result:
         ):
             await run.start(session)
             try:
-                await session.crew.wait_until(run.setup.scenario.duration_s)
+                await session.play_out()
                 return session, await session.finish()
             finally:
                 await session.close()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import asyncio
 import math
 from contextlib import AsyncExitStack
 from dataclasses import replace
@@ -13,6 +14,7 @@ from hil.agent.assignment import Post
 from hil.certificates.coverage import Departure
 from hil.clock import Clock
 from hil.coordinator.coordinator import Coordinator
+from hil.devices.connect import Devices
 from hil.emulator.emulator import FEW_INVERTERS, TURNS
 from hil.emulator.plant_process import PlantProcess
 from hil.emulator.scripted_plant import BUS_FAULTS, Plant, device_delay_s
@@ -21,10 +23,12 @@ from hil.messaging.address import BrokerAddress
 from hil.messaging.bus import Bus
 from hil.runs.agent_group import Crew, all_of
 from hil.runs.connections import Buses, open_devices
+from hil.runs.equipment_plan import concerned
 from hil.runs.lasting_faults import leftovers
+from hil.runs.operations import Operations
 from hil.runs.overload import OverloadWatch
 from hil.runs.preflight import Setup
-from hil.scenario.scenario import Event, Fault, InverterSwitch
+from hil.scenario.scenario import Dispatch, Event, Fault, InverterSwitch
 from hil.telemetry.records import EventKind, Recorder, SafetyEvent
 from hil.telemetry.summary import Summary
 from hil.verdict.checks import settled_from_s
@@ -57,17 +61,26 @@ class Session:
             self._plant = Plant(bench, self.clock, kind, scenario.seed, self._evidence.observer())
         self._new_buses = Buses(broker)
         self.bus = self._new_buses.for_coordinator()
-        self.coordinator = Coordinator(bench, scenario, self.bus, self.clock, kind == "real")
+        # With equipment, `_play` sends the dispatches too, since they may have to wait for a person.
+        commands = replace(scenario, events=()) if setup.equipment else scenario
+        self.coordinator = Coordinator(bench, commands, self.bus, self.clock, kind == "real")
         self._buses: dict[str, Bus] = {}
         self._upsets: list[Fault | InverterSwitch] = []
         self._outside: list[str] = []
         self._outages: dict[str, int] = {}
+        self._operations = Operations(setup.equipment, setup.options.arm, self.crew, self.clock)
+        self.end_s = scenario.duration_s
+        """Infinite until the last wait for a person is over, and then later by those waits."""
+        self._waited_s, self._end_known = 0.0, asyncio.Event()
         self._overload = self._watch_pace() if kind == "real" else None
 
     async def prepare(self) -> None:
         """Connects and checks every inverter. Nothing is written to any."""
         setup, bench = self._setup, self._setup.bench
-        devices = await open_devices(setup, self._plant, self._stack)
+        pool = await self._stack.enter_async_context(Devices(bench.safety.device_timeout_s))
+        devices = await open_devices(setup, self._plant, pool, self._stack)
+        await self._operations.prepare(pool)
+        self._stack.push_async_callback(self._operations.put_back)
         if setup.options.gateway:
             from hil.gateway.gateway import serve
 
@@ -92,19 +105,30 @@ class Session:
         self._outputs += [*outputs, self._overload] if self._overload else outputs
         if self._plant and self._setup.bench.hardware:
             self._outputs.append(self._plant)
-        for event in self._setup.scenario.events:
+        staged = bool(self._setup.equipment)
+        for event in () if staged else self._setup.scenario.events:
             self.schedule(event)
         if self._plant:
             await self._plant.ready()
         await all_of(agent.arm() for agent in self.crew.agents.values())
         self.clock.start()
-        for departure in self._setup.departures:
-            self.depart(departure)
+        if staged:
+            self.crew.spawn(self._play())
+        else:
+            self._end_known.set()
+            for departure in self._setup.departures:
+                self.depart(departure)
         if self._plant:
             self.crew.spawn(self._plant.pump())
         self.crew.start()
         self.crew.spawn(self.coordinator.keep_alive())
         self.crew.spawn(self.coordinator.command())
+
+    async def play_out(self) -> None:
+        """Returns at the scenario's end, or at a halt."""
+        if not self._end_known.is_set():
+            await self.crew.unless_halted(self._end_known.wait())
+        await self.crew.wait_until(self.end_s)
 
     def schedule(self, event: Event) -> None:
         """Any event but a dispatch, which is the coordinator's to send."""
@@ -114,13 +138,15 @@ class Session:
             self.crew.spawn(self._outage(event))
         elif self._plant:
             self._plant.schedule(event)
+        if (found := concerned(self._setup.equipment, event)) and found[0].layout:
+            self._operations.order(*found, event.at_s)
 
     def depart(self, departure: Departure) -> None:
         self.crew.spawn(self._depart(departure))
 
     async def finish(self) -> Summary:
         setup, crew = self._setup, self.crew
-        end_s = min(self.clock.now(), setup.scenario.duration_s)
+        end_s = min(self.clock.now(), self.end_s)
         await crew.stop()
         overload = self._overload and self._overload.finding()
         losses = None
@@ -132,7 +158,9 @@ class Session:
             crew.halt(str(failure))
         self._evidence.close()
         undelivered = self.coordinator.dispatcher.undelivered
-        unfinished = [] if crew.halted else leftovers(setup, self._upsets, crew, undelivered, end_s)
+        unfinished = (
+            [] if crew.halted else leftovers(setup, self._upsets, crew, undelivered, end_s - self._waited_s)
+        )
         await self.close()
         shadow = [name for name in setup.inverters if not setup.armed(name)]
         failures = [*crew.failures, *unfinished]
@@ -149,6 +177,7 @@ class Session:
             losses,
             undelivered,
             slowed=slowed,
+            actions=self._operations.actions,
         )
         summary = summarise(setup.bench, setup.scenario.expect, self._evidence, ending)
         if overload:
@@ -157,6 +186,35 @@ class Session:
 
     async def close(self) -> None:
         await self._stack.aclose()
+
+    async def _play(self) -> None:
+        """Plays events as their time comes. While a person acts, the scenario waits and the agents go on."""
+        scenario, items = self._setup.scenario, self._setup.equipment
+        events = [event for event in scenario.events if event.at_s < scenario.duration_s]
+        asks = sum(found[0].layout is None for event in events if (found := concerned(items, event)))
+        self._move_end(math.inf if asks else 0.0)
+        for step in sorted((*events, *self._setup.departures), key=lambda step: step.at_s):
+            await self.clock.sleep_until(step.at_s + self._waited_s)
+            due = replace(step, at_s=step.at_s + self._waited_s)
+            if isinstance(due, Departure):
+                await self._depart(due)
+            elif isinstance(due, Dispatch):
+                for name in due.inverters:
+                    self.coordinator.dispatcher.send(name, due.p, due.q)
+            else:
+                if (found := concerned(items, due)) and found[0].layout is None:
+                    await self._operations.ask(*found, due.at_s)
+                    self._waited_s, asks = self.clock.now() - step.at_s, asks - 1
+                    due = replace(due, at_s=self.clock.now())
+                    self._move_end(math.inf if asks else self._waited_s)
+                self.schedule(due)
+
+    def _move_end(self, by_s: float) -> None:
+        scenario = self._setup.scenario
+        self.end_s = self.crew.end_s = scenario.duration_s + by_s
+        self._evidence.settle_from(settled_from_s(scenario) + by_s)
+        if math.isfinite(by_s):
+            self._end_known.set()
 
     def _watch_pace(self) -> OverloadWatch:
         setup = self._setup

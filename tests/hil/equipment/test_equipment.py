@@ -1,0 +1,150 @@
+"""Maps, the driver, and what is refused before a run. No socket is opened."""
+
+import asyncio
+
+import pytest
+
+from hil.bench.read_bench import load_bench
+from hil.clock import Clock, VirtualLoop
+from hil.devices.port import Port
+from hil.equipment.read_map import load_map
+from hil.errors import BenchFailure, InputError
+from hil.runs.agent_group import Crew
+from hil.runs.equipment_plan import concerned, plan
+from hil.runs.operations import Operations
+from hil.scenario.read_scenario import load_scenario
+from tests.hil.equipment.rig import MAPS, Cabinet, device, equipped
+from tests.runs import play, scenario_file
+
+pytestmark = pytest.mark.quick
+URL = "tcp://127.0.0.1:1/1"
+BANK, BREAKER = device(URL, "load-bank.toml"), device(URL, "breaker.toml")
+STEP, TRIP = "load = { bus = 3, p_kw = 30, q_kvar = 6 }", "line = { from = 2, to = 3, closed = false }"
+
+
+def planned(folder, *actions, load=BANK, line=BREAKER):
+    bench = load_bench(equipped(folder, load, line))
+    scenario = load_scenario(scenario_file(folder, 9, *enumerate(actions, 1)), bench)
+    return plan(bench, scenario), scenario
+
+
+def operate(folder, cabinet, *actions, armed=True, before_end=lambda crew: None):
+    """Gives the actions, the failures, and how the cabinet stood before it was put back."""
+    items, scenario = planned(folder, *actions)
+
+    class Pool:
+        def port(self, url, _manners):
+            return Port(cabinet, 1, url)
+
+    async def main():
+        crew = Crew(clock := Clock())
+        operations = Operations(items, armed, crew, clock)
+        await operations.prepare(Pool())
+        assert not cabinet.writes
+        clock.start()
+        for event in scenario.events:
+            operations.order(*concerned(items, event), 0.0)
+        await crew.wait_until(9)
+        state = cabinet.state
+        before_end(crew)
+        await operations.put_back()
+        return operations.actions, crew.failures, state
+
+    with asyncio.Runner(loop_factory=VirtualLoop) as runner:
+        return runner.run(main())
+
+
+def test_it_is_set_and_put_back_in_reverse_order(tmp_path):
+    cabinet = Cabinet()
+    actions, failures, state = operate(tmp_path, cabinet, STEP, TRIP)
+    assert state == (1, 300, 60, False) and not failures
+    assert [action["done_s"] for action in actions] == [0, 0]
+    assert cabinet.writes[5:] == [("coil", True), (0, 1), (10, 240), (11, 45), (12, 1), (0, 0)]
+
+
+def test_nothing_is_written_unarmed_or_to_what_the_scenario_leaves_alone(tmp_path):
+    cabinet = Cabinet()
+    [action], _, _ = operate(tmp_path, cabinet, STEP, armed=False)
+    assert action["done_s"] is None and "--arm" in action["what"]
+    operate(tmp_path, cabinet)
+    assert not cabinet.writes
+
+
+def test_a_device_that_lags_behind_a_ramp_ends_at_its_last_value(tmp_path):
+    actions, _, state = operate(tmp_path, Cabinet(), STEP.replace(" }", ", ramp_s = 5 }"))
+    assert state[1:3] == (300, 60) and [action["done_s"] for action in actions] == [0, 0]
+
+
+def test_a_breaker_that_does_not_move_ends_the_run_and_its_coil_is_put_back(tmp_path):
+    cabinet = Cabinet()
+    cabinet.stuck = True
+    [action], [failure], _ = operate(tmp_path, cabinet, TRIP)
+    assert action["done_s"] is None and "2 s after it was set to open, it shows closed" in failure
+    assert cabinet.coil
+
+
+def test_what_cannot_be_put_back_is_a_failure(tmp_path):
+    cabinet = Cabinet()
+    _, [failure], _ = operate(
+        tmp_path, cabinet, STEP, before_end=lambda _: setattr(cabinet, "refusing", True)
+    )
+    assert "could not be put back to p = 24000 W, q = 4500 var" in failure
+
+
+def test_no_breaker_closes_while_an_emergency_stop_stands(tmp_path):
+    class Stopped:
+        class supervisor:
+            mode = "stopped"
+
+    cabinet = Cabinet()
+    _, [failure], _ = operate(
+        tmp_path, cabinet, STEP, TRIP, before_end=lambda crew: crew.agents.update(a=Stopped)
+    )
+    assert "was not closed again" in failure and cabinet.state == (0, 240, 45, False)
+
+
+def test_equipment_that_does_not_stand_as_the_bench_says_is_not_armed(tmp_path):
+    cabinet = Cabinet()
+    cabinet.contact = False
+    with pytest.raises(BenchFailure, match="it stands at open, but the bench says closed"):
+        operate(tmp_path, cabinet, STEP)
+    assert not cabinet.writes
+
+
+def test_what_cannot_be_done_is_refused_before_the_run(tmp_path):
+    with pytest.raises(InputError, match="p = 61000 W at 1 s: its map's range is 0 to 60000 W"):
+        planned(tmp_path, STEP.replace("30", "61"))
+    with pytest.raises(InputError, match="cannot follow a ramp"):
+        planned(tmp_path, STEP.replace(" }", ", ramp_s = 5 }"), load="operator = true")
+    plain = tmp_path / "plain.toml"
+    plain.write_text((MAPS / "breaker.toml").read_text().replace("sync_check = true", ""))
+    with pytest.raises(InputError, match="can close between two live sides"):
+        planned(tmp_path, TRIP, line=device(URL, plain))
+
+
+def test_a_rehearsal_emulates_the_equipment(tmp_path):
+    bench = equipped(tmp_path, BANK, "operator = true")
+    run = play(tmp_path, scenario_file(tmp_path, 2, (1, STEP)), bench, filter="off")
+    assert run.result.passed and not run.summary["actions"]
+    assert run.samples("left")[-1].p_pu > run.samples("left")[0].p_pu + 0.05
+
+
+@pytest.mark.parametrize(
+    ("kind", "control", "message"),
+    [
+        ("line", "", "sets nothing. Add switch"),
+        ("line", 'p = { address = 1, type = "uint16" }', "p means nothing to a line"),
+        ("line", 'switch = { address = 1, table = "input" }', "Only those can be written"),
+        ("line", 'switch = { address = 1, table = "coil", closed = 2 }', "at most 1"),
+        ("line", 'switch = { address = 1, table = "holding", closed = 0 }', "are both 0"),
+        (
+            "load",
+            'p = { address = 1, type = "uint16" }\nq = { address = 1, type = "int16" }',
+            "already belongs",
+        ),
+    ],
+)
+def test_a_bad_map_is_refused(tmp_path, kind, control, message):
+    (tmp_path / "map.toml").write_text(f"[modbus]\nfirst_address = 0\n[control]\n{control}\n")
+    with pytest.raises(InputError, match=message):
+        load_map(tmp_path / "map.toml", kind)
