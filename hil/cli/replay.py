@@ -8,14 +8,19 @@ from typing import TYPE_CHECKING
 
 from hil.cli import options
 from hil.errors import InputError
+from hil.files.headings import DATE_ORDERS, DECIMAL_MARKS, Form
 
 if TYPE_CHECKING:
     from hil.replay.recording import Recording
     from synthesis.work import Progress
 
+_LOG_OPTIONS = ("column", "inverter", "sheet", "encoding", "dates", "decimal")
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("source", metavar="RUN_OR_LOG", type=Path, help="a run folder, or a CSV log")
+    parser.add_argument(
+        "source", metavar="RUN_OR_LOG", type=Path, help="a run folder, or a log in CSV or Excel"
+    )
     parser.add_argument("--bench", metavar="FILE", type=Path, help="needed for a log; a run has its own")
     parser.add_argument("--filter", choices=(*options.FILTERS, "off"), default="auto", help="default: auto")
     parser.add_argument("--certificate", metavar="FILE", type=Path, help="use this one, once checked")
@@ -24,9 +29,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="KEY=HEADING",
         action="append",
         default=[],
-        help='which column of a log holds what, in which unit, as in "p_kw=P total"; repeat it',
+        help='which column of a log holds what, in which unit, as in "p_kw=P total" or p_w=A+B; repeat it',
     )
     parser.add_argument("--inverter", metavar="NAME", help="whose log it is, if it does not say")
+    parser.add_argument("--sheet", metavar="NAME", help="a workbook's sheet, if several have the columns")
+    parser.add_argument("--encoding", metavar="NAME", help="a log's encoding, such as shift_jis")
+    parser.add_argument("--dates", choices=DATE_ORDERS, help="settles a date such as 03/04/2025")
+    parser.add_argument("--decimal", choices=DECIMAL_MARKS, help="settles a number such as 1,250")
     parser.add_argument("--out", metavar="DIR", type=Path, help="write replay.csv and replay.json there")
 
 
@@ -55,11 +64,10 @@ def _recording(args: argparse.Namespace, progress: Progress) -> Recording:
         raise InputError(f"{args.source}: there is no such folder or file. Check the path.")
     bench = options.read_bench(args.bench) if args.bench else None
     if args.source.is_dir():
-        if args.column or args.inverter:
-            raise InputError(
-                f"{args.source} is a folder. Leave out --column and --inverter, which are for logs."
-            )
+        if given := [f"--{name}" for name in _LOG_OPTIONS if getattr(args, name)]:
+            raise InputError(f"{args.source} is a folder. Leave out what is for logs: {', '.join(given)}.")
         return read_run(args.source, bench, progress)
     if bench is None:
         raise InputError(f"{args.source}: a log needs the bench that it was taken on. Add --bench FILE.")
-    return read_log(args.source, bench, args.column, args.inverter, progress)
+    form = Form(args.sheet, args.encoding, args.dates, args.decimal, by_flags=True)
+    return read_log(args.source, bench, args.column, args.inverter, progress, form)

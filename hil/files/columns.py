@@ -3,86 +3,180 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
-from datetime import UTC, datetime
 
-from hil.files.sheet import Sheet
-from hil.files.table import show
+from hil.files.sheet import Sheet, fold
+from hil.files.stated_unit import StatedUnit, factor_in_heading, unit_called, unit_in_heading
+from hil.files.table import show, suggest
 
-TIME_KEYS = ("time_s", "time_ms", "timestamp")
-_TIME_OF_DAY = re.compile(r"(\d{1,3}):([0-5]\d):([0-5]\d(?:[.,]\d+)?)", re.ASCII)
-_DOTTED_DATE = re.compile(r"^(\d\d)\.(\d\d)\.(\d{4})", re.ASCII)
-_DATE_AND_TIME = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:", re.ASCII)
-
-
-def time_headings(mapping: Mapping[str, str]) -> list[str]:
-    """The headings by which the row of headings is known."""
-    return [mapping[key] for key in TIME_KEYS if key in mapping] or list(TIME_KEYS)
+_MOST_PIECES = 60
 
 
 @dataclass(frozen=True)
 class Column:
+    """One column of the file, or several that add up."""
+
     key: str
     """The quantity and its unit, such as `p_kw`."""
-    position: int
+    positions: tuple[int, ...]
+    signs: tuple[int, ...]
+    unit: StatedUnit | None
+
+    @property
+    def position(self) -> int:
+        return self.positions[0]
+
+    def read(self, sheet: Sheet, row: list[str]) -> float | None:
+        """In the key's unit. None if a part has no value."""
+        assert self.unit is not None
+        total: float | None = 0.0
+        for position, sign in zip(self.positions, self.signs, strict=True):
+            value = sheet.number(row, position, self.unit)
+            total = None if value is None or total is None else total + sign * value
+        return total
 
 
-def find_column(sheet: Sheet, keys: tuple[str, ...], mapping: Mapping[str, str]) -> Column | None:
-    """`keys` are the spellings of one quantity. `mapping` gives the file's heading for a key."""
-    found = [Column(key, sheet.require(mapping[key])) for key in keys if key in mapping]
+def power_keys(stem: str, power_va: float) -> dict[str, float]:
+    """The keys of a power such as `p` or `q_requested`, and how many of each one's unit make 1 pu."""
+    unit = "w" if stem.startswith("p") else "var"
+    sizes = {"k": 1e3, "": 1.0, "m": 1e6}
+    return {f"{stem}_pu": 1.0} | {f"{stem}_{k}{unit}": power_va / size for k, size in sizes.items()}
+
+
+def headings_in(mapped: Iterable[str]) -> list[str]:
+    """The headings that the user's words may name."""
+    return [x for words in mapped for x in (words, *(part.strip("-() ") for part in words.split("+"))) if x]
+
+
+def find_column(sheet: Sheet, keys: Collection[str], mapping: Mapping[str, str]) -> Column | None:
+    """`keys` are the spellings of one quantity. `mapping` gives the file's headings for a key."""
+    found = [_column(key, _terms(sheet, key, mapping[key])) for key in keys if key in mapping]
     if not found:
-        found = [Column(key, at) for key in keys if (at := sheet.find(key)) is not None]
-        found = [column for column in found if column.position not in map(sheet.find, mapping.values())]
-    if len(found) > 1:
+        found = [_column(key, [(at, 1)]) for key in keys if (at := sheet.find(key)) is not None]
+        taken = {at for key in mapping for at, _ in _terms(sheet, key, mapping[key])} if found else set()
+        found = [column for column in found if column.position not in taken]
+    if len({column.positions for column in found}) > 1 or sum(key in mapping for key in keys) > 1:
         raise sheet.error(f"both {found[0].key} and {found[1].key} are given. Keep or name only one of them.")
+    if found and found[0].unit:
+        # The further parts of a time are its fractions, in units of their own.
+        for position in found[0].positions[: 1 if found[0].unit.measure == "s" else None]:
+            _check_unit(sheet, found[0], position, keys)
     return found[0] if found else None
 
 
-class Times:
-    """Reads the time column, in seconds. Timestamps count from the first row."""
+def stated_units(sheet: Sheet, position: int, of_time: bool) -> list[StatedUnit]:
+    """By the column's heading, and by the row of units."""
+    units = (
+        unit_in_heading(text, of_time) for text in (sheet.headings[position], f"({sheet.units[position]})")
+    )
+    return [unit for unit in units if unit]
 
-    def __init__(self, sheet: Sheet, mapping: Mapping[str, str]) -> None:
-        column = find_column(sheet, TIME_KEYS, mapping)
-        if column is None:
-            raise sheet.error(f"no column gives the time. Name one of {', '.join(TIME_KEYS)}.")
-        self.column, self._sheet = column, sheet
-        self._first: tuple[str, float] | None = None
 
-    def read(self, row: list[str]) -> float:
-        if self.column.key == "timestamp":
-            return self._since_first(row[self.column.position])
-        value = self._sheet.number(row, self.column.position)
-        if value is None:
-            raise self._sheet.error("the time is missing. Add it, or remove the row.", self.column.position)
-        return value / 1e3 if self.column.key == "time_ms" else value
+def _column(key: str, terms: list[tuple[int, int]]) -> Column:
+    positions, signs = zip(*terms, strict=True)
+    return Column(key, positions, signs, _unit_of(key))
 
-    def _since_first(self, cell: str) -> float:
-        form, moment = self._parse(cell)
-        self._first = first_form, first = self._first or (form, moment)
-        if form != first_form:
-            raise self._sheet.error(
-                f"{show(cell)} is {form}, but the first row has {first_form}. Write them all alike.",
-                self.column.position,
+
+def _unit_of(key: str) -> StatedUnit | None:
+    return unit_called(key.rpartition("_")[2])
+
+
+def _check_unit(sheet: Sheet, column: Column, position: int, keys: Collection[str]) -> None:
+    unit, heading = column.unit, sheet.headings[position]
+    assert unit is not None
+    for stated in stated_units(sheet, position, unit.measure == "s"):
+        if not stated.agrees(unit):
+            right = next((key for key in keys if (own := _unit_of(key)) and own.agrees(stated)), None)
+            raise sheet.error(
+                f"the file gives it in {stated.symbol}, but {column.key} is in {unit.symbol}. "
+                + (
+                    f"Name it with {sheet.form.column(right, heading)}."
+                    if right
+                    else "Name another column, or convert this one and correct its unit."
+                ),
+                position,
             )
-        return round(moment - first, 6)
+    if factor := factor_in_heading(f"{heading} ({sheet.units[position]})"):
+        raise sheet.error(
+            f"the file scales it by {factor}, but {column.key} is in plain {unit.symbol}. Convert the "
+            "column, and correct its heading.",
+            position,
+        )
 
-    def _parse(self, cell: str) -> tuple[str, float]:
-        if clock := _TIME_OF_DAY.fullmatch(cell):
-            return "a time of day", 3600 * int(clock[1]) + 60 * int(clock[2]) + float(
-                clock[3].replace(",", ".")
-            )
-        iso = _DOTTED_DATE.sub(r"\3-\2-\1", cell).replace("/", "-")
-        try:
-            moment = datetime.fromisoformat(iso) if _DATE_AND_TIME.match(iso) else None
-        except ValueError:
-            moment = None
-        if moment is None:
-            raise self._sheet.error(
-                f"{show(cell)} is not a timestamp that can be read in only one way. Write 2025-03-31 "
-                "14:05:00.25 or 14:05:00.25, or give seconds as time_s.",
-                self.column.position,
-            )
-        if moment.tzinfo is None:
-            return "a date without a time zone", moment.replace(tzinfo=UTC).timestamp()
-        return "a date with a time zone", moment.timestamp()
+
+def _terms(sheet: Sheet, key: str, words: str) -> list[tuple[int, int]]:
+    """The positions and signs in "A", "-A", "A+B", "A-B" or "-(A+B)". A heading may hold signs itself."""
+    words = unicodedata.normalize("NFC", words).strip()
+    if words.startswith("-") and sheet.find(words) is not None and sheet.find(words[1:]) is None:
+        raise sheet.error(
+            f"{show(words)} is a heading, and also asks to turn a sign. Write "
+            f"{sheet.form.column(key, '+' + words)} for the values as they stand, or {show('-' + words)} to "
+            "turn them."
+        )
+    if words in sheet.headings and not words.startswith("-") and (at := sheet.find(words)) is not None:
+        return [(at, 1)]
+    grouped = re.fullmatch(r"-\s*\((.*\+.*)\)", words)
+    inner = grouped[1] if grouped else words
+    terms = _sum(sheet, inner if inner.startswith(("+", "-")) else f"+{inner}")
+    signs = [sign for _, sign in terms]
+    if len({at for at, _ in terms}) < len(terms):
+        raise sheet.error(f"{show(words)} names a column twice. Name each once.")
+    if signs[0] < 0 < max(signs):
+        raise sheet.error(
+            f"in {show(words)} the minus may be for the first column or for all. Write -(A+B), or B-A."
+        )
+    if min(signs) < 0 and ((unit := _unit_of(key)) is None or unit.measure == "s"):
+        raise sheet.error(f"{key} cannot take a minus, as in {show(words)}. Leave it out.")
+    return [(at, -sign if grouped else sign) for at, sign in terms]
+
+
+def _sum(sheet: Sheet, words: str) -> list[tuple[int, int]]:
+    """`words` begins with a sign. The longest heading that fits is taken first."""
+    terms = []
+    while words:
+        ends = [found.start() for found in re.finditer(r"[-+]|$", words) if found.start() > 1]
+        for end in reversed(ends[:_MOST_PIECES]):
+            name = words[1:end].strip()
+            if (
+                fold(name)
+                and (at := sheet.find(name)) is not None
+                and (name.count("+") == sheet.headings[at].count("+"))
+            ):
+                terms.append((at, -1 if words[0] == "-" else 1))
+                words = words[end:]
+                break
+        else:
+            raise sheet.unknown(words[1:].partition("+")[0].strip())
+    return terms
+
+
+class RowOwners:
+    """Reads whose each row is, from the column `key`, or else from one that holds such names."""
+
+    def __init__(self, sheet: Sheet, key: str, known: Collection[str], mapping: Mapping[str, str]) -> None:
+        self._sheet, self._key = sheet, key
+        self._known = {name.casefold(): name for name in known}
+        column = find_column(sheet, (key,), mapping)
+        if column and len(column.positions) > 1:
+            raise sheet.error(f"{key} is given {len(column.positions)} columns. Name one.")
+        self.position = column.position if column else self._by_content()
+
+    def read(self, row: list[str]) -> str | None:
+        """None if the file does not say."""
+        if self.position is None:
+            return None
+        cell = unicodedata.normalize("NFC", row[self.position])
+        if (name := self._known.get(cell.casefold())) is None:
+            problem = f"{show(cell)} is no {self._key} of the bench." if cell else f"it names no {self._key}."
+            raise self._sheet.error(f"{problem} {suggest(cell, self._known.values())}", self.position)
+        return name
+
+    def _by_content(self) -> int | None:
+        for position, cell in enumerate(self._sheet.first):
+            if cell.casefold() in self._known and not cell.isdigit():
+                heading = show(self._sheet.headings[position])
+                self._sheet.note(f"the column {heading} is taken to name each row's {self._key}.")
+                return position
+        return None

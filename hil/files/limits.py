@@ -13,6 +13,12 @@ MOST_PROFILE_BYTES = 256 * 2**20
 MOST_LOG_BYTES = 64 * 2**30
 """A log is streamed, so this only stops mistakes."""
 MOST_CSV_LINE_LENGTH = 2**20
+MOST_WORKBOOK_BYTES = 256 * 2**20
+"""Unpacked."""
+MOST_WORKBOOK_TEXT_BYTES = 32 * 2**20
+"""Of that, what is held in memory: all but its sheets and pictures."""
+MOST_WORKBOOK_RATIO = 100
+"""Of unpacked to packed size. Real sheets reach about 20."""
 
 MOST_DURATION_S = 7 * 24 * 3600.0
 MOST_EVENTS = 1_000_000

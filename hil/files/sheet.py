@@ -1,65 +1,93 @@
-"""Streams a CSV file as spreadsheets and loggers save it.
+"""Streams a table from a CSV file or a workbook, as spreadsheets and loggers save it.
 
-The separator, the decimal mark, the encoding and title rows are found out. Whatever could be read
-in two ways is refused, with its line and value.
+The separator, the decimal mark, the encoding, title rows and a row of units are found out. What is
+skipped is counted in a note. Whatever could be read in two ways is refused, with its line and value.
 """
 
 from __future__ import annotations
 
-import csv
-import itertools
-import math
 import re
-import unicodedata
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import TextIO
 
 from hil.errors import InputError
-from hil.files.limits import MOST_CSV_LINE_LENGTH
+from hil.files import long_form
+from hil.files.cells import BadCell, Numbers, OutOfRange, unit_in_cell
+from hil.files.csv_text import CsvText
+from hil.files.headings import DECIMAL_MARKS, REMARK, Form, Found, Rows, Sought, fold
+from hil.files.stated_unit import StatedUnit, unit_called
 from hil.files.table import show, suggest
-from hil.files.text import open_text
+from hil.files.workbook import is_workbook, open_workbook
 
-_SEPARATORS = ",;\t|"
-_MOST_TITLE_LINES = 100
-_NUMBER = re.compile(r"[-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d+)?", re.ASCII)
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
-"""Such as 1,250: a decimal in some countries, and over a thousand in others."""
-_MISSING = frozenset({"", "nan", "na", "n/a", "#n/a", "null", "none", "-"})
+__all__ = ["Form", "Sheet", "Sought", "fold", "open_sheet"]
 
-
-def fold(heading: str) -> str:
-    """Headings match whatever their case and punctuation: "P (kW)" is `p_kw`."""
-    return "_".join(re.findall(r"[^\W_]+", unicodedata.normalize("NFKC", heading).casefold()))
+_MOST_UNIT_ROWS = 3
+_VALUE = re.compile(r"^[-+−.,]?\d|\d:\d")
 
 
 @contextmanager
-def open_sheet(path: Path, limit_bytes: int, marks: Collection[str]) -> Iterator[Sheet]:
-    """The header is the first row that has one of the headings `marks`, and another beside it."""
-    with open_text(path, limit_bytes) as text:
-        yield Sheet(path, text, marks)
+def open_sheet(path: Path, limit_bytes: int, sought: Sought, form: Form, notes: list[str]) -> Iterator[Sheet]:
+    """`limit_bytes` is for text; workbooks have their own. `notes` is complete once the rows are used up."""
+    note = partial(_note, path, notes)
+    with ExitStack() as stack:
+        if is_workbook(path):
+            found = stack.enter_context(open_workbook(path, sought, form, note))
+        else:
+            found = CsvText(path, limit_bytes, form, note).find(sought)
+        if is_long := long_form.MARKS.issubset(found.headings):
+            tag = next((heading for heading in found.headings if fold(heading) == fold(sought.tag)), None)
+            table = long_form.LongForm(found.place, found.headings, _filled(found, found.line + 1), tag)
+            stack.enter_context(closing(table))
+            found = replace(found, headings=table.headings, rows=table.rows)
+        yield Sheet(path, found, form, notes, is_long_form=is_long)
+
+
+def _note(path: Path, notes: list[str], sentence: str) -> None:
+    if (note := f"{path.name}: {sentence}") not in notes:
+        notes.append(note)
+
+
+def _filled(found: Found, first_line: int) -> Rows:
+    for line, cells in found.rows():
+        if line >= first_line and any(cells) and not REMARK.match(cells[0]):
+            yield line, cells
 
 
 class Sheet:
-    def __init__(self, path: Path, text: TextIO, marks: Collection[str]) -> None:
-        self.path = path
-        self.line = 0
-        """The number of the line last read."""
-        self.bytes_read = text.buffer.tell
-        self._lines = self._count(text)
-        self._separator, self.headings = self._find_header(marks)
+    def __init__(self, path: Path, found: Found, form: Form, notes: list[str], *, is_long_form: bool) -> None:
+        self.path, self.form, self.notes, self.is_long_form = path, form, notes, is_long_form
+        self.note = partial(_note, path, notes)
+        self.line, self.headings, self._found = found.line, found.headings, found
+        """`line` is the number of the line last read."""
+        self.units = [""] * len(self.headings)
+        """By column: what the row of units says, if there is one."""
+        self._first_line, self.first = self._find_values()
+        """`first` is the first row of values."""
+        self._counts: dict[str, list[int]] = {}
         self._positions: dict[str, list[int]] = {}
-        for position, heading in enumerate(self.headings):
-            self._positions.setdefault(fold(heading), []).append(position)
-        self._mark: tuple[str, int] | None = None
-        self._mark_is_decimal = False
-        self._doubts: dict[int, InputError | None] = {}
-        """By column; None once a long number without a mark shows that the column groups no thousands."""
+        for at, heading in enumerate(self.headings):
+            unit = unit_called(self.units[at]) or unit_in_cell(self.first[at])[1]
+            for name in {fold(heading), fold(f"{heading} {unit.symbol}" if unit else heading)}:
+                self._positions.setdefault(name, []).append(at)
+        option = f"add {form.option('decimal', *DECIMAL_MARKS)}."
+        self._numbers = Numbers(DECIMAL_MARKS.get(form.decimal or ""), found.separator == ",", option)
+
+    def progress(self) -> tuple[float, float]:
+        return self._found.progress(self.line)
+
+    def garbled(self) -> str:
+        return self.form.garbled(self.headings) if self._found.separator else ""
 
     def error(self, problem: str, column: int | None = None) -> InputError:
         place = "" if column is None else f", column {show(self.headings[column])}"
-        return InputError(f"{self.path}, line {self.line}{place}: {problem}")
+        return InputError(f"{self._found.place} {self.line}{place}: {problem}")
+
+    def count(self, what: str) -> None:
+        """The note on `what` tells how often it was met, and where first."""
+        self._counts.setdefault(what, [0, self.line])[0] += 1
 
     def find(self, heading: str) -> int | None:
         """The position of a column. An exact heading goes before a loose match."""
@@ -69,110 +97,62 @@ class Sheet:
             raise self.error(f"two columns are called {show(heading)}. Rename one.")
         return found[0] if found else None
 
-    def require(self, heading: str) -> int:
-        if (column := self.find(heading)) is None:
-            raise self.error(f"no column is called {show(heading)}. {suggest(heading, self.headings)}")
-        return column
+    def unknown(self, heading: str) -> InputError:
+        advice = suggest(heading, self.headings) + self.garbled()
+        return self.error(f"no column is called {show(heading)}. {advice}")
 
     def rows(self) -> Iterator[list[str]]:
-        """Each row that is not blank, with one cell per heading."""
-        width, count = len(self.headings), 0
-        try:
-            for row in csv.reader(self._lines, delimiter=self._separator, skipinitialspace=True, strict=True):
-                cells = [cell.strip() for cell in row]
-                if not any(cells) or cells[0].startswith("# "):
-                    continue
-                if len(cells) < width or any(cells[width:]):
-                    raise self._misshapen(cells)
-                count += 1
+        """Each row of values, with one cell per heading."""
+        width = len(self.headings)
+        for line, cells in _filled(self._found, self._first_line):
+            self.line = line
+            if len(cells) < width or any(cells[width:]):
+                raise self._misshapen(cells)
+            if cells[:width] == self.headings:
+                self.count("rows that repeat the headings are skipped")
+            elif cells[:width] != self.units:
                 yield cells[:width]
-        except csv.Error as error:
-            raise self.error(f"this is not valid CSV ({error}). Look for a stray quote up to here.") from None
-        if not self._mark_is_decimal and (doubt := next(filter(None, self._doubts.values()), None)):
-            raise doubt
-        if not count:
-            raise self.error("there are no rows below the headings. Check that the file is complete.")
+        if doubt := self._numbers.doubt():
+            column, self.line, problem = doubt
+            raise self.error(problem, column)
+        for what, (count, line) in self._counts.items():
+            self.note(f"{what}: {count:,}, first on line {line}.")
 
-    def number(self, row: list[str], column: int) -> float | None:
-        """None for a cell that is empty, or says that it has no value."""
-        cell = row[column].replace("−", "-")
-        if not _NUMBER.fullmatch(cell):
-            if cell.casefold() in _MISSING:
-                return None
-            raise self.error(
-                f"{show(cell)} is not a number. Write plain numbers, without units or thousands separators.",
-                column,
-            )
-        if mark := "." if "." in cell else "," if "," in cell else "":
-            self._note_mark(mark, cell, column)
-        elif cell.lstrip("+-0")[3:].isdigit():
-            self._doubts[column] = None
-        if not math.isfinite(value := float(cell.replace(",", "."))):
-            raise self.error(f"{show(cell)} is too large. Correct it.", column)
-        return value
+    def look_ahead(self, column: int) -> Iterator[str]:
+        """A column's cells, read afresh."""
+        return (cells[column] for _, cells in _filled(self._found, self._first_line) if column < len(cells))
 
-    def _note_mark(self, mark: str, cell: str, column: int) -> None:
-        """A file has one decimal mark, and something must show that it is no thousands separator."""
-        self._mark = first, line = self._mark or (mark, self.line)
-        if mark != first:
-            raise self.error(
-                f'{show(cell)} has "{mark}", but line {line} has "{first}". Use either points or commas for '
-                "decimals, and no thousands separators.",
-                column,
-            )
-        if self._mark_is_decimal:
-            return
-        self._mark_is_decimal = (mark, self._separator) == (".", ",") or not _GROUPED.fullmatch(cell)
-        if column not in self._doubts:
-            self._doubts[column] = self.error(
-                f"{show(cell)} could be {cell.replace(',', '.')} or {cell.replace(mark, '')}, and no other "
-                "number shows which. Save the file without thousands separators, and with two or four "
-                "decimals.",
-                column,
-            )
+    def number(self, row: list[str], column: int, unit: StatedUnit) -> float | None:
+        """In `unit`. None for a cell without a value."""
+        try:
+            return self._numbers.read(row[column], unit, column, self.line)
+        except OutOfRange:
+            self.count("cells that mark an over-range or an error are taken to have no value")
+            return None
+        except BadCell as problem:
+            raise self.error(str(problem), column) from None
 
     def _misshapen(self, cells: list[str]) -> InputError:
         if len(cells) < len(self.headings):
             remedy = "Complete the row, or remove it."
-        elif self._separator == ",":
+        elif self._found.separator == ",":
             remedy = "If its numbers hold commas, write decimal points, or separate the cells by semicolons."
         else:
             remedy = "Give every column a heading."
         return self.error(
-            f"the row {show(self._separator.join(cells))} has {len(cells)} cells, under "
+            f"the row {show(self._found.separator.join(cells))} has {len(cells)} cells, under "
             f"{len(self.headings)} headings. {remedy}"
         )
 
-    def _count(self, text: TextIO) -> Iterator[str]:
-        while line := text.readline(MOST_CSV_LINE_LENGTH + 1):
-            self.line += 1
-            if len(line) > MOST_CSV_LINE_LENGTH:
-                raise self.error(
-                    f"it is over {MOST_CSV_LINE_LENGTH:,} characters long. Check that this is CSV."
-                )
-            yield line
-
-    def _find_header(self, marks: Collection[str]) -> tuple[str, list[str]]:
-        wanted, first = {fold(mark) for mark in marks}, ""
-        for line in itertools.islice(self._lines, _MOST_TITLE_LINES):
-            first = first or line.strip()
-            splits = [(separator, _headings(line, separator)) for separator in _SEPARATORS]
-            fitting = [(s, cells) for s, cells in splits if len(cells) > 1 and wanted & set(map(fold, cells))]
-            if fitting:
-                return max(fitting, key=lambda split: len(split[1]))
-        raise InputError(
-            f"{self.path}: no row of headings has a column called {' or '.join(map(show, marks))}. "
-            + (f"The file begins with {show(first)}. " if first else "The file is empty. ")
-            + "Put headings above the values, separated by commas, semicolons or tabs."
-        )
-
-
-def _headings(line: str, separator: str) -> list[str]:
-    try:
-        row = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-    except csv.Error:
-        return []
-    cells = [unicodedata.normalize("NFC", cell.strip().lstrip("\ufeff")) for cell in row]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
+    def _find_values(self) -> tuple[int, list[str]]:
+        """Reads what lies between the headings and the values."""
+        width = len(self.headings)
+        for index, (line, row) in enumerate(_filled(self._found, self._found.line + 1)):
+            cells = (row + [""] * width)[:width]
+            if index == _MOST_UNIT_ROWS or self.is_long_form or any(map(_VALUE.search, cells)):
+                return 0 if self.is_long_form else line, cells
+            if not any(self.units) and any(map(unit_called, cells)):
+                self.units = cells
+            else:
+                self.note(f"line {line} holds no values, and is skipped.")
+        raise self.error("there are no rows below the headings. Check that the file is complete.")

@@ -66,7 +66,7 @@ def replay(recording: Recording, certified: Certified | None, sink: Sink | None 
 def _doubts(tallies: dict[str, Tally]) -> Iterator[str]:
     for quantity in ("voltage", "frequency", "power"):
         if names := [name for name, tally in tallies.items() if quantity in tally.implausible()]:
-            hint = " Voltages are line to line, unless given as phase_voltage_v." * (quantity == "voltage")
+            hint = " A voltage to neutral of three phases is phase_voltage_v." * (quantity == "voltage")
             yield f"Check the units: the {quantity} of {', '.join(names)} is far from the bench's.{hint}"
 
 

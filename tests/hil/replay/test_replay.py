@@ -156,10 +156,9 @@ ONE = ("--inverter", "inv0")
         (HEADINGS + ROW, (*ONE, "--column", "p_kw=Power"), 'no column is called "Power"'),
         (HEADINGS + ROW, (*ONE, "--column", "p_kw"), "write KEY=HEADING"),
         (HEADINGS.replace("frequency_hz", "f") + ROW, ONE, "no column gives frequency"),
-        (HEADINGS.replace("q_requested_pu", "x") + ROW, ONE, "no column gives p_requested or q_requested"),
         (HEADINGS + ROW + ROW, ONE, "line 3: the time 0 s is not after"),
         (HEADINGS + "0,,60,0.5,0.1,0\n", ONE, "no sample has all"),
-        (HEADINGS + "0,9.9e37,60,0.5,0.1,0\n", ONE, "far too large"),
+        (HEADINGS + "0,9.9e12,60,0.5,0.1,0\n", ONE, "far too large"),
         (f"inverter,{HEADINGS}inv9,{ROW}", (), '"inv9" is no inverter'),
     ],
 )

@@ -1,19 +1,33 @@
+import datetime as dt
 import tracemalloc
+import zipfile
 
 import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from hil.errors import InputError
-from hil.scenario.profile import read_profile
+from hil.files.sheet import Form
+from hil.scenario.profile import Owners, read_profile
 
 CLEAN = "time_s,p_kw,q_kvar\n0,10.5,-2\n0.5,1250,3.25\n"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
-def steps(folder, content, **mapping):
-    (folder / "p.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
-    return list(read_profile(folder / "p.csv", mapping, 1e3, 0, 1e6))
+BOTH = Owners("inverter", ("gfm", "gfm2"), ("gfm", "gfm2"))
+
+
+def played(folder, content, mapping=None, **options):
+    """Of the file that is there, if `content` is None."""
+    if content is not None:
+        (folder / "p.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    notes = []
+    found = list(read_profile(folder / "p.csv", mapping or {}, 1e3, 0, 1e7, notes=notes, **options))
+    return found, " ".join(notes)
+
+
+def steps(folder, content, form=None, **mapping):
+    return [step[:3] for step in played(folder, content, mapping, form=form or Form())[0]]
 
 
 SAME = {
@@ -36,6 +50,18 @@ SAME = {
     "2026-01-01 01:00:00.25+01:00,1250,3.25",
     "dotted dates": "timestamp;p_kw;q_kvar\n31.03.2025 23:59:59,5;10,5;-2\n01.04.2025 00:00:00;1250;3,25",
     "times of day": "timestamp,p_kw,q_kvar\n9:59:59.5,10.5,-2\n10:00:00,1250,3.25",
+    "a row of units": "Time,P,Q\n[s],[kW],[kvar]\n,Avg,Avg\n0,10.5,-2\n0.5,1250,3.25\n",
+    "units in the cells": "Time,P,Q\n0 ms,10.5 kW,-2000 var\n0.5 s,1.25 MW,3.25kVAr\n",
+    "megawatts": "Time (µs),P (MW),q_mvar\n0,0.0105,-0.002\n500000,1.25,0.00325\n",
+    "grouped thousands": "time_s;p_w;q_var\n0;10.500,0;-2.000\n0,5;1.250.000;3 250\n",
+    "a title that names a time": "Time,14:05:00,Lab 2\n" + CLEAN,
+    "repeated headings": CLEAN.replace("-2\n", "-2\ntime_s,p_kw,q_kvar\n"),
+    "a torn line": CLEAN + "1,7",
+    "a line torn in a quote": CLEAN + '1,7,"2',
+    "a line torn in an exponent": CLEAN + "1,7,2.5E+",
+    "InfluxDB's long form": "#group,false\n,table,_time,_value,_field\n,0,2025-03-04T14:05:00.5Z,1250,p_kw\n"
+    ",0,2025-03-04T14:05:00Z,10.5,p_kw\n\n,table,_field,_time,_value\n,1,q_kvar,2025-03-04T14:05:00Z,-2\n"
+    ",1,q_kvar,2025-03-04T14:05:00.5Z,3.25\n",
     "UTF-16": CLEAN.replace("\n", "\r\n").encode("utf-16"),
     "a mark": CLEAN.encode("utf-8-sig"),
     "Windows-1252": ("Süd\r" + EUROPEAN.replace("\n", "\r")).encode("cp1252"),
@@ -54,18 +80,30 @@ def test_named_columns_are_the_only_ones_used(tmp_path):
 
 BAD = {
     'line 2: the row "0,10,5" has 3 cells': "time_s,p_kw\n0,10,5\n",
-    'line 3: the row "1" has 1 cells': "time_s,p_kw\n0,1\n1",
+    'line 3: the row "1" has 1 cells': "time_s,p_kw\n0,1\n1\n2,1\n",
     'line 3, column "p_kw": "1,250" could be 1.250 or 1250': "time_s;p_kw\n0;950\n1;1,250\n",
     '"1.250" could be': "time_s\tp_kw\n0\t1.250\n",
     '"1.250" has ".", but line 2 has ","': "time_s;p_kw\n0;9,5\n1;1.250\n",
-    '"1.250,5" is not a number': "time_s;p_kw\n0;1.250,5\n",
-    '"5 kW" is not a number': "time_s,p_kw\n0,5 kW\n",
+    '"1.25,0,5" is not a number': "time_s;p_kw\n0;1.25,0,5\n",
+    '"5 kvar" is in kvar, but is read as kW': "time_s,p_kw\n0,5 kvar\n",
+    '"-P (kW)" looks like a power, but is unknown': "Time (s),-P (kW)\n1,20\n",
+    '"P (-kW)" looks like a power': "Time (s),P (-kW)\n1,20\n",
+    '"|P| (kW)" looks like a power': "Time (s),n,|P| (kW)\n1,2,20\n",
+    "in mW, but p_mw is in MW": "time_s,P (mW)\n1,20\n",
+    "in W, but p_kw is in kW": "time_s,p_kw\ns,W\n1,20\n",
+    'as in columns = { time_s = "Time" }': "Time,p_kw\n1,20\n",
+    "counts ms since 1970, but time_s is in s": "time_s,p_kw\n1741097100000,20\n",
+    "clocks were put back": "timestamp,p_kw\n2025-10-26 02:59:59,1\n2025-10-26 02:00:00,1\n",
+    "on a 12-hour clock": "timestamp,p_kw\n12:59:59,1\n01:00:00,1\n",
+    "several series": "_time,_value,_field,host\n1741097100,1,p_kw,a\n1741097100,2,p_kw,b\n",
+    '"bus" tells rows apart': "time_s,bus,p_kw\n0,1,5\n1,2,5\n",
     '"1_0" is not a number': "time_s,p_kw\n0,1_0\n",
-    "value is missing": "time_s,p_kw\n0,NaN\n",
+    "no row has a value": "time_s,p_kw\n0,NaN\n",
     "too large": "time_s,p_kw\n0,1e999\n",
-    "Sort the rows": "time_s,p_kw\n1,1\n1,2\n",
+    "Sort the rows": "time_s,p_kw\n2,1\n1,2\n",
+    "remove a repeated row": "time_s,p_kw\n1,1\n1,2\n",
     "after the scenario's end": "time_s,p_kw\n1700000000,1\n",
-    '"Q (Mvar)" looks like a power': "time_s,p_kw,Q (Mvar)\n0,1,1\n",
+    '"Q (%)" looks like a power': "time_s,p_kw,Q (%)\n0,1,1\n",
     "both p_pu and p_kw": "time_s,p_kw,p_pu\n0,1,1\n",
     "two columns": "time_s,p_kw,p_kw\n0,1,1\n",
     "only one way": "timestamp,p_kw\n01/02/2025 10:00:00,1\n",
@@ -97,7 +135,7 @@ def test_no_locale_is_ever_misread(tmp_path, thousandths, decimals, separator, m
     cells = [f"{value:,.{decimals}f}".translate({ord("."): marks[0], ord(","): marks[1]}) for value in values]
     text = "".join(f"{a}{separator}{b}\n" for a, b in [("time_s", "p_kw"), *enumerate(cells)])
     try:
-        assert [step.p for step in steps(tmp_path, text)] == values
+        assert [step[1] for step in steps(tmp_path, text)] == values
     except InputError:
         assert marks[1] or decimals == 3
 
@@ -110,3 +148,183 @@ def test_a_profile_is_streamed(tmp_path):
     tracemalloc.stop()
     assert count == 30_000
     assert peak < (tmp_path / "p.csv").stat().st_size / 2
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "seconds"),
+    [
+        ("00:00", "00:02", 120),
+        ("59:59.5", "00:00.5", 1),
+        ("23:59:59.98", "00:00:00.02", 0.04),
+        ("14:05:00:020", "14:05:00:040", 0.02),
+        ("11:59:59 AM", "12:00:01 PM", 2),
+        ("3/24/2025 11:59 PM", "3/25/2025 12:01 AM", 120),
+        ("12/03/2025 23:00", "13/03/2025 01:00", 7200),
+        ("2/28/25 23:00", "3/1/25", 3600),
+        ("31-Mar-2025 23:59:59", "01-Apr-2025 00:00:01", 2),
+        ("Tue Mar 4 14:05:00 2025", "Wed Mar 5 14:05:00 2025", 86400),
+        ("20250304T140500", "20250304T140501.5", 1.5),
+        ("2025-03-30 01:59:00 +0100", "2025-03-30 03:00:00 +0200", 60),
+        ("2025-03-04T09:00:00-05:00", "2025-03-04 14:00:01 UTC", 1),
+        ("0 days 00:00:00", "1 days 00:00:00.25", 86400.25),
+        ("1741097100.5", "1741097101", 0.5),
+        ("1741097100000", "1741097100020", 0.02),
+        ("1741097100000000", "1741097100000020", 2e-5),
+        ("1741097100000000000", "1741097100000000020", 2e-8),
+    ],
+)
+def test_timestamps_of_every_usual_form(tmp_path, first, second, seconds):
+    assert steps(tmp_path, f"Time,p_kw\n{first},1\n{second},2\n") == [(0, 1, None), (seconds, 2, None)]
+
+
+@pytest.mark.parametrize(
+    ("content", "option", "form", "right"),
+    [
+        ("Time,p_kw\n03/04/2025,1\n04/04/2025,2\n", 'dates = "day-first"', Form(dates="day-first"), 86400),
+        ("Time,p_kw\n03/04/2025,1\n04/04/2025,2\n", '"month-first"', Form(dates="month-first"), 31 * 86400),
+        ("Time,p_kw\n25/03/04,1\n25/03/05,2\n", '"year-first"', Form(dates="year-first"), 86400),
+        ("time_s;p_kw\n0;1\n1,250;2\n", 'decimal = "point"', Form(decimal="point"), 1250),
+        ("time_s;p_kw\n0;1\n1,250;2\n", 'decimal = "comma"', Form(decimal="comma"), 1.25),
+    ],
+)
+def test_the_option_that_a_message_names_settles_the_doubt(tmp_path, content, option, form, right):
+    with pytest.raises(InputError, match=option):
+        steps(tmp_path, content)
+    assert steps(tmp_path, content, form)[1] == (right, 2, None)
+
+
+@pytest.mark.parametrize(
+    ("key", "heading", "words"),
+    [
+        ("time_s", "Time (min)", r"in min, but time_s is in s.*time_min = "),
+        ("time_s", "t_ms", "in ms, but time_s is in s"),
+        ("time_ms", "ElapsedSeconds", "in s, but time_ms is in ms"),
+        ("p_w", "P [kW]", r"in kW, but p_w is in W.*p_kw = "),
+        ("p_kw", "Feeder MW total", "in MW, but p_kw is in kW"),
+        ("p_kw", "Energy (kWh)", "in kWh, but p_kw is in kW"),
+        ("p_kw", "Q/kvar", "in kvar, but p_kw is in kW"),
+        ("p_pu", "P (%)", "in %, but p_pu is in pu"),
+        ("p_kw", "P (0.1 kW)", "scales it by 0.1"),
+        ("p_kw", "-P (kW)", "also asks to turn a sign"),
+    ],
+)
+def test_a_heading_that_contradicts_its_key_is_refused(tmp_path, key, heading, words):
+    other = "p_kw" if key.startswith("time") else "time_s"
+    with pytest.raises(InputError, match=words):
+        steps(tmp_path, f"{heading},{other}\n1,1\n", **{key: heading})
+
+
+@pytest.mark.parametrize("heading", ["P min", "P (15 min)", "P_A", "P_V", "MV side", "P-1", "P+"])
+def test_a_word_that_only_looks_like_a_unit_or_a_sign_is_none(tmp_path, heading):
+    assert steps(tmp_path, f"time_s,{heading}\n1,7\n", p_kw=heading) == [(1, 7, None)]
+
+
+@pytest.mark.parametrize(
+    ("words", "p"), [("P-1+P-2", 3), ("P-2 - P-1", 1), ("-(P-1+P-2)", -3), ("+-P", 4), ("--P", -4)]
+)
+def test_columns_add_up(tmp_path, words, p):
+    assert steps(tmp_path, "time_s,P-1,P-2,-P\n0,1,2,4\n", p_kw=words) == [(0, p, None)]
+
+
+@pytest.mark.parametrize(
+    "cell",
+    ["", "NaN", "INF", "-Inf", "9.91E+37", "+99999.9E+99", "999.99E+9", "O.L", "OVER", "----", "#DIV/0!"],
+)
+def test_a_cell_without_a_value_leaves_the_value_standing_and_is_counted(tmp_path, cell):
+    found, notes = played(tmp_path, f"time_s,p_kw,q_kvar\n1,20,{cell}\n2,{cell},5\n")
+    assert found == [(1, 20, None, None), (2, None, 5, None)]
+    assert "standing: 2, first on line 2" in notes
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "time_s,inverter,p_kw\n2,gfm,20\n1,GFM2,5\n",
+        "time_s,Device,p_kw\n2,gfm,20\n1,gfm2,5\n",
+        "time_s,gfm.p_kw,gfm2 P (kW)\n1,,5\n2,20,\n",
+    ],
+)
+def test_each_inverter_gets_its_own_values(tmp_path, content):
+    assert set(played(tmp_path, content, owners=BOTH)[0]) == {(2, 20, None, "gfm"), (1, 5, None, "gfm2")}
+    found, notes = played(tmp_path, content, owners=BOTH._replace(wanted=("gfm",)))
+    assert found == [(2, 20, None, "gfm")] and "skipped" in notes
+
+
+@pytest.mark.parametrize(("name", "words"), [("gfm3", "no inverter of the bench"), ("", "names no inverter")])
+def test_a_row_for_an_unknown_inverter_is_refused(tmp_path, name, words):
+    with pytest.raises(InputError, match=words):
+        played(tmp_path, f"time_s,inverter,p_kw\n1,gfm,1\n2,{name},1\n", owners=BOTH)
+
+
+def workbook(folder, **sheets):
+    import openpyxl
+
+    book = openpyxl.Workbook()
+    book.active.append(["Read me", "first"])
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(folder / "p.csv")  # Its content tells, whatever its name.
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        (dt.datetime(2025, 3, 4), dt.datetime(2025, 3, 4, 0, 0, 1, 250_000)),
+        (dt.time(23, 59, 59), dt.time(0, 0, 0, 250_000)),
+        (dt.timedelta(), dt.timedelta(seconds=1.25)),
+        (1741097100000, 1741097101250),
+    ],
+)
+def test_a_workbook_serves_as_a_csv_file_does(tmp_path, times):
+    workbook(
+        tmp_path,
+        Plan=[["Day 1"], [], [None, "Time", "P (kW)"], [None, times[0], 1.125], [None, times[1], "2,5"]],
+    )
+    assert steps(tmp_path, None) == [(0, 1.125, None), (1.25, 2.5, None)]
+
+
+def test_of_two_sheets_that_fit_one_must_be_named(tmp_path):
+    workbook(tmp_path, A=[["time_s", "p_kw"], [0, 1]], B=[["time_s", "p_kw"], [0, 2]])
+    with pytest.raises(InputError, match='sheet = "NAME"'):
+        steps(tmp_path, None)
+    assert steps(tmp_path, None, Form(sheet="B")) == [(0, 2, None)]
+
+
+@pytest.mark.parametrize(
+    ("part", "content", "words"),
+    [
+        ("xl/worksheets/sheet2.xml", b" " * 2**22, "packed over 100 to 1"),
+        ("xl/worksheets/sheet2.xml", b'<!DOCTYPE a [<!ENTITY b "c">]><worksheet>&b;</worksheet>', "damaged"),
+        ("xl/workbook.xml", b"<", "damaged"),
+    ],
+    ids=["zip bomb", "entities", "cut"],
+)
+def test_a_bomb_or_a_damaged_workbook_is_refused(tmp_path, part, content, words):
+    workbook(tmp_path, A=[["time_s", "p_kw"], [0, 1]])
+    with zipfile.ZipFile(tmp_path / "p.csv") as old:
+        parts = {name: old.read(name) for name in old.namelist()} | {part: content}
+    with zipfile.ZipFile(tmp_path / "p.csv", "w", zipfile.ZIP_DEFLATED) as new:
+        for name, data in parts.items():
+            new.writestr(name, data)
+    with pytest.raises(InputError, match=words):
+        steps(tmp_path, None)
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    st.sampled_from(sorted(SAME)),
+    st.integers(0, 200),
+    st.integers(0, 9),
+    st.text('09,.:-/"\n e²', max_size=4),
+)
+def test_a_damaged_profile_is_read_or_refused_but_never_a_crash(tmp_path, form, place, cut, junk):
+    data = SAME[form] if isinstance(SAME[form], bytes) else SAME[form].encode()
+    place %= len(data)
+    try:
+        times = [step[0] for step in steps(tmp_path, data[:place] + junk.encode() + data[place + cut :])]
+    except InputError as error:
+        assert "p.csv" in str(error)
+    else:
+        assert times == sorted(times) and times[0] >= 0

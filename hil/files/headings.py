@@ -1,0 +1,116 @@
+"""How a table is found in its file: by its row of headings, and by what the user says of its form."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from hil.errors import InputError
+from hil.files.table import show
+
+DATE_ORDERS = ("day-first", "month-first", "year-first")
+DECIMAL_MARKS = {"point": ".", "comma": ","}
+MOST_TITLE_LINES = 100
+REMARK = re.compile(r"#(?: |$|datatype|group|default)")
+"""A row that begins so is skipped."""
+_SIGN = re.compile(r"^\W*-|-(?=[^\w\s])|(?<=\w)-(?!\w)|(?<=[(\[])\s*-|\||%")
+
+Rows = Iterator[tuple[int, list[str]]]
+"""Each with the number of its line."""
+
+
+@dataclass(frozen=True)
+class Form:
+    """What the user has said about a file, where the file itself leaves it open."""
+
+    sheet: str | None = None
+    encoding: str | None = None
+    dates: str | None = None
+    """One of DATE_ORDERS."""
+    decimal: str | None = None
+    """One of DECIMAL_MARKS."""
+    by_flags: bool = False
+    """The user says such things on the command line, and not in a scenario."""
+
+    def option(self, name: str, *values: str) -> str:
+        """How the user sets it, for a message."""
+        return " or ".join(f"--{name} {x}" if self.by_flags else f'{name} = "{x}"' for x in values)
+
+    def garbled(self, texts: Iterable[str]) -> str:
+        """Advice for a message, if the encoding of these texts may have been mistaken."""
+        if self.encoding or all(text.isascii() for text in texts):
+            return ""
+        return f" If headings look garbled, add {self.option('encoding', 'NAME')}, such as shift_jis."
+
+    def column(self, key: str, heading: str) -> str:
+        if self.by_flags:
+            return f"--column {show(f'{key}={heading}')}"
+        return f"columns = {{ {show(key) if '.' in key else key} = {show(heading)} }}"
+
+
+@dataclass(frozen=True)
+class Sought:
+    """The row of headings is the one that has one of `marks`, and the most of these and of `others`."""
+
+    marks: Sequence[str]
+    others: Collection[str]
+    tag: str
+    """The column that says whose a row is."""
+
+    def heading_row(self, rows: list[list[str]]) -> int | None:
+        marks = {fold(mark) for mark in self.marks}
+        known = marks | {fold(name) for name in self.others}
+        ranks = {}
+        for index, cells in enumerate(rows):
+            filled = [fold(cell) for cell in cells if cell] if len(cells) > 1 else []
+            if len(filled) > 1 and marks.intersection(filled):
+                ranks[index] = len(known.intersection(filled)), len(filled)
+        return max(ranks, key=ranks.__getitem__, default=None)
+
+    def missed(self, path: Path, form: Form, first: str, hint: str = "") -> InputError:
+        """`first` is the file's first text."""
+        return InputError(
+            f"{path}: no row of headings has a column called {show(self.marks[0])}"
+            + (", or another that gives the time. " if len(self.marks) > 1 else ". ")
+            + (f"The file begins with {show(first)}. " if first else "The file is empty. ")
+            + "Put headings above the values, separated by commas, semicolons or tabs, and name the time's "
+            + f"with {form.column('time_s', 'HEADING')} or as timestamp.{hint}"
+        )
+
+
+@dataclass(frozen=True)
+class Found:
+    """A table in a file."""
+
+    place: str
+    """Goes before a line's number in a message."""
+    line: int
+    headings: list[str]
+    rows: Callable[[], Rows]
+    """Reads afresh at each call."""
+    progress: Callable[[int], tuple[float, float]]
+    """From the line last read: how much is read, of how much."""
+    separator: str = ""
+    """Empty in a workbook."""
+
+
+def fold(heading: str) -> str:
+    """Headings match whatever their case and punctuation: "P (kW)" is `p_kw`. A sign is no punctuation."""
+    plain = (
+        unicodedata.normalize("NFKC", heading)
+        .casefold()
+        .replace("−", "-")
+        .replace("–", "-")
+        .replace("μ", "u")
+    )
+    return "".join(sign[-1] for sign in _SIGN.findall(plain[:200])) + "_".join(re.findall(r"[^\W_]+", plain))
+
+
+def tidy(row: list[str]) -> list[str]:
+    cells = [unicodedata.normalize("NFC", cell.strip().lstrip("\ufeff")) for cell in row]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
