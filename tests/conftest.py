@@ -1,20 +1,31 @@
 """Seeds, the certificate cache, and how tests share the cores.
 
-Tests marked `real_time` run one at a time, on one worker, from the start. Every other test runs at the lowest
-priority, so it gets only the time that they leave. `tests/tiers.py` says which tests get which marker.
+Tests marked `real_time` run one at a time, on one worker, from the start; so do those marked `sockets`, on
+another. Every other test runs at the lowest priority, so it gets only the time that these two lanes leave.
+`tests/tiers.py` says which tests get which marker.
 """
 
 import os
 from contextlib import suppress
+from functools import cache
 
 import pytest
-from hypothesis import settings
+from hypothesis import HealthCheck, settings
 
 from tests import tiers
 
-settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=60,
+    database=None,
+    suppress_health_check=[HealthCheck.too_slow],  # It goes by elapsed time, and most tests give way.
+)
 settings.load_profile("seeded")
 
+LANES = {"real_time": 0, "sockets": 3}
+"""Each with what it adds to its worker's niceness."""
 YIELDING_TIMEOUT_S = 1800
 """For a test at the lowest priority, which may get only a part of a core."""
 
@@ -33,34 +44,45 @@ def certificate_cache(request, tmp_path_factory):
 
 @pytest.hookimpl(optionalhook=True)
 def pytest_xdist_auto_num_workers():
-    """One more than the cores, because the real-time worker mostly waits."""
-    return min(os.cpu_count() or 1, 8) + 1
+    """One for each core, and one for each lane, which mostly waits."""
+    return min(os.cpu_count() or 1, 8) + len(LANES)
+
+
+def pytest_ignore_collect(collection_path, config):
+    """The quick tier does not wait for what the other tests import."""
+    if config.option.markexpr == "quick" and collection_path.match("test_*.py"):
+        return None if tiers.has_quick(collection_path) else True
+    return None
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_collection_modifyitems(config, items):
     """Marks before pytest and xdist read the markers, and sorts after they have had their say."""
     for item in items:
-        if tiers.is_real_time(item.path):
-            item.add_marker("real_time")
-        if tiers.is_quick(item.path) and not _real_time(item):
+        if not _lane(item) and (lane := tiers.lane(item)):
+            item.add_marker(lane)
+        if tiers.is_quick(item.path) and not _lane(item):
             item.add_marker("quick")
         if _is_worker(config):
-            item.add_marker(
-                pytest.mark.xdist_group("real_time" if _real_time(item) else tiers.group(item.path))
-            )
-            if not _real_time(item):
+            item.add_marker(pytest.mark.xdist_group(_lane(item) or tiers.group(item.path)))
+            if not _lane(item):
                 item.add_marker(pytest.mark.timeout(YIELDING_TIMEOUT_S))
     yield
     if _is_worker(config):
-        # Priority cannot be won back, so the real-time tests go out first. Short tests fill the end.
-        items.sort(key=lambda item: (not _real_time(item), tiers.place(item.path)))
+        # Priority cannot be won back, so the lanes go out first. Short tests fill the end.
+        items.sort(key=lambda item: ([*LANES, None].index(_lane(item)), tiers.place(item.path)))
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_setup(item):
-    if _is_worker(item.config) and not _real_time(item):
-        os.nice(19)
+    if _is_worker(item.config):
+        _give_way(_lane(item))
+
+
+@cache
+def _give_way(lane):
+    os.nice(LANES.get(lane, 19))
+    if lane is None:
         with suppress(AttributeError, OSError):  # Lower still, where the system has it.
             os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
 
@@ -69,5 +91,5 @@ def _is_worker(config):
     return hasattr(config, "workerinput")
 
 
-def _real_time(item):
-    return item.get_closest_marker("real_time") is not None
+def _lane(item):
+    return next((lane for lane in LANES if item.get_closest_marker(lane)), None)

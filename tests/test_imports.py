@@ -10,7 +10,7 @@ from tests.support import ROOT
 NO_WORLD = {"asyncio", "socket", "time", "datetime", "subprocess", "threading", "ssl"}
 ALLOWED = {
     "filter": {"filter", "numpy"},
-    "plant": {"plant", "numpy", "scipy"},
+    "plant": {"plant", "numba", "numpy", "scipy"},
     "synthesis": {"synthesis", "plant", "filter", "numpy", "scipy", "cvxpy", "sympy", "flint"},
 }
 

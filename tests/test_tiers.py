@@ -16,23 +16,30 @@ NOTE = """
 import json, os, pathlib, pytest
 
 @pytest.mark.parametrize("case", range({count}))
-def test_it(case):
+def test_{kind}(case):
+    {body}
     with open("notes", "a") as notes:
         print(json.dumps([{kind!r}, os.getpid(), os.nice(0), os.environ["DROOPGUARD_CACHE"]]), file=notes)
 """
 
 
+def note(kind, count, body="pass"):
+    return NOTE.format(kind=kind, count=count, body=body)
+
+
 def test_real_time_tests_share_one_worker_and_all_others_give_way(tmp_path):
     tests = tmp_path / "tests"
     tests.mkdir()
-    for name in ("__init__.py", "conftest.py", "tiers.py"):
+    for name in ("__init__.py", "conftest.py", "reach.py", "tiers.py"):
         shutil.copy(tiers.TESTS / name, tests)
     for name in "abcd":
-        (tests / f"test_{name}.py").write_text(NOTE.format(count=9, kind="other"))
-    (tests / "test_y.py").write_text(NOTE.format(count=2, kind="timed") + "CLOCK = 'real'")
-    (tests / "test_z.py").write_text(
-        NOTE.format(count=2, kind="timed") + "pytestmark = pytest.mark.real_time"
+        (tests / f"test_{name}.py").write_text(note("other", 9))
+    (tests / "helpers.py").write_text("CLOCK = 'real'\ndef clock():\n    return CLOCK\n")
+    (tests / "test_x.py").write_text("import time\n" + note("waiting", 3, "time.sleep(0)"))
+    (tests / "test_y.py").write_text(
+        "from tests.helpers import clock\n" + note("timed", 2, "clock()") + note("other", 1)
     )
+    (tests / "test_z.py").write_text(note("timed", 2) + "pytestmark = pytest.mark.real_time")
     words = "-m", "pytest", "-c", tiers.TESTS.parent / "pyproject.toml", "--rootdir=.", "-opythonpath=", "-n2"
     done = subprocess.run([sys.executable, *words, "tests"], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
@@ -40,10 +47,12 @@ def test_real_time_tests_share_one_worker_and_all_others_give_way(tmp_path):
     notes = [json.loads(line) for line in (tmp_path / "notes").read_text().splitlines()]
     timed = [(worker, nice) for kind, worker, nice, _ in notes if kind == "timed"]
     assert timed == [(timed[0][0], os.nice(0))] * 4
-    assert [nice for kind, _, nice, _ in notes if kind == "other"] == [19] * 36
+    assert [nice for kind, _, nice, _ in notes if kind == "other"] == [19] * 37
+    waiting = [(worker, nice) for kind, worker, nice, _ in notes if kind == "waiting"]
+    assert waiting == [(waiting[0][0], min(19, os.nice(0) + 3))] * 3 and waiting[0][0] != timed[0][0]
     assert (len({note[1] for note in notes}), len({note[3] for note in notes})) == (2, 1)
 
 
 def test_every_listed_path_exists():
-    listed = *tiers.PATIENT, *tiers.QUICK, *tiers.LONGEST_FIRST
+    listed = *tiers.STARTS_AGENTS, *tiers.QUICK, *tiers.LONGEST_FIRST
     assert [part for part in listed if not (tiers.TESTS / part).exists()] == []

@@ -1,23 +1,22 @@
-"""Which test files need real time, which are quick, and which share a worker.
+"""Which tests need real time or wait on sockets, which are quick, and which share a worker.
 
-A file that these rules miss says so itself, with `pytestmark = pytest.mark.real_time` or `pytest.mark.quick`.
+A test that these rules miss says so itself, with the marker `real_time`, `sockets` or `quick`.
 """
 
 import re
 from functools import cache
-from pathlib import Path
 
-TESTS = Path(__file__).parent
+from tests.reach import TESTS, reached_text
 
-REAL_TIME = re.compile(
-    r"""["']real["']|time\.(sleep|monotonic)|asyncio\.run\(|\bPopen\b|\bThread\("""
-    r"|\b(in_loop|wait_until|free_port|mosquitto|Influx)\b|\b(background|emulator)\(tmp_path"
-    r"|from tests\.(mqtt|influx|ports) import|from tests\.runs import [^\n]*\b(background|emulator)\b"
-)
-"""Signs of the real clock, a socket or a server. To match too much costs only time."""
+REAL_CLOCK = re.compile(r"""["']real["']""")
+BACKGROUND = re.compile(r"\bdef background\b")
+RUN_COMMAND = re.compile(r"""[(\[]\s*["']run["'],""")
+"""Its clock is the real one unless it is told otherwise."""
+WAITING = re.compile(r"time\.(sleep|monotonic)|asyncio\.run\(|\bPopen\b|\bsocket\.\w|\bthreading\.")
+"""To match too much costs only time."""
 
-PATIENT = ("hil/reports/test_report.py", "stored/test_stored.py")
-"""These show such signs, but only read finished runs."""
+STARTS_AGENTS = ("docker/test_compose.py",)
+"""Here a test that waits also needs real time."""
 
 QUICK = (
     "filter",
@@ -47,15 +46,34 @@ LONGEST_FIRST = (
 )
 
 
+def lane(item):
+    """`real_time`, `sockets` or None, by the test's own text and that of the helpers and fixtures it uses."""
+    text = _text(item.path, item.originalname, *item.fixturenames)
+    values = item.callspec.params.values() if hasattr(item, "callspec") else ()
+    words = (word for value in values for word in (value if type(value) is tuple else [value]))
+    virtual = any(isinstance(word, str) and word == "virtual" for word in words)
+    if BACKGROUND.search(text) or (REAL_CLOCK.search(text) and not virtual):
+        return "real_time"
+    if RUN_COMMAND.search(text) and "virtual" not in text:
+        return "real_time"
+    if WAITING.search(text):
+        return "real_time" if _under(item.path, STARTS_AGENTS) else "sockets"
+    return None
+
+
 @cache
-def is_real_time(path):
-    return not _under(path, PATIENT) and REAL_TIME.search(path.read_text(encoding="utf-8")) is not None
+def _text(path, *names):
+    return reached_text(path, names)
 
 
 @cache
 def is_quick(path):
     """The tests of network imports are left out: they run pandapower and certify whole feeders."""
     return path.parent.name != "network" and _under(path, QUICK)
+
+
+def has_quick(path):
+    return is_quick(path) or "mark.quick" in path.read_text(encoding="utf-8")
 
 
 @cache
