@@ -53,7 +53,7 @@ class Layout:
         if key != CLOSED:
             entry = self.values[key]
             if not entry.range[0] - 1e-6 <= value <= entry.range[1] + 1e-6:
-                return "its map's range is {:g} to {:g} {}".format(*entry.range, UNITS[key])
+                return f"its map's range is {entry.range[0]:g} to {entry.range[1]:g} {UNITS[key]}"
             if entry.register.count(value) is None:
                 return f"that does not fit its {entry.register.type} register"
         return None

@@ -23,10 +23,14 @@ async def ask(request: str) -> None:
     loop = asyncio.get_running_loop()
     answer: asyncio.Future[bool] = loop.create_future()
 
+    def hear(entered: bool) -> None:
+        if not answer.done():
+            answer.set_result(entered)
+
     def listen() -> None:
         entered = _read_line()
         with suppress(RuntimeError):  # The run has ended.
-            loop.call_soon_threadsafe(lambda: answer.done() or answer.set_result(entered))
+            loop.call_soon_threadsafe(hear, entered)
 
     # Not the loop's executor, whose threads are waited for at the end.
     threading.Thread(target=listen, name="operator", daemon=True).start()

@@ -80,7 +80,7 @@ def concerned(items: Sequence[Item], event: Event) -> tuple[Item, Setting] | Non
 def _item(spec: Equipment, grid: Grid, switched: set[int]) -> Item:
     from hil.equipment.read_map import load_map
 
-    layout, place = spec.map_path and load_map(spec.map_path, spec.kind), spec.place
+    layout, place = load_map(spec.map_path, spec.kind) if spec.map_path else None, spec.place
     if isinstance(place, tuple):
         load = next(load for load in grid.loads if (load.bus, load.model) == place)
         return Item(f"the load at bus {load.bus}", spec, layout, _setting(spec, LoadStep(0, load)))
