@@ -10,7 +10,7 @@ from tests.reach import TESTS, reached_text
 
 REAL_CLOCK = re.compile(r"""["']real["']""")
 BACKGROUND = re.compile(r"\bdef background\b")
-RUN_COMMAND = re.compile(r"""[(\[]\s*["']run["'],""")
+RUN_COMMAND = re.compile(r'(?<!/ )"run",\s*[\w*]')
 """Its clock is the real one unless it is told otherwise."""
 WAITING = re.compile(r"time\.(sleep|monotonic)|asyncio\.run\(|\bPopen\b|\bsocket\.\w|\bthreading\.")
 """To match too much costs only time."""
