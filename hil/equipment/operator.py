@@ -13,7 +13,8 @@ from hil.errors import BenchFailure
 
 def tell(request: str) -> None:
     with suppress(OSError):  # The terminal may have been closed.
-        print("\a" * sys.stderr.isatty() + f"OPERATOR: {request}", file=sys.stderr, flush=True)
+        bell_and_clear = "\a\x1b[J" if sys.stderr.isatty() else ""  # Clears the live table.
+        print(f"{bell_and_clear}OPERATOR: {request}", file=sys.stderr, flush=True)
 
 
 async def ask(request: str) -> None:

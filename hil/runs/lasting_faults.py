@@ -10,10 +10,17 @@ from hil.scenario.scenario import Dispatch, Fault, InverterSwitch
 
 _DELIVERY_S = 2.0
 """A command this much older than the run's end should have arrived."""
+_TIMED = ("deadline", "stale")
+_MOST_NAMES = 8
 
 
 def overdue(setup: Setup, age_s: float) -> bool:
     return age_s > _DELIVERY_S + 2 * setup.bench.problem.link.period
+
+
+def _few(names: list[str]) -> str:
+    more = len(names) - _MOST_NAMES
+    return ", ".join(names[:_MOST_NAMES]) + (f" and {more} more" if more > 0 else "")
 
 
 def leftovers(
@@ -38,22 +45,20 @@ def leftovers(
     }
     # A coordinator of the user's own may leave when it likes.
     excused = set() if sent_s or scenario.coordinator == "losses" else {"coordinator"}
-    by_reason: dict[str, list[str]] = {}
+    by_cause: dict[str, tuple[str, list[str]]] = {}
     for name, agent in crew.agents.items():
-        faults = agent.supervisor.faults
-        reasons = [
-            faults[cause][0]
-            for cause in faults
+        reasons = {
+            cause: message
+            for cause, (message, _) in agent.supervisor.faults.items()
             if cause == "stop" or (name not in upset and cause not in excused)
-        ]
+        }
         late = overdue(setup, end_s - sent_s.get(name, end_s))
         if name in undelivered and late and name not in upset and not reasons:
-            reasons.append("its last command never arrived; check the broker's access rules")
-        for reason in reasons:
-            by_reason.setdefault(reason, []).append(name)
-    found = [
-        f"the run ended with a fault at {', '.join(names)} ({reason})" for reason, names in by_reason.items()
-    ]
+            reasons["lost"] = "its last command never arrived; check the broker's access rules"
+        for cause, reason in reasons.items():
+            # Late agents each name another time, which would make a clause for every one of them.
+            by_cause.setdefault(cause if cause in _TIMED else reason, (reason, []))[1].append(name)
+    found = [f"the run ended with a fault at {_few(names)} ({reason})" for reason, names in by_cause.values()]
     if scenario.coordinator == "external" and not setup.options.alone and not crew.commands()["total"]:
         found.append("no command from the external coordinator was accepted")
     elif scenario.coordinator == "losses" and not found and not crew.commands()["total"]:

@@ -164,6 +164,8 @@ class Session:
         await self.close()
         shadow = [name for name in setup.inverters if not setup.armed(name)]
         failures = [*crew.failures, *unfinished]
+        if overload and failures:  # It is their likely cause. By itself it costs no verdict.
+            failures, overload = [overload, *failures], None
         if setup.scenario.coordinator == "losses" or setup.options.gateway:
             undelivered = []  # It commands until the end, so its last word is always on its way.
         slowed = sum(agent.supervisor.tally.slowed for agent in crew.agents.values())
