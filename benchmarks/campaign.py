@@ -106,7 +106,7 @@ def plain_run(problem: Problem, certificate: Certificate, method: str, duration_
     """
     rest, network = Simulator(problem.grid), reduce(problem.grid)
     loads = np.array([load.power for load in problem.grid.loads]).conj()
-    extra, state = rest.network.extra, rest.state
+    extra, state = np.zeros(len(loads), complex), rest.state
     power, written = rest.power, np.array([rest.p_set, rest.q_set])
     laws = [make_law(certificate, unit.name) for unit in problem.grid.inverters]
     for law, (p_set, q_set) in zip(laws, written.T.tolist(), strict=True):

@@ -24,9 +24,8 @@ from plant.grid import KNEE, Grid, GridError, Inverter, Source
 Real = NDArray[np.float64]
 Complex = NDArray[np.complex128]
 
-_PLAIN_PASSES = 8
-_DAMPED_PASSES = 300
-_DAMPING = 0.7
+PLAIN_PASSES, DAMPED_PASSES, DAMPING = 8, 300, 0.7
+"""Near a collapse, plain passes over the loads are slow or swing."""
 
 
 @dataclass(frozen=True)
@@ -101,48 +100,26 @@ def _bus_admittance(grid: Grid, row: dict[int, int]) -> Complex:
 class Network:
     """Solves the loads for given source voltages by iteration, starting from the last solution.
 
-    Voltages have shape (inverters,). With `powers` of shape (loads, runs), which then replace the
-    grid's loads, they have shape (inverters, runs). The iteration ends when no load's current changes
-    by more than `tolerance` times that of the mean load.
+    The iteration ends when no load's current changes by more than `tolerance` times that of the mean load.
     """
 
-    def __init__(self, grid: Grid, powers: Complex | None = None, tolerance: float = 1e-6) -> None:
-        self.reduction = reduce(grid)
-        self.tolerance = tolerance
-        self._internal = np.array([1j * unit.internal_x for unit in grid.inverters], complex)
-        self.worst_residual = 0.0
-        """The largest load current left unsettled. It is non-zero only at a voltage collapse."""
-        self._nominal = np.array([load.power for load in grid.loads], complex)
-        self._is_power = np.array([load.model == "power" for load in grid.loads], bool)
-        powers = self._nominal if powers is None else powers
+    def __init__(self, grid: Grid, tolerance: float = 1e-6) -> None:
+        self.reduction = reduction = reduce(grid)
         self.sources: Complex = np.array(grid.source_voltages(), complex)
-        """G, which a caller may replace. It has a column for each run if the voltages have."""
-        if powers.ndim > 1:
-            self.sources = np.repeat(self.sources[:, None], powers.shape[1], axis=1)
-        self._select(self._is_power, powers.shape[1:])
-        self.set_powers(powers)
+        """G, which a caller may replace."""
+        self._internal = np.array([1j * unit.internal_x for unit in grid.inverters], complex)
+        varying = np.array([load.model == "power" for load in grid.loads], bool)
+        self._constant = np.array([load.power for load in grid.loads], complex).conj()[varying]
+        self._enough = tolerance * float(np.abs(self._constant).sum()) / max(len(self._constant), 1)
+        self._h, self._bus_z = reduction.h[:, varying], reduction.bus_z[:, varying]
+        self._a, self._a_g = reduction.a[varying], reduction.a_g[varying]
+        self._z = reduction.z[np.ix_(varying, varying)]
+        self._extra: Complex = np.zeros(len(self._z), complex)
 
-    def set_powers(self, powers: Complex) -> None:
-        """Changes what the loads draw at 1 pu of voltage, with no new reduction."""
-        column = (slice(None), *[None] * (powers.ndim - 1))
-        nominal, is_power = self._nominal[column], self._is_power[column]
-        if not self._varying.all():
-            changed = (powers != nominal).any(axis=tuple(range(1, powers.ndim)))
-            if (changed & ~self._varying).any():
-                self._select(self._varying | changed, powers.shape[1:])
-        self._constant = (powers * is_power).conj()[self._varying]
-        self._linear = (powers - nominal).conj()[self._varying] - self._constant
-        size = np.abs(self._constant) + np.abs(self._linear)
-        self._mean_load = float(size.mean()) / 2 if size.size else 0.0
-
-    def currents(self, voltages: Complex, tolerance: float | None = None) -> Complex:
+    def currents(self, voltages: Complex) -> Complex:
         """The currents that the inverters inject."""
-        currents: Complex = self.reduction.y.dot(voltages)
-        if self.sources.size:
-            currents += self.reduction.y_g.dot(self.sources)
-        if self.extra.size:
-            currents += self._h.dot(self._settle(voltages, tolerance or self.tolerance))
-        return currents
+        unloaded = self.reduction.y @ voltages + self.reduction.y_g @ self.sources
+        return unloaded + self._h @ self._settle(voltages)
 
     def terminals(self, voltages: Complex, currents: Complex) -> Complex:
         """The voltages in front of the internal reactances. It is linear, so it serves for changes too."""
@@ -156,18 +133,17 @@ class Network:
 
     def bus_voltages(self, voltages: Complex) -> Complex:
         """Voltages of `reduction.buses`."""
-        extra = self._settle(voltages, self.tolerance) if self.extra.size else self.extra
         unloaded = self.reduction.bus_a @ voltages + self.reduction.bus_g @ self.sources
-        return unloaded - self.reduction.bus_z[:, self._varying] @ extra
+        return unloaded - self._bus_z @ self._settle(voltages)
 
     def response(self, voltages: Complex, moves: Complex) -> tuple[Complex, Complex]:
-        """How currents and bus voltages follow, to first order, each column of `moves` of one run's V."""
-        extra = np.zeros((len(self.extra), moves.shape[1]), complex)
-        if self.extra.size:
-            at_load = self._unloaded(voltages) - self._z @ self._settle(voltages, self.tolerance)
+        """How currents and bus voltages follow, to first order, each column of `moves` of V."""
+        extra = np.zeros((len(self._z), moves.shape[1]), complex)
+        if extra.size:
+            at_load = self._unloaded(voltages) - self._z @ self._settle(voltages)
             above = np.abs(at_load) > KNEE
             # δd = direct·δU + mirrored·conj(δU), with δU = A·δV − Z·δd; solved in real and imaginary parts.
-            direct = (self._linear + ~above * self._constant / KNEE**2)[:, None]
+            direct = (self._constant * (~above / KNEE**2 - 1))[:, None]
             mirrored = (above * -self._constant / np.where(above, at_load, 1).conj() ** 2)[:, None]
 
             def drawn(change: Complex) -> Real:
@@ -177,58 +153,18 @@ class Network:
             loop = np.eye(2 * len(extra)) + drawn(np.hstack([self._z, 1j * self._z]))
             real, imaginary = np.vsplit(np.linalg.solve(loop, drawn(self._a @ moves)), 2)
             extra = real + 1j * imaginary
-        at_buses = self.reduction.bus_a @ moves - self.reduction.bus_z[:, self._varying] @ extra
+        at_buses = self.reduction.bus_a @ moves - self._bus_z @ extra
         return self.reduction.y @ moves + self._h @ extra, at_buses
 
-    def _select(self, varying: NDArray[np.bool_], runs: tuple[int, ...]) -> None:
-        """Only these loads can draw an extra current."""
-        self._varying = varying
-        self._h = np.ascontiguousarray(self.reduction.h[:, varying])
-        self._a = np.ascontiguousarray(self.reduction.a[varying])
-        self._a_g = np.ascontiguousarray(self.reduction.a_g[varying])
-        self._z = np.ascontiguousarray(self.reduction.z[np.ix_(varying, varying)])
-        self.extra: Complex = np.zeros((len(self._z), *runs), complex)
-        """The last solution for d. The next solve starts from it, so a caller may put a better guess here."""
-
     def _unloaded(self, voltages: Complex) -> Complex:
-        unloaded: Complex = self._a.dot(voltages)
-        if self.sources.size:
-            unloaded += self._a_g.dot(self.sources)
-        return unloaded
+        return self._a @ voltages + self._a_g @ self.sources
 
-    def _settle(self, voltages: Complex, tolerance: float) -> Complex:
-        unloaded, extra, enough = self._unloaded(voltages), self.extra, tolerance * self._mean_load
-        for _ in range(_PLAIN_PASSES):
-            previous, extra = extra, _extra(unloaded - self._z.dot(extra), self._constant, self._linear)
-            change = np.abs(extra - previous)
-            if change.max() <= enough:
+    def _settle(self, voltages: Complex) -> Complex:
+        unloaded = self._unloaded(voltages)
+        for done in range(PLAIN_PASSES + DAMPED_PASSES):
+            at_load = unloaded - self._z @ self._extra
+            step = self._constant * (np.maximum(np.abs(at_load), KNEE) ** -2 - 1) * at_load - self._extra
+            self._extra = self._extra + (1 if done < PLAIN_PASSES else DAMPING) * step
+            if not np.abs(step).max(initial=0) > self._enough:
                 break
-        else:
-            runs = ... if extra.ndim == 1 else (slice(None), change.max(axis=0) > enough)
-            constant, linear = self._constant[runs], self._linear[runs]
-            extra[runs] = self._damped(unloaded[runs], extra[runs], constant, linear, enough)
-        self.extra = extra
-        return extra
-
-    def _damped(
-        self, unloaded: Complex, extra: Complex, constant: Complex, linear: Complex, enough: float
-    ) -> Complex:
-        """For the few runs that are near a collapse, where plain passes are slow or swing."""
-        if not extra.size:
-            return extra
-        for _ in range(_DAMPED_PASSES):
-            step = _extra(unloaded - self._z.dot(extra), constant, linear) - extra
-            extra = extra + _DAMPING * step
-            change = float(np.abs(step).max())
-            if not change > enough:
-                return extra
-        self.worst_residual = max(self.worst_residual, change)
-        return extra
-
-
-def _extra(at_load: Complex, constant: Complex, linear: Complex) -> Complex:
-    level = np.maximum(np.abs(at_load), KNEE)
-    extra: Complex = constant * np.reciprocal(level * level)
-    extra += linear
-    extra *= at_load
-    return extra
+        return self._extra

@@ -75,7 +75,7 @@ def simulate(envelope: Envelope, scripts: Sequence[Script]) -> Outcome:
     )
     plant.refresh()
     peaks, reflexes = Peaks(problem, plant), Reflexes(scripts, plant)
-    start = peaks.so_far()[..., 0].max(axis=1)
+    start = peaks.worst()[:, 0]
     history = np.empty((len(signals), len(start), runs))
     loads = np.zeros_like(signals[0, columns.demands])
     signals[0, columns.commands] = signals[0, columns.upsets] = 0
@@ -89,12 +89,11 @@ def simulate(envelope: Envelope, scripts: Sequence[Script]) -> Outcome:
         if (levels[columns.demands] != loads).any():
             loads, demand = levels[columns.demands], now[columns.demands]
             plant.set_loads(demand[: columns.loads] + 1j * demand[columns.loads :])
-            peaks.see(plant)
-        link.pass_period(tick, peaks.see)
-        history[tick] = peaks.so_far().max(axis=1)
+        link.pass_period(tick)
+        history[tick] = peaks.worst()
         if not np.isfinite(history[tick]).all():
             raise BenchFailure(f"the simulation gave no number at {plant.time:g} s, so there is no verdict")
-    collapsed = plant.network.worst_residual > _UNSETTLED
+    collapsed = plant.unsettled > _UNSETTLED
     return Outcome(
         signals, start, history, peaks.so_far(), agents.asked, agents.withheld, agents.status, collapsed
     )

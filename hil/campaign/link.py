@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -55,11 +54,11 @@ class Link:
         self._due[tick % depth] = np.where((sent != last).any(axis=0), due, last_due)
         self._sent[tick % depth] = sent
 
-    def pass_period(self, tick: int, observe: Callable[[Simulator], None]) -> None:
+    def pass_period(self, tick: int) -> None:
         plant = self._plant
         for phase in self._phases:
-            plant.advance((tick + phase) * self._period, observe)
+            plant.advance((tick + phase) * self._period)
             in_flight = (self._due > tick + phase + 2 * _SAME_INSTANT).sum(axis=0)
             newest = (tick - in_flight) % len(self._sent)
             plant.p_set[...], plant.q_set[...] = self._sent.take(newest * self._safe.size + self._places)
-        plant.advance((tick + 1) * self._period, observe)
+        plant.advance((tick + 1) * self._period)

@@ -52,35 +52,31 @@ def shown(problem: Problem, limit: int, peak: float) -> tuple[float, str]:
 
 
 class Peaks:
-    """Show it the plant after every integration step."""
+    """From when it is made, over every integration step and every jump of the plant."""
 
     def __init__(self, problem: Problem, plant: Simulator) -> None:
         units = problem.grid.inverters
         self._off = np.flatnonzero([not unit.connected for unit in units])
         self._rating = np.array([[unit.rating] for unit in units])
         self._watched, self._own = watched(problem), own_limits(problem)[..., None]
-        self._lowest, self._highest = plant.terminal.copy(), plant.terminal.copy()
-        self._power = np.zeros((2, *plant.v.shape)) if np.isfinite(self._own).any() else None
-        self._current = np.zeros_like(plant.v)
-        self.see(plant)
-
-    def see(self, plant: Simulator) -> None:
-        state, power = plant.terminal, plant.power
-        np.minimum(self._lowest, state, out=self._lowest)
-        np.maximum(self._highest, state, out=self._highest)
-        np.maximum(self._current, np.abs(power) / np.abs(state[2]), out=self._current)
-        if self._power is not None:
-            np.maximum(self._power, np.abs([power.real, power.imag]), out=self._power)
+        self._extremes = plant.watch()
 
     def so_far(self) -> Real:
         """Shape (limits, inverters, runs). An inverter that is not connected has no peak."""
-        low, high = self._lowest, self._highest
-        each = [-low[2], high[2], -low[1], high[1], self._current / self._rating]
+        low, high, current, power = (
+            self._extremes[:3],
+            self._extremes[3:6],
+            self._extremes[6],
+            self._extremes[7:],
+        )
+        each = [-low[2], high[2], -low[1], high[1], current / self._rating]
         if "angle" in self._watched:
             each.append(np.maximum(high[0], -low[0]))
-        if self._power is not None:
-            shares = zip(OWN_LIMITS, self._power / self._own, strict=True)
-            each.extend(share for name, share in shares if name in self._watched)
+        each.extend(power[k] / self._own[k] for k, name in enumerate(OWN_LIMITS) if name in self._watched)
         peaks = np.array(each)
         peaks[:, self._off] = -np.inf
         return peaks
+
+    def worst(self) -> Real:
+        """Shape (limits, runs)."""
+        return self.so_far().max(axis=1)

@@ -112,6 +112,9 @@ class Microgrid:
 
     def apply(self, event: GridEvent) -> None:
         self.simulator.set_grid(changed(self.simulator.grid, event))
+        if isinstance(event, SourceStep) and event.phase:
+            self.simulator.source_state[0, self.simulator.grid.source_index(event.source)] += event.phase
+            self.simulator.refresh()
         self._terminals, self._unobserved = None, True
 
     def _integrate(self, until_s: float) -> None:

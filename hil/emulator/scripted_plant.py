@@ -44,7 +44,7 @@ class TrueState(NamedTuple):
             voltages,
             plant.power.tolist(),
             connected,
-            plant.network.worst_residual,
+            plant.unsettled,
         )
 
 
@@ -110,7 +110,7 @@ class Plant:
 
     def _losses(self) -> float:
         simulator = self.emulator.microgrid.simulator
-        return losses(simulator.grid, simulator.voltages)
+        return losses(simulator.grid, simulator.voltages, simulator.source_voltages)
 
     def sample(self, sample: Sample) -> None:
         p, q = sample.p_applied_pu, sample.q_applied_pu

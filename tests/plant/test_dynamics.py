@@ -218,8 +218,8 @@ def test_a_collapsing_run_leaves_the_rest_of_its_batch_alone():
     batch.set_loads(np.array([[load.power, 9 * load.power] for load in grid.loads]))
     batch.advance(2)
     single.advance(2)
-    assert np.isfinite(batch.state).all() and abs(batch.network.bus_voltages(batch.voltages)[2, 1]) < 0.7
-    assert batch.network.worst_residual == 0
+    assert np.isfinite(batch.state).all() and abs(batch.bus_voltages()[2, 1]) < 0.7
+    assert batch.unsettled == 0
     assert np.abs(batch.state[..., 0] - single.state).max() < 1e-5
 
 

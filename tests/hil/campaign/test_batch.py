@@ -153,7 +153,7 @@ def in_force(envelope, script):
     for tick, row in enumerate(script.signals[..., None]):
         written = values(envelope.signals, row)[columns.commands].reshape(2, 2, 1)
         link.send(tick, written, row[columns.hurry] > 0, row[columns.upsets] == CUT_OFF)
-        link.pass_period(tick, lambda _: None)
+        link.pass_period(tick)
         found.append(plant.p_set[0, 0])
     return found
 

@@ -169,7 +169,7 @@ def test_runs_whose_loads_do_not_settle_are_no_pass(tmp_path, monkeypatch):
     class Collapsing(Simulator):
         def set_loads(self, powers):
             super().set_loads(powers)
-            self.network.worst_residual = 0.1
+            self.unsettled = 0.1
 
     monkeypatch.setattr("hil.campaign.batch.Simulator", Collapsing)
     summary = campaign(tmp_path, bench(), [obtain(bench(), "sampled")], Settings(runs=5, duration_s=0.1))
