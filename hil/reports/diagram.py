@@ -7,12 +7,15 @@ from typing import NamedTuple
 
 from hil.bench.bench import Bench
 from hil.reports.digest import Digest
-from hil.reports.one_line.layout import Feeder, lay_out
+from hil.reports.one_line.layout import Feeder, Sizes, lay_out
 from hil.reports.one_line.tree import trees
 from hil.reports.peaks import beside
 from hil.telemetry.margins import QUANTITIES
 
 _LETTERS = {"voltage_pu": "V", "frequency_hz": "f", "current_pu": "I"}
+_MOST_WRITTEN_OUT = 30
+"""Inverters and loads."""
+_COMPACT_ZOOM, _SMALL_ZOOM = 0.85, 1.15
 
 
 class Mark(NamedTuple):
@@ -25,10 +28,14 @@ class Mark(NamedTuple):
 class Diagram:
     def __init__(self, run: Digest, bench: Bench, width: int) -> None:
         self.marks = {name: list(_marks(run, name)) for name in run.watches}
-        lines = {name: len(marks) for name, marks in self.marks.items()}
-        self.feeders = [lay_out(root, width, lines) for root in trees(bench.problem.grid)]
+        grid = bench.problem.grid
+        compact = len(grid.inverters) + len(grid.loads) > _MOST_WRITTEN_OUT
+        self.sizes = Sizes({name: len(marks) for name, marks in self.marks.items()}, compact)
+        room = width / _COMPACT_ZOOM if compact else width
+        self.feeders = [lay_out(root, room, self.sizes) for root in trees(grid)]
         self.width = max(feeder.width for feeder in self.feeders)
         self.height = sum(feeder.height for feeder in self.feeders)
+        self.zoom = _COMPACT_ZOOM if compact else _SMALL_ZOOM if self.width < width / 2 else 1
         self.folded = sum(map(_folded, self.feeders))
         """How many buses are left out."""
 

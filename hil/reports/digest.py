@@ -17,6 +17,7 @@ from filter import Certificate
 from filter.certificate import CertificateError
 from hil.bench.bench import Bench
 from hil.errors import InputError
+from hil.reports import boxes
 from hil.reports.durations import Durations
 from hil.reports.envelope import Envelope
 from hil.reports.inputs import nameplates, read_bench, read_source_steps
@@ -70,8 +71,12 @@ class Digest:
         self.asked: dict[tuple[str, int | None], Sample] = {}
         """The first sample under each command that a listed event names."""
         self.late, self.cycle, self.missed, self.end_s = Durations(), Durations(), 0, 0.0
-        slices = min(_MOST_SLICES, PLOTTED_VALUES // (2 * len(CHANNELS) * len(self.watches)))
-        self._envelope = Envelope(len(self.watches), len(CHANNELS), max(slices, 2), manifest["period_s"])
+        self.boxes = boxes.Boxes(folder, self.certificate, LISTED_PER_KIND)
+        self._channels = CHANNELS + boxes.CHANNELS * self.boxes.drawn
+        slices = min(_MOST_SLICES, PLOTTED_VALUES // (2 * len(self._channels) * len(self.watches)))
+        self._envelope = Envelope(
+            len(self.watches), len(self._channels), max(slices, 2), manifest["period_s"]
+        )
         self._deliveries: dict[str, Delivery] = {}
         self._read_samples()
         self.end_s = max([self.end_s, *(event.start_s for event in self.events)])
@@ -112,7 +117,7 @@ class Digest:
         times = [place * self._envelope.slice_s for place in range(len(low))]
         return {
             "inverters": list(self.watches),
-            "channels": CHANNELS,
+            "channels": self._channels,
             "kinds": KINDS,
             "limits": self.manifest["limits"],
             "timed": [[timed["quantity"], timed["level"]] for timed in self.timed],
@@ -135,20 +140,17 @@ class Digest:
         places = {name: place for place, name in enumerate(self.watches)}
         wanted = {(event.inverter, event.command) for event in self.events if event.command is not None}
         numbers = attrgetter("time_s", *CHANNELS)
-        samples, latest_order = self.folder.samples(), None
+        samples, latest_order = self.folder.own_samples(), None
         while chunk := list(islice(samples, _CHUNK)):
             for sample in chunk:
-                if sample.inverter not in places:
-                    raise InputError(
-                        f"{self.folder.path}: telemetry.csv names the inverter {sample.inverter!r}, "
-                        "which run.json does not. Are they from the same run?"
-                    )
                 latest_order = self.watches[sample.inverter].see(sample, latest_order)
                 self.missed += sample.missed
                 self._deliver(sample)
                 if (sample.inverter, sample.command) in wanted:
                     self.asked.setdefault((sample.inverter, sample.command), sample)
             table = np.array([numbers(sample) for sample in chunk], float)
+            if self.boxes.drawn:
+                table = np.hstack([table, [self.boxes.at(*sample[:2]) for sample in chunk]])
             times, values = table[:, 0], table[:, 1:]
             owners = [places[sample.inverter] for sample in chunk]
             self._envelope.add(times, owners, values)
@@ -163,6 +165,9 @@ class Digest:
         self, owners: NDArray[np.intp], values: NDArray[np.float64], commanded: NDArray[np.bool_]
     ) -> None:
         rows = values[:, [CHANNELS.index(name) for name in COLUMNS]]
+        if self.boxes.drawn:
+            box = values[:, len(CHANNELS) :][:, [0, 2, 1, 3]]
+            rows[:, -4:] = np.where(np.isnan(box), rows[:, -4:], box)
         for place, plane in enumerate(self.planes.values()):
             if (own := owners == place).any():
                 plane.add(rows[own], commanded[own])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 from hil.bench.bench import Bench
@@ -35,10 +36,20 @@ def read_bench(folder: RunFolder) -> Bench:
 
 
 def read_source_steps(folder: RunFolder, bench: Bench) -> list[SourceStep]:
+    """On the run's clock: a scenario stands still while it waits for an operator."""
     path = folder.path / "scenario.toml"
     if not bench.problem.grid.sources or not path.is_file():
         return []
-    return [event for event in load_scenario(path, bench).events if isinstance(event, SourceStep)]
+    steps = [event for event in load_scenario(path, bench).events if isinstance(event, SourceStep)]
+    for action in folder.summary.get("actions", []) if folder.summary else []:
+        if action["by"] == "operator":
+            planned_s, done_s = action["planned_s"], action["done_s"]
+            wait_s = math.inf if done_s is None else done_s - planned_s
+            steps = [
+                replace(step, at_s=step.at_s + wait_s) if step.at_s > planned_s - 1e-9 else step
+                for step in steps
+            ]
+    return steps
 
 
 def nameplates(bench: Bench) -> dict[str, Nameplate]:
@@ -47,8 +58,7 @@ def nameplates(bench: Bench) -> dict[str, Nameplate]:
             base := bench.devices[unit.name].base,
             unit.rating * base.power_va,
             unit.rating * base.current_a,
-            100 * unit.droop_p * unit.rating / (math.tau * bench.base.frequency_hz),
-            100 * unit.droop_q * unit.rating,
+            *bench.droop_percent(unit),
         )
         for unit in bench.problem.grid.inverters
     }

@@ -134,7 +134,7 @@ def _boxes(rows: Rows) -> str:
 
 
 def _ticks(low: float, span: float) -> list[tuple[float, str]]:
-    decade = 10.0 ** math.floor(math.log10(span / 5))
-    step = next(decade * factor for factor in (1, 2, 5, 10) if decade * factor >= span / 5)
+    decade = 10.0 ** math.floor(math.log10(span / 6))
+    step = next(decade * factor for factor in (1, 2, 5, 10) if decade * factor >= span / 6)
     values = [count * step for count in range(math.ceil(low / step), math.floor((low + span) / step) + 1)]
     return [(round(SIDE * (value - low) / span, 1), f"{value:.6g}".replace("-", "−")) for value in values]

@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 from hil.errors import InputError
 from hil.telemetry import rows
 from hil.telemetry.manifest import Manifest
-from hil.telemetry.records import SafetyEvent, Sample
+from hil.telemetry.records import Grant, SafetyEvent, Sample
 from hil.telemetry.shape import mismatch
 from hil.telemetry.summary import Summary
 
@@ -48,6 +48,17 @@ class RunFolder:
         """In the order recorded."""
         return _records(self.path / rows.TELEMETRY, rows.parse_sample, rows.HEADER)
 
+    def own_samples(self) -> Iterator[Sample]:
+        """As `samples`, each of an inverter that the manifest names."""
+        names = set(self.manifest["inverters"])
+        for sample in self.samples():
+            if sample.inverter not in names:
+                raise InputError(
+                    f"{self.path}: telemetry.csv names the inverter {sample.inverter!r}, "
+                    "which run.json does not. Are they from the same run?"
+                )
+            yield sample
+
     def events(self) -> Iterator[SafetyEvent]:
         """Each episode once, in the order in which they ended. Those that never did come last."""
         unfinished = {}
@@ -58,6 +69,11 @@ class RunFolder:
                 unfinished.pop(rows.identity(event), None)
                 yield event
         yield from unfinished.values()
+
+    def grants(self) -> Iterator[Grant]:
+        """In order of time. Only a run under `pooled` has any."""
+        path = self.path / rows.GRANTS
+        return filter(None, _records(path, rows.parse_grant) if path.exists() else ())
 
 
 def _read_json(path: Path, shape: type) -> Any:

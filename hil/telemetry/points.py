@@ -12,7 +12,7 @@ from collections.abc import Iterable
 
 from hil.telemetry.manifest import Manifest
 from hil.telemetry.margins import band_margin, was_changed
-from hil.telemetry.records import SafetyEvent, Sample
+from hil.telemetry.records import Grant, SafetyEvent, Sample
 from hil.telemetry.text import printable
 
 FORMAT = 1
@@ -24,6 +24,7 @@ _SAMPLE_FLOATS = tuple(
     for place, name in enumerate(Sample._fields)
     if name not in ("inverter", "mode", "command", "missed")
 )
+_EDGES = "p_min_pu", "p_max_pu", "q_min_pu", "q_max_pu"
 # Line protocol has no way to write a backslash before a comma or at the end of a tag.
 _TAG_ESCAPES = str.maketrans({",": r"\,", "=": r"\=", " ": r"\ ", "\\": "%5C"})
 
@@ -75,6 +76,15 @@ class Points:
         ]
         tags = _tags(inverter=event.inverter or WHOLE_BENCH, kind=event.kind, cause=event.cause)
         return self._line("safety_event", tags, fields, event.start_s)
+
+    def grant(self, grant: Grant) -> list[str]:
+        """One point, and one for each inverter's box. Its number keeps apart two grants of one moment."""
+        time_s = grant.time_s + grant.number * 1e-9
+        fields = [*_integers(number=grant.number), *_texts(binds=grant.binds or "")]
+        return [self._line("grant", _tags(inverter=WHOLE_BENCH), fields, time_s)] + [
+            self._line("box", _tags(inverter=name), _floats(**dict(zip(_EDGES, box, strict=True))), time_s)
+            for name, box in grant.boxes.items()
+        ]
 
     def agent(self, inverter: str, running: bool, time_s: float) -> str:
         """Tells an agent that has fallen silent from one whose run is over."""

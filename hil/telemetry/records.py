@@ -64,6 +64,21 @@ class SafetyEvent:
     """The `seq` of the command that stood when it began."""
 
 
+Box = tuple[float, float, float, float]
+"""The least and most P, then the least and most Q."""
+
+
+class Grant(NamedTuple):
+    """What is drawn of a line of grants.jsonl. The allocator writes that file, and `verify` proves it."""
+
+    time_s: float
+    number: int
+    boxes: dict[str, Box]
+    """By inverter, until the next grant."""
+    binds: str | None
+    """Which limit at which inverter keeps the boxes from following the commands."""
+
+
 class Recorder(Protocol):
     """Neither call ever blocks on a disk or a network."""
 

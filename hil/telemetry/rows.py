@@ -11,11 +11,12 @@ from typing import Any, get_args
 
 import orjson
 
-from hil.telemetry.records import EventKind, Mode, SafetyEvent, Sample
+from hil.telemetry.records import EventKind, Grant, Mode, SafetyEvent, Sample
 from hil.telemetry.text import printable
 
 FORMAT = 1
 MANIFEST, TELEMETRY, EVENTS = "run.json", "telemetry.csv", "events.jsonl"
+GRANTS = "grants.jsonl"
 HEADER = ",".join(Sample._fields).encode() + b"\n"
 
 LONGEST_MESSAGE = 4000
@@ -80,9 +81,7 @@ def event_line(event: SafetyEvent) -> bytes:
 def parse_event(line: bytes) -> SafetyEvent:
     """Raises ValueError if the line is damaged."""
     try:
-        found = json.loads(line)
-        if found["format"] != FORMAT:
-            raise ValueError(f"it has format {found['format']!r}; this release reads format {FORMAT}")
+        found = _object(line)
         if found["kind"] not in get_args(EventKind) or not math.isfinite(found["start_s"]):
             raise ValueError("its kind or its start is not one that an event can have")
         return SafetyEvent(
@@ -98,6 +97,31 @@ def parse_event(line: bytes) -> SafetyEvent:
         )
     except (KeyError, TypeError, OverflowError, RecursionError) as error:
         raise ValueError(f"it is not an event ({type(error).__name__}: {error})") from None
+
+
+def parse_grant(line: bytes) -> Grant | None:
+    """None for a line that moves no box. Raises ValueError if the line is damaged."""
+    try:
+        found = _object(line)
+        if "inverters" not in found:
+            return None
+        boxes = {}
+        for name, entry in found["inverters"].items():
+            p_min, p_max, q_min, q_max = map(float, entry["reach"])
+            boxes[name] = p_min, p_max, q_min, q_max
+        if not math.isfinite(found["time_s"] + sum(map(sum, boxes.values()))):
+            raise ValueError("it has a number that is not finite")
+        binds = str(found["binds"])[:LONGEST_MESSAGE] if found.get("binds") else None
+        return Grant(float(found["time_s"]), int(found["number"]), boxes, binds)
+    except (KeyError, TypeError, AttributeError, OverflowError, RecursionError) as error:
+        raise ValueError(f"it is not a grant ({type(error).__name__}: {error})") from None
+
+
+def _object(line: bytes) -> Any:
+    found = json.loads(line)
+    if found["format"] != FORMAT:
+        raise ValueError(f"it has format {found['format']!r}; this release reads format {FORMAT}")
+    return found
 
 
 def identity(event: SafetyEvent) -> tuple[str, str, str, float]:

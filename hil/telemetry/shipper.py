@@ -36,10 +36,12 @@ _POLL_S = 0.5
 class Tail:
     """The whole lines of a file that have not been sent."""
 
-    def __init__(self, path: Path, place: int = 0) -> None:
-        self._path, self._place = path, place
+    def __init__(self, path: Path, place: int = 0, optional: bool = False) -> None:
+        self._path, self._place, self._optional = path, place, optional
 
     def peek(self) -> list[bytes]:
+        if self._optional and not self._path.exists():
+            return []
         with self._path.open("rb") as file:
             file.seek(self._place)
             return file.read(LONGEST_LINE).split(b"\n")[:-1]
@@ -57,6 +59,7 @@ class Shipper:
         self._points = Points(folder.manifest)
         self._samples = Tail(folder.path / rows.TELEMETRY, len(rows.HEADER))
         self._events = Tail(folder.path / rows.EVENTS)
+        self._grants = Tail(folder.path / rows.GRANTS, optional=True)
         self._waiting = deque(self._agents(running=True, time_s=0.0))
         self._lasting: dict[object, SafetyEvent] = {}
         self._not_before = 0.0
@@ -118,7 +121,7 @@ class Shipper:
         began = time.monotonic()
         if (megabytes := self._samples.waiting() >> 20) > 10:
             warn(f"{megabytes} MB of telemetry are still to be sent to InfluxDB. Ctrl-C gives up on them.")
-        while self._waiting or self._events.peek() or self._samples.peek():
+        while self._waiting or self._events.peek() or self._samples.peek() or self._grants.peek():
             self.step(database)
             if self._failure:
                 if self._stored_at is None and not self._failure.wait_s:
@@ -128,7 +131,7 @@ class Shipper:
                 time.sleep(_POLL_S)
 
     def _read(self) -> None:
-        events, samples = self._events.peek(), self._samples.peek()
+        events, samples, grants = self._events.peek(), self._samples.peek(), self._grants.peek()
         episodes = {rows.identity(event): event for event in map(rows.parse_event, events)}
         for identity, event in episodes.items():
             self._lasting.pop(identity, None)
@@ -138,6 +141,9 @@ class Shipper:
         for sample in map(rows.parse_sample, samples):
             self._last_s = max(self._last_s, sample.time_s)
             self._waiting.append(self._points.sample(sample))
+        for grant in filter(None, map(rows.parse_grant, grants)):
+            self._waiting += self._points.grant(grant)
+        self._grants.advance(grants)
         self._events.advance(events)
         self._samples.advance(samples)
 

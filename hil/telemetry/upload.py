@@ -34,7 +34,7 @@ class _Bookmark:
 
     def __init__(self, folder: RunFolder, target: InfluxTarget) -> None:
         self.path = folder.path / "upload.bookmark"
-        files = (folder.path / name for name in (rows.TELEMETRY, rows.EVENTS))
+        files = (folder.path / name for name in (rows.TELEMETRY, rows.EVENTS, rows.GRANTS))
         sizes = [file.stat().st_size for file in files if file.is_file()]
         self._key = hashlib.sha256(ascii((str(target), folder.manifest, sizes)).encode()).hexdigest()
 
@@ -100,6 +100,8 @@ def _lines(folder: RunFolder, sent: Sent) -> Iterator[str]:
         sent.samples += 1
         last_s = max(last_s, sample.time_s)
         yield points.sample(sample)
+    for grant in folder.grants():
+        yield from points.grant(grant)
     for name in folder.manifest["inverters"]:
         yield points.agent(name, False, last_s)
 

@@ -37,6 +37,10 @@ fault = { kind = "disconnect", inverters = ["inv1"], duration_s = 0.5 }
 at_s = 2
 load = { bus = 3, p_pu = 1.2, q_pu = 0.3 }
 """
+GRANTS = """\
+{"format": 1, "time_s": 0.1, "number": 1, "binds": null, "inverters": {"inv1": {"reach": [0, 1, -2, 2]}}}
+{"format": 1, "time_s": 0.2, "number": 2, "binds": "\\"b", "inverters": {"inv1": {"reach": [-1, 3, -4, 4]}}}
+"""
 
 
 @pytest.fixture(scope="module")
@@ -60,6 +64,7 @@ def runs(influx, tmp_path_factory):
         SafetyEvent("", "fault", "broker", "gone", 0.5),
     ]
     record(folder / "made-up", [sample(0, "inv1", missed=3)], events, started_unix_s=time.time() - 5)
+    (folder / "made-up/grants.jsonl").write_text(GRANTS)
     upload(RunFolder(folder / "made-up"), InfluxTarget.parse(url))
     return {name: RunFolder(folder / name) for name in ("real", "virtual", "made-up")}
 
@@ -71,6 +76,8 @@ class Choice:
         self.influx = influx
         self.samples = [each for run in folders for each in run.samples() if each.inverter in inverters]
         self.events = [each for run in folders for each in run.events() if each.inverter in ("", *inverters)]
+        self.grants = [each for run in folders for each in run.grants()]
+        self.boxes = [box for each in self.grants for name, box in each.boxes.items() if name in inverters]
         self.values = {
             "$run": f"({'|'.join(run.manifest['run'] for run in folders)})",
             "$inverter": f"({'|'.join(inverters)})",
@@ -79,7 +86,7 @@ class Choice:
         }
 
     def rows(self, query):
-        query = query.replace("fill(null)", "fill(none)")  # The empty intervals have a test of their own.
+        query = re.sub(r"fill\(\w+\)", "fill(none)", query)  # The empty intervals have a test of their own.
         return self.influx.rows(re.sub(r"\$\w+", lambda found: self.values[found[0]], query), "droopguard")
 
     def column(self, field):
@@ -114,7 +121,19 @@ def traces(limits=None, **fields):
 
 def set_points(power):
     names = {"lower_bound": "_min", "upper_bound": "_max", "asked": "_requested", "written": "_applied"}
-    return traces(**{name: f"{power}{part}_pu" for name, part in (names | {"measured": ""}).items()})
+    samples = traces(**{name: f"{power}{part}_pu" for name, part in (names | {"measured": ""}).items()})
+
+    def check(choice, rows, box_rows):
+        samples(choice, rows)
+        edges = [box[:2] if power == "p" else box[2:] for box in choice.boxes]
+        assert sorted((row["box bottom"], row["box top"]) for row in box_rows) == sorted(edges)
+
+    return check
+
+
+def binding(choice, rows):
+    wanted = [(grant.number, grant.binds) for grant in choice.grants if grant.binds]
+    assert sorted((row["number"], row["binds"]) for row in rows) == sorted(wanted)
 
 
 def counted(wanted):
@@ -202,6 +221,7 @@ PANEL_CHECKS = {
     "Current (pu of rated)": traces({"upper": 1.5}, max="current_pu"),
     "$inverter: P (pu)": set_points("p"),
     "$inverter: Q (pu)": set_points("q"),
+    "Which limit binds": binding,
     "Missed deadlines": missed,
     "Last heard": last_heard,
     "From read to write": traces({"period": 0.02}, max="cycle_s"),

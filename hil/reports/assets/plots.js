@@ -3,7 +3,7 @@
 const COLOURS = ["#0072b2", "#e08600", "#009e73", "#b5569a", "#5c4b9e", "#8a6d3b", "#3fb2d9", "#6b7b16"];
 const INK = "#1c2430";
 const MUTED = "#596577";
-const ALLOWED = "rgba(23, 160, 90, 0.16)";
+const BANDS = { box: "rgba(23, 160, 90, 0.11)", bounds: "rgba(23, 160, 90, 0.22)" };
 const FONT = "11px system-ui, sans-serif";
 const view = { start: 0, end: 1, fit: false, inverter: "", inverters: [], plots: [] };
 
@@ -15,8 +15,8 @@ function element(parent, tag, className = "", text = "") {
 }
 
 class Plot {
-  // lines() gives [{label, values, colour, width, dash, stepped, bound}]; limits is [low or null, high];
-  // levels are those of timed limits.
+  // lines() gives [{label, values, colour, width, dash, stepped, bound}], where bound names one of BANDS;
+  // limits is [low or null, high]; levels are those of timed limits.
   constructor(run, { title, height, lines, limits = null, levels = [], digits = 3, perInverter = false }) {
     Object.assign(this, { run, title, height, makeLines: lines, limits, levels, digits, perInverter });
     this.figure = element(run.box, "figure");
@@ -35,7 +35,7 @@ class Plot {
 
   options() {
     const axis = { font: FONT, stroke: MUTED, grid: { stroke: "#e9edf2", width: 1 }, ticks: { show: false }, gap: 3 };
-    const bounds = this.lines.flatMap((line, i) => (line.bound ? [i + 1] : []));
+    const edges = (band) => this.lines.flatMap((line, i) => (line.bound === band ? [i + 1] : []));
     return {
       width: this.figure.clientWidth,
       height: this.height,
@@ -54,7 +54,7 @@ class Plot {
         { ...axis, size: 58, space: 22, ...this.verticalAxis() },
       ],
       series: [{}, ...this.lines.map(series)],
-      bands: bounds.length ? [{ series: bounds, fill: ALLOWED }] : [],
+      bands: Object.entries(BANDS).flatMap(([band, fill]) => (edges(band).length ? [{ series: edges(band), fill }] : [])),
       hooks: {
         drawAxes: [(chart) => this.clipped(chart, () => this.background(chart))],
         setCursor: [(chart) => this.showKey(chart.cursor.idx)],
@@ -132,17 +132,18 @@ class Plot {
     this.key.replaceChildren();
     const reading = (line) => (line.values[index] == null ? "–" : line.values[index].toFixed(this.digits));
     if (index != null) element(this.key, "span", "", `${this.run.times[index].toFixed(2)} s`);
-    const bounds = this.lines.filter((line) => line.bound);
     for (const line of this.lines) {
       if (line.bound || (this.lines.length > 6 && line.label !== view.inverter && !line.dash)) continue;
       const item = element(this.key, "span");
       element(item, "i", "line").style.borderTop = `2px ${line.dash ? "dashed" : "solid"} ${line.colour}`;
       item.append(index == null ? line.label : `${this.perInverter ? line.label : ""} ${reading(line)}`);
     }
-    if (bounds.some((line) => line.values.some((value) => value != null))) {
+    for (const [band, fill] of Object.entries(BANDS).reverse()) {
+      const edges = this.lines.filter((line) => line.bound === band);
+      if (!edges.some((line) => line.values.some((value) => value != null))) continue;
       const item = element(this.key, "span");
-      element(item, "i", "swatch").style.background = ALLOWED;
-      item.append(index == null ? "bounds" : bounds.map(reading).reverse().join(" to "));
+      element(item, "i", "swatch").style.background = fill;
+      item.append(index == null ? band : edges.map(reading).reverse().join(" to "));
     }
   }
 }
@@ -231,8 +232,11 @@ function plotsOf(run, lanes, timed) {
   });
   const setPoints = (power) => () => {
     const trace = (channel, side) => run.trace(view.inverter, `${power}${channel}_pu`, side);
-    const bound = { bound: true, stepped: true, colour: "rgba(23, 130, 80, 0.45)", width: 0.6 };
+    const bound = { bound: "bounds", stepped: true, colour: "rgba(23, 130, 80, 0.45)", width: 0.6 };
+    const box = { ...bound, bound: "box", width: 1 };
+    const boxed = run.channels.includes("p_most_pu");
     return [
+      ...(boxed ? [{ ...box, values: trace("_most", "high") }, { ...box, values: trace("_least", "low") }] : []),
       { ...bound, values: trace("_max", "high") },
       { ...bound, values: trace("_min", "low") },
       { label: "measured", colour: "#98a2b1", values: trace("") },

@@ -19,11 +19,11 @@ _HEADROOM = 38
 """Above a row of bars, for the wires between them."""
 _RISE = 12
 _TIE_RISES = 21, 27, 33
-_OVERHANG = 18
+_OVERHANG = 12
 _MARGIN = 8
-_BETWEEN_BUSES = 14
-_LABEL = 22
-"""Room for a bus's number, at the right of its bar."""
+_BETWEEN_BUSES = 26
+"""With room for a bus's number, at the right of its bar."""
+_BARE_BUS = 32
 
 Point = tuple[float, float]
 
@@ -89,13 +89,36 @@ class _Slot(NamedTuple):
 
     @property
     def width(self) -> float:
-        return self.hung.width if self.hung else 2 * _OVERHANG + _LABEL
+        return self.hung.width if self.hung else _BARE_BUS
 
 
-def lay_out(root: Bus, width: float, marks: Mapping[str, int]) -> Feeder:
-    """`marks` says how many lines of remarks stand under each inverter."""
+@dataclass(frozen=True)
+class Sizes:
+    marks: Mapping[str, int]
+    """How many tags stand under each inverter."""
+    compact: bool
+    """Ratings and loads are not written out."""
+
+    def symbols(self, bus: Bus) -> list[Symbol]:
+        found = [Symbol("source", bus, source, 96, 74) for source in bus.sources]
+        for unit in bus.inverters:
+            marks = self.marks.get(unit.name, 0)
+            width = min(max(40, 7 * len(unit.name) + 4), 88) if self.compact and not marks else 88
+            found.append(Symbol("inverter", bus, unit, width, self.marks_y + MARK_HEIGHT * marks))
+        if bus.load is not None:
+            found.append(Symbol("load", bus, None, *((16, 28) if self.compact else (58, 54))))
+        if bus.shunt is not None:
+            found.append(Symbol("shunt", bus, None, *((18, 28) if self.compact else (58, 44))))
+        return found
+
+    @property
+    def marks_y(self) -> int:
+        return 59 if self.compact else 72
+
+
+def lay_out(root: Bus, width: float, sizes: Sizes) -> Feeder:
     room = width - 2 * _MARGIN
-    rows = _rows(_slots(root, room - _BETWEEN_BUSES, marks), room)
+    rows = _rows(_slots(root, room - _BETWEEN_BUSES, sizes), room)
     feeder = Feeder(width=max(map(_row_width, rows)) + 2 * _MARGIN)
     for number, row in enumerate(rows):
         _place_row(feeder, row, leftward=number % 2 == 1)
@@ -103,19 +126,12 @@ def lay_out(root: Bus, width: float, marks: Mapping[str, int]) -> Feeder:
     return feeder
 
 
-def _slots(root: Bus, room: float, marks: Mapping[str, int]) -> list[_Slot]:
+def _slots(root: Bus, room: float, sizes: Sizes) -> list[_Slot]:
     slots: list[_Slot] = []
     bus, arrival = root, None
     while True:
-        symbols = [Symbol("source", bus, source, 96, 74) for source in bus.sources]
-        symbols += [
-            Symbol("inverter", bus, unit, 88, 74 + MARK_HEIGHT * marks.get(unit.name, 0))
-            for unit in bus.inverters
-        ]
-        symbols += [Symbol("load", bus, None, 58, 54)] * (bus.load is not None)
-        symbols += [Symbol("shunt", bus, None, 58, 44)] * (bus.shunt is not None)
-        own = [_Slot(bus, arrival, symbol) for symbol in symbols]
-        own += [_Slot(bus, arrival, lay_out(link.other(bus), room, marks), link) for link in bus.branches[1:]]
+        own = [_Slot(bus, arrival, symbol) for symbol in sizes.symbols(bus)]
+        own += [_Slot(bus, arrival, lay_out(link.other(bus), room, sizes), link) for link in bus.branches[1:]]
         slots += own or [_Slot(bus, arrival, None)]
         if not bus.branches:
             return slots
@@ -161,7 +177,7 @@ def _place_row(feeder: Feeder, row: list[_Slot], leftward: bool) -> None:
 def _hang(feeder: Feeder, slot: _Slot, left: float, y: float) -> float:
     """Returns where it meets the bar."""
     if slot.hung is None:
-        return left + _OVERHANG + 4
+        return left + _BARE_BUS / 2
     x = left + slot.hung.entry
     if isinstance(slot.hung, Symbol):
         feeder.symbols.append(((x, y), slot.hung))
@@ -195,7 +211,7 @@ def _tie(feeder: Feeder) -> None:
         for top in (one.y - rise for rise in _TIE_RISES):
             if all(right <= start or end <= left for start, end in taken.setdefault(top, [])):
                 taken[top].append((left, right))
-                corners = [(left + 5, one.y), (left + 5, top), (right - 5, top), (right - 5, one.y)]
+                corners = [(left + 2, one.y), (left + 2, top), (right - 2, top), (right - 2, one.y)]
                 feeder.wires.append(Wire(link, corners))
                 drawn.add(link)
                 break
