@@ -1,0 +1,57 @@
+"""A run's samples as columns, for each inverter, in per unit and in SI."""
+
+from __future__ import annotations
+
+from array import array
+from typing import get_args
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hil.bench.bench import Bench
+from hil.errors import InputError
+from hil.reports.inputs import Nameplate, nameplates
+from hil.telemetry import rows
+from hil.telemetry.folder import RunFolder
+from hil.telemetry.records import Mode, Sample
+
+MOST_TELEMETRY_BYTES = 512 * 2**20
+"""An export is made in memory, and a MATLAB variable holds 2 GB."""
+MODES: tuple[Mode, ...] = get_args(Mode)
+_FIELDS = ("time_s", *Sample._fields[2:])
+
+Columns = dict[str, NDArray[np.float64]]
+"""NaN stands for an empty cell, and `mode` is a place in MODES."""
+
+
+def read_columns(folder: RunFolder, bench: Bench) -> dict[str, Columns]:
+    path = folder.path / rows.TELEMETRY
+    if path.is_file() and (size := path.stat().st_size) > MOST_TELEMETRY_BYTES:
+        raise InputError(
+            f"{path} has {size >> 20} MB, and an export takes at most {MOST_TELEMETRY_BYTES >> 20} MB. "
+            "Read that file itself, or send the run to InfluxDB."
+        )
+    tables = {name: array("d") for name in folder.manifest["inverters"]}
+    for sample in folder.own_samples():
+        if sample.command is not None and abs(sample.command) > 2**53:
+            sample = sample._replace(command=None)  # No float holds it.
+        numbers = [np.nan if value is None else value for value in sample[3:]]
+        tables[sample.inverter].extend((sample.time_s, MODES.index(sample.mode), *numbers))
+    if not any(tables.values()):
+        raise InputError(f"{path} holds no sample, so there is nothing to export.")
+    plates = nameplates(bench)
+    return {
+        name: _with_si(
+            dict(zip(_FIELDS, np.array(table).reshape(-1, len(_FIELDS)).T, strict=True)), plates[name]
+        )
+        for name, table in tables.items()
+    }
+
+
+def _with_si(columns: Columns, plate: Nameplate) -> Columns:
+    columns["voltage_v"] = columns["voltage_pu"] * plate.base.voltage_v
+    columns["current_a"] = columns["current_pu"] * plate.current_a
+    for power, unit in (("p", "w"), ("q", "var")):
+        for part in ("", "_requested", "_applied", "_min", "_max"):
+            columns[f"{power}{part}_{unit}"] = columns[f"{power}{part}_pu"] * plate.base.power_va
+    return columns
