@@ -38,7 +38,6 @@ def execute(args: argparse.Namespace) -> int:
     from hil.files.output import write_file
     from hil.host import run_loop
     from hil.runs.standalone_emulator import emulate
-    from hil.scenario.read_scenario import load_scenario
     from hil.telemetry.summary import EXIT_STATUS
 
     bench = options.read_bench(args.bench)
@@ -46,7 +45,7 @@ def execute(args: argparse.Namespace) -> int:
         raise InputError(f"{args.bench}: every inverter has a device, so there is nothing to emulate")
     if args.port + len(bench.devices) > 2**16:
         raise InputError(f"--port {args.port} leaves no room for {len(bench.devices)} inverters")
-    scenario = None if args.scenario is None else load_scenario(args.scenario, bench)
+    scenario = None if args.scenario is None else options.read_scenario(args.scenario, bench)
     outcome = run_loop(emulate(bench, scenario, args.host, args.port, args.duration, _say))
     for check in outcome["checks"]:
         print(f"{'held' if check['passed'] else 'BROKEN'}: {check['detail']}")

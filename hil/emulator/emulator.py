@@ -68,7 +68,7 @@ class Emulator:
         manners, describe = dialect(spec.map_path, unit.stage.rating_va, fine=fine, emulated=True)
         link = DirectLink(unit, self._now, self._bench.safety.device_timeout_s)
         port = Port(link, 1, f"emulated {name}", manners.request_spacing_s)
-        return Driver(port, describe, unit.stage.rating_va, spec.var_sign)
+        return Driver(port, describe, unit.stage.rating_va, spec)
 
     @asynccontextmanager
     async def serve(self, host: str = "127.0.0.1", port: int = 0) -> AsyncIterator[dict[str, str]]:

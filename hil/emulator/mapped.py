@@ -2,6 +2,7 @@
 
 It obeys only while the `enable` writes stand. With `after_write`, it takes new set-points only on the
 last of those writes. With a watchdog, only that restarts the revert timer; without, set-points do.
+One that takes a frequency and a voltage droops from them by its true gains, whatever the bench says.
 """
 
 from __future__ import annotations
@@ -9,7 +10,9 @@ from __future__ import annotations
 import itertools
 import math
 
+from hil.devices.droop_line import Line
 from hil.devices.layout import SIGNATURE, Control, Direction, Layout, Step
+from hil.devices.meter import LINE_PER_PHASE
 from hil.devices.port import ILLEGAL_VALUE, Refused
 from hil.devices.registers import READ_HOLDING, READ_INPUT, Register
 from hil.emulator.bank import Bank, finest_exponent
@@ -49,9 +52,10 @@ class MappedFace:
         stage.steps = (
             self._step("p"),
             self._step("q"),
-            self._step("voltage") or math.sqrt(stage.base.phases) * self._step("phase_voltage"),
+            self._step("voltage") or LINE_PER_PHASE[layout.phases] * self._step("phase_voltage"),
             self._step("frequency"),
         )
+        stage.on_retune = self._act
         self.reset(0.0)
 
     def reset(self, now: float) -> None:
@@ -135,16 +139,18 @@ class MappedFace:
         if "voltage" in name:
             return 2 * base.voltage_v
         if "current" in name:
-            return math.sqrt(base.phases) * power_va / base.voltage_v
-        return {"frequency": 2 * base.frequency_hz, "angle": math.pi}.get(name, power_va)
+            return self._layout.phases * power_va / base.power_va * base.current_a
+        if "frequency" in name:
+            return 2 * base.frequency_hz
+        return math.pi if name == "angle" else power_va
 
     def _step(self, name: str) -> float:
         return self._measure[name].step(self._largest(name)) if name in self._measure else 0.0
 
     def _show(self, now: float) -> None:
-        sample, faults, phases = self._stage.sample(now), self._stage.faults, self._stage.base.phases
+        sample, faults, phases = self._stage.sample(now), self._stage.faults, self._layout.phases
         values = sample._asdict() | {
-            "phase_voltage": sample.voltage / math.sqrt(phases),
+            "phase_voltage": sample.voltage / LINE_PER_PHASE[phases],
             "total_current": phases * sample.current,
         }
         turns = {}
@@ -190,8 +196,12 @@ class MappedFace:
 
     def _act(self, now: float) -> None:
         enabled = all(map(self._stands, self._enables))
-        for channel, value in enumerate(self._taken):
-            self._stage.command(channel, value if enabled else None, now)
+        for channel, (value, line) in enumerate(zip(self._taken, self._lines(), strict=True)):
+            self._stage.command(channel, line.power(value) if enabled and value is not None else None, now)
+
+    def _lines(self) -> tuple[Line, Line]:
+        control = self._control
+        return self._stage.true_lines(control.from_nominal) if control.takes_vf else (Line(), Line())
 
     def _revert_s(self) -> float:
         times = [self._holding.get(register) * register.scale for register in self._control.revert_times]
@@ -209,6 +219,6 @@ class MappedFace:
 
     def _return_to_nominal(self, now: float) -> None:
         for channel in range(len(self._set_points)):
-            self._set(channel, self._stage.nominal(channel))
+            self._set(channel, self._lines()[channel].held(self._stage.nominal(channel)))
         self._taken = [None, None]
         self._act(now)

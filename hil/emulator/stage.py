@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import math
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple, Protocol
 
 from hil.bench.bench import Bench
+from hil.devices.droop_line import Droop, Line, lines
 from hil.emulator.faults import Faults
 from hil.emulator.microgrid import Microgrid
 from hil.files.per_unit import Base
@@ -77,6 +78,21 @@ class Stage:
         self._commanded = list(self._nominal)
         self._last_effect_s = 0.0
         self._held: Sample | None = None
+        self.on_retune: Callable[[float], None] | None = None
+        """Called with the time once a fault has changed the gains."""
+
+    def true_lines(self, from_nominal: bool) -> tuple[Line, Line]:
+        """What a written frequency and voltage mean to this inverter, with the gains that it has now."""
+        plant = self.microgrid.simulator
+        droop = Droop(*(float(each[self.index]) for each in (plant.droop_p, plant.droop_q, plant.v0)))
+        frequency, voltage = lines(self.base, droop, from_nominal)
+        # A voltage has no sign to get wrong, so the device's sign of var is taken out again.
+        return frequency, voltage._replace(slope=math.copysign(voltage.slope, self._units[1]))
+
+    def retune(self, parameters: Iterable[str], factor: float, now: float) -> None:
+        self.microgrid.retune(self.index, parameters, factor)
+        if self.on_retune is not None:
+            self.on_retune(now)
 
     def nominal(self, channel: int) -> float:
         """Its own set-point, in W (channel 0) or var (channel 1)."""

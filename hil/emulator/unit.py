@@ -88,15 +88,15 @@ class Unit:
             self.stage.freeze(now)
         elif fault.kind == "reboot":
             self.face.reset(now)
-        self._retune(fault, fault.amount)
+        self._retune(fault, fault.amount, now)
         self.stage.faults.begin(fault)
 
     def end(self, fault: Fault, now: float) -> None:
         if fault.kind == "reboot":
             self.stage.booted_at = now
-        self._retune(fault, 1 / (fault.amount or 1))
+        self._retune(fault, 1 / (fault.amount or 1), now)
         self.stage.faults.end(fault)
 
-    def _retune(self, fault: Fault, factor: float) -> None:
+    def _retune(self, fault: Fault, factor: float, now: float) -> None:
         if fault.kind in _PARAMETERS:
-            self.stage.microgrid.retune(self.stage.index, _PARAMETERS[fault.kind], factor)
+            self.stage.retune(_PARAMETERS[fault.kind], factor, now)
