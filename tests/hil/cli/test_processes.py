@@ -194,12 +194,14 @@ def test_the_emergency_stop_latches_every_agent_until_it_is_cleared(rig):
         assert rig.peer.status("inv1", mode="active")["p_applied_pu"] == 0.45, "the old command stays dropped"
 
 
+@pytest.mark.sockets  # It waits for periods of 10 s, which any host keeps up with.
 def test_a_stop_waits_for_an_agent_with_a_long_period(rig):
     slow = bench_file(rig.folder, ("period_s = 0.02", "period_s = 10"))
     with rig.agents("inv0", bench=slow):
         assert "inv0: latched" in droopguard("stop", slow, "--broker", rig.url).stdout
 
 
+@pytest.mark.sockets
 def test_a_stop_that_reaches_no_agent_is_a_failure(rig):
     done = droopguard("stop", FOUR, "--broker", rig.url)
     assert (done.returncode, "No agent of four-inverter answered" in done.stdout) == (3, True)
