@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from filter import ARRAYS, Law, Measurement, make_law
 from filter.fixed import FixedBounds
-from hil.campaign.envelope import Envelope, rounding, sensor_tolerances, values
+from hil.campaign.envelope import Envelope, rounding, sensor_tolerances, split_demands, values
 from hil.campaign.link import Link
 from hil.campaign.peaks import Peaks
 from hil.campaign.reflex import Reflexes
@@ -67,7 +67,7 @@ def simulate(envelope: Envelope, scripts: Sequence[Script]) -> Outcome:
     traits = values(envelope.traits, np.stack([script.traits.ravel() for script in scripts], axis=-1))
     droop_p, droop_q, tau, delays = traits.reshape(4, columns.inverters, runs)
     plant = Simulator(problem.grid, runs)
-    agents, link = _Agents(envelope, plant), Link(envelope, plant, delays)
+    agents, link = _Agents(envelope, plant), Link(envelope, plant, delays, np.array([droop_p, droop_q]))
     plant.droop_p, plant.droop_q, plant.tau = (
         plant.droop_p * droop_p,
         plant.droop_q * droop_q,
@@ -77,7 +77,7 @@ def simulate(envelope: Envelope, scripts: Sequence[Script]) -> Outcome:
     peaks, reflexes = Peaks(problem, plant), Reflexes(scripts, plant)
     start = peaks.worst()[:, 0]
     history = np.empty((len(signals), len(start), runs))
-    loads = np.zeros_like(signals[0, columns.demands])
+    loads, ties = np.zeros_like(signals[0, columns.demands]), problem.grid.ties()
     signals[0, columns.commands] = signals[0, columns.upsets] = 0
     for tick, row in enumerate(signals):
         if tick:
@@ -88,7 +88,8 @@ def simulate(envelope: Envelope, scripts: Sequence[Script]) -> Outcome:
         link.send(tick, written, levels[columns.hurry] > 0, levels[columns.upsets] == CUT_OFF)
         if (levels[columns.demands] != loads).any():
             loads, demand = levels[columns.demands], now[columns.demands]
-            plant.set_loads(demand[: columns.loads] + 1j * demand[columns.loads :])
+            powers, plant.source_state[1:, ties] = split_demands(problem.grid, demand)
+            plant.set_loads(powers)
         link.pass_period(tick)
         history[tick] = peaks.worst()
         if not np.isfinite(history[tick]).all():

@@ -29,7 +29,7 @@ MOST_RUNS = 100_000_000
 MOST_PERIODS = 100_000
 """In one run."""
 MOST_LEVELS = 4_000_000
-"""In one script: periods × (6 × inverters + 2 × loads)."""
+"""In one script: periods × (6 × inverters + 2 × loads and sources)."""
 MOST_BEYOND = 10
 
 
@@ -45,7 +45,7 @@ class Settings:
     def plan(self, bench: Bench) -> Plan:
         """Raises `InputError` for a setting past its limit. Runs last a whole number of periods."""
         grid, period = bench.problem.grid, bench.problem.link.period
-        most = min(MOST_PERIODS, MOST_LEVELS // Columns(len(grid.inverters), len(grid.loads)).offsets.stop)
+        most = min(MOST_PERIODS, MOST_LEVELS // Columns.of(grid).offsets.stop)
         if not 1 <= self.runs <= MOST_RUNS:
             raise InputError(f"--runs is {self.runs}; give a number from 1 to {MOST_RUNS:,}")
         shortest = 2 * period + bench.problem.link.delay

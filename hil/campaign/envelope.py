@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -13,8 +14,9 @@ from numpy.typing import NDArray
 from filter import Certificate
 from filter.certificate import FilterName
 from hil.bench.bench import Safety
-from hil.campaign.script import FULL, Columns
-from plant.network import Real
+from hil.campaign.script import FULL, Columns, Mask
+from plant.grid import Grid
+from plant.network import Complex, Real
 from synthesis.find import Certified
 from synthesis.problem import LoadRange, Problem
 
@@ -34,6 +36,8 @@ class Registers:
     written: Real
     """Shape (2, inverters): Pset and Qset."""
     angle: Real = field(default_factory=lambda: np.zeros(1))
+    takes_vf: Mask = field(default_factory=lambda: np.zeros(1, bool))
+    """Such an inverter is sent a frequency and a voltage, so an error of its gains scales its set-points."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,7 @@ class Envelope:
     """None with the filter off."""
     registers: Registers
     signals: Real
-    """Shape (columns, 201): set-points and loads in per unit, sensor errors as multiples of tolerance."""
+    """Shape (columns, 201): in per unit and rad/s, but sensor errors as multiples of tolerance."""
     traits: Real
     """Shape (4 × inverters, 201): factors on λp, λq and τ, then delays in seconds."""
     recover_s: float = Safety.recover_s
@@ -70,9 +74,9 @@ class Envelope:
     def filter(self) -> FilterName | Literal["off"]:
         return "off" if self.certificate is None else self.certificate.filter
 
-    @property
+    @cached_property
     def columns(self) -> Columns:
-        return Columns(len(self.problem.grid.inverters), len(self.problem.grid.loads))
+        return Columns.of(self.problem.grid)
 
 
 def values(table: Real, levels: NDArray[np.int8]) -> Real:
@@ -80,6 +84,17 @@ def values(table: Real, levels: NDArray[np.int8]) -> Real:
     centres = np.arange(len(table))[:, None] * table.shape[1] + FULL
     found: Real = table.take(centres + levels)
     return found
+
+
+def split_demands(grid: Grid, demands: Real) -> tuple[Complex, Real]:
+    """Each load's P + jQ, and the tied sources' ω and voltage along the first axis.
+
+    Joined sources all take the first one's ω, since they would otherwise slip past each other.
+    """
+    both, count = demands.reshape(2, len(demands) // 2, demands.shape[1]), len(grid.loads)
+    sources = both[:, count:].copy()
+    sources[0] = sources[0, :1]
+    return both[0, :count] + 1j * both[1, :count], sources
 
 
 def rounding(steps: Real) -> Callable[[Real], Real]:
@@ -149,9 +164,14 @@ def _load_spans(problem: Problem, proven: tuple[LoadRange, ...], beyond: float) 
         return min(low + below, nominal), nominal, max(high + above, nominal)
 
     loads = list(zip(problem.grid.loads, problem.load_ranges, proven, strict=True))
+    sources = [problem.grid.sources[index] for index in problem.grid.ties()]
+    shared = [source.omega_range for source in sources] or [(0.0, 0.0)]
+    omegas = max(low for low, _ in shared), min(high for _, high in shared)
     return [
         *(span(load.power.real, declared.p, covered.p) for load, declared, covered in loads),
+        *(span(source.omega, omegas, omegas) for source in sources),
         *(span(load.power.imag, declared.q, covered.q) for load, declared, covered in loads),
+        *(span(source.voltage, source.voltage_range, source.voltage_range) for source in sources),
     ]
 
 

@@ -6,13 +6,14 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
-from hil.campaign.envelope import Envelope, values
+from hil.campaign.envelope import Envelope, split_demands, values
 from hil.campaign.script import CUT_OFF, FULL, LOST, Script
-from hil.scenario.scenario import Dispatch, Event, Fault, FaultKind, LoadStep, Scenario
-from plant.network import Real
+from hil.scenario.scenario import Dispatch, Event, Fault, FaultKind, LoadStep, Scenario, SourceStep
+from plant.network import Complex, Real
 
 _TRAITS: tuple[FaultKind, ...] = ("droop_p", "droop_q", "tau", "delay")
 _OFFSETS: tuple[FaultKind, ...] = ("voltage_offset", "frequency_offset", "p_offset", "q_offset")
@@ -27,7 +28,7 @@ def to_scenario(envelope: Envelope, script: Script) -> Scenario:
     events: list[Event] = [
         *_trait_faults(envelope, script),
         *_dispatches(envelope, signals[columns.commands]),
-        *_load_steps(envelope, signals[columns.demands]),
+        *_steps(envelope, signals[columns.demands]),
         *_offset_faults(envelope, signals[columns.offsets]),
         *_link_faults(envelope, script),
     ]
@@ -71,13 +72,20 @@ def _dispatches(envelope: Envelope, commands: Real) -> Iterator[Dispatch]:
         standing = row
 
 
-def _load_steps(envelope: Envelope, demands: Real) -> Iterator[LoadStep]:
-    problem = envelope.problem
-    p, q = np.split(demands, 2)
-    for load, powers in zip(problem.grid.loads, p + 1j * q, strict=True):
-        for tick in np.flatnonzero(np.diff(powers, prepend=load.power)).tolist():
-            at_s = round(tick * problem.link.period + _JUST_AFTER_S, 9)
-            yield LoadStep(at_s, replace(load, power=complex(powers[tick])))
+def _steps(envelope: Envelope, demands: Real) -> Iterator[LoadStep | SourceStep]:
+    grid = envelope.problem.grid
+
+    def changes(row: Real | Complex, start: complex) -> Iterator[tuple[float, Any]]:
+        for tick in np.flatnonzero(np.diff(row, prepend=start)).tolist():
+            yield round(tick * envelope.problem.link.period + _JUST_AFTER_S, 9), row[tick].item()
+
+    powers, sources = split_demands(grid, demands)
+    for load, row in zip(grid.loads, powers, strict=True):
+        yield from (LoadStep(at_s, replace(load, power=power)) for at_s, power in changes(row, load.power))
+    for index, omegas, voltages in zip(grid.ties(), *sources, strict=True):
+        source = grid.sources[index]
+        yield from (SourceStep(at_s, source.name, omega=x) for at_s, x in changes(omegas, source.omega))
+        yield from (SourceStep(at_s, source.name, voltage=x) for at_s, x in changes(voltages, source.voltage))
 
 
 def _offset_faults(envelope: Envelope, offsets: Real) -> Iterator[Fault]:

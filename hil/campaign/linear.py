@@ -1,6 +1,6 @@
 """The unfiltered plant, linearised at its equilibrium: x' = Ax + Bu, y = Cx + Du.
 
-u is the set-points and the loads, and y is every inverter's v, ω, P and Q. Attacks take from it the
+u is the set-points, loads and sources, and y is every inverter's v, ω, P and Q. Attacks take from it the
 swing modes, and the sequence that drives one output furthest: the sign of its pulse response, reversed.
 """
 
@@ -12,6 +12,8 @@ from functools import lru_cache
 import numpy as np
 from scipy.linalg import expm
 
+from hil.campaign.envelope import split_demands
+from hil.campaign.script import Columns
 from plant.dynamics import Simulator
 from plant.network import Real
 from synthesis.problem import Problem
@@ -53,16 +55,21 @@ class Linearised:
 def _jacobians(problem: Problem) -> tuple[Real, Real]:
     """[A B] and [C D], by nudging one state or input in each run of a batch."""
     grid = problem.grid
-    units, loads = len(grid.inverters), len(grid.loads)
-    count = 5 * units + 2 * loads
+    ties, columns = grid.ties(), Columns.of(grid)
+    units, states = columns.inverters, 3 * columns.inverters + len(ties)
+    count = states + columns.demands.stop
     nudges = np.eye(count, count + 1) * _NUDGE
-    state, p_set, q_set, load_p, load_q = np.split(nudges, np.cumsum([3 * units, units, units, loads]))
+    state, angles, p_set, q_set, demands = np.split(nudges, np.cumsum([3 * units, len(ties), units, units]))
+    powers, sources = split_demands(grid, demands)
     plant = Simulator(grid, count + 1)
     plant.state = plant.state + state.reshape(3, units, -1)
+    plant.source_state[:, ties] += [angles, *sources]
     plant.p_set += p_set
     plant.q_set += q_set
-    nominal = np.array([load.power for load in grid.loads], complex)
-    plant.set_grid(grid, nominal[:, None] + load_p + 1j * load_q)
+    plant.set_grid(grid, np.array([load.power for load in grid.loads], complex)[:, None] + powers)
     outputs = np.array([plant.v, plant.omega, plant.power.real, plant.power.imag])
-    slopes = plant.derivative(plant.state).reshape(3 * units, -1)
+    frame = plant.omega[[unit.connected for unit in grid.inverters].index(True)]
+    slopes = np.vstack(
+        [plant.derivative(plant.state).reshape(3 * units, -1), plant.source_state[1, ties] - frame]
+    )
     return (slopes[:, :-1] - slopes[:, -1:]) / _NUDGE, (outputs[..., :-1] - outputs[..., -1:]) / _NUDGE

@@ -23,13 +23,15 @@ class Link:
     upkeep of the timers is left out, so through the agents a revert may come a little later.
     """
 
-    def __init__(self, envelope: Envelope, plant: Simulator, delays: Real) -> None:
+    def __init__(self, envelope: Envelope, plant: Simulator, delays: Real, gains: Real | float = 1.0) -> None:
+        """`gains` are the factors by which the true λp and λq are off."""
+        self._scale = np.where(envelope.registers.takes_vf[:, None], 1 / gains, 1.0)
         self._plant, self._period = plant, envelope.problem.link.period
         self._round, self._delays = rounding(envelope.registers.written), delays / self._period
         self._phases = np.unique(np.append(self._delays.round(9) % 1, 0).round(9)).tolist()
         """When in a period a write may land."""
         self._safe = self._round(np.array([plant.p_set, plant.q_set]))
-        plant.p_set[...], plant.q_set[...] = self._safe
+        plant.p_set[...], plant.q_set[...] = self._safe * self._scale
         depth = 2 + math.floor(self._delays.max() + _SAME_INSTANT)
         self._sent = np.repeat(self._safe[None], depth, axis=0)
         self._due = np.full((depth, *delays.shape), -1.0)
@@ -60,5 +62,6 @@ class Link:
             plant.advance((tick + phase) * self._period)
             in_flight = (self._due > tick + phase + 2 * _SAME_INSTANT).sum(axis=0)
             newest = (tick - in_flight) % len(self._sent)
-            plant.p_set[...], plant.q_set[...] = self._sent.take(newest * self._safe.size + self._places)
+            sent = self._sent.take(newest * self._safe.size + self._places)
+            plant.p_set[...], plant.q_set[...] = sent * self._scale
         plant.advance((tick + 1) * self._period)

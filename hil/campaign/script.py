@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from plant.grid import Grid
 from plant.network import Real
 
 FULL = 100
@@ -31,6 +32,11 @@ class Columns:
 
     inverters: int
     loads: int
+    """What steps by itself: the grid's loads, and after them the sources that its inverters are tied to."""
+
+    @staticmethod
+    def of(grid: Grid) -> Columns:
+        return Columns(len(grid.inverters), len(grid.loads) + len(grid.ties()))
 
     @property
     def commands(self) -> slice:
@@ -39,7 +45,7 @@ class Columns:
 
     @property
     def demands(self) -> slice:
-        """All loads' P, then all loads' Q."""
+        """All loads' P, then all loads' Q. A source has its ω in the place of P, and its voltage of Q."""
         return slice(self.commands.stop, self.commands.stop + 2 * self.loads)
 
     @property

@@ -21,16 +21,22 @@ from hil.scenario.copy_inputs import copy_inputs
 from synthesis.find import Certified
 
 _LEFT_OUT = ("device", "emulator")
+_EQUIPMENT = ("device", "map", "operator")
 
 
 def write_twin(bench: Bench, folder: Path) -> Bench:
-    """Writes bench.toml without device addresses and emulator settings, and reads it back."""
+    """Writes bench.toml without device addresses, equipment and emulator settings, and reads it back."""
     copy_inputs(bench, None, folder)
     path = folder / "bench.toml"
     document = tomlkit.parse(path.read_text(encoding="utf-8"))
     for inverter in document.get("inverter", ()):
         for key in _LEFT_OUT:
             inverter.pop(key, None)
+    network = document.get("network", {})
+    for listed in (document.get("source"), network.get("loads"), network.get("lines")):
+        for table in listed if isinstance(listed, list) else ():
+            for key in _EQUIPMENT:
+                table.pop(key, None)
     path.write_text(tomlkit.dumps(document), encoding="utf-8")
     return replace(load_bench(path), notes=bench.notes)
 
@@ -48,9 +54,11 @@ def registers(twin: Bench, certified: Certified | None) -> Registers:
         return [await emulator.device(name, fine=fine).connect() for name in twin.devices]
 
     with asyncio.Runner(loop_factory=VirtualLoop) as runner:
-        found = zip(runner.run(ask()), twin.devices.values(), strict=True)
-    steps = np.array([_steps(info, spec.base) for info, spec in found]).T
-    return Registers(steps[:4], steps[4:6], steps[6])
+        found = runner.run(ask())
+    steps = np.array(
+        [_steps(info, spec.base) for info, spec in zip(found, twin.devices.values(), strict=True)]
+    ).T
+    return Registers(steps[:4], steps[4:6], steps[6], np.array([info.takes_vf for info in found]))
 
 
 def _steps(info: DeviceInfo, base: Base) -> list[float]:

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from hil.bench.bench import Bench
-from hil.campaign.envelope import Envelope
+from hil.campaign.envelope import Envelope, split_demands
 from hil.campaign.script import FULL
 from hil.campaign.summary import CampaignSummary, FilterResult
 from hil.devices.spec import Emulation
@@ -36,10 +36,18 @@ def varied(envelope: Envelope) -> list[str]:
     columns, problem = envelope.columns, envelope.problem
     droop, _, tau, delay = envelope.traits[:: columns.inverters, -1]
     v, omega, p, q = envelope.signals[columns.offsets, -1].reshape(4, -1).max(axis=1)
-    allowed, loads = problem.tolerance, envelope.signals[columns.demands]
-    step = np.abs(loads - loads[:, FULL, None]).max(initial=0)
+    allowed, grid = problem.tolerance, problem.grid
+    powers, sources = split_demands(grid, envelope.signals[columns.demands])
+    moves = powers - powers[:, FULL, None]
+    step = np.abs([moves.real, moves.imag]).max(initial=0)
+    hertz = problem.nominal_hz + sources[0] / math.tau
     return [
         f"Each load's P and Q stepped up to {step:.3g} pu from nominal." if step else "No load stepped.",
+        *(
+            f"Source {grid.sources[index].name} stepped within {pu[0]:g} to {pu[-1]:g} pu and "
+            f"{hz[0]:g} to {hz[-1]:g} Hz, with no jump of phase."
+            for index, hz, pu in zip(grid.ties(), hertz, sources[1], strict=True)
+        ),
         f"Delays were from 0 to {delay:g} s, steady or changing from write to write, at a period of "
         f"{problem.link.period:g} s.",
         "Agents lost readings and dropped to the safe set-point, or were killed and left their last "
