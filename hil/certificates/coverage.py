@@ -183,6 +183,8 @@ class Coverage:
         what = f"the line from bus {line.start} to bus {line.end} {'closed' if event.closed else 'opened'}"
         if self._grid.ties() != ties:
             return self._with(self._beyond_ranges(), self._new_state(event.at_s, "line", what), event.at_s)
+        if self._certified.certificate.filter == "pooled":  # Its grants were proven for the old network only.
+            return self._new_state(event.at_s, "line", what, "the new network")
         try:
             check(replace(self._bench.problem, grid=self._grid), self._certified.certificate)
             outcome = "the certificate is proven for the new network too, but not across the switching itself"
@@ -190,9 +192,9 @@ class Coverage:
             outcome = f"the certificate is not proven for the new network: {error}"
         return Departure(event.at_s, "line", f"{what}; {outcome}")
 
-    def _new_state(self, at_s: float, cause: str, what: str) -> Departure:
-        """The bench was islanded or tied. A state that it returns to gets the certificate that it had."""
-        state = "the tied bench" if self._grid.ties() else "the island"
+    def _new_state(self, at_s: float, cause: str, what: str, state: str = "") -> Departure:
+        """A state that it returns to gets the certificate that it had."""
+        state = state or ("the tied bench" if self._grid.ties() else "the island")
         switching = f"The switching itself is {self._tried}, not proven"
         try:
             if self._grid in self._states:
@@ -200,7 +202,7 @@ class Coverage:
                 outcome = "has its earlier certificate again"
             else:
                 kept = not self._recertify().found
-                outcome = "is proven under the same bounds" if kept else "has a certificate of its own"
+                outcome = "is proven by the same certificate" if kept else "has a certificate of its own"
         except (NoCertificate, GridError) as error:
             lacking = f"{state} has no certificate, so the old bounds stay, unproven: {error}"
             return Departure(at_s, cause, f"{what}; {lacking}")

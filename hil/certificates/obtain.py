@@ -32,24 +32,32 @@ MOST_CERTIFICATE_BYTES = 256 * 2**20
 
 
 def obtain(
-    bench: Bench, filter: FilterChoice, path: Path | None = None, work: Work | None = None
+    bench: Bench,
+    filter: FilterChoice,
+    path: Path | None = None,
+    work: Work | None = None,
+    together: bool = False,
 ) -> Certified | None:
-    """None stands for no filter."""
+    """None stands for no filter. `together` says that one run holds every agent."""
     if path is not None:
         certificate = read_certificate(path)
         if filter not in ("auto", certificate.filter):
             raise InputError(f"{path} is a {certificate.filter} certificate, but --filter is {filter}")
         return verify(bench, certificate, path)
-    return None if filter == "off" else obtain_filter(bench, filter, work)
+    return None if filter == "off" else obtain_filter(bench, filter, work, together)
 
 
-def obtain_filter(bench: Bench, filter: Choice, work: Work | None = None) -> Certified:
+def obtain_filter(
+    bench: Bench, filter: Choice, work: Work | None = None, together: bool = False
+) -> Certified:
     def find(name: FilterName) -> Certified:
         return cached(bench.problem, name) or _search(bench.problem, name, work)
 
     try:
         # A source that is open now may be connected by a scenario, and `sampled` cannot follow it there.
-        return choose(filter, find, emulated=not bench.hardware and not bench.problem.grid.sources)
+        return choose(
+            filter, find, emulated=not bench.hardware and not bench.problem.grid.sources, together=together
+        )
     except NoCertificate as error:
         raise InputError(f"{bench.path}: no certificate was found: {error}") from None
 

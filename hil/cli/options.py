@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from synthesis.work import Work
 
 EMULATOR_PORT = 5020
-FILTERS = ("auto", "sampled", "ramp", "box", "paper")
+FILTERS = ("auto", "sampled", "pooled", "ramp", "box", "paper")
 
 
 def add_bench(parser: argparse.ArgumentParser) -> None:

@@ -133,7 +133,7 @@ def set_up(bench: Bench, scenario: Scenario, options: Options, work: Work | None
     if options.gateway:
         scenario, warnings = _behind_gateway(bench, scenario, options.clock, options.gateway)
     equipment = () if options.alone else _operated(bench, scenario, warnings)
-    certified = obtain(bench, options.filter, options.certificate, work)
+    certified = obtain(bench, options.filter, options.certificate, work, together=not options.alone)
     departures = _doubts(bench, certified, options)
     warnings += [departure.message for departure in departures]
     setup = Setup(bench, scenario, options, certified, warnings=warnings, equipment=equipment)

@@ -76,6 +76,8 @@ class Run:
             )
             if setup.certified:
                 write_file(self.folder / "certificate.json", setup.certified.certificate.to_json())
+            if session.exchange:
+                session.exchange.record_in(self.folder)
             manifest, real = setup.manifest(), setup.options.clock == "real"
             self._recorder = RunRecorder(self.folder, manifest, setup.options.influx, realtime=real)
             outputs: list[Recorder] = [self._recording.enter_context(self._recorder)]

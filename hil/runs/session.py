@@ -11,6 +11,7 @@ from functools import partial
 from hil import host
 from hil.agent.agent import Agent
 from hil.agent.assignment import Post
+from hil.allocator.hosting import Exchange, open_exchange
 from hil.certificates.coverage import Departure
 from hil.clock import Clock
 from hil.coordinator.coordinator import Coordinator
@@ -64,6 +65,7 @@ class Session:
         # With equipment, `_play` sends the dispatches too, since they may have to wait for a person.
         commands = replace(scenario, events=()) if setup.equipment else scenario
         self.coordinator = Coordinator(bench, commands, self.bus, self.clock, kind == "real")
+        self.exchange: Exchange | None = None
         self._buses: dict[str, Bus] = {}
         self._upsets: list[Fault | InverterSwitch] = []
         self._outside: list[str] = []
@@ -87,18 +89,24 @@ class Session:
             await self._stack.enter_async_context(
                 serve(bench, self.coordinator.dispatcher, setup.options.gateway, self._master_silent)
             )
+        alone = bool(setup.options.alone)
+        self.exchange = await open_exchange(
+            bench, setup.certified, self.clock, setup.options.clock, alone, self._stack
+        )
         self._stack.push_async_callback(self.bus.close)
         self._stack.push_async_callback(self.crew.leave)
-        if not setup.options.alone:
+        if not alone:
             await self.bus.open()
         # Many agents on one loop take turns, so that none waits behind all the others.
         turns = TURNS if self._crowded else 1
         for index, (name, device) in enumerate(devices.items()):
             phase_s = index % turns * bench.problem.link.period / turns
             delay_s = 0.0 if name in bench.hardware else device_delay_s(bench, setup.options.clock, name)
-            post = Post(bench, name, setup.certified, setup.armed(name), delay_s, phase_s)
+            post = Post(bench, name, setup.certified, setup.armed(name), delay_s, phase_s, apart=alone)
             self._buses[name] = self._new_buses.for_agent()
-            self.crew.agents[name] = Agent(post, device, self._buses[name], self.clock, self._evidence)
+            self.crew.agents[name] = Agent(
+                post, device, self._buses[name], self.clock, self._evidence, self.exchange
+            )
         await all_of(agent.prepare() for agent in self.crew.agents.values())
 
     async def start(self, outputs: list[Recorder]) -> None:
@@ -245,6 +253,8 @@ class Session:
         self._note("", "assumption", departure.cause, departure.message)
         if departure.successor:
             bench, certified = departure.successor
+            if self.exchange:
+                self.exchange.adopt(bench, certified)
             for agent in self.crew.agents.values():
                 agent.adopt(replace(agent.post, bench=bench, certified=certified))
 

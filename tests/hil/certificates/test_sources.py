@@ -75,3 +75,11 @@ def test_the_verdict_says_that_islanding_was_not_proven(tmp_path):
     run = play(tmp_path, scenario_file(tmp_path, 2, source(1, "connected = false")), TIED, filter="box")
     assert run.result.passed and run.causes("assumption") == {"source"}
     assert "at 1 s, source grid disconnected" in run.summary["outside_certificate"][0]
+
+
+def test_under_pooled_any_switched_line_has_the_boxes_proven_anew(tmp_path):
+    lines = "{ from = 1, to = 2, r_ohm = 0.01, l_mh = 0.1 }, " * 2
+    moved = ('"grid"\nbus = 1', '"grid"\nbus = 2'), ("[network]", f"[network]\nlines = [{lines}]")
+    trip = 1, "line = { from = 1, to = 2, circuit = 1, closed = false }"
+    [opened] = departures(tmp_path, trip, path=bench_file(tmp_path, *moved, source=TIED), filter="pooled")
+    assert [line.closed for line in opened.successor[0].problem.grid.lines] == [False, True]
