@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from importlib.metadata import distribution
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -28,10 +27,8 @@ def write_feeder(inverters: int, folder: Path, standard: bool = False) -> Path:
         bench: Any = tomlkit.parse(path.read_text(encoding="utf-8"))
         bench["link"].update(period_s=0.02, delay_s=0.02)
         for unit in bench["inverter"]:
-            rating = unit["rating_pu"]
-            unit.update(set_point="filtered", tau_s=0.5, droop_q=0.1 / rating)
-            unit.update(coupling_r_pu=0.005 / rating, coupling_x_pu=0.1 / rating)
-            unit["droop_p"] = 0.008 * math.tau * bench["base"]["frequency_hz"] / rating
+            unit.update(set_point="filtered", tau_s=0.5, droop_p_percent=0.8, droop_q_percent=10)
+            unit.update(coupling_r_percent=0.5, coupling_x_percent=10)
         path.write_text(tomlkit.dumps(bench), encoding="utf-8")
     return path
 

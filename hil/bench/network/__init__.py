@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 
-from hil.bench.network.imported import ImportedNetwork, Unreadable
+from hil.bench.network.imported import ImportedNetwork, Unreadable, named
 from hil.bench.network.matpower import read_matpower
 from hil.bench.network.pandapower import read_pandapower
 from hil.errors import InputError
@@ -16,10 +17,18 @@ __all__ = ["ImportedNetwork", "read_network"]
 _READERS = {".json": read_pandapower, ".m": read_matpower}
 
 
-def read_network(path: Path, power_va: float, frequency_hz: float | None) -> ImportedNetwork:
+def read_network(
+    path: Path,
+    power_va: float,
+    frequency_hz: float | None,
+    *,
+    island: int | None = None,
+    outside_kept: bool = False,
+) -> ImportedNetwork:
     """The network without its outside grid, in per unit of `power_va` and of each bus's own voltage.
 
-    A file that states another frequency than `frequency_hz` is refused; None accepts any.
+    A file that states another frequency than `frequency_hz` is refused; None accepts any. With `island`, only
+    what closed lines join to that bus is kept. `outside_kept` says that the bench has sources of its own.
     """
     reader = _READERS.get(path.suffix.lower())
     if reader is None:
@@ -32,6 +41,8 @@ def read_network(path: Path, power_va: float, frequency_hz: float | None) -> Imp
         text = file.read()
     try:
         network = reader(text, power_va)
+        if island is not None:
+            network = network.island_of(island)
     except Unreadable as error:
         raise InputError(f"{path}: {error}") from None
     except (ArithmeticError, RecursionError):
@@ -41,4 +52,17 @@ def read_network(path: Path, power_va: float, frequency_hz: float | None) -> Imp
             f"{path}: f_hz is {network.frequency_hz:g}, but the bench's frequency_hz is {frequency_hz:g}. "
             "Reactances hold at one frequency only, so make the two agree"
         )
-    return network
+    outside = (
+        "left to the bench's sources"
+        if outside_kept
+        else "dropped, so the inverters alone supply the network"
+    )
+    replaced = (
+        (f"the outside grid is {outside}", network.outside),
+        (
+            "generators that hold their voltage are left out, for inverters to take their place",
+            network.generators,
+        ),
+    )
+    notes = [f"{words}: {named(x.label for x in supplies)}" for words, supplies in replaced if supplies]
+    return replace(network, notes=(*notes, *network.notes))

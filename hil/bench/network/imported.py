@@ -5,16 +5,29 @@ from __future__ import annotations
 import cmath
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from hil.files import limits
-from plant.grid import Line, Load, LoadModel, Shunt
+from plant.grid import Grid, Line, Load, LoadModel, Shunt
 
 _MOST_NAMED = 8
 
 
 class Unreadable(Exception):
     """Names the element or line, what was found and what to do. The caller adds the file."""
+
+
+@dataclass(frozen=True)
+class Supply:
+    """An outside grid, or a generator that holds its voltage. A bench has sources and inverters instead."""
+
+    label: str
+    bus: int
+    voltage: float = 1.0
+    p: float = 0.0
+    """What a generator is set to give."""
+    impedance: complex | None = None
+    """Of an outside grid, if the file gives it."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +41,38 @@ class ImportedNetwork:
     """What the user should be told about how the file was read."""
     frequency_hz: float | None = None
     """None where the format states none."""
+    outside: tuple[Supply, ...] = ()
+    generators: tuple[Supply, ...] = ()
+    flows: Mapping[int, float] = field(default_factory=dict)
+    """The apparent power that each bus draws or gives, whichever is more: either may come alone."""
+    star_buses: frozenset[int] = frozenset()
+    """Inside three-winding transformers."""
+
+    def islands(self) -> list[set[int]]:
+        """The buses that closed lines join. A bus with nothing on it is an island too."""
+        joined = Grid((), self.lines, self.loads, self.shunts).islands()
+        every = {*self.bus_voltage_v, *self.flows, *(x.bus for x in (*self.outside, *self.generators))}
+        return joined + [{bus} for bus in sorted(every.difference(*joined))]
+
+    def island_of(self, bus: int) -> ImportedNetwork:
+        kept = next((island for island in self.islands() if bus in island), None)
+        if kept is None:
+            raise Unreadable(f"it has no bus {bus} in service, so no island holds it. Name another")
+        others = sorted({bus for island in self.islands() for bus in island} - kept)
+        loaded = [bus for bus in others if any(load.bus == bus for load in self.loads)]
+        note = f"only the island of bus {bus} is taken. Left out are buses {named(others)}"
+        note += f", with the loads on {named(loaded)}" if loaded else ""
+        return replace(
+            self,
+            lines=tuple(line for line in self.lines if {line.start, line.end} <= kept),
+            loads=tuple(x for x in self.loads if x.bus in kept),
+            shunts=tuple(x for x in self.shunts if x.bus in kept),
+            outside=tuple(x for x in self.outside if x.bus in kept),
+            generators=tuple(x for x in self.generators if x.bus in kept),
+            bus_voltage_v={bus: volts for bus, volts in self.bus_voltage_v.items() if bus in kept},
+            flows={bus: flow for bus, flow in self.flows.items() if bus in kept},
+            notes=(*self.notes, note) if others else self.notes,
+        )
 
 
 def named(items: Iterable[object]) -> str:
@@ -52,11 +97,16 @@ class Builder:
         self.lines: list[Line] = []
         self.bus_voltage_v: dict[int, float] = {}
         self.notes: list[str] = []
+        self.outside: list[Supply] = []
+        self.generators: list[Supply] = []
+        self.star_buses: set[int] = set()
+        self._gross: dict[tuple[int, bool], complex] = defaultdict(complex)
         self._loads: dict[tuple[int, LoadModel], complex] = defaultdict(complex)
         self._shunts: dict[int, complex] = defaultdict(complex)
 
     def load(self, bus: int, power: complex, model: LoadModel = "power") -> None:
         self._loads[bus, model] += power
+        self._gross[bus, power.real < 0] += power
 
     def shunt(self, bus: int, admittance: complex) -> None:
         self._shunts[bus] += admittance
@@ -85,12 +135,13 @@ class Builder:
         if listed := named(items):
             self.notes.append(f"{sentence}: {listed}")
 
-    def drop_outside_grid(self, sources: Iterable[str]) -> None:
-        self.note("the outside grid is dropped, so the inverters alone supply the network", sources)
-
     def finish(self, frequency_hz: float | None = None) -> ImportedNetwork:
-        if not all(map(cmath.isfinite, (*self._loads.values(), *self._shunts.values()))):
+        if not all(map(cmath.isfinite, (*self._gross.values(), *self._shunts.values()))):
             raise Unreadable("a load or shunt is too large to be a number. Correct it")
+        flows: dict[int, float] = {}
+        for (bus, _), power in self._gross.items():
+            if power:
+                flows[bus] = max(flows.get(bus, 0.0), abs(power))
         return ImportedNetwork(
             tuple(self.lines),
             tuple(Load(bus, power, model) for (bus, model), power in sorted(self._loads.items()) if power),
@@ -98,4 +149,8 @@ class Builder:
             self.bus_voltage_v,
             tuple(self.notes),
             frequency_hz,
+            tuple(self.outside),
+            tuple(self.generators),
+            flows,
+            frozenset(self.star_buses),
         )

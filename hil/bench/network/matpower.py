@@ -7,7 +7,7 @@ import math
 from collections.abc import Mapping
 
 from hil.bench.network.expression import Value
-from hil.bench.network.imported import Builder, ImportedNetwork, Unreadable, check_size, named
+from hil.bench.network.imported import Builder, ImportedNetwork, Supply, Unreadable, check_size, named
 from hil.bench.network.matlab import case_fields
 from plant.grid import Line
 
@@ -16,7 +16,7 @@ _PQ, _PV, _REFERENCE, _ISOLATED = 1, 2, 3, 4
 # The columns that are read, by their place in each table.
 _COLUMNS = {
     "bus": {"BUS_I": 0, "BUS_TYPE": 1, "PD": 2, "QD": 3, "GS": 4, "BS": 5, "BASE_KV": 9},
-    "gen": {"GEN_BUS": 0, "PG": 1, "QG": 2, "GEN_STATUS": 7},
+    "gen": {"GEN_BUS": 0, "PG": 1, "QG": 2, "VG": 5, "GEN_STATUS": 7},
     "branch": {
         "F_BUS": 0,
         "T_BUS": 1,
@@ -96,20 +96,18 @@ def _add_buses(builder: Builder, rows: Rows, per_mw: float) -> dict[int, float]:
 
 
 def _add_generators(builder: Builder, rows: Rows, kinds: Mapping[int, float], per_mw: float) -> None:
-    labels: dict[float, list[str]] = {_PQ: [], _PV: [], _REFERENCE: [], _ISOLATED: []}
+    fixed = []
     for number, row in enumerate(rows, 1):
         bus = _bus(row["GEN_BUS"], kinds, f"mpc.gen row {number}")
-        if row["GEN_STATUS"] > 0:
-            labels[kinds[bus]].append(f"generator {number} at bus {bus}")
-            if kinds[bus] == _PQ:
-                builder.load(bus, -complex(row["PG"], row["QG"]) * per_mw)
-    if labels[_PV]:
-        raise Unreadable(
-            f"a generator that holds its voltage cannot be modelled: {named(labels[_PV])}. "
-            "Set its status to 0 and put an inverter there, or make its bus type 1 to fix its P and Q"
-        )
-    builder.drop_outside_grid(labels[_REFERENCE])
-    builder.note("read as negative loads of constant power", labels[_PQ])
+        if row["GEN_STATUS"] <= 0 or kinds[bus] == _ISOLATED:
+            continue
+        supply = Supply(f"generator {number} at bus {bus}", bus, row["VG"], row["PG"] * per_mw)
+        if kinds[bus] == _PQ:
+            builder.load(bus, -complex(row["PG"], row["QG"]) * per_mw)
+            fixed.append(supply.label)
+        else:
+            (builder.generators if kinds[bus] == _PV else builder.outside).append(supply)
+    builder.note("read as negative loads of constant power", fixed)
 
 
 def _add_branches(builder: Builder, rows: Rows, kinds: Mapping[int, float], file_base: float) -> None:

@@ -8,14 +8,25 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from hil.bench.network.frames import Element, read_frames
-from hil.bench.network.imported import Builder, ImportedNetwork, Unreadable, check_size, named
-from hil.bench.network.transformer import transformer
+from hil.bench.network.imported import Builder, ImportedNetwork, Supply, Unreadable, check_size, named
+from hil.bench.network.transformer import transformer, windings
 from plant.grid import Line
 
-_MODELLED = {"bus", "line", "trafo", "impedance", "switch", "ext_grid", "gen"}
-_MODELLED |= {"load", "sgen", "storage", "motor", "shunt", "ward"}
+_MODELLED = {"bus", "line", "trafo", "trafo3w", "impedance", "switch", "ext_grid", "gen", "controller"}
+_MODELLED |= {
+    "load",
+    "sgen",
+    "storage",
+    "motor",
+    "shunt",
+    "ward",
+    "xward",
+    "asymmetric_load",
+    "asymmetric_sgen",
+}
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 _SWITCH_R_TO_X = 2.0
+_GRID_R_TO_X = 0.1
 _IDEAL_SWITCH = 1e-6
 """A closed switch stays a line, so that both buses keep their numbers: this share of the median one."""
 
@@ -42,15 +53,17 @@ class _Reader:
 
     def read(self) -> ImportedNetwork:
         self._refuse_unmodelled()
-        self._builder.drop_outside_grid(
-            f"{row} at bus {bus}" for table in ("ext_grid", "gen") for row, bus in self._working(table)
-        )
+        self._add_supplies()
         self._builder.note("buses out of service are left out", sorted(self._kv.keys() - self._live))
         self._add_branches()
         self._add_bus_switches()
         self._add_loads()
         self._add_fixed_powers()
         self._add_shunts()
+        self._builder.note(
+            "controllers are not run, so each tap is held where it was saved, as is all else that they set",
+            (row for row in self._tables.get("controller", ()) if row.in_service),
+        )
         return self._builder.finish(self._frequency_hz)
 
     def _refuse_unmodelled(self) -> None:
@@ -59,14 +72,23 @@ class _Reader:
         if working := [row for row in foreign if row.flag("in_service")]:
             raise Unreadable(
                 f"these cannot be modelled: {named(working)}. Take them out of service, "
-                "or replace them by lines, two-winding transformers, loads and shunts"
+                "or replace them by lines, transformers, loads and shunts"
             )
-        for row, _ in self._working("gen"):
-            if not row.flag("slack"):
-                raise row.unmodelled(
-                    "a generator that holds its voltage",
-                    "Take it out of service and put an inverter there, or make it an sgen",
-                )
+
+    def _add_supplies(self) -> None:
+        for table in ("ext_grid", "gen", "xward"):
+            for row, bus in self._working(table):
+                p = row.number("p_mw", 0.0) * row.number("scaling", 1.0) / self._base_mva
+                supply = Supply(f"{row} at bus {bus}", bus, row.number("vm_pu", 1.0), p, self._behind(row))
+                outside = table == "ext_grid" or row.flag("slack")
+                (self._builder.outside if outside else self._builder.generators).append(supply)
+
+    def _behind(self, row: Element) -> complex | None:
+        """An outside grid's impedance, from its short-circuit power."""
+        mva, ratio = row.cells.get("s_sc_max_mva"), row.number("rx_max", _GRID_R_TO_X)
+        if not isinstance(mva, int | float) or not 0 < mva < math.inf:
+            return None
+        return complex(abs(ratio), 1) / math.hypot(ratio, 1) * self._base_mva / mva
 
     def _add_branches(self) -> None:
         opened: dict[tuple[str, object], set[int]] = {}
@@ -81,6 +103,21 @@ class _Reader:
                 if not isinstance(row.index, int):
                     raise Unreadable(f"{row}: its index must be a whole number")
                 self._add_branch(row, model(row), opened.get((table, row.index), set()))
+        for row in self._tables.get("trafo3w", ()):
+            if row.in_service:
+                self._add_star(row, opened.get(("trafo3w", row.index), set()))
+
+    def _add_star(self, row: Element, open_at: set[int]) -> None:
+        star, ends = max(self._kv) + 1, {side: self._bus(row, f"{side}_bus") for side in ("hv", "mv", "lv")}
+        self._kv[star] = self._kv[ends["hv"]]
+        self._live.add(star)
+        self._builder.star_buses.add(star)
+        self._builder.bus_voltage_v[star] = self._kv[star] * 1e3
+        self._builder.notes.append(f"the star point of {row} is the new bus {star}")
+        for side, arm in windings(row).items():
+            high, low = (ends[side], star) if side == "hv" else (star, ends[side])
+            line = transformer(arm, high, low, self._kv[high], self._kv[low], self._base_mva)
+            self._add_branch(arm, line, open_at & {ends[side]})
 
     def _add_branch(self, row: Element, line: Line, open_at: set[int]) -> None:
         ends = {line.start, line.end}
@@ -139,6 +176,17 @@ class _Reader:
             impedance = complex(power.real * _share(row, "z", "p"), power.imag * _share(row, "z", "q"))
             self._builder.load(bus, impedance, "impedance")
             self._builder.load(bus, power - impedance)
+        for table in ("ward", "xward"):
+            for row, bus in self._working(table):
+                self._builder.load(bus, self._power(row, "ps_mw", "qs_mvar"))
+                self._builder.load(bus, self._power(row, "pz_mw", "qz_mvar"), "impedance")
+        unbalanced = []
+        for table, sign in (("asymmetric_load", 1), ("asymmetric_sgen", -1)):
+            for row, bus in self._working(table):
+                total = sum(self._power(row, f"p_{phase}_mw", f"q_{phase}_mvar") for phase in "abc")
+                self._builder.load(bus, sign * total * row.number("scaling", 1.0))
+                unbalanced.append(row)
+        self._builder.note("unbalanced powers are balanced, by the sum of their phases", unbalanced)
 
     def _add_fixed_powers(self) -> None:
         for table, sign in (("sgen", -1), ("storage", 1)):
@@ -161,9 +209,6 @@ class _Reader:
                 raise row.unmodelled("a table of step-dependent values", "Enter those of the present step")
             scale = row.number("step", 1) * (self._kv[bus] / row.positive("vn_kv", self._kv[bus])) ** 2
             self._builder.shunt(bus, self._power(row).conjugate() * scale)
-        for row, bus in self._working("ward"):
-            self._builder.load(bus, self._power(row, "ps_mw", "qs_mvar"))
-            self._builder.shunt(bus, self._power(row, "pz_mw", "qz_mvar").conjugate())
 
     def _working(self, table: str) -> Iterator[tuple[Element, int]]:
         """The elements that are in service on a bus that is, each with that bus."""

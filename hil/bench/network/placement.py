@@ -1,15 +1,21 @@
-"""Puts standard droop inverters on a network that has none: near its loads, and sized for them."""
+"""Puts standard droop inverters on one island: for its generators, near its loads, sized for their flow."""
 
 from __future__ import annotations
 
+import itertools
 import math
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse.csgraph import csgraph_from_dense, dijkstra
 
-from hil.bench.network.imported import ImportedNetwork, named
-from plant.grid import Grid, GridError, Inverter
+from hil.bench.network.imported import ImportedNetwork
+from hil.files.limits import MOST_INVERTERS
+from plant.grid import Grid, GridError, Inverter, Source
 from plant.network import Real
 from plant.powerflow import complete_set_points, equilibrium
 from plant.stability import modes
@@ -22,82 +28,89 @@ VOLTAGE_DROOP = 0.05
 COUPLING = 0.015 + 0.15j
 """In per unit of the inverter's own rating."""
 _TAU_S = 0.02
-_SMALLEST_BESIDE_MEAN = 0.5
+_FLOORS = (0.5, 1e-3)
+"""The smallest rating beside the mean. The second suits a network of several voltage levels."""
 _DEFAULT_COUNTS = (4, 8, 16, 32)
+_MOST_LOADING, _RESIZINGS = 0.55, 5
 _TERMINAL_BAND, _MOST_CURRENT = 0.05, 0.8
 _GOOD_BUS_BAND, _WIDEST_BUS_BAND = 0.1, 0.2
 _SLOWEST_DECAY = 0.05
 
 
-def demand(network: ImportedNetwork) -> dict[int, float]:
-    """The apparent power of the loads on each bus. Generation counts too: it may have to be absorbed."""
-    total: dict[int, float] = {}
-    for load in network.loads:
-        total[load.bus] = total.get(load.bus, 0.0) + abs(load.power)
-    if not total:
-        raise GridError("it has no loads to size inverters by. Add some, or write the bench yourself")
-    return total
+@dataclass(frozen=True)
+class Placed:
+    grid: Grid
+    scheduled: bool
+    """The generators' inverters give the file's P. Otherwise all share by rating."""
 
 
-def place(network: ImportedNetwork, frequency_hz: float, count: int | None) -> Grid:
+def place(
+    network: ImportedNetwork, frequency_hz: float, count: int | None, sources: tuple[Source, ...] = ()
+) -> Placed:
     """A grid that rests, stable, well inside usual limits. With no `count`, a few inverters that do."""
-    bare = Grid((), network.lines, network.loads, network.shunts)
-    by_bus = demand(network)
-    buses = _loaded_island(bare, set(by_bus))
+    bare = Grid((), network.lines, network.loads, network.shunts, sources)
+    buses = sorted(set().union(*network.islands()) - network.star_buses)
     if count is not None and count > len(buses):
         raise GridError(f"its {len(buses)} connected buses cannot take {count} inverters. Ask for fewer")
-    weights, distances = np.array([by_bus.get(bus, 0.0) for bus in buses]), _distances(bare, buses)
+    weights, distances = np.array([network.flows.get(bus, 0.0) for bus in buses]), _distances(bare, buses)
+    schedule: dict[int, float] = Counter()
+    for generator in network.generators:
+        schedule[generator.bus] += generator.p
+    # Where generators hold the voltage, the one that balances them is a generator too.
+    slack = [supply.bus for supply in network.outside if schedule and not sources]
+    given = list(dict.fromkeys([*slack, *sorted(schedule, key=lambda bus: -abs(schedule[bus]))]))
+    schedule = {bus: p for bus, p in schedule.items() if bus not in slack}
 
-    def attempt(count: int, bus_band: float) -> Grid:
-        sites = _sites(distances, weights, count)
-        sized = zip(sites, _ratings(distances[sites], weights), strict=True)
-        units = tuple(_inverter(buses[site], rating, frequency_hz) for site, rating in sized)
+    def attempt(count: int, scheduled: bool, floor: float, bus_band: float) -> Placed:
+        sites = _sites(distances, weights, [buses.index(bus) for bus in given[:count]], count)
+        chosen = [buses[site] for site in sites]
+        served = _floored(np.bincount(distances[sites].argmin(axis=0), weights, count), floor)
+        served *= weights.sum() / served.sum()
+        if scheduled:
+            # A generator may have to carry any share of the load, until the power flow shows its own.
+            flows = np.where([bus in given for bus in chosen], weights.sum(), served)
+            grid = _scheduled(bare, chosen, flows, served, schedule, frequency_hz)
+        else:
+            grid = _shared(bare, chosen, served, frequency_hz)
+        return Placed(_checked(grid, bus_band), scheduled)
+
+    usual = {min(n, max(len(network.flows), len(given))) for n in _DEFAULT_COUNTS}
+    if given:
+        usual = {min(len(given) + more, len(buses), MOST_INVERTERS) for more in (0, *_DEFAULT_COUNTS)}
+    counts, ways = [count] if count else sorted(usual), (True, False) if schedule else (False,)
+    bands = [*((n, _GOOD_BUS_BAND) for n in counts), (counts[-1], _WIDEST_BUS_BAND)]
+    for (number, band), floor, way in itertools.product(bands, _FLOORS, ways):
         try:
-            return _checked(_dispatched(replace(bare, inverters=units)), bus_band)
+            return attempt(number, way, floor, band)
         except GridError as error:
-            raise GridError(
-                f"with {count} inverters, {error}. Ask for more with --inverters, or check the file's units"
-            ) from None
-
-    *fewer, most = [count] if count else sorted({min(n, len(by_bus)) for n in _DEFAULT_COUNTS})
-    for number in fewer:
-        try:
-            return attempt(number, _GOOD_BUS_BAND)
-        except GridError:
-            continue
-    return attempt(most, _WIDEST_BUS_BAND)
+            problem = error
+    raise GridError(
+        f"with {counts[-1]} inverters, {problem}. Ask for more with --inverters, or check the file's units"
+    )
 
 
 def rounded(value: float, digits: int) -> float:
     return float(f"{value:.{digits}g}")
 
 
-def _loaded_island(grid: Grid, loaded: set[int]) -> list[int]:
-    islands = [island for island in grid.islands() if island & loaded]
-    if len(islands) > 1:
-        raise GridError(
-            f"without the outside grid its loads lie on {len(islands)} islands, those of buses "
-            f"{named(min(island) for island in islands)}. Close a line between them, or keep only one"
-        )
-    return sorted(islands[0])
-
-
 def _distances(grid: Grid, buses: list[int]) -> Real:
-    """The least sum of |impedance| between each two buses."""
-    row = {bus: index for index, bus in enumerate(buses)}
-    direct = np.full((len(buses), len(buses)), np.inf)
+    """The least sum of |impedance| between each two of `buses`."""
+    ends = {bus for line in grid.lines for bus in (line.start, line.end)}
+    row = {bus: index for index, bus in enumerate([*buses, *ends.difference(buses)])}
+    direct = np.full((len(row), len(row)), np.inf)
     for line in grid.lines:
-        if line.closed and line.start in row:
-            ends = row[line.start], row[line.end]
-            direct[ends] = min(direct[ends], abs(line.impedance))
-    return np.asarray(dijkstra(csgraph_from_dense(direct, null_value=np.inf), directed=False), float)
+        if line.closed:
+            at = row[line.start], row[line.end]
+            direct[at] = min(direct[at], abs(line.impedance))
+    least = np.asarray(dijkstra(csgraph_from_dense(direct, null_value=np.inf), directed=False), float)
+    return least[: len(buses), : len(buses)]
 
 
-def _sites(distances: Real, weights: Real, count: int) -> list[int]:
-    """Each next site most shortens the way, weighted by power, from the loads to their nearest site."""
-    sites: list[int] = []
-    nearest = np.full(len(weights), np.inf)
-    for _ in range(count):
+def _sites(distances: Real, weights: Real, given: list[int], count: int) -> list[int]:
+    """Each further site most shortens the way, weighted by power, from the loads to their nearest site."""
+    sites = list(given)
+    nearest = distances[sites].min(axis=0, initial=np.inf)
+    while len(sites) < count:
         cost = np.minimum(distances, nearest) @ weights
         cost[sites] = np.inf
         sites.append(int(cost.argmin()))
@@ -105,44 +118,81 @@ def _sites(distances: Real, weights: Real, count: int) -> list[int]:
     return sorted(sites)
 
 
-def _ratings(from_sites: Real, weights: Real) -> list[float]:
-    served = np.bincount(from_sites.argmin(axis=0), weights, len(from_sites))
-    served = np.maximum(served, _SMALLEST_BESIDE_MEAN * served.mean())
-    return [rounded(share * weights.sum() / LOADING, 2) for share in served / served.sum()]
+def _floored(flows: NDArray[Any], floor: float) -> Real:
+    return np.asarray(np.maximum(flows, floor * flows.mean()), float)
 
 
-def _inverter(bus: int, rating: float, frequency_hz: float) -> Inverter:
-    droop_p = rounded(FREQUENCY_DROOP * math.tau * frequency_hz / rating, 4)
-    coupling = complex(rounded(COUPLING.real / rating, 4), rounded(COUPLING.imag / rating, 4))
-    span = (-rating, rating)
-    return Inverter(
-        f"inv{bus}",
-        bus,
-        rating,
-        droop_p,
-        rounded(VOLTAGE_DROOP / rating, 4),
-        _TAU_S,
-        coupling,
-        0,
-        0,
-        span,
-        span,
-        direct=True,
+def _with_inverters(bare: Grid, buses: list[int], flows: Real, frequency_hz: float) -> Grid:
+    units = []
+    for bus, flow in zip(buses, flows, strict=True):
+        rating = rounded(flow / LOADING, 2)
+        droops = FREQUENCY_DROOP * math.tau * frequency_hz / rating, VOLTAGE_DROOP / rating
+        span = (-rating, rating)
+        units.append(
+            Inverter(
+                f"inv{bus}", bus, rating, *droops, _TAU_S, COUPLING / rating, 0, 0, span, span, direct=True
+            )
+        )
+    return replace(bare, inverters=tuple(units))
+
+
+def _shared(bare: Grid, buses: list[int], flows: Real, frequency_hz: float) -> Grid:
+    """Shares P and Q by rating. To hold every terminal at 1 pu would circulate Q on resistive lines.
+
+    Lines and capacitors have flows of their own, so an inverter that carries more than planned grows.
+    """
+    for _ in range(_RESIZINGS):
+        grid = _with_inverters(bare, buses, flows, frequency_hz)
+        total = sum(unit.rating for unit in grid.inverters)
+        if grid.sources:  # Little then flows through them, and opening them changes little.
+            share = sum((load.power for load in grid.loads), 0j) / total
+            grid = _set(grid, {x.bus: share * x.rating for x in grid.inverters})
+        else:
+            for _ in range(3):
+                q = float(equilibrium(grid).q.sum()) / total
+                grid = _set(grid, {x.bus: 1j * q * x.rating for x in grid.inverters})
+            grid = complete_set_points(grid, {unit.name for unit in grid.inverters}, ())
+        carried = _carried(grid)
+        if (carried <= _MOST_LOADING * np.array([unit.rating for unit in grid.inverters])).all():
+            break
+        flows = np.maximum(flows, carried)
+    return grid
+
+
+def _scheduled(
+    bare: Grid, buses: list[int], flows: Real, least: Real, schedule: Mapping[int, float], frequency_hz: float
+) -> Grid:
+    """The generators' inverters give the file's P, and the others the rest. All hold 1 pu."""
+    for _ in range(_RESIZINGS):
+        grid = _with_inverters(bare, buses, flows, frequency_hz)
+        names = {unit.name for unit in grid.inverters}
+        grid = _set(grid, {bus: complex(schedule.get(bus, 0.0)) for bus in buses})
+        if grid.sources:
+            held = equilibrium(replace(grid, inverters=tuple(replace(x, droop_q=0) for x in grid.inverters)))
+            grid = _set(grid, dict(zip(buses, held.p + 1j * held.q, strict=True)))
+        else:
+            free = {unit.name for unit in grid.inverters if unit.bus not in schedule}
+            if not free:
+                raise GridError("no inverter is left to balance the generators")
+            grid = complete_set_points(grid, free, names)
+        flows = np.maximum(_carried(grid), least)
+    return grid
+
+
+def _set(grid: Grid, powers: Mapping[int, complex]) -> Grid:
+    units = (
+        replace(x, p_set=float(powers[x.bus].real), q_set=float(powers[x.bus].imag)) for x in grid.inverters
     )
+    return replace(grid, inverters=tuple(units))
 
 
-def _dispatched(grid: Grid) -> Grid:
-    """Shares P and Q by rating. To hold every terminal at 1 pu would circulate Q on resistive lines."""
-    total_rating = sum(unit.rating for unit in grid.inverters)
-    for _ in range(3):
-        share = float(equilibrium(grid).q.sum()) / total_rating
-        grid = replace(grid, inverters=tuple(replace(x, q_set=share * x.rating) for x in grid.inverters))
-    grid = complete_set_points(grid, {unit.name for unit in grid.inverters}, ())
-    tidy = (replace(x, p_set=rounded(x.p_set, 4), q_set=rounded(x.q_set, 4)) for x in grid.inverters)
-    return replace(grid, inverters=tuple(tidy))
+def _carried(grid: Grid) -> Real:
+    point = equilibrium(grid)
+    return np.asarray(np.hypot(point.p, point.q))
 
 
 def _checked(grid: Grid, bus_band: float) -> Grid:
+    grid = _set(grid, {x.bus: complex(_tidy(x.p_set, x), _tidy(x.q_set, x)) for x in grid.inverters})
     point = equilibrium(grid)
     for unit, v, p, q in zip(grid.inverters, point.v, point.p, point.q, strict=True):
         current = math.hypot(p, q) / v / unit.rating
@@ -156,3 +206,7 @@ def _checked(grid: Grid, bus_band: float) -> Grid:
     if modes(grid).real.max() > -_SLOWEST_DECAY:
         raise GridError("the droop controls would not come to rest")
     return grid
+
+
+def _tidy(power: float, unit: Inverter) -> float:
+    return rounded(power, 4) if abs(power) > 1e-6 * unit.rating else 0.0
