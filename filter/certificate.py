@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any, Literal, get_args
 
 FORMAT = 1
-FilterName = Literal["sampled", "ramp", "box", "paper"]
+FilterName = Literal["sampled", "pooled", "ramp", "box", "paper"]
 FILTERS: tuple[FilterName, ...] = get_args(FilterName)
 
 
@@ -35,6 +36,11 @@ class Certificate:
     claims: Claims
     data: Mapping[str, Any]
     """The filter's own numbers, as JSON values."""
+
+    def digest(self) -> str:
+        """Equal for certificates that have the same filter, bench and numbers."""
+        text = json.dumps([self.filter, self.fingerprint, self.data], sort_keys=True)
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     def to_json(self) -> str:
         head = {"format": FORMAT, "filter": self.filter, "bench": self.bench, "fingerprint": self.fingerprint}

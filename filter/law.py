@@ -73,6 +73,9 @@ class Bounds(NamedTuple):
 
 
 class Law(Protocol):
+    reach: Bounds | None = None
+    """How far the set-points may go in the end, for a law that slows their moves."""
+
     def reset(self, p_set: Value, q_set: Value) -> None:
         """Forgets the past: these set-points are in force, and no other is in flight."""
 
@@ -84,3 +87,11 @@ class Law(Protocol):
 
     def cause(self, edge: Edge) -> str:
         """What set that edge of the last bounds, such as "voltage" or "overload". Floats only."""
+
+    def drop(self, dropped: Value) -> None:
+        """Where `dropped`, the set-points jumped to those of the last `reset`. Only a slowing law minds."""
+        return
+
+    def hold(self) -> None:
+        """There may just have been a drop. Only a slowing law minds."""
+        return

@@ -16,7 +16,7 @@ from collections.abc import Mapping
 from operator import mul
 from typing import Any
 
-from filter.law import Arithmetic, Bounds, Edge, Measurement, Status, Value
+from filter.law import Arithmetic, Bounds, Edge, Law, Measurement, Status, Value
 
 _NEAREST_CENTRE = 1e-300
 _FARTHEST = 1e6
@@ -25,7 +25,7 @@ _FARTHEST = 1e6
 _Terms = dict[tuple[int, ...], float]
 
 
-class PaperLaw:
+class PaperLaw(Law):
     """Polynomials are in y = (state − centre) / scale, and a term "102" is y₀·y₂²."""
 
     def __init__(self, data: Mapping[str, Any], arithmetic: Arithmetic) -> None:

@@ -17,7 +17,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from filter.guard import Guard
-from filter.law import Arithmetic, Bounds, Edge, Measurement, Status, Value
+from filter.law import Arithmetic, Bounds, Edge, Law, Measurement, Status, Value
 
 _EDGES: tuple[Edge, ...] = ("p_min", "p_max", "q_min", "q_max")
 
@@ -47,7 +47,7 @@ class Barrier:
         )
 
 
-class SampledLaw:
+class SampledLaw(Law):
     def __init__(self, numbers: Mapping[str, Any], arithmetic: Arithmetic) -> None:
         self._p, self._q = (
             Barrier(numbers[channel], numbers["carry"], numbers["memory"], arithmetic) for channel in "pq"

@@ -25,20 +25,30 @@ class Certified:
 
 
 def certify(
-    problem: Problem, choice: Choice = "auto", work: Work | None = None, *, emulated: bool = True
+    problem: Problem,
+    choice: Choice = "auto",
+    work: Work | None = None,
+    *,
+    emulated: bool = True,
+    together: bool = False,
 ) -> Certified:
     """Returns only what the checker has proven; otherwise raises `NoCertificate`."""
-    return choose(choice, lambda name: _find(problem, name, work or Work()), emulated)
+    return choose(choice, lambda name: _find(problem, name, work or Work()), emulated, together)
 
 
-def choose(choice: Choice, find: Callable[[FilterName], Certified], emulated: bool = True) -> Certified:
+def choose(
+    choice: Choice, find: Callable[[FilterName], Certified], emulated: bool = True, together: bool = False
+) -> Certified:
     """`auto` takes the first that can be certified. Hardware gets `sampled` only by name.
 
     The others prove current too, survive a dead agent, and have no feedback that a wrong model could upset.
+    `pooled` needs an allocator, so it is taken only where the agents run `together`.
     """
     if choice != "auto":
         return find(choice)
-    names: tuple[FilterName, ...] = ("sampled", "ramp", "box") if emulated else ("ramp", "box")
+    names: tuple[FilterName, ...] = ("pooled", "ramp", "box") if together else ("ramp", "box")
+    if emulated:
+        names = ("sampled", *names)
     refusals: dict[str, str] = {}
     for name in names:
         try:

@@ -8,17 +8,18 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from filter import Measurement
-from filter.ramp import Ramp
 from hil.agent.arming import check_before_arming, sign_misfit
 from hil.agent.assignment import Post
 from hil.agent.assumptions import Assumptions
 from hil.agent.clamp import Decision, catch_up, decide
 from hil.agent.episodes import Episodes
+from hil.agent.peers import Peers
 from hil.agent.port import Port
 from hil.agent.presence import Presence
 from hil.agent.runaway import RunawayWatch
 from hil.agent.status import Publisher, description
 from hil.agent.supervisor import Supervisor
+from hil.agent.tenancy import Exchange, Tenancy
 from hil.agent.timing import TimingWatch
 from hil.clock import Clock
 from hil.devices.device import Device, DeviceError
@@ -37,7 +38,17 @@ _NO_FEEDBACK = frozenset(("deadline", "runaway"))
 class Agent:
     """Call `prepare`, `arm` and `run` in that order, and `leave` whatever happens."""
 
-    def __init__(self, post: Post, device: Device, bus: Bus, clock: Clock, recorder: Recorder) -> None:
+    def __init__(
+        self,
+        post: Post,
+        device: Device,
+        bus: Bus,
+        clock: Clock,
+        recorder: Recorder,
+        exchange: Exchange | None = None,
+    ) -> None:
+        """`exchange` brings the grants of the `pooled` filter, which needs it."""
+        assert exchange or post.filter != "pooled"
         self.post, self._device, self._bus, self._clock, self._recorder = post, device, bus, clock, recorder
         session = secrets.token_hex(6)
         self._period = post.bench.problem.link.period
@@ -45,6 +56,8 @@ class Agent:
         self._episodes = Episodes(post.name, self._emit, self._period)
         self._presence = Presence(bus, Topics(post.bench.name).of(post.name, "presence"), post.name, session)
         self.supervisor = Supervisor(post, bus, clock, self._episodes, session)
+        self._peers = Peers(post, bus, self._presence) if post.apart and post.armed else None
+        self._tenancy = exchange and Tenancy(exchange, bus, clock, self.supervisor, self._episodes)
         self._port = Port(post, device, clock, self.supervisor.fault)
         self._timing = TimingWatch(post, self._episodes)
         self._runaway = RunawayWatch(post)
@@ -54,21 +67,26 @@ class Agent:
         self._before_s = 0.0
         self.resting_until_s = -math.inf
         """While this lies ahead, `run` may be cancelled without cutting a request short."""
-        self.adopt(post, settled=not self._is_hardware)
+        self.adopt(post, at_start=True)
 
-    def adopt(self, post: Post, settled: bool = False) -> None:
+    def adopt(self, post: Post, at_start: bool = False) -> None:
         """Takes up the law of `post`, as when the bench is certified again for other neighbours."""
         self.post, self._law = post, post.law()
         self._assumptions = Assumptions(post, self._episodes)
-        self._law.reset(*self._port.written)
-        self._ramp = self._law if isinstance(self._law, Ramp) else None
-        if self._ramp and not settled:
-            self._ramp.hold()
+        start = self._port.written
+        if self._tenancy:
+            taken_over = at_start and (self._is_hardware or post.apart)
+            start = self._tenancy.adopt(post, self._law, start, settled=not taken_over)
+        self._law.reset(*start)
+        if self._is_hardware or not at_start:
+            self._law.hold()
 
     async def prepare(self) -> None:
         """Connects and checks, without a write."""
         await self._bus.open()
         await self._presence.claim()
+        if self._peers:
+            await self._peers.wait_for_answers()
         try:
             info = await self._device.connect()
             if self.post.armed:
@@ -82,6 +100,8 @@ class Agent:
 
     async def arm(self) -> None:
         self._presence.require_sole()
+        if self._peers:
+            self._peers.require_alike()
         if self.post.armed:
             try:
                 await self._port.arm()
@@ -119,11 +139,13 @@ class Agent:
         mode, request, seq = supervisor.mode, supervisor.request, supervisor.seq
         p, q, bounds, p_cause, q_cause = self._decide(start, seen)
         sent = await port.write(p, q)
-        end = self._clock.now()
+        end, tenancy = self._clock.now(), self._tenancy
         if seen is None or not sent:
             self._timing.forget()
         elif lateness := self._timing.add(planned, end):
             supervisor.fault("deadline", lateness)
+        if tenancy:
+            tenancy.written(sent)
         self._missed += missed
         sample = Sample._make(
             (
@@ -138,7 +160,8 @@ class Agent:
         self._recorder.sample(sample)
         why = p_cause, q_cause
         if self._publisher.due(sample, why):
-            reach = self._ramp.reach if self._ramp else bounds
+            outlook = self._law.reach or bounds, None
+            reach = tenancy.tenant.outlook(end) if tenancy and tenancy.tenant else outlook
             token = supervisor.gate.token(end)
             self._publisher.status(sample, why, reach, token, supervisor.faults, self._missed)
         self._episodes.sweep(start)
@@ -152,15 +175,19 @@ class Agent:
     def _decide(self, start: float, seen: tuple[Measurement, float] | None) -> Decision:
         """Clamps the standing command, and raises the events that follow from that and from the reading."""
         supervisor, request = self.supervisor, self.supervisor.request
-        if (fell := self._port.fell()) or (self._ramp and supervisor.faults):
+        if (fell := self._port.fell()) or (self._law.reach and supervisor.faults):
             self._law.reset(*supervisor.safe)
-        if self._ramp and fell:  # It is not known when the device fell, or whether it has yet.
-            self._ramp.hold()
+        if fell:  # It is not known when the device fell, or whether it has yet.
+            self._law.hold()
         measured = seen[0] if seen and _NO_FEEDBACK.isdisjoint(supervisor.faults) else None
         if measured and self._before and (skipped := int((start - self._before_s) / self._period - 0.5)) > 0:
             catch_up(self._law, self._before, measured, skipped)
         self._before, self._before_s = measured, start
         decision = decide(self._law, measured, request, supervisor.safe)
+        details: list[str | None] = [None, None]
+        if self._tenancy:
+            decision, details = self._tenancy.review(start, decision)
+            self._assumptions.proven = self._tenancy.proven
         p, q, bounds, p_cause, q_cause = decision
         if seen is None or fell:  # A device that fell did not hold what the droop watch took it to.
             self._assumptions.forget()
@@ -170,9 +197,9 @@ class Agent:
             if runaway := self._runaway.add(start, seen[1], misled):
                 supervisor.fault("runaway", runaway, self._runaway.settling_s)
         if p_cause:
-            supervisor.intervene(start, p_cause, "P", request[0], p)
+            supervisor.intervene(start, p_cause, "P", request[0], p, details[0])
         if q_cause:
-            supervisor.intervene(start, q_cause, "Q", request[1], q)
+            supervisor.intervene(start, q_cause, "Q", request[1], q, details[1])
         return decision
 
     async def _give_up(self) -> NoReturn:

@@ -11,6 +11,7 @@ from hil.agent.limits import breaches
 from hil.agent.proven import outside_proof
 from hil.devices.consistency import current_misfit
 from hil.devices.device import Device, DeviceInfo
+from hil.devices.set_point_error import set_point_misfit
 from hil.errors import BenchFailure, InputError
 from hil.telemetry.text import warn
 
@@ -96,19 +97,19 @@ def _misfits(post: Post, info: DeviceInfo) -> list[str]:
 def _too_coarse(post: Post, info: DeviceInfo) -> list[str]:
     """Rounding alone must stay within the tolerances that the certificate was proven for."""
     tolerance, rated_va = post.bench.problem.tolerance, post.inverter.rating * post.base.power_va
-    steps = [
-        ("set-point", step, tolerance.set_point * rated_va, "W or var") for step in info.set_point_step or ()
-    ]
-    if post.filter not in ("box", "ramp"):
-        steps += [
+    unit, steps = post.inverter, []
+    furthest = [max(map(abs, ends)) / unit.rating for ends in (unit.p_range, unit.q_range)]
+    misfit = set_point_misfit(info, rated_va, furthest, tolerance.set_point, tolerance.droop)
+    if post.feedback:
+        steps = [
             ("voltage", info.resolution.voltage_v or 0.0, tolerance.voltage * post.base.voltage_v, "V"),
             ("frequency", info.resolution.frequency_hz or 0.0, tolerance.omega / math.tau, "Hz"),
             ("P", info.resolution.p_w or 0.0, tolerance.power * rated_va, "W"),
             ("Q", info.resolution.q_var or 0.0, tolerance.power * rated_va, "var"),
         ]
-    return [
-        f"its {what} moves in steps of {step:g} {unit}, but [tolerance] allows an error of only {allowed:g}"
-        for what, step, allowed, unit in dict.fromkeys(steps)
+    return ([misfit] if misfit else []) + [
+        f"its {what} moves in steps of {step:g} {symbol}, but [tolerance] allows an error of only {allowed:g}"
+        for what, step, allowed, symbol in steps
         if step / 2 > allowed * (1 + 1e-9)
     ]
 
@@ -138,7 +139,7 @@ async def _unsafe_state(post: Post, device: Device) -> str | None:
     if reading.current_a is not None:
         power, shown = math.hypot(measured.p, measured.q), abs(reading.current_a) / post.base.current_a
         rating = post.inverter.rating
-        if misfit := current_misfit(shown / rating, power / rating, measured.v):
+        if misfit := current_misfit(shown / rating, power / rating, measured.v, post.base.phases):
             return misfit
     for breach in breaches(post.bench, measured.v, measured.omega, current, measured.angle):
         return f"its {breach.cause} is {breach.value:.3f} {breach.unit}, outside the limits"

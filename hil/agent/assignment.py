@@ -12,6 +12,7 @@ from hil.bench.bench import Bench
 from hil.devices.device import Reading, SetPoint
 from hil.files.per_unit import Base
 from plant.grid import Inverter
+from synthesis.check.pooled import PooledProof
 from synthesis.check.proof import StateRange
 from synthesis.find import Certified
 
@@ -35,6 +36,8 @@ class Post:
     """The part of the link's delay that is known to pass inside the device."""
     phase_s: float = 0.0
     """How long after each multiple of the period its cycle is due."""
+    apart: bool = False
+    """The other inverters' agents run in other processes, and may have been running for long."""
 
     @cached_property
     def inverter(self) -> Inverter:
@@ -49,13 +52,22 @@ class Post:
     def filter(self) -> str:
         return self.certified.certificate.filter if self.certified else "off"
 
+    @property
+    def feedback(self) -> bool:
+        """Whether its bounds depend on what it measures."""
+        return self.filter in ("sampled", "paper")
+
     @cached_property
     def longest_delay_s(self) -> float | None:
         return longest_delay_s(self.bench, self.certified)
 
     @cached_property
     def proven(self) -> StateRange | None:
-        return self.certified.proof.ranges.get(self.name) if self.certified else None
+        """Under `pooled` it holds until the first grant, which an agent apart may have missed."""
+        proof = self.certified.proof if self.certified else None
+        if isinstance(proof, PooledProof) and not self.apart:
+            return proof.at_start.get(self.name)
+        return proof.ranges.get(self.name) if proof else None
 
     def law(self) -> Law:
         unit = self.inverter

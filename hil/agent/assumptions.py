@@ -9,7 +9,7 @@ from hil.agent.assignment import Post
 from hil.agent.droop import DroopWatch
 from hil.agent.episodes import Episodes
 from hil.agent.limits import breaches, judged_current, note_limiter
-from hil.agent.proven import outside_proof
+from hil.agent.proven import outside_range
 from hil.devices.consistency import current_misfit
 
 _MISFIT_READINGS = 3
@@ -20,6 +20,8 @@ _MISFIT_S = 1.0
 class Assumptions:
     def __init__(self, post: Post, episodes: Episodes) -> None:
         self._post, self._bench, self._episodes = post, post.bench, episodes
+        self.proven = post.proven
+        """Under `pooled`, each grant has its own."""
         self._assumes_current = post.certified is not None and post.certified.proof.assumes_current
         self._droop = DroopWatch(post) if post.armed and post.certified else None
         self._breached_s: float | None = None
@@ -43,10 +45,10 @@ class Assumptions:
     ) -> None:
         unit = self._post.inverter
         power = math.hypot(measured.p, measured.q) / unit.rating
-        self._cross_check(now, current_misfit(current, power, measured.v))
+        self._cross_check(now, current_misfit(current, power, measured.v, self._post.base.phases))
         current = judged_current(self._bench, current, power, measured.v)
         note_limiter(self._episodes, now, unit, measured.p, measured.q)
-        if outside := outside_proof(self._post, measured, current):
+        if outside := outside_range(self._post, self.proven, measured, current):
             message = f"{outside}: the loads, the network or the gains are not what the bench says"
             self._episodes.note(now, "assumption", "proven_range", message)
         for breach in breaches(self._bench, measured.v, measured.omega, current, measured.angle):

@@ -61,8 +61,11 @@ class Episodes:
         if self._open:
             for key, episode in list(self._open.items()):
                 if now - episode.last_s > self._linger_s:
-                    del self._open[key]
-                    self._emit(replace(episode.event, end_s=episode.last_s, worst=episode.worst))
+                    self.end(*key)
+
+    def end(self, kind: EventKind, cause: str) -> None:
+        if episode := self._open.pop((kind, cause), None):
+            self._emit(replace(episode.event, end_s=episode.last_s, worst=episode.worst))
 
     def close(self) -> None:
         self.sweep(float("inf"))

@@ -25,20 +25,27 @@ class Presence:
         self._seems_taken = self._outranked = False
         bus.subscribe(topic, self._hear)
         bus.will(topic, self._payload())
-        bus.on_connect(self._say)
+        bus.on_connect(self.say)
 
     async def claim(self) -> None:
         self._state = "claiming"
-        self._say()
+        self.say()
         await asyncio.sleep(_CLAIM_S)
         if self._seems_taken and not self._outranked:
             await asyncio.sleep(_CLAIM_IF_TAKEN_S)
         self.require_sole()
 
-    def announce(self, description: Mapping[str, object]) -> None:
+    @property
+    def online(self) -> bool:
+        return self._state == "online"
+
+    def describe(self, description: Mapping[str, object]) -> None:
         self._fields.update(description)
+
+    def announce(self, description: Mapping[str, object]) -> None:
+        self.describe(description)
         self._state = "online"
-        self._say()
+        self.say()
 
     def withdraw(self) -> None:
         if self._state == "online" and not self._outranked:
@@ -54,7 +61,7 @@ class Presence:
     def _payload(self) -> bytes:
         return encode({**self._fields, "state": self._state})
 
-    def _say(self) -> None:
+    def say(self) -> None:
         if self._state != "offline":
             self._bus.publish(self._topic, self._payload(), retain=self._state == "online", confirm=True)
 
@@ -66,11 +73,11 @@ class Presence:
         if session == self._session:
             # The broker may notice the death of an old connection only after the next is made.
             if state == "offline" and not message.retained:
-                self._say()
+                self.say()
         elif message.retained:
             # Its agent may be long dead, with a broker that sent no will.
             self._seems_taken = state == "online"
         elif state != "offline" and (state == "online", session) > (self._state == "online", self._session):
             self._outranked = True
         else:
-            self._say()
+            self.say()

@@ -10,11 +10,16 @@ import math
 from filter import Measurement
 from hil.agent.assignment import Post
 from hil.agent.limits import current_error
+from synthesis.check.proof import StateRange
 
 
 def outside_proof(post: Post, measured: Measurement, current: float) -> str | None:
+    return outside_range(post, post.proven, measured, current)
+
+
+def outside_range(post: Post, proven: StateRange | None, measured: Measurement, current: float) -> str | None:
     """Says what is outside by more than the bench's tolerance. None if the proof gives no ranges."""
-    proven, bench = post.proven, post.bench
+    bench = post.bench
     if proven is None or not post.inverter.connected:
         return None
     tolerance = bench.problem.tolerance

@@ -15,7 +15,7 @@ class RunawayWatch:
     def __init__(self, post: Post) -> None:
         self.settling_s = _SETTLING_TAUS * post.inverter.tau
         """How long a swing takes to die down once nothing drives it."""
-        self._feedback = post.armed and post.filter not in ("off", "box", "ramp")
+        self._feedback = post.armed and post.feedback
         self._limit = post.bench.problem.limits.current
         self._over_s, self._came_back = -math.inf, False
 

@@ -21,6 +21,7 @@ def description(post: Post) -> dict[str, object]:
     unit = post.inverter
     return {
         "filter": post.filter,
+        "certificate": post.certified.certificate.digest() if post.certified else None,
         "armed": post.armed,
         "period_s": post.bench.problem.link.period,
         "base_power_va": post.base.power_va,
@@ -46,14 +47,21 @@ class Publisher:
         return sample.time_s >= self._due_s or (sample.mode, sample.command, why) != self._said
 
     def status(
-        self, sample: Sample, why: Why, reach: Bounds | None, token: str, faults: Iterable[str], missed: int
+        self,
+        sample: Sample,
+        why: Why,
+        outlook: tuple[Bounds | None, str | None],
+        token: str,
+        faults: Iterable[str],
+        missed: int,
     ) -> None:
-        """The sample's bounds say how far a command may go now, and `reach` how far in the end."""
+        """The sample's bounds say how far a command may go now; `outlook`, how far in the end and why."""
         self._due_s, self._said = sample.time_s + self._every_s, (sample.mode, sample.command, why)
         fields = sample._asdict()
         fields.update(
             token=token, faults=list(faults), p_limited_by=why[0], q_limited_by=why[1], missed=missed
         )
+        reach, fields["binds"] = outlook
         fields["reach"] = reach and dict(zip(_BOUNDS, reach[:4], strict=True))
         self._bus.publish(self._status, encode(fields))
 

@@ -5,6 +5,7 @@ Every fault drops the standing command, so nothing old comes back into force whe
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from hil.agent.assignment import Post
@@ -38,9 +39,11 @@ class Supervisor:
         self.seq: int | None = None
         self.faults: dict[str, tuple[str, float]] = {}
         """By cause: the message, and the time until which it holds."""
+        self.on_command: Callable[[], None] = lambda: None
         self._working: Mode = self.mode
         self._stopped = self._abandoned = self._modified = self._only_slowed = False
         self._heard_s = 0.0
+        self._binds: str | None = None
         topics = Topics(post.bench.name)
         bus.subscribe(topics.of(post.name, "command"), self._hear_command, crowded=True)
         bus.subscribe(topics.coordinator, self._hear_coordinator)
@@ -79,7 +82,9 @@ class Supervisor:
         else:
             self.mode = self._working
 
-    def intervene(self, now: float, cause: str, channel: str, asked: float, given: float) -> None:
+    def intervene(
+        self, now: float, cause: str, channel: str, asked: float, given: float, detail: str | None = None
+    ) -> None:
         """The filter gave another set-point than the one asked for."""
         slowed = cause == SLOWED
         if self.seq is None:
@@ -91,6 +96,11 @@ class Supervisor:
             self.tally.modified += not self._modified
             self.tally.slowed += only_slowed - self._only_slowed
             self._modified, self._only_slowed = True, only_slowed
+        if detail:
+            message += f": {detail}"
+            if cause == "box" and detail != self._binds:  # Another limit binds, so it is another episode.
+                self._binds = detail
+                self._episodes.end("intervention", cause)
         self._episodes.note(now, "intervention", cause, message, abs(asked - given), "pu")
 
     def _hear_command(self, message: Message) -> None:
@@ -111,6 +121,7 @@ class Supervisor:
         self.seq = self._episodes.command = command.seq
         self._modified = self._only_slowed = False
         self.tally.total += 1
+        self.on_command()
 
     def _hear_coordinator(self, message: Message) -> None:
         if not message.retained:

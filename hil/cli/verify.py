@@ -1,4 +1,4 @@
-"""`droopguard verify`: proves a certificate again, with no solver."""
+"""`droopguard verify`: proves a certificate again, or a whole run, with no solver."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hil.cli import options
+from hil.errors import InputError
 
 if TYPE_CHECKING:
     from hil.bench.bench import Bench
@@ -15,17 +16,30 @@ if TYPE_CHECKING:
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    options.add_bench(parser)
-    parser.add_argument("certificate", metavar="FILE", type=Path, help="the certificate")
+    parser.add_argument("bench", metavar="BENCH", type=Path, help="the bench file; or a run's folder, alone")
+    parser.add_argument(
+        "certificate", metavar="FILE", type=Path, nargs="?", help="the certificate, or a run's folder"
+    )
 
 
 def execute(args: argparse.Namespace) -> int:
     from hil.certificates.obtain import read_certificate, verify
+    from hil.telemetry.folder import RunFolder
 
-    bench = options.read_bench(args.bench)
-    certificate = read_certificate(args.certificate)
-    certified = verify(bench, certificate, args.certificate)
-    print(f"{args.certificate} is a true {certificate.filter} certificate for {bench.name}.")
+    path, folder = args.certificate or args.bench, None
+    if path.is_dir():
+        if RunFolder(path).manifest["filter"] == "off":
+            raise InputError(f"{path} ran with --filter off, so there is nothing to prove")
+        path, folder = path / "certificate.json", path
+    elif args.certificate is None:
+        raise InputError(f"{path} is not a run's folder. Give a bench and its certificate, or a run's folder")
+    bench = options.read_bench(args.bench if args.certificate else args.bench / "bench.toml")
+    certificate = read_certificate(path)
+    certified = verify(bench, certificate, path)
+    run = _prove_run(bench, certified, folder) if folder else None
+    print(f"{path} is a true {certificate.filter} certificate for {bench.name}.")
+    if run:
+        print(textwrap.fill(run, 110))
     print_claims(bench, certified)
     if certificate.claims != certified.proof.claims:
         options.tell(
@@ -34,10 +48,29 @@ def execute(args: argparse.Namespace) -> int:
     return 0
 
 
+def _prove_run(bench: Bench, certified: Certified, folder: Path) -> str:
+    from hil.allocator.audit import audit
+    from hil.telemetry.folder import RunFolder
+
+    if certified.certificate.filter != "pooled":
+        return "This filter has no grants, so the certificate is all that there is to prove."
+    found = audit(bench.problem, certified.certificate, folder)
+    words = (
+        f"The run is proven: its {found.grants} grants rest on {found.sets} sets of boxes that pass the "
+        f"checker, and all {found.set_points} recorded set-points kept to them."
+    )
+    if found.line_ups > 1:
+        words += " The line-up changed, and the switching itself is not proven."
+    if len(names := RunFolder(folder).manifest["inverters"]) < len(bench.devices):
+        words += f" This folder holds only {', '.join(names)}: verify the other agents' folders too."
+    return words
+
+
 def print_claims(bench: Bench, certified: Certified) -> None:
     from hil.certificates.permission import timing_warnings
 
     claims = certified.proof.claims
+    print(textwrap.fill(bench.describe_droops(), 110))
     for title, sentences in (
         ("Proven", claims.proven),
         ("Not proven", claims.guarded),
@@ -47,13 +80,14 @@ def print_claims(bench: Bench, certified: Certified) -> None:
             print(f"{title}:")
         for sentence in sentences:
             print(textwrap.fill(sentence, 110, initial_indent="  - ", subsequent_indent="    "))
-    if certified.certificate.filter in ("ramp", "box"):
+    if certified.certificate.filter in ("pooled", "ramp", "box"):
         print_reach(bench, certified)
     options.tell("warning", timing_warnings(bench, certified, armed=False))
 
 
 def print_reach(bench: Bench, certified: Certified) -> None:
-    print("Reach:")
+    name = certified.certificate.filter
+    print("Reach, whatever the others are commanded:" if name == "pooled" else "Reach:")
     entries = []
     for unit in bench.problem.grid.inverters:
         if unit.connected:
@@ -61,10 +95,10 @@ def print_reach(bench: Bench, certified: Certified) -> None:
             kilo = bench.devices[unit.name].base.power_va / 1000
             p, q = (" to ".join(f"{end * kilo:.4g}" for end in entry[key]) for key in "pq")
             pace = ""
-            if certified.certificate.filter == "ramp":
+            if name != "box":
                 step, rate = entry["step"] * kilo, entry["rate"] * kilo
                 pace = f"; steps of {step:.4g} at once, then {rate:.4g} kW or kvar a second"
             print(f"  - {unit.name}: {p} kW and {q} kvar{pace}")
-    if certified.certificate.filter == "ramp" and all(x["p"][1] - x["p"][0] < x["step"] for x in entries):
+    if name == "ramp" and all(x["p"][1] - x["p"][0] < x["step"] for x in entries):
         advice = "Narrower load ranges, a lower tolerance.tau or more damping leave more"
         options.tell("warning", [f"no inverter has room for one step in P. {advice}; or try --filter box."])

@@ -54,12 +54,14 @@ class Dispatcher:
         """The agent's last status; empty if there is none."""
         return self._contacts[name].status if name in self._contacts else {}
 
+    def heard(self, name: str) -> bool:
+        """Whether the agent's last status is recent."""
+        contact = self._contacts.get(name)
+        return bool(contact and contact.status and self._clock.now() - contact.heard_s <= self._ttl_s)
+
     def following(self, name: str) -> bool:
         """Whether the agent said lately that it takes commands."""
-        contact = self._contacts.get(name)
-        if contact is None or self._clock.now() - contact.heard_s > self._ttl_s:
-            return False
-        return contact.status.get("mode") in _FOLLOWING
+        return self.heard(name) and self.status(name).get("mode") in _FOLLOWING
 
     def send(self, name: str, p: float | None, q: float | None) -> None:
         contact = self._contacts.setdefault(name, _Contact())

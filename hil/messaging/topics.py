@@ -15,12 +15,16 @@ EVERY = "+"
 class Topics:
     bench: str
 
-    def of(self, inverter: str, leaf: Literal["command", "status", "presence", "event"]) -> str:
+    def of(self, inverter: str, leaf: Literal["command", "status", "presence", "event", "request"]) -> str:
         return f"droopguard/{self.bench}/{inverter}/{leaf}"
 
     @property
     def coordinator(self) -> str:
         return f"droopguard/{self.bench}/coordinator"
+
+    @property
+    def grant(self) -> str:
+        return f"droopguard/{self.bench}/grant"
 
     @property
     def stop(self) -> str:
