@@ -11,7 +11,6 @@ import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
-from importlib.util import find_spec
 
 from hil.errors import BenchFailure, Disproved, InputError
 from hil.threads import prefer_one_thread
@@ -62,8 +61,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, purpose in COMMANDS.items():
-        if find_spec(f"hil.cli.{name}") is None:
-            continue
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         if words[:1] == [name]:
             import_module(f"hil.cli.{name}").configure(command)
