@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from filter.law import Bounds, Edge, Measurement, Value
+from filter.law import Bounds, Edge, Law, Measurement, Value
 
 
-class FixedBounds:
+class FixedBounds(Law):
     """A law whose bounds never change."""
 
     def __init__(

@@ -94,26 +94,40 @@ def largest(holds: Callable[[float], bool], low: float, high: float, within: flo
 def advice(
     problem: Problem, obstacle: str, narrowest: Callable[[Problem], str | None], mistuned: bool = False
 ) -> str:
-    """Tries the `narrowest` box again with less of each load's range."""
+    """Tries the `narrowest` box again with less of each load's range, and of a source's."""
 
     def with_loads(share: float) -> str | None:
         ranges = tuple(
             LoadRange(_shrunk(allowed.p, load.power.real, share), _shrunk(allowed.q, load.power.imag, share))
             for load, allowed in zip(problem.grid.loads, problem.load_ranges, strict=True)
         )
-        return narrowest(replace(problem, load_ranges=ranges))
+        sources = tuple(
+            replace(
+                tie,
+                voltage_range=_shrunk(tie.voltage_range, tie.voltage, share),
+                omega_range=_shrunk(tie.omega_range, tie.omega, share),
+            )
+            for tie in problem.grid.sources
+        )
+        return narrowest(replace(problem, load_ranges=ranges, grid=replace(problem.grid, sources=sources)))
 
+    varying, keys = "loads", "p_range_pu and q_range_pu"
+    if problem.grid.ties():
+        varying, keys = (
+            "loads and source",
+            f"{keys}, and the source's voltage_range_pu and frequency_range_hz",
+        )
     if steady := with_loads(0.001):
         return (
-            f"even with steady loads and a box of ±{NARROWEST:.1%} of rating, {steady}. Widen the limits, "
-            "move the nominal set-points away from them, or lower tolerance.set_point"
+            f"even with steady {varying} and a box of ±{NARROWEST:.1%} of rating, {steady}. Widen the "
+            "limits, move the nominal set-points away from them, or lower tolerance.set_point"
             + (", tolerance.droop and tolerance.tau" if mistuned else "")
         )
     share = largest(lambda share: with_loads(share) is None, 0.001, 1.0, within=1.02)
     return (
-        f"with the loads stepping anywhere in their declared ranges, {obstacle}. A box exists if each range "
-        f"is cut to {share * 95:.2g}% of its width, and it grows as they are cut further: lower "
-        "tolerance.load, or narrow the loads' p_range_pu and q_range_pu"
+        f"with the {varying} stepping anywhere in their declared ranges, {obstacle}. A box exists if each "
+        f"range is cut to {share * 95:.2g}% of its width, and it grows as they are cut further: lower "
+        f"tolerance.load, or narrow the loads' {keys}"
     )
 
 

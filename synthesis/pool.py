@@ -90,7 +90,7 @@ class Pool:
 
 
 def find(problem: Problem, work: Work) -> dict[str, Any]:
-    """`ramp`'s certificate with `slack` and `settle_s`, and with boxes that may be given up and taken back."""
+    """`ramp`'s certificate with `slack` and `settle_s`, and boxes that can be given up and taken back."""
     data, slow = ramp.found(problem, work)
     memory, own = slow.loop.response.memory, boxes(problem, data)
     memories = min(max(int(_SETTLE_S / memory), 1), _MOST_MEMORIES)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from plant.grid import Inverter
+from synthesis.check.box.circuit import ties
 from synthesis.check.box.claims import conclude
 from synthesis.check.box.interval import Interval, around, between, exact
 from synthesis.check.box.loop import Loop
@@ -44,12 +45,16 @@ def freedom(problem: Problem, data: Mapping[str, Any]) -> Freedom:
     for load, allowed in zip(problem.grid.loads, problem.load_ranges, strict=True):
         if not allowed.holds(load.power):
             raise FalseCertificate(f"the load at bus {load.bus} starts outside its declared range")
+    for tie in (sources := ties(problem.grid)):
+        (least, most), (slowest, fastest) = tie.voltage_range, tie.omega_range
+        if not (least <= tie.voltage <= most and slowest <= tie.omega <= fastest):
+            raise FalseCertificate(f"source {tie.name} starts outside its declared ranges")
     units = [unit for unit in problem.grid.inverters if unit.connected]
     rounding = around(0.0, (exact(np.array([unit.rating for unit in units])) * tolerance.set_point).hi)
 
     p, q = (sides(problem, data, key) + rounding for key in "pq")
     droop, tau = (tolerance.droop, tolerance.tau) if covered else (0.0, 0.0)
-    return Freedom(p, q, problem.load_ranges, droop, tau)
+    return Freedom(p, q, problem.load_ranges, droop, tau, sources)
 
 
 def sides(problem: Problem, data: Mapping[str, Any], key: str) -> Interval:

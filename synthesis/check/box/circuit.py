@@ -2,7 +2,7 @@
 
 Nodes are the connected inverters' sources, then the live buses, then the terminals that have an internal
 reactance behind them; any other terminal is its source. Branches are the couplings, then the lines, then
-the internal reactances.
+the internal reactances. A `[[source]]` that the inverters are tied to adds the last node and the last branch.
 
 A branch of series admittance y, with voltages v₁ and v₂ at its ends and the angle θ between them, takes
 
@@ -15,12 +15,13 @@ from its two nodes. V° is whatever the power flow gave. It need not be exact: i
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from flint import acb, arb
 
-from plant.grid import Grid, GridError
+from plant.grid import Grid, GridError, Source
 from plant.network import Real
 from plant.powerflow import equilibrium
 from synthesis.check.box.interval import Interval, between, enclose, exact
@@ -34,8 +35,20 @@ class Power(NamedTuple):
     q: Interval
 
 
+def ties(grid: Grid) -> tuple[Source, ...]:
+    """The source that the inverters are tied to, if there is one."""
+    found = tuple(grid.sources[index] for index in grid.ties())
+    if len(found) > 1:
+        raise FalseCertificate(
+            f"the proof covers one connected [[source]], but {found[0].name} and {found[1].name} are joined: "
+            "nothing keeps them in step. Connect one at a time"
+        )
+    return found
+
+
 class Circuit:
     def __init__(self, grid: Grid) -> None:
+        grid = replace(grid, sources=ties(grid))
         try:
             start = equilibrium(grid)
         except GridError as error:
@@ -57,20 +70,27 @@ class Circuit:
             unit = self.units[index]
             inner, outer = ball(1j * unit.internal_x), ball(unit.coupling)
             voltages.append((voltages[index] * outer + voltages[node[unit.bus]] * inner) / (inner + outer))
+        voltages += [ball(voltage) for voltage in start.source_voltages]
+        self.tied = len(grid.sources)
+        self.tie_voltages = start.source_voltages
         self.bus_v = enclose(abs(voltage) for voltage in voltages[len(on) :])
-        """At every node but the sources."""
+        """At every node but the inverters' sources."""
+        self.balanced = np.tile(np.arange(len(self.bus_v.lo)) < len(self.bus_v.lo) - self.tied, 2)
+        """Of those nodes' P and then Q, the ones that add up to 0: all but a tied source's."""
         self.terminal_v = enclose(abs(voltages[k]) for k in self.terminal)
         self.angle = enclose((voltages[k] / voltages[self.terminal[0]]).arg() for k in self.terminal)
 
+        tie_nodes = range(len(voltages) - self.tied, len(voltages))
         lines = [line for line in grid.lines if line.closed and line.start in node]
-        self.first = np.array([*self.terminal, *(node[line.start] for line in lines), *behind])
+        self.first = np.array([*self.terminal, *(node[line.start] for line in lines), *behind, *tie_nodes])
         self.second = np.array(
             [node[unit.bus] for unit in self.units]
             + [node[line.end] for line in lines]
             + list(self.terminal[behind])
+            + [node[tie.bus] for tie in grid.sources]
         )
         """The nodes at each branch's ends."""
-        taps = [acb(1)] * len(on) + [ball(line.tap) for line in lines] + [acb(1)] * len(behind)
+        taps = [acb(1)] * len(on) + [ball(line.tap) for line in lines] + [acb(1)] * (len(behind) + self.tied)
         near = [voltages[k] / tap for k, tap in zip(self.first, taps, strict=True)]
         far = [voltages[k] for k in self.second]
         turns = [one * two.conjugate() / abs(one * two) for one, two in zip(near, far, strict=True)]
@@ -78,6 +98,7 @@ class Circuit:
         self.cos, self.sin = _parts(turns)
         impedances = [unit.coupling for unit in self.units] + [line.impedance for line in lines]
         impedances += [1j * self.units[index].internal_x for index in behind]
+        impedances += [tie.impedance for tie in grid.sources]
         self.series = _parts([1 / ball(impedance).conjugate() for impedance in impedances])
         """conj(y)."""
 

@@ -40,6 +40,13 @@ def conclude(
     ]
     if problem.grid.loads:
         assumes.append("Each load stays within its declared range, where it may step at any time.")
+    for tie in allowed.sources:
+        low, high = (problem.nominal_hz + omega / math.tau for omega in tie.omega_range)
+        assumes.append(
+            f"Source {tie.name} stays connected, within {tie.voltage_range[0]:g} to "
+            f"{tie.voltage_range[1]:g} pu and {low:g} to {high:g} Hz. Both may step at any time, "
+            "but its phase does not jump."
+        )
     if any(load.model == "power" for load in problem.grid.loads):
         assumes.append(
             "Bus voltages stay on the power-flow solution that they start on, which is proven to persist: "

@@ -9,13 +9,15 @@ linear. The inputs w hold all the rest (`remainder`), so the two together are th
 
 A direct set-point passes its inverter's filter by: those two states are then only the filtered parts, and
 the inverter's own ω and ν are each of them plus a further input.
+
+A tied `[[source]]` has an angle as a state too. Its ω and ν are inputs.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, starmap
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,7 +26,7 @@ from numpy.typing import NDArray
 from plant.network import Real
 from synthesis.check.box.circuit import Circuit, Power
 from synthesis.check.box.gains import peak_gains, responses
-from synthesis.check.box.interval import EPSILON, TINY, Interval, around, exact, stack
+from synthesis.check.box.interval import EPSILON, TINY, Interval, Operand, around, exact, stack
 
 DIRECTIONS = ((1, 0), (2, 1), (1, 1), (1, 2), (0, 1), (-1, 2), (-1, 1), (-2, 1))
 """Half a turn in the plane of P and Q. Each pair of neighbours has determinant 1."""
@@ -56,7 +58,7 @@ class Signals(NamedTuple):
 @dataclass(frozen=True)
 class Linear:
     """The inputs are w_p and w_q by inverter, then w_S's two parts by bus, then w_flow and w_loss, then what
-    is added to ω and to ν by direct inverter."""
+    is added to ω and to ν by direct inverter, then a tied source's ω and ν."""
 
     a: Interval
     b: Interval
@@ -68,7 +70,7 @@ class Linear:
     """A positive number for each branch. Any is sound."""
     set_points: NDArray[np.intp]
     """The input that each inverter's P set-point enters, and then each Q set-point."""
-    kind: Callable[..., Any] = Signals
+    kind: Callable[..., Any]
     """What holds the signals. It starts with the same five as `Signals`."""
 
     def named(self, signals: Interval) -> Any:
@@ -99,18 +101,73 @@ class Response:
         return around(self._steady @ mid, reach * (1 + self._rounding) + TINY)
 
 
+class Forms:
+    """Linear forms in the unknowns: the states, then the inputs, then some that a balance fixes."""
+
+    def __init__(self, circuit: Circuit, inputs: Sequence[int], fixed: Sequence[int]) -> None:
+        """`inputs` are the sizes of those between w_q and the ones of direct inverters."""
+        count, tied, passing = len(circuit.units), circuit.tied, np.eye(len(circuit.units))[:, circuit.direct]
+        sizes = (count + tied - 1, *[count] * 4, *inputs, *[passing.shape[1]] * 2, tied, tied, *fixed)
+        parts = np.split(np.eye(sum(sizes)), list(accumulate(sizes[:-1])))
+        own, self.fixed = parts[: -len(fixed)], parts[-len(fixed) :]
+        angle, slow_omega, slow_level, w_p, w_q, *self.inputs, w_omega, w_level, tie_omega, tie_level = own
+        self.angle = np.vstack([np.zeros(sum(sizes)), angle])
+        self.omega = np.vstack([slow_omega + passing @ w_omega, tie_omega])
+        self.level = np.vstack([slow_level + passing @ w_level, tie_level])
+        """These three are by inverter, and then of a tied source."""
+        self._circuit, self._pulls = circuit, (w_p - slow_omega, w_q - slow_level)
+        self._states, self._free = sum(sizes[:3]), sum(sizes) - sum(fixed)
+        self._solved = exact(np.zeros((0, self._free)))
+        entries = (
+            np.where(circuit.direct[:, None], passing @ x, y) for x, y in ((w_omega, w_p), (w_level, w_q))
+        )
+        self.set_points = np.vstack(list(entries))
+
+    def settle(self, balance: Interval) -> None:
+        """The forms of `balance` are 0."""
+        if len(balance.lo):
+            self._solved = -balance[:, self._free :].solve(balance[:, : self._free])
+
+    def split(self, *parts: Operand) -> tuple[Interval, Interval]:
+        """Puts in what the balance fixes, and gives the coefficients of the states and of the inputs."""
+        forms = stack(parts)
+        forms = forms[:, : self._free] + forms[:, self._free :] @ self._solved
+        return forms[:, : self._states], forms[:, self._states :]
+
+    def rates(self, output: Power) -> tuple[Interval, Interval]:
+        """τω' and τν', from each inverter's ΔP and ΔQ."""
+        circuit, (of_omega, of_level) = self._circuit, self._pulls
+        droop_p, droop_q = (exact(circuit.each(name)[:, None]) for name in ("droop_p", "droop_q"))
+        return of_omega - droop_p * output.p, of_level - droop_q / circuit.v[:, None] * output.q
+
+    def motion(self, rates: tuple[Interval, Interval]) -> tuple[Interval, Interval]:
+        """A and B."""
+        tau = self._circuit.each("tau")[:, None]
+        return self.split(self.omega[1:] - self.omega[0], *(rate / tau for rate in rates))
+
+    def system(
+        self,
+        motion: tuple[Interval, Interval],
+        signals: Sequence[Operand],
+        blend: Real,
+        kind: Callable[..., Any],
+    ) -> Linear:
+        edges = accumulate((len(exact(signal).lo) for signal in signals), initial=0)
+        rows, set_points = (
+            tuple(starmap(slice, pairwise(edges))),
+            self.set_points.argmax(axis=1) - self._states,
+        )
+        return Linear(*motion, *self.split(*signals), rows, blend, set_points, kind)
+
+
 def linearise(circuit: Circuit) -> Linear:
-    """Each quantity is a matrix of linear forms in the unknowns: x, then w, then the buses' ν and θ."""
-    count, buses, branches = len(circuit.units), len(circuit.bus_v.lo), len(circuit.first)
-    passing = np.eye(count)[:, circuit.direct]
-    direct = passing.shape[1]
-    sizes = (count - 1, *[count] * 4, buses, buses, branches, branches, direct, direct, buses, buses)
-    unknowns = np.split(np.eye(sum(sizes)), list(accumulate(sizes[:-1])))
-    angle, slow_omega, slow_level, w_p, w_q, w_bus_p, w_bus_q, w_flow, w_loss = unknowns[:-4]
-    w_omega, w_level, bus_level, bus_angle = unknowns[-4:]
-    omega, own_level = slow_omega + passing @ w_omega, slow_level + passing @ w_level
-    angle = np.vstack([np.zeros(sum(sizes)), angle])
-    level, node_angle = np.vstack([own_level, bus_level]), np.vstack([angle, bus_angle])
+    """The balance fixes the buses' ν and θ."""
+    count, branches = len(circuit.units), len(circuit.first)
+    buses = len(circuit.bus_v.lo) - circuit.tied
+    forms = Forms(circuit, (buses, buses, branches, branches), (buses, buses))
+    (w_bus_p, w_bus_q, w_flow, w_loss), (bus_level, bus_angle) = forms.inputs, forms.fixed
+    level = np.vstack([forms.level[:count], bus_level, forms.level[count:]])
+    node_angle = np.vstack([forms.angle[:count], bus_angle, forms.angle[count:]])
     # Entries are small integers, so these sums are exact.
     level1, level2 = level[circuit.first], level[circuit.second]
     both, across = level1 + level2, node_angle[circuit.first] - node_angle[circuit.second]
@@ -120,44 +177,30 @@ def linearise(circuit: Circuit) -> Linear:
     flow = v1 * v2 * (sin * both + cos * across) + w_flow
     loss = (v1 - v2) * drop + v1 * v2 * ((1 - cos) * both + sin * across) + w_loss
     (p, q), output = _into_branches(circuit, v1.square() * level1 - v2.square() * level2, flow, loss)
-    balance = stack(
-        taken[count:] + (shunt + load)[:, None] * (2 * bus_level) + rest
-        for taken, shunt, load, rest in zip(
-            (p, q), circuit.shunts, circuit.impedances, (w_bus_p, w_bus_q), strict=True
+    forms.settle(
+        stack(
+            taken[count:][:buses] + (shunt + load)[:buses, None] * (2 * bus_level) + rest
+            for taken, shunt, load, rest in zip(
+                (p, q), circuit.shunts, circuit.impedances, (w_bus_p, w_bus_q), strict=True
+            )
         )
     )
 
-    droop_p, droop_q, tau = (exact(circuit.each(name)[:, None]) for name in ("droop_p", "droop_q", "tau"))
-    omega_rate = w_p - slow_omega - droop_p * output.p
-    level_rate = w_q - slow_level - droop_q / circuit.v[:, None] * output.q
-    terminal = circuit.terminal
+    terminal, rates = circuit.terminal, forms.rates(output)
     p, q = (x - start[:, None] * level[terminal] for x, start in zip(output, circuit.output, strict=True))
     along = stack(p * x + q * y for x, y in DIRECTIONS)
-
-    states, free = 3 * count - 1, sum(sizes[:-2])
-    solved = -balance[:, free:].solve(balance[:, :free])
-
-    def split(*parts: Interval | Real) -> tuple[Interval, Interval]:
-        """Puts in the buses' solution, and gives the coefficients of x and of w."""
-        forms = stack(parts)
-        forms = forms[:, :free] + forms[:, free:] @ solved
-        return forms[:, :states], forms[:, states:]
-
-    a, b = split(omega[1:] - omega[0], omega_rate / tau, level_rate / tau)
-    blend = _blend(circuit, a, b, *split(both, across))
+    motion = forms.motion(rates)
+    blend = _blend(circuit, *motion, *forms.split(both, across))
     turn = exact(across) * blend[:, None]
     angle = node_angle[terminal] - node_angle[terminal[0]]
-    signals = (angle, omega, level, omega_rate, level_rate, along, drop, across, both + turn, both - turn)
-    edges = accumulate((len(exact(signal).lo) for signal in signals), initial=0)
-    entries = [np.where(circuit.direct[:, None], passing @ x, y) for x, y in ((w_omega, w_p), (w_level, w_q))]
-    set_points = np.vstack(entries).argmax(axis=1) - states
-    return Linear(a, b, *split(*signals), tuple(slice(*pair) for pair in pairwise(edges)), blend, set_points)
+    signals = (angle, forms.omega[:count], level, *rates, along, drop, across, both + turn, both - turn)
+    return forms.system(motion, signals, blend, Signals)
 
 
 def _blend(circuit: Circuit, a: Interval, b: Interval, c: Interval, d: Interval) -> Real:
     """The best k is the ratio of the peaks of ν₁ + ν₂ and Δθ. This takes them under typical inputs."""
     rating = circuit.each("rating")
-    loads = stack(circuit.nominal("power")) + stack(circuit.impedances)
+    loads = (stack(circuit.nominal("power")) + stack(circuit.impedances))[circuit.balanced]
     typical = np.hstack([rating * circuit.each("droop_p"), rating * circuit.each("droop_q"), 2 * loads.size])
     used = np.flatnonzero(typical)
     level, angle = np.split((peak_gains(a, b[:, used], c) + d.size[:, used]) @ typical[used], 2)

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from plant.grid import Source
 from plant.network import Real
 from synthesis.check.box.circuit import Circuit
 from synthesis.check.box.interval import Interval, Operand, around, between, exact, stack
@@ -30,6 +31,8 @@ class Freedom:
     droop: float
     tau: float
     """The largest errors of λ and of τ, as shares."""
+    sources: Sequence[Source] = ()
+    """The one that the inverters are tied to, if any, for its ranges."""
 
 
 def swell(level: Interval) -> Interval:
@@ -61,6 +64,12 @@ class Controls:
             (v0 - circuit.v + droop_q * (freedom.q_set - circuit.output.q)) / circuit.v,
         )
         self.offsets = exact(np.full(self._count, circuit.omega)), 1 - v0 / circuit.v
+        omega, voltage = (
+            between(*np.reshape([getattr(tie, key) for tie in freedom.sources], (-1, 2)).T)
+            for key in ("omega_range", "voltage_range")
+        )
+        self._tie_omega = omega - circuit.omega
+        self._tie_swell = voltage / circuit.bus_v[len(circuit.bus_v.lo) - circuit.tied :] - 1
         # With λ·(1 + d) and τ·(1 + t), a filtered inverter has (1 + t)·rate = (1 + d)·drive − offset, so rate
         # exceeds drive − offset by (rate·(d − t) + offset·d)/(1 + d). A direct one's filter has no λ in it.
         d, t = around(0.0, freedom.droop), around(0.0, freedom.tau)
@@ -100,7 +109,10 @@ class Remainder(Controls):
         buses = self._standing + self._impedance_step * (1 + stack([bus_level, bus_level]) * 2.0)
         w_p, w_omega = self._inputs(0, signals.omega, signals.omega_rate)
         w_q, w_level = self._reactive(signals, e[: self._count])
-        return stack([w_p, w_q, buses, *self._branches(signals, e), w_omega, w_level])
+        tie = self._tie_omega, ((1 + self._tie_swell).square() - 1) * 0.5
+        return stack(
+            [w_p, w_q, buses[self._circuit.balanced], *self._branches(signals, e), w_omega, w_level, *tie]
+        )
 
     def _reactive(self, signals: Signals, e: Interval) -> tuple[Interval, Interval]:
         """τν' = (1 + e)·τe', so w_q = (v0 − v° + λq·(Qset − Q°))/v° + e²/2 + e·τe'.

@@ -9,21 +9,21 @@ Ej°·(1 + ej)·exp(jθj),
 where w is what a bus's loads draw beyond their nominal admittance, turned back by its own nearest source s.
 So what is not linear depends only on angles between sources. That is far tighter, and costs a signal for each
 pair of inverters. A current is scaled by conj(E°), so that a source sends (1 + e)·conj(z); a voltage by 1/V°.
+A tied `[[source]]` is one more source, the last.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from flint import acb, acb_mat, arb, ctx
 from numpy.typing import NDArray
 
-from synthesis.check.box.circuit import Circuit
+from synthesis.check.box.circuit import Circuit, Power
 from synthesis.check.box.interval import Interval, between, enclose, exact, stack
-from synthesis.check.box.linear import DIRECTIONS, Linear
+from synthesis.check.box.linear import DIRECTIONS, Forms, Linear
 from synthesis.check.box.loop import Loop, Reach, fanned, farthest
 from synthesis.check.box.remainder import Controls, Freedom, bent
 from synthesis.check.network import ball, wiring
@@ -88,11 +88,12 @@ class Reduced:
         with ctx.workprec(_BITS):
             turns = zip(circuit.v, circuit.source_angle, strict=True)
             at_bus = [ball(circuit.bus_voltages[bus]) for bus in self.buses]
-            gains = self._gains([arb(v) * acb(0, angle).exp() for v, angle in turns], at_bus)
-        shape = np.arange(len(gains) ** 2).reshape(len(gains), -1)
-        flat = [x for row in gains for x in row]
+            sources = [arb(v) * acb(0, angle).exp() for v, angle in turns]
+            gains = self._gains(sources + [ball(x) for x in circuit.tie_voltages], at_bus)
+        flat, ends = [x for row in gains for x in row], count + circuit.tied
+        shape = np.arange(len(flat)).reshape(len(gains), -1)
         both = Phasor(enclose(x.real for x in flat), enclose(x.imag for x in flat)).at(shape)
-        self.t, self.r = both.at(np.s_[:, :count]), both.at(np.s_[:, count:])
+        self.t, self.r = both.at(np.s_[:, :ends]), both.at(np.s_[:, ends:])
         nearest = np.hypot(self.t.re.mid, self.t.im.mid)[count:].argmax(axis=1)
         self.frame = np.concatenate([np.arange(count), nearest])
         self.start = self.t.summed()
@@ -110,12 +111,13 @@ class Reduced:
     def _gains(self, sources: list[acb], at_bus: list[acb]) -> list[list[acb]]:
         grid, units = self.circuit.grid, self.circuit.units
         node = {bus: index for index, bus in enumerate(self.circuit.buses)}
-        nodal, fed = wiring(grid, node), acb_mat(len(node), len(units) + len(at_bus))
+        nodal, fed = wiring(grid, node), acb_mat(len(node), len(sources) + len(at_bus))
         behind = [1 / (ball(unit.coupling) + ball(1j * unit.internal_x)) for unit in units]
-        for index, unit in enumerate(units):
-            nodal[node[unit.bus], node[unit.bus]] += behind[index]
-            fed[node[unit.bus], index] = behind[index] * sources[index]
-        for index, (bus, voltage) in enumerate(zip(self.buses, at_bus, strict=True), len(units)):
+        behind += [1 / ball(tie.impedance) for tie in grid.sources]
+        for index, bus in enumerate([unit.bus for unit in units] + [tie.bus for tie in grid.sources]):
+            nodal[node[bus], node[bus]] += behind[index]
+            fed[node[bus], index] = behind[index] * sources[index]
+        for index, (bus, voltage) in enumerate(zip(self.buses, at_bus, strict=True), len(sources)):
             fed[node[bus], index] = -voltage
             for load in grid.loads:
                 if load.bus == bus:
@@ -127,7 +129,7 @@ class Reduced:
                 ((source if k == i else 0) - solved[node[unit.bus], k]) * y * source.conjugate()
                 for k in columns
             ]
-            for i, (unit, source, y) in enumerate(zip(units, sources, behind, strict=True))
+            for i, (unit, source, y) in enumerate(zip(units, sources, behind, strict=False))
         ]
         return currents + [
             [solved[row, k] / v for k in columns] for row, v in zip(self.rows, at_bus, strict=True)
@@ -135,20 +137,17 @@ class Reduced:
 
 
 def linearise(net: Reduced) -> tuple[Linear, Squares]:
-    """Each quantity is a matrix of linear forms in the unknowns: x, then the inputs, then the buses' Re z.
+    """The balance fixes the buses' Re z.
 
-    The inputs are w_p and w_q, the two parts of each z's remainder, those of each bus's w beyond its tangent,
-    and what is added to ω and to e by direct inverter. What a current's remainder does to its inverter's
-    filter is counted in w_p and w_q, where terms can cancel.
+    The inputs after w_p and w_q are the two parts of each z's remainder, and those of each bus's w beyond its
+    tangent. What a current's remainder does to its inverter's filter is counted in w_p and w_q, where terms
+    can cancel.
     """
     circuit = net.circuit
     count, buses = len(circuit.units), len(net.buses)
-    passing = np.eye(count)[:, circuit.direct]
-    sizes = (count - 1, *[count] * 4, *[count + buses] * 2, buses, buses, *[passing.shape[1]] * 2, buses)
-    unknowns = np.split(np.eye(sum(sizes)), list(accumulate(sizes[:-1])))
-    angle, slow_omega, slow_level, w_p, w_q, w_re, w_im, load_re, load_im, w_omega, w_level, bus_re = unknowns
-    angle = np.vstack([np.zeros(sum(sizes)), angle])
-    omega, level = slow_omega + passing @ w_omega, slow_level + passing @ w_level
+    forms = Forms(circuit, (*[count + buses] * 2, buses, buses), (buses,))
+    (w_re, w_im, load_re, load_im), (bus_re,) = forms.inputs, forms.fixed
+    angle, level = forms.angle, forms.level
 
     t, r, frame = net.t, net.r, angle[net.frame]
     start = net.start.at(np.s_[:, None])
@@ -157,79 +156,44 @@ def linearise(net: Reduced) -> tuple[Linear, Squares]:
     )
     re = t.re @ level - t.im @ angle + start.im * frame + r.re @ drawn_re - r.im @ drawn_im + w_re
     im = t.im @ level + t.re @ angle - start.re * frame + r.im @ drawn_re + r.re @ drawn_im + w_im
+    forms.settle(re[count:] - bus_re)
 
     z, start, inner = Phasor(re[:count], im[:count]), start.at(np.s_[:count]), net.inner[:, None]
     tangent = z.minus(Phasor(exact(w_re[:count]), exact(w_im[:count])))
-    p = tangent.re + start.re * level
-    q = -tangent.im - start.im * level - inner * (start.re * z.re + start.im * z.im) * 2.0
-    droop_p, droop_q, tau = (exact(circuit.each(name)[:, None]) for name in ("droop_p", "droop_q", "tau"))
-    omega_rate = w_p - slow_omega - droop_p * p
-    level_rate = w_q - slow_level - droop_q / circuit.v[:, None] * q
+    p = tangent.re + start.re * level[:count]
+    q = -tangent.im - start.im * level[:count] - inner * (start.re * z.re + start.im * z.im) * 2.0
+    rates = forms.rates(Power(p, q))
+    a, b = forms.motion(rates)
 
-    states, free = 3 * count - 1, sum(sizes[:-1])
-    balance = re[count:] - bus_re
-    solved = -balance[:, free:].solve(balance[:, :free]) if buses else np.zeros((0, free))
-
-    def split(*parts: Any) -> tuple[Interval, Interval]:
-        forms = stack(parts)
-        forms = forms[:, :free] + forms[:, free:] @ solved
-        return forms[:, :states], forms[:, states:]
-
-    a, b = split(omega[1:] - omega[0], omega_rate / tau, level_rate / tau)
-    entries = [np.where(circuit.direct[:, None], passing @ x, y) for x, y in ((w_omega, w_p), (w_level, w_q))]
-    sizes_of_set_points = _TYPICAL * circuit.each("rating")[:, None]
-    load_sizes = _TYPICAL * np.hypot(*(x.size for x in net.power.plus(net.impedance)))[:, None]
-    typical = np.vstack(
-        [
-            entries[0] * droop_p.mid * sizes_of_set_points,
-            entries[1] * droop_q.mid * sizes_of_set_points / 3,
-            load_re * load_sizes,
-            load_im * load_sizes / 3,
-        ]
-    )[:, states:free].T
+    gains = np.concatenate([circuit.each("droop_p"), circuit.each("droop_q") / 3])
+    load_sizes = np.hypot(*(x.size for x in net.power.plus(net.impedance)))[:, None]
+    moves = forms.set_points * (gains * np.tile(circuit.each("rating"), 2))[:, None]
+    swings = [forms.omega[count:] * np.ptp(tie.omega_range) / 2 for tie in circuit.grid.sources]
+    swings += [level[count:] * np.ptp(tie.voltage_range) / 2 for tie in circuit.grid.sources]
+    steps = (_TYPICAL * x for x in (moves, load_re * load_sizes, load_im * load_sizes / 3))
+    typical = forms.split(*steps, *swings)[1].mid.T
     factors = stack([angle, level, *z])
-    c, d = split(factors)
+    c, d = forms.split(factors)
     squares = Squares(*_second_order(net), spread(a.mid, b.mid @ typical, c.mid, d.mid @ typical))
     along = stack(z.re * x + z.im * y for x, y in DIRECTIONS)
-    apart = (angle - angle[:, None]).reshape(count**2, -1)
-    signals = (
-        angle,
-        omega,
-        level,
-        omega_rate,
-        level_rate,
-        along,
-        level + inner * z.im,
-        bus_re,
-        im[count:],
-        apart,
-        squares.axes.reshape(-1, 4 * count) @ factors,
-    )
-    edges = accumulate((len(exact(signal).lo) for signal in signals), initial=0)
-    system = Linear(
-        a,
-        b,
-        *split(*signals),
-        rows=tuple(slice(*pair) for pair in pairwise(edges)),
-        blend=np.zeros(0),
-        set_points=np.vstack(entries).argmax(axis=1) - states,
-        kind=Signals,
-    )
-    return system, squares
+    apart = (angle - angle[:, None]).reshape(len(angle) ** 2, -1)
+    axes = squares.axes.reshape(-1, len(factors.lo)) @ factors
+    own = (angle, forms.omega[:count], level, *rates, along, level[:count] + inner * z.im)
+    return forms.system((a, b), (*own, bus_re, im[count:], apart, axes), np.zeros(0), Signals), squares
 
 
 def _second_order(net: Reduced) -> tuple[list[Interval], NDArray[np.intp]]:
     """Those of each inverter's P and then Q, as forms in all θ but the first, all e, and its own z."""
-    count = len(net.circuit.units)
-    unit = np.eye(2 * count + 2)[:, 1:]
-    angle, level, (z_re, z_im) = unit[:count], unit[count:-2], unit[-2:]
+    count, ends = len(net.circuit.units), net.t.re.lo.shape[1]
+    unit = np.eye(2 * ends + 2)[:, 1:]
+    angle, level, (z_re, z_im) = unit[:ends], unit[ends:-2], unit[-2:]
     p, q = [], []
     for i in range(count):
         apart, t = angle - angle[i], net.t.at(np.s_[i, :, None])
         p.append(apart.T @ (t.re * (apart * -0.5) - t.im * level) + np.outer(level[i], z_re))
         inner = net.inner[i] * (np.outer(z_re, z_re) + np.outer(z_im, z_im))
         q.append(apart.T @ (t.im * (apart * 0.5) - t.re * level) - np.outer(level[i], z_im) - inner)
-    used = [[*range(1, 2 * count), 2 * count + i, 3 * count + i] for i in range(count)]
+    used = [[*range(1, 2 * ends), 2 * ends + i, 2 * ends + count + i] for i in range(count)]
     return [(x + Interval(x.lo.T, x.hi.T)) * 0.5 for x in p + q], np.array(used * 2)
 
 
@@ -258,7 +222,7 @@ class Remainder(Controls):
         x = Phasor(signals.bus_re, signals.bus_im)
         beyond = self._loads(x)
         drawn = beyond.minus(Phasor(*(part * x.re * 2.0 for part in net.power)))
-        angle = signals.apart[np.arange(count**2).reshape(count, count)]
+        angle = signals.apart[np.arange(len(e.lo) ** 2).reshape(len(e.lo), -1)]
         versine, lag = bent(angle)
         sources = Phasor(-(1 + e) * versine, e * angle + (1 + e) * lag).at(net.frame)
         turned = Phasor(-versine, angle + lag).at(np.ix_(net.frame, net.frame[count:]))
@@ -267,14 +231,16 @@ class Remainder(Controls):
 
         z, own = _moved(signals), np.s_[:count]
         beyond_second = Phasor(angle.square().square() * between(0, 0.0417) - e * versine, (1 + e) * lag)
-        higher = net.t.at(own).times(beyond_second).summed().plus(from_loads.at(own))
+        higher = net.t.at(own).times(beyond_second.at(own)).summed().plus(from_loads.at(own))
         second = self._squares(stack([signals.angle, e, *z]), signals.axes)
-        p = (second[own] + higher.re).meet(rest.re[own] + e * z.re) + self._p_mismatch
-        q = -rest.im[own] - e * z.im - net.inner * (z.re.square() + z.im.square())
+        p = (second[own] + higher.re).meet(rest.re[own] + e[own] * z.re) + self._p_mismatch
+        q = -rest.im[own] - e[own] * z.im - net.inner * (z.re.square() + z.im.square())
         q = (second[count:] - higher.im).meet(q) + self._q_mismatch
         w_p, w_omega = self._inputs(0, signals.omega, signals.omega_rate, lag=-p * circuit.each("droop_p"))
-        w_q, w_level = self._inputs(1, e, signals.level_rate, lag=-q * circuit.each("droop_q") / circuit.v)
-        return stack([w_p, w_q, *rest, *beyond, w_omega, w_level])
+        w_q, w_level = self._inputs(
+            1, e[own], signals.level_rate, lag=-q * circuit.each("droop_q") / circuit.v
+        )
+        return stack([w_p, w_q, *rest, *beyond, w_omega, w_level, self._tie_omega, self._tie_swell])
 
     def _loads(self, x: Phasor) -> Phasor:
         """With z = 1 + x, an impedance Y draws Y·z, and a power load Y/conj(z) = Y·(1 − conj(x) + bow)."""
@@ -305,14 +271,15 @@ class PhasorLoop(Loop):
         size = farthest(standing + moved)
         terminal = Phasor(1 + signals.in_phase + inner * start.im, -inner * z.re)
         tangent = terminal.im / terminal.re
-        angle = signals.angle + circuit.source_angle + tangent * (1 - tangent.square() * between(0, 0.3334))
+        angle, e = signals.angle[:count] + circuit.source_angle, signals.level[:count]
+        angle += tangent * (1 - tangent.square() * between(0, 0.3334))
         return Reach(
             voltage=(terminal.re.square() + terminal.im.square()).sqrt() * circuit.v,
             omega=signals.omega + circuit.omega,
             current=size / circuit.v / circuit.each("rating"),
             angle=(angle - angle[0]) * np.append(0.0, np.ones(count - 1)),
-            p=(1 + signals.level) * z.re,
-            q=-(1 + signals.level) * z.im - inner * (z.re.square() + z.im.square()).meet(size.square()),
+            p=(1 + e) * z.re,
+            q=-(1 + e) * z.im - inner * (z.re.square() + z.im.square()).meet(size.square()),
         )
 
     def _lowest(self, signals: Signals) -> dict[int, float]:

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from plant.dynamics import Simulator
-from plant.network import Network
 from synthesis.check.box.circuit import Circuit
 from synthesis.check.box.interval import around, exact
 from synthesis.check.box.linear import DIRECTIONS, Signals, linearise
@@ -25,8 +24,12 @@ def disturbed(grid, rng, error):
     for values in (plant.droop_p, plant.droop_q, plant.tau):
         values *= 1 + error * rng.choice([-1, 1], count)
     loads = tuple(replace(x, power=x.power + complex(*rng.uniform(-0.2, 0.2, 2))) for x in grid.loads)
-    plant.set_grid(replace(grid, loads=loads))
-    plant.network = Network(plant.grid, tolerance=1e-14)
+    sources = tuple(
+        replace(x, voltage=x.voltage + rng.uniform(-0.05, 0.05), omega=rng.uniform(-2, 2))
+        for x in grid.sources
+    )
+    plant.set_grid(replace(grid, loads=loads, sources=sources))
+    plant.source_state[0] += rng.uniform(-0.06, 0.06, len(sources))
     plant.refresh()
     return plant
 
@@ -35,9 +38,7 @@ def observe(plant, circuit, blend):
     """The true state, its slope and the signals, straight from their definitions."""
     on = [unit.connected for unit in plant.grid.inverters]
     start = Simulator(circuit.grid)
-    start.network = Network(circuit.grid, tolerance=1e-14)
-    start.refresh()
-    now, before = (np.append(x.voltages[on], x.network.bus_voltages(x.voltages)) for x in (plant, start))
+    now, before = (np.append(x.voltages[on], x.bus_voltages()) for x in (plant, start))
     level, angle = (np.abs(now / before) ** 2 - 1) / 2, np.angle(now / before)
     angle -= angle[0]
     count, slope = sum(on), plant.derivative(plant.state)[:, on]

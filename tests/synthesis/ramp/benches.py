@@ -5,6 +5,7 @@ from functools import cache
 
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES as BUILT_IN
+from plant.grid import Source
 from synthesis.find import certify
 from synthesis.problem import Link
 from tests.synthesis.box.benches import gridkit, identical, idle, meshed, single, unloaded
@@ -25,10 +26,19 @@ def mixed(make):
     )
 
 
+def tied(make, bus):
+    """With a source that is off nominal, and whose ranges are lopsided."""
+    found = mixed(make)
+    source = Source("utility", bus, 0.02 + 0.08j, 1.01, 0.1, (1.0, 1.015), (-0.05, 0.15))
+    return replace(found, grid=replace(found.grid, sources=(source,)))
+
+
 BENCHES = {make.__name__: lambda make=make: mixed(make) for make in (gridkit, meshed, identical, single)}
 BENCHES |= {"unloaded": lambda: mixed(unloaded), "idle": lambda: mixed(idle)}
+BENCHES |= {"tied mesh": lambda: tied(meshed, 2), "tied alone": lambda: tied(idle, 0)}
 BENCHES |= {
-    name: lambda name=name: load_bench(BUILT_IN / f"{name}.toml").problem for name in ("campus", "pair")
+    name: lambda name=name: load_bench(BUILT_IN / f"{name}.toml").problem
+    for name in ("campus", "pair", "grid-tied")
 }
 
 

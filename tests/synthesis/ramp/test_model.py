@@ -1,5 +1,7 @@
 """Both splits into a linear part and a remainder are the plant's own model, at seeded random states."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -26,17 +28,18 @@ class Seen:
         self.plant, self.circuit = plant, (circuit := loop.circuit)
         self.on = on = np.array([unit.connected for unit in plant.grid.inverters])
         self.start = Simulator(circuit.grid)
-        self.start.network = Network(circuit.grid, tolerance=1e-14)
-        self.start.refresh()
         self.count, self.omega = on.sum(), plant.omega[on] - circuit.omega
         self.now, self.before = self.nodes(plant), self.nodes(self.start)
         self.angle = np.angle(self.now / self.before * (self.before[0] / self.now[0]))
+        self.ends = [*range(self.count), *range(-circuit.tied, 0)]
+        """The nodes of the inverters' sources, and of a tied one."""
 
     def nodes(self, plant):
-        sources = plant.voltages
+        sources, plant.network = plant.voltages, Network(plant.grid, tolerance=1e-14)
+        plant.network.sources = plant.source_voltages
         terminals = plant.network.terminals(sources, plant.network.currents(sources))[self.on]
         behind = self.circuit.each("internal_x") > 0
-        return np.hstack([sources[self.on], plant.network.bus_voltages(sources), terminals[behind]])
+        return np.hstack([sources[self.on], plant.bus_voltages(), terminals[behind], plant.source_voltages])
 
     def motion(self, level, level_per_volt):
         """x, x' and τx'. A direct inverter's states are its filtered powers, times the bench's gains."""
@@ -49,7 +52,8 @@ class Seen:
         slope[1] *= np.where(direct, p_scale, 1)
         slope[2] *= np.where(direct, q_scale / circuit.v, level_per_volt)
         own = np.where(direct, [slow_omega, slow_level], [self.omega, level])
-        return np.hstack([self.angle[1 : self.count], *own]), slope.ravel()[1:], slope[1:] * each("tau")
+        slopes = np.hstack([slope[0, 1:], plant.source_state[1] - plant.omega[on][0], *slope[1:]])
+        return np.hstack([self.angle[self.ends[1:]], *own]), slopes, slope[1:] * each("tau")
 
 
 def by_branches(seen, loop):
@@ -67,15 +71,18 @@ def by_branches(seen, loop):
 def by_phasors(seen, loop):
     circuit, count, net = loop.circuit, seen.count, loop.net
     ratio = seen.now / seen.before
-    level, angle, turn = np.abs(ratio[:count]) - 1, seen.angle[:count], ratio[:count] / np.abs(ratio[:count])
-    state, slope, rates = seen.motion(level, 1 / circuit.v)
+    level, angle = np.abs(ratio[seen.ends]) - 1, seen.angle[seen.ends]
+    frames = ratio[seen.ends] / (1 + level)
+    turn, (state, slope, rates) = frames[:count], seen.motion(level[:count], 1 / circuit.v)
     now, before = (x.network.currents(x.voltages)[seen.on] for x in (seen.plant, seen.start))
     z = (now / turn - before) * seen.before[:count].conj()
-    x = ratio[count:][net.rows] / turn[net.frame[count:]] - 1
+    x = ratio[count:][net.rows] / frames[net.frame[count:]] - 1
     in_phase = (
         (seen.now[circuit.terminal] / turn - seen.before[circuit.terminal]) / seen.before[:count]
     ).real
-    axes = loop.squares.axes.reshape(-1, 4 * count) @ np.hstack([angle, level, z.real, z.imag])
+    axes = loop.squares.axes.reshape(-1, 2 * count + 2 * len(level)) @ np.hstack(
+        [angle, level, z.real, z.imag]
+    )
     apart = (angle - angle[:, None]).ravel()
     signals = (angle, seen.omega, level, *rates, along(z), in_phase, x.real, x.imag, apart, axes)
     return state, slope, phasors.Signals(*signals)
@@ -88,7 +95,10 @@ def samples(name, observe, error):
         plant = disturbed(problem.grid, np.random.default_rng(seed), error)
         seen = Seen(plant, loop)
         loads = [LoadRange((x.power.real,) * 2, (x.power.imag,) * 2) for x in plant.grid.loads]
-        freedom = Freedom(exact(plant.p_set[seen.on]), exact(plant.q_set[seen.on]), loads, error, error)
+        ties = [
+            replace(x, voltage_range=(x.voltage,) * 2, omega_range=(x.omega,) * 2) for x in plant.grid.sources
+        ]
+        freedom = Freedom(exact(plant.p_set[seen.on]), exact(plant.q_set[seen.on]), loads, error, error, ties)
         yield loop, seen, loop.remainder(freedom), *observe(seen, loop)
 
 
@@ -114,7 +124,7 @@ def test_the_split_model_holds_the_plants_slopes_signals_and_terminals(name, obs
         assert reach.current.hi == pytest.approx(np.abs(power) / v / loop.circuit.each("rating"), abs=1e-6)
 
 
-@pytest.mark.parametrize("name", ["gridkit", "meshed", "pair"])
+@pytest.mark.parametrize("name", ["gridkit", "meshed", "pair", "tied mesh"])
 def test_the_remainder_over_a_range_holds_the_remainder_at_each_point_in_it(name):
     rng = np.random.default_rng(0)
     for _, _, remainder, _, _, signals in samples(name, by_phasors, 0.0):
