@@ -59,7 +59,7 @@ class Wiring:
 
 def read_wiring(top: BenchKeys, base: Base) -> Wiring:
     keys, load_share = top.network, top.tolerance.load
-    wiring = _imported(keys.file, base, load_share) if keys.file else Wiring()
+    wiring = _imported(keys.file, top, base) if keys.file else Wiring()
     for line in keys.lines:
         level = wiring.base_at(base, line.to, line.start)
         wiring.equip(line, "line", len(wiring.lines), level)
@@ -94,10 +94,15 @@ def read_wiring(top: BenchKeys, base: Base) -> Wiring:
     return wiring
 
 
-def _imported(path: Path, base: Base, load_share: float) -> Wiring:
+def _imported(path: Path, top: BenchKeys, base: Base) -> Wiring:
     from hil.bench.network import read_network
 
-    found = read_network(path, base.power_va, base.frequency_hz)
+    if base.phases == 1:
+        raise top.network.error(
+            "file", "holds a three-phase network, but base.phases is 1. List the lines and loads instead."
+        )
+    island, load_share = top.network.island, top.tolerance.load
+    found = read_network(path, base.power_va, base.frequency_hz, island=island, outside_kept=bool(top.source))
     wiring = Wiring(list(found.lines), {}, list(found.shunts), found.bus_voltage_v, tuple(found.notes))
     for load in found.loads:
         wiring.add_load(

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from hil.bench.bench import droop_scales
-from hil.bench.keys import BenchKeys, InverterKeys, LimitKeys
+from hil.bench.keys import BenchKeys, InverterKeys, LimitKeys, SourceKeys
 from hil.bench.read_wiring import Wiring
 from hil.devices.url import SerialLine, parse_url
 from hil.files.names import list_buses
@@ -26,7 +26,8 @@ _USUAL_DROOPS = (("droop_p", "frequency", 0.5, 10), ("droop_q", "voltage", 0.25,
 
 def check_distinct(top: BenchKeys) -> None:
     names: set[str] = set()
-    for keys in (*top.inverter, *top.source):
+    named: list[InverterKeys | SourceKeys] = [*top.inverter, *top.source]
+    for keys in named:
         if keys.name.casefold() in names:
             raise keys.error("name", "is used twice (case does not count). Rename one of the two.")
         names.add(keys.name.casefold())
@@ -53,7 +54,7 @@ def check_topology(top: BenchKeys, wiring: Wiring, grid: Grid) -> list[str]:
     """Returns notes on what is allowed but may surprise."""
     buses = wiring.buses or {top.inverter[0].bus}
     for keys in (*top.inverter, *top.source, *top.network.loads, *top.network.shunts):
-        if (bus := keys.bus) not in buses:
+        if (bus := keys.given["bus"]) not in buses:
             raise keys.error(
                 "bus",
                 f"is {bus}, an unknown bus: no line reaches it. The network has {list_buses(buses)}. "

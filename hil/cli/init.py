@@ -24,24 +24,41 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--network", metavar="FILE", type=Path, help="place inverters on a pandapower or MATPOWER network"
     )
     parser.add_argument("--inverters", metavar="N", type=int, help="how many to place, with --network")
+    parser.add_argument(
+        "--keep-grid", action="store_true", help="keep the network's outside grid as a [[source]]"
+    )
+    parser.add_argument(
+        "--island", metavar="BUS", type=int, help="take the network's island that holds this bus"
+    )
 
 
 def execute(args: argparse.Namespace) -> int:
     from hil.cli import starter_files as starter
 
-    if args.inverters is not None and args.network is None:
-        raise InputError("--inverters needs --network. Add that, or edit the [[inverter]] tables afterwards.")
+    asked = {"inverters": args.inverters, "keep-grid": args.keep_grid or None, "island": args.island}
+    for flag, value in asked.items():
+        if value is not None and args.network is None:
+            raise InputError(f"--{flag} needs --network. Add that, or edit the bench afterwards.")
+    choices: list[str] = []
     files: Mapping[str, str | bytes]
     if args.network is not None:
         from hil.bench.network.starter import starter_files
 
-        files = starter_files(args.network, args.folder, args.inverters)
+        files = starter_files(
+            args.network,
+            args.folder,
+            args.inverters,
+            keep_grid=args.keep_grid,
+            island=args.island,
+            choices=choices,
+        )
     else:
         files = starter.example_files(args.example) if args.example else starter.plain_files()
     files = starter.with_schemas(files, args.folder)
     starter.write_new(args.folder, files)
     for name in files:
         print(f"Wrote {args.folder / name}")
+    options.tell("note", choices)
     bench = options.read_bench(args.folder / "bench.toml")
     print(bench.describe_droops())
     scenario = next(name for name in ("scenario.toml", "voltage-sag.toml", "hostile.toml") if name in files)

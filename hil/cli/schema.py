@@ -6,11 +6,17 @@ import argparse
 
 from hil.bench.keys import BenchKeys
 from hil.devices.maps.keys import MapKeys
+from hil.equipment.read_map import EquipmentKeys
 from hil.files.keys import Keys
 from hil.files.schema import schema_text
 from hil.scenario.keys import ScenarioKeys
 
-KINDS: dict[str, type[Keys]] = {"bench": BenchKeys, "scenario": ScenarioKeys, "map": MapKeys}
+KINDS: dict[str, type[Keys]] = {
+    "bench": BenchKeys,
+    "scenario": ScenarioKeys,
+    "map": MapKeys,
+    "equipment": EquipmentKeys,
+}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -32,6 +32,7 @@ _WANTED: dict[object, str] = {
     Path: "a file's path in quotes",
     Pair: "two numbers, [lowest, highest], with points for decimals",
     tuple[str, ...]: 'a list of texts, such as ["a", "b"]',
+    dict[str, str]: 'a table of texts, such as { p_kw = "A" }',
     tuple[int | float, ...]: "a list of numbers, such as [1, 0xFFFF]",
 }
 
@@ -88,7 +89,7 @@ class Declared(NamedTuple):
 @cache
 def declared(table: type[Keys], only: tuple[str, ...] = ()) -> dict[str, Declared]:
     """By every spelling."""
-    found = {}
+    found: dict[str, Declared] = {}
     for field in msgspec.structs.fields(table)[len(Keys.__struct_fields__) :]:
         kind, key, first = field.type, Key(), field.encode_name
         while get_origin(kind) is Annotated or NoneType in get_args(kind):
@@ -188,6 +189,14 @@ class Keys(msgspec.Struct, kw_only=True):
     def _value(self, key: str, value: Any, each: Declared) -> Any:
         if each.table:
             return self._tables(key, value, each, each.table)
+        if isinstance(value, dict):  # TOML reads `a.b = 1` as a table within this one.
+            value = {
+                name: text
+                for outer, x in value.items()
+                for name, text in (
+                    [(f"{outer}.{k}", v) for k, v in x.items()] if type(x) is dict else [(outer, x)]
+                )
+            }
         items = value if isinstance(value, list) else [value]
         if any(isinstance(item, int | float) and not abs(item) <= 1e300 for item in items):
             raise self.wrong(key, "a finite number")
@@ -220,9 +229,9 @@ class Keys(msgspec.Struct, kw_only=True):
 
     def _tables(self, key: str, value: Any, each: Declared, table: type[Keys]) -> Keys | tuple[Keys, ...]:
         where = f"{self.where}.{key}" if self.where else key
-        if each.kind is table and isinstance(value, dict):
+        if (one := get_origin(each.kind) is None) and isinstance(value, dict):
             return table.read(self.path, value, where, each.key.only)
-        if each.kind is table or not isinstance(value, list) or not all(isinstance(x, dict) for x in value):
+        if one or not isinstance(value, list) or not all(isinstance(x, dict) for x in value):
             raise self.wrong(key, each.wanted)
         if each.key.most and len(value) > each.key.most:
             raise self.error(

@@ -33,11 +33,15 @@ def _table(table: type[Keys], only: tuple[str, ...] = ()) -> dict[str, Any]:
 
 def _value(name: str, each: Declared) -> dict[str, Any]:
     key, first = each.key, name == each.spellings[0]
+    schema: dict[str, Any]
+    item: dict[str, Any]
     if each.table:
         item = _table(each.table, key.only)
         schema = item if each.kind is each.table else {"type": "array", "items": item, "maxItems": key.most}
     elif each.kind == Pair:  # msgspec would describe it in a later draft than editors know.
         schema = {"type": "array", "items": (item := {"type": "number"}), "minItems": 2, "maxItems": 2}
+    elif each.kind == dict[str, str]:
+        schema = item = {"type": "object", "additionalProperties": {"type": ["string", "object"]}}
     else:
         schema = msgspec.json.schema(str if each.kind is Path else each.kind)
         item = schema.get("items", schema)

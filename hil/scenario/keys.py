@@ -3,13 +3,13 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-from msgspec import defstruct, field
+from msgspec import field
 
 from hil.bench.keys import Bus, Current, Hertz, Volts
+from hil.files.headings import DATE_ORDERS, DECIMAL_MARKS
 from hil.files.keys import File, Key, Keys
 from hil.files.limits import MOST_COMMANDS_PER_S, MOST_DURATION_S
 from hil.scenario.named_sets import NAMED_SETS
-from hil.scenario.profile import COLUMN_KEYS
 from hil.scenario.scenario import Expectations, FaultKind, Quantity, Side
 from plant.grid import LoadModel
 
@@ -22,8 +22,6 @@ TIMED_KEYS: dict[str, tuple[Quantity, Side]] = {
     "current_above_pu": ("current_pu", "above"),
 }
 Inverters = Annotated[tuple[str, ...] | None, Key("Their names; left out, it means all")]
-_Heading = Annotated[str | None, Key("The heading of the column that holds this")]
-_Columns = defstruct("Columns", [(key, _Heading, None) for key in COLUMN_KEYS], bases=(Keys,), kw_only=True)
 
 
 class RampedKeys(Keys, kw_only=True):
@@ -34,8 +32,12 @@ class RampedKeys(Keys, kw_only=True):
 class PowerKeys(RampedKeys, kw_only=True):
     p_pu: Annotated[float | None, Key("The new P", "kw")] = None
     q_pu: Annotated[float | None, Key("The new Q", "kvar")] = None
-    profile: Annotated[Path | None, Key("A CSV file of P, Q or both against time")] = None
-    columns: Annotated[_Columns, Key("Other headings in the profile", needs="profile")]  # type: ignore[valid-type]
+    profile: Annotated[Path | None, Key("A CSV file or workbook of P, Q or both against time")] = None
+    columns: Annotated[dict[str, str] | None, Key("Other headings, by key", needs="profile")] = None
+    sheet: Annotated[str | None, Key("Of a workbook, if several have the columns", needs="profile")] = None
+    encoding: Annotated[str | None, Key("Such as shift_jis", needs="profile")] = None
+    dates: Annotated[str | None, Key("Settles 03/04/2025", choices=(*DATE_ORDERS,), needs="profile")] = None
+    decimal: Annotated[str | None, Key("Settles 1,250", choices=(*DECIMAL_MARKS,), needs="profile")] = None
 
 
 class DispatchKeys(PowerKeys, kw_only=True):

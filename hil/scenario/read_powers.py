@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 from hil.bench.bench import Bench
 from hil.equipment.spec import Kind, Place
+from hil.files.headings import Form
 from hil.files.keys import Keys
 from hil.files.limits import MOST_EVENTS
 from hil.files.names import list_buses
 from hil.files.table import show
 from hil.files.units import scales_of
 from hil.scenario.keys import DispatchKeys, FaultKeys, LoadStepKeys, PowerKeys, RampedKeys
-from hil.scenario.profile import Step, read_profile
+from hil.scenario.profile import Owners, Step, read_profile
 from hil.scenario.scenario import Dispatch, LoadStep
 from plant.grid import Load, LoadModel
 
@@ -69,6 +70,7 @@ class Powers:
 
     def __init__(self, bench: Bench, duration_s: float) -> None:
         self.profiles: list[Path] = []
+        self.notes: list[str] = []
         self._bench, self._duration_s, self._scales = bench, duration_s, scales_of(bench.base)
         grid = bench.problem.grid
         self._buses = {bus for island in grid.islands() for bus in island}
@@ -81,8 +83,9 @@ class Powers:
         names = read_inverters(keys, self._bench)
         # Each inverter's ramp starts from its own set-points.
         for group in [(name,) for name in names] if "ramp_s" in keys else [names]:
-            for step in self._steps(keys, at_s, [self._set_points[name] for name in group]):
-                yield Dispatch(step.at_s, group, step.p, step.q)
+            driven = {name: self._set_points[name] for name in group}
+            for step in self._steps(keys, at_s, driven, Owners("inverter", self._set_points, group)):
+                yield Dispatch(step.at_s, (step.owner,) if step.owner else group, step.p, step.q)
 
     def load(self, keys: LoadStepKeys, at_s: float) -> Iterator[LoadStep]:
         if (bus := keys.bus) not in self._buses:
@@ -90,8 +93,8 @@ class Powers:
         model = self._model(keys, bus)
         require_real(keys, self._bench, "load", (bus, model))
         p, q = self._loads.setdefault((bus, model), _load_channels(Load(bus, 0j)))
-        steps = self._steps(keys, at_s, [(p, q)])
-        for step in steps:
+        owners = Owners("bus", [str(each) for each in sorted(self._buses)], [str(bus)])
+        for step in self._steps(keys, at_s, {str(bus): (p, q)}, owners):
             for channel in (p, q):  # A load step sets both.
                 channel.busy_until_s = step.at_s
             yield LoadStep(step.at_s, Load(bus, complex(p.value, q.value), model))
@@ -109,21 +112,35 @@ class Powers:
             )
         return model
 
-    def _steps(self, keys: PowerKeys, at_s: float, driven: list[tuple[Channel, Channel]]) -> Iterator[Step]:
-        start = Step(at_s, driven[0][0].value, driven[0][1].value)
-        steps = self._profile(keys, keys.profile, at_s) if keys.profile else self._step_or_ramp(keys, start)
+    def _steps(
+        self, keys: PowerKeys, at_s: float, driven: Mapping[str, tuple[Channel, Channel]], owners: Owners
+    ) -> Iterator[Step]:
+        if keys.profile:
+            steps = self._profile(keys, keys.profile, at_s, owners)
+        else:
+            p, q = next(iter(driven.values()))
+            steps = self._step_or_ramp(keys, Step(at_s, p.value, q.value))
         for step in steps:
-            for p, q in driven:
+            for p, q in [driven[step.owner]] if step.owner else driven.values():
                 p.set(keys, step.at_s, step.p)
                 q.set(keys, step.at_s, step.q)
             yield step
 
-    def _profile(self, keys: PowerKeys, path: Path, at_s: float) -> Iterable[Step]:
+    def _profile(self, keys: PowerKeys, path: Path, at_s: float, owners: Owners) -> Iterable[Step]:
         if clash := next((keys.spelling(key) for key in ("p_pu", "q_pu", "ramp_s") if key in keys), None):
             raise keys.error("", f"both profile and {clash} are given. Put them in events of their own.")
         self.profiles.append(path)
-        mapping = {key: getattr(keys.columns, key) for key in keys.columns.given}
-        return read_profile(path, mapping, self._bench.base.power_va, at_s, self._duration_s)
+        form, power_va = Form(keys.sheet, keys.encoding, keys.dates, keys.decimal), self._bench.base.power_va
+        return read_profile(
+            path,
+            keys.columns or {},
+            power_va,
+            at_s,
+            self._duration_s,
+            form=form,
+            owners=owners,
+            notes=self.notes,
+        )
 
     def _step_or_ramp(self, keys: PowerKeys, start: Step) -> Iterable[Step]:
         p, q = keys.convert(self._scales).p_pu, keys.q_pu

@@ -41,8 +41,10 @@ def load_scenario(path: str | Path, bench: Bench) -> Scenario:
         )
     _check_rate(top, events)
     expect = _expectations(top.expect, bench, top.duration_s, events[-1].at_s if events else 0.0)
-    includes = tuple(dict.fromkeys(powers.profiles))
-    return Scenario(top.path, top.duration_s, tuple(events), top.seed, top.coordinator, expect, includes)
+    includes, notes = tuple(dict.fromkeys(powers.profiles)), tuple(dict.fromkeys(powers.notes))
+    return Scenario(
+        top.path, top.duration_s, tuple(events), top.seed, top.coordinator, expect, includes, notes
+    )
 
 
 def _events(top: ScenarioKeys, bench: Bench, powers: Powers) -> Iterator[Event]:
@@ -120,7 +122,9 @@ def _expectations(keys: ExpectKeys, bench: Bench, duration_s: float, last_event_
             "limits under timed.",
         )
     timed = (*NAMED_SETS.get(keys.timed_set or "", ()), *(_timed(each, terminals) for each in keys.timed))
-    return Expectations(**{x.name: getattr(keys, x.name) for x in fields(Expectations)} | {"timed": timed})
+    return Expectations(
+        **{x.name: getattr(keys, x.name) for x in fields(Expectations) if x.name != "timed"}, timed=timed
+    )
 
 
 def _timed(keys: TimedKeys, terminals: Terminals) -> TimedLimit:
