@@ -65,7 +65,13 @@ def test_each_example_comes_with_scenarios_that_fit_it(tmp_path, name, capsys):
 
 @pytest.mark.parametrize(
     ("name", "kind"),
-    [("gridkit", "voltage-sag"), ("gridkit", "tug-of-war"), ("campus", "hostile"), ("pair", "hostile")],
+    [
+        ("gridkit", "voltage-sag"),
+        ("gridkit", "tug-of-war"),
+        ("campus", "hostile"),
+        ("pair", "hostile"),
+        ("grid-tied", "hostile"),
+    ],
 )
 def test_the_hostile_scenarios_break_limits_only_without_the_filter(tmp_path, name, kind):
     files = builtin.BENCHES / f"{name}.toml", builtin.SCENARIOS / f"{name}-{kind}.toml"
