@@ -66,7 +66,10 @@ class Boxes:
 
 
 def _certified(folder: RunFolder, certificate: Certificate) -> dict[str, Box]:
-    if certificate.filter not in ("ramp", "pooled"):
+    """Under `pooled` an agent has no box until its first grant."""
+    if certificate.filter == "pooled":
+        return dict.fromkeys(folder.manifest["inverters"], _UNKNOWN)
+    if certificate.filter != "ramp":
         return {}
     try:
         names = [name for name in folder.manifest["inverters"] if name in certificate.data["inverters"]]

@@ -6,8 +6,12 @@ import os
 from contextlib import suppress
 from html import escape
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from hil.errors import InputError
+
+if TYPE_CHECKING:
+    from jinja2 import Environment
 
 ASSETS = Path(__file__).parent / "assets"
 _GENERATOR = '<meta name="generator" content="droopguard">'
@@ -15,6 +19,19 @@ _GENERATOR = '<meta name="generator" content="droopguard">'
 
 def asset(name: str) -> str:
     return (ASSETS / name).read_text(encoding="utf-8")
+
+
+def templates(folder: Path) -> Environment:
+    """They escape all text, and refuse a name that they were not given."""
+    from jinja2 import Environment, FileSystemLoader, StrictUndefined
+
+    return Environment(
+        loader=FileSystemLoader(folder),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
 
 
 def page(title: str, body: str, style: str = "") -> str:

@@ -7,12 +7,12 @@ from datetime import UTC, datetime
 from functools import cache
 from pathlib import Path
 
-from jinja2 import Environment, FileSystemLoader, StrictUndefined, Template
+from jinja2 import Template
 
 from hil.reports.diagram import Diagram
 from hil.reports.digest import KINDS, LISTED_PER_KIND, Digest
 from hil.reports.one_line.layout import MARK_HEIGHT
-from hil.reports.page import ASSETS, asset, page, write_page
+from hil.reports.page import ASSETS, asset, page, templates, write_page
 from hil.reports.peaks import beside
 from hil.reports.plane import SIDE
 from hil.telemetry.delivery import percent
@@ -50,13 +50,7 @@ def _labels(runs: Sequence[Digest]) -> list[str]:
 
 @cache
 def _template() -> Template:
-    environment = Environment(
-        loader=FileSystemLoader(ASSETS),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    environment = templates(ASSETS)
     environment.globals.update(
         KINDS=KINDS,
         LISTED_PER_KIND=LISTED_PER_KIND,

@@ -14,7 +14,7 @@ from hil.scenario.scenario import SourceStep
 from plant.grid import Source
 
 _RAMP_GAP_S = 0.25
-"""Steps of one quantity that follow each other as closely as this are told as one change."""
+"""Steps of one quantity that are as close as this, or as the link's cycles, are told as one change."""
 
 
 class Change(NamedTuple):
@@ -27,7 +27,7 @@ class Change(NamedTuple):
 
 
 def changes(bench: Bench, steps: Sequence[SourceStep]) -> list[Change]:
-    found = []
+    found, gap_s = [], max(_RAMP_GAP_S, 1.5 * bench.problem.link.period)
     for source in bench.problem.grid.sources:
         own = [step for step in steps if step.source == source.name]
         for step in own:
@@ -41,7 +41,7 @@ def changes(bench: Bench, steps: Sequence[SourceStep]) -> list[Change]:
         for word, key, unit in (("voltage", "voltage_pu", "pu"), ("frequency", "frequency_hz", "Hz")):
             found += [
                 Change(start_s, end_s, source.name, f"{word} went from {old:.5g} to {new:.5g} {unit}")
-                for start_s, end_s, old, new in _moves(levels[key])
+                for start_s, end_s, old, new in _moves(levels[key], gap_s)
             ]
     return sorted(found)
 
@@ -72,13 +72,13 @@ def _levels(
     }
 
 
-def _moves(points: list[tuple[float, float]]) -> Iterator[tuple[float, float, float, float]]:
+def _moves(points: list[tuple[float, float]], gap_s: float) -> Iterator[tuple[float, float, float, float]]:
     """The start, end, old and new value of each step or ramp."""
     move = None
     for (_, old), (at_s, new) in pairwise(points):
         if new == old:
             continue
-        if move and at_s - move[1] <= _RAMP_GAP_S and (new > old) == (move[3] > move[2]):
+        if move and at_s - move[1] <= gap_s and (new > old) == (move[3] > move[2]):
             move = move[0], at_s, move[2], new
             continue
         if move:

@@ -3,7 +3,7 @@
 const COLOURS = ["#0072b2", "#e08600", "#009e73", "#b5569a", "#5c4b9e", "#8a6d3b", "#3fb2d9", "#6b7b16"];
 const INK = "#1c2430";
 const MUTED = "#596577";
-const BANDS = { box: "rgba(23, 160, 90, 0.11)", bounds: "rgba(23, 160, 90, 0.22)" };
+const BANDS = { box: "rgba(23, 160, 90, 0.10)", bounds: "rgba(23, 160, 90, 0.18)" };
 const FONT = "11px system-ui, sans-serif";
 const view = { start: 0, end: 1, fit: false, inverter: "", inverters: [], plots: [] };
 
@@ -123,7 +123,7 @@ class Plot {
       dotted(INK, x, bbox.top, x, bbox.top + bbox.height);
       if (!this.title.startsWith("Voltage") || x < free) continue;
       Object.assign(ctx, { font: `${11 * uPlot.pxRatio}px system-ui, sans-serif`, fillStyle: INK, textAlign: "left", textBaseline: "top" });
-      ctx.fillText(words, x + 4, bbox.top + 1);
+      ctx.fillText(words, x + 4, bbox.top + 13 * uPlot.pxRatio);
       free = x + ctx.measureText(words).width + 8;
     }
   }

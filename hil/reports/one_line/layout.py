@@ -21,7 +21,7 @@ _RISE = 12
 _TIE_RISES = 21, 27, 33
 _OVERHANG = 12
 _MARGIN = 8
-_BETWEEN_BUSES = 26
+_BETWEEN_BUSES = 30
 """With room for a bus's number, at the right of its bar."""
 _BARE_BUS = 32
 
