@@ -40,7 +40,7 @@ def _share(text: str) -> float:
 def execute(args: argparse.Namespace) -> int:
     import json
 
-    from hil.commission.advice import corrections, supported
+    from hil.commission.advice import Corrections, better_with_stated_tau, corrections, supported
     from hil.commission.findings import Findings
     from hil.commission.report import Report
     from hil.commission.session import chosen, commission
@@ -50,11 +50,12 @@ def execute(args: argparse.Namespace) -> int:
     names = chosen(bench, args.inverter)
     found: list[Findings] = []
 
-    def show(support: Certified | str) -> None:
-        report = Report(bench, found, corrections(bench, found), support)
+    def show(support: Certified | str, if_stated: tuple[Corrections, Certified] | None = None) -> None:
+        report = Report(bench, found, corrections(bench, found), support, if_stated)
         print(json.dumps(report.to_json(), indent=2) if args.json else "\n".join(report.lines()))
 
     support: Certified | str
+    if_stated = None
     try:
         with options.synthesis_work() as work:
             commission(bench, names, args.step, args.arm, work.progress, found)
@@ -62,9 +63,10 @@ def execute(args: argparse.Namespace) -> int:
                 support = f"every filter rests on the droop model, which is not confirmed for {troubled}"
             else:
                 support = supported(corrections(bench, found).applied(bench.problem), work)
+                if_stated = better_with_stated_tau(bench, found, support, work)
     except (BenchFailure, KeyboardInterrupt):
         if found:
             show("commissioning did not finish")
         raise
-    show(support)
+    show(support, if_stated)
     return 1 if troubled else 2 if isinstance(support, str) else 0

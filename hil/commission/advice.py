@@ -12,6 +12,8 @@ import tomlkit
 from hil.bench.bench import Bench
 from hil.commission.findings import Findings
 from hil.commission.fit import Estimate
+from hil.commission.spelling import Spelling, spellings
+from hil.devices.set_point_error import largest_error, two_digits_up
 from plant.grid import GridError, Inverter
 from synthesis.find import Certified, certify
 from synthesis.problem import NoCertificate, Problem
@@ -33,9 +35,12 @@ class Corrections:
     link: dict[str, float] = field(default_factory=dict)
     tolerance: dict[str, float] = field(default_factory=dict)
     inverters: dict[str, dict[str, float | str]] = field(default_factory=dict)
+    """In per unit."""
+    spelt: dict[str, dict[str, float | str]] = field(default_factory=dict)
+    """The same, in the keys and units that the bench uses."""
 
     def toml(self) -> str:
-        inverters = [{"name": name, **keys} for name, keys in self.inverters.items()]
+        inverters = [{"name": name, **keys} for name, keys in self.spelt.items()]
         tables: dict[str, Any] = {"link": self.link, "tolerance": self.tolerance, "inverter": inverters}
         return tomlkit.dumps({name: table for name, table in tables.items() if table})
 
@@ -68,24 +73,53 @@ def corrections(bench: Bench, found: Sequence[Findings]) -> Corrections:
     for each in found:
         unit: Inverter = problem.grid.inverters[problem.grid.index(each.name)]
         keys: dict[str, float | str] = {}
+        units = spellings(bench, each.name)
         for key, kind in _TOLERANCES.items():
             measured: Estimate | None = getattr(each, key)
             if measured is None:
                 continue
             value, allowed = getattr(unit, PARAMETERS[key]), getattr(problem.tolerance, kind)
             if _needed(measured, value) > max(allowed, _WORTH_KEEPING * _needed(measured, measured.value)):
-                value = keys[key] = float(f"{measured.value:.4g}")
-            if (needed := _needed(measured, value)) > changes.tolerance.get(kind, allowed):
-                changes.tolerance[kind] = math.ceil(needed * 100) / 100
+                value = keys[key] = _rounded(measured.value, units.get(key), 4)
+            if (needed := _needed(measured, value)) > changes.tolerance.get(kind, allowed) + 1e-9:
+                changes.tolerance[kind] = math.ceil(needed * 100 - 1e-9) / 100
         if each.internal_x_pu is not None and each.other_reactance:
-            keys["internal_x_pu"] = float(f"{each.internal_x_pu.value:.3g}")
+            keys["internal_x_pu"] = _rounded(each.internal_x_pu.value, units["internal_x_pu"], 3)
         if each.direct not in (None, unit.direct):
             keys["set_point"] = set_point_word(not unit.direct)
         if each.var_flipped:
             keys["var_sign"] = -bench.devices[each.name].var_sign
         if keys:
             changes.inverters[each.name] = keys
+            changes.spelt[each.name] = dict(_spelt(key, value, units.get(key)) for key, value in keys.items())
+    needed = _set_point_error(problem, changes.applied(problem), found)
+    if needed > problem.tolerance.set_point * (1 + 1e-9):
+        changes.tolerance["set_point"] = two_digits_up(needed)
     return changes
+
+
+def _rounded(per_unit: float, spelling: Spelling | None, digits: int) -> float:
+    """To a round number in the bench's unit."""
+    scale = spelling.scale if spelling else 1.0
+    return float(f"{per_unit * scale:.{digits}g}") / scale
+
+
+def _spelt(key: str, value: float | str, spelling: Spelling | None) -> tuple[str, float | str]:
+    if spelling is None or isinstance(value, str):
+        return key, value
+    return spelling.key, float(f"{value * spelling.scale:.6g}")
+
+
+def _set_point_error(stated: Problem, corrected: Problem, found: Sequence[Findings]) -> float:
+    """What arming will ask of `tolerance.set_point`. A step of hertz or volts is more power at less droop."""
+    errors = [0.0]
+    for each in found:
+        old, new = (problem.grid.inverters[problem.grid.index(each.name)] for problem in (stated, corrected))
+        ratios = (old.droop_p / new.droop_p, old.droop_q / new.droop_q) if each.takes_vf else (1.0, 1.0)
+        for step, ratio, ends in zip(each.grain, ratios, (new.p_range, new.q_range), strict=True):
+            error = largest_error(step * ratio, max(map(abs, ends)), corrected.tolerance.droop, each.takes_vf)
+            errors.append(error / new.rating)
+    return max(errors)
 
 
 def _needed(measured: Estimate, value: float) -> float:
@@ -118,6 +152,23 @@ def _link(bench: Bench, found: Sequence[Findings]) -> dict[str, float]:
 def _rounded_up(seconds: float) -> float:
     digits = min(2 - math.floor(math.log10(seconds)), 3)
     return round(math.ceil(seconds * 10.0**digits) / 10.0**digits, digits)
+
+
+def better_with_stated_tau(
+    bench: Bench, found: Sequence[Findings], support: Certified | str, work: Work
+) -> tuple[Corrections, Certified] | None:
+    """A better filter than `support`, if τ is as the bench says and the link only cannot show it."""
+    grid, had = bench.problem.grid, None if isinstance(support, str) else support.certificate.filter
+    if had not in (None, "box"):
+        return None
+    unseen = {each.name: each.tau_s for each in found if each.tau_unseen and each.tau_s}
+    if not unseen or any(grid.inverters[grid.index(name)].tau > sum(tau) for name, tau in unseen.items()):
+        return None
+    changes = corrections(
+        bench, [replace(each, tau_s=None) if each.name in unseen else each for each in found]
+    )
+    other = supported(changes.applied(bench.problem), work)
+    return None if isinstance(other, str) or other.certificate.filter == had else (changes, other)
 
 
 def supported(problem: Problem, work: Work) -> Certified | str:

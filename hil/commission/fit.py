@@ -57,13 +57,17 @@ class Evidence:
     stirred: Sequence[Recording] = ()
     """While another was. Only these tell the slope against power apart from the gain of the set-point."""
     longest_tau: float = _TAUS_S[1]
+    converted: float | None = None
+    """The gain with which steps became a frequency or a voltage. λ then acts on the power alone."""
 
     @property
     def sign(self) -> float:
         """−1 for a flipped var sign. The state rises with its set-point, whatever the reactance."""
         own = self.own
         level = (own.time[:, None] >= own.step_time + own.lag) @ own.step_size
-        return -1.0 if np.cov(level, own.state(self.axis))[0, 1] < 0 else 1.0
+        # A voltage set-point has no sign to flip, so there it is the reading of Q that tells.
+        answer = own.power(self.axis) if self.converted else own.state(self.axis)
+        return -1.0 if np.cov(level, answer)[0, 1] < 0 else 1.0
 
 
 @dataclass(frozen=True)
@@ -94,6 +98,7 @@ class Channel:
         self._own = Response(evidence.own, evidence.axis, own=True)
         self._parts = [self._own, *(Response(each, evidence.axis, own=False) for each in evidence.stirred)]
         self._sign, self._taus = evidence.sign, (_TAUS_S[0], evidence.longest_tau)
+        self._converted = evidence.converted
         self._own_rows = slice(len(self._own.time))
         self._commanded = lru_cache(4)(self._own.commanded)
         self._noise = np.full(1, evidence.resolution)
@@ -106,7 +111,8 @@ class Channel:
         found = self._linear(*timing)[1] if timing else self._coarse()
         for turn in range(3):
             if self._direct:
-                landing = self._own.land(self._implied(found), self._resolution / (abs(found[_GAIN]) + 1e-9))
+                grain = self._resolution / (abs(self._set_gain(found)) + 1e-9)
+                landing = self._own.land(self._implied(found), grain)
                 self._commanded.cache_clear()
                 found[_DELAY] = landing.delay
                 if turn == 0 and not timing:
@@ -125,33 +131,39 @@ class Channel:
         )
         share = Estimate(float(opened[_SHARE]), float(opened_doubt[_SHARE]))
         error = self._error(found)[self._own_rows]
-        costs = self._own.step_costs(error, gain.value, tau.value, delay.value, self._direct)
+        costs = self._own.step_costs(error, self._set_gain(found), tau.value, delay.value, self._direct)
         misfit = self._misfit(error, blur[self._own_rows], reactance.value * self._sign)
         cost, opened_cost = (float(np.square(self._error(x)).sum()) for x in (found, opened))
         return Fit(self._direct, gain, tau, delay, latest, reactance, share, misfit, costs, cost, opened_cost)
 
+    def _set_gain(self, x: Real) -> float:
+        return self._converted or float(x[_GAIN])
+
     def _error(self, x: Real) -> Real:
         tau, reactance, errors = x[_TAU], x[_REACTANCE] * self._sign, []
         for part, (offset, start) in zip(self._parts, x[_LEVELS:].reshape(-1, 2), strict=True):
-            drive = -part.lagged(tau)
+            drive = -x[_GAIN] * part.lagged(tau)
             if part.own:
-                drive = drive + x[_SHARE] * self._commanded(tau, x[_DELAY], self._direct)
+                drive = drive + self._set_gain(x) * x[_SHARE] * self._commanded(tau, x[_DELAY], self._direct)
             source = part.source(reactance)
-            errors.append(x[_GAIN] * drive + offset + start * part.fading(tau) - (source - source[0]))
+            errors.append(drive + offset + start * part.fading(tau) - (source - source[0]))
         return np.asarray(np.concatenate(errors))
 
     def _implied(self, x: Real) -> Real:
         """The direct set-point that would explain each reading."""
         error = self._error(x)[self._own_rows]
-        return np.asarray(self._commanded(x[_TAU], x[_DELAY], True) - error / (x[_GAIN] or 1e-9))
+        return np.asarray(self._commanded(x[_TAU], x[_DELAY], True) - error / (self._set_gain(x) or 1e-9))
 
     def _linear(self, tau: float, delay: float) -> tuple[float, Real]:
         """The gain and levels by least squares, and the sum of squares that is left."""
         own = self._own
-        drive = self._commanded(tau, delay, self._direct) - own.lagged(tau)
+        commanded, source = (
+            self._commanded(tau, delay, self._direct),
+            own.source(self._sign * self._reactance),
+        )
+        source = source - source[0] - (self._converted or 0.0) * commanded
+        drive = (0.0 if self._converted else commanded) - own.lagged(tau)
         terms = np.column_stack([drive, np.ones_like(drive), own.fading(tau)])
-        source = own.source(self._sign * self._reactance)
-        source = source - source[0]
         gain, offset, start = solved = np.linalg.lstsq(terms, source)[0]
         others = [0.0] * (2 * len(self._parts) - 2)
         found = np.array([gain, tau, delay, 1.0, self._reactance, offset, start, *others])

@@ -5,7 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from hil.commission.findings import ROUGH, Findings
+import numpy as np
+
+from hil.commission.findings import HELP, ROUGH, Findings
 from hil.commission.fit import Channel, Estimate, Evidence, Fit
 from hil.commission.law import Look, flipped
 from hil.commission.settled import fit_settled, settles
@@ -15,8 +17,12 @@ _LEAST_REACTANCE = 0.01
 """Of the inverter's own base: a smaller difference is not told."""
 _USEFUL_REACTANCE = 0.04
 """Likewise: a larger doubt would hide the smallest that standard inverters have."""
-_MOST_REACTANCE = 0.5
-"""Twice the most that they have. A fit runs past it where Q cannot move."""
+_USUAL_REACTANCE = 0.25
+"""The most that they have. A fit runs past twice that where Q cannot move."""
+_MEDIAN_CHANGE = 0.954
+"""Between two readings of Gaussian noise, in standard deviations."""
+_SLIGHT_NOISE = 0.005
+"""Of Q's movement."""
 
 
 def find_reactance(found: Findings, unit: Inverter, look: Look) -> float:
@@ -25,12 +31,13 @@ def find_reactance(found: Findings, unit: Inverter, look: Look) -> float:
     The bench's value stands unless the measurement rules it out.
     """
     evidence, fit, least = look.evidence, look.fit, _LEAST_REACTANCE / unit.rating
-    if settles(evidence):
+    # At rest, a voltage set-point leaves only the sum of the two to be seen.
+    if settles(evidence) and not evidence.converted:
         value, doubt = fit_settled(evidence, unit.internal_x, True).reactance
     else:
         value, doubt = Channel(evidence, fit.direct, unit.internal_x).fit(find_reactance=True).reactance
     known = doubt < max(ROUGH * abs(value), _USEFUL_REACTANCE / unit.rating)
-    if not (known and abs(value) * unit.rating < _MOST_REACTANCE):
+    if not (known and abs(value) * unit.rating < 2 * _USUAL_REACTANCE):
         found.notes.append(
             f"its internal reactance does not show, so droop_q rests on the bench's {unit.internal_x:g} pu. "
             "It shows best when a neighbour is commissioned in the same command"
@@ -47,18 +54,47 @@ def find_reactance(found: Findings, unit: Inverter, look: Look) -> float:
     return value if differs else unit.internal_x
 
 
-def reactive_gain(found: Findings, fit: Fit, evidence: Evidence) -> None:
-    gain, reactance = fit.gain, fit.reactance.value
-    if found.tau_unseen:
-        gain = fit_settled(evidence, reactance).gain
-    if found.internal_x_pu is not None and found.other_reactance:
-        # The fit took the reactance as exact.
-        own = replace(evidence, stirred=())
-        other = fit_settled(own, reactance + found.internal_x_pu.doubt).gain.value
-        shift = other - fit_settled(own, reactance).gain.value
-        gain = Estimate(gain.value, math.hypot(gain.doubt, shift))
+def with_doubt_of_noise(fit: Fit, evidence: Evidence) -> Fit:
+    """Behind a reactance, noise in Q stands on both sides of the law, and that biases τ and the gain.
+
+    As much noise again shows by how much.
+    """
+    own = evidence.own
+    noise = float(np.median(np.abs(np.diff(own.q)))) / _MEDIAN_CHANGE
+    if not fit.reactance.value or noise < _SLIGHT_NOISE * np.ptp(own.q):
+        return fit
+    noisier = replace(own, q=own.q + np.random.default_rng(0).normal(0, noise, len(own.q)))
+    other = Channel(replace(evidence, own=noisier), fit.direct, fit.reactance.value).fit()
+    gain, tau = (
+        Estimate(mine.value, mine.doubt + abs(theirs.value - mine.value))
+        for mine, theirs in ((fit.gain, other.gain), (fit.tau, other.tau))
+    )
+    return replace(fit, gain=gain, tau=tau)
+
+
+def reactive_gain(found: Findings, unit: Inverter, fit: Fit, evidence: Evidence, tolerance: float) -> None:
+    """Where the gain contradicts the bench, the fault may be the reactance's, so the doubt about that counts.
+
+    It counts most where the terminal voltage hardly moves: the source's is then mostly X·Q.
+    """
+    reactance = fit.reactance.value
+    gain = fit_settled(evidence, reactance).gain if found.tau_unseen else fit.gain
     found.var_flipped = flipped(replace(fit, gain=gain))
-    found.droop_q = found.accept("droop_q", Estimate(abs(gain.value), gain.doubt))
+    size, cure = Estimate(abs(gain.value), gain.doubt), HELP
+    if found.other_reactance or abs(size.value - unit.droop_q) > size.doubt + tolerance * unit.droop_q:
+        middle, half = found.internal_x_pu or (_USUAL_REACTANCE / 2 / unit.rating,) * 2
+        own = replace(evidence, stirred=())
+        used, *ends = (
+            fit_settled(own, x).gain.value for x in (reactance, max(middle - half, 0), middle + half)
+        )
+        shift = max(abs(end - used) for end in ends)
+        size = Estimate(size.value, math.hypot(size.doubt, shift))
+        if shift > gain.doubt:
+            cure = (
+                "It is hard to tell from the internal reactance. Take both from the data sheet, raise "
+                "--step, or commission a neighbour in the same command"
+            )
+    found.droop_q = found.accept("droop_q", size, cure=cure)
 
 
 def active_gain(found: Findings, fit: Fit, evidence: Evidence, shared: tuple[Estimate, float] | None) -> None:

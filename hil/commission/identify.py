@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 from hil.commission.findings import ROUGH, Findings
 from hil.commission.fit import Channel, Estimate, Fit
-from hil.commission.gains import active_gain, find_reactance, reactive_gain
+from hil.commission.gains import active_gain, find_reactance, reactive_gain, with_doubt_of_noise
 from hil.commission.law import STATE, Look, follows_droop, second_look, unused, which_law
 from hil.commission.recording import Axis
 from hil.commission.settled import longest_tau, settled_share, settles
@@ -17,8 +18,13 @@ from plant.grid import Inverter
 _LEAST_DELAY_DOUBT_S = 0.001
 
 
-def identify(found: Findings, unit: Inverter, looks: dict[Axis, Look | None]) -> None:
-    """`looks` lacks a channel whose steps moved nothing. `unit` is what the bench says."""
+def identify(
+    found: Findings, unit: Inverter, looks: dict[Axis, Look | None], axes: Sequence[Axis], tolerance: float
+) -> None:
+    """`looks` lacks a channel whose steps moved nothing. `unit` and the gains' `tolerance` are the bench's.
+
+    Only `axes` are judged.
+    """
     seen = {axis: look for axis, look in looks.items() if look is not None}
     reactance = find_reactance(found, unit, seen["Q"]) if "Q" in seen else unit.internal_x
     # On a slow link, a long τ and a smaller gain can mimic a short one.
@@ -26,7 +32,7 @@ def identify(found: Findings, unit: Inverter, looks: dict[Axis, Look | None]) ->
     seen = {axis: second_look(look, reactance, longest) for axis, look in seen.items()}
     direct = which_law(found, seen)
     fits: dict[Axis, Fit] = {}
-    for axis in ("Q", "P"):
+    for axis in axes:
         if axis not in looks:
             found.problems.append(
                 f"{unused(axis)}: steps moved neither {axis} nor {STATE[axis]} beyond their noise"
@@ -48,6 +54,8 @@ def identify(found: Findings, unit: Inverter, looks: dict[Axis, Look | None]) ->
                 # A reactance too small to be told from the bench's still passes for a weak set-point.
                 slack = abs(found.internal_x_pu.value - reactance) / (abs(fit.gain.value) + 1e-12)
                 fit = replace(fit, share=Estimate(fit.share.value, fit.share.doubt + slack))
+            if axis == "Q":
+                fit = with_doubt_of_noise(fit, look.evidence)
             if follows_droop(found, axis, fit):
                 fits[axis] = _floored(fit)
     if not fits:
@@ -55,7 +63,7 @@ def identify(found: Findings, unit: Inverter, looks: dict[Axis, Look | None]) ->
         return
     shared = find_timing(found, list(fits.values()), [seen[axis].evidence for axis in fits])
     if reactive := fits.get("Q"):
-        reactive_gain(found, reactive, seen["Q"].evidence)
+        reactive_gain(found, unit, reactive, seen["Q"].evidence, tolerance)
     if active := fits.get("P"):
         active_gain(found, active, seen["P"].evidence, shared if reactive else None)
 

@@ -65,6 +65,8 @@ def _set_points(found: Findings, unit: Inverter, trial: RevertTrial, axis: Axis)
     source = response.source(sign * reactance * (axis == "Q"))
     lagged = response.lagged(found.tau_s.value if found.tau_s else unit.tau)
     implied = source / (sign * (measured.value if measured else stated)) + lagged
+    if found.takes_vf:  # Its step was not written in the sign of its readings.
+        implied = sign * implied
     means = []
     for end in trial.ends:
         first, last = np.searchsorted(response.time, [end - trial.settled_s, end], side="right")

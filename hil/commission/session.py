@@ -18,6 +18,7 @@ from hil.commission.law import Look, flipped, look_at
 from hil.commission.recording import Axis, Recording
 from hil.commission.revert import RevertTrial, judge
 from hil.commission.steps import Steps, in_control, resolutions
+from hil.commission.tied import is_tied, judge_tied, seems_tied
 from hil.commission.watch import Watch
 from hil.devices.connect import Devices
 from hil.devices.device import Device, DeviceInfo
@@ -86,6 +87,8 @@ class _Taken:
     looks: dict[Axis, Look | None] = field(default_factory=dict)
     revert: RevertTrial | None = None
     cycle_s: float = 0.0
+    tied: bool = False
+    """A source holds its frequency."""
 
 
 class Session:
@@ -139,6 +142,8 @@ class Session:
                 f"where the bench expects {p * kilo:.3g} and {q * kilo:.3g}, so arming might be a large "
                 "step. Make the bench's loads and set-points those of the lab"
             )
+        if self._info[name].takes_vf:
+            return 1  # A voltage has no sign.
         if not evident and 2 * abs(unit.q_set) > _BLIND_JUMP * unit.rating:
             raise BenchFailure(
                 f"{name} was not armed: its Q of {read.q * kilo:.3g} kvar is too small to show its var sign, "
@@ -149,23 +154,29 @@ class Session:
 
     async def _measure(self, name: str, witnesses: Sequence[str]) -> None:
         unit, sign = self._watch.posts[name].inverter, await self._clear(name)
-        taken, tau_s = _Taken(), None
+        grid, info = self._bench.problem.grid, self._info[name]
+        taken, tau_s = _Taken(tied=is_tied(grid, unit)), None
         for axis in ("Q", "P"):
             steps, report = await self._steps(name, sign, tau_s), f"stepping {axis} of {name}"
-            answer = await steps.run(axis, witnesses, partial(self._tell, report))
+            answer = await steps.run(axis, witnesses, partial(self._tell, report), taken.tied and axis == "P")
             taken.cycle_s = max(taken.cycle_s, answer.cycle_s)
             for other, recording in answer.witnessed.items():
                 self._stirred[other, axis].append(recording)
             if answer.recording is None:
                 continue
             taken.recordings[axis] = answer.recording
-            resolution = resolutions(self._watch, name, self._info[name], axis)[0]
-            evidence = Evidence(axis, resolution, answer.recording)
-            look = taken.looks[axis] = look_at(evidence, unit.internal_x if axis == "Q" else 0.0)
+            resolution = resolutions(self._watch, name, info, axis)[0]
+            gain = unit.droop_p if axis == "P" else unit.droop_q
+            evidence = Evidence(axis, resolution, answer.recording, converted=gain if info.takes_vf else None)
             if axis == "P":
                 self._stirred[name, "Q"].append(answer.recording)
-            elif look is not None:
-                if flipped(look.fit) not in (None, sign < 0):
+                taken.tied = taken.tied or seems_tied(grid, unit, evidence)
+                if not taken.tied:
+                    taken.looks[axis] = look_at(evidence, 0.0)
+                continue
+            look = taken.looks[axis] = look_at(evidence, unit.internal_x)
+            if look is not None:
+                if not info.takes_vf and flipped(look.fit) not in (None, sign < 0):
                     sign = -sign
                     async with in_control(self._watch, name, sign):
                         pass  # Puts the right safe set-point in force, whatever happens next.
@@ -188,12 +199,22 @@ class Session:
         """It waits for the end, since a neighbour's steps tell about this inverter too."""
         self._tell(f"fitting {name}", 0)
         taken, unit = self._taken[name], self._watch.posts[name].inverter
-        found = Findings(name, cycle_s=taken.cycle_s)
+        problem, info = self._bench.problem, self._info[name]
+        p_step, q_step = (step / self._bench.base.power_va for step in info.set_point_step or (0.0, 0.0))
+        found = Findings(name, cycle_s=taken.cycle_s, takes_vf=info.takes_vf, grain=(p_step, q_step))
         looks = {
             axis: look and look._replace(evidence=replace(look.evidence, stirred=self._stirred[name, axis]))
             for axis, look in taken.looks.items()
         }
-        identify(found, unit, looks)
+        held = taken.recordings.get("P") if taken.tied else None
+        identify(found, unit, looks, ("Q",) if held else ("Q", "P"), problem.tolerance.droop)
+        if held:
+            judge_tied(found, problem, unit, held)
+            if not is_tied(problem.grid, unit):
+                found.problems.append(
+                    "P took the whole of each step, so something holds the frequency that the bench lacks. "
+                    "Add it as a [[source]], or open its breaker"
+                )
         if taken.revert is not None:
             judge(found, unit, taken.revert)
         return found

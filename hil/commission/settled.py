@@ -10,6 +10,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import linregress
 from scipy.stats import t as student
 
 from hil.commission.fit import Estimate, Evidence
@@ -54,7 +55,7 @@ def longest_tau(evidence: Evidence, reactance: float) -> float:
 def fit_settled(evidence: Evidence, reactance: float, find_reactance: bool = False) -> Settled:
     """A flipped var sign gives a negative gain."""
     table, doubt = _Table(evidence), 0.0
-    drive = table.level - table.power
+    drive = table.drive
     if not find_reactance:
         return Settled(table.solve(reactance, drive)[0], Estimate(reactance, doubt))
     for _ in range(5):
@@ -66,9 +67,20 @@ def fit_settled(evidence: Evidence, reactance: float, find_reactance: bool = Fal
 def settled_share(evidence: Evidence, reactance: float) -> Estimate:
     """How much of a set-point's step acts as a droop set-point."""
     table = _Table(evidence)
-    gain, excess = table.solve(reactance, table.level - table.power, table.level)
-    scale = abs(gain.value) + 1e-12
-    return Estimate(1 + evidence.sign * excess.value / scale, excess.doubt / scale)
+    gain, excess = table.solve(reactance, table.drive, table.level)
+    scale = evidence.converted or evidence.sign * (abs(gain.value) + 1e-12)
+    return Estimate(1 + excess.value / scale, excess.doubt / abs(scale))
+
+
+def followed(steps: Recording) -> tuple[Estimate, Estimate]:
+    """How far P and ω had moved at rest, for each pu that the set-point of P did."""
+    level, omega, p, _ = at_rest(steps, "P").T
+    if len(level) < 4 or not np.ptp(level):
+        return Estimate(0.0, math.inf), Estimate(0.0, math.inf)
+    width = student.ppf(0.975, len(level) - 2)
+    lines = linregress(level, p), linregress(level, omega)
+    share, slope = (Estimate(float(line.slope), float(width * np.nan_to_num(line.stderr))) for line in lines)
+    return share, slope
 
 
 class _Table:
@@ -76,10 +88,12 @@ class _Table:
 
     def __init__(self, evidence: Evidence) -> None:
         self._evidence, self._sign = evidence, evidence.sign
-        parts = [_means(each, evidence.axis) for each in (evidence.own, *evidence.stirred)]
+        parts = [at_rest(each, evidence.axis) for each in (evidence.own, *evidence.stirred)]
         level, self._state, self.power, self._p = np.concatenate(parts).T
         which = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
         self.level = level * (which == 0)
+        self._known = (evidence.converted or 0.0) * self.level
+        self.drive = -self.power if evidence.converted else self.level - self.power
         self._offsets = [which == index for index in np.unique(which)]
 
     def source(self, reactance: float) -> tuple[Real, Real]:
@@ -92,7 +106,7 @@ class _Table:
 
     def solve(self, reactance: float, *columns: Real) -> list[Estimate]:
         """The factor of each column, by least squares. Each recording has an offset of its own."""
-        terms, source = np.column_stack([*columns, *self._offsets]), self.source(reactance)[0]
+        terms, source = np.column_stack([*columns, *self._offsets]), self.source(reactance)[0] - self._known
         inverse = np.linalg.inv(terms.T @ terms + 1e-14 * np.eye(terms.shape[1]))
         solved = inverse @ terms.T @ (source - source[0])
         spare = max(len(source) - len(solved), 1)
@@ -102,7 +116,7 @@ class _Table:
         return [Estimate(float(solved[i]), float(doubt[i])) for i in range(len(columns))]
 
 
-def _means(data: Recording, axis: Axis) -> Real:
+def at_rest(data: Recording, axis: Axis) -> Real:
     """For each step: its level, the state, the power and P."""
     ends, rows = np.append(data.step_time[1:], data.time[-1]), []
     for began, end, level in zip(data.step_time, ends, np.cumsum(data.step_size), strict=True):

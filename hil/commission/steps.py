@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import math
 import random
+from bisect import bisect_left
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from typing import NamedTuple
@@ -30,6 +31,8 @@ _STEPS_WITHOUT_ANSWER = 3
 _SHORTEST_POLL_S, _LONGEST_POLL_S = 0.004, 0.02
 _POLLS_PER_WITNESS = 3
 _READINGS_PER_HOLD = 8
+_CALM, _LONGEST_SWING_S = 0.015, 10.0
+"""The first is a share of the step."""
 _REVERT_LEVEL = 0.7
 _REVERT_SLACK_S = 1.0
 """Timers count whole seconds."""
@@ -106,16 +109,20 @@ class Steps:
         self._edges: list[tuple[float, float]] = []
         self._written_at = self._looked_round_at = math.inf
 
-    async def run(self, axis: Axis, witnesses: Sequence[str], progress: Callable[[float], None]) -> Answer:
+    async def run(
+        self, axis: Axis, witnesses: Sequence[str], progress: Callable[[float], None], to_rest: bool = False
+    ) -> Answer:
         """Each step waits for its answer, so no second one is under way when a limit comes near.
 
-        `witnesses` are other inverters that are recorded too.
+        `witnesses` are other inverters that are recorded too. With `to_rest`, each step also waits for P to
+        stop swinging.
         """
         self._witnessed, write_times = {name: [] for name in witnesses}, []
         async with in_control(self._watch, self._name, self._sign) as safe:
             await self._hold(safe, self._link.delay + self._hold_s())
             await self._hold(safe, self._hold_s())
             moved, lag_s, level = self._detector(axis), None, 0.0
+            calm = _CALM * self._step[axis] + 1.5 * self._swing()
             for index, (share, hold) in enumerate(_PATTERN):
                 progress(index / len(_PATTERN))
                 before, (target, level) = level, self._target(safe, axis, share)
@@ -131,6 +138,9 @@ class Steps:
                 elif index + 1 == _STEPS_WITHOUT_ANSWER:
                     break
                 await self._hold(target, hold * self._hold_s())
+                patience_ends = self._now() + _LONGEST_SWING_S
+                while to_rest and self._swing() > calm and self._now() < patience_ends:
+                    await self._hold(target, self._hold_s() / 2)
                 for name, rows in self._witnessed.items():
                     rows.append(await self._read(name))
                     await self._keep_alive(target)
@@ -161,6 +171,11 @@ class Steps:
         recording = record(self._rows, [(stepped_at, 0.0)], lag_s)
         return RevertTrial(recording, sizes, ends, settled_s, self._link.revert)
 
+    def _swing(self) -> float:
+        """The standard deviation of P over the last half of a hold."""
+        first = bisect_left(self._rows, self._now() - self._hold_s() / 2, key=lambda row: row.time)
+        return float(np.std([row.p for row in self._rows[min(first, len(self._rows) - 2) :]]))
+
     def _hold_s(self) -> float:
         """Long enough to settle, and for a slow link to show that."""
         recent: Sequence[Row] = self._rows[-50:]
@@ -176,7 +191,9 @@ class Steps:
         )
         grain = (self._info.set_point_step or (0.0, 0.0))["PQ".index(axis)] / self._power_va or 1e-9
         value = turn * min(max(nominal + share * self._step[axis], ends[0]), ends[1])
-        level = (round(value / grain) - round(turn * nominal / grain)) * grain
+        # A register of hertz or volts may have a count at a set-point other than zero.
+        zero = self._info.set_point_origin["PQ".index(axis)] / self._power_va
+        level = (round((value - zero) / grain) - round((turn * nominal - zero) / grain)) * grain
         watts = value * self._power_va
         return (SetPoint(watts, others.q_var) if axis == "P" else SetPoint(others.p_w, watts)), level
 

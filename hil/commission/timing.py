@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from dataclasses import replace
 from functools import cache
 
@@ -15,8 +16,9 @@ from hil.commission.law import CLEAR, READINGS_PER_TAU, lead
 _USEFUL_DELAY_S = 0.005
 _SHORTEST_USUAL_TAU_S = 0.01
 """The low end of what implementations of WECC's REGFM_A1 use."""
-_TAUS_TRIED = (0.5, 0.75, 1.0, 1.5, 2.0, 3.0, 4.5, 6.0)
-"""In times between readings."""
+_SHORTEST_BOUND, _LONGEST_BOUND = 0.1, 6.0
+"""Of τ, in times between readings."""
+_BOUND_STEP = 1.25
 
 
 def find_timing(found: Findings, fits: list[Fit], evidence: list[Evidence]) -> tuple[Estimate, float] | None:
@@ -58,7 +60,7 @@ def find_timing(found: Findings, fits: list[Fit], evidence: list[Evidence]) -> t
     if other_delay := first.delay.differs(last.delay):
         timed = max(fits, key=lambda fit: fit.delay.value)
     # A direct step shows only as a jump between two readings, so no fit can place it more closely.
-    enough = max(_USEFUL_DELAY_S, 2 * spacing if timed.direct else 0.0)
+    enough = max(_USEFUL_DELAY_S, 2 * spacing if timed.direct else tau.value / 20)
     found.delay_s = found.accept("delay_s", timed.delay, enough)
     if found.delay_s is not None:
         found.longest_delay_s = max(timed.latest, found.delay_s.value)
@@ -83,9 +85,11 @@ def _bound_tau(
             lead(held(index, tau), held(index, longer), each) > CLEAR for index, each in enumerate(evidence)
         )
 
-    tried = (share * spacing for share in _TAUS_TRIED if (1 + ROUGH) * tau < share * spacing < longest)
-    high = next(filter(ruled_out, tried), longest)
-    if high > _TAUS_TRIED[-1] * spacing:
+    least = max((1 + ROUGH) * tau, _SHORTEST_BOUND * spacing, _BOUND_STEP * _SHORTEST_USUAL_TAU_S / 2)
+    tried = [least * _BOUND_STEP**power for power in range(20)]
+    tried = [each for each in tried if each < min(longest, _LONGEST_BOUND * spacing)]
+    high = [*tried, longest][bisect_left(tried, True, key=ruled_out)]
+    if high > _LONGEST_BOUND * spacing:
         found.problems.append(f"tau_s cannot be identified, nor bounded: the steps fit any. {HELP}")
         return
     low = max(min(_SHORTEST_USUAL_TAU_S, high / 3), high / 18)  # A tolerance may be at most 0.9.

@@ -60,6 +60,8 @@ class DeviceInfo:
     """What arming has to take on trust."""
     takes_vf: bool = False
     """Its set-points are written as a frequency and a voltage, by the bench's droop gains."""
+    set_point_origin: tuple[float, float] = (0.0, 0.0)
+    """The P and Q at which its set-points' registers hold 0."""
 
 
 class Device(Protocol):

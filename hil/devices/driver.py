@@ -26,12 +26,12 @@ class Driver:
         port: Port,
         describe: Callable[[Port], Awaitable[Layout]],
         rating_va: float | None,
-        spec: DeviceSpec | int | None,
+        spec: DeviceSpec | None,
     ) -> None:
         self.port = port
-        self._var_sign = spec if isinstance(spec, int) else spec.var_sign if spec else 1
+        self._var_sign = spec.var_sign if spec else 1
         self._describe, self._rating_va = describe, rating_va
-        self._base, self._droop = (spec.base, spec.droop) if isinstance(spec, DeviceSpec) else (None, None)
+        self._base, self._droop = (spec.base, spec.droop) if spec else (None, None)
         self._lines: tuple[Line, Line] | None = None
         """Of a device that takes a frequency and a voltage."""
         self._layout: Layout | None = None
@@ -84,12 +84,13 @@ class Driver:
         )
         if control is None or (control.takes_vf and self._lines is None):
             return info
-        sizes, reach = [], []
-        for channel, line in enumerate(self._lines or (Line(), Line())):
+        sizes, reach, both = [], [], self._lines or (Line(), Line())
+        for channel, line in enumerate(both):
             sizes.append(control.set_points[channel].step(line.held(rating_va)) / line.slope)
             low, high = control.reach(channel)
             reach.append((line.power(low), line.power(high)))
-        return replace(info, set_point_step=SetPoint(*sizes), reach=tuple(reach))
+        origin = both[0].power(0.0), both[1].power(0.0)
+        return replace(info, set_point_step=SetPoint(*sizes), reach=tuple(reach), set_point_origin=origin)
 
     async def read(self) -> Reading:
         if self._meter is None:

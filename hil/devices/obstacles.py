@@ -94,7 +94,7 @@ async def held_set_points(
             doubts.append(f"its {name} set-point shows no value; its scale or from_nominal may be wrong")
         else:
             wrong.append(
-                f"its {name} set-point holds {held:.5g} {unit}{' from nominal' * control.from_nominal}, where "
-                f"{usual:.5g} {unit} is nominal; check its scale, and from_nominal, in the map"
+                f"its {name} set-point holds {held:.5g} {unit}{' from nominal' * control.from_nominal}, "
+                f"where {usual:.5g} {unit} is nominal; check its scale, and from_nominal, in the map"
             )
     return wrong, doubts

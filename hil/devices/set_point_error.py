@@ -8,19 +8,28 @@ from collections.abc import Sequence
 from hil.devices.device import DeviceInfo
 
 
+def largest_error(step: float, furthest: float, droop_error: float, takes_vf: bool) -> float:
+    """In the unit of the register's `step`, and of the `furthest` set-point from zero.
+
+    A frequency or voltage is computed with the bench's gain λ, but the inverter droops from it with its own
+    λ'. That is the set-point Pset·λ/λ', and λ' may be as little as λ·(1 − `droop_error`).
+    """
+    return (step / 2 + droop_error * furthest) / (1 - droop_error) if takes_vf else step / 2
+
+
+def two_digits_up(share: float) -> float:
+    unit = 10.0 ** (math.floor(math.log10(share)) - 1)
+    return float(f"{math.ceil(share / unit - 1e-9) * unit:.2g}")
+
+
 def set_point_misfit(
     info: DeviceInfo, rating_va: float, furthest: Sequence[float], allowed: float, droop_error: float
 ) -> str | None:
-    """`furthest` holds the largest |Pset| and |Qset|, and `allowed` is `tolerance.set_point`, all of rating.
-
-    A frequency or voltage is computed with the bench's gain λ, but the inverter droops from it with its own
-    λ'. That is the set-point Pset·λ/λ', so it errs by up to |Pset|·ε/(1 − ε), where ε is `droop_error`.
-    """
+    """`furthest`, the largest |Pset| and |Qset|, and `allowed`, the tolerance, are shares of rating."""
     if info.set_point_step is None:
         return None
-    drift = droop_error / (1 - droop_error) if info.takes_vf else 0.0
-    needed, step, reach = max(
-        (step / 2 / rating_va + drift * reach, step, reach)
+    needed, step = max(
+        (largest_error(step / rating_va, reach, droop_error, info.takes_vf), step)
         for step, reach in zip(info.set_point_step, furthest, strict=True)
     )
     if needed <= allowed * (1 + 1e-9):
@@ -29,10 +38,9 @@ def set_point_misfit(
     if info.takes_vf:
         cause = (
             f"it takes a frequency and a voltage, so {cause}, and an error of {droop_error * 100:g}% in a "
-            f"droop gain (tolerance.droop) moves it by up to {drift * reach * rating_va:.4g} more"
+            f"droop gain (tolerance.droop) moves it by up to {needed * rating_va - step / 2:.4g} more"
         )
-    unit = 10.0 ** (math.floor(math.log10(needed)) - 1)
     return (
         f"{cause}, but [tolerance] allows an error of only {allowed * rating_va:g}; "
-        f"tolerance.set_point = {math.ceil(needed / unit - 1e-9) * unit:.2g} would do"
+        f"tolerance.set_point = {two_digits_up(needed):g} would do"
     )
