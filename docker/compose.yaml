@@ -73,6 +73,8 @@ services:
       MODE: ${COMPOSE_PROFILES:-none}
       MQTT_COORDINATOR_PASSWORD: ${MQTT_COORDINATOR_PASSWORD:?set it in docker/.env}
       MQTT_AGENT_PASSWORD: ${MQTT_AGENT_PASSWORD:?set it in docker/.env}
+      # Without it there is no such user.
+      MQTT_ALLOCATOR_PASSWORD: ${MQTT_ALLOCATOR_PASSWORD:-}
       MQTT_VIEWER_PASSWORD: ${MQTT_VIEWER_PASSWORD:?set it in docker/.env}
     volumes:
       - ./mosquitto:/mosquitto/config:ro,z
@@ -184,8 +186,23 @@ services:
       service: lab-in-${COMPOSE_PROFILES:-none}
     volumes: *lab-volumes
     command: >-
-      agent /bench/bench.toml ${LAB_INVERTER:-inv0} ${LAB_ARM:-} --broker mqtt://mosquitto:1885
-      --influx http://influxdb:8086/droopguard --run ${RUN_ID:-lab}
+      agent /bench/bench.toml ${LAB_INVERTER:-inv0} ${LAB_ARM:-} --filter ${LAB_FILTER:-auto}
+      --broker mqtt://mosquitto:1885 --influx http://influxdb:8086/droopguard --run ${RUN_ID:-lab}
+
+  # It runs only where LAB_FILTER is pooled.
+  lab-allocator:
+    <<: *mqtt-client
+    extends:
+      file: modes.yaml
+      service: allocator-in-${COMPOSE_PROFILES:-none}
+    restart: unless-stopped
+    volumes: *lab-volumes
+    command: allocator /bench/bench.toml --broker mqtt://mosquitto:1885
+    environment:
+      DROOPGUARD_MQTT_USERNAME: allocator
+      DROOPGUARD_MQTT_PASSWORD: ${MQTT_ALLOCATOR_PASSWORD:-}
+    depends_on:
+      mosquitto: { condition: service_healthy }
 
   # Commands hardware only when asked: docker compose run --rm lab-coordinator
   lab-coordinator:

@@ -9,3 +9,12 @@ services:
 
   demo-in-none: { deploy: { replicas: 0 } }
   lab-in-none: { deploy: { replicas: 0 } }
+
+  allocator-in-emulated: { deploy: { replicas: 0 } }
+  allocator-in-none: { deploy: { replicas: 0 } }
+  allocator-in-lab: { extends: { service: "allocator-for-${LAB_FILTER:-auto}" } }
+
+  allocator-for-pooled: { deploy: { replicas: 1 } }
+  allocator-for-auto: { deploy: { replicas: 0 } }
+  allocator-for-ramp: { deploy: { replicas: 0 } }
+  allocator-for-box: { deploy: { replicas: 0 } }

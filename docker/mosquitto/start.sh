@@ -9,6 +9,9 @@ rm -f "$data/passwords" "$data/acl" "$data/mosquitto.conf"
 mosquitto_passwd -b "$data/passwords" coordinator "${MQTT_COORDINATOR_PASSWORD:?}"
 mosquitto_passwd -b "$data/passwords" agent "${MQTT_AGENT_PASSWORD:?}"
 mosquitto_passwd -b "$data/passwords" viewer "${MQTT_VIEWER_PASSWORD:?}"
+if [ -n "${MQTT_ALLOCATOR_PASSWORD:-}" ]; then
+    mosquitto_passwd -b "$data/passwords" allocator "$MQTT_ALLOCATOR_PASSWORD"
+fi
 # The broker wants both files to be its own, which a read-only mount cannot be.
 cat /mosquitto/config/acl > "$data/acl"
 cat /mosquitto/config/mosquitto.conf > "$data/mosquitto.conf"

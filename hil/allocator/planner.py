@@ -90,7 +90,8 @@ class Planner:
     def _grow(self, now: float, reserved: Real, confirmed: bool) -> None:
         if self.proven is not None and inside(self._target, self.proven):
             return
-        if not confirmed or now < self._grow_s or np.array_equal(reserved, self._tried):  # type: ignore[arg-type]
+        freed = self._tried is None or not inside(self._tried, reserved)
+        if not (confirmed and freed and now >= self._grow_s):
             return
         self._tried = reserved
         if inside(self._goal, self.boxes):

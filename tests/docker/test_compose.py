@@ -31,10 +31,11 @@ SECRETS = {
 START_S = 300
 """The agents' `start_period`, in which the first finds a certificate."""
 AGENTS = ["inv0", "inv1", "inv2", "inv3"]
+LAB = {"lab-agent", "lab-allocator", "lab-coordinator"}
 
 
-def as_compose_reads_it(mode):
-    variables = os.environ | SECRETS | {"COMPOSE_PROFILES": mode}
+def as_compose_reads_it(mode, **more):
+    variables = os.environ | SECRETS | {"COMPOSE_PROFILES": mode} | more
     command = [program("docker-compose"), "--env-file", ".env.example", "config"]
     return subprocess.run(command, cwd=DOCKER, env=variables, capture_output=True, text=True)
 
@@ -72,15 +73,21 @@ def test_it_is_pinned_watched_and_closed():
         assert service["healthcheck"]["test"]
         assert all(port.startswith("127.0.0.1:") for port in service.get("ports", []))
         for name, value in service.get("environment", {}).items():
-            assert not name.endswith(("PASSWORD", "TOKEN")) or re.fullmatch(r"\$\{\w+:\?.*\}", value)
+            no_default = r"\$\{\w+:\?.*\}|\$\{MQTT_ALLOCATOR_PASSWORD:-\}"
+            assert not name.endswith(("PASSWORD", "TOKEN")) or re.fullmatch(no_default, value)
 
 
 @pytest.mark.parametrize(
-    ("mode", "bench"),
-    [("lab", {"lab-agent"}), ("emulated", {"emulator", "coordinator", *AGENTS}), ("", set())],
+    ("mode", "choice", "bench"),
+    [
+        ("lab", "", {"lab-agent"}),
+        ("lab", "pooled", {"lab-agent", "lab-allocator"}),
+        ("emulated", "pooled", {"emulator", "coordinator", *AGENTS}),
+        ("", "", set()),
+    ],
 )
-def test_compose_runs_one_bench_and_knows_the_other_so_that_it_takes_it_down(mode, bench):
-    done = as_compose_reads_it(mode)
+def test_compose_runs_one_bench_and_knows_the_other_so_that_it_takes_it_down(mode, choice, bench):
+    done = as_compose_reads_it(mode, LAB_FILTER=choice)
     assert done.returncode == 0, done.stderr
     lasting = {
         key: each for key, each in yaml.safe_load(done.stdout)["services"].items() if "profiles" not in each
@@ -100,7 +107,7 @@ def test_both_benches_at_once_are_refused():
 def test_only_the_labs_own_files_are_mounted_for_a_user_other_than_root():
     """The others are read by root, whatever the umask. SELinux wants a label on each."""
     binds = {(key, mount) for key, each in SERVICES.items() for mount in each["volumes"] if mount[0] == "."}
-    assert {key for key, _ in binds} == {"mosquitto", "influxdb", "lab-agent", "lab-coordinator"}
+    assert {key for key, _ in binds} == {"mosquitto", "influxdb", *LAB}
     assert all(mount.endswith(":ro,z") for _, mount in binds)
 
 
@@ -225,7 +232,7 @@ def test_the_broker_admits_only_the_chosen_bench(stack):
     stop(stack.broker)
     stack.variables["COMPOSE_PROFILES"] = "lab"
     stack.start("mosquitto")
-    assert admitted() == {"lab-agent", "lab-coordinator"}
+    assert admitted() == LAB
 
 
 def test_a_latched_stop_outlives_a_crash_of_the_broker(stack):
