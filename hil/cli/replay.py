@@ -48,7 +48,8 @@ def execute(args: argparse.Namespace) -> int:
     with options.synthesis_work() as work:
         recording = _recording(args, work.progress)
         folder = args.out and new_folder(args.out, "replay")
-        certified = obtain(recording.bench, args.filter, args.certificate, work)
+        pooled = recording.granted_under is not None
+        certified = obtain(recording.bench, args.filter, args.certificate, work, together=pooled)
         outcome = replay_into(folder, recording, certified) if folder else replay(recording, certified)
     print(describe(outcome))
     if folder:

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_right
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
-from filter import Measurement
+from filter import Bounds, Measurement
+from hil.allocator.record import reaches
 from hil.bench.bench import Bench
 from hil.bench.read_bench import load_bench
+from hil.certificates.obtain import read_certificate
 from hil.errors import InputError
 from hil.files.table import show
 from hil.telemetry.folder import RunFolder
+from hil.telemetry.rows import GRANTS
 from synthesis.work import Progress
 
 PROGRESS_ROWS = 2000
@@ -34,6 +38,8 @@ class Moment(NamedTuple):
     """The standing command's `seq`, or None for none. In a log, a command is new when its values are."""
     dropped: bool = False
     """A fault or a stop held the agent at the safe set-point."""
+    box: Bounds | None = None
+    """The last that the run's allocator granted."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,8 @@ class Recording:
     """It has one moment for each cycle of an agent at the bench's period."""
     notes: list[str] = field(default_factory=list)
     """Complete once `moments` is used up."""
+    granted_under: str | None = None
+    """The digest of the certificate for which the moments' boxes were granted."""
 
 
 def read_run(path: Path, other_bench: Bench | None, progress: Progress) -> Recording:
@@ -64,10 +72,14 @@ def read_run(path: Path, other_bench: Bench | None, progress: Progress) -> Recor
     else:
         notes = [f"The run left its own certificate: {how}" for how in folder.summary["outside_certificate"]]
     in_step = bench.problem.link.period == folder.manifest["period_s"]
-    return Recording(path, bench, _moments(folder, own, progress), in_step, notes)
+    grants = reaches(path) if other_bench is None and (path / GRANTS).exists() else None
+    digest = None if grants is None else read_certificate(path / "certificate.json").digest()
+    return Recording(path, bench, _moments(folder, own, grants or [], progress), in_step, notes, digest)
 
 
-def _moments(folder: RunFolder, bench: Bench, progress: Progress) -> Iterator[Moment]:
+def _moments(
+    folder: RunFolder, bench: Bench, grants: list[tuple[float, dict[str, Bounds]]], progress: Progress
+) -> Iterator[Moment]:
     for count, sample in enumerate(folder.samples()):
         if count % PROGRESS_ROWS == 0:
             progress("replaying", sample.time_s, max(folder.manifest["duration_s"], sample.time_s))
@@ -77,6 +89,7 @@ def _moments(folder: RunFolder, bench: Bench, progress: Progress) -> Iterator[Mo
                 "command, or is for no inverter of bench.toml. Restore the folder from a copy."
             )
         v, hertz, p, q = sample.voltage_pu, sample.frequency_hz, sample.p_pu, sample.q_pu
+        taken = bisect_right(grants, sample.time_s + sample.cycle_s, key=lambda grant: grant[0])
         yield Moment(
             sample.time_s,
             sample.inverter,
@@ -86,6 +99,7 @@ def _moments(folder: RunFolder, bench: Bench, progress: Progress) -> Iterator[Mo
             (sample.p_applied_pu, sample.q_applied_pu),
             sample.command,
             sample.mode in ("safe", "stopped"),
+            grants[taken - 1][1].get(sample.inverter) if taken else None,
         )
 
 

@@ -33,7 +33,8 @@ def replay(recording: Recording, certified: Certified | None, sink: Sink | None 
     """`sink` gets each sample that the filter saw, with what it made of it."""
     bench = recording.bench
     posts = {name: Post(bench, name, certified, armed=False) for name in bench.devices}
-    shadows = {name: Shadow(post, in_step=recording.in_step) for name, post in posts.items()}
+    granted = certified is not None and certified.certificate.digest() == recording.granted_under
+    shadows = {name: Shadow(post, in_step=recording.in_step, granted=granted) for name, post in posts.items()}
     tallies = {name: Tally(post) for name, post in posts.items()}
     name = certified.certificate.filter if certified else "off"
     for moment in recording.moments:
@@ -56,6 +57,11 @@ def replay(recording: Recording, certified: Certified | None, sink: Sink | None 
     for warning in timing_warnings(bench, certified, False):
         if not any(warning in note for note in notes):
             notes.append(warning)
+    if name == "pooled" and not granted:
+        notes.append(
+            "No allocator's grants were recorded under this certificate, so pooled keeps ramp's fixed boxes "
+            "here. In a run they follow the commands, and let more through."
+        )
     if absent := [inverter for inverter in bench.devices if inverter not in seen]:
         notes.append(f"Nothing was recorded of {', '.join(absent)}.")
     reason = certified.reason if certified else "it was asked for"

@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import math
 
-from filter import Measurement
-from filter.ramp import Ramp
+from filter import Bounds, Measurement
+from filter.pooled import Pooled
 from hil.agent.assignment import Post
 from hil.agent.clamp import Decision, decide
 from hil.replay.recording import Moment
@@ -21,15 +21,16 @@ _EARLY = 0.25 + 1e-6
 
 
 class Shadow:
-    def __init__(self, post: Post, *, in_step: bool) -> None:
+    def __init__(self, post: Post, *, in_step: bool, granted: bool) -> None:
+        """If `granted`, a pooled law follows the recording's boxes."""
         self.skipped = self.bridged = 0
         """Rows that fell between two ticks, and ticks that fell between two rows."""
         self._law, self._in_step, self._period = post.law(), in_step, post.bench.problem.link.period
         self._safe = self._written = post.inverter.p_set, post.inverter.q_set
         self._law.reset(*self._safe)
-        self._ramp = self._law if isinstance(self._law, Ramp) else None
-        if self._ramp and in_step and post.name in post.bench.hardware:
-            self._ramp.hold()
+        self._slows, self._granted = self._law.reach is not None, granted
+        if in_step and post.name in post.bench.hardware:
+            self._law.hold()
         self._origin_s: float | None = None
         self._last: tuple[int, Moment] | None = None
 
@@ -45,15 +46,18 @@ class Shadow:
                     return None
                 self._bridge(self._last[1], moment, tick - self._last[0])
             self._last = tick, moment
-        if self._ramp and moment.dropped:
-            self._ramp.reset(*self._safe)
+        if self._slows and moment.dropped:
+            self._law.reset(*self._safe)
+        if self._granted and isinstance(self._law, Pooled):
+            p, q = self._safe
+            self._law.confine(moment.box or Bounds(p, p, q, q))
         return self._decide(moment.measured, moment.requested)
 
     def _bridge(self, before: Moment, after: Moment, periods: int) -> None:
         self.bridged += periods - 1
         if periods == 1:
             return
-        if self._ramp:  # It follows time, and would take a fresh start for a drop to nominal.
+        if self._slows:  # It follows time, and would take a fresh start for a drop to nominal.
             self._carry_on(before, periods - 1)
             return
         if before.measured is None or after.measured is None or periods > _MOST_BRIDGED:

@@ -141,6 +141,8 @@ def _shared(bare: Grid, buses: list[int], flows: Real, frequency_hz: float) -> G
 
     Lines and capacitors have flows of their own, so an inverter that carries more than planned grows.
     """
+    idle = sum(x.admittance for x in bare.shunts) + sum(x.charging for x in bare.lines if x.closed)
+    flows = flows * max(1.0, abs(idle) / flows.sum())
     for _ in range(_RESIZINGS):
         grid = _with_inverters(bare, buses, flows, frequency_hz)
         total = sum(unit.rating for unit in grid.inverters)

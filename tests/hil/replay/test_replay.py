@@ -27,11 +27,11 @@ def command(*words):
     return main([str(word) for word in words])
 
 
-def record(folder, scenario, choice):
+def record(folder, scenario, choice, bench=BENCH):
     folder.mkdir(exist_ok=True)
     (folder / "s.toml").write_text(scenario)
     command(
-        "run", BENCH, folder / "s.toml", "--clock", "virtual", "--filter", choice, "--out", folder / "run"
+        "run", bench, folder / "s.toml", "--clock", "virtual", "--filter", choice, "--out", folder / "run"
     )
     return folder / "run"
 
@@ -72,6 +72,20 @@ def test_a_run_through_its_own_certificate_gives_back_its_set_points(tmp_path, c
     assert summary["inverters"]["inv0"]["changed"] > 50
     assert summary["inverters"]["inv1"]["unmeasured"] > 0
     assert all(found["first_differs_s"] is None for found in summary["inverters"].values())
+
+
+def test_a_pooled_run_follows_its_own_grants_and_a_log_says_that_it_has_none(tmp_path):
+    bench = BENCHES / "pair.toml"
+    run = record(
+        tmp_path, "duration_s = 8\n[[event]]\nat_s = 0.5\ndispatch = { q_pu = -0.3 }", "pooled", bench
+    )
+    _, summary = replayed(tmp_path / "out", run)
+    assert summary["filter"] == "pooled"
+    assert all(
+        found["changed"] and found["first_differs_s"] is None for found in summary["inverters"].values()
+    )
+    words = run / "telemetry.csv", "--bench", bench, "--filter", "pooled"
+    assert "fixed boxes" in replayed(tmp_path / "log", *words)[1]["notes"][-1]
 
 
 def test_the_filter_would_have_acted_before_the_limit_broke_and_says_that_it_is_open_loop(reference):

@@ -2,6 +2,7 @@ import cmath
 import math
 import re
 
+import numpy as np
 import pandapower as pp
 import pytest
 from hypothesis import given
@@ -50,13 +51,12 @@ def solved_by_pandapower(name, power_factor):
         return [[float(cell) for cell in row] for row in rows if row]
 
     net = pp.create_empty_network()
-    for row in table("bus"):
-        bus = pp.create_bus(net, vn_kv=row[9], index=int(row[0]))
-        load = cmath.rect(row[2], math.acos(power_factor)) if power_factor else complex(row[2], row[3])
-        pp.create_load(net, bus, load.real / 1e3, load.imag / 1e3)
-    for row in table("branch"):
-        if row[10]:
-            pp.create_line_from_parameters(net, int(row[0]), int(row[1]), 1, row[2], row[3], 0, 1)
+    buses, branches = np.array(table("bus")), np.array([row for row in table("branch") if row[10]])
+    numbers = pp.create_buses(net, len(buses), buses[:, 9], index=buses[:, 0].astype(int))
+    turn = cmath.rect(1, math.acos(power_factor or 1))
+    loads = buses[:, 2] * turn if power_factor else buses[:, 2] + 1j * buses[:, 3]
+    pp.create_loads(net, numbers, loads.real / 1e3, loads.imag / 1e3)
+    pp.create_lines_from_parameters(net, *branches[:, :2].T.astype(int), 1, *branches[:, 2:4].T, 0, 1)
     pp.create_ext_grid(net, 1)
     pp.runpp(net, init="flat", numba=False)
     return net
@@ -86,7 +86,7 @@ def test_every_column_reaches_the_model_in_our_base(tmp_path):
     assert network.loads == (Load(5, 0.4 + 0.1j), Load(7, 0.2 - 0.1j - 0.05))
     assert network.shunts == (Shunt(5, 0.02 + 0.3j),)
     assert network.bus_voltage_v == {1: 20e3, 5: 400, 7: 400}
-    isolated, outside, negative = network.notes
+    outside, isolated, negative = network.notes
     assert isolated.endswith(": 9")
     assert "outside grid" in outside and "generator 1 at bus 1" in outside
     assert "generator 2 at bus 7" in negative
@@ -145,7 +145,6 @@ def test_other_statements_are_refused_with_their_line(statement, tmp_path):
 @pytest.mark.parametrize(
     ("statement", "words"),
     [
-        ("grid.bus(3, 2) = 2;", "holds its voltage cannot be modelled: generator 2 at bus 7"),
         ("grid.dcline = [5 7 1];", "DC line"),
         ("grid.busdc = [1];", "mpc.busdc cannot be modelled"),
         ("grid.version = '3';", "version"),
@@ -160,6 +159,13 @@ def test_other_statements_are_refused_with_their_line(statement, tmp_path):
 def test_what_cannot_be_modelled_is_refused_by_name(statement, words, tmp_path):
     with pytest.raises(InputError, match=words):
         read(tmp_path, CASE + statement)
+
+
+def test_a_generator_that_holds_its_voltage_is_left_to_an_inverter_with_a_note(tmp_path):
+    network = read(tmp_path, CASE + "grid.bus(3, 2) = 2;")
+    assert [(x.bus, x.p) for x in network.generators] == [(7, 0.05)]
+    assert network.loads[1] == Load(7, 0.2 - 0.1j)
+    assert "hold their voltage" in network.notes[1] and "generator 2 at bus 7" in network.notes[1]
 
 
 def test_a_network_past_the_limit_is_refused():

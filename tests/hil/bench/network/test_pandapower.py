@@ -1,3 +1,4 @@
+import copy
 import json
 import subprocess
 import sys
@@ -10,22 +11,23 @@ from hypothesis import strategies as st
 
 from hil.bench.network import read_network
 from hil.errors import InputError
+from plant.powerflow import losses
 from tests.networks import pandapower_file, slack_flow
 
 
-def disagreement(path, power_va=1e6):
+def disagreement(net, path, power_va):
     """The largest difference in complex bus voltage between our power flow and pandapower's."""
-    net = pp.from_json(str(path))
     pp.runpp(net, calculate_voltage_angles=True, init="dc", tolerance_mva=1e-10, numba=False)
     outside = net.ext_grid.iloc[0]
-    _, point = slack_flow(read_network(path, power_va, None), int(outside.bus), outside.vm_pu)
+    network = read_network(path, power_va, None)
+    _, point = slack_flow(network, int(outside.bus), outside.vm_pu)
     theirs = (net.res_bus.vm_pu * np.exp(1j * np.radians(net.res_bus.va_degree))).dropna()
-    assert set(point.bus_voltages) == set(theirs.index)
+    assert set(point.bus_voltages) - network.star_buses == set(theirs.index)
     return max(abs(point.bus_voltages[bus] - voltage) for bus, voltage in theirs.items())
 
 
 @pytest.fixture(scope="module")
-def small_json():
+def small():
     net = pp.create_empty_network(sn_mva=3)
     for index, kv in ((10, 20), (11, 0.4), (12, 0.4), (13, 0.4), (14, 0.4)):
         pp.create_bus(net, kv, index=index)
@@ -35,15 +37,24 @@ def small_json():
         pp.create_line_from_parameters(net, start, end, 0.2, 0.2, 0.08, 90000, 0.3, g_us_per_km=900)
     pp.create_load(net, 12, 0.06, 0.02)
     pp.create_load(net, 13, 0.04, 0.01, name="mill")
-    return pp.to_json(net)
+    return net
+
+
+@pytest.fixture(scope="module")
+def small_json(small):
+    return pp.to_json(small)
 
 
 @pytest.fixture
-def saved(small_json, tmp_path):
+def saved(small, tmp_path):
     def save(change):
-        net = pp.from_json_string(small_json)
-        change(net)
-        pp.to_json(net, str(tmp_path / "net.json"))
+        save.net = copy.deepcopy(small)
+        change(save.net)
+        # Most of the time to save it would go into its empty tables.
+        slim = copy.copy(save.net)
+        for name in [name for name, table in slim.items() if getattr(table, "empty", False)]:
+            del slim[name]
+        pp.to_json(slim, str(tmp_path / "net.json"))
         return tmp_path / "net.json"
 
     return save
@@ -67,7 +78,26 @@ def second_transformer(net, open_at):
     pp.create_switch(net, open_at, index, "t", closed=False)
 
 
+def three_windings(net, side="hv", star=False):
+    middle, low = pp.create_buses(net, 2, [10, 0.4])
+    sizes = (20.5, 10, 0.42, 0.6, 0.4, 0.25, 10, 8, 11, 0.9, 1.1, 1.0, 1.2, 0.5)
+    taps = {
+        "tap_side": side,
+        "tap_step_percent": 1.5,
+        "tap_pos": 2,
+        "tap_neutral": 0,
+        "tap_at_star_point": star,
+    }
+    shifts = {"shift_mv_degree": 30, "shift_lv_degree": 150, "tap_changer_type": "Ratio"}
+    pp.create_transformer3w_from_parameters(net, 10, middle, low, *sizes, **taps, **shifts, name="T3")
+    pp.create_loads(net, [middle, low], [0.2, 0.1], [0.05, 0.04])
+
+
 CHANGES = {
+    "three windings": three_windings,
+    "three windings, tapped low": lambda net: three_windings(net, "lv"),
+    "unbalanced load": lambda net: pp.create_asymmetric_load(net, 14, 0.01, 0.02, 0, 0.003, scaling=2),
+    "unbalanced generation": lambda net: pp.create_asymmetric_sgen(net, 14, 0.01, 0, 0.02, 0.003),
     "as it is": lambda net: None,
     "high tap": tap("hv", "Ratio", step_percent=2.5),
     "low tap": tap("lv", "Ratio", step_percent=2.5),
@@ -103,14 +133,17 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("name", ["cigre-lv", "cigre-mv", "cigre-mv-der", "case33bw"])
-@pytest.mark.parametrize("power_va", [1e6, 1e7])
-def test_published_networks_agree_with_pandapower(name, power_va, tmp_path):
-    assert disagreement(pandapower_file(name, tmp_path), power_va) < 1e-6
+def test_published_networks_agree_with_pandapower(name, tmp_path):
+    path = pandapower_file(name, tmp_path)
+    net = pp.from_json(str(path))
+    assert disagreement(net, path, 1e6) < 1e-6
+    assert disagreement(net, path, 1e7) < 1e-6
 
 
 @pytest.mark.parametrize("name", CHANGES)
 def test_each_element_agrees_with_pandapower(name, saved):
-    assert disagreement(saved(CHANGES[name]), power_va=2.5e5) < 1e-6
+    path = saved(CHANGES[name])
+    assert disagreement(saved.net, path, 2.5e5) < 1e-6
 
 
 def test_the_user_is_told_of_the_outside_grid_and_buses_keep_their_numbers(saved):
@@ -121,21 +154,30 @@ def test_the_user_is_told_of_the_outside_grid_and_buses_keep_their_numbers(saved
     assert network.bus_voltage_v == {10: 20e3, 11: 400, 12: 400, 13: 400, 14: 400}
 
 
-def three_windings(net):
-    buses = pp.create_buses(net, 2, [110, 10])
-    pp.create_transformer3w(net, buses[0], 10, buses[1], "63/25/38 MVA 110/20/10 kV", name="T3")
+def test_a_tap_controller_and_a_generator_are_noted(saved):
+    def change(net):
+        tap("hv", "Ratio", step_percent=2.5, min=-5, max=5)(net)
+        pp.control.DiscreteTapControl(net, 0, 0.99, 1.01)
+        pp.create_gen(net, 14, 0.01, name="diesel")
+
+    network = read_network(saved(change), 1e5, 50)
+    assert "gen 0 ('diesel') at bus 14" in network.notes[1] and "tap is held" in network.notes[2]
+    assert network.lines == read_network(saved(CHANGES["high tap"]), 1e5, 50).lines
+
+
+def test_what_a_ward_draws_is_no_loss(saved):
+    grid, point = slack_flow(read_network(saved(CHANGES["ward"]), 1e6, 50), 10, 1.02)
+    pp.runpp(saved.net, init="dc", calculate_voltage_angles=True, numba=False)
+    theirs = saved.net.res_line.pl_mw.sum() + saved.net.res_trafo.pl_mw.sum()
+    assert losses(grid, point.voltages) == pytest.approx(theirs, rel=1e-4)
 
 
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        (three_windings, r"trafo3w 0 \('T3'\)"),
-        (lambda net: pp.create_gen(net, 14, 0.01, name="diesel"), r"gen 0 \('diesel'\).*holds its voltage"),
+        (lambda net: three_windings(net, star=True), r"trafo3w 0 \('T3'\).*star point"),
         (lambda net: pp.create_dcline(net, 11, 14, 0.01, 1, 0, 1, 1), "dcline 0"),
-        (lambda net: pp.create_xward(net, 14, 0, 0, 0, 0, 1, 1, 1), "xward 0"),
-        (lambda net: pp.create_asymmetric_load(net, 14, 0.01), "asymmetric_load 0"),
         (lambda net: pp.create_svc(net, 14, 1, -10, 1, 140), "svc 0"),
-        (lambda net: pp.control.ConstControl(net, "load", "p_mw", 0), "controller 0"),
         (lambda net: pp.create_impedance(net, 11, 14, 0.1, 0.1, 1, rtf_pu=0.2), "impedance 0.*direction"),
         (setting("load", 1, const_i_q_percent=20), r"load 1 \('mill'\).*constant-current"),
         (setting("trafo", tap_dependency_table=True), "trafo 0.*tap-dependent"),

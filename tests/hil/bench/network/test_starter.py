@@ -25,8 +25,8 @@ mpc.branch = [1 2 0.5 0.2 0 0 0 0 0 0 1];
 """
 
 
-def started(network, folder, inverters=None):
-    write_new(folder, starter_files(network, folder, inverters))
+def started(network, folder, inverters=None, **options):
+    write_new(folder, starter_files(network, folder, inverters, **options))
     return load_bench(folder / "bench.toml")
 
 
@@ -58,6 +58,60 @@ def test_the_bench_rests_well_inside_its_limits_is_stable_and_is_certified(name,
         assert certify(bench.problem).certificate.filter == "ramp"
 
 
+def comments(bench):
+    return " ".join(line[1:].strip() for line in bench.path.read_text().splitlines() if line.startswith("#"))
+
+
+@pytest.mark.parametrize("keep_grid", [False, True])
+@pytest.mark.parametrize(
+    ("name", "slack", "given_mw"),
+    [("case9", 1, {2: 163, 3: 85}), ("case14", 1, {2: 40, 3: 0, 6: 0, 8: 0}), ("case4_dist", 1, {400: 0})],
+)
+def test_generators_become_inverters_and_the_bench_says_so(name, slack, given_mw, keep_grid, tmp_path):
+    choices = []
+    bench = started(matpower_case(name), tmp_path, keep_grid=keep_grid, choices=choices)
+    grid, mw = bench.problem.grid, bench.base.power_va / 1e6
+    assert {x.bus: x.p_set * mw for x in grid.inverters if x.bus != slack} == pytest.approx(given_mw)
+    assert [x.bus for x in (grid.sources if keep_grid else grid.inverters[:1])] == [slack]
+    point = equilibrium(grid)
+    assert (np.hypot(point.p, point.q) / [unit.rating for unit in grid.inverters]).max() < 0.5
+    assert "become inverters" in choices[0]
+    assert all(note in comments(bench) for note in (*choices, *bench.notes))
+
+
+FEEDERS = """mpc.baseMVA = 1;
+mpc.bus = [1 3 0 0 0 0 1 1 0 0; 2 1 0.02 0 0 0 1 1 0 0; 3 3 0 0 0 0 1 1 0 0; 4 1 0.03 0 0 0 1 1 0 0
+           5 1 0.09 0 0 0 1 1 0 0];
+mpc.gen = [1 0 0 0 0 1 1 1; 3 0 0 0 0 1 1 1];
+mpc.branch = [1 2 0.5 0.2 0 0 0 0 0 0 1; 3 4 0.5 0.2 0 0 0 0 0 0 1; 2 4 0.5 0.2 0 0 0 0 0 0 0];
+"""
+
+
+def test_the_fed_island_with_most_load_is_taken_unless_another_is_named(tmp_path):
+    (tmp_path / "two.m").write_text(FEEDERS)
+    bench = started(tmp_path / "two.m", tmp_path / "most")
+    assert [load.bus for load in bench.problem.grid.loads] == [4]
+    assert "2 islands" in comments(bench) and "nothing feeds, are left out: those on buses 5" in comments(
+        bench
+    )
+    assert [x.bus for x in started(tmp_path / "two.m", tmp_path / "other", island=1).problem.grid.loads] == [
+        2
+    ]
+    with pytest.raises(InputError, match="no bus 9"):
+        started(tmp_path / "two.m", tmp_path / "none", island=9)
+
+
+@pytest.mark.parametrize(
+    ("statement", "flow_kva"),
+    [("mpc.gen = [2 0.0194 0.01 0 0 1 1 1];", 22), ("mpc.bus(2, 6) = 0.1;", 92)],
+    ids=["PV that nearly meets the load", "a capacitor"],
+)
+def test_inverters_are_sized_for_the_flow_and_not_the_net_load(statement, flow_kva, tmp_path):
+    (tmp_path / "tiny.m").write_text(TWO_BUSES + statement)
+    bench = started(tmp_path / "tiny.m", tmp_path)
+    assert 0.35 < flow_kva * 1e3 / (bench.problem.grid.inverters[0].rating * bench.base.power_va) < 0.55
+
+
 def test_a_network_already_in_the_folder_is_named_and_not_copied(tmp_path):
     (tmp_path / "tiny.m").write_text(TWO_BUSES)
     bench = started(tmp_path / "tiny.m", tmp_path)
@@ -77,7 +131,6 @@ def test_any_file_name_gives_a_bench_that_loads(stem, tmp_path):
         ("mpc.bus(2, 3:4) = 0;", None, "no loads"),
         ("", 3, "2 connected buses cannot take 3"),
         ("", 0, "--inverters is 0"),
-        ("mpc.bus(1, 3) = 0.01; mpc.branch(1, 11) = 0;", None, "2 islands"),
         ("mpc.bus(1, 3) = 0.02; mpc.branch(1, 3) = 500;", 1, "with 1 inverters, .*Ask for more"),
     ],
 )
