@@ -24,21 +24,25 @@ class Ambush:
         self._lag, self._revert = round(link.delay / link.period), envelope.revert_ticks
         commands = envelope.signals[self._columns.commands]
         self._table = commands - commands[:, FULL, None]
-        self._low, self._high, self._step, rate = _moves(envelope)
-        self._low, self._high = self._low - commands[:, FULL], self._high - commands[:, FULL]
+        low, high, self._step, rate = _moves(envelope)
+        self._box, self._nominal = np.array([low, high]), commands[:, FULL]
         self._refill = rate * link.period
-        travel = ((self._high - self._low + self._step) / self._refill).max()
+        travel = ((high - low + self._step) / self._refill).max()
         self.lead_up = math.ceil(travel) + envelope.wait_ticks + envelope.recover_ticks + 2 * self._lag
         """Ticks in which a set-point can get from anywhere to anywhere, even after a drop."""
 
-    def lay(self, rng: Generator, signals: Levels, response: Real) -> None:
-        """Fills `signals` so that the output with this pulse response peaks in its last tick."""
+    def lay(self, rng: Generator, signals: Levels, response: Real, box: Real | None = None) -> None:
+        """Fills `signals` so that the output with this pulse response peaks in its last tick.
+
+        Where the boxes move, `box` has the least and the most set-points at that tick.
+        """
+        low, high = (self._box if box is None else box) - self._nominal
         columns, ticks = self._columns, len(signals)
         before = np.arange(ticks)[::-1]
         pulses = response[np.minimum(before, len(response) - 1)]
         signals[:, columns.demands] = np.where(pulses[:, columns.demands] > 0, FULL, -FULL)
         steps = response[:, columns.commands].cumsum(axis=0)
-        drops = self._drops(rng, steps)
+        drops = self._drops(rng, steps, low, high)
         dropped = np.tile(drops >= 0, 2)
         gain = steps[-1] - dropped * steps[np.tile(drops, 2), np.arange(steps.shape[1])]
         side = np.where(gain > 0, 1, -1)
@@ -50,9 +54,9 @@ class Ambush:
         if rng.random() < 0.5:
             swing = response[np.clip(since[:, 0] + 1, 1, len(response) - 1), columns.commands] * side
             short = np.where(since < rng.integers(1, len(response) + 1), swing < 0, short)
-        back = self._step + np.minimum(self._refill, self._high - self._low) * bunched * self._lag
+        back = self._step + np.minimum(self._refill, high - low) * bunched * self._lag
         back = back * (1 if rng.random() < 0.6 else rng.uniform(1, 4))
-        wanted = np.where(side > 0, self._high, self._low) - side * back * (short & ~dropped)
+        wanted = np.where(side > 0, high, low) - side * back * (short & ~dropped)
         for column, row in enumerate(self._table):
             signals[:, column] = np.searchsorted(row[:-1], wanted[:, column] - 1e-9) - FULL
         if bunched:
@@ -64,11 +68,11 @@ class Ambush:
             kind, first = (LOST, tick) if rng.random() < 0.6 else (CUT_OFF, max(tick + 1 - self._revert, 0))
             signals[first:, columns.upsets.start + unit] = kind
 
-    def _drops(self, rng: Generator, steps: Real) -> np.ndarray:
+    def _drops(self, rng: Generator, steps: Real, low: Real, high: Real) -> np.ndarray:
         """For each inverter, how many ticks before the end its drop takes effect; −1 for none."""
 
         def furthest(gain: Real) -> Real:
-            each = np.maximum(gain * self._low, gain * self._high)
+            each = np.maximum(gain * low, gain * high)
             return each.reshape(*gain.shape[:-1], 2, -1).sum(axis=-2)  # type: ignore[no-any-return]
 
         held, rebound = furthest(steps[-1]), furthest(steps[-1] - steps)
@@ -79,11 +83,11 @@ class Ambush:
 def _moves(envelope: Envelope) -> Real:
     """Shape (4, commands): the least and most set-point, the largest lone step, and the rate."""
     certificate = envelope.certificate
-    fixed = certificate is not None and certificate.filter in ("box", "ramp")
+    boxed = certificate is not None and certificate.filter in ("box", "ramp", "pooled")
     rows = []
     for channel in "pq":
         for unit in envelope.problem.grid.inverters:
-            entry = certificate.data["inverters"].get(unit.name, {}) if certificate and fixed else {}
+            entry = certificate.data["inverters"].get(unit.name, {}) if certificate and boxed else {}
             low, high = entry.get(channel, getattr(unit, f"{channel}_range"))
             rows.append((low, high, entry.get("step", high - low), entry.get("rate") or math.inf))
     return np.array(rows).T

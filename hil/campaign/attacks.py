@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect
 
 import numpy as np
 from numpy.random import Generator
@@ -18,10 +19,15 @@ OPEN_LOOP = ("random", "bang-bang", "resonant", "timed")
 FRESH = (*OPEN_LOOP, "pump", "ambush")
 _UPSET_SHARE = 0.4
 _ENDS = np.array([-FULL, FULL], np.int8)
+_DELAYS = np.array(DELAY_LEVELS, np.int8)
+_OUTPUTS = np.eye(4)
+_OUTPUT_SHARES = (0.35, 0.7, 0.85)
+"""Cumulative: of v, ω and P. Q takes the rest."""
 
 
 def log_uniform(rng: Generator, low: float, high: float) -> float:
-    return math.exp(rng.uniform(math.log(low), math.log(max(high, low))))
+    least = math.log(low)
+    return math.exp(least + (math.log(max(high, low)) - least) * rng.random())
 
 
 def sign(rng: Generator) -> int:
@@ -30,18 +36,24 @@ def sign(rng: Generator) -> int:
 
 def corners(rng: Generator, count: int, groups: int, members: int) -> Levels:
     """Shape (count, groups × members). A group moves as one, as one against the rest, or split at random."""
+    if count == 1:  # The same draws as below, in a third of the time.
+        how, who = rng.random(), int(rng.random() * members)
+        tosses = rng.random((groups, members + 1), np.float32) < 0.5
+        against = tosses[:, 1:] if how < 1 / 3 else np.arange(members) == (who if how > 2 / 3 else -1)
+        return _ENDS.take(tosses[:, :1] ^ against).reshape(1, -1)
     kind, loner = rng.random((2, count, 1, 1))
     coins = rng.random((count, groups, members + 1), np.float32) < 0.5
     alone = (np.arange(members) == (loner * members).astype(int)) & (kind > 2 / 3)
     up = coins[..., :1] ^ (alone | (coins[..., 1:] & (kind < 1 / 3)))
-    levels: Levels = _ENDS[up.view(np.int8)]
-    return levels.reshape(count, -1)
+    return _ENDS.take(up).reshape(count, -1)
 
 
 def random_traits(rng: Generator, inverters: int) -> Levels:
     """Parameters at the ends of their tolerances; the longest delay everywhere, or a mixture."""
-    delays = rng.choice(DELAY_LEVELS, inverters) if rng.random() < 0.4 else np.full(inverters, FULL)
-    return np.vstack([corners(rng, 1, 3, inverters).reshape(3, -1), delays]).astype(np.int8)
+    delays = _DELAYS[rng.integers(len(_DELAYS), size=inverters)] if rng.random() < 0.4 else FULL
+    traits = np.empty((4, inverters), np.int8)
+    traits[:3], traits[3] = corners(rng, 1, 3, inverters).reshape(3, -1), delays
+    return traits
 
 
 class Attacker:
@@ -53,7 +65,7 @@ class Attacker:
         self.linear = Linearised(problem)
         self.lag = round(problem.link.delay / problem.link.period)
         self.revert = envelope.revert_ticks
-        self._ambush = Ambush(envelope)
+        self._envelope, self._ambush = envelope, Ambush(envelope)
 
     def fresh(self, seed: int, run: int) -> Script:
         rng, attack = np.random.default_rng([seed, run]), FRESH[run % len(FRESH)]
@@ -63,7 +75,7 @@ class Attacker:
             signals[:, columns.demands] = self._switching(rng, 2, columns.loads)
         signals[:, columns.offsets] = self._sensor_errors(rng)
         if attack == "ambush":
-            self._ambushes(rng, signals)
+            self._ambushes(rng, signals, self._envelope.boxes_of(run))
             return Script(attack, run, signals, random_traits(rng, columns.inverters))
         write = {"random": self._random, "resonant": self._resonant, "timed": self._timed}
         write.get(attack, self._bang_bang)(rng, signals)
@@ -81,13 +93,16 @@ class Attacker:
     def upset(self, rng: Generator, signals: Levels, tick: int) -> None:
         """One agent, some or all drop to the safe set-point at `tick`, for a moment or for good."""
         units = self.columns.inverters
-        groups = (np.arange(units) == rng.choice(self._on), rng.random(units) < 0.5, np.ones(units, bool))
+        groups = (np.arange(units) == self._victim(rng), rng.random(units) < 0.5, np.ones(units, bool))
         victims = self.columns.upsets.start + np.flatnonzero(groups[max(int(rng.integers(4)) - 1, 0)])
         end = tick + int(log_uniform(rng, 1, 2 * self.revert))
         if rng.random() < 0.5:
             signals[tick:end, victims] = LOST
         else:
             signals[max(tick + 1 - self.revert, 0) : end if rng.random() < 0.5 else None, victims] = CUT_OFF
+
+    def _victim(self, rng: Generator) -> int:
+        return int(self._on[rng.integers(len(self._on))])
 
     def _jitter(self, rng: Generator) -> Levels:
         """One late write, and then as many prompt ones as can catch up with it; or any mixture."""
@@ -98,18 +113,21 @@ class Attacker:
         prompt = (np.arange(self.ticks)[:, None] + start) % cycle < max(self.lag, 1)
         return prompt * np.int8(FULL)
 
-    def _ambushes(self, rng: Generator, signals: Levels) -> None:
+    def _ambushes(self, rng: Generator, signals: Levels, boxes: Real | None) -> None:
         """As many as fit. A run that is too short for a whole one gets its end."""
         count = max(self.ticks // (self._ambush.lead_up + self.linear.memory), 1)
+        end = 0
         for episode in np.array_split(signals, count):
-            victim = int(rng.choice(self._on))
-            self._ambush.lay(rng, episode, self._output(rng, victim) @ self.linear.pulse_response(victim))
+            end += len(episode)
+            victim = self._victim(rng)
+            response = self._output(rng, victim) @ self.linear.pulse_response(victim)
+            self._ambush.lay(rng, episode, response, None if boxes is None else boxes[end - 1])
 
     def _output(self, rng: Generator, victim: int) -> Real:
         """Weights on v, ω, P and Q. For current, power is mostly pushed on the way that it already flows."""
         kind = rng.random()
         if kind < 0.55:
-            return np.array(np.eye(4)[rng.choice(4, p=(0.35, 0.35, 0.15, 0.15))] * sign(rng))
+            return np.asarray(_OUTPUTS[bisect(_OUTPUT_SHARES, rng.random())] * sign(rng))
         turn = rng.normal(self.linear.flows[victim], 0.5) if kind < 0.9 else rng.uniform(0, math.tau)
         return np.array([0, 0, math.cos(turn), math.sin(turn)])
 
@@ -159,16 +177,15 @@ class Attacker:
     def _timed(self, rng: Generator, signals: Levels) -> None:
         """In each episode, the commands and loads that drive one output of the linear plant furthest."""
         columns, end = self.columns, self.ticks
-        victim = int(rng.choice(self._on))
+        victim = self._victim(rng)
         response = self.linear.pulse_response(victim)
+        sent = np.maximum(np.arange(len(response))[::-1] - self.lag, 1)
         while end > 0:
             weights = self._output(rng, victim)
-            length = min(math.ceil(rng.uniform(0.4, 1) * len(response)), end)
-            worst = np.where(weights @ response > 0, FULL, -FULL)
-            before = np.arange(length)[::-1]
-            sent = np.maximum(before - self.lag, 1)
-            signals[end - length : end, columns.commands] = worst[sent, columns.commands]
-            signals[end - length : end, columns.demands] = worst[before, columns.demands]
+            length = min(math.ceil((0.4 + 0.6 * rng.random()) * len(response)), end)
+            worst = _ENDS.take(weights @ response > 0)
+            signals[end - length : end, columns.commands] = worst[sent[-length:], columns.commands]
+            signals[end - length : end, columns.demands] = worst[length - 1 :: -1, columns.demands]
             end -= length
 
     def _reflex(self, rng: Generator) -> Real:

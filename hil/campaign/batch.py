@@ -11,13 +11,14 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import Protocol, cast, runtime_checkable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from filter import ARRAYS, Law, Measurement, make_law
+from filter import ARRAYS, Bounds, Law, Measurement, make_law
 from filter.fixed import FixedBounds
+from filter.pooled import Pooled
 from hil.campaign.envelope import Envelope, rounding, sensor_tolerances, split_demands, values
 from hil.campaign.link import Link
 from hil.campaign.peaks import Peaks
@@ -27,7 +28,7 @@ from hil.errors import BenchFailure
 from plant.dynamics import Simulator
 from plant.network import Real
 
-_LARGEST_BATCH = 500
+_LARGEST_BATCH = 1000
 _BATCH_BYTES = 64_000_000
 _UNSETTLED = 1e-3
 
@@ -63,7 +64,7 @@ def batch_size(envelope: Envelope, ticks: int) -> int:
 def simulate(envelope: Envelope, scripts: Sequence[Script]) -> Outcome:
     """The scripts must be equally long."""
     problem, columns, runs = envelope.problem, envelope.columns, len(scripts)
-    signals = np.array([script.signals for script in scripts]).transpose(1, 2, 0)
+    signals = np.stack([script.signals for script in scripts], axis=1).transpose(0, 2, 1)
     traits = values(envelope.traits, np.stack([script.traits.ravel() for script in scripts], axis=-1))
     droop_p, droop_q, tau, delays = traits.reshape(4, columns.inverters, runs)
     plant = Simulator(problem.grid, runs)
@@ -79,11 +80,15 @@ def simulate(envelope: Envelope, scripts: Sequence[Script]) -> Outcome:
     history = np.empty((len(signals), len(start), runs))
     loads, ties = np.zeros_like(signals[0, columns.demands]), problem.grid.ties()
     signals[0, columns.commands] = signals[0, columns.upsets] = 0
+    boxes = np.stack(envelope.boxes, axis=-1) if envelope.boxes else None
+    sequences = np.array([envelope.sequence_of(script.founder) for script in scripts if envelope.boxes])
     for tick, row in enumerate(signals):
+        if boxes is not None and (tick == 0 or (boxes[tick] != boxes[tick - 1]).any()):
+            agents.confine(boxes[tick].take(sequences, axis=-1))
         if tick:
             reflexes.answer(plant, row[columns.commands])
         levels = np.ascontiguousarray(row)
-        now = values(envelope.signals, levels)
+        now = values(envelope.signals[: columns.offsets.stop], levels[: columns.offsets.stop])
         written = agents.cycle(plant, now[columns.commands], now[columns.offsets], levels[columns.upsets])
         link.send(tick, written, levels[columns.hurry] > 0, levels[columns.upsets] == CUT_OFF)
         if (levels[columns.demands] != loads).any():
@@ -126,7 +131,8 @@ class _Agents:
         self._tolerances = sensor_tolerances(envelope.problem)[..., None]
         self._read = rounding(envelope.registers.measured)
         self._read_angle = rounding(envelope.registers.angle)
-        self._on = list(self._laws)
+        self._on = list(self._laws) if len(self._laws) < len(plant.p_set) else slice(None)
+        self._drops = {i: law.drop for i, law in self._laws.items() if isinstance(law, _Remembering)}
         self._recover, self._wait = envelope.recover_ticks, envelope.wait_ticks
         self._faulted = np.zeros(self._nominal.shape[1:], int)
         """For how many more ticks, this one included, each agent has no command."""
@@ -136,6 +142,12 @@ class _Agents:
         self.asked, self.withheld = np.zeros((2, self._nominal.shape[-1]))
         self.status = np.zeros(len(self.asked), np.int64)
 
+    def confine(self, boxes: Real) -> None:
+        """Takes the least and the most set-points, of shape (2, commands, runs)."""
+        (p_min, q_min), (p_max, q_max) = boxes.reshape(2, *self._nominal.shape)
+        for i, law in self._laws.items():
+            cast(Pooled, law).confine(Bounds(p_min[i], p_max[i], q_min[i], q_max[i]))
+
     def cycle(self, plant: Simulator, commands: Real, offsets: Real, upsets: Levels) -> Real:
         """Returns Pset and Qset, of shape (2, inverters, runs)."""
         true = np.array([plant.v, plant.omega, plant.power.real, plant.power.imag])
@@ -144,14 +156,14 @@ class _Agents:
         blind = upsets != 0
         self._held = np.where(upsets == CUT_OFF, self._wait + 2, np.maximum(self._held - 1, 0))
         self._faulted = np.where(blind, self._recover + 1, np.maximum(self._faulted - 1, 0))
-        commands = np.where(self._faulted, self._nominal, commands.reshape(self._nominal.shape))
-        followed, written = np.where(self._held, self._nominal, commands), self._nominal.copy()
+        commands = np.where(self._faulted > 0, self._nominal, commands.reshape(self._nominal.shape))
+        followed, written = np.where(self._held > 0, self._nominal, commands), self._nominal.copy()
         back, self._was_blind = self._was_blind & ~blind, blind
-        any_back, any_blind = np.count_nonzero(back, axis=1), np.count_nonzero(blind, axis=1)
+        any_back, any_blind = back.any(axis=1), blind.any(axis=1)
         for i, law in self._laws.items():
             # An agent resets its law in every blind cycle. Only the last of those leaves a trace.
-            if any_back[i] and isinstance(law, _Remembering):
-                law.drop(back[i])
+            if any_back[i] and i in self._drops:
+                self._drops[i](back[i])
             bounds = law.bounds(Measurement(v[i], omega[i], p[i], q[i], angle[i]))
             wanted = followed[:, i]
             if np.count_nonzero(bounds.status):
@@ -163,5 +175,5 @@ class _Agents:
                 np.copyto(written[:, i], self._nominal[:, i], where=blind[i])
             law.commit(written[0, i], written[1, i])
         self.asked += np.abs(commands - self._nominal)[:, self._on].sum(axis=(0, 1))
-        self.withheld += (np.abs(written - commands) * (self._faulted == 0))[:, self._on].sum(axis=(0, 1))
+        self.withheld += (np.abs(written - commands).sum(axis=0) * (self._faulted == 0))[self._on].sum(axis=0)
         return written

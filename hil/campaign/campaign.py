@@ -12,6 +12,7 @@ from pathlib import Path
 from hil.bench.bench import Bench
 from hil.campaign import summary as shape
 from hil.campaign import words
+from hil.campaign.boxes import SHORTEST_USUAL_S, with_moving_boxes
 from hil.campaign.envelope import Envelope
 from hil.campaign.failures import certificate_file, write_failures
 from hil.campaign.report import write_report
@@ -31,18 +32,19 @@ MOST_PERIODS = 100_000
 MOST_LEVELS = 4_000_000
 """In one script: periods × (6 × inverters + 2 × loads and sources)."""
 MOST_BEYOND = 10
+_USUAL_S = 10.0
 
 
 @dataclass(frozen=True)
 class Settings:
     runs: int = 1000
     duration_s: float | None = None
-    """None is 10 s, or longer on a slow bench."""
+    """None is 10 s, or longer on a slow bench or under `pooled`."""
     seed: int = 0
     beyond: float | None = None
     """A factor on everything that the bench declares uncertain."""
 
-    def plan(self, bench: Bench) -> Plan:
+    def plan(self, bench: Bench, usual_s: float = _USUAL_S) -> Plan:
         """Raises `InputError` for a setting past its limit. Runs last a whole number of periods."""
         grid, period = bench.problem.grid, bench.problem.link.period
         most = min(MOST_PERIODS, MOST_LEVELS // Columns.of(grid).offsets.stop)
@@ -52,7 +54,7 @@ class Settings:
         duration_s = self.duration_s
         if duration_s is None:
             slowest = max(20 * max(unit.tau for unit in grid.inverters), 50 * shortest)
-            duration_s = min(max(10.0, slowest), most * period)
+            duration_s = min(max(usual_s, slowest), most * period)
         if not shortest - 1e-9 <= duration_s <= most * period + 1e-9:
             raise InputError(
                 f"--duration is {duration_s:g}; on this bench give from {shortest:g} to "
@@ -69,8 +71,11 @@ def run_campaign(
     bench: Bench, filters: Sequence[Certified | None], settings: Settings, folder: Path, work: Work
 ) -> CampaignSummary:
     """Attacks each filter (None is off), and fills the empty `folder`. No device is ever opened."""
-    plan, twin = settings.plan(bench), write_twin(bench, folder)
-    envelopes = [envelope_of(twin, each, settings.beyond or 1) for each in filters]
+    pooled = any(each is not None and each.certificate.filter == "pooled" for each in filters)
+    plan, twin = settings.plan(bench, SHORTEST_USUAL_S if pooled else _USUAL_S), write_twin(bench, folder)
+    envelopes = [
+        with_moving_boxes(envelope_of(twin, each, settings.beyond or 1), plan, work) for each in filters
+    ]
     for envelope in envelopes:
         if envelope.certificate is not None:
             write_file(folder / certificate_file(envelope.filter), envelope.certificate.to_json())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -53,6 +54,16 @@ class Envelope:
     traits: Real
     """Shape (4 × inverters, 201): factors on λp, λq and τ, then delays in seconds."""
     recover_s: float = Safety.recover_s
+    boxes: tuple[Real, ...] = ()
+    """Sequences in which an allocator moves the boxes. Each has shape (ticks, 2, commands): the least and the
+    most of each set-point."""
+
+    def sequence_of(self, founder: int) -> int:
+        """A run has the boxes of the fresh run that it descends from."""
+        return zlib.crc32(founder.to_bytes(8)) % len(self.boxes)
+
+    def boxes_of(self, founder: int) -> Real | None:
+        return self.boxes[self.sequence_of(founder)] if self.boxes else None
 
     @property
     def recover_ticks(self) -> int:
@@ -150,7 +161,7 @@ def enclose(
 
 def _covers(certificate: Certificate | None) -> tuple[bool, bool]:
     """Whether its proof allows for errors of the sensors, and for errors of λ and τ."""
-    if certificate is None or certificate.filter in ("sampled", "ramp"):
+    if certificate is None or certificate.filter in ("sampled", "ramp", "pooled"):
         return True, True
     if certificate.filter == "box":
         return True, bool(certificate.data["covers_mistuning"])

@@ -71,6 +71,8 @@ def _write(twin: Bench, envelope: Envelope, limit: int, leader: Leader, shrunk: 
     origin = f"# Shrunk from run {leader.run} of a campaign. It breaks {name}, at {value:.4f} {unit}:"
     path.write_text(f"{origin}\n#   {command}\n{scenario_text(scenario, twin)}", encoding="utf-8")
     reproduced, detail = _confirm(twin, envelope, limit, path)
+    if envelope.boxes:
+        detail += "; there a live allocator set the boxes, which differ from the campaign's"
     return Failure(
         limit=name,
         scenario=path.name,

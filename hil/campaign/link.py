@@ -57,11 +57,11 @@ class Link:
         self._sent[tick % depth] = sent
 
     def pass_period(self, tick: int) -> None:
-        plant = self._plant
+        plant, depth = self._plant, len(self._sent)
+        starts = (tick - np.arange(depth + 1)) % depth * self._safe.size
         for phase in self._phases:
             plant.advance((tick + phase) * self._period)
             in_flight = (self._due > tick + phase + 2 * _SAME_INSTANT).sum(axis=0)
-            newest = (tick - in_flight) % len(self._sent)
-            sent = self._sent.take(newest * self._safe.size + self._places)
+            sent = self._sent.take(starts.take(in_flight) + self._places)
             plant.p_set[...], plant.q_set[...] = sent * self._scale
         plant.advance((tick + 1) * self._period)

@@ -7,6 +7,7 @@ A level goes from −100 to 100: 0 is the bench's own value, and ±100 are the e
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,32 +39,32 @@ class Columns:
     def of(grid: Grid) -> Columns:
         return Columns(len(grid.inverters), len(grid.loads) + len(grid.ties()))
 
-    @property
+    @cached_property
     def commands(self) -> slice:
         """All Pset, then all Qset."""
         return slice(0, 2 * self.inverters)
 
-    @property
+    @cached_property
     def demands(self) -> slice:
         """All loads' P, then all loads' Q. A source has its ω in the place of P, and its voltage of Q."""
         return slice(self.commands.stop, self.commands.stop + 2 * self.loads)
 
-    @property
+    @cached_property
     def offsets(self) -> slice:
         """Sensor errors: all of v, then of ω, of P and of Q."""
         return slice(self.demands.stop, self.demands.stop + 4 * self.inverters)
 
-    @property
+    @cached_property
     def hurry(self) -> slice:
         """Above 0, that tick's write has no delay, so it lands together with the late ones before it."""
         return slice(self.offsets.stop, self.offsets.stop + self.inverters)
 
-    @property
+    @cached_property
     def upsets(self) -> slice:
         """0, `LOST` or `CUT_OFF`."""
         return slice(self.hurry.stop, self.count)
 
-    @property
+    @cached_property
     def count(self) -> int:
         return 8 * self.inverters + 2 * self.loads
 

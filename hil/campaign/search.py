@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from numpy.random import Generator
@@ -66,7 +67,7 @@ def _disturb(rng: Generator, signals: Levels, moment: int, attacker: Attacker) -
         attacker.upset(rng, signals, tick)
     elif kind < 0.7:
         shift = sign(rng) * int(log_uniform(rng, 1, attacker.linear.memory / 8 + 2))
-        upsets[:] = upsets[np.clip(np.arange(len(upsets)) + shift, 0, len(upsets) - 1)]
+        upsets[:] = upsets[_shifted(0, len(upsets), shift, len(upsets) - 1)]
     else:
         one, other = rng.integers(columns.inverters, size=2)
         upsets[:, one] = upsets[:, other] * (one != other)
@@ -74,7 +75,7 @@ def _disturb(rng: Generator, signals: Levels, moment: int, attacker: Attacker) -
 
 def _cross(rng: Generator, signals: Levels, moment: int, mate: Leader, columns: Columns) -> None:
     """Takes some groups of signals from another leader, with the two worst moments brought together."""
-    source = np.clip(np.arange(len(signals)) + mate.tick - moment, 0, len(signals) - 1)
+    source = _shifted(0, len(signals), mate.tick - moment, len(signals) - 1)
     units = columns.inverters
     for group in (
         slice(units),
@@ -107,7 +108,7 @@ def _warp(rng: Generator, signals: Levels, moment: int, memory: int) -> None:
     start = max(moment - 2 * memory, 0)
     end = max(moment + 1 - int(log_uniform(rng, 1, memory)), start)
     shift = sign(rng) * int(log_uniform(rng, 1, memory / 4 + 2))
-    signals[start:end] = signals[np.clip(np.arange(start, end) + shift, 0, max(end - 1, 0))]
+    signals[start:end] = signals[_shifted(start, end, shift, max(end - 1, 0))]
 
 
 def _some_columns(rng: Generator, columns: Columns, victim: int) -> np.ndarray:
@@ -115,13 +116,26 @@ def _some_columns(rng: Generator, columns: Columns, victim: int) -> np.ndarray:
     kind = rng.random()
     loads = columns.loads > 0 and kind < 0.2
     group = columns.demands if loads else columns.offsets if kind > 0.85 else columns.commands
-    table = np.arange(group.start, group.stop).reshape(-1, columns.loads if loads else columns.inverters)
-    if rng.random() < 0.7:
-        table = table[rng.integers(len(table))][None]
-    members = np.arange(table.shape[1])
-    choices = (members == victim, members != victim, members == rng.integers(len(members)), members >= 0)
-    chosen = choices[rng.integers(len(choices))]
+    members = columns.loads if loads else columns.inverters
+    row = int(rng.integers((group.stop - group.start) // members)) if rng.random() < 0.7 else None
+    anyone, whose = int(rng.integers(members)), int(rng.integers(4))
+    return _columns(
+        group.start, group.stop, members, row, (victim, victim, anyone, -1)[whose], whose % 2 == 0
+    )
+
+
+@lru_cache(4096)
+def _columns(start: int, stop: int, members: int, row: int | None, member: int, alone: bool) -> np.ndarray:
+    """Of one member, or of all but that one."""
+    table = np.arange(start, stop).reshape(-1, members)
+    table = table if row is None else table[row][None]
+    chosen = (np.arange(members) == member) == alone
     return (table[:, chosen] if chosen.any() else table).ravel()
+
+
+def _shifted(start: int, end: int, shift: int, last: int) -> np.ndarray:
+    """The ticks from `start` to `end`, moved, and kept from 0 to `last`."""
+    return np.minimum(np.maximum(np.arange(start + shift, end + shift), 0), last)
 
 
 def _change(rng: Generator, signals: Levels, chosen: np.ndarray, moment: int, memory: int) -> None:
@@ -145,5 +159,5 @@ def _change(rng: Generator, signals: Levels, chosen: np.ndarray, moment: int, me
         signals[jump : moment + memory // 8 + 1, chosen] = level
     else:
         shift = sign(rng) * int(log_uniform(rng, 1, memory / 4 + 2))
-        source = np.clip(np.arange(start, end) + shift, 0, len(signals) - 1)
+        source = _shifted(start, end, shift, len(signals) - 1)
         signals[start:end, chosen] = signals[source[:, None], chosen]

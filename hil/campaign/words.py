@@ -48,6 +48,7 @@ def varied(envelope: Envelope) -> list[str]:
             f"{hz[0]:g} to {hz[-1]:g} Hz, with no jump of phase."
             for index, hz, pu in zip(grid.ties(), hertz, sources[1], strict=True)
         ),
+        *_moving_boxes(envelope),
         f"Delays were from 0 to {delay:g} s, steady or changing from write to write, at a period of "
         f"{problem.link.period:g} s.",
         "Agents lost readings and dropped to the safe set-point, or were killed and left their last "
@@ -56,6 +57,15 @@ def varied(envelope: Envelope) -> list[str]:
         f"Before register rounding, sensors were off by up to {v * allowed.voltage:.2g} pu of voltage, "
         f"{omega * allowed.omega / math.tau:.2g} Hz, and {max(p, q) * allowed.power:.2%} of rated power.",
     ]
+
+
+def _moving_boxes(envelope: Envelope) -> Iterator[str]:
+    if count := len(envelope.boxes):
+        moves = sum(int(np.diff(boxes, axis=0).any(axis=(1, 2)).sum()) for boxes in envelope.boxes)
+        yield (
+            f"The allocator's planner reshaped the boxes {moves:,} times, in {count} "
+            f"sequence{'s' * (count != 1)} of hostile wishes. Its messages were not simulated."
+        )
 
 
 def outside_certificate(envelope: Envelope, certified: Certified | None, beyond: float | None) -> list[str]:
