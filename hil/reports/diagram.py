@@ -15,7 +15,7 @@ from hil.telemetry.margins import QUANTITIES
 _LETTERS = {"voltage_pu": "V", "frequency_hz": "f", "current_pu": "I"}
 _MOST_WRITTEN_OUT = 30
 """Inverters and loads."""
-_COMPACT_ZOOM, _SMALL_ZOOM = 0.85, 1.15
+_COMPACT_ZOOM, _SMALL_ZOOM = 0.85, 1.25
 
 
 class Mark(NamedTuple):
@@ -35,7 +35,7 @@ class Diagram:
         self.feeders = [lay_out(root, room, self.sizes) for root in trees(grid)]
         self.width = max(feeder.width for feeder in self.feeders)
         self.height = sum(feeder.height for feeder in self.feeders)
-        self.zoom = _COMPACT_ZOOM if compact else _SMALL_ZOOM if self.width < width / 2 else 1
+        self.zoom = _COMPACT_ZOOM if compact else _SMALL_ZOOM if self.width < width / 3 else 1
         self.folded = sum(map(_folded, self.feeders))
         """How many buses are left out."""
 

@@ -133,7 +133,7 @@ class Plot {
     const reading = (line) => (line.values[index] == null ? "–" : line.values[index].toFixed(this.digits));
     if (index != null) element(this.key, "span", "", `${this.run.times[index].toFixed(2)} s`);
     for (const line of this.lines) {
-      if (line.bound || (this.lines.length > 6 && line.label !== view.inverter && !line.dash)) continue;
+      if (line.bound || (!this.perInverter && this.lines.length > 6 && line.label !== view.inverter && !line.dash)) continue;
       const item = element(this.key, "span");
       element(item, "i", "line").style.borderTop = `2px ${line.dash ? "dashed" : "solid"} ${line.colour}`;
       item.append(index == null ? line.label : `${this.perInverter ? line.label : ""} ${reading(line)}`);

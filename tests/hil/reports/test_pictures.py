@@ -117,6 +117,7 @@ def test_the_boxes_follow_the_grants_and_the_limit_that_binds_is_named(ramp, vis
     for time_s, box in ((2, f"{low:.3f} to {high:.3f}"), (6, "0.300 to 0.900"), (12, "0.200 to 0.700")):
         point_at(page, "Voltage", time_s / 14)
         figure(page, "left: P").locator(".key span:last-child", has_text=box).wait_for(timeout=20_000)
+    assert "written" in figure(page, "left: P").locator(".key").inner_text()
     (ramp / "grants.jsonl").write_text(text.replace("0.9,", ""))
     with pytest.raises(InputError, match=r"grants\.jsonl, line 2"):
         drawn(ramp)
