@@ -9,7 +9,9 @@ from contextlib import ExitStack, contextmanager
 import pytest
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
+from hil.bench.read_bench import load_bench
 from hil.builtin import SCENARIOS
+from hil.certificates.obtain import obtain
 from hil.telemetry.folder import RunFolder
 from tests.mqtt import peer
 from tests.runs import FOUR, NAMES, background, bench_file, emulator
@@ -54,8 +56,14 @@ class Rig:
         return found
 
 
+@pytest.fixture(scope="module")
+def _certified():
+    """Or each agent would search for it, all at once, while a test waits."""
+    obtain(load_bench(FOUR), "auto")
+
+
 @pytest.fixture
-def rig(tmp_path):
+def rig(tmp_path, _certified):
     with (
         mosquitto(tmp_path) as broker,
         emulator(tmp_path, FOUR, "--summary", "truth.json") as plant,
