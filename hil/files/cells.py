@@ -83,7 +83,7 @@ class Numbers:
                 raise BadCell(
                     "several series give this field at this time. Export one, by filtering on its tags."
                     if cell == CLASH
-                    else f"{show(cell)} is not a number. Correct it, or leave the cell empty for no value."
+                    else f"{show(cell)} is not a number. Write it plainly, as in -1250.5."
                 )
         elif self._groups and not isinstance(cell, Stored):
             text = self._ungrouped(text, line)

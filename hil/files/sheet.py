@@ -64,7 +64,7 @@ class Sheet:
         """`line` is the number of the line last read."""
         self.units = [""] * len(self.headings)
         """By column: what the row of units says, if there is one."""
-        self._first_line, self.first = self._find_values()
+        self.first_line, self.first = self._find_values()
         """`first` is the first row of values."""
         self._counts: dict[str, list[int]] = {}
         self._positions: dict[str, list[int]] = {}
@@ -104,7 +104,7 @@ class Sheet:
     def rows(self) -> Iterator[list[str]]:
         """Each row of values, with one cell per heading."""
         width = len(self.headings)
-        for line, cells in _filled(self._found, self._first_line):
+        for line, cells in self._values():
             self.line = line
             if len(cells) < width or any(cells[width:]):
                 raise self._misshapen(cells)
@@ -120,7 +120,7 @@ class Sheet:
 
     def look_ahead(self, column: int) -> Iterator[str]:
         """A column's cells, read afresh."""
-        return (cells[column] for _, cells in _filled(self._found, self._first_line) if column < len(cells))
+        return (cells[column] for _, cells in self._values() if column < len(cells))
 
     def number(self, row: list[str], column: int, unit: StatedUnit) -> float | None:
         """In `unit`. None for a cell without a value."""
@@ -131,6 +131,9 @@ class Sheet:
             return None
         except BadCell as problem:
             raise self.error(str(problem), column) from None
+
+    def _values(self) -> Rows:
+        return _filled(self._found, 0 if self.is_long_form else self.first_line)
 
     def _misshapen(self, cells: list[str]) -> InputError:
         if len(cells) < len(self.headings):
@@ -150,7 +153,7 @@ class Sheet:
         for index, (line, row) in enumerate(_filled(self._found, self._found.line + 1)):
             cells = (row + [""] * width)[:width]
             if index == _MOST_UNIT_ROWS or self.is_long_form or any(map(_VALUE.search, cells)):
-                return 0 if self.is_long_form else line, cells
+                return line, cells
             if not any(self.units) and any(map(unit_called, cells)):
                 self.units = cells
             else:

@@ -22,6 +22,7 @@ _EPOCH = re.compile(r"\d{1,19}(?:[.,]\d{1,20})?(?:[eE]\+?\d\d?)?", re.ASCII)
 _EPOCH_UNITS = {"s": 1, "ms": 10**3, "µs": 10**6, "ns": 10**9}
 _EPOCH_S = (5 * 10**8, 5 * 10**9)
 """From 1985 to 2128. No two units overlap there."""
+_HAS_FRACTION = re.compile(r":\d\d[.,]\d|:\d{3}")
 _MILLISECOND = StatedUnit("ms", "s", 1e-3)
 
 
@@ -51,7 +52,9 @@ class Times:
         self._first: Stamp | None = None
         self._last: dict[str | None, float] = {}
         self._turns: dict[str | None, int] = {}
+        heading_line, sheet.line = sheet.line, sheet.first_line
         self._study(len(column.positions) == 1)
+        sheet.line = heading_line
         self.position = self._texts[-1]
         self.positions = (*self._texts, *self._fractions)
 
@@ -122,7 +125,12 @@ class Times:
             if name in ("date", "datum") and not stamp.date and len(self._texts) == 1:
                 if dated := parse_stamp(f"{cell} {text}"):
                     self._texts, self._first = [at, *self._texts], dated
-            elif name in _FRACTIONS and cell.isdigit() and stamp.seconds % 1 == 0 and not self._fractions:
+            elif (
+                name in _FRACTIONS
+                and cell.isdigit()
+                and not _HAS_FRACTION.search(text)
+                and not self._fractions
+            ):
                 self._fractions[at] = self._fraction_unit(at)
         if len(joined := [*self._texts, *self._fractions]) > before:
             sheet.note(f"the time is read from {' + '.join(show(sheet.headings[at]) for at in joined)}.")
@@ -161,6 +169,9 @@ class Times:
                 f"{show(text)} is {stamp.form}, but the first row has {first.form}. Write them all alike.",
                 self.position,
             )
+        if fraction and stamp.seconds % 1:
+            problem = f"{show(text)} has a fraction of a second, and so has another column. Keep one of them."
+            raise self._sheet.error(problem, self.position)
         if stamp.form == stamps.DURATION:
             return stamp.seconds + fraction
         seconds = stamp.seconds - first.seconds + fraction - self._first_fraction
@@ -215,6 +226,8 @@ class Times:
                 f"{sheet.form.column(next(iter(keys), 'time_s'), sheet.headings[at])}"
                 + (f"; the others are {', '.join(keys[1:])}." if keys[1:] else ".")
             )
+            if re.match(r"[3-5]\d{4}(?!\d)", text):
+                advice = f"If it is a spreadsheet's day, format the column as date and time. {advice}"
         else:
             advice = (
                 "Write it as 2025-03-31 14:05:00.25 or 14:05:00.25, or remove a row that holds no sample."

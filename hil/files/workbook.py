@@ -92,12 +92,14 @@ def _top(path: Path, sheet: Any) -> list[list[str]]:
 
 def _rows(path: Path, sheet: Any, width: int | None) -> Rows:
     """A formula gives the value that was saved with it."""
-    rows = sheet.iter_rows(max_col=width)
+    rows, before = sheet.iter_rows(max_col=width), None
     with _reading(path):
         for number, row in enumerate(rows, 1):
             if number > _MOST_ROWS:
                 raise InputError(f"{path}: a sheet has over {_MOST_ROWS:,} rows, the limit. Save it as CSV.")
-            yield number, [_text(cell) for cell in row]
+            # One and the same empty row fills a gap, however long.
+            yield number, [] if row is before else [_text(cell) for cell in row]
+            before = row
 
 
 @contextmanager

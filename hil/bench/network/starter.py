@@ -162,15 +162,13 @@ def _place(network: ImportedNetwork, inverters: int | None, keep_grid: bool) -> 
     if not network.outside:
         raise GridError("its island has no outside grid to keep. Leave out --keep-grid")
     guess = complex(_GUESSED_R_TO_X, 1) / (_GUESSED_STIFFNESS * sum(network.flows.values()))
-    sources = []
-    for bus, supply in {supply.bus: supply for supply in network.outside}.items():
-        z = supply.impedance or guess
-        voltage = supply.voltage if 0.8 <= supply.voltage <= 1.2 else 1.0
-        sources.append(Source(f"grid{bus}", bus, complex(rounded(z.real, 4), rounded(z.imag, 4)), voltage))
+    supply = network.outside[0]  # A certificate covers one source.
+    z, voltage = supply.impedance or guess, supply.voltage if 0.8 <= supply.voltage <= 1.2 else 1.0
+    source = Source(f"grid{supply.bus}", supply.bus, complex(rounded(z.real, 4), rounded(z.imag, 4)), voltage)
     try:
-        return place(network, hz, inverters, tuple(sources))
+        return place(network, hz, inverters, (source,))
     except GridError:
-        return place(network, hz, inverters, tuple(replace(source, voltage=1.0) for source in sources))
+        return place(network, hz, inverters, (replace(source, voltage=1.0),))
 
 
 def _choices(network: ImportedNetwork, placed: Placed) -> Iterator[str]:
@@ -191,12 +189,14 @@ def _choices(network: ImportedNetwork, placed: Placed) -> Iterator[str]:
         yield "the inverters share the load by rating"
     yield f"each inverter is rated so that its flow, drawn or given, takes about {LOADING:.0%} of it"
     for source in grid.sources:
-        supply = {supply.bus: supply for supply in network.outside}[source.bus]
+        supply = network.outside[0]
         words = f"{supply.label} is kept as the source {source.name}"
         if supply.impedance is None:
             words += f"; its short-circuit power is a guess, {_GUESSED_STIFFNESS} times the load"
         if source.voltage != supply.voltage:
             words += f"; it is set to 1 pu, as the inverters cannot rest beside {supply.voltage:g} pu"
+        if more := [other.label for other in network.outside if other.bus != source.bus]:
+            words += f"; a certificate covers one source, so these are left out: {named(more)}"
         yield words
     if network.frequency_hz is None:
         yield f"the file states no frequency, so {_GUESSED_HZ:g} Hz is taken"
