@@ -7,12 +7,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from jinja2 import Environment, FileSystemLoader, StrictUndefined
-
 from hil.campaign import words
 from hil.campaign.summary import CampaignSummary, Margin
 from hil.campaign.tally import REACH_EDGES
-from hil.reports.page import page, write_page
+from hil.reports.page import page, templates, write_page
 
 _STYLE = """
 td { vertical-align: middle; }
@@ -37,20 +35,17 @@ class _Bar(NamedTuple):
 
 
 def write_report(summary: CampaignSummary, out: Path) -> None:
-    templates = Environment(
-        loader=FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        undefined=StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    body = templates.get_template("report.html").render(
-        summary=summary,
-        headings=words.HEADINGS,
-        bars=_bars,
-        tone=_tone,
-        remarks=words.remarks,
-        widest=REACH_EDGES[-1],
+    body = (
+        templates(Path(__file__).parent)
+        .get_template("report.html")
+        .render(
+            summary=summary,
+            headings=words.HEADINGS,
+            bars=_bars,
+            tone=_tone,
+            remarks=words.remarks,
+            widest=REACH_EDGES[-1],
+        )
     )
     write_page(out, page(f"Campaign on {summary['bench']}", body, _STYLE))
 

@@ -67,7 +67,7 @@ def execute(args: argparse.Namespace) -> int:
     settings.plan(bench)
     tell("note", words.bench_notes(bench))
     with synthesis_work(args.scheduler) as work:
-        found = [obtain(bench, choice, args.certificate, work) for choice in choices]
+        found = [obtain(bench, choice, args.certificate, work, together=True) for choice in choices]
         filters = {certified and certified.certificate.filter: certified for certified in found}
         folder = new_folder(args.out, f"{bench.name}-campaign")
         summary = run_campaign(bench, list(filters.values()), settings, folder, work)

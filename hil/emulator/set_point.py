@@ -7,12 +7,23 @@ When the timer ends, the revert values and the revert enable take the place of t
 from __future__ import annotations
 
 import math
+import struct
 
+from hil.devices.registers import Register
 from hil.devices.sunspec.models import Model, points
 from hil.emulator.bank import Bank
 from hil.emulator.stage import Backing, RevertTimer
 
 _PERCENT_EXPONENT = -2
+
+
+def _reader(*registers: Register) -> struct.Struct:
+    """Unpacks them all at once, from the address of the first. They are in the order of their addresses."""
+    codes, at = ">", registers[0].address
+    for register in registers:
+        codes += f"{2 * (register.address - at)}x{register.number.code}"
+        at = register.addresses.stop
+    return struct.Struct(codes)
 
 
 class SetPointFunction:
@@ -40,6 +51,7 @@ class SetPointFunction:
         bank.allow(range(self.start, self.stop), writable=True)
         bank.put(model.register(f"{name}_SF"), exponent)
         bank.put(model.register(f"{name}Pct_SF"), _PERCENT_EXPONENT)
+        self._live = _reader(self._enable, self._mode, self._value, self._percent, self._time)
         self._timer = RevertTimer(stage.microgrid, self._revert)
 
     def reset(self, now: float) -> None:
@@ -59,7 +71,7 @@ class SetPointFunction:
         return True
 
     def written(self, now: float) -> None:
-        self._timer.start(now, self._bank.get(self._time) if self._act(now) else 0)
+        self._timer.start(now, self._act(now))
 
     def show_remaining(self, now: float) -> None:
         self._bank.put(self._remaining, math.ceil(self._timer.remaining_s(now) - 1e-9))
@@ -71,12 +83,9 @@ class SetPointFunction:
         bank.put(self._enable, bank.get(self._revert_enable))
         self._act(now)
 
-    def _act(self, now: float) -> bool:
-        """Passes on what the registers ask for, and says whether the function is enabled."""
-        get = self._bank.get
-        if not get(self._enable):
-            self._stage.command(self._channel, None, now)
-            return False
-        register = self._value if get(self._mode) == self._absolute else self._percent
-        self._stage.command(self._channel, get(register) * register.scale, now)
-        return True
+    def _act(self, now: float) -> int:
+        """Passes on what the registers ask for. Returns the revert time, or 0 if the function is disabled."""
+        enabled, mode, value, percent, seconds = self._live.unpack_from(self._bank.memory, 2 * self.start)
+        asked = value * self._value.scale if mode == self._absolute else percent * self._percent.scale
+        self._stage.command(self._channel, asked if enabled else None, now)
+        return seconds if enabled else 0

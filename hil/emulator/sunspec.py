@@ -78,7 +78,7 @@ class SunSpecFace:
         if function != READ_HOLDING:
             raise Refused(ILLEGAL_FUNCTION)
         if address < self._measurements_end:
-            self._show(self._stage.sample(now))
+            self._show(self._stage.sample(now), 2 * (address + count))
         if address + count > self._measurements_end:
             for each in self._functions:
                 each.show_remaining(now)
@@ -87,11 +87,12 @@ class SunSpecFace:
         return self.bank.read(address, count)
 
     def write(self, address: int, data: bytes, now: float) -> None:
-        stop = address + len(data) // 2
-        touched = [each for each in self._functions if address < each.stop and stop > each.start]
-        for each in touched:
-            if not each.accepts(address, data):
-                raise Refused(ILLEGAL_VALUE)
+        stop, touched = address + len(data) // 2, []
+        for each in self._functions:
+            if address < each.stop and stop > each.start:
+                if not each.accepts(address, data):
+                    raise Refused(ILLEGAL_VALUE)
+                touched.append(each)
         self.bank.write(address, data)
         for each in touched:
             each.written(now)
@@ -140,7 +141,8 @@ class SunSpecFace:
         for name, count in counts.items():
             self.bank.put(self.models[model].register(name), count)
 
-    def _show(self, sample: Sample) -> None:
+    def _show(self, sample: Sample, stop: int) -> None:
+        """The phases are left out where a read stops before them, at the byte `stop`."""
         memory, faults = self.bank.memory, self._stage.faults
         on = sample.running
         alarm = _OVER_TEMPERATURE if faults.alarm else 0
@@ -162,11 +164,11 @@ class SunSpecFace:
         frequency = _unsigned(sample.frequency / hertz, 0xFFFFFFFE)
         totals = _signed(p), _signed(s), _signed(q), factor, _signed(count * current), line, phase, frequency
         _TOTALS.pack_into(memory, self._totals_at, *totals)
-        each = _PHASE.pack(
-            _signed(p / count), _signed(s / count), _signed(q / count), factor, _signed(current), line, phase
-        )
-        for start in self._phases_at:
-            memory[start : start + _PHASE.size] = each
+        if stop > self._phases_at[0]:
+            powers = _signed(p / count), _signed(s / count), _signed(q / count)
+            each = _PHASE.pack(*powers, factor, _signed(current), line, phase)
+            for start in self._phases_at:
+                memory[start : start + _PHASE.size] = each
         angle = round(sample.angle / PHASOR_STEPS["Ang"])
         fine_frequency = _unsigned(sample.frequency / PHASOR_STEPS["Hz"], 0xFFFFFFFE)
         _PHASOR.pack_into(memory, self._phasor_at, angle, min(sample.voltage, 1e38), fine_frequency)
