@@ -87,7 +87,7 @@ def print_claims(bench: Bench, certified: Certified) -> None:
 
 def print_reach(bench: Bench, certified: Certified) -> None:
     name = certified.certificate.filter
-    print("Reach, whatever the others are commanded:" if name == "pooled" else "Reach:")
+    print("Reach that comes first, whatever the others are commanded:" if name == "pooled" else "Reach:")
     entries = []
     for unit in bench.problem.grid.inverters:
         if unit.connected:

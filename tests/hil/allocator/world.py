@@ -165,7 +165,7 @@ class World:
             receiver.hear(message)
 
     def covered(self):
-        exposed = [*joined(station.exposure() for station in self.stations), [1e-12], [-1e-12]]
+        exposed = joined(station.exposure() for station in self.stations) + np.array([[1e-12], [-1e-12]])
         return any(inside(exposed, boxes) for boxes in reversed(self.pool.proven))
 
     def upset(self):
