@@ -57,6 +57,8 @@ class Status:
     q_limited_by: str | None
     reach: dict[str, float] | None = None
     """How far a command may go in the end, under the names of the bounds: `p_min_pu` and so on."""
+    binds: str | None = None
+    """Under `pooled`, the limit that keeps some command from being given whole."""
 
 
 class Lab:
@@ -131,7 +133,7 @@ class Lab:
 
     def status(self, inverter: str) -> Status:
         said = self._session.coordinator.dispatcher.status(known_inverter(self._setup.bench, inverter))
-        return Status(**{field.name: said[field.name] for field in fields(Status)})
+        return Status(**{field.name: said[field.name] for field in fields(Status) if field.name in said})
 
     def send(self, inverter: str, p_pu: float | None = None, q_pu: float | None = None) -> None:
         """Commands one inverter. A set-point that is left out stays as it was last commanded."""
