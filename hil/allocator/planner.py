@@ -76,11 +76,10 @@ class Planner:
         self._need, self._goal_s, self._spared = need, now, False
         self.assured = inside(kept, self._pool.fixed)
         at_hand = self.proven is not None and inside(need, self.proven)
-        if at_hand or self._prove(hull(need, reserved)):
-            self._goal, self.binds = need, None
+        self._goal, self.binds = (need, None) if at_hand else self._pool.share(need, kept)[:2]
+        if at_hand or (self.binds is None and self._prove(hull(need, reserved))):
             self._target = hull(self.boxes, need)
         else:
-            self._goal, self.binds = self._pool.share(need, kept)[:2]
             self._head_for(self._goal)
             self._search_s = now + _SEARCH_S
 
@@ -93,13 +92,11 @@ class Planner:
         freed = self._tried is None or not inside(self._tried, reserved)
         if not (confirmed and freed and now >= self._grow_s):
             return
-        self._tried = reserved
-        if inside(self._goal, self.boxes):
+        self._tried, self._grow_s = reserved, now + _GROW_S
+        if inside(self._goal, self.boxes) or inside(reserved, self._goal):
             self._prove(hull(self._target, reserved))
-            self._grow_s = now + _SPARE_S
         else:
             self._prove(self._pool.share(self._goal, reserved)[0])
-            self._grow_s = now + _GROW_S
 
     def _spare_is_due(self, now: float) -> bool:
         if self._spared or self.binds or now < max(self._spare_s, self._goal_s + _STEADY_S):
