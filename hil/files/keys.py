@@ -19,7 +19,7 @@ import msgspec
 
 from hil.errors import InputError
 from hil.files.names import name_problem
-from hil.files.table import show, suggest
+from hil.files.table import FORMAT, show, suggest
 from hil.files.units import MOST_PU, Scales, suggest_key
 
 Pair = tuple[float, float]
@@ -76,11 +76,10 @@ class Declared(NamedTuple):
 
     @property
     def wanted(self) -> str:
+        if self.kind is self.table:
+            return f"a [{self.name}] table"
         if self.table:
-            one = self.kind is self.table
-            return (
-                f"one table, as [{self.name}] or {{ … }}" if one else f"a list of tables, as [[{self.name}]]"
-            )
+            return f"a list of tables, as [[{self.name}]] or [{{ … }}, {{ … }}]"
         if self.choices and get_origin(self.kind) is not tuple:
             return "one of " + ", ".join(map(show, self.choices))
         return _WANTED[self.kind]
@@ -164,7 +163,7 @@ class Keys(msgspec.Struct, kw_only=True):
                     f"share of its own rated value applies to each. Give {each.spellings[0]} instead.",
                 )
             self.scales[key], value = scale, getattr(self, each.name)
-            self._in_range(key, each.key)
+            self._in_range(key, each)
             setattr(self, each.name, tuple(x / scale for x in value) if each.kind == Pair else value / scale)
         return self
 
@@ -181,10 +180,10 @@ class Keys(msgspec.Struct, kw_only=True):
                     if sign * number > sign * bound if sign else number <= bound:
                         raise self.wrong(key, f"{words} {bound:.12g}")
 
-    def _in_range(self, name: str, key: Key) -> None:
-        self.within(name, key.least, key.most, key.above)
-        if key.units:
-            self.within(name, -MOST_PU, MOST_PU)
+    def _in_range(self, key: str, each: Declared) -> None:
+        self.within(key, each.key.least, each.key.most, each.key.above)
+        if each.name.endswith("_pu"):
+            self.within(key, -MOST_PU, MOST_PU)
 
     def _value(self, key: str, value: Any, each: Declared) -> Any:
         if each.table:
@@ -198,7 +197,8 @@ class Keys(msgspec.Struct, kw_only=True):
                 )
             }
         items = value if isinstance(value, list) else [value]
-        if any(isinstance(item, int | float) and not abs(item) <= 1e300 for item in items):
+        numeric = "number" in each.wanted
+        if numeric and any(isinstance(item, int | float) and not abs(item) <= 1e300 for item in items):
             raise self.wrong(key, "a finite number")
         if isinstance(value, float) and value.is_integer() and (each.kind is int or each.choices):
             value = int(value)
@@ -207,17 +207,17 @@ class Keys(msgspec.Struct, kw_only=True):
         try:
             value = msgspec.convert(value, str if each.kind is Path else each.kind)
         except msgspec.ValidationError:
-            quoted = isinstance(value, str) and each.kind in (int, float, bool)
+            quoted = (numeric or each.kind is bool) and any(isinstance(item, str) for item in items)
             hint = hint if hint.endswith("?") and isinstance(each.choices[0], str) else ""
             raise self.wrong(key, each.wanted + (", without quotes" if quoted else ""), hint) from None
         if strays and isinstance(value, tuple):
             raise self.error(key, f"has {show(strays[0])}, which is unknown. {hint}")
         if strays or value == "" or (each.kind is int and abs(value) > 2**64):
             raise self.wrong(key, each.wanted)
+        if key == each.spellings[0]:
+            self._in_range(key, each)
         if each.kind == Pair and value[0] > value[1]:
             raise self.error(key, f"is {show(items)}, which is reversed. Write {show(items[::-1])}.")
-        if key == each.spellings[0]:
-            self._in_range(key, each.key)
         if each.kind is Path:
             return self.locate(key)
         if items and isinstance(items[0], str):  # Accents are composed, so that equal names compare equal.
@@ -232,7 +232,7 @@ class Keys(msgspec.Struct, kw_only=True):
         if (one := get_origin(each.kind) is None) and isinstance(value, dict):
             return table.read(self.path, value, where, each.key.only)
         if one or not isinstance(value, list) or not all(isinstance(x, dict) for x in value):
-            raise self.wrong(key, each.wanted)
+            raise self.wrong(key, f"one table, as [{key}] or {{ … }}" if one else each.wanted)
         if each.key.most and len(value) > each.key.most:
             raise self.error(
                 key, f"has {len(value):,} entries, and the limit is {each.key.most:,}. Use fewer."
@@ -262,7 +262,7 @@ class Keys(msgspec.Struct, kw_only=True):
 
 
 class File(Keys, kw_only=True):
-    format: Annotated[int, Key("The version of this kind of file", least=1)] = 1
+    format: Annotated[int, Key("The version of this kind of file", least=1, most=FORMAT)] = FORMAT
 
 
 def _label(table: Mapping[str, Any], number: int) -> str:

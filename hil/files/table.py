@@ -39,7 +39,7 @@ def read_toml(path: Path, limit_bytes: int = MOST_TOML_BYTES) -> dict[str, Any]:
         raise InputError(f"{path}: this is not valid TOML: {_explain(error, text)}") from None
     if not values:
         raise InputError(f"{path}: the file is empty. Check that it was saved.")
-    if isinstance(version := values.get("format"), int | float) and version > FORMAT:
+    if isinstance(version := values.get("format"), int) and version > FORMAT:
         raise InputError(
             f"{path}: format is {show(version)}; this release reads format {FORMAT}. Upgrade droopguard."
         )

@@ -55,7 +55,7 @@ def suggest_key(found: str, value: Any, known: Collection[str]) -> str:
                 return f"Did you mean {key} = {value * factor:.10g}?"
             return f"Did you mean {show(key)}? Multiply the value by {factor:.10g}."
     if not unit and all(_split(key)[1] for key in kin):
-        return f"Its name must end in the unit of its value: {' or '.join(kin)}."
+        return f"Did you mean {' or '.join(kin)}? The value must be in the unit that the name ends in."
     return f"It cannot be given in that unit. Convert the value for {' or '.join(kin)}."
 
 

@@ -128,7 +128,7 @@ BAD = {
     'Did you mean "p_range_kw"? Multiply the value by 1000.': {"inverter.0.p_range_mw": [0, 1]},
     "Convert the value for droop_p or droop_p_percent": {"inverter.0.droop_p_hz": 1},
     "Convert the value for rating_pu or rating_kva": {"inverter.0.rating_kw": 30},
-    "must end in the unit of its value: period_s": {"link.period": 100},
+    "period_s? The value must be in the unit that the name ends in": {"link.period": 100},
 }
 
 
