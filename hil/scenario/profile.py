@@ -75,7 +75,7 @@ def read_profile(
             if problem := _misplaced(time_s, at_s, end_s):
                 raise sheet.error(f"the time {show(row[times.position])} {problem}", times.position)
             for name, pair in pairs.items():
-                p, q = (column and _power(sheet, row, column, scales) for column in pair)
+                p, q = (_power(sheet, row, column, scales) if column else None for column in pair)
                 if p is not None or q is not None:
                     played = True
                     yield Step(at_s, p, q, owner or name)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -53,7 +53,7 @@ def place(
     if count is not None and count > len(buses):
         raise GridError(f"its {len(buses)} connected buses cannot take {count} inverters. Ask for fewer")
     weights, distances = np.array([network.flows.get(bus, 0.0) for bus in buses]), _distances(bare, buses)
-    schedule: dict[int, float] = Counter()
+    schedule: dict[int, float] = defaultdict(float)
     for generator in network.generators:
         schedule[generator.bus] += generator.p
     # Where generators hold the voltage, the one that balances them is a generator too.

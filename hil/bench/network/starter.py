@@ -108,7 +108,8 @@ def starter_files(
     """
     if inverters is not None and not 1 <= inverters <= MOST_INVERTERS:
         raise InputError(f"--inverters is {inverters}. Give a number from 1 to {MOST_INVERTERS}.")
-    whole, said = read_network(network_path, _TRIAL_BASE_VA, None), []
+    whole = read_network(network_path, _TRIAL_BASE_VA, None)
+    said: list[str] = []
     try:
         if island is None and len(whole.islands()) > 1:
             island, said = _chosen_island(whole)
