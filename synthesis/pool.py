@@ -15,7 +15,7 @@ import numpy as np
 from plant.network import Real
 from synthesis import ramp
 from synthesis.check.box.interval import between
-from synthesis.check.box.loop import Reach
+from synthesis.check.box.loop import NotClosed, Reach
 from synthesis.check.proof import FalseCertificate
 from synthesis.check.ramp import boxes, moving_loop
 from synthesis.check.ramp.moving import MovingLoop
@@ -26,7 +26,9 @@ _SETTLE_S, _MOST_MEMORIES = 6.0, 12
 """A longer wait for room that was given up tightens the proof, and delays the next dispatch."""
 _SLACKS = (1.2, 1.6, 2.2, 3.0, 5.0)
 _TRIAL_DISPATCHES, _FIXED_WEIGHT = 3, 2.0
-_HALVINGS, _MOST_TOP_UPS = 5, 4
+_HALVINGS = 6
+_PROBE, _FOCUS, _LEAST_COST = 0.2, 4, 0.05
+"""A limit counts by this power of how much of its margin the commands would use."""
 _LEAST_KEPT = 0.5
 """The share of `ramp`'s boxes below which moving them is not worth it."""
 
@@ -59,34 +61,46 @@ class Pool:
     def share(self, wanted: Real, held: Real) -> Share:
         """Boxes that contain `held`, and reach as far towards `wanted` as can be proven.
 
-        All get their fixed boxes first. The rest is given in equal shares of rating, so that a wild command
-        takes no more than a modest one. The answer is proven, unless it is `held` itself.
+        All get their fixed boxes first. What is left of the nearest limits goes to them by rating, so that
+        a wild command takes no more than a modest one.
+        The answer is proven, unless it is `held` itself.
         """
         wanted = _within(_holding_nominal(wanted), self.room)
         whole, due = _hull(held, wanted), _hull(held, _within(wanted, self.fixed))
-        if (binds := self.obstacle(whole)) is None:
+        if self.obstacle(whole) is None:
             return Share(whole, None)
+        if np.array_equal(whole, held):
+            return Share(held, None)
         short = np.array_equal(due, whole) or self.obstacle(due) is not None
         start, end = (held, due) if short else (due, whole)
         gaps = np.abs(end - start) / self._rating
+        try:
+            costs, nearest = self._costs(start, end)
+        except ArithmeticError:
+            costs, nearest = np.ones(len(self._rating)), str(NotClosed())
+        dearest = (gaps * costs).max()
 
         def filled(level: float) -> Real:
-            room = level**2 * gaps.max() * self._rating
+            room = level**2 * dearest / costs * self._rating
             return _within(end, start + np.array([-room, room]))
 
-        def holds(level: float) -> bool:
-            nonlocal binds
-            obstacle = self.obstacle(filled(level))
-            binds = obstacle or binds
-            return obstacle is None
+        return Share(filled(_farthest(lambda level: self.obstacle(filled(level)) is None)), nearest)
 
-        given = filled(_farthest(holds))
-        # What is left may still serve a small request that hardly bears on the limit that binds.
-        left = (np.abs(end - given) / self._rating).max(axis=0)
-        for k in [k for k in np.argsort(left) if left[k] > 0][:_MOST_TOP_UPS]:
-            more = np.where(np.arange(len(left)) == k, end, given)
-            given = given if self.obstacle(more) else more
-        return Share(given, binds)
+    def _costs(self, start: Real, end: Real) -> tuple[Real, str]:
+        """How fast each set-point uses up the nearest limits, and the nearest in words."""
+        count = len(self._rating)
+        group = np.arange(count) // (1 if count <= 2 * ramp.MOST_APART else count // 2)
+        probe = _within(end, start + _PROBE * np.array([-self._rating, self._rating]))
+        margins, limits = self._loop.margins(between(*start))
+        uses, costs = np.zeros((2, group[-1] + 1, len(margins)))
+        for k in np.unique(group[(probe != start).any(axis=0)]):
+            tried, asked = (np.abs((x - start) / self._rating)[:, group == k].sum() for x in (probe, end))
+            left = self._loop.margins(between(*np.where(group == k, probe, start)))[0]
+            costs[k] = np.maximum(margins - left, 0) / np.maximum(margins, 1e-3) / tried
+            uses[k] = costs[k] * asked
+        pressure = uses.sum(axis=0) + 1e-12
+        total = (costs @ (pressure / pressure.max()) ** _FOCUS)[group] + 1e-12
+        return np.maximum(total / total.max(), _LEAST_COST), limits[int(pressure.argmax())]
 
 
 def find(problem: Problem, work: Work) -> dict[str, Any]:

@@ -35,7 +35,7 @@ _MOST_TRACED = 2_000_000
 """Errors are traced while errors × signals × inputs is below this, which takes a few seconds."""
 _MOST_PAIRED, _MOST_REDUCED = 16, 300
 """The most inverters and buses for which the network is taken by phasors."""
-_MOST_APART = 6
+MOST_APART = 6
 """More inverters than this all get the same shares of their ratings."""
 _ROUNDS, _TRUST, _LEAST_TRUST = 8, 3.0, 1.1
 """A round changes no share by more than a factor, which falls as the gains do."""
@@ -120,7 +120,7 @@ class _Search:
         allowed = np.concatenate([circuit.each("p_range"), circuit.each("q_range")])
         self._rating = np.tile(circuit.each("rating"), 4)
         self._room = np.concatenate([nominal - allowed[:, 0], allowed[:, 1] - nominal]) / self._rating
-        self._unknown = np.arange(4 * count) // (1 if count <= _MOST_APART else count)
+        self._unknown = np.arange(4 * count) // (1 if count <= MOST_APART else count)
         self._mean = np.repeat(np.tile(EXPECTED, 2), count)
         first = np.unique(self._unknown, return_index=True)[1]
         self._most = np.maximum(np.maximum.reduceat(self._room, first), NARROWEST)
@@ -190,9 +190,7 @@ class _Search:
         for _ in range(4):
             signals, needed = turn(inputs)
             inputs = inflated(needed)
-        held = loop.against(loop.reach(signals), self._problem.limits)
-        margins = np.concatenate([gap for x in held for gap in (x.values.lo - x.least, x.most - x.values.hi)])
-        return np.asarray(margins[np.isfinite(margins)])
+        return loop.margins(loop.reach(signals), self._problem.limits)[0]
 
     def _reaches(self, shares: Real) -> Real:
         return np.asarray(np.minimum(shares[self._unknown], self._room))

@@ -83,6 +83,11 @@ class Interval:
     __radd__ = __add__
     __rmul__ = __mul__
 
+    def total(self) -> Interval:
+        """The sum along each row."""
+        ones = np.ones(self.lo.shape[1])
+        return Interval((exact(self.lo) @ ones).lo, (exact(self.hi) @ ones).hi)
+
     def meet(self, other: Interval) -> Interval:
         """What is in both."""
         return Interval(np.maximum(self.lo, other.lo), np.minimum(self.hi, other.hi))

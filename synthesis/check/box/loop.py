@@ -150,6 +150,20 @@ class Loop:
             )
         ]
 
+    def margins(self, reach: Reach, limits: Limits) -> tuple[Real, list[str]]:
+        """How far `reach` keeps from each limit, and those limits in words."""
+        found = [
+            (gap, f"the {held.what} of {unit.name}, at its limit of {limit:.4g} {held.unit}")
+            for held in self.against(reach, limits)
+            for gaps, ends in (
+                (held.values.lo - held.least, held.least),
+                (held.most - held.values.hi, held.most),
+            )
+            for gap, limit, unit in zip(gaps, ends, self.circuit.units, strict=True)
+            if np.isfinite(limit)
+        ]
+        return np.array([gap for gap, _ in found]), [words for _, words in found]
+
     def _apparent_power(self, signals: Signals, e: Interval) -> Interval:
         """v°·|I| = |S|/(1 + e) = |S° + (ΔS − ν·S° + S°·e²/2)/(1 + e)|."""
         start, moved = fanned(*self.circuit.output, signals.along)

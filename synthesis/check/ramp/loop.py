@@ -13,7 +13,7 @@ set of gains for each error.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -37,7 +37,9 @@ class SlowLoop:
         self._gain = stack([circuit.each("droop_p"), exact(circuit.each("droop_q")) / circuit.v])
         self._moves = Moves(loop.response, self._gain, pace)
         self._remainder = loop.remainder(at_rest, traces_errors)
-        self.size, self._columns, self._faded = loop.response.inputs, np.arange(0), exact(0.0)
+        self.size, self._faded = loop.response.inputs, exact(0.0)
+        self._rows, self._columns, self._errors = np.arange(0), np.arange(0), np.zeros(0)
+        """Where each traced error is taken from and fed in, and its size."""
         if traces_errors:
             self._trace(pace)
 
@@ -64,27 +66,33 @@ class SlowLoop:
         return (total + _product(gains[:, np.tile(self._columns, 2)], fed)).hi
 
     def turn(self, boxes: Interval, faded: Real | float = 0.0) -> Turn:
+        forward, system = self.forward(boxes, faded), self.loop.response.system
+
+        def once(inputs: Interval) -> tuple[Any, Interval]:
+            y, delta = forward(inputs)
+            signals, fed = system.named(y), (x[self._rows] * self._errors for x in (delta, y))
+            return signals, stack([self._remainder(signals), *fed])
+
+        return once
+
+    def forward(
+        self, boxes: Interval, faded: Real | float = 0.0
+    ) -> Callable[[Interval], tuple[Interval, Interval]]:
+        """From ranges of the inputs to those of y and δ."""
         response, u = self.loop.response, boxes * self._gain
-        moved, old = _total(self._moves(u)), around(0.0, faded)
-
-        def plain(inputs: Interval) -> tuple[Any, Interval]:
-            signals = response.system.named(response(inputs) + moved + old)
-            return signals, self._remainder(signals)
-
+        moved, old = self._moves(u).total(), around(0.0, faded)
         if not self._traced:
-            return plain
+            return lambda inputs: (response(inputs) + moved + old, moved)
         slowed = (exact(self._by_size) * u.size + self._by_pace).hi
         jumping = (exact(self._peak[:, response.system.set_points]) * u.size).hi
-        standing = _total(exact(np.minimum(slowed, jumping))) + self._offset_trace
+        standing = exact(np.minimum(slowed, jumping)).total() + self._offset_trace
 
-        def traced(inputs: Interval) -> tuple[Any, Interval]:
+        def traced(inputs: Interval) -> tuple[Interval, Interval]:
             w, (of_delta, of_y) = inputs[: response.inputs], np.split(inputs.size[response.inputs :], 2)
             first = _product(self._spread, np.concatenate([w.radius, np.abs(w.mid)]))
             second = np.minimum(_product(self._once, of_delta), _product(self._twice, of_y))
             delta = around(0.0, (standing + first + second).hi) + old
-            y = response(w) + moved + self._offset + delta
-            signals, fed = response.system.named(y), (x[self._rows] * self._errors for x in (delta, y))
-            return signals, stack([self._remainder(signals), *fed])
+            return response(w) + moved + self._offset + delta, delta
 
         return traced
 
@@ -108,7 +116,7 @@ class SlowLoop:
         self._spread = np.hstack([peak.hi, steady.hi])
         self._once, self._twice = response.peak[:, columns], peak.hi[:, columns]
         offsets = stack(remainder.offsets) * remainder.gain_error
-        self._offset = _total(self._moves.stepped(offsets))
+        self._offset = self._moves.stepped(offsets).total()
         self._offset_trace = exact(self._peak[:, system.set_points]) @ offsets.size
 
 
@@ -128,11 +136,6 @@ def _cascades(system: Linear, rows: Iterable[int], columns: Iterable[int], error
 
 def _beside(left: Interval, right: Interval) -> Interval:
     return Interval(np.hstack([left.lo, right.lo]), np.hstack([left.hi, right.hi]))
-
-
-def _total(entries: Interval) -> Interval:
-    ones = np.ones(entries.lo.shape[1])
-    return Interval((exact(entries.lo) @ ones).lo, (exact(entries.hi) @ ones).hi)
 
 
 def _product(gains: Real, sizes: Real) -> Real:

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from plant.network import Real
 from synthesis.check.box.interval import Interval, around, between
 from synthesis.check.box.loop import NotClosed, Reach
 from synthesis.check.proof import FalseCertificate
@@ -27,7 +28,7 @@ class MovingLoop:
         self, slow: SlowLoop, limits: Limits, closed: Interval, slack: float, settle_s: float
     ) -> None:
         """W is the ranges `closed`, with the part that the signals cause made `slack` times as wide."""
-        self.slow, self._limits = slow, limits
+        self.slow, self._limits, self._closed = slow, limits, closed
         circuit, memory = slow.loop.circuit, slow.loop.response.memory
         self._turns = min(int(settle_s / memory), _MOST_TURNS)
         if self._turns < 1:
@@ -38,6 +39,11 @@ class MovingLoop:
         caused = slow.caused(closed)
         self._inputs = closed + around(0.0, (slack - 1) * caused)
         self._faded = slow.faded(self.room, self._inputs)
+
+    def margins(self, boxes: Interval) -> tuple[Real, list[str]]:
+        """Those of `Loop.margins`, with the inputs of the fixed boxes. They guide, and prove nothing."""
+        loop, signals = self.slow.loop, self.slow.forward(boxes)(self._closed)[0]
+        return loop.margins(loop.reach(loop.response.system.named(signals)), self._limits)
 
     def prove(self, boxes: Interval) -> Reach:
         """`boxes` are those of P and then of Q, measured from nominal."""

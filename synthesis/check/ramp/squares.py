@@ -37,8 +37,8 @@ class Squares:
             self._left_over[k] = (form - exact(axes.T) * self._weights[k] @ axes).size
 
     def __call__(self, signals: Interval, along_axes: Interval) -> Interval:
-        ones, sizes = np.ones(self._used.shape[1]), signals.size[self._used]
+        sizes = signals.size[self._used]
         squares = along_axes[np.arange(self._used.size).reshape(self._used.shape)].square() * self._weights
         # Twice the sum, in floating point, covers its own rounding.
         left_over = 2 * np.einsum("ki,kij,kj->k", sizes, self._left_over, sizes)
-        return Interval((exact(squares.lo) @ ones).lo, (exact(squares.hi) @ ones).hi) + around(0.0, left_over)
+        return squares.total() + around(0.0, left_over)
