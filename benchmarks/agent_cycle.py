@@ -1,15 +1,17 @@
-"""One agent cycle against a bare pymodbus read of the same registers, and a write of one set-point.
+"""One agent cycle against pymodbus's client, which reads the same registers and writes one set-point.
 
-Both run at 50 Hz against the emulator, in another process. The agent is under hostile commands, so that P
+There are two baselines: that client on a bare pymodbus server, and on the emulator, with its plant.
+Each runs at 50 Hz, with its server in another process. The agent is under hostile commands, so that P
 and Q change nearly every period; SunSpec takes them in two writes. Elapsed time is the cycle itself,
 read-back included. CPU time is the whole process's, so it also has the MQTT traffic and the recorder's
-thread. The two take turns, and each figure is the median of its turns.
+thread. The three take turns, and each figure is the median of its turns.
 """
 
 from __future__ import annotations
 
 import asyncio
 import statistics
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -17,7 +19,7 @@ from pathlib import Path
 import numpy as np
 from pymodbus.client import AsyncModbusTcpClient
 
-from benchmarks.processes import DROOPGUARD, FOUR, child, emulator, mosquitto
+from benchmarks.processes import DROOPGUARD, FOUR, child, emulator, free_port, mosquitto
 from benchmarks.row import Row
 from hil.bench.read_bench import load_bench
 from hil.devices.registers import LONGEST_READ
@@ -28,32 +30,44 @@ from hil.runs.run import Options, Run
 from hil.runs.session import Session
 from hil.scenario.scenario import Scenario
 
-_TARGET, _TURN_S = 1.5, 5
+_TURN_S = 5
 _MEASUREMENTS, _W_SET = 40072, 40308
 """Where the emulator has model 701's values, and WSet."""
+_BARE_SERVER = """
+import sys
+from pymodbus.server import StartTcpServer
+from pymodbus.simulator import DataType, SimData, SimDevice
+
+registers = SimData(40000, count=400, values=4500, datatype=DataType.REGISTERS)
+StartTcpServer(SimDevice(1, registers), address=("127.0.0.1", int(sys.argv[1])))
+"""
 
 
 def measure(quick: bool) -> list[Row]:
     turns = []
     for _ in range(1 if quick else 5):
+        port = free_port()
+        with child(sys.executable, "-c", _BARE_SERVER, port, port=port):
+            on_bare = asyncio.run(_pymodbus(port, _TURN_S))
         with emulator(FOUR) as port:
-            theirs = asyncio.run(_bare(port, _TURN_S))
+            on_emulator = asyncio.run(_pymodbus(port, _TURN_S))
         with tempfile.TemporaryDirectory() as name:
-            turns.append((theirs, _agent(Path(name), _TURN_S)))
-    bare, ours = np.median(turns, axis=0).tolist()
+            turns.append((on_bare, on_emulator, _agent(Path(name), _TURN_S)))
+    bare, emulated, ours = np.median(turns, axis=0).tolist()
     return [
         Row(
             f"Agent cycle, {what}",
             f"{mine * 1e3:.2f} ms ({mine / theirs:.2f} times)",
-            f"bare pymodbus {theirs * 1e3:.2f} ms",
-            f"at most {_TARGET} times",
-            mine <= _TARGET * theirs,
+            f"pymodbus on {server} {theirs * 1e3:.2f} ms",
+            "no slower",
+            mine <= theirs,
         )
-        for what, mine, theirs in zip(("elapsed", "CPU"), ours, bare, strict=True)
+        for server, baseline in (("a bare server", bare), ("the emulator", emulated))
+        for what, mine, theirs in zip(("elapsed", "CPU"), ours, baseline, strict=True)
     ]
 
 
-async def _bare(port: int, seconds: float) -> tuple[float, float]:
+async def _pymodbus(port: int, seconds: float) -> tuple[float, float]:
     elapsed = []
     async with AsyncModbusTcpClient("127.0.0.1", port=port) as client:
         cpu = time.process_time()
@@ -66,7 +80,7 @@ async def _bare(port: int, seconds: float) -> tuple[float, float]:
             )
             elapsed.append(time.perf_counter() - start)
             if any(reply.isError() for reply in replies):
-                raise RuntimeError("the emulator refused a request")
+                raise RuntimeError("the server refused a request")
         return statistics.fmean(elapsed), (time.process_time() - cpu) / len(elapsed)
 
 

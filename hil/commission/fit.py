@@ -13,7 +13,7 @@ comes from the settled readings.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
@@ -108,7 +108,7 @@ class Channel:
         free = [_GAIN, *range(_LEVELS, _LEVELS + 2 * len(self._parts))]
         free += [] if timing else [_TAU] if self._direct else [_TAU, _DELAY]
         free += [_REACTANCE] if find_reactance else []
-        found = self._linear(*timing)[1] if timing else self._coarse()
+        found = next(self._linear(timing[0], timing[1:]))[1] if timing else self._coarse()
         for turn in range(3):
             if self._direct:
                 grain = self._resolution / (abs(self._set_gain(found)) + 1e-9)
@@ -154,20 +154,22 @@ class Channel:
         error = self._error(x)[self._own_rows]
         return np.asarray(self._commanded(x[_TAU], x[_DELAY], True) - error / (self._set_gain(x) or 1e-9))
 
-    def _linear(self, tau: float, delay: float) -> tuple[float, Real]:
-        """The gain and levels by least squares, and the sum of squares that is left."""
-        own = self._own
-        commanded, source = (
-            self._commanded(tau, delay, self._direct),
-            own.source(self._sign * self._reactance),
-        )
-        source = source - source[0] - (self._converted or 0.0) * commanded
-        drive = (0.0 if self._converted else commanded) - own.lagged(tau)
-        terms = np.column_stack([drive, np.ones_like(drive), own.fading(tau)])
-        gain, offset, start = solved = np.linalg.lstsq(terms, source)[0]
-        others = [0.0] * (2 * len(self._parts) - 2)
-        found = np.array([gain, tau, delay, 1.0, self._reactance, offset, start, *others])
-        return float(np.square(terms @ solved - source).sum()), found
+    def _linear(self, tau: float, delays: Sequence[float]) -> Iterator[tuple[float, Real]]:
+        """For each delay, the sum of squares that is left, and the gain and levels by least squares."""
+        own, others = self._own, [0.0] * (2 * len(self._parts) - 2)
+        source = own.source(self._sign * self._reactance)
+        levels = np.column_stack([np.ones_like(source), own.fading(tau)])
+        inverse = np.linalg.pinv(levels)
+        for delay in delays:
+            commanded = self._commanded(tau, delay, self._direct)
+            moved = source - source[0] - (self._converted or 0.0) * commanded
+            drive = (0.0 if self._converted else commanded) - own.lagged(tau)
+            own_part = drive - levels @ (inverse @ drive)
+            gain = own_part @ moved / (own_part @ own_part + 1e-20)
+            left = moved - gain * drive
+            offset, start = solved = inverse @ left
+            found = np.array([gain, tau, delay, 1.0, self._reactance, offset, start, *others])
+            yield float(np.square(levels @ solved - left).sum()), found
 
     def _coarse(self) -> Real:
         """Tries a grid, so that nothing the bench says can lead the fit astray."""
@@ -178,7 +180,7 @@ class Channel:
 
     def _best_of(self, delays: Sequence[float]) -> Real:
         taus = np.geomspace(0.005, min(3, 0.9 * self._taus[1]), 9)
-        trials = (self._linear(tau, delay) for tau in taus for delay in delays)
+        trials = (trial for tau in taus for trial in self._linear(tau, delays))
         return min(trials, key=lambda trial: trial[0])[1]
 
     def _log_chance(self, error: Real, noise: Real) -> Real:

@@ -137,8 +137,15 @@ class Response:
         return np.clip(np.searchsorted(self.time, edges), 1, len(self.time) - 1)
 
     def _steps(self, edges: Real, sizes: Real, tau: float) -> Real:
-        since = self.time[:, None] - edges
-        return np.asarray((-np.expm1(-np.maximum(since, 0) / tau) if tau else since >= 0) @ sizes)
+        """The sum of the steps, each through a lag of `tau`. All that is still to come fades as one."""
+        order = np.argsort(edges)
+        edges, sizes = np.append(min(edges.min(), self.time[0]), edges[order]), np.append(0.0, sizes[order])
+        last = np.searchsorted(edges, self.time, side="right") - 1
+        level = np.cumsum(sizes)[last]
+        if not tau:
+            return np.asarray(level)
+        to_come = np.tril(np.exp(-np.abs(edges[:, None] - edges) / tau)) @ sizes
+        return np.asarray(level - to_come[last] * np.exp((edges[last] - self.time) / tau))
 
     def _interpolate(self) -> None:
         self._smooth = self.power - self.power[0]

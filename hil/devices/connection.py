@@ -20,13 +20,19 @@ _RECONNECT_PAUSE_S = 0.01
 CLOSED = "the device closed the connection"
 
 
-class _Stream(asyncio.Protocol):
+class _Stream(asyncio.BufferedProtocol):
+    """With a buffer of its own, since asyncio would map a quarter of a megabyte for each reply."""
+
     def __init__(self, received: Callable[[bytes], None], lost: Callable[[], None]) -> None:
         self._received, self._lost, self.wanted = received, lost, False
+        self._buffer = memoryview(bytearray(1024))
 
-    def data_received(self, data: bytes) -> None:
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._buffer
+
+    def buffer_updated(self, nbytes: int) -> None:
         if self.wanted:
-            self._received(data)
+            self._received(bytes(self._buffer[:nbytes]))
 
     def connection_lost(self, exc: Exception | None) -> None:
         if self.wanted:
@@ -44,9 +50,12 @@ class Connection:
         self._stream: _Stream | None = None
         self._was_connected = False
 
+    def is_open(self) -> bool:
+        return self.transport is not None and not self.transport.is_closing()
+
     async def open(self) -> bool:
         """Whether it had to be opened."""
-        if self.transport is not None and not self.transport.is_closing():
+        if self.is_open():
             return False
         self.reset()
         if self._was_connected:

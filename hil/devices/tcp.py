@@ -27,6 +27,9 @@ class TcpLink(Wire):
     def close(self) -> None:
         self._lost("the connection was closed")
 
+    def _is_ready(self) -> bool:
+        return self._connection.is_open()
+
     async def _open(self) -> bool:
         if opened := await self._connection.open():
             self._buffer = b""

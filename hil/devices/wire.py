@@ -25,17 +25,29 @@ class Wire(ABC):
         """From opening the link to its first request."""
 
     async def exchange(self, unit: int, request: bytes) -> bytes:
-        loop = asyncio.get_running_loop()
-        asked = loop.time()
-        async with self._turn:
-            if await self._open():
-                self._opened_at = loop.time()
-            if self.pause_s and (wait_s := self._opened_at + self.pause_s - loop.time()) > 0:
-                await asyncio.sleep(wait_s)
-            await self._prepare(unit, request)
-            if request[0] in (WRITE_ONE, WRITE_MANY) and loop.time() - asked > self._timeout_s:
+        now = asyncio.get_running_loop().time
+        asked = now()
+        await self._turn.acquire()
+        try:
+            if self.pause_s or not self._is_ready():
+                await self._get_ready(unit, request)
+            if request[0] in (WRITE_ONE, WRITE_MANY) and now() - asked > self._timeout_s:
                 raise DeviceError(f"not sent, since the link was not free within {self._timeout_s:.3g} s")
             return await self._transact(unit, request)
+        finally:
+            self._turn.release()
+
+    async def _get_ready(self, unit: int, request: bytes) -> None:
+        now = asyncio.get_running_loop().time
+        if await self._open():
+            self._opened_at = now()
+        if self.pause_s and (wait_s := self._opened_at + self.pause_s - now()) > 0:
+            await asyncio.sleep(wait_s)
+        await self._prepare(unit, request)
+
+    def _is_ready(self) -> bool:
+        """Whether any request can go out at once."""
+        return False
 
     @abstractmethod
     def close(self) -> None: ...

@@ -1,10 +1,11 @@
-"""From a wrong bench to an armed run, with the commands that a user types, over real sockets."""
+"""From a wrong bench to an armed run, over real sockets, with the commands that a user types."""
 
 import json
 import signal
 
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
+from hil.cli import main
 from tests.benches import bench_values, write_bench
 from tests.hil.commission.test_command import pasted
 from tests.runs import background, emulator, scenario_file
@@ -21,21 +22,23 @@ def finished(folder, *words):
 
 def as_hardware(folder, values, port):
     for index, unit in enumerate(values["inverter"]):
+        unit.pop("emulator", None)
         unit["device"] = f"tcp://127.0.0.1:{port + index}/1"
     return write_bench(folder, values=values)
 
 
-def test_a_wrong_bench_is_corrected_and_then_holds_every_limit(tmp_path):
+def test_a_wrong_bench_is_corrected_and_then_holds_every_limit(tmp_path, capsys):
     values = bench_values("campus")
     values["safety"] = {"device_timeout_s": 2}
     values["link"]["revert_s"] = 2
     for unit, wrong in zip(values["inverter"], (0.5, 1.6, 0.7), strict=True):
-        del unit["set_point"]
-        unit.update(droop_p=unit["droop_p"] * wrong, droop_q=unit["droop_q"] / wrong, tau_s=0.1)
+        unit["emulator"] = {key: unit.pop(key) for key in ("set_point", "droop_p", "droop_q", "tau_s")}
+        true = unit["emulator"]
+        unit.update(droop_p=true["droop_p"] * wrong, droop_q=true["droop_q"] / wrong, tau_s=0.1)
 
-    with emulator(tmp_path, CAMPUS, inverters=3) as served:
-        said = finished(tmp_path, "commission", as_hardware(tmp_path, values, served.port), "--arm", "--json")
-    said = json.JSONDecoder().raw_decode(said, said.index("{\n"))[0]
+    # On the virtual clock, so that the intervals are the same every time: one in twenty may miss the truth.
+    assert main(["commission", str(write_bench(tmp_path, values=values)), "--json"]) == 0
+    said = json.loads(capsys.readouterr().out)
     assert said["filter"] == "ramp"
     values = pasted(values, said["corrections"])
     corrected, true = load_bench(write_bench(tmp_path, values=values)).problem, load_bench(CAMPUS).problem

@@ -9,9 +9,13 @@ import pytest
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
 from hil.clock import VirtualLoop
-from hil.commission.advice import corrections
+from hil.commission.advice import better_with_stated_tau, corrections
+from hil.commission.findings import Findings
+from hil.commission.fit import Estimate
 from hil.commission.report import Report
 from hil.commission.session import Session
+from hil.scenario.scenario import Fault
+from synthesis.work import Work
 from tests.hil.commission.rig import Rig
 from tests.hil.commission.standard import DELAY_S, Island, Standard
 
@@ -96,3 +100,30 @@ def test_a_stated_internal_reactance_is_not_taken_for_droop():
     found = Rig(replace(bench, problem=replace(bench.problem, grid=grid)), "left", var_sign=-1).run()
     assert (found.problems, found.var_flipped, found.other_reactance) == ([], True, False)
     assert found.droop_q.value == pytest.approx(0.05, rel=0.03)
+
+
+def test_where_the_terminal_voltage_hardly_moves_the_doubt_about_the_reactance_is_the_gain_s_too():
+    def stiff(reactance):
+        bench = load_bench(BENCHES / "campus.toml")
+        unit = replace(bench.problem.grid.inverters[2], coupling=0.003 + 0.03j, internal_x=reactance)
+        return replace(bench, problem=replace(bench.problem, grid=bench.problem.grid.with_inverter(unit)))
+
+    rig = Rig(stiff(0.0), "bess-c")
+    rig.actual = stiff(0.375)
+    found = rig.run(Fault(at_s=0.0, kind="noise", inverters=("bess-c",), duration_s=math.inf, amount=1.0))
+    assert found.problems == []
+    for (value, doubt), true in ((found.droop_q, 0.125), (found.internal_x_pu, 0.375), (found.tau_s, 0.01)):
+        assert abs(value - true) <= doubt
+    assert found.droop_q.doubt / 0.125 > found.internal_x_pu.doubt / 0.375 / 2
+
+
+def test_a_range_of_tau_that_costs_a_filter_is_told_beside_what_the_stated_tau_gives():
+    bench = load_bench(BENCHES / "campus.toml")
+
+    def better(low, high):
+        unseen = Findings("bess-a", tau_s=Estimate((high + low) / 2, (high - low) / 2), tau_unseen=True)
+        return better_with_stated_tau(bench, [unseen], "none was found", Work())
+
+    changes, certified = better(0.01, 0.2)
+    assert (changes.toml(), certified.certificate.filter) == ("", "ramp")
+    assert better(0.002, 0.006) is None, "the steps rule out the bench's 10 ms"

@@ -42,9 +42,11 @@ async def test_dumps_of_real_inverters(transport, name, maker, values):
 
 @in_loop
 async def test_the_command_prints_for_people_and_as_json():
-    async with dumped("fimer-pvs").tcp() as url:
-        text = await asyncio.to_thread(droopguard, "probe", url)
-        data = await asyncio.to_thread(droopguard, "probe", url, "--json")
+    async with dumped("fimer-pvs").tcp() as url, dumped("fimer-pvs").tcp() as other:
+        text, data = await asyncio.gather(
+            asyncio.to_thread(droopguard, "probe", url),
+            asyncio.to_thread(droopguard, "probe", other, "--json"),
+        )
     assert (text.returncode, data.returncode) == (0, 0)
     assert re.search(r"current, sum of phases +320.1 A\n +current, highest phase +106.8 A", text.stdout)
     assert "It cannot be armed, because:\n  - it has no model 704" in text.stdout
@@ -85,7 +87,7 @@ async def test_the_bench_entry_loads_once_it_is_filled_in(tmp_path):
         found = await probe(urls["inv0"], SWAPPED_MAP, watch_s=0.05)
     assert found["control"]["can_arm"]
     assert found["measurements"]["q_var"] == pytest.approx(5500, abs=100)
-    known = {"bus": 0, "droop_p": 2.43, "droop_q": 0.2, "tau_s": 0.5, "coupling_x_pu": 0.1}
+    known = {"bus": 0, "droop_p_percent": 0.64, "droop_q_percent": 20, "tau_s": 0.5, "coupling_x_percent": 10}
     filled = re.sub(r"(?m)^# (\w+) =", lambda line: f"{line[1]} = {known[line[1]]}", found["bench_entry"])
     entry = tomllib.loads(filled)["inverter"][0] | {"p_set_pu": 0.478, "q_set_pu": 0.055}
     bench = edited_bench(tmp_path, {"inverter.0": entry})
