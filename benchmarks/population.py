@@ -24,6 +24,7 @@ from filter.certificate import FilterName
 from hil.bench.bench import Bench
 from hil.bench.read_bench import load_bench
 from hil.campaign.attacks import log_uniform
+from hil.campaign.boxes import with_moving_boxes
 from hil.campaign.campaign import Settings
 from hil.campaign.summary import margins
 from hil.campaign.twin import envelope_of
@@ -34,8 +35,10 @@ from hil.threads import prefer_one_thread
 from hil.workers import workers
 from synthesis.work import Work
 
-FILTERS: tuple[FilterName, ...] = ("sampled", "ramp")
+FILTERS: tuple[FilterName, ...] = ("sampled", "ramp", "pooled")
 BENCHES, RUNS, DURATION_S = 200, 100, 40.0
+FIRST_TIED, TIED_BENCHES = 1000, 50
+"""From this number on, a bench of standard inverters is tied to a source."""
 _BENCHES_IF_QUICK = 10
 _LINES = {"stiff": (0.01, 0.05, 0.1, 0.5), "weak": (0.1, 0.35, 0.1, 0.5), "resistive": (0.01, 0.06, 1.0, 3.0)}
 """The least and most X, and the least and most R/X."""
@@ -53,13 +56,14 @@ class Trial(NamedTuple):
 def draw(seed: int, name: FilterName, folder: Path) -> Bench:
     """Writes the population's bench of this number. A draw that is no valid bench is drawn again.
 
-    `sampled` gets filtered inverters on fast links. `ramp` also gets direct ones, internal reactances,
+    `sampled` gets filtered inverters on fast links. The others also get direct ones, internal reactances,
     the inverters' own limits, slow links and large load steps.
     """
     standard = name != "sampled"
+    tied = standard and seed >= FIRST_TIED
     rng, path = np.random.default_rng([seed, standard]), folder / f"{name}-{seed}.toml"
     for left in reversed(range(_MOST_DRAWS)):
-        path.write_text(tomlkit.dumps(_rounded(_bench(rng, path.stem, standard))), encoding="utf-8")
+        path.write_text(tomlkit.dumps(_rounded(_bench(rng, path.stem, standard, tied))), encoding="utf-8")
         try:
             return load_bench(path)
         except InputError:
@@ -78,8 +82,9 @@ def trial(
         certified = obtain_filter(bench, name)
     except InputError as refusal:
         return Trial(seed, "refused", str(refusal).partition("found: ")[2])
-    envelope = envelope_of(bench, certified)
-    (tally,) = attack([envelope], Settings(runs, duration_s, seed).plan(bench), Work())
+    plan = Settings(runs, duration_s, seed).plan(bench)
+    envelope = with_moving_boxes(envelope_of(bench, certified), plan, Work())
+    (tally,) = attack([envelope], plan, Work())
     limit, worst = max(margins(envelope, tally).items(), key=lambda pair: pair[1]["reach"])
     detail = (
         f"{limit} {worst['worst']:.4f} against {worst['limit']:g} {worst['unit']}, run {worst['run']} "
@@ -93,12 +98,15 @@ def trial(
 
 def measure(quick: bool) -> Iterator[Row]:
     count = _BENCHES_IF_QUICK if quick else BENCHES
-    for name in FILTERS:
+    tied = range(FIRST_TIED, FIRST_TIED + min(count, TIED_BENCHES))
+    groups = [(name, range(count), "") for name in FILTERS]
+    groups += [(name, tied, " with a source") for name in FILTERS if name != "sampled"]
+    for name, seeds, kind in groups:
         with workers() as mapper:
-            trials = list(mapper(_trial, [(seed, name) for seed in range(count)]))
+            trials = list(mapper(_trial, [(seed, name) for seed in seeds]))
         outcomes = {found.outcome for found in trials}
         yield Row(
-            f"{name} on {count} random benches, {RUNS} hostile runs of {DURATION_S:g} s each",
+            f"{name} on {len(seeds)} random benches{kind}, {RUNS} hostile runs of {DURATION_S:g} s each",
             _counted(trials),
             "",
             "some certified, none broken",
@@ -120,8 +128,8 @@ def _counted(trials: list[Trial]) -> str:
     )
 
 
-def _bench(rng: Generator, name: str, standard: bool) -> dict[str, Any]:
-    count, hertz = int(rng.integers(2, 6)), _one_of(rng, (50, 60))
+def _bench(rng: Generator, name: str, standard: bool, tied: bool) -> dict[str, Any]:
+    count, hertz = int(rng.integers(1, 4) if tied else rng.integers(2, 6)), _one_of(rng, (50, 60))
     band, loading = _one_of(rng, (0.5, 1.0, 1.0, 3.0)), rng.uniform(0.25, 0.55)
     direct_share = _one_of(rng, (0.0, 0.5, 1.0, 1.0)) if standard else 0.0
     tau_s = log_uniform(rng, 0.05 if standard else 0.3, 1.4)
@@ -140,6 +148,7 @@ def _bench(rng: Generator, name: str, standard: bool) -> dict[str, Any]:
     if standard and rng.random() < 0.2:
         limits["angle_rad"] = rng.uniform(0.2, 0.5)
     return {
+        **({"source": [_source(rng, buses, sum(ratings), hertz, band)]} if tied else {}),
         "name": name,
         "base": {"power_kva": 100, "voltage_v": 400, "frequency_hz": hertz},
         "limits": limits,
@@ -182,11 +191,25 @@ def _inverter(
     return unit
 
 
+def _source(rng: Generator, buses: int, rating: float, hertz: float, band: float) -> dict[str, Any]:
+    """From stiff to weak, and from steady to wandering."""
+    reactance = log_uniform(rng, 0.02, 0.4) / rating
+    volts, drift = _one_of(rng, (0.0, 0.01, 0.03)), _one_of(rng, (0.0, 0.05, 0.1)) * min(band, 1.0)
+    return {
+        "name": "grid",
+        "bus": int(rng.integers(buses)),
+        "r_pu": reactance * rng.uniform(0.05, 0.6),
+        "x_pu": reactance,
+        "voltage_range_pu": [1 - volts, 1 + volts],
+        "frequency_range_hz": [hertz - drift, hertz + drift],
+    }
+
+
 def _lines(rng: Generator, buses: int) -> list[dict[str, Any]]:
     """A tree, sometimes with a loop. Its lines are of one kind, or mixed."""
     kinds = _one_of(rng, (*([kind] for kind in _LINES), list(_LINES)))
     ends = [(int(rng.integers(bus)), bus) for bus in range(1, buses)]
-    if (0, buses - 1) not in ends and rng.random() < 0.3:
+    if buses > 1 and (0, buses - 1) not in ends and rng.random() < 0.3:
         ends.append((0, buses - 1))
     lines = []
     for start, end in ends:

@@ -68,7 +68,7 @@ def complete_set_points(grid: Grid, free_p: Collection[str], free_q: Collection[
 
 
 def losses(grid: Grid, voltages: Complex, source_voltages: Complex | None = None) -> float:
-    """Active power lost in couplings, lines and shunts. The grid's sources are at rest unless given."""
+    """Active power lost in couplings, lines and shunts, but not in sources. Those are at rest by default."""
     network = Network(grid, tolerance=1e-12)
     if source_voltages is not None:
         network.sources = source_voltages

@@ -12,6 +12,7 @@ from pathlib import Path
 from hil.bench.bench import Bench
 from hil.campaign import summary as shape
 from hil.campaign import words
+from hil.campaign.attacks import OPEN_LOOP
 from hil.campaign.boxes import SHORTEST_USUAL_S, with_moving_boxes
 from hil.campaign.envelope import Envelope
 from hil.campaign.failures import certificate_file, write_failures
@@ -95,13 +96,15 @@ def _result(
     twin: Bench, envelope: Envelope, certified: Certified | None, tally: Tally, settings: Settings, work: Work
 ) -> FilterResult:
     margins = shape.margins(envelope, tally)
+    # Moving boxes follow wishes of their own, so what they deliver of a script's commands means nothing.
+    counted = () if envelope.boxes else OPEN_LOOP
     return FilterResult(
         verdict="fail" if tally.total("failures") else "none" if tally.collapsed else "pass",
         failures=tally.total("failures"),
         extremes=shape.extremes(margins),
         margins=margins,
-        delivered=shape.delivered(tally),
-        attacks=shape.by_attack(tally),
+        delivered=shape.delivered(tally, counted),
+        attacks=shape.by_attack(tally, counted),
         outside_runs=tally.total("outside"),
         empty_runs=tally.total("empty"),
         collapsed=tally.collapsed,

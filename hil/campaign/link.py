@@ -30,6 +30,8 @@ class Link:
         self._round, self._delays = rounding(envelope.registers.written), delays / self._period
         self._phases = np.unique(np.append(self._delays.round(9) % 1, 0).round(9)).tolist()
         """When in a period a write may land."""
+        if any(unit.direct for unit in envelope.problem.grid.inverters):
+            self._phases.append(1.0)  # A write that is due at a tick has made its jump when that tick reads.
         self._safe = self._round(np.array([plant.p_set, plant.q_set]))
         plant.p_set[...], plant.q_set[...] = self._safe * self._scale
         depth = 2 + math.floor(self._delays.max() + _SAME_INSTANT)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Literal, TypedDict
 
 from hil.campaign.attacks import FRESH, OPEN_LOOP
@@ -134,12 +134,12 @@ def delivered(tally: Tally, attacks: Iterable[str] = OPEN_LOOP) -> float | None:
     return 1 - withheld / asked if asked else None
 
 
-def by_attack(tally: Tally) -> dict[str, AttackResult]:
+def by_attack(tally: Tally, counted: Collection[str] = OPEN_LOOP) -> dict[str, AttackResult]:
     return {
         attack: AttackResult(
             runs=tally.counts[attack, "runs"],
             failures=tally.counts[attack, "failures"],
-            delivered=delivered(tally, [attack]) if attack in OPEN_LOOP else None,
+            delivered=delivered(tally, [attack]) if attack in counted else None,
         )
         for attack in (*FRESH, SEARCH)
         if tally.counts[attack, "runs"]

@@ -2,7 +2,8 @@
 
 Nothing is reduced: currents are summed element by element at every bus, scipy finds the bus voltages
 that balance them, and scipy integrates with angles in a fixed frame. A direct inverter keeps its
-filtered powers as states, and a terminal's voltage is worked out from its bus's side.
+filtered powers as states, and a terminal's voltage is worked out from its bus's side. A source of the
+grid is no state: its angle is worked out from the time.
 """
 
 import numpy as np
@@ -15,8 +16,12 @@ def _current(unit, source, bus):
 
 
 class Reference:
-    def __init__(self, grid, state):
-        """`state` is each source's angle, ω and magnitude, under the nominal set-points."""
+    def __init__(self, grid, state, phases=()):
+        """`state` is each inverter's angle, ω and magnitude, under the nominal set-points.
+
+        `phases` are the present angles of the grid's sources.
+        """
+        self.phases = np.array(phases, float)
         self.grid, self.state = grid, np.array(state)
         for unit, own in zip(grid.inverters, self.state.T, strict=True):
             if unit.direct:
@@ -24,7 +29,7 @@ class Reference:
         self.buses = sorted({bus for line in grid.lines for bus in (line.start, line.end)})
         self._guess = np.full(len(self.buses), 1 + 0j)
 
-    def _outflows(self, at_buses, sources):
+    def _outflows(self, at_buses, sources, stiff):
         u, out = dict(zip(self.buses, at_buses.tolist(), strict=True)), dict.fromkeys(self.buses, 0j)
         for line in self.grid.lines:
             if line.closed:
@@ -40,9 +45,14 @@ class Reference:
             out[load.bus] += (load.power * share / u[load.bus]).conjugate()
         for unit, source in zip(self.grid.inverters, sources, strict=True):
             out[unit.bus] -= _current(unit, source, u[unit.bus])
+        for source, voltage in zip(self.grid.sources, stiff, strict=True):
+            out[source.bus] += source.connected * (u[source.bus] - voltage) / source.impedance
         return np.array(list(out.values()))
 
-    def measure(self, state, p_set, q_set):
+    def _phases_after(self, seconds):
+        return self.phases + seconds * np.array([source.omega for source in self.grid.sources])
+
+    def measure(self, state, p_set, q_set, time=0.0):
         """The terminals' angle, ω, v, P and Q."""
         angle, omega, e = np.array(state)
         for i, unit in enumerate(self.grid.inverters):
@@ -50,9 +60,10 @@ class Reference:
                 omega[i] = unit.droop_p * (p_set[i] - state[1, i])
                 e[i] = unit.v0 + unit.droop_q * (q_set[i] - state[2, i])
         sources = (e * np.exp(1j * (angle - angle[0]))).tolist()
+        stiff = [x.voltage for x in self.grid.sources] * np.exp(1j * (self._phases_after(time) - angle[0]))
 
         def imbalance(x):
-            return self._outflows(x.view(complex), sources).view(float)
+            return self._outflows(x.view(complex), sources, stiff.tolist()).view(float)
 
         found = root(imbalance, self._guess.view(float), tol=1e-12)
         assert np.abs(found.fun).max() < 1e-8
@@ -73,14 +84,17 @@ class Reference:
             [(x.droop_p, x.droop_q, x.tau, x.v0, x.connected, x.direct) for x in self.grid.inverters]
         ).T
 
-        def slope(_, flat):
+        def slope(time, flat):
             _, first, second = state = flat.reshape(3, -1)
-            _, omega, _, p, q = self.measure(state, p_set, q_set)
+            _, omega, _, p, q = self.measure(state, p_set, q_set, time)
             first_goal = np.where(direct, p, droop_p * (p_set - p))
             second_goal = np.where(direct, q, v0 + droop_q * (q_set - q))
             return np.concatenate([omega, on * (first_goal - first) / tau, on * (second_goal - second) / tau])
 
         solved = solve_ivp(slope, (0, times[-1]), self.state.ravel(), "DOP853", times, rtol=1e-9, atol=1e-10)
         states = solved.y.T.reshape(len(times), 3, -1)
-        self.state = states[-1]
-        return [self.measure(state, p_set, q_set) for state in states]
+        measured = [
+            self.measure(state, p_set, q_set, time) for state, time in zip(states, times, strict=True)
+        ]
+        self.state, self.phases = states[-1], self._phases_after(times[-1])
+        return measured

@@ -8,10 +8,11 @@ from hypothesis import given
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
 from plant.dynamics import Simulator
-from plant.grid import Grid, Line, Load
+from plant.grid import Grid, Line, Load, Source
+from plant.network import Network
 from plant.powerflow import equilibrium
 from plant.stability import modes
-from tests.plant.grids import grids, meshed, mixed
+from tests.plant.grids import grids, meshed, mixed, tied
 from tests.plant.reference import Reference
 from tests.problems import four_inverter, gridkit, inverter
 from tests.support import shared
@@ -21,6 +22,7 @@ GRIDS = {
     "gridkit": gridkit().grid,
     "meshed": meshed(),
     "mixed": mixed(),
+    "tied": tied(),
     "campus": load_bench(BENCHES / "campus.toml").problem.grid,
 }
 
@@ -36,7 +38,7 @@ def tripped(grid, index):
 def largest_error(grid, stages, seconds):
     """Of angle, ω, v, P and Q beside the reference, every 20 ms from 0. A stage is a grid and set-points."""
     plant = Simulator(grid)
-    reference, worst = Reference(grid, plant.state), 0.0
+    reference, worst = Reference(grid, plant.state, plant.source_state[0]), 0.0
     times = np.arange(round(seconds / 0.02) + 1) * 0.02
     for grid, p_set, q_set in stages:
         plant.set_grid(grid)
@@ -66,17 +68,17 @@ def error_beside_pscad(direct):
     times, angles = np.loadtxt(shared("reference/pscad-droop-step.csv"), delimiter=",", skiprows=1).T
     terminal = 1 + 0.5 * (0.01 + 0.2021j)
     power, inner = 0.5 * terminal, terminal + 0.5 * 0.2j
-    stiff = inverter("source", 0, 1e6, 1e-9, 1e-9, 0.0318, 1e-5j, p=-0.5)
     unit = inverter(
         "droop", 0, 1.0, 0.05 * math.tau * 60, 0.2, 0.0318, 0.01 + 0.2021j, power.real, power.imag
     )
-    plant = Simulator(Grid((stiff, replace(unit, v0=abs(inner), internal_x=0.2, direct=direct)), (), ()))
+    unit = replace(unit, v0=abs(inner), internal_x=0.2, direct=direct)
+    plant = Simulator(Grid((unit,), (), (), sources=(Source("stiff", 0, 1e-5j),)))
     errors = []
     for time, angle in zip(times - times[0], angles, strict=True):
         plant.advance(time)
-        errors.append(abs(np.angle(plant.voltages[1] / plant.voltages[0]) - angle))
+        errors.append(abs(np.angle(plant.voltages[0] / plant.source_voltages[0]) - angle))
         if time > 1 - 1e-6:
-            plant.p_set[1] = 0.7
+            plant.p_set[0] = 0.7
     return max(errors)
 
 
@@ -130,7 +132,7 @@ def test_hostile_set_points_and_load_steps_agree_with_the_unreduced_model(name):
     stepped = grid.with_load(replace(grid.loads[1], power=1.6 * grid.loads[1].power))
     added = stepped.with_load(Load(2, 0.3 + 0.1j))
     stages = [(grid, tug, -rating), (stepped, -tug, tug), (added, tug, rating), (grid, -rating, -tug)]
-    assert largest_error(grid, stages, 0.2 if name in ("gridkit", "campus") else 0.8) < 1e-4
+    assert largest_error(grid, stages, 0.2 if name in ("gridkit", "campus", "tied") else 0.8) < 1e-4
 
 
 @pytest.mark.parametrize("name", ["meshed", "mixed"])
@@ -221,6 +223,32 @@ def test_a_collapsing_run_leaves_the_rest_of_its_batch_alone():
     assert np.isfinite(batch.state).all() and abs(batch.bus_voltages()[2, 1]) < 0.7
     assert batch.unsettled == 0
     assert np.abs(batch.state[..., 0] - single.state).max() < 1e-5
+
+
+@pytest.mark.parametrize("name", ["four-inverter", "tied"])
+def test_watched_extremes_are_those_of_every_step_and_jump(name):
+    plant, seen = Simulator(GRIDS[name], runs=2), []
+
+    def see(now):
+        power = now.power
+        seen.append([*now.terminal, abs(power) / now.v, abs(power.real), abs(power.imag)])
+
+    extremes = plant.watch()
+    see(plant)
+    plant.p_set[1], plant.q_set[2] = (0.9, -0.9), (-0.7, 0.2)
+    plant.advance(0.5, see)
+    assert extremes == pytest.approx(np.vstack([np.min(seen, axis=0)[:3], np.max(seen, axis=0)]), abs=1e-12)
+
+
+def test_an_angle_of_many_turns_gives_the_same_power():
+    plant = Simulator(meshed())
+    plant.state[0, 1] += 2.9
+    plant.refresh()
+    assert plant.power == pytest.approx(Network(meshed(), 1e-12).power(plant.voltages), abs=1e-7)
+    before = plant.power
+    plant.state[0, 1] -= 1000 * math.tau
+    plant.refresh()
+    assert plant.power == pytest.approx(before, abs=1e-7)
 
 
 def test_every_step_is_observed_and_the_last_lands_on_time():

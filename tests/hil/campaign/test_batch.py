@@ -75,6 +75,7 @@ CASES = {
     "fast-box": ("gridkit", "box", 1, None),
     "mixed-off": ("mixed", "off", 1, None),
     "mixed-ramp": ("mixed", "ramp", 1, None),
+    "source": ("grid-tied", "ramp", 1, None),
 }
 
 
@@ -88,7 +89,7 @@ def test_a_batch_and_the_agents_follow_the_same_trajectories(tmp_path, spies, na
     upsets = envelope.columns.upsets.start
     for script in scripts:
         script.signals[:, upsets:] = 0
-    scripts[0].signals[12:14, upsets], scripts[1].signals[8:, upsets + 1] = LOST, CUT_OFF
+    scripts[0].signals[12:14, upsets], scripts[1].signals[8:, upsets + (len(on.devices) > 1)] = LOST, CUT_OFF
     scripts[2].signals[5:20, upsets] = CUT_OFF
     outcome = simulate(envelope, scripts)
     batch = np.array([spy.rows for spy in spies])

@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks.population import FILTERS, draw, trial
+from benchmarks.population import FIRST_TIED, draw, trial
 
 
 def test_the_population_is_seeded_and_varied(tmp_path):
@@ -16,9 +16,16 @@ def test_the_population_is_seeded_and_varied(tmp_path):
         assert draw(seed, "sampled", tmp_path).problem.beyond_filtered_model("sampled") is None
 
 
-@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize("name", ["sampled", "ramp"])
 def test_the_first_two_certified_benches_hold(name):
     trials = (trial(seed, name, runs=18) for seed in range(20))
     certified = (found for found in trials if found.outcome != "refused")
     for found in (next(certified), next(certified)):
         assert found.outcome == "held", found
+
+
+def test_only_benches_of_standard_inverters_with_high_numbers_have_a_source(tmp_path):
+    grids = [draw(FIRST_TIED + seed, "ramp", tmp_path).problem.grid for seed in range(8)]
+    assert all(grid.ties() for grid in grids) and any(len(grid.inverters) == 1 for grid in grids)
+    assert not draw(FIRST_TIED, "sampled", tmp_path).problem.grid.sources
+    assert not draw(FIRST_TIED - 1, "ramp", tmp_path).problem.grid.sources

@@ -272,3 +272,26 @@ async def test_hardware_is_not_served_and_a_taken_port_is_named(tmp_path):
         with pytest.raises(BenchFailure, match=f"127.0.0.1:{taken}: Address already in use"):
             async with emulator.serve(port=taken - 1):
                 pass
+
+
+@pytest.mark.parametrize("var_sign", [1, -1])
+def test_an_inverter_that_takes_a_frequency_droops_from_it_by_its_true_gain(tmp_path, var_sign):
+    edits = {
+        "inverter.0.map": str(ROOT / "examples/maps/volts-and-hertz.toml"),
+        "inverter.0.var_sign": var_sign,
+    }
+    emulator = Emulator(edited_bench(tmp_path, edits), lambda: 0.0, delay_s=0.0)
+    plant = emulator.microgrid.simulator
+    emulator.schedule(Fault(0.2, ("inv0",), "droop_p", math.inf, 2.0))
+
+    async def session():
+        device = emulator.device("inv0")
+        await device.connect()
+        await device.arm(SAFE, 1.0)
+        await device.write(SetPoint(60000, -20000))
+
+    virtually(session())
+    emulator.microgrid.advance(0.1)
+    assert (plant.p_set[0], plant.q_set[0]) == pytest.approx((0.6, -0.2), abs=0.005)
+    emulator.microgrid.advance(0.3)
+    assert (plant.p_set[0], plant.q_set[0]) == pytest.approx((0.3, -0.2), abs=0.005)
