@@ -45,7 +45,7 @@ class Report:
     def lines(self) -> Iterator[str]:
         if not self.bench.hardware:
             yield "The bench names no hardware, so these are its emulated inverters.\n"
-        yield f"As the bench states it: {self.bench.describe_droops()}\n"
+        yield f"{self.bench.describe_droops()} So says the bench file.\n"
         for each in self.found:
             yield from self._table(each)
         if unmeasured := self._unmeasured():

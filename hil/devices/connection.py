@@ -11,7 +11,7 @@ from contextlib import suppress
 from hil.devices.device import DeviceError
 from hil.devices.port import Unreachable
 from hil.devices.url import Socket
-from hil.devices.wire import cause
+from hil.devices.wire import Wire, cause
 from hil.host import WINDOWS
 
 _RESET_ON_CLOSE = struct.pack("HH" if WINDOWS else "ii", 1, 0)
@@ -88,3 +88,20 @@ class Connection:
                 own = transport.get_extra_info("socket")
                 own.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _RESET_ON_CLOSE)
             transport.abort()
+
+
+class OnSocket(Wire):
+    """A link of either framing that runs on a `Connection`."""
+
+    def _lead_to(self, where: Socket, received: Callable[[bytes], None]) -> None:
+        self._connection = Connection(where, self._timeout_s, received, lambda: self._lost(CLOSED))
+
+    def close(self) -> None:
+        self._lost("the connection was closed")
+
+    async def _open(self) -> bool:
+        return await self._connection.open()
+
+    def _lost(self, why: str) -> None:
+        self._fail(DeviceError(why))
+        self._connection.reset()

@@ -8,8 +8,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Final, NamedTuple
 
+READ_BITS: Final = (1, 2)
+"""Coils, and discrete inputs."""
 READ_HOLDING: Final = 3
 READ_INPUT: Final = 4
+WRITE_COIL: Final = 5
 WRITE_ONE: Final = 6
 WRITE_MANY: Final = 16
 LONGEST_READ: Final = 125

@@ -5,8 +5,8 @@ stays on a list until its reply, or a later one, has come; and none is sent whil
 would look the same is on that list. A short read of another length is sent first: its reply shows
 that everything before it was answered or lost.
 
-Some adapters echo what is sent, and the echo of function 6 looks like its reply. So a read always goes
-first, which shows whether the line echoes.
+Some adapters echo what is sent, and the echo of function 5 or 6 looks like its reply. So a read always
+goes first, which shows whether the line echoes.
 """
 
 from __future__ import annotations
@@ -17,20 +17,22 @@ from collections import defaultdict, deque
 
 from pymodbus.framer import FramerRTU
 
-from hil.devices.connection import CLOSED, Connection
-from hil.devices.device import DeviceError
+from hil.devices.connection import OnSocket
 from hil.devices.port import HEAD
-from hil.devices.registers import READ_HOLDING, READ_INPUT, WRITE_ONE
+from hil.devices.registers import READ_BITS, READ_HOLDING, READ_INPUT, WRITE_COIL, WRITE_ONE
 from hil.devices.url import Socket
 from hil.devices.wire import Wire
 
-_READS = (READ_HOLDING, READ_INPUT)
+_READS = (*READ_BITS, READ_HOLDING, READ_INPUT)
+_ANSWERED_IN_KIND = (WRITE_COIL, WRITE_ONE)
 _MARKER_COUNTS = (2, 1, 4, 3)
 _MOST_LATE_ECHOES = 8
 
 
 def _opening(request: bytes) -> bytes:
     """How the reply starts: a read gives its byte count, and a write repeats its head."""
+    if request[0] in READ_BITS:
+        return bytes((request[0], (request[4] + 7) // 8))
     return bytes((request[0], 2 * request[4])) if request[0] in _READS else request[:5]
 
 
@@ -65,7 +67,7 @@ class RtuLink(Wire):
 
     async def _prepare(self, unit: int, request: bytes) -> None:
         unanswered = self._unanswered[unit]
-        while _opening(request) in unanswered or (self._echoes is None and request[0] == WRITE_ONE):
+        while _opening(request) in unanswered or (self._echoes is None and request[0] in _ANSWERED_IN_KIND):
             await self._transact(unit, _marker(request, unanswered), until_any_reply=True)
 
     async def _transact(self, unit: int, request: bytes, until_any_reply: bool = False) -> bytes:
@@ -125,18 +127,12 @@ class RtuLink(Wire):
         return 1
 
 
-class RtuSocketLink(RtuLink):
+class RtuSocketLink(OnSocket, RtuLink):
     """A converter may pass on a late reply through the next connection, so what is unanswered stays so."""
 
     def __init__(self, where: Socket, timeout_s: float) -> None:
         super().__init__(timeout_s)
-        self._connection = Connection(where, timeout_s, self._receive, lambda: self._lost(CLOSED))
-
-    def close(self) -> None:
-        self._lost("the connection was closed")
-
-    async def _open(self) -> bool:
-        return await self._connection.open()
+        self._lead_to(where, self._receive)
 
     def _send(self, frame: bytes) -> None:
         self._connection.send(frame)
@@ -148,15 +144,11 @@ class RtuSocketLink(RtuLink):
             self.close()
             raise
 
-    def _lost(self, why: str) -> None:
-        self._fail(DeviceError(why))
-        self._connection.reset()
-
 
 def _marker(request: bytes, unanswered: list[bytes]) -> bytes:
     """The read at the same address whose reply clears the most from `unanswered`."""
     function, address, _ = HEAD.unpack_from(request)
-    function = function if function in _READS else READ_HOLDING
+    function = READ_INPUT if function == READ_INPUT else READ_HOLDING
     reads = [HEAD.pack(function, address, count) for count in _MARKER_COUNTS]
 
     def cleared(read: bytes) -> int:

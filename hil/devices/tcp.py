@@ -8,24 +8,20 @@ from __future__ import annotations
 
 import struct
 
-from hil.devices.connection import CLOSED, Connection
+from hil.devices.connection import OnSocket
 from hil.devices.device import DeviceError
 from hil.devices.url import Socket
-from hil.devices.wire import Wire
 
 _HEADER = struct.Struct(">HHHB")
 """Transaction, protocol (0), length of the rest, unit."""
 
 
-class TcpLink(Wire):
+class TcpLink(OnSocket):
     def __init__(self, where: Socket, timeout_s: float) -> None:
         super().__init__(timeout_s)
-        self._connection = Connection(where, timeout_s, self._receive, lambda: self._lost(CLOSED))
+        self._lead_to(where, self._receive)
         self._buffer = b""
         self._transaction = self._unit = 0
-
-    def close(self) -> None:
-        self._lost("the connection was closed")
 
     def _is_ready(self) -> bool:
         return self._connection.is_open()
@@ -64,7 +60,3 @@ class TcpLink(Wire):
             self._answer(reply)
         else:
             self._fail(DeviceError(f"the reply came from unit {unit}"))
-
-    def _lost(self, why: str) -> None:
-        self._fail(DeviceError(why))
-        self._connection.reset()

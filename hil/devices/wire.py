@@ -9,8 +9,10 @@ from abc import ABC, abstractmethod
 
 from hil.devices.device import DeviceError
 from hil.devices.port import NoReply
-from hil.devices.registers import WRITE_MANY, WRITE_ONE
+from hil.devices.registers import WRITE_COIL, WRITE_MANY, WRITE_ONE
 from hil.host import WINDOWS
+
+_WRITES = (WRITE_COIL, WRITE_ONE, WRITE_MANY)
 
 
 class Wire(ABC):
@@ -31,7 +33,7 @@ class Wire(ABC):
         try:
             if self.pause_s or not self._is_ready():
                 await self._get_ready(unit, request)
-            if request[0] in (WRITE_ONE, WRITE_MANY) and now() - asked > self._timeout_s:
+            if request[0] in _WRITES and now() - asked > self._timeout_s:
                 raise DeviceError(f"not sent, since the link was not free within {self._timeout_s:.3g} s")
             return await self._transact(unit, request)
         finally:

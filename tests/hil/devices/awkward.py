@@ -51,6 +51,7 @@ class Awkward:
 
     def __init__(self, holding, inputs=None):
         self.holding, self.inputs = holding, inputs or {}
+        self.coils = {}
         self.functions, self.max_block = {3, 4, 6, 16}, 125
         self.log, self.times = [], []
         """(unit, function, address, count or words), and when each came."""
@@ -72,6 +73,11 @@ class Awkward:
 
     def answer(self, unit, request):
         function, address, count = struct.unpack_from(">BHH", request)
+        if function == 5:
+            self.coils[address] = count == 0xFF00
+            return request
+        if function == 1:
+            return bytes([1, 1, self.coils[address]])
         words = {6: [count], 16: [word for (word,) in struct.iter_unpack(">H", request[6:])]}.get(function)
         self.log.append((unit, function, address, words or count))
         self.times.append(asyncio.get_running_loop().time())

@@ -217,3 +217,15 @@ def test_the_driver_imports_no_server_and_no_scipy():
     code = "import sys, hil.devices.connect, hil.devices.maps.read; print(*sys.modules)"
     modules = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert not {"scipy", "pymodbus", "hil.emulator"} & set(modules.split())
+
+
+@pytest.mark.parametrize(("transport", "echo"), [("tcp", False), ("rtu", False), ("rtu_tcp", True)])
+@in_loop
+async def test_a_coil_is_written_and_read(transport, echo):
+    breaker = Awkward({})
+    breaker.echo = echo
+    async with getattr(breaker, transport)() as url, Devices(5) as devices:
+        port = devices.port(url, Manners())
+        for closed in (True, False):
+            await port.write(5, 7, b"\xff\0" if closed else bytes(2))
+            assert (breaker.coils, await port.read_bit(1, 7)) == ({7: closed}, closed)
