@@ -57,6 +57,7 @@ class Evidence:
     stirred: Sequence[Recording] = ()
     """While another was. Only these tell the slope against power apart from the gain of the set-point."""
     longest_tau: float = _TAUS_S[1]
+    power_resolution: float = 0.0
     converted: float | None = None
     """The gain with which steps became a frequency or a voltage. λ then acts on the power alone."""
 

@@ -10,7 +10,8 @@ import numpy as np
 from hil.commission.findings import HELP, ROUGH, Findings
 from hil.commission.fit import Channel, Estimate, Evidence, Fit
 from hil.commission.law import Look, flipped
-from hil.commission.settled import fit_settled, settles
+from hil.commission.recording import noise_of
+from hil.commission.settled import settled_gain, settled_reactance, settles
 from plant.grid import Inverter
 
 _LEAST_REACTANCE = 0.01
@@ -19,8 +20,6 @@ _USEFUL_REACTANCE = 0.04
 """Likewise: a larger doubt would hide the smallest that standard inverters have."""
 _USUAL_REACTANCE = 0.25
 """The most that they have. A fit runs past twice that where Q cannot move."""
-_MEDIAN_CHANGE = 0.954
-"""Between two readings of Gaussian noise, in standard deviations."""
 _SLIGHT_NOISE = 0.005
 """Of Q's movement."""
 
@@ -33,7 +32,7 @@ def find_reactance(found: Findings, unit: Inverter, look: Look) -> float:
     evidence, fit, least = look.evidence, look.fit, _LEAST_REACTANCE / unit.rating
     # At rest, a voltage set-point leaves only the sum of the two to be seen.
     if settles(evidence) and not evidence.converted:
-        value, doubt = fit_settled(evidence, unit.internal_x, True).reactance
+        value, doubt = settled_reactance(evidence, 2.5 * _USUAL_REACTANCE / unit.rating)
     else:
         value, doubt = Channel(evidence, fit.direct, unit.internal_x).fit(find_reactance=True).reactance
     known = doubt < max(ROUGH * abs(value), _USEFUL_REACTANCE / unit.rating)
@@ -60,7 +59,7 @@ def with_doubt_of_noise(fit: Fit, evidence: Evidence) -> Fit:
     As much noise again shows by how much.
     """
     own = evidence.own
-    noise = float(np.median(np.abs(np.diff(own.q)))) / _MEDIAN_CHANGE
+    noise = noise_of(own.q)
     if not fit.reactance.value or noise < _SLIGHT_NOISE * np.ptp(own.q):
         return fit
     noisier = replace(own, q=own.q + np.random.default_rng(0).normal(0, noise, len(own.q)))
@@ -78,15 +77,13 @@ def reactive_gain(found: Findings, unit: Inverter, fit: Fit, evidence: Evidence,
     It counts most where the terminal voltage hardly moves: the source's is then mostly X·Q.
     """
     reactance = fit.reactance.value
-    gain = fit_settled(evidence, reactance).gain if found.tau_unseen else fit.gain
+    gain = settled_gain(evidence, reactance) if found.tau_unseen else fit.gain
     found.var_flipped = flipped(replace(fit, gain=gain))
     size, cure = Estimate(abs(gain.value), gain.doubt), HELP
     if found.other_reactance or abs(size.value - unit.droop_q) > size.doubt + tolerance * unit.droop_q:
         middle, half = found.internal_x_pu or (_USUAL_REACTANCE / 2 / unit.rating,) * 2
         own = replace(evidence, stirred=())
-        used, *ends = (
-            fit_settled(own, x).gain.value for x in (reactance, max(middle - half, 0), middle + half)
-        )
+        used, *ends = (settled_gain(own, x).value for x in (reactance, max(middle - half, 0), middle + half))
         shift = max(abs(end - used) for end in ends)
         size = Estimate(size.value, math.hypot(size.doubt, shift))
         if shift > gain.doubt:
@@ -99,7 +96,7 @@ def reactive_gain(found: Findings, unit: Inverter, fit: Fit, evidence: Evidence,
 
 def active_gain(found: Findings, fit: Fit, evidence: Evidence, shared: tuple[Estimate, float] | None) -> None:
     """Frequency is read coarsely, so the voltage channel lends its timing."""
-    gain = fit_settled(evidence, 0.0).gain if found.tau_unseen else fit.gain
+    gain = settled_gain(evidence, 0.0) if found.tau_unseen else fit.gain
     if shared is not None:
         tau, delay = shared
         lent = Channel(evidence, fit.direct).fit((tau.value, delay)).gain

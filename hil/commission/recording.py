@@ -77,6 +77,11 @@ def refresh_time(rows: Sequence[Row], steps: int) -> float:
     return float(np.mean(gaps[gaps < 1.5 * shortest]))
 
 
+def noise_of(readings: Real) -> float:
+    """Its standard deviation, from how they usually change from one to the next."""
+    return float(np.median(np.abs(np.diff(readings)))) / 0.954
+
+
 def _changed(table: Real) -> np.ndarray:
     return np.append(False, np.diff(table[:, 2:], axis=0).any(axis=1))
 

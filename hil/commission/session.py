@@ -165,9 +165,15 @@ class Session:
             if answer.recording is None:
                 continue
             taken.recordings[axis] = answer.recording
-            resolution = resolutions(self._watch, name, info, axis)[0]
+            of_state, of_power = resolutions(self._watch, name, info, axis)
             gain = unit.droop_p if axis == "P" else unit.droop_q
-            evidence = Evidence(axis, resolution, answer.recording, converted=gain if info.takes_vf else None)
+            evidence = Evidence(
+                axis,
+                of_state,
+                answer.recording,
+                power_resolution=of_power,
+                converted=gain if info.takes_vf else None,
+            )
             if axis == "P":
                 self._stirred[name, "Q"].append(answer.recording)
                 taken.tied = taken.tied or seems_tied(grid, unit, evidence)

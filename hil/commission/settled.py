@@ -7,25 +7,21 @@ a mean is free of the noise in Q that would make the internal reactance look too
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import linregress
 from scipy.stats import t as student
 
 from hil.commission.fit import Estimate, Evidence
-from hil.commission.recording import Axis, Recording
+from hil.commission.recording import Axis, Recording, noise_of
 from plant.network import Real
 
 _MOST_DRIFT = 0.05
 _ON_THE_LINE = 0.25
 _LATE = 0.4
 """This share of each hold counts as settled."""
-
-
-class Settled(NamedTuple):
-    gain: Estimate
-    reactance: Estimate
+_ALIKE = 2.0
+"""Steps to either side are rounded alike, so this many count as one."""
 
 
 def settles(evidence: Evidence) -> bool:
@@ -52,22 +48,42 @@ def longest_tau(evidence: Evidence, reactance: float) -> float:
     return max(float(np.median(np.diff(own.step_time)) - own.lag) / 2, 0.1)
 
 
-def fit_settled(evidence: Evidence, reactance: float, find_reactance: bool = False) -> Settled:
+def settled_gain(evidence: Evidence, reactance: float) -> Estimate:
     """A flipped var sign gives a negative gain."""
-    table, doubt = _Table(evidence), 0.0
-    drive = table.drive
-    if not find_reactance:
-        return Settled(table.solve(reactance, drive)[0], Estimate(reactance, doubt))
-    for _ in range(5):
-        gain, (change, doubt) = table.solve(reactance, drive, -table.source(reactance)[1])
-        reactance += change
-    return Settled(gain, Estimate(reactance, doubt))
+    table = _Table(evidence)
+    return table.solve(reactance, table.drive)[0][0]
+
+
+def settled_reactance(evidence: Evidence, most: float) -> Estimate:
+    """Tries every reactance up to `most`, since the law is not linear in it and two may fit.
+
+    An error in Q counts λ + X times. Plain least squares would shrink both to hide it, most of all where the
+    terminal voltage hardly moves, so each trial is held against the error that it implies.
+    """
+    table, own = _Table(evidence), evidence.own
+    count = max(_LATE * len(own.time) / len(own.step_time) / 2, 1)
+    of_v = evidence.resolution**2 / 12 + noise_of(own.v) ** 2 / count
+    of_q = evidence.power_resolution**2 / 12 + noise_of(own.q) ** 2 / count
+
+    def cost(reactance: float) -> float:
+        (gain,), left = table.solve(reactance, table.drive)
+        return left / (of_v + (abs(gain.value) + reactance) ** 2 * of_q)
+
+    spare, low, high = max(len(table.level) - 3 - len(evidence.stirred), 1), -most / 4, most
+    for _ in range(3):
+        tried = np.linspace(low, high, 41)
+        costs = np.array([cost(each) for each in tried])
+        allowed = _ALIKE * student.ppf(0.975, spare) ** 2 * max(costs.min() / spare, 1)
+        fitting = np.flatnonzero(costs <= costs.min() + allowed)
+        low, high = tried[max(fitting[0] - 1, 0)], tried[min(fitting[-1] + 1, len(tried) - 1)]
+    best = float(tried[costs.argmin()])
+    return Estimate(best, float(max(best - low, high - best)))
 
 
 def settled_share(evidence: Evidence, reactance: float) -> Estimate:
     """How much of a set-point's step acts as a droop set-point."""
     table = _Table(evidence)
-    gain, excess = table.solve(reactance, table.drive, table.level)
+    (gain, excess), _ = table.solve(reactance, table.drive, table.level)
     scale = evidence.converted or evidence.sign * (abs(gain.value) + 1e-12)
     return Estimate(1 + excess.value / scale, excess.doubt / abs(scale))
 
@@ -96,24 +112,22 @@ class _Table:
         self.drive = -self.power if evidence.converted else self.level - self.power
         self._offsets = [which == index for index in np.unique(which)]
 
-    def source(self, reactance: float) -> tuple[Real, Real]:
-        """The state that the law acts on, and its slope against the reactance."""
+    def _source(self, reactance: float) -> Real:
+        """The state that the law acts on."""
         if self._evidence.axis == "P":
-            return self._state, np.zeros_like(self._state)
-        drop = (self._sign * self.power + 1j * self._p) / self._state
-        source = self._state + reactance * drop
-        return np.abs(source), (drop * source.conj()).real / np.abs(source)
+            return self._state
+        return np.abs(self._state + reactance * (self._sign * self.power + 1j * self._p) / self._state)
 
-    def solve(self, reactance: float, *columns: Real) -> list[Estimate]:
-        """The factor of each column, by least squares. Each recording has an offset of its own."""
-        terms, source = np.column_stack([*columns, *self._offsets]), self.source(reactance)[0] - self._known
+    def solve(self, reactance: float, *columns: Real) -> tuple[list[Estimate], float]:
+        """The factor of each column, and the sum of squares that is left. Each recording has an offset."""
+        terms, source = np.column_stack([*columns, *self._offsets]), self._source(reactance) - self._known
         inverse = np.linalg.inv(terms.T @ terms + 1e-14 * np.eye(terms.shape[1]))
         solved = inverse @ terms.T @ (source - source[0])
         spare = max(len(source) - len(solved), 1)
         left = float(np.square(terms @ solved - (source - source[0])).sum())
         variance = max(left / spare, self._evidence.resolution**2 / 12)
         doubt = student.ppf(0.975, spare) * np.sqrt(variance * np.abs(np.diag(inverse)))
-        return [Estimate(float(solved[i]), float(doubt[i])) for i in range(len(columns))]
+        return [Estimate(float(solved[i]), float(doubt[i])) for i in range(len(columns))], left
 
 
 def at_rest(data: Recording, axis: Axis) -> Real:

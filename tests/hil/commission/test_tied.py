@@ -84,3 +84,14 @@ def test_an_inverter_that_takes_v_and_f_shows_its_gain_in_how_far_p_moves(tmp_pa
     changes = corrections(rig.bench, [found])
     assert changes.spelt["battery"]["droop_p_percent"] == pytest.approx(2.5, rel=0.01)
     assert changes.tolerance["set_point"] > 0.02 / 0.98
+
+
+def test_a_true_gain_stands_where_two_reactances_fit(tmp_path):
+    """At 16 A on 230 V the terminal voltage moves by 0.1 V. Plain least squares gave 4.2% behind 12%."""
+    values, _ = tied(tmp_path, rating_kva=3.68, p_set_kw=1)
+    values["base"] |= {"power_kva": 3.68, "voltage_v": 230, "phases": 1}
+    del values["network"]
+    rig = Rig(load_bench(write_bench(tmp_path, values=values)), "battery", delay_s=0.186)
+    found = rig.run()
+    assert found.droop_q.value == pytest.approx(0.05, rel=0.02)
+    assert set(corrections(rig.bench, [found]).inverters.get("battery", ())) <= {"tau_s"}
