@@ -54,14 +54,16 @@ def _prove_run(bench: Bench, certified: Certified, folder: Path) -> str:
 
     if certified.certificate.filter != "pooled":
         return "This filter has no grants, so the certificate is all that there is to prove."
-    found = audit(bench.problem, certified.certificate, folder)
+    run, found = RunFolder(folder), audit(bench.problem, certified.certificate, folder)
     words = (
-        f"The run is proven: its {found.grants} grants rest on {found.sets} sets of boxes that pass the "
-        f"checker, and all {found.set_points} recorded set-points kept to them."
+        f"Every grant of the run is proven ({found.grants} grants, {found.sets} sets of boxes), "
+        f"and all {found.set_points} recorded set-points kept to them."
     )
     if found.line_ups > 1:
         words += " The line-up changed, and the switching itself is not proven."
-    if len(names := RunFolder(folder).manifest["inverters"]) < len(bench.devices):
+    if left := sorted({event.cause for event in run.events() if event.kind == "assumption"}):
+        words += f" But it left what the proof assumes ({', '.join(left)}), so the limits were not assured."
+    if len(names := run.manifest["inverters"]) < len(bench.devices):
         words += f" This folder holds only {', '.join(names)}: verify the other agents' folders too."
     return words
 

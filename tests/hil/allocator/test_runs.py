@@ -17,7 +17,7 @@ from hil.certificates.obtain import obtain
 from hil.cli import main
 from hil.errors import Disproved, InputError
 from synthesis.pool import Pool
-from tests.runs import play, scenario_file
+from tests.runs import bench_file, play, scenario_file
 
 PAIR = BENCHES / "pair.toml"
 STORED = Path(__file__).parents[2] / "stored/pooled-run"
@@ -67,7 +67,7 @@ def test_no_move_outruns_the_ramp_even_when_room_is_taken_back(contested, pair):
 
 def test_verify_proves_the_run(contested, capsys):
     assert main(["verify", str(contested[0].result.folder)]) == 0
-    assert "The run is proven" in capsys.readouterr().out
+    assert "Every grant of the run is proven" in capsys.readouterr().out
 
 
 def widened(rows):
@@ -101,7 +101,7 @@ def test_verify_refuses_a_record_that_does_not_hold(contested, pair, tmp_path, e
 
 def test_the_stored_run_is_still_proven(capsys):
     assert main(["verify", str(STORED)]) == 0
-    assert "The run is proven" in capsys.readouterr().out
+    assert "Every grant of the run is proven" in capsys.readouterr().out
 
 
 def test_the_status_says_what_binds_and_what_can_be_counted_on(pair, tmp_path):
@@ -132,3 +132,21 @@ def test_rehearsed_boxes_move_and_keep_edge_riders_in_what_is_proven(pair):
     for start in range(0, len(boxes) - window, 4):
         seen = reached[start : start + window].reshape(-1, 4)
         pool.prove(np.array([seen.min(axis=0).clip(max=0), seen.max(axis=0).clip(min=0)]) * (1 - 1e-9))
+
+
+def test_faults_and_a_change_of_line_up_leave_every_grant_proven(tmp_path, capsys):
+    def fault(kind, name):
+        return f'fault = {{ kind = "{kind}", inverters = ["{name}"], duration_s = 3 }}'
+
+    third = '[[inverter]]\nname = "spare"\nconnected = false' + PAIR.read_text().split('"right"')[1]
+    bench = bench_file(tmp_path, extra=third.split("[network]")[0], source=PAIR)
+    events = (
+        *((1, dispatch("left", 1)), (4, fault("disconnect", "left")), (4.5, dispatch("right", 1))),
+        *((9, fault("broker", "right")), (14, 'inverter = { name = "spare", connected = true }')),
+        (15, dispatch("spare", 0.42)),
+    )
+    run = play(tmp_path, scenario_file(tmp_path, 26, *events), bench)
+    assert run.events("violation") == run.events("refusal") == []
+    assert run.samples("spare")[-1].p_applied_pu == 0.42
+    assert main(["verify", str(run.result.folder)]) == 0
+    assert "left what the proof assumes (line_up" in " ".join(capsys.readouterr().out.split())
