@@ -1,6 +1,7 @@
 """A campaign's speed against one plain NumPy loop per run, and its memory when ten times as large.
 
 The campaign is the whole command on four-inverter under `auto`, with its certificate already cached.
+A second one, with `ramp` on the stiff `campus`, is held against the same plain loop.
 The plain loop has the same network, laws and timing, and takes 1 ms steps: by Runge-Kutta as the
 campaign does, and by forward Euler, the cheapest loop that one could write.
 """
@@ -30,9 +31,10 @@ from plant.network import Real, reduce
 from synthesis.problem import Problem
 
 _BENCH = BENCHES / "four-inverter.toml"
+_STIFF = BENCHES / "campus.toml"
 _STEP_S = 0.001
 _DURATION_S = 10
-_SPEED_UP, _GROWTH = 100, 1.2
+_SPEED_UP, _STIFF_SPEED_UP, _GROWTH = 400, 200, 1.2
 
 
 class _Cost(NamedTuple):
@@ -47,19 +49,27 @@ def measure(quick: bool) -> list[Row]:
     certificate = obtain_filter(bench, "auto").certificate
     runs = 2_500 if quick else 10_000
     small, large = _campaign(runs), _campaign(10 * runs)
-    simulated_s = 10 * runs * _DURATION_S
-    speed = simulated_s / large.wall_s
+    obtain_filter(load_bench(_STIFF), "ramp")
+    stiff, simulated_s = _campaign(10 * runs, _STIFF, "ramp"), 10 * runs * _DURATION_S
+    plain = {
+        method: max(_plain_speed(bench.problem, certificate, method) for _ in range(3))
+        for method in ("Runge-Kutta", "Euler")
+    }
     rows = []
-    for method in ("Runge-Kutta", "Euler"):
-        plain = max(_plain_speed(bench.problem, certificate, method) for _ in range(3))
+    for which, cost, method, target in (
+        ("", large, "Runge-Kutta", _SPEED_UP),
+        ("", large, "Euler", _SPEED_UP),
+        (" with ramp on campus", stiff, "Euler", _STIFF_SPEED_UP),
+    ):
+        speed = simulated_s / cost.wall_s
         rows.append(
             Row(
-                f"Campaign of {10 * runs:,} runs, against a plain {method} loop",
-                f"{speed:,.0f} simulated s per s ({speed / plain:.0f} times); "
-                f"{simulated_s / large.cpu_s:,.0f} per CPU second",
-                f"{plain:.1f} simulated s per s",
-                f"{_SPEED_UP} times",
-                speed >= _SPEED_UP * plain,
+                f"Campaign of {10 * runs:,} runs{which}, against a plain {method} loop",
+                f"{speed:,.0f} simulated s per s ({speed / plain[method]:.0f} times); "
+                f"{simulated_s / cost.cpu_s:,.0f} per CPU second",
+                f"{plain[method]:.1f} simulated s per s",
+                f"{target} times",
+                speed >= target * plain[method],
             )
         )
     growth = large.peak_mb / small.peak_mb
@@ -73,9 +83,10 @@ def measure(quick: bool) -> list[Row]:
     return [*rows, memory]
 
 
-def _campaign(runs: int) -> _Cost:
+def _campaign(runs: int, bench: Path = _BENCH, choice: str = "auto") -> _Cost:
     with tempfile.TemporaryDirectory() as folder:
-        words = ["campaign", _BENCH, "--runs", runs, "--duration", _DURATION_S, "--out", Path(folder)]
+        words = ["campaign", bench, "--runs", runs, "--duration", _DURATION_S, "--out", Path(folder)]
+        words += ["--filter", choice]
         start, before, peak = time.perf_counter(), os.times(), 0
         command = psutil.Popen(
             [sys.executable, "-m", "hil", *map(str, words)],

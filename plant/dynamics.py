@@ -74,6 +74,9 @@ class Simulator:
             np.zeros((3, *self._state.shape)),
         )
         self._extremes, self._jumped = _UNWATCHED, False
+        self._terminal: Real
+        self._power: Complex
+        self._point: Real
         self.unsettled = 0.0
         """The largest load current left unsettled so far. It is non-zero only at a voltage collapse."""
         self._build(None)
@@ -285,7 +288,7 @@ class Simulator:
         if steps:
             self._state = self._state.copy()
         self._terminal = np.empty((3, self._units, self._runs))
-        self._power: Complex = np.empty((self._units, self._runs), complex)
+        self._power = np.empty((self._units, self._runs), complex)
         unsettled = self._kernel.integrate(
             steps,
             h,

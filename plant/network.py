@@ -157,7 +157,8 @@ class Network:
         return self.reduction.y @ moves + self._h @ extra, at_buses
 
     def _unloaded(self, voltages: Complex) -> Complex:
-        return self._a @ voltages + self._a_g @ self.sources
+        unloaded: Complex = self._a @ voltages + self._a_g @ self.sources
+        return unloaded
 
     def _settle(self, voltages: Complex) -> Complex:
         unloaded = self._unloaded(voltages)

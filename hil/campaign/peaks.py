@@ -79,4 +79,5 @@ class Peaks:
 
     def worst(self) -> Real:
         """Shape (limits, runs)."""
-        return self.so_far().max(axis=1)
+        worst: Real = self.so_far().max(axis=1)
+        return worst
