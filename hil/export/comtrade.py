@@ -81,8 +81,8 @@ class Comtrade:
             order = np.argsort(ticks[name], kind="stable")
             own, own_ticks = {key: values[order] for key, values in own.items()}, ticks[name][order]
             self._analog += [
-                _Analog(label, *_ANALOG[key], own_ticks, *_scaled(own[key]))
-                for key in _ANALOG
+                _Analog(label, word, unit, own_ticks, *_scaled(own[key]))
+                for key, (word, unit) in _ANALOG.items()
                 if key != "angle_rad" or not np.isnan(own[key]).all()
             ]
             broken = [event for event in violations if event.inverter == name]

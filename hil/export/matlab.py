@@ -55,7 +55,7 @@ def write_matlab(folder: RunFolder, bench: Bench, columns: Mapping[str, Columns]
         "inverters": _structs(inverters, list(inverters[0])),
         "events": _events(folder),
     }
-    savemat(file, {"droopguard": run}, do_compression=True, oned_as="column")
+    savemat(file, {"droopguard": run}, do_compression=True, oned_as="column")  # type: ignore[arg-type]
 
 
 def _events(folder: RunFolder) -> NDArray[Any]:

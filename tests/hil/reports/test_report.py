@@ -4,6 +4,7 @@ import shutil
 
 import pytest
 
+from hil.cli import main
 from hil.reports.report import write_report
 from hil.telemetry.folder import RunFolder
 from hil.telemetry.records import SafetyEvent
@@ -85,8 +86,10 @@ def test_the_plots_show_the_recorded_values(sag, visit):
     assert shown == pytest.approx([then.q_pu, then.q_applied_pu, -1, then.q_min_pu, then.q_max_pu], abs=6e-4)
 
 
-def test_zooming_moves_every_plot_of_both_runs(sag, visit, tmp_path):
-    assert droopguard("report", sag / "off", sag / "sampled", cwd=tmp_path).stdout == "comparison.html\n"
+def test_zooming_moves_every_plot_of_both_runs(sag, visit, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    main(["report", str(sag / "off"), str(sag / "sampled")])
+    assert capsys.readouterr().out == "comparison.html\n"
     page = visit(tmp_path / "comparison.html")
     sentences = [RunFolder(sag / name).summary["sentence"] for name in ("off", "sampled")]
     assert page.locator("h1").all_inner_texts() == sentences
@@ -166,7 +169,7 @@ def test_what_weakens_the_verdict_stands_beside_it(sag, visit, tmp_path):
     summary["evidence"]["inv0"] = "sampled"
     summary["extremes_by_inverter"]["inv2"]["voltage_pu"][0] = 0.89999
     (run / "summary.json").write_text(json.dumps(summary))
-    assert droopguard("report", run).returncode == 0
+    assert main(["report", str(run)]) == 0
     page = visit(run / "report.html")
     assert "the load on bus 3 left its range" in page.inner_text("header .outside")
     assert "simulated for inv1, inv2, inv3. For the others it is sampled" in page.inner_text("header")
@@ -186,11 +189,11 @@ def test_a_run_that_measured_nothing_beside_another_bench(sag, tmp_path, visit, 
     page.wait_for_function("document.documentElement.scrollWidth <= 400")
 
 
-def test_a_file_that_is_not_a_report_is_not_overwritten(sag, tmp_path):
+def test_a_file_that_is_not_a_report_is_not_overwritten(sag, tmp_path, capsys):
     (tmp_path / "notes.html").write_text("mine")
-    done = droopguard("report", sag / "off", "--out", tmp_path / "notes.html")
-    assert (done.returncode, (tmp_path / "notes.html").read_text()) == (2, "mine")
-    assert "is not a droopguard report" in done.stderr
+    status = main(["report", str(sag / "off"), "--out", str(tmp_path / "notes.html")])
+    assert (status, (tmp_path / "notes.html").read_text()) == (2, "mine")
+    assert "is not a droopguard report" in capsys.readouterr().err
 
 
 def played(bench, scenario, choice):
