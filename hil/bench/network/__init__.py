@@ -7,6 +7,7 @@ from pathlib import Path
 
 from hil.bench.network.imported import ImportedNetwork, Unreadable, named
 from hil.bench.network.matpower import read_matpower
+from hil.bench.network.merge import merge_buses
 from hil.bench.network.pandapower import read_pandapower
 from hil.errors import InputError
 from hil.files.limits import MOST_NETWORK_BYTES
@@ -24,11 +25,13 @@ def read_network(
     *,
     island: int | None = None,
     outside_kept: bool = False,
+    merge: bool = False,
 ) -> ImportedNetwork:
     """The network without its outside grid, in per unit of `power_va` and of each bus's own voltage.
 
     A file that states another frequency than `frequency_hz` is refused; None accepts any. With `island`, only
     what closed lines join to that bus is kept. `outside_kept` says that the bench has sources of its own.
+    `merge` takes idle buses out.
     """
     reader = _READERS.get(path.suffix.lower())
     if reader is None:
@@ -43,6 +46,8 @@ def read_network(
         network = reader(text, power_va)
         if island is not None:
             network = network.island_of(island)
+        if merge:
+            network = merge_buses(network)
     except Unreadable as error:
         raise InputError(f"{path}: {error}") from None
     except (ArithmeticError, RecursionError):

@@ -165,6 +165,23 @@ def test_a_tap_controller_and_a_generator_are_noted(saved):
     assert network.lines == read_network(saved(CHANGES["high tap"]), 1e5, 50).lines
 
 
+@pytest.mark.parametrize(("name", "buses"), [("as it is", 4), ("line out of service", 4), ("generation", 5)])
+def test_merging_idle_buses_changes_no_other_voltage(name, buses, saved):
+    def change(net):
+        CHANGES[name](net)
+        for near, far in ((12, 20), (20, 21), (21, 22), (22, 13), (21, 23)):
+            if far not in net.bus.index:
+                pp.create_bus(net, 0.4, index=far)
+            pp.create_line_from_parameters(net, near, far, 0.1, 0.3, 0.1, 90000, 0.3)
+
+    path = saved(change)
+    whole, merged = (
+        slack_flow(read_network(path, 1e6, 50, merge=x), 10)[1].bus_voltages for x in (False, True)
+    )
+    assert len(merged) == buses
+    assert merged == pytest.approx({bus: whole[bus] for bus in merged}, abs=1e-8)
+
+
 def test_what_a_ward_draws_is_no_loss(saved):
     grid, point = slack_flow(read_network(saved(CHANGES["ward"]), 1e6, 50), 10, 1.02)
     pp.runpp(saved.net, init="dc", calculate_voltage_angles=True, numba=False)
