@@ -19,6 +19,7 @@ NAMES = (
     "campaign",
     "population",
     "delivered",
+    "grants",
     "synthesis",
     "start_up",
     "recording",

@@ -24,7 +24,8 @@ class Clock:
         self.zero = self._loop.time() if zero is None else zero
 
     def now(self) -> float:
-        return 0.0 if self.zero is None else round(self._loop.time() - self.zero, 9)
+        # Several times quicker than round(…, 9), which goes through a decimal string.
+        return 0.0 if self.zero is None else round((self._loop.time() - self.zero) * 1e9) / 1e9
 
     async def sleep_until(self, time_s: float) -> None:
         await asyncio.sleep(time_s - self.now())

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from filter import ARRAYS
 from filter.sampled import Barrier
-from plant.network import Network as Plant
+from plant.dynamics import Simulator
 from plant.powerflow import equilibrium
 from synthesis.check.sampled import check_inverter
 from synthesis.check.sampled.power import Network, widened
@@ -113,7 +113,11 @@ def test_the_bounds_on_power_hold_at_any_angles_voltages_and_loads(name):
     loads = np.array([rng.choice(span.p, runs) + 1j * rng.choice(span.q, runs) for span in ranges])
     angles = rng.uniform(-1, 1, shape) * rng.choice([0.02, 0.1, 0.3, math.pi], runs)
     voltages = rng.choice([low, high, high], shape) * np.exp(1j * angles)
-    currents = Plant(bench.grid, loads.reshape(len(ranges), runs), 1e-9).currents(voltages)
+    plant = Simulator(bench.grid, runs)
+    plant.state = np.array([angles, np.zeros(shape), abs(voltages)])
+    plant.set_loads(loads.reshape(len(ranges), runs))
+    plant.refresh()
+    currents = (plant.power / voltages).conj()
     discs = Network(bench).discs(ranges).values()
     for disc, voltage, current in zip(discs, voltages, currents, strict=True):
         assert (
