@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hil.builtin import BENCHES, SCENARIOS
+from hil.cli import main
 from hil.errors import InputError
 from hil.reports.report import write_report
 from hil.telemetry import recorder as recording
@@ -109,9 +110,10 @@ def test_memory_does_not_grow_with_the_run(tmp_path):
 
 
 def test_one_seed_gives_one_record(tmp_path):
-    for name in "ab":
-        words = BENCHES / "four-inverter.toml", SCENARIOS / "redispatch.toml", "--clock", "virtual"
-        assert droopguard("run", *words, "--out", tmp_path / name).returncode == 0
+    """In two processes, whose hashes differ."""
+    words = "run", BENCHES / "four-inverter.toml", SCENARIOS / "redispatch.toml", "--clock", "virtual"
+    assert droopguard(*words, "--out", tmp_path / "a").returncode == 0
+    assert main([*map(str, words), "--out", str(tmp_path / "b")]) == 0
     first, second = ((tmp_path / name / "telemetry.csv").read_bytes() for name in "ab")
     assert first == second
     assert first.count(b"\n") > 1200

@@ -92,6 +92,23 @@ def test_refused_points_are_told_and_do_not_hold_up_later_ones(tmp_path, influx,
     assert [row["time_s"] for row in influx.rows("SELECT time_s FROM telemetry", database)] == [1]
 
 
+def test_grants_are_followed_once_their_file_appears(tmp_path, influx, database):
+    record(tmp_path, [sample()])
+    target = InfluxTarget.parse(influx.url(database))
+    shipper, over = Shipper(RunFolder(tmp_path), target), threading.Event()
+    with Database(target) as server:
+        shipper.step(server)
+        shipper.step(server)
+    grant = (
+        '{"format":1,"time_s":2,"number":%d,"binds":"a limit","inverters":{"inv0":{"reach":[0,%d,0,1]}}}\n'
+    )
+    (tmp_path / "grants.jsonl").write_text('{"format":1,"time_s":1}\n' + grant % (1, 3) + grant % (2, 4))
+    over.set()
+    assert shipper.follow(over, over) == []
+    assert [row["p_max_pu"] for row in influx.rows('SELECT * FROM "box"', database)] == [3, 4]
+    assert [row["binds"] for row in influx.rows('SELECT * FROM "grant"', database)] == ["a limit"] * 2
+
+
 def test_past_the_backlog_limit_the_oldest_samples_are_passed_over(tmp_path, influx, database):
     record(tmp_path, map(sample, range(15_000)))
     target = InfluxTarget.parse(influx.url(database))

@@ -12,6 +12,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from hil.builtin import BENCHES, SCENARIOS
+from hil.cli import main
 from hil.errors import BenchFailure, InputError
 from hil.telemetry.database import Database
 from hil.telemetry.folder import RunFolder
@@ -32,19 +33,17 @@ def send(path, url):
     return upload(RunFolder(path), InfluxTarget.parse(url))
 
 
-def test_sending_a_run_again_duplicates_nothing(tmp_path, influx, database):
+def test_sending_a_run_again_duplicates_nothing(tmp_path, influx, database, capsys):
     words = BENCHES / "four-inverter.toml", SCENARIOS / "voltage-sag.toml", "--clock", "virtual"
-    run = droopguard("run", *words, "--out", tmp_path, "--influx", influx.url(database))
-    assert run.returncode == 0, run.stderr
+    assert main(["run", *map(str, words), "--out", str(tmp_path), "--influx", influx.url(database)]) == 0
     folder = RunFolder(tmp_path)
     assert any(event.kind == "intervention" for event in folder.events())
     assert_stored(influx, database, folder)
     everything = "SELECT * FROM telemetry, safety_event, agent"
     live = influx.ask(everything, database)
     for _ in range(2):
-        done = droopguard("upload", tmp_path, "--influx", influx.url(database))
-        assert done.returncode == 0, done.stderr
-        assert f"Sent {sum(1 for _ in folder.samples())} samples" in done.stdout
+        assert main(["upload", str(tmp_path), "--influx", influx.url(database)]) == 0
+        assert f"Sent {sum(1 for _ in folder.samples())} samples" in capsys.readouterr().out
         assert influx.ask(everything, database) == live
 
 

@@ -1,11 +1,16 @@
 """The shipped benches under the shipped scenarios."""
 
 import json
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import pytest
 
+from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES, SCENARIOS
+from hil.cli import main
+from hil.scenario.read_scenario import load_scenario
+from hil.scenario.write_scenario import scenario_text
 from tests.runs import FOUR, bench_file, play, scenario_file
 from tests.support import droopguard
 
@@ -14,16 +19,28 @@ CLOCKS = ["virtual", "real"]
 HOSTILE = [
     (FOUR, "voltage-sag", "sampled", "voltage"),
     (FOUR, "tug-of-war", "sampled", "current"),
-    (GRIDKIT, "gridkit-voltage-sag", "ramp", "voltage"),
-    (GRIDKIT, "gridkit-tug-of-war", "ramp", "current"),
+    (GRIDKIT, "gridkit-voltage-sag", "pooled", "voltage"),
+    (GRIDKIT, "gridkit-tug-of-war", "pooled", "current"),
 ]
+
+
+def opening(folder, path, bench_path, duration_s=3):
+    """The first seconds of a scenario, which is all that it takes to break a limit."""
+    bench = load_bench(bench_path)
+    whole = load_scenario(path, bench)
+    events = tuple(event for event in whole.events if event.at_s < duration_s)
+    (folder / path.name).write_text(
+        scenario_text(replace(whole, duration_s=duration_s, events=events), bench)
+    )
+    return folder / path.name
 
 
 @pytest.mark.parametrize("clock", CLOCKS)
 @pytest.mark.parametrize(("bench", "name", "chosen", "broken"), HOSTILE, ids=[case[1] for case in HOSTILE])
 def test_hostile_dispatch_breaks_limits_only_without_the_filter(tmp_path, clock, bench, name, chosen, broken):
     scenario = SCENARIOS / f"{name}.toml"
-    unfiltered = play(tmp_path, scenario, bench, clock=clock, filter="off")
+    played = opening(tmp_path, scenario, bench) if clock == "real" else scenario
+    unfiltered = play(tmp_path, played, bench, clock=clock, filter="off")
     assert unfiltered.summary["verdict"] == "fail"
     assert broken in unfiltered.causes("violation")
     filtered = play(tmp_path, scenario, bench, clock=clock)
@@ -100,16 +117,14 @@ def test_expectations(tmp_path, expectation, failed):
     assert summary["verdict"] == ("fail" if failed else "pass")
 
 
-def test_exit_status_summary_and_junit(tmp_path):
+def test_exit_status_summary_and_junit(tmp_path, capsys):
     scenario = scenario_file(tmp_path, 2, (0.1, "dispatch = { q_pu = -1 }"))
     for choice, status in (("auto", 0), ("off", 1)):
         out, xml = tmp_path / choice, tmp_path / f"{choice}.xml"
-        done = droopguard(
-            "run", FOUR, scenario, "--clock", "virtual", "--filter", choice, "--out", out, "--junit", xml
-        )
+        words = "run", FOUR, scenario, "--clock", "virtual", "--filter", choice, "--out", out, "--junit", xml
+        assert main([*map(str, words)]) == status
         summary = json.loads((out / "summary.json").read_text())
-        assert done.returncode == status
-        assert summary["sentence"] in done.stdout
+        assert summary["sentence"] in capsys.readouterr().out
         assert summary["commands"] == {"total": 4, "modified": 4 * (1 - status), "refused": 0}
         assert (out / "certificate.json").exists() == (choice == "auto")
         failures = ElementTree.parse(xml).findall(".//testcase[failure]")
@@ -122,11 +137,11 @@ def test_a_run_that_cannot_start_is_an_error_in_junit_too(tmp_path):
     assert "none.toml" in ElementTree.parse(tmp_path / "out.xml").find(".//error").get("message")
 
 
-def test_an_earlier_run_is_never_overwritten(tmp_path):
+def test_an_earlier_run_is_never_overwritten(tmp_path, capsys):
     (tmp_path / "summary.json").write_text("mine")
-    done = droopguard("run", FOUR, SCENARIOS / "redispatch.toml", "--clock", "virtual", "--out", tmp_path)
-    assert (done.returncode, (tmp_path / "summary.json").read_text()) == (2, "mine")
-    assert "not empty" in done.stderr
+    words = "run", FOUR, SCENARIOS / "redispatch.toml", "--clock", "virtual", "--out", tmp_path
+    assert (main([*map(str, words)]), (tmp_path / "summary.json").read_text()) == (2, "mine")
+    assert "not empty" in capsys.readouterr().err
 
 
 def test_an_external_coordinator_that_never_comes_is_no_pass(tmp_path):
