@@ -28,6 +28,7 @@ _TASK = "finding the box"
 def find(problem: Problem, work: Work) -> dict[str, Any]:
     work.progress(_TASK, 0, 3)
     try:
+        freedom(problem, _box(problem, 0, 0))
         loop = Loop(problem.grid)
     except FalseCertificate as error:
         raise NoCertificate(str(error)) from None

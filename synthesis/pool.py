@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,13 +25,11 @@ from synthesis.work import Work
 
 _SETTLE_S, _MOST_MEMORIES = 6.0, 12
 """A longer wait for room that was given up tightens the proof, and delays the next dispatch."""
-_SLACKS = (1.2, 1.6, 2.2, 3.0, 5.0)
-_TRIAL_DISPATCHES, _FIXED_WEIGHT = 3, 2.0
+_TRIES = (*product((1.0, 0.985), (2.2, 1.6, 1.2)), *product((0.95, 0.9, 0.75, 0.5), (1.6, 1.2)))
+"""The share of `ramp`'s boxes that each inverter is sure of, and the `slack`. The best come first."""
 _HALVINGS = 6
 _PROBE, _FOCUS, _LEAST_COST = 0.2, 4, 0.05
 """A limit counts by this power of how much of its margin the commands would use."""
-_LEAST_KEPT = 0.5
-"""The share of `ramp`'s boxes below which moving them is not worth it."""
 
 
 class Share(NamedTuple):
@@ -110,29 +109,12 @@ def find(problem: Problem, work: Work) -> dict[str, Any]:
     memories = min(max(int(_SETTLE_S / memory), 1), _MOST_MEMORIES)
     settle_s = math.ceil(memories * memory * 10 + 0.01) / 10
     fixed = _holding_nominal(np.array([own.lo, own.hi]))
-    typical = np.outer(ramp.EXPECTED, slow.loop.circuit.each("rating")).ravel()
-    asked = np.random.default_rng(0).normal(size=(_TRIAL_DISPATCHES, len(typical))) * typical
-
-    def moving(scale: float, slack: float) -> MovingLoop:
-        closed = slow.prove(between(*fixed * scale), problem.limits)[1]
-        return MovingLoop(slow, problem.limits, closed, slack, settle_s)
-
-    def provable(loop: MovingLoop, boxes: Real) -> float:
-        inside = _within(boxes, np.array([loop.room.lo, loop.room.hi]))
-        return _farthest(lambda scale: _obstacle(loop, inside * scale) is None)
-
-    def worth(slack: float) -> float:
-        loop = moving(1.0, slack)
-        moved = np.mean([provable(loop, _holding_nominal(np.array([x, x]))) for x in asked])
-        return float(_FIXED_WEIGHT * provable(loop, fixed) + moved)
-
-    for slack in sorted(_SLACKS, key=worth, reverse=True):
-        scale = 1.0
-        while scale >= _LEAST_KEPT:
-            if _obstacle(moving(scale, slack), fixed * scale * (1 - 1e-9)) is None:
-                ramp.put_boxes(problem, data, between(*fixed * scale * ramp.SPARE))
-                return data | {"slack": slack, "settle_s": settle_s}
-            scale -= 0.005 + (1 - scale) / 2
+    for kept, slack in _TRIES:
+        closed = slow.prove(between(*fixed * kept), problem.limits)[1]
+        loop = MovingLoop(slow, problem.limits, closed, slack, settle_s)
+        if _obstacle(loop, fixed * kept * (1 - 1e-9)) is None:
+            ramp.put_boxes(problem, data, between(*fixed * kept * ramp.SPARE))
+            return data | {"slack": slack, "settle_s": settle_s}
     raise NoCertificate("the grid's swings fade too slowly to prove boxes that move. Use --filter ramp")
 
 

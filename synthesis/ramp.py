@@ -26,7 +26,7 @@ from synthesis.work import Work
 
 STEP = 0.05
 """What passes at once, as a share of rating."""
-EXPECTED = (0.25, 0.125)
+_EXPECTED = (0.25, 0.125)
 _FAIRNESS = 0.6
 """A power below 1 keeps the search from starving one set-point to widen the others."""
 _SETTLED = 0.002
@@ -121,7 +121,7 @@ class _Search:
         self._rating = np.tile(circuit.each("rating"), 4)
         self._room = np.concatenate([nominal - allowed[:, 0], allowed[:, 1] - nominal]) / self._rating
         self._unknown = np.arange(4 * count) // (1 if count <= MOST_APART else count)
-        self._mean = np.repeat(np.tile(EXPECTED, 2), count)
+        self._mean = np.repeat(np.tile(_EXPECTED, 2), count)
         first = np.unique(self._unknown, return_index=True)[1]
         self._most = np.maximum(np.maximum.reduceat(self._room, first), NARROWEST)
         self.expected, self.narrowest = self._mean[first], np.full(len(first), NARROWEST)

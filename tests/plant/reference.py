@@ -26,7 +26,7 @@ class Reference:
         for unit, own in zip(grid.inverters, self.state.T, strict=True):
             if unit.direct:
                 own[1:] = unit.p_set - own[1] / unit.droop_p, unit.q_set - (own[2] - unit.v0) / unit.droop_q
-        self.buses = sorted({bus for line in grid.lines for bus in (line.start, line.end)})
+        self.buses = sorted({bus for x in grid.lines for bus in (x.start, x.end)} or {grid.inverters[0].bus})
         self._guess = np.full(len(self.buses), 1 + 0j)
 
     def _outflows(self, at_buses, sources, stiff):

@@ -9,6 +9,9 @@ doubles the bound. To trace the errors instead, write
 H·K·H is a sum of linear systems, one for each error, through which slow moves stay slow. Only the last term
 is left to jump at will. It is of second order, and takes the better of its two forms. The cost is one more
 set of gains for each error.
+
+An error mostly shifts a swing's phase, which adds little to its peak. So for inputs that jump, H is cut into
+a part μ·H for each error, with Σμ = 1. The peak gain of μ·H + H·k·H is convex in k, so greatest at an end.
 """
 
 from __future__ import annotations
@@ -20,12 +23,16 @@ from typing import Any
 import numpy as np
 
 from plant.network import Real
+from synthesis.check.box.gains import peak_gains
 from synthesis.check.box.interval import EPSILON, TINY, Interval, around, exact, stack
 from synthesis.check.box.linear import Linear, Response
 from synthesis.check.box.loop import Loop, Reach, Turn
 from synthesis.check.box.remainder import Freedom
 from synthesis.check.ramp.moves import Moves, Pace
 from synthesis.problem import Limits
+
+_TYPICAL = 0.01
+"""The remainder, as a share of rating, for which the parts μ are chosen. Any are sound."""
 
 
 class SlowLoop:
@@ -53,8 +60,7 @@ class SlowLoop:
 
     def caused(self, inputs: Interval) -> Real:
         """Roughly how much of these inputs the signals cause, and not the loads or the rounding."""
-        still = self.loop.response.system.named(exact(np.zeros(len(self.loop.response.peak))))
-        given = stack([self._remainder(still), np.zeros(self.size - self.loop.response.inputs)])
+        given = stack([self._given(), np.zeros(self.size - self.loop.response.inputs)])
         return np.maximum(np.maximum(given.lo - inputs.lo, inputs.hi - given.hi), 0)
 
     def faded(self, boxes: Interval, inputs: Interval) -> Real:
@@ -89,12 +95,17 @@ class SlowLoop:
 
         def traced(inputs: Interval) -> tuple[Interval, Interval]:
             w, (of_delta, of_y) = inputs[: response.inputs], np.split(inputs.size[response.inputs :], 2)
-            first = _product(self._spread, np.concatenate([w.radius, np.abs(w.mid)]))
             second = np.minimum(_product(self._once, of_delta), _product(self._twice, of_y))
-            delta = around(0.0, (standing + first + second).hi) + old
-            return response(w) + moved + self._offset + delta, delta
+            rest = around(0.0, (standing + _product(self._steady, np.abs(w.mid)) + second).hi) + old
+            beyond, delta = (rest + around(0.0, _product(x, w.radius)) for x in (self._beyond, self._peak))
+            return response(w) + moved + self._offset + beyond, delta
 
         return traced
+
+    def _given(self) -> Interval:
+        """The inputs while all signals are 0."""
+        response = self.loop.response
+        return self._remainder(response.system.named(exact(np.zeros(len(response.peak)))))
 
     def _trace(self, pace: Pace) -> None:
         response, remainder, count = self.loop.response, self._remainder, len(self.loop.circuit.units)
@@ -105,15 +116,21 @@ class SlowLoop:
             [np.full(2 * count, remainder.gain_error.size), np.tile(remainder.rate_error.size, 2)]
         )
         self.size += 2 * len(columns)
+        typical = self._given().radius
+        typical[: 2 * count] += _TYPICAL * self._gain.hi * np.tile(self.loop.circuit.each("rating"), 2)
+        parts = response.peak[:, columns] * self._errors * (response.peak[self._rows] @ typical) + 1e-30
+        parts /= parts.sum(axis=1, keepdims=True)
         peak = steady = by_size = by_pace = exact(0.0)
-        for cascade in _cascades(system, self._rows, columns, self._errors):
+        joint = exact(response.peak) * 1e-12  # The parts add up to 1, but for rounding.
+        for cascade, part in zip(_cascades(system, self._rows, columns, self._errors), parts.T, strict=True):
+            joint += _joint_peak(system, part, cascade)
             gains = Response(cascade, stepped=True, memory=response.memory)
             self._faded += gains.faded
             moves = Moves(gains, self._gain, pace)
             peak, steady = peak + gains.peak, steady + gains.steady.size
             by_size, by_pace = by_size + moves.by_size(), by_pace + moves.by_pace
         self._peak, self._by_size, self._by_pace = peak.hi, by_size.hi, by_pace.hi
-        self._spread = np.hstack([peak.hi, steady.hi])
+        self._steady, self._beyond = steady.hi, (joint - response.peak).hi.clip(0, peak.hi)
         self._once, self._twice = response.peak[:, columns], peak.hi[:, columns]
         offsets = stack(remainder.offsets) * remainder.gain_error
         self._offset = self._moves.stepped(offsets).total()
@@ -132,6 +149,13 @@ def _cascades(system: Linear, rows: Iterable[int], columns: Iterable[int], error
             c=_beside(through * c[[row]], c),
             d=through * d[[row]],
         )
+
+
+def _joint_peak(system: Linear, part: Real, cascade: Linear) -> Real:
+    """The peak gains of μ·H ± H·k·H, whichever is greater."""
+    c, d = (x * part[:, None] for x in (_beside(system.c, exact(np.zeros_like(system.c.lo))), system.d))
+    gains = peak_gains(cascade.a, cascade.b, stack([c + cascade.c, c - cascade.c]))
+    return np.maximum(*np.split((exact(gains) + stack([d + cascade.d, d - cascade.d]).size).hi, 2))
 
 
 def _beside(left: Interval, right: Interval) -> Interval:

@@ -22,7 +22,7 @@ def with_units(problem, change):
     return replace(problem, grid=replace(problem.grid, inverters=units))
 
 
-@pytest.mark.parametrize("name", ["campus", "pair", "gridkit"])
+@pytest.mark.parametrize("name", ["campus", "pair", "gridkit", "grid-tied"])
 def test_hostile_commands_drops_loads_and_wrong_gains_stay_in_the_proven_ranges(name):
     (problem, found), rng = certified(name), np.random.default_rng(1)
 
@@ -35,7 +35,8 @@ def test_hostile_commands_drops_loads_and_wrong_gains_stay_in_the_proven_ranges(
             x, droop_p=x.droop_p * off(0.02), droop_q=x.droop_q * off(0.02), tau=x.tau * off(0.05)
         ),
     ).grid
-    model = Reference(grid, Simulator(grid).state)
+    start = Simulator(grid)
+    model = Reference(grid, start.state, start.source_state[0])
     nominal = np.array([(x.p_set, x.q_set) for x in grid.inverters])
     laws = {k: make_law(found.certificate, x.name) for k, x in enumerate(grid.inverters) if x.connected}
     for k, law in laws.items():
@@ -47,7 +48,11 @@ def test_hostile_commands_drops_loads_and_wrong_gains_stay_in_the_proven_ranges(
         if tick % 4 == 0:
             corners = (complex(rng.choice(x.p), rng.choice(x.q)) for x in problem.load_ranges)
             loads = tuple(replace(x, power=s) for x, s in zip(grid.loads, corners, strict=True))
-            model.grid = replace(grid, loads=loads)
+            sources = tuple(
+                replace(x, voltage=rng.choice(x.voltage_range), omega=rng.choice(x.omega_range))
+                for x in grid.sources
+            )
+            model.grid = replace(grid, loads=loads, sources=sources)
         for k, law in laws.items():
             if tick == 28 + k:
                 law.reset(*nominal[k])
@@ -128,6 +133,19 @@ def test_an_inverters_own_limiter_narrows_its_certificate(choice):
         certify(tight, choice)
     loose = with_units(tight, lambda _, x: replace(x, p_limit=0.7))
     assert any("p_limit_pu" in x for x in certify(loose, choice).proof.claims.proven)
+
+
+@pytest.mark.parametrize("choice", ["ramp", "box"])
+def test_a_source_that_may_go_too_far_or_a_second_one_is_refused_by_name(choice):
+    problem = BENCHES["grid-tied"]()
+    (source,) = problem.grid.sources
+    for sources, message in (
+        ((replace(source, omega_range=(-5.0, 5.0)),), "loads and source stepping .* frequency_range_hz"),
+        ((source, replace(source, name="mains")), r"one connected \[\[source\]\], but grid and mains"),
+        ((replace(source, voltage=1.05),), "source grid starts outside its declared ranges"),
+    ):
+        with pytest.raises(NoCertificate, match=message):
+            certify(replace(problem, grid=replace(problem.grid, sources=sources)), choice)
 
 
 def test_a_bench_that_is_unstable_at_rest_is_refused_as_that():
