@@ -40,7 +40,7 @@ def corners(rng: Generator, count: int, groups: int, members: int) -> Levels:
         how, who = rng.random(), int(rng.random() * members)
         tosses = rng.random((groups, members + 1), np.float32) < 0.5
         against = tosses[:, 1:] if how < 1 / 3 else np.arange(members) == (who if how > 2 / 3 else -1)
-        return np.asarray(_ENDS.take(tosses[:, :1] ^ against)).reshape(1, -1)
+        return np.asarray(_ENDS.take(tosses[:, :1] ^ against).reshape(1, -1))
     kind, loner = rng.random((2, count, 1, 1))
     coins = rng.random((count, groups, members + 1), np.float32) < 0.5
     alone = (np.arange(members) == (loner * members).astype(int)) & (kind > 2 / 3)
