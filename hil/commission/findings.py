@@ -37,6 +37,8 @@ class Findings:
     internal_x_pu: Estimate | None = None
     other_reactance: bool = False
     """That rules out the bench's."""
+    open_reactances: tuple[float, float] = (0.0, 0.0)
+    """Those that the steps leave open, however rough that is."""
     reverts: bool | None = None
     """Whether the revert timer was seen to restore the safe set-point."""
     takes_vf: bool = False

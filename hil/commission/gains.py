@@ -35,8 +35,19 @@ def find_reactance(found: Findings, unit: Inverter, look: Look) -> float:
         value, doubt = settled_reactance(evidence, 2.5 * _USUAL_REACTANCE / unit.rating)
     else:
         value, doubt = Channel(evidence, fit.direct, unit.internal_x).fit(find_reactance=True).reactance
+    usual = _USUAL_REACTANCE / unit.rating
+    found.open_reactances = (0.0, usual)
+    if abs(value) < 2 * usual and doubt < usual:
+        found.open_reactances = (max(value - doubt, 0.0), max(value, 0.0) + doubt)
     known = doubt < max(ROUGH * abs(value), _USEFUL_REACTANCE / unit.rating)
-    if not (known and abs(value) * unit.rating < 2 * _USUAL_REACTANCE):
+    low, high = found.open_reactances
+    if not known and low > unit.internal_x + least:
+        found.problems.append(
+            f"its internal reactance is more than the bench says, but shows only roughly: {low:.2g} to "
+            f"{high:.2g} pu. Take it from the data sheet, or raise --step"
+        )
+        return value
+    if not (known and abs(value) < 2 * usual):
         found.notes.append(
             f"its internal reactance does not show, so droop_q rests on the bench's {unit.internal_x:g} pu. "
             "It shows best when a neighbour is commissioned in the same command"
@@ -80,10 +91,9 @@ def reactive_gain(found: Findings, unit: Inverter, fit: Fit, evidence: Evidence,
     gain = settled_gain(evidence, reactance) if found.tau_unseen else fit.gain
     found.var_flipped = flipped(replace(fit, gain=gain))
     size, cure = Estimate(abs(gain.value), gain.doubt), HELP
-    if found.other_reactance or abs(size.value - unit.droop_q) > size.doubt + tolerance * unit.droop_q:
-        middle, half = found.internal_x_pu or (_USUAL_REACTANCE / 2 / unit.rating,) * 2
+    if reactance != unit.internal_x or abs(size.value - unit.droop_q) > size.doubt + tolerance * unit.droop_q:
         own = replace(evidence, stirred=())
-        used, *ends = (settled_gain(own, x).value for x in (reactance, max(middle - half, 0), middle + half))
+        used, *ends = (settled_gain(own, x).value for x in (reactance, *found.open_reactances))
         shift = max(abs(end - used) for end in ends)
         size = Estimate(size.value, math.hypot(size.doubt, shift))
         if shift > gain.doubt:

@@ -74,7 +74,7 @@ def test_a_wrong_bench_is_corrected_and_then_holds_every_limit(tmp_path, capsys)
     truth, out = tmp_path / "truth.json", tmp_path / "run"
     with emulator(tmp_path, CAMPUS, "--scenario", loads, "--summary", truth, inverters=3) as served:
         bench = as_hardware(tmp_path, values, served.port)
-        said = finished(tmp_path, "run", bench, hostile, "--arm", "--out", out)
+        said = finished(tmp_path, "run", bench, hostile, "--filter", "ramp", "--arm", "--out", out)
         served.send_signal(signal.SIGTERM)
         assert served.wait(60) == 0, served.log.read_text()
     assert "Filter: ramp" in said

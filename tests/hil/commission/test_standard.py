@@ -111,10 +111,11 @@ def test_where_the_terminal_voltage_hardly_moves_the_doubt_about_the_reactance_i
     rig = Rig(stiff(0.0), "bess-c")
     rig.actual = stiff(0.375)
     found = rig.run(Fault(at_s=0.0, kind="noise", inverters=("bess-c",), duration_s=math.inf, amount=1.0))
-    assert found.problems == []
-    for (value, doubt), true in ((found.droop_q, 0.125), (found.internal_x_pu, 0.375), (found.tau_s, 0.01)):
-        assert abs(value - true) <= doubt
-    assert found.droop_q.doubt / 0.125 > found.internal_x_pu.doubt / 0.375 / 2
+    assert "its internal reactance is more than the bench says" in found.problems[0]
+    assert found.open_reactances[0] < 0.375 < found.open_reactances[1]
+    assert "internal_x_pu" not in corrections(rig.bench, [found]).inverters.get("bess-c", ())
+    assert found.droop_q is None
+    assert "hard to tell from the internal reactance" in found.problems[-1]
 
 
 def test_a_range_of_tau_that_costs_a_filter_is_told_beside_what_the_stated_tau_gives():
