@@ -45,7 +45,7 @@ def corners(rng: Generator, count: int, groups: int, members: int) -> Levels:
     coins = rng.random((count, groups, members + 1), np.float32) < 0.5
     alone = (np.arange(members) == (loner * members).astype(int)) & (kind > 2 / 3)
     up = coins[..., :1] ^ (alone | (coins[..., 1:] & (kind < 1 / 3)))
-    return _ENDS.take(up).reshape(count, -1)
+    return np.asarray(_ENDS.take(up).reshape(count, -1))
 
 
 def random_traits(rng: Generator, inverters: int) -> Levels:
