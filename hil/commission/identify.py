@@ -56,6 +56,8 @@ def identify(
                 fit = replace(fit, share=Estimate(fit.share.value, fit.share.doubt + slack))
             if axis == "Q":
                 fit = with_doubt_of_noise(fit, look.evidence)
+                if found.internal_x_pu is None and reactance != unit.internal_x:  # It is a rough guess.
+                    fit = replace(fit, tau=Estimate(fit.tau.value, max(fit.tau)))
             if follows_droop(found, axis, fit):
                 fits[axis] = _floored(fit)
     if not fits:

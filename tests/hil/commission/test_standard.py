@@ -116,6 +116,7 @@ def test_where_the_terminal_voltage_hardly_moves_the_doubt_about_the_reactance_i
     assert "internal_x_pu" not in corrections(rig.bench, [found]).inverters.get("bess-c", ())
     assert found.droop_q is None
     assert "hard to tell from the internal reactance" in found.problems[-1]
+    assert abs(found.tau_s.value - 0.01) <= found.tau_s.doubt
 
 
 def test_a_range_of_tau_that_costs_a_filter_is_told_beside_what_the_stated_tau_gives():

@@ -24,7 +24,7 @@ def tied(folder, source=None, **keys):
 
 def test_at_nominal_frequency_droop_p_is_said_not_to_show_and_is_not_proposed(tmp_path, capsys):
     true = {"droop_p_percent": 3, "droop_q_percent": 7}
-    assert main(["commission", str(tied(tmp_path, emulator=true)[1]), "--json"]) == 1
+    assert main(["commission", str(tied(tmp_path, emulator=true)[1]), "--json", "--step", "0.2"]) == 1
     said = json.loads(capsys.readouterr().out)
     found, (proposed,) = said["inverters"]["battery"], tomllib.loads(said["corrections"])["inverter"]
     (problem,) = found["problems"]
