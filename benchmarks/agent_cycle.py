@@ -19,7 +19,7 @@ from pathlib import Path
 import numpy as np
 from pymodbus.client import AsyncModbusTcpClient
 
-from benchmarks.processes import DROOPGUARD, FOUR, child, emulator, free_port, mosquitto
+from benchmarks.processes import DROOPGUARD, FOUR, child, emulator, mosquitto
 from benchmarks.row import Row
 from hil.bench.read_bench import load_bench
 from hil.devices.registers import LONGEST_READ
@@ -29,6 +29,7 @@ from hil.runs.preflight import set_up
 from hil.runs.run import Options, Run
 from hil.runs.session import Session
 from hil.scenario.scenario import Scenario
+from tests.ports import free_port
 
 _TURN_S = 5
 _MEASUREMENTS, _W_SET = 40072, 40308

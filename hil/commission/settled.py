@@ -115,8 +115,9 @@ class _Table:
     def _source(self, reactance: float) -> Real:
         """The state that the law acts on."""
         if self._evidence.axis == "P":
-            return self._state
-        return np.abs(self._state + reactance * (self._sign * self.power + 1j * self._p) / self._state)
+            return np.asarray(self._state)
+        drop = reactance * (self._sign * self.power + 1j * self._p) / self._state
+        return np.asarray(np.abs(self._state + drop))
 
     def solve(self, reactance: float, *columns: Real) -> tuple[list[Estimate], float]:
         """The factor of each column, and the sum of squares that is left. Each recording has an offset."""

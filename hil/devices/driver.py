@@ -31,7 +31,8 @@ class Driver:
         self.port = port
         self._var_sign = spec.var_sign if spec else 1
         self._describe, self._rating_va = describe, rating_va
-        self._base, self._droop = (spec.base, spec.droop) if spec else (None, None)
+        self._base = spec.base if spec else None
+        self._droop = spec.droop if spec else None
         self._lines: tuple[Line, Line] | None = None
         """Of a device that takes a frequency and a voltage."""
         self._layout: Layout | None = None
