@@ -14,7 +14,7 @@ FROM python:3.11.13-slim-bookworm
 COPY --from=build /opt/droopguard /opt/droopguard
 COPY --from=build /bench /bench
 RUN useradd --create-home --uid 10001 droopguard && install -d -o droopguard -g droopguard /data
-ENV PATH=/opt/droopguard/bin:$PATH PYTHONUNBUFFERED=1 DROOPGUARD_CACHE=/data/cache
+ENV PATH=/opt/droopguard/bin:$PATH PYTHONUNBUFFERED=1 NUMBA_CACHE_DIR=/data/cache/numba DROOPGUARD_CACHE=/data/cache
 USER 10001
 WORKDIR /data
 ENTRYPOINT ["droopguard"]

@@ -23,7 +23,8 @@ async def allocate(
 ) -> None:
     """Until a signal stops it. The agents then keep their boxes."""
     server, bus, topics = Server(problem, certificate), MqttBus(broker), Topics(problem.name)
-    stopped, complaints = asyncio.Event(), set()
+    stopped = asyncio.Event()
+    complaints: set[str] = set()
 
     def hear(message: Message) -> None:
         if message.retained:

@@ -2,6 +2,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from hil.agent.assignment import Post
 from hil.agent.runaway import RunawayWatch
 from hil.bench.read_bench import load_bench
 from tests.runs import FOUR
@@ -9,12 +10,12 @@ from tests.runs import FOUR
 
 @pytest.mark.parametrize(
     ("name", "feedback"),
-    [("sampled", True), ("paper", True), ("box", False), ("ramp", False), ("off", False)],
+    [("sampled", True), ("paper", True), *((name, False) for name in ("box", "ramp", "pooled", "off"))],
 )
 def test_only_a_filter_with_feedback_is_bypassed(name, feedback):
     bench = load_bench(FOUR)
-    post = SimpleNamespace(armed=True, filter=name, bench=bench, inverter=bench.problem.grid.inverters[0])
-    watch = RunawayWatch(post)
+    certified = SimpleNamespace(certificate=SimpleNamespace(filter=name))
+    watch = RunawayWatch(Post(bench, "inv0", certified, armed=True))
     swing = [watch.add(0.3 * tick, current, False) for tick, current in enumerate((1.6, 1.0, 1.6))]
     assert [message is not None for message in swing] == [False, False, feedback]
     assert (watch.add(9.0, 0.5, True) is not None) == feedback
