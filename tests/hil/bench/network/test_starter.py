@@ -7,6 +7,7 @@ from hil.bench.network import read_network
 from hil.bench.network.starter import starter_files
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES, SCENARIOS
+from hil.cli import main
 from hil.cli.starter_files import write_new
 from hil.errors import InputError
 from hil.runs.preflight import Options
@@ -16,7 +17,6 @@ from plant.dynamics import Simulator
 from plant.powerflow import equilibrium
 from synthesis.find import certify
 from tests.networks import matpower_case, pandapower_file
-from tests.support import droopguard
 
 TWO_BUSES = """mpc.baseMVA = 1;
 mpc.bus = [1 3 0 0 0 0 1 1 0 0; 2 1 0.02 0.01 0 0 1 1 0 0];
@@ -140,12 +140,12 @@ def test_a_network_that_cannot_be_started_says_why(statement, inverters, words, 
         starter_files(tmp_path / "tiny.m", tmp_path / "new", inverters)
 
 
-def test_init_writes_a_scenario_that_breaks_limits_only_without_the_filter(tmp_path):
-    done = droopguard("init", tmp_path, "--network", matpower_case("case33bw"))
-    assert done.returncode == 0 and "outside grid is dropped" in done.stderr
-    command = ("run", tmp_path / "bench.toml", tmp_path / "scenario.toml", "--clock", "virtual")
-    assert droopguard(*command, "--filter", "off", "--out", tmp_path / "off").returncode == 1
-    assert droopguard(*command, "--out", tmp_path / "on").returncode == 0
+def test_init_writes_a_scenario_that_breaks_limits_only_without_the_filter(tmp_path, capsys):
+    assert main(["init", str(tmp_path), "--network", str(matpower_case("case33bw"))]) == 0
+    assert "outside grid is dropped" in capsys.readouterr().err
+    command = ["run", str(tmp_path / "bench.toml"), str(tmp_path / "scenario.toml"), "--clock", "virtual"]
+    assert main([*command, "--filter", "off", "--out", str(tmp_path / "off")]) == 1
+    assert main([*command, "--out", str(tmp_path / "on")]) == 0
 
 
 def test_the_built_in_cigre_bench_is_pandapowers_network(tmp_path):
