@@ -32,6 +32,8 @@ class Loop:
         self.rating = np.array([[unit.rating] for unit in self.units])
         self.plant = _mistuned(problem, runs, self.rng)
         self.admittance = self.plant.network.reduction.y[np.ix_(self._on, self._on)]
+        self.load_shares = np.abs(self.plant.network.reduction.h[self._on])
+        """What each inverter takes at once of a step of each load."""
         self._laws = [make_law(data, unit.name, ARRAYS) for unit in self.units]
 
         link, error, shape = problem.link, problem.tolerance, (len(self.units), runs)
@@ -120,23 +122,26 @@ class Loop:
             self.plant.advance(self._count * self._step)
             yield
 
-    def step_loads(self) -> None:
-        """In each run, every load goes to the same corner of its declared range."""
-        self._loads = self._corner(*self.rng.integers(2, size=(2, self.runs)))
+    def step_loads(self, p_end: Any, q_end: Any) -> None:
+        """Each load goes to that corner of its declared range. The ends are 0 or 1, by load and run."""
+        self._loads = self._corner(p_end, q_end)
         self.plant.set_loads(self._loads)
 
     def stepped_current(self) -> Real:
         """The current if all loads stepped now, to the top or the bottom of their ranges."""
         current = self.current
         for end in (0, 1):
-            ends = np.full(self.runs, end)
-            self.plant.set_loads(self._corner(ends, ends))
+            self.plant.set_loads(self._corner(end, end))
             current = np.maximum(current, self.current)
         self.plant.set_loads(self._loads)
         return current
 
     def _corner(self, p_end: Any, q_end: Any) -> Complex:
-        return np.asarray(self._spans[:, 0, p_end] + 1j * self._spans[:, 1, q_end], complex)
+        p, q = (
+            np.where(end, span[:, 1:], span[:, :1])
+            for end, span in zip((p_end, q_end), self._spans.swapaxes(0, 1), strict=True)
+        )
+        return np.asarray(p + 1j * q + np.zeros(self.runs))
 
 
 def _steps_per_tick(period: float, delay: float, longest_step: float) -> int:

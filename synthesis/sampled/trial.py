@@ -18,7 +18,7 @@ TRUSTED_SHARE = 0.85
 
 _RUNS = 256
 _MOST_STEPS = 6000
-_LOAD_STEPS = 48
+_LOAD_STEPS, _PUMPED_SHARE = 48, 0.25
 _HOSTILE_TAUS, _SMALL_STEP_TAUS = 40, 3
 _LEAST_SHARE = 0.4
 _FAR = 1e9
@@ -90,12 +90,16 @@ def hostile(
     _require_affordable(loop, ticks, data["delay"])
     # The guards let the frequency move only slowly, so some runs start near its limits.
     loop.shift_frequency(loop.rng.choice([0.0, 0.0, *_frequency_reach(loop, data)], runs))
-    attack, faults = _Attack(loop, ticks), _Faults(loop, ticks)
+    attack, faults, pump = _Attack(loop, ticks), _Faults(loop, ticks), _Pump(loop)
+    corners = loop.rng.integers(2, size=(2, 1, runs))
     for tick in range(ticks):
         progress(tick, ticks)
-        loop.write(attack.commands(tick, loop.power), *faults.at(tick))
+        commands, (pushes, ends) = attack.commands(tick, loop.power), pump.at(loop.omega)
+        commands[0] = np.where(pump.pushing, pushes, commands[0])
+        loop.write(commands, *faults.at(tick))
         if (tick + 1) % max(1, ticks // _LOAD_STEPS) == 0:
-            loop.step_loads()
+            corners = loop.rng.integers(2, size=corners.shape)
+        loop.step_loads(np.where(pump.runs, ends, corners[0]), corners[1])
         for _ in loop.wait():
             yield loop
 
@@ -118,6 +122,28 @@ class _Attack:
         resonant, self._last = now - self._last, now
         apart = now - now.mean(axis=1, keepdims=True)
         return np.where(np.choose(self._kind, [wave, resonant, apart]) > 0, _FAR, -_FAR)
+
+
+class _Pump:
+    """In some runs the loads, and mostly the commands too, step in time with a swing, so that it grows.
+
+    They feed either all swings, or those of one inverter against the rest.
+    """
+
+    def __init__(self, loop: Loop) -> None:
+        rng, count = loop.rng, len(loop.units)
+        self.runs = rng.random(loop.runs) < _PUMPED_SHARE
+        self.pushing = self.runs & (rng.random(loop.runs) < 0.75)
+        inertia = np.array([[unit.tau / unit.droop_p] for unit in loop.units])
+        self._inertia, self._shares = inertia / inertia.sum(), loop.load_shares
+        victim = rng.integers(count + 1, size=loop.runs)
+        self._heeded = (np.arange(count)[:, None] == victim) | (victim == count)
+
+    def at(self, omega: Real) -> tuple[Real, Any]:
+        """The P commands, and which loads are at the top of their ranges."""
+        ahead = (omega - (self._inertia * omega).sum(axis=0)) * self._heeded
+        ahead -= (self._inertia * ahead).sum(axis=0)
+        return np.where(ahead > 0, _FAR, -_FAR), self._shares.T @ ahead < 0
 
 
 class _Faults:
