@@ -153,6 +153,7 @@ class LoadKeys(EquipmentKeys, kw_only=True):
 class NetworkKeys(Keys, kw_only=True):
     file: Annotated[Path | None, Key("A pandapower or MATPOWER file, to which the lists add")] = None
     island: Annotated[int | None, Key("Keeps only the file's island that has this bus", needs="file")] = None
+    merge_buses: Annotated[bool, Key("Takes out the file's buses that only join lines", needs="file")] = False
     lines: Annotated[tuple[LineKeys, ...], Key(most=MOST_LINES)] = ()
     loads: tuple[LoadKeys, ...] = ()
     shunts: tuple[ShuntKeys, ...] = ()

@@ -102,7 +102,14 @@ def _imported(path: Path, top: BenchKeys, base: Base) -> Wiring:
             "file", "holds a three-phase network, but base.phases is 1. List the lines and loads instead."
         )
     island, load_share = top.network.island, top.tolerance.load
-    found = read_network(path, base.power_va, base.frequency_hz, island=island, outside_kept=bool(top.source))
+    found = read_network(
+        path,
+        base.power_va,
+        base.frequency_hz,
+        island=island,
+        outside_kept=bool(top.source),
+        merge=top.network.merge_buses,
+    )
     wiring = Wiring(list(found.lines), {}, list(found.shunts), found.bus_voltage_v, tuple(found.notes))
     for load in found.loads:
         wiring.add_load(

@@ -25,6 +25,8 @@ from hil.files.limits import MOST_INVERTERS, MOST_NAME_LENGTH
 from plant.grid import Grid, GridError, Source
 
 _TRIAL_BASE_VA = 1e6
+_MOST_UNMERGED = 200
+"""Buses. Above this, a proof takes minutes."""
 _GUESSED_HZ, _GUESSED_V = 60.0, 480.0
 _GUESSED_STIFFNESS, _GUESSED_R_TO_X = 20, 0.1
 """Of an outside grid: its short-circuit power over the network's load, and its R over X."""
@@ -55,7 +57,7 @@ delay_s = 0.2
 
 [network]
 file = "{file}"
-{island}"""
+{part}"""
 _INVERTER = """
 [[inverter]]
 name = "{unit.name}"
@@ -118,7 +120,10 @@ def starter_files(
             raise GridError("it has no loads to size inverters by. Add some, or write the bench yourself")
         # The power of ten nearest a quarter of the load puts ratings near 1 pu.
         power_va = min(max(10.0 ** round(math.log10(load * _TRIAL_BASE_VA / 4)), 1.0), 1e10)
-        network = read_network(network_path, power_va, None, island=island, outside_kept=keep_grid)
+        merge = len(set().union(*whole.islands())) > _MOST_UNMERGED
+        network = read_network(
+            network_path, power_va, None, island=island, outside_kept=keep_grid, merge=merge
+        )
         placed = _place(network, inverters, keep_grid)
     except GridError as error:
         raise InputError(f"{network_path}: {error}.") from None
@@ -127,8 +132,10 @@ def starter_files(
         choices += said
     plain_stem = re.sub(r"[^A-Za-z0-9_]+", "-", network_path.stem)[:MOST_NAME_LENGTH].strip("-_") or "network"
     file = plain_stem + network_path.suffix
+    part = "" if island is None else f"island = {island}\n"
+    part += "merge_buses = true  # remove this to use an idle bus; proofs then take far longer\n" * merge
     files: dict[str, str | bytes] = {
-        "bench.toml": _bench(plain_stem, file, island, power_va / 1e3, network, placed.grid, said),
+        "bench.toml": _bench(plain_stem, file, part, power_va / 1e3, network, placed.grid, said),
         "scenario.toml": _scenario(placed.grid, power_va / 1e3),
     }
     if (folder / file).resolve() != network_path.resolve():
@@ -206,7 +213,7 @@ def _choices(network: ImportedNetwork, placed: Placed) -> Iterator[str]:
 def _bench(
     name: str,
     file: str,
-    island: int | None,
+    part: str,
     kva: float,
     network: ImportedNetwork,
     grid: Grid,
@@ -218,7 +225,7 @@ def _bench(
         name=name,
         file=file,
         choices="\n".join(map(_comment, (*network.notes, *said))),
-        island="" if island is None else f"island = {island}\n",
+        part=part,
         power_kva=kva,
         voltage_v=voltage_v or _GUESSED_V,
         voltage_remark="" if voltage_v else guess,
