@@ -14,6 +14,8 @@ from filter.law import Arithmetic, Bounds, Edge, Law, Measurement, Value
 
 
 class Ramp(Law):
+    reach: Bounds
+
     def __init__(self, data: Mapping[str, Any], inverter_name: str, arithmetic: Arithmetic) -> None:
         entry = data["inverters"][inverter_name]
         self.reach = Bounds(*map(float, entry["p"]), *map(float, entry["q"]))

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -110,10 +111,10 @@ def find(problem: Problem, work: Work) -> dict[str, Any]:
     settle_s = math.ceil(memories * memory * 10 + 0.01) / 10
     fixed = _holding_nominal(np.array([own.lo, own.hi]))
     for kept, slack in _TRIES:
-        closed = slow.prove(between(*fixed * kept), problem.limits)[1]
-        loop = MovingLoop(slow, problem.limits, closed, slack, settle_s)
-        if _obstacle(loop, fixed * kept * (1 - 1e-9)) is None:
-            ramp.put_boxes(problem, data, between(*fixed * kept * ramp.SPARE))
+        with suppress(FalseCertificate):
+            tried = between(*fixed * kept * (1 - 1e-9))
+            MovingLoop(slow, problem.limits, tried, slack, settle_s).prove(tried)
+            ramp.put_boxes(problem, data, tried * ramp.SPARE)
             return data | {"slack": slack, "settle_s": settle_s}
     raise NoCertificate("the grid's swings fade too slowly to prove boxes that move. Use --filter ramp")
 

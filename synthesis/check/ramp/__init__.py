@@ -69,8 +69,7 @@ def moving_loop(problem: Problem, data: Mapping[str, Any]) -> MovingLoop:
     wanted, slack, settle_s = boxes(problem, data), _positive(data, "slack"), _positive(data, "settle_s")
     if slack < 1:
         raise FalseCertificate('"slack" must be 1 or more')
-    slow = slow_loop(problem, data)
-    return MovingLoop(slow, problem.limits, slow.prove(wanted, problem.limits)[1], slack, settle_s)
+    return MovingLoop(slow_loop(problem, data), problem.limits, wanted, slack, settle_s)
 
 
 def open_loop(problem: Problem, by_phasors: bool) -> Loop:

@@ -58,10 +58,11 @@ class SlowLoop:
         """`boxes` are those of P and then of Q, measured from nominal. Also gives the inputs' ranges."""
         return self.loop.close(self.turn(boxes), self.size, limits)
 
-    def caused(self, inputs: Interval) -> Real:
-        """Roughly how much of these inputs the signals cause, and not the loads or the rounding."""
-        given = stack([self._given(), np.zeros(self.size - self.loop.response.inputs)])
-        return np.maximum(np.maximum(given.lo - inputs.lo, inputs.hi - given.hi), 0)
+    def given(self) -> Interval:
+        """The inputs while all signals are 0: the steps of loads and sources, and the rounding."""
+        response = self.loop.response
+        still = response.system.named(exact(np.zeros(len(response.peak))))
+        return stack([self._remainder(still), np.zeros(self.size - response.inputs)])
 
     def faded(self, boxes: Interval, inputs: Interval) -> Real:
         """What set-points and inputs within these can add to the signals, once older than the memory."""
@@ -102,11 +103,6 @@ class SlowLoop:
 
         return traced
 
-    def _given(self) -> Interval:
-        """The inputs while all signals are 0."""
-        response = self.loop.response
-        return self._remainder(response.system.named(exact(np.zeros(len(response.peak)))))
-
     def _trace(self, pace: Pace) -> None:
         response, remainder, count = self.loop.response, self._remainder, len(self.loop.circuit.units)
         system = response.system
@@ -116,7 +112,7 @@ class SlowLoop:
             [np.full(2 * count, remainder.gain_error.size), np.tile(remainder.rate_error.size, 2)]
         )
         self.size += 2 * len(columns)
-        typical = self._given().radius
+        typical = self.given().radius[: response.inputs]
         typical[: 2 * count] += _TYPICAL * self._gain.hi * np.tile(self.loop.circuit.each("rating"), 2)
         parts = response.peak[:, columns] * self._errors * (response.peak[self._rows] @ typical) + 1e-30
         parts /= parts.sum(axis=1, keepdims=True)

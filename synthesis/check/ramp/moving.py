@@ -25,10 +25,10 @@ _STALLED = 0.98
 
 class MovingLoop:
     def __init__(
-        self, slow: SlowLoop, limits: Limits, closed: Interval, slack: float, settle_s: float
+        self, slow: SlowLoop, limits: Limits, fixed: Interval, slack: float, settle_s: float
     ) -> None:
-        """W is the ranges `closed`, with the part that the signals cause made `slack` times as wide."""
-        self.slow, self._limits, self._closed = slow, limits, closed
+        """W is that of the `fixed` boxes, with the part that the signals cause made `slack` times as wide."""
+        self.slow, self._limits = slow, limits
         circuit, memory = slow.loop.circuit, slow.loop.response.memory
         self._turns = min(int(settle_s / memory), _MOST_TURNS)
         if self._turns < 1:
@@ -36,7 +36,11 @@ class MovingLoop:
         nominal = np.concatenate([circuit.each("p_set"), circuit.each("q_set")])
         self.room = between(*np.concatenate([circuit.each("p_range"), circuit.each("q_range")]).T) - nominal
         """No box reaches beyond the set-point ranges."""
-        caused = slow.caused(closed)
+        given = slow.given()
+        self._closed = closed = slow.loop.close(
+            slow.turn(fixed, slow.faded(self.room, given)), slow.size, limits
+        )[1]
+        caused = np.maximum(np.maximum(given.lo - closed.lo, closed.hi - given.hi), 0)
         self._inputs = closed + around(0.0, (slack - 1) * caused)
         self._faded = slow.faded(self.room, self._inputs)
 
