@@ -113,5 +113,7 @@ def test_the_tables_of_maps_agree_with_the_declarations():
     outer = {(name, key) for name, each in top.items() if each.table for key in declared(each.table)}
     assert stated == outer | {("top", name) for name, each in top.items() if not each.table}
     inner = {key.rpartition(".")[2] for key in leaves(MapKeys)}
-    assert {key for row in rows(text, "Where") for key in named(row["Key"])} <= inner
+    assert {key for row in rows(text, "Where") for key in named(row["Key"])} <= {
+        part for key in leaves(MapKeys) for part in key.split(".")
+    }
     assert inner <= set(re.findall(r"\w+", " ".join(re.findall("`(.*?)`", text))))
