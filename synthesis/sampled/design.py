@@ -89,6 +89,9 @@ def add_guards(
         guarded = _guarded(problem, start, data, caution)
         if failure := unguarded(problem, guarded, partial(progress, task)):
             continue
+        if place > 1:  # The steps of caution are coarse, so the one between is worth a trial.
+            freer = _guarded(problem, start, data, (cautions[place - 2] + caution) / 2)
+            guarded = guarded if unguarded(problem, freer, partial(progress, f"{task}, once more")) else freer
         if name := hindered(problem, guarded):
             raise Untrusted(
                 f"to guard {name}'s current limit of {problem.limits.current:g} pu, the filter would have "
