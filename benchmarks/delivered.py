@@ -1,4 +1,4 @@
-"""How much of a harmless dispatch `ramp` lets through, by the agents on the virtual clock.
+"""How much of a harmless dispatch `ramp` and `pooled` let through, by the agents on the virtual clock.
 
 Each row of data/BENCH.csv needs no filter: it rests within 85% of every limit at every corner of the loads.
 The rows are sent in turn, and compared with what is in force 20 s later. Delivered is
@@ -27,6 +27,7 @@ from hil.telemetry.folder import RunFolder
 from plant.network import Real
 
 TARGETS = {"campus": 0.75, "pair": 0.80, "gridkit": 0.60, "four-slow": 0.50}
+_POOLED = {"campus": (0.95, 0.75), "pair": (0.95, 0.75), "gridkit": (0.9, 0.65), "four-slow": (0.8, 0.5)}
 _DATA = Path(__file__).parent / "data"
 _APART_S, _WHOLE, _ROWS_IF_QUICK = 20.0, 0.98, 5
 
@@ -39,9 +40,18 @@ def measure(quick: bool) -> Iterator[Row]:
     for name, target in TARGETS.items():
         bench = bench_named(name)
         asked = dispatches(bench)[: _ROWS_IF_QUICK if quick else None]
-        (share, ramp), (_, box) = (_figures(bench, choice, asked) for choice in ("ramp", "box"))
-        what = f"{len(asked)} harmless dispatches on {name}, under ramp"
-        yield Row(what, ramp, f"box: {box}", f"{target:.0%} delivered", share >= target)
+        what, (least, least_whole) = f"{len(asked)} harmless dispatches on {name}, under", _POOLED[name]
+        share, _, ramp = _figures(bench, "ramp", asked)
+        yield Row(
+            f"{what} ramp",
+            ramp,
+            f"box: {_figures(bench, 'box', asked)[2]}",
+            f"{target:.0%} delivered",
+            share >= target,
+        )
+        share, whole, pooled = _figures(bench, "pooled", asked)
+        wanted = f"{least:.0%} delivered, {least_whole:.0%} whole"
+        yield Row(f"{what} pooled", pooled, "", wanted, share >= least and whole >= least_whole)
 
 
 def dispatches(bench: Bench) -> Real:
@@ -77,9 +87,9 @@ def shares(bench: Bench, choice: FilterName, asked: Real) -> tuple[float, float]
     return float(1 - withheld.sum() / moved.sum()), float((1 - withheld / moved > _WHOLE).mean())
 
 
-def _figures(bench: Bench, choice: FilterName, asked: Real) -> tuple[float, str]:
+def _figures(bench: Bench, choice: FilterName, asked: Real) -> tuple[float, float, str]:
     try:
         delivered, whole = shares(bench, choice, asked)
     except InputError as refusal:
-        return 0.0, " ".join(str(refusal).split())
-    return delivered, f"{delivered:.1%} delivered, {whole:.0%} whole"
+        return 0.0, 0.0, " ".join(str(refusal).split())
+    return delivered, whole, f"{delivered:.1%} delivered, {whole:.0%} whole"

@@ -181,7 +181,7 @@ class Awkward:
 @functools.cache
 def _emulated():
     face = Emulator(load_bench(BENCHES / "four-inverter.toml"), lambda: 0, delay_s=0).units["inv1"].face
-    face.read(3, 40000, 2, 0)
+    face.read(3, face.models[701].address, 125, 0)
     return face
 
 
