@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import asyncio
 import math
+from dataclasses import replace
 
 from hil.devices.device import DeviceError
 from hil.devices.port import Port
-from hil.devices.registers import Register
+from hil.devices.registers import WRITE_COIL, Register
 from hil.equipment.layout import CLOSED, COILS, DISCRETE_INPUTS, Layout, Setting, Switch, words
+from hil.equipment.steps import CLOSE_ENOUGH, Steps
 
-_WRITE_COIL = 5
 _POLL_S = 0.02
 _TRIES_TO_PUT_BACK = 3
 _CLOSE_ENOUGH = 1e-3
@@ -24,12 +25,18 @@ class Driver:
         self._found: dict[str, float] = {}
         self._found_before: list[tuple[Register, float]] = []
         """What the registers of `prepare` held. A pass code or a trigger has nothing to put back."""
+        self._found_steps: dict[str, int] = {}
         self._touched: list[str] = []
 
     async def survey(self, expected: Setting) -> str | None:
         """Notes how it stands. Says how that differs from `expected`, if it does."""
         layout = self._layout
         self._found = {key: await self._get(key) for key in expected if layout.sets(key)}
+        self._found_steps = {
+            key: await self._pattern(entry)
+            for key, entry in layout.values.items()
+            if isinstance(entry, Steps)
+        }
         self._found_before = [
             (step.register, await self._read(step.register)) for step in layout.manners.prepare if step.check
         ]
@@ -85,12 +92,31 @@ class Driver:
                     await self._write(
                         layout.switch.register, layout.switch.closed if value else layout.switch.open
                     )
+                elif isinstance(entry := layout.values[key], Steps):
+                    await self._switch_steps(entry, value, self._found_steps[key])
                 else:
-                    register = layout.values[key].register
-                    await self._write(register, register.saturated(value))
+                    await self._write(entry.register, entry.register.saturated(value))
             for step in layout.manners.after_write:
                 await self._write(step.register, step.count)
             await self._await(part)
+
+    async def _switch_steps(self, steps: Steps, value: float, found: int) -> None:
+        """Coils open before others close, so that the load never passes both its old and its new value."""
+        present = await self._pattern(steps)
+        wanted = steps.pattern(value, found if value == steps.total(found) else present)
+        if steps.register.function != COILS:
+            others = int(await self._read(steps.register)) & ~(steps.mask << steps.first_bit)
+            return await self._write(steps.register, others | wanted << steps.first_bit)
+        for on, changed in enumerate((present & ~wanted, wanted & ~present)):
+            for bit, coil in enumerate(_coils(steps)):
+                if changed >> bit & 1:
+                    await self._write(coil, on)
+        return None
+
+    async def _pattern(self, steps: Steps) -> int:
+        if steps.register.function != COILS:
+            return int(await self._read(steps.register)) >> steps.first_bit & steps.mask
+        return sum([int(await self._read(coil)) << bit for bit, coil in enumerate(_coils(steps))])
 
     async def _await(self, setting: Setting) -> None:
         now, patience_s = asyncio.get_running_loop().time, self._layout.manners.read_back_s
@@ -109,14 +135,16 @@ class Driver:
     def _same(self, key: str, shown: float, wanted: float, share: float) -> bool:
         if key == CLOSED:
             return shown == wanted
-        rounding = 0.501 * self._layout.values[key].register.step(wanted)
+        entry = self._layout.values[key]
+        rounding = CLOSE_ENOUGH if isinstance(entry, Steps) else 0.501 * entry.register.step(wanted)
         return abs(shown - wanted) <= rounding + share * abs(wanted)
 
     async def _get(self, key: str) -> float:
         if key == CLOSED and (switch := self._layout.position or self._layout.switch):
             return await self._position(switch)
-        register = self._layout.values[key].register
-        return await self._read(register) * register.scale
+        if isinstance(entry := self._layout.values[key], Steps):
+            return entry.total(await self._pattern(entry))
+        return await self._read(entry.register) * entry.register.scale
 
     async def _position(self, switch: Switch) -> float:
         """NaN for a count that is neither, as while a breaker travels."""
@@ -131,8 +159,12 @@ class Driver:
 
     async def _write(self, register: Register, count: float) -> None:
         if register.function == COILS:
-            await self._port.write(_WRITE_COIL, register.address, b"\xff\0" if count else b"\0\0")
+            await self._port.write(WRITE_COIL, register.address, b"\xff\0" if count else b"\0\0")
         else:
             await self._port.write(
                 self._layout.manners.write_function, register.address, register.pack(count)
             )
+
+
+def _coils(steps: Steps) -> list[Register]:
+    return [replace(steps.register, address=steps.register.address + bit) for bit in range(len(steps.sizes))]

@@ -8,6 +8,7 @@ from typing import Final
 
 from hil.devices.layout import Manners
 from hil.devices.registers import Register
+from hil.equipment.steps import Steps
 
 COILS: Final = 1
 DISCRETE_INPUTS: Final = 2
@@ -36,7 +37,7 @@ class Switch:
 class Layout:
     manners: Manners
     """`prepare` is written before the first change and put back last; `after_write` follows each change."""
-    values: Mapping[str, Value] = field(default_factory=dict)
+    values: Mapping[str, Value | Steps] = field(default_factory=dict)
     switch: Switch | None = None
     position: Switch | None = None
     """The contact that shows where the switch really stands."""
@@ -51,7 +52,8 @@ class Layout:
         if not self.sets(key):
             return f"its map has no {key} under [control]"
         if key != CLOSED:
-            entry = self.values[key]
+            if isinstance(entry := self.values[key], Steps):
+                return entry.misfit(value, UNITS[key])
             if not entry.range[0] - 1e-6 <= value <= entry.range[1] + 1e-6:
                 return f"its map's range is {entry.range[0]:g} to {entry.range[1]:g} {UNITS[key]}"
             if entry.register.count(value) is None:

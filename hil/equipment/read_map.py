@@ -5,10 +5,12 @@ from typing import Annotated, Literal
 
 from hil.devices.layout import Manners
 from hil.devices.maps.entries import Entries, count_of
-from hil.devices.maps.keys import Address, Count, Entry, ModbusKeys, RegisterKeys, Steps, Type, WordOrder
+from hil.devices.maps.keys import Address, Count, Counts, Entry, ModbusKeys, RegisterKeys, Type, WordOrder
+from hil.devices.maps.keys import Steps as Writes
 from hil.devices.registers import Register
 from hil.equipment.layout import COILS, DISCRETE_INPUTS, UNITS, Layout, Switch, Value
 from hil.equipment.spec import Kind
+from hil.equipment.steps import MOST_STEPS, Steps
 from hil.files.keys import File, Key, Keys
 from hil.files.table import read_toml
 
@@ -23,7 +25,7 @@ _LINK = (
 )
 _BITS = {"coil": COILS, "discrete": DISCRETE_INPUTS}
 _TAKES: dict[Kind, tuple[str, ...]] = {
-    "load": ("p", "q"),
+    "load": ("p", "q", "p_steps", "q_steps"),
     "line": ("switch",),
     "source": ("voltage", "frequency", "switch"),
 }
@@ -38,6 +40,13 @@ class SwitchKeys(Keys, kw_only=True):
     open: Count = 0
 
 
+class StepsKeys(Keys, kw_only=True):
+    address: Address
+    table: Annotated[Literal["coil", "holding"], Key("Successive coils, or the bits of one register")]
+    first_bit: Annotated[int, Key("In a register, that of the first step", least=0, most=15)] = 0
+    sizes: Annotated[Counts, Key("What each step draws at nominal voltage, in W or var")]
+
+
 class DeviceKeys(Keys, kw_only=True):
     manufacturer: Annotated[str, Key("For the reader")] = ""
     model: Annotated[str, Key("For the reader")] = ""
@@ -47,11 +56,13 @@ class DeviceKeys(Keys, kw_only=True):
 class ControlKeys(Keys, kw_only=True):
     p: Annotated[Entry, Key("What a load draws at nominal voltage, in W", only=_VALUE)] = None
     q: Annotated[Entry, Key("The same, in var", only=_VALUE)] = None
+    p_steps: Annotated[StepsKeys | None, Key("In place of p: a bit for each step")] = None
+    q_steps: Annotated[StepsKeys | None, Key("In place of q")] = None
     voltage: Annotated[Entry, Key("Of a source, line to line, in V", only=_VALUE)] = None
     frequency: Annotated[Entry, Key("Of a source, in Hz", only=_VALUE)] = None
     switch: Annotated[SwitchKeys | None, Key("Closes and opens a line or a source")] = None
-    prepare: Steps = ()
-    after_write: Steps = ()
+    prepare: Writes = ()
+    after_write: Writes = ()
 
 
 class MeasureKeys(Keys, kw_only=True):
@@ -68,7 +79,7 @@ class EquipmentKeys(File, kw_only=True):
 def load_map(path: Path, kind: Kind) -> Layout:
     top = EquipmentKeys.read(path, read_toml(path))
     modbus, control, takes = top.modbus, top.control, " or ".join(_TAKES[kind])
-    given = [key for key in (*UNITS, "switch") if key in control]
+    given = [key for key in (*UNITS, "p_steps", "q_steps", "switch") if key in control]
     if not given:
         raise control.error("", f"it sets nothing. Add {takes}.")
     if stray := [key for key in given if key not in _TAKES[kind]]:
@@ -80,7 +91,8 @@ def load_map(path: Path, kind: Kind) -> Layout:
             "switch", "is given without a switch under [control]. Add that, or leave it out."
         )
     entries = Entries(modbus, None)
-    values: dict[str, RegisterKeys] = {key: getattr(control, key) for key in given if key in UNITS}
+    plain: dict[str, RegisterKeys] = {key: getattr(control, key) for key in given if key in UNITS}
+    values = {key: Value(entries.register(entry, key), entry.range) for key, entry in plain.items()}
     return Layout(
         Manners(
             write_function=modbus.write_function,
@@ -90,29 +102,49 @@ def load_map(path: Path, kind: Kind) -> Layout:
             prepare=entries.steps(control.prepare),
             after_write=entries.steps(control.after_write),
         ),
-        {key: Value(entries.register(entry, key), entry.range) for key, entry in values.items()},
+        {**values, **_banks(control, entries)},
         _switch(control.switch, entries),
         _switch(top.measure.switch, entries),
         top.device.sync_check,
     )
 
 
+def _register(keys: SwitchKeys | StepsKeys, name: str, entries: Entries, bits: int = 1) -> Register:
+    if keys.table in _BITS:
+        return Register(name, entries.addresses(keys, "address", bits).start, function=_BITS[keys.table])
+    place = {key: keys.given[key] for key in ("address", "table", "type", "word_order") if key in keys}
+    return entries.register(RegisterKeys.read(keys.path, {"type": "uint16"} | place, keys.where), name)
+
+
+def _banks(control: ControlKeys, entries: Entries) -> dict[str, Steps]:
+    """P and Q may have bits of the same register."""
+    banks: dict[str, Steps] = {}
+    registers: dict[tuple[str, int], Register] = {}
+    taken: set[tuple[str, int]] = set()
+    for name, keys in (("p", control.p_steps), ("q", control.q_steps)):
+        if keys is None:
+            continue
+        if name in control:
+            raise control.error("", f"both {name} and {name}_steps are given. Keep one of them.")
+        if keys.table == "coil" and "first_bit" in keys:
+            raise keys.error("first_bit", "means nothing to coils. Give the first one's address.")
+        if not 1 <= (count := len(keys.sizes)) <= MOST_STEPS - keys.first_bit:
+            raise keys.error("sizes", f"has {count} steps. Give 1 to {MOST_STEPS - keys.first_bit}.")
+        first = keys.address if keys.table == "coil" else 16 * keys.address + keys.first_bit
+        if taken & (bits := {(keys.table, first + bit) for bit in range(count)}):
+            raise keys.error("", "it shares a bit with p_steps. Check both addresses, and first_bit.")
+        taken |= bits
+        if (place := (keys.table, keys.address)) not in registers:
+            registers[place] = _register(keys, "steps", entries, count)
+        banks[name] = Steps(registers[place], keys.sizes, keys.first_bit)
+    return banks
+
+
 def _switch(keys: SwitchKeys | None, entries: Entries) -> Switch | None:
     if keys is None:
         return None
-    if keys.table == "holding" or keys.table == "input":
-        plain = RegisterKeys(
-            path=keys.path,
-            where=keys.where,
-            given=keys.given,
-            address=keys.address,
-            table=keys.table,
-            type=keys.type,
-            word_order=keys.word_order,
-        )
-        register = entries.register(plain, "switch")
-    else:
-        register = Register("switch", entries.addresses(keys, "address", 1).start, function=_BITS[keys.table])
+    register = _register(keys, "switch", entries)
+    if keys.table in _BITS:
         for key in ("closed", "open"):
             keys.within(key, 0, 1)
     closed, opened = (

@@ -28,9 +28,9 @@ def planned(folder, *actions, load=BANK, line=BREAKER):
     return plan(bench, scenario), scenario
 
 
-def operate(folder, cabinet, *actions, armed=True, before_end=lambda crew: None):
+def operate(folder, cabinet, *actions, armed=True, before_end=lambda crew: None, **equipment):
     """Gives the actions, the failures, and how the cabinet stood before it was put back."""
-    items, scenario = planned(folder, *actions)
+    items, scenario = planned(folder, *actions, **equipment)
 
     class Pool:
         def port(self, url, _manners):
@@ -122,6 +122,47 @@ def test_what_cannot_be_done_is_refused_before_the_run(tmp_path):
         planned(tmp_path, TRIP, line=device(URL, plain))
 
 
+class Contactors(Cabinet):
+    """The bank of stepped-load-bank.toml, at 24 kW and 4.5 kvar. Bit 0 of its register is a fan."""
+
+    def __init__(self):
+        super().__init__()
+        self.coils, self.registers, self.drawn_kw = [0, 1, 1, 0, 0, 1], {10: 0b0110001}, []
+
+    @property
+    def state(self):
+        return [*self.coils], self.registers[10]
+
+    def answer(self, request):
+        function, address = request[0], int.from_bytes(request[1:3])
+        if function == 1:
+            return bytes((1, 1, self.coils[address]))
+        if function != 5:
+            return super().answer(request)
+        self.coils[address] = request[3] // 255
+        self.drawn_kw.append(sum(on * kw for on, kw in zip(self.coils, (1, 2, 2, 5, 10, 20), strict=True)))
+        return request
+
+
+STEPPED = {"load": device(URL, "stepped-load-bank.toml"), "line": ""}
+
+
+def test_a_bank_with_a_bit_for_each_step_never_overshoots_and_gets_its_own_bits_back(tmp_path):
+    bank = Contactors()
+    found = bank.state
+    [action], failures, state = operate(tmp_path, bank, STEP, **STEPPED)
+    assert state == ([1, 1, 1, 1, 0, 1], 0b1000001) and action["done_s"] == 0 and not failures
+    assert bank.state == found
+    bank = Contactors()
+    operate(tmp_path, bank, "load = { bus = 3, p_kw = 25 }", "load = { bus = 3, p_kw = 19 }", **STEPPED)
+    assert bank.drawn_kw[:5] == [25, 24, 4, 9, 19] and max(bank.drawn_kw) == 25 and bank.state == found
+
+
+def test_a_value_that_is_no_sum_of_steps_is_refused_with_the_nearest(tmp_path):
+    with pytest.raises(InputError, match=r"do not add up to that\. Ask for 30000 or 31000 W"):
+        planned(tmp_path, STEP.replace("30", "30.4"), **STEPPED)
+
+
 def test_a_rehearsal_emulates_the_equipment(tmp_path):
     bench = equipped(tmp_path, BANK, "operator = true")
     run = play(tmp_path, scenario_file(tmp_path, 2, (1, STEP)), bench, filter="off")
@@ -137,6 +178,20 @@ def test_a_rehearsal_emulates_the_equipment(tmp_path):
         ("line", 'switch = { address = 1, table = "input" }', "Only those can be written"),
         ("line", 'switch = { address = 1, table = "coil", closed = 2 }', "at most 1"),
         ("line", 'switch = { address = 1, table = "holding", closed = 0 }', "are both 0"),
+        ("load", 'p_steps = { address = 1, table = "holding", first_bit = 15, sizes = [1, 2] }', "1 to 1"),
+        ("load", 'p_steps = { address = 1, table = "coil", sizes = [] }', "has 0 steps"),
+        (
+            "load",
+            'p_steps = { address = 1, table = "coil", sizes = [1, 2] }\n'
+            'q_steps = { address = 2, table = "coil", sizes = [1] }',
+            "shares a bit",
+        ),
+        (
+            "load",
+            'p_steps = { address = 1, table = "holding", sizes = [1] }\n'
+            "prepare = [{ address = 1, value = 1 }]",
+            "already belongs",
+        ),
         (
             "load",
             'p = { address = 1, type = "uint16" }\nq = { address = 1, type = "int16" }',
