@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
-from hil.files.sheet import Sheet, fold
+from hil.errors import InputError
+from hil.files.sheet import REMARKS, Sheet, fold
 from hil.files.stated_unit import StatedUnit, factor_in_heading, unit_called, unit_in_heading
 from hil.files.table import show, suggest
 
 _MOST_PIECES = 60
+_ROWS_TO_FIND_NAMES = 1000
+_WHOSE = re.compile(r"(?:inverter|device|asset|bus|node)(?:_id|_name|_no)?|(?:der|unit)_(?:id|name|no)")
 
 
 @dataclass(frozen=True)
@@ -162,10 +166,21 @@ class RowOwners:
         if column and len(column.positions) > 1:
             raise sheet.error(f"{key} is given {len(column.positions)} columns. Name one.")
         self.position = column.position if column else self._by_content()
+        named = {fold(heading) for heading in headings_in(mapping.values())}
+        self._labels = [
+            at
+            for at, heading in enumerate(map(fold, sheet.headings))
+            if _WHOSE.fullmatch(heading)
+            and heading not in named
+            and not re.search(r"\d[.,]\d+$", sheet.first[at])
+        ]
 
     def read(self, row: list[str]) -> str | None:
         """None if the file does not say."""
         if self.position is None:
+            for at in self._labels:
+                if row[at] != self._sheet.first[at]:
+                    raise self._unclaimed(at)
             return None
         cell = unicodedata.normalize("NFC", row[self.position])
         if (name := self._known.get(cell.casefold())) is None:
@@ -173,10 +188,17 @@ class RowOwners:
             raise self._sheet.error(f"{problem} {suggest(cell, self._known.values())}", self.position)
         return name
 
+    def _unclaimed(self, position: int) -> InputError:
+        sheet = self._sheet
+        return sheet.error(
+            f"the column {show(sheet.headings[position])} tells rows apart, but names no {self._key} of the "
+            f"bench. Keep the rows of one, or add a column {self._key} with the bench's names."
+        )
+
     def _by_content(self) -> int | None:
-        for position, cell in enumerate(self._sheet.first):
-            if cell.casefold() in self._known and not cell.isdigit():
-                heading = show(self._sheet.headings[position])
-                self._sheet.note(f"the column {heading} is taken to name each row's {self._key}.")
-                return position
+        for row in itertools.islice(self._sheet.rows_ahead(), _ROWS_TO_FIND_NAMES):
+            for position, (heading, cell) in enumerate(zip(self._sheet.headings, row, strict=False)):
+                if cell.casefold() in self._known and not cell.isdigit() and fold(heading) not in REMARKS:
+                    self._sheet.note(f"the column {show(heading)} is taken to name each row's {self._key}.")
+                    return position
         return None

@@ -40,6 +40,7 @@ class CsvText:
             lambda: self._rows(line, separator, len(headings)),
             lambda _: (self._bytes_read, size),
             separator,
+            tidy(_split(top[line - 2], separator)) if line > 1 else (),
         )
 
     def _lines(self) -> Iterator[tuple[int, str]]:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hil.errors import InputError
+from hil.files.stated_unit import unit_called
 from hil.files.table import show
 
 DATE_ORDERS = ("day-first", "month-first", "year-first")
@@ -17,6 +18,8 @@ MOST_TITLE_LINES = 100
 REMARK = re.compile(r"#(?: |$|datatype|group|default)")
 """A row that begins so is skipped."""
 _SIGN = re.compile(r"^\W*-|-(?=[^\w\s])|(?<=\w)-(?!\w)|(?<=[(\[])\s*-|\||%")
+_LAYOUT = re.compile(r"[(\[]\s*[ymdhs]+(?:[-/:. t]+[ymdhsf0]+)+\s*(?:[)\]]|$)")
+"""Such as (hh:mm:ss)."""
 
 Rows = Iterator[tuple[int, list[str]]]
 """Each with the number of its line."""
@@ -95,18 +98,17 @@ class Found:
     """From the line last read: how much is read, of how much."""
     separator: str = ""
     """Empty in a workbook."""
+    above: Sequence[str] = ()
+    """The row before the headings."""
 
 
 def fold(heading: str) -> str:
     """Headings match whatever their case and punctuation: "P (kW)" is `p_kw`. A sign is no punctuation."""
-    plain = (
-        unicodedata.normalize("NFKC", heading)
-        .casefold()
-        .replace("−", "-")
-        .replace("–", "-")
-        .replace("μ", "u")
-    )
-    return "".join(sign[-1] for sign in _SIGN.findall(plain[:200])) + "_".join(re.findall(r"[^\W_]+", plain))
+    plain = unicodedata.normalize("NFKC", heading).casefold().translate(str.maketrans("−–μ", "--u"))
+    words = re.findall(r"[^\W_]+", plain := _LAYOUT.sub("", plain[:200]) + plain[200:])
+    if len(words) > 1 and (unit := unit_called(words[-1])) and unit.symbol.isalpha():
+        words[-1] = unit.symbol.lower().replace("µ", "u")
+    return "".join(sign[-1] for sign in _SIGN.findall(plain[:200])) + "_".join(words)
 
 
 def tidy(row: list[str]) -> list[str]:

@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator
 from datetime import datetime
 
 from hil.errors import InputError
+from hil.files.stated_unit import unit_called
 
 MARKS = frozenset({"_time", "_field", "_value"})
 CLASH = "\0"
@@ -66,8 +67,10 @@ class LongForm:
                 raise InputError(
                     f"{where} {line}: it has over {_MOST_FIELDS:,} fields, the limit. Export fewer."
                 )
-            time = cell["_time"]
-            yield _order(time), time, cell.get(tag, "") if tag else "", line, field, cell["_value"]
+            time, value = cell["_time"], cell["_value"]
+            if (unit := unit_called(cell.get("unit", ""))) and value[-1:].isdigit():
+                value = type(value)(f"{value} {unit.symbol}")
+            yield _order(time), time, cell.get(tag, "") if tag else "", line, field, value
 
 
 def _order(time: str) -> float | str:

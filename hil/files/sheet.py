@@ -7,7 +7,7 @@ skipped is counted in a note. Whatever could be read in two ways is refused, wit
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -22,10 +22,13 @@ from hil.files.stated_unit import StatedUnit, unit_called
 from hil.files.table import show, suggest
 from hil.files.workbook import is_workbook, open_workbook
 
-__all__ = ["Form", "Sheet", "Sought", "fold", "open_sheet"]
+__all__ = ["REMARKS", "Form", "Sheet", "Sought", "fold", "open_sheet"]
 
 _MOST_UNIT_ROWS = 3
 _VALUE = re.compile(r"^[-+−.,]?\d|\d:\d")
+_UNIT_HEADING = re.compile(r"(?:.*_)?(?:units?|uom|einheit)|unit_of_measure(?:ment)?")
+REMARKS = ("comment", "comments", "remark", "remarks", "note", "notes")
+"""LabVIEW and others write no cell under such a last heading, unless there is one to make."""
 
 
 @contextmanager
@@ -50,6 +53,10 @@ def _note(path: Path, notes: list[str], sentence: str) -> None:
         notes.append(note)
 
 
+def _is_row_of_units(cells: Sequence[str], width: int) -> bool:
+    return len(cells) <= width and 2 * sum(bool(unit_called(cell)) for cell in cells) > sum(map(bool, cells))
+
+
 def _filled(found: Found, first_line: int) -> Rows:
     for line, cells in found.rows():
         if line >= first_line and any(cells) and not REMARK.match(cells[0]):
@@ -66,6 +73,9 @@ class Sheet:
         """By column: what the row of units says, if there is one."""
         self.first_line, self.first = self._find_values()
         """`first` is the first row of values."""
+        if not any(self.units) and _is_row_of_units(found.above, len(self.headings)):
+            self.units[: len(found.above)] = found.above
+        self._unit_columns = [at for at, x in enumerate(self.headings) if _UNIT_HEADING.fullmatch(fold(x))]
         self._counts: dict[str, list[int]] = {}
         self._positions: dict[str, list[int]] = {}
         for at, heading in enumerate(self.headings):
@@ -103,9 +113,11 @@ class Sheet:
 
     def rows(self) -> Iterator[list[str]]:
         """Each row of values, with one cell per heading."""
-        width = len(self.headings)
+        width, remarked = len(self.headings), fold(self.headings[-1]) in REMARKS
         for line, cells in self._values():
             self.line = line
+            if remarked and len(cells) == width - 1:
+                cells = [*cells, ""]
             if len(cells) < width or any(cells[width:]):
                 raise self._misshapen(cells)
             if cells[:width] == self.headings:
@@ -118,19 +130,30 @@ class Sheet:
         for what, (count, line) in self._counts.items():
             self.note(f"{what}: {count:,}, first on line {line}.")
 
-    def look_ahead(self, column: int) -> Iterator[str]:
-        """A column's cells, read afresh."""
-        return (cells[column] for _, cells in self._values() if column < len(cells))
+    def rows_ahead(self) -> Iterator[list[str]]:
+        """Read afresh, and unchecked."""
+        return (cells for _, cells in self._values())
 
     def number(self, row: list[str], column: int, unit: StatedUnit) -> float | None:
         """In `unit`. None for a cell without a value."""
+        cell = self._with_unit(row, column, unit) if self._unit_columns else row[column]
         try:
-            return self._numbers.read(row[column], unit, column, self.line)
+            return self._numbers.read(cell, unit, column, self.line)
         except OutOfRange:
             self.count("cells that mark an over-range or an error are taken to have no value")
             return None
         except BadCell as problem:
             raise self.error(str(problem), column) from None
+
+    def _with_unit(self, row: list[str], column: int, unit: StatedUnit) -> str:
+        """A column of units speaks for the one before it; the only one, also for others of its kind."""
+        cell, places = row[column], self._unit_columns
+        at = column + 1 if column + 1 in places or len(places) > 1 else places[0]
+        stated = unit_called(row[at]) if at in places else None
+        if stated is None or not cell[-1:].isdigit():
+            return cell
+        fits = stated.measure == unit.measure or (at == column + 1 and unit.measure != "s")
+        return type(cell)(f"{cell} {stated.symbol}") if fits else cell
 
     def _values(self) -> Rows:
         return _filled(self._found, 0 if self.is_long_form else self.first_line)

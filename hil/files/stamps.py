@@ -17,7 +17,7 @@ _STAMP = re.compile(
     r"(?: ?(?P<zone>Z|[A-Z]{3,4})?(?:(?P<sign>[-+])(?P<zh>\d\d?):?(?P<zm>[0-5]\d)?)?)(?: (?P<year>\d{4}))?",
     re.ASCII,
 )
-_COMPACT = re.compile(r"^(\d{8})[T_ ](\d\d)(\d\d)(\d\d)", re.ASCII)
+_COMPACT = re.compile(r"^(\d{8})[T_ ]?(\d\d)(\d\d)(\d\d)(?!\d)", re.ASCII)
 _DATE = re.compile(r"(\d{1,4})([-/.])(\d\d?)\2(\d{1,4})", re.ASCII)
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +")
 _LONGEST = 80

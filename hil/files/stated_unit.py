@@ -29,11 +29,11 @@ _WORDS = {
     StatedUnit("ms", "s", 1e-3): "msec msecs millis millisec millisecond milliseconds",
     StatedUnit("s", "s", 1.0): "sec secs second seconds",
     StatedUnit("min", "s", 60.0): "mins minute minutes minuten",
-    StatedUnit("h", "s", 3600.0): "hr hrs hour hours",
+    StatedUnit("h", "s", 3600.0): "hr hrs hour hours stunden",
     StatedUnit("days", "s", 86400.0): "d day",
-    StatedUnit("W", "W", 1.0): "watt watts",
-    StatedUnit("kW", "W", 1e3): "kilowatt kilowatts",
-    StatedUnit("MW", "W", 1e6): "megawatt megawatts",
+    StatedUnit("W", "W", 1.0): "watt watts wac wel",
+    StatedUnit("kW", "W", 1e3): "kilowatt kilowatts kwac kwe kwel",
+    StatedUnit("MW", "W", 1e6): "megawatt megawatts mwac mwe mwel",
     StatedUnit("var", "var", 1.0): "vars",
     StatedUnit("kvar", "var", 1e3): "kvars",
     StatedUnit("V", "V", 1.0): "volt volts vrms vac",
@@ -62,7 +62,7 @@ _FACTOR = re.compile(
 @lru_cache(maxsize=256)
 def unit_called(word: str) -> StatedUnit | None:
     """Case counts only for milli: "mW" is no megawatt, but the "mw" of a key is."""
-    word = unicodedata.normalize("NFKC", word).strip("()[] ")
+    word = re.sub(r"(?i)^units? ?[:=]", "", unicodedata.normalize("NFKC", word)).strip("()[] ")
     if word[:1] == "m" and word[1:2].isupper() and (whole := _UNITS.get(word[1:].lower())):
         return StatedUnit(f"m{whole.symbol}", whole.measure, whole.size / 1e3)
     return _UNITS.get(word.lower())

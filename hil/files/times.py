@@ -18,6 +18,9 @@ TIME_KEYS = ("time_s", "time_ms", "time_us", "time_ns", "time_min", "time_h", "t
 _STAMP_HEADINGS = ("time", "datetime", "date_time", "time_stamp", "time_utc", "timestamp_utc")
 """Taken as `timestamp` where no key is found."""
 _FRACTIONS = ("millisecond", "milliseconds", "ms", "msec", "microsecond", "microseconds")
+_DATE_HEADING = re.compile(r"(?:date|datum|day)(?:_utc|_local)?")
+_STATED_ORDERS = {"day-first": r"dd\Wmm\Wy", "month-first": r"mm\Wdd\Wy", "year-first": r"yy\Wmm\Wdd"}
+"""As a heading shows them."""
 _EPOCH = re.compile(r"\d{1,19}(?:[.,]\d{1,20})?(?:[eE]\+?\d\d?)?", re.ASCII)
 _EPOCH_UNITS = {"s": 1, "ms": 10**3, "µs": 10**6, "ns": 10**9}
 _EPOCH_S = (5 * 10**8, 5 * 10**9)
@@ -122,7 +125,7 @@ class Times:
         sheet, before = self._sheet, len(self._texts) + len(self._fractions)
         for at, heading in enumerate(sheet.headings):
             name, cell = fold(heading), sheet.first[at]
-            if name in ("date", "datum") and not stamp.date and len(self._texts) == 1:
+            if self._is_date(at) and not stamp.date and len(self._texts) == 1:
                 if dated := parse_stamp(f"{cell} {text}"):
                     self._texts, self._first = [at, *self._texts], dated
             elif (
@@ -134,6 +137,14 @@ class Times:
                 self._fractions[at] = self._fraction_unit(at)
         if len(joined := [*self._texts, *self._fractions]) > before:
             sheet.note(f"the time is read from {' + '.join(show(sheet.headings[at]) for at in joined)}.")
+
+    def _is_date(self, at: int) -> bool:
+        """By its heading, or by standing just before the time."""
+        sheet = self._sheet
+        beside = at + 1 == self._column.position and not sheet.first[at].isdigit()
+        return bool(
+            (beside or _DATE_HEADING.fullmatch(fold(sheet.headings[at]))) and readings(sheet.first[at])
+        )
 
     def _text(self, row: list[str]) -> str:
         return " ".join(row[at] for at in self._texts)
@@ -193,8 +204,13 @@ class Times:
             return
         if "." in text and "day-first" in orders:
             orders = {"day-first"}
-        for cell in self._sheet.look_ahead(self._texts[0]) if len(orders) > 1 else ():
-            if (stamp := parse_stamp(cell)) and (left := orders & readings(stamp.date).keys()):
+        heading = self._sheet.headings[self._texts[0]].lower()
+        orders = {x for x in orders if re.search(_STATED_ORDERS[x], heading)} or orders
+        at = self._texts[0]
+        for row in self._sheet.rows_ahead() if len(orders) > 1 else ():
+            if (stamp := parse_stamp("".join(row[at : at + 1]))) and (
+                left := orders & readings(stamp.date).keys()
+            ):
                 orders = left
             if len(orders) == 1:
                 break
@@ -235,7 +251,7 @@ class Times:
         return sheet.error(f"{show(text)} is not a timestamp. {advice}", at)
 
     def _not_rising(self, time_s: float, last: float, owner: str | None) -> InputError:
-        first, form = self._first, self._sheet.form
+        first, form, headings = self._first, self._sheet.form, self._sheet.headings
         if time_s == last:
             advice = (
                 "Write times with enough decimals to tell them apart, join a column of milliseconds with "
@@ -250,6 +266,9 @@ class Times:
             )
         elif first and first.form == stamps.LOCAL_DATE and last - time_s <= 3600:
             advice = "If the clocks were put back, export the times in UTC. Otherwise sort the rows by time."
+        elif self._column.unit and (dates := [x for at, x in enumerate(headings) if self._is_date(at)]):
+            option = form.column("timestamp", f"{dates[0]}+{headings[self.position]}")
+            advice = f"If it starts again each day, write {option}. Otherwise sort the rows by time."
         else:
             advice = "Sort the rows by time; or, if the clock started again, split the file there."
         whose = f"{owner}'s" if owner else "the"

@@ -83,6 +83,7 @@ def _table(path: Path, sheet: Any, sought: Sought) -> Found | None:
         headings,
         lambda: _rows(path, sheet, len(headings)),
         lambda line: (line, max(line, stated_rows)),
+        above=tidy(top[index - 1]) if index else (),
     )
 
 

@@ -18,8 +18,7 @@ from hil.files.units import MOST_PU
 from hil.files.workbook import is_workbook
 
 _POWER_KEYS = (*power_keys("p", 1), *power_keys("q", 1))
-_OWNER_KEYS = ("inverter", "bus")
-COLUMN_KEYS = (*TIME_KEYS, *_OWNER_KEYS, *_POWER_KEYS)
+COLUMN_KEYS = (*TIME_KEYS, "inverter", "bus", *_POWER_KEYS)
 _POWER = re.compile(r"^\W*[pq]($|_|set|k)|power|active|_(pu|[km]?w|[km]?va[rs]?)$")
 """A heading that should not be passed over in silence."""
 
@@ -139,7 +138,7 @@ def _power_columns(
         )
     used |= {at for pair in pairs.values() for column in pair if column for at in column.positions}
     unused = [x for at, x in enumerate(sheet.headings) if x and at not in used and at != named]
-    _check_unused(sheet, unused, owners, bool(chosen), complete=all(every[None]), found=bool(pairs))
+    _check_unused(sheet, unused, bool(chosen), complete=all(every[None]), found=bool(pairs))
     if skipped := [name for name in pairs if name and name not in owners.wanted]:
         if len(skipped) == len(pairs):
             raise sheet.error(f"no column is for the event's {owners.key}; they are for {show(skipped)}.")
@@ -147,9 +146,7 @@ def _power_columns(
     return {name: pair for name, pair in pairs.items() if name not in skipped}
 
 
-def _check_unused(
-    sheet: Sheet, unused: list[str], owners: Owners, chosen: bool, *, complete: bool, found: bool
-) -> None:
+def _check_unused(sheet: Sheet, unused: list[str], chosen: bool, *, complete: bool, found: bool) -> None:
     remedy = (
         f"Call the columns {', '.join(_POWER_KEYS)}, or name those to use in the scenario, as in "
         'columns = { p_kw = "Feeder A" }.'
@@ -157,11 +154,6 @@ def _check_unused(
     for heading in unused:
         if not chosen and not complete and _POWER.search(fold(heading)):
             raise sheet.error(f"the column {show(heading)} looks like a power, but is unknown. {remedy}")
-        if fold(heading) in _OWNER_KEYS and len(set(sheet.look_ahead(sheet.headings.index(heading)))) > 1:
-            raise sheet.error(
-                f"the column {show(heading)} tells rows apart, but this event goes by {owners.key}. Keep the "
-                f"rows that are for it, or add a column {owners.key}."
-            )
     if not found:
         raise sheet.error(f"no column gives P or Q. {remedy}")
     if unused and not chosen:

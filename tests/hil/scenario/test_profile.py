@@ -57,6 +57,17 @@ SAME = {
     "a title that names a time": "Time,14:05:00,Lab 2\n" + CLEAN,
     "repeated headings": CLEAN.replace("-2\n", "-2\ntime_s,p_kw,q_kvar\n"),
     "milliseconds twice": "Time,ms,p_kw,q_kvar\n14:05:00.0,0,10.5,-2\n14:05:00.5,500,1250,3.25\n",
+    "units in words": "Time (seconds),P (kilowatts),Q (kvars)\n0,10.5,-2\n0.5,1250,3.25\n",
+    "a column of units each": "time_s,p_kw,Unit,q_kvar,Unit\n0,10500,W,-2,kvar\n0.5,1.25,MW,3250,var\n",
+    "one column of units": "time_s,unit,q_kvar,p_kw\n0,W,-2,10500\n0.5,MW,3.25,1.25\n",
+    "units above the headings": "s,kW,kvar\nTime,P,Q\n0,10.5,-2\n0.5,1250,3.25\n",
+    "a labelled row of units": "Time,P,Q\nUnit: s,Unit: kW,Unit: kvar\n0,10.5,-2\n0.5,1250,3.25\n",
+    "a unit as a tag": "_time,_value,_field,unit\n1741097100,10500,p_kw,W\n1741097100.5,1.25,p_kw,MW\n"
+    "1741097100,-2,q_kvar,\n1741097100.5,3.25,q_kvar,kvar\n",
+    "LabVIEW's comments": "time_s\tp_kw\tq_kvar\tComment\n0\t10.5\t-2\n0.5\t1250\t3.25\tgfm\n",
+    "headings that show the layout": "Date (MM/DD/YYYY),Time (hh:mm:ss),p_kw,q_kvar\n"
+    "01/02/2025,23:59:59.5,10.5,-2\n01/03/2025,00:00:00,1250,3.25\n",
+    "digits only": "timestamp,p_kw,q_kvar\n20250102235959.5,10.5,-2\n20250103000000,1250,3.25\n",
     "a torn line": CLEAN + "1,7",
     "a line torn in a quote": CLEAN + '1,7,"2',
     "a line torn in an exponent": CLEAN + "1,7,2.5E+",
@@ -77,6 +88,25 @@ def test_a_profile_reads_the_same_however_it_was_saved(tmp_path, form):
 def test_named_columns_are_the_only_ones_used(tmp_path):
     content = "t;Zähler A;q_kvar\n0;1,5;7\n".encode("cp1252")
     assert steps(tmp_path, content, time_s="t", p_kw="Zähler A") == [(0, 1.5, None)]
+
+
+@pytest.mark.parametrize(
+    ("headings", "times", "named"),
+    [
+        ("Fecha,Time", ("01:00", "02:00"), {}),
+        ("Date (UTC),Time (UTC)", ("01:00", "02:00"), {}),
+        ("Date,Hour", (1, 2), {"timestamp": "Date+Hour"}),
+        ("D (yyyy-mm-dd),T (hh:mm)", ("01:00", "02:00"), {"timestamp": "D (yyyy-mm-dd)+T (hh:mm)"}),
+    ],
+)
+def test_a_date_beside_the_time_counts(tmp_path, headings, times, named):
+    content = f"{headings},p_kw\n2025-01-01,{times[0]},1\n2025-01-02,{times[1]},1\n"
+    assert steps(tmp_path, content, **named)[1][0] == 25 * 3600
+
+
+def test_a_column_of_names_is_found_though_its_first_cell_is_none(tmp_path):
+    with pytest.raises(InputError, match='"all" is no inverter'):
+        played(tmp_path, "time_s,For,p_kw\n0,all,5\n1,gfm2,6\n", owners=BOTH)
 
 
 BAD = {
@@ -100,6 +130,9 @@ BAD = {
     "on a 12-hour clock": "timestamp,p_kw\n12:59:59,1\n01:00:00,1\n",
     "several series": "_time,_value,_field,host\n1741097100,1,p_kw,a\n1741097100,2,p_kw,b\n",
     '"bus" tells rows apart': "time_s,bus,p_kw\n0,1,5\n1,2,5\n",
+    '"Device ID" tells rows apart': "time_s,Device ID,p_kw\n0,BESS1,5\n1,BESS2,5\n",
+    '"5 kvar" is in kvar': "time_s,p_kw,unit\n0,5,kvar\n",
+    'write columns = { timestamp = "Date+time_h" }': "Date,time_h,p_kw\n2025-01-01,23,1\n2025-01-02,0,1\n",
     '"1_0" is not a number': "time_s,p_kw\n0,1_0\n",
     "no row has a value": "time_s,p_kw\n0,NaN\n",
     "too large": "time_s,p_kw\n0,1e999\n",
