@@ -120,6 +120,13 @@ class Builder:
             raise Unreadable(f"{label} has an impedance, charging or ratio that is not finite. Correct it")
         self.lines.append(line)
 
+    def dc_line(self, label: str, start: int, drawn: complex, end: int, given: complex) -> None:
+        self.load(start, drawn)
+        self.load(end, -given)
+        self.notes.append(
+            f"{label} is read as a constant load at bus {start}, and a negative one at bus {end}"
+        )
+
     def half_open(self, line: Line, live: int) -> Line:
         """Adds what a line that is open at its other end draws at bus `live`; returns it open.
 

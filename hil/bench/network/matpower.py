@@ -27,7 +27,7 @@ _COLUMNS = {
         "SHIFT": 9,
         "BR_STATUS": 10,
     },
-    "dcline": {"BR_STATUS": 2},
+    "dcline": {"F_BUS": 0, "T_BUS": 1, "BR_STATUS": 2, "PF": 3, "QF": 5, "QT": 6, "LOSS0": 15, "LOSS1": 16},
 }
 # Names, costs and limits of an optimal power flow, which change nothing in the network.
 _INERT = {"version", "baseMVA", "areas", "bus_name", "branch_name", "gen_name", "gentype", "genfuel"}
@@ -48,6 +48,7 @@ def read_matpower(text: str, power_va: float) -> ImportedNetwork:
     kinds = _add_buses(builder, buses, per_mw)
     _add_generators(builder, _rows(fields, "gen"), kinds, per_mw)
     _add_branches(builder, branches, kinds, base.item() * per_mw)
+    _add_dc_lines(builder, _rows(fields, "dcline") if "dcline" in fields else [], kinds, per_mw)
     return builder.finish()
 
 
@@ -72,8 +73,6 @@ def _refuse_unmodelled(fields: Mapping[str, Value]) -> None:
         raise Unreadable(f"mpc.version is {fields['version']}, and only format version 2 can be read")
     if unknown := [f"mpc.{name}" for name in fields if name.split(".")[0] not in {*_INERT, *_COLUMNS}]:
         raise Unreadable(f"{named(unknown)} cannot be modelled. Remove it from the case")
-    if "dcline" in fields and any(row["BR_STATUS"] for row in _rows(fields, "dcline")):
-        raise Unreadable("mpc.dcline: a DC line cannot be modelled. Replace it by a load at each end")
 
 
 def _add_buses(builder: Builder, rows: Rows, per_mw: float) -> dict[int, float]:
@@ -119,6 +118,15 @@ def _add_branches(builder: Builder, rows: Rows, kinds: Mapping[int, float], file
         if _ISOLATED not in (kinds[start], kinds[end]) and (closed or impedance):
             tap = cmath.rect(row["TAP"] or 1.0, math.radians(row["SHIFT"]))
             builder.line(label, Line(start, end, impedance, 1j * row["BR_B"] * file_base, tap, closed))
+
+
+def _add_dc_lines(builder: Builder, rows: Rows, kinds: Mapping[int, float], per_mw: float) -> None:
+    for number, row in enumerate(rows, 1):
+        label = f"mpc.dcline row {number}"
+        start, end = _bus(row["F_BUS"], kinds, label), _bus(row["T_BUS"], kinds, label)
+        if row["BR_STATUS"] and _ISOLATED not in (kinds[start], kinds[end]):
+            given = complex(row["PF"] * (1 - row["LOSS1"]) - row["LOSS0"], row["QT"])
+            builder.dc_line(label, start, complex(row["PF"], -row["QF"]) * per_mw, end, given * per_mw)
 
 
 def _bus(number: float, kinds: Mapping[int, float], label: str) -> int:

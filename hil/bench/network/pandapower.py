@@ -13,17 +13,8 @@ from hil.bench.network.transformer import transformer, windings
 from plant.grid import Line
 
 _MODELLED = {"bus", "line", "trafo", "trafo3w", "impedance", "switch", "ext_grid", "gen", "controller"}
-_MODELLED |= {
-    "load",
-    "sgen",
-    "storage",
-    "motor",
-    "shunt",
-    "ward",
-    "xward",
-    "asymmetric_load",
-    "asymmetric_sgen",
-}
+_MODELLED |= {"load", "sgen", "storage", "motor", "shunt", "ward", "xward", "dcline"}
+_MODELLED |= {"asymmetric_load", "asymmetric_sgen"}
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 _SWITCH_R_TO_X = 2.0
 _GRID_R_TO_X = 0.1
@@ -60,6 +51,7 @@ class _Reader:
         self._add_loads()
         self._add_fixed_powers()
         self._add_shunts()
+        self._add_dc_lines()
         self._builder.note(
             "controllers are not run, so each tap is held where it was saved, as is all else that they set",
             (row for row in self._tables.get("controller", ()) if row.in_service),
@@ -209,6 +201,16 @@ class _Reader:
                 raise row.unmodelled("a table of step-dependent values", "Enter those of the present step")
             scale = row.number("step", 1) * (self._kv[bus] / row.positive("vn_kv", self._kv[bus])) ** 2
             self._builder.shunt(bus, self._power(row).conjugate() * scale)
+
+    def _add_dc_lines(self) -> None:
+        for row in self._tables.get("dcline", ()):
+            ends, sent = [self._bus(row, "from_bus"), self._bus(row, "to_bus")], row.number("p_mw")
+            if row.in_service and self._live.issuperset(ends):
+                start, end = ends if sent >= 0 else reversed(ends)
+                given = abs(sent) * (1 - row.number("loss_percent", 0.0) / 100) - row.number("loss_mw", 0.0)
+                self._builder.dc_line(
+                    str(row), start, abs(sent) / self._base_mva, end, given / self._base_mva
+                )
 
     def _working(self, table: str) -> Iterator[tuple[Element, int]]:
         """The elements that are in service on a bus that is, each with that bus."""

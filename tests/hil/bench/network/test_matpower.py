@@ -145,7 +145,7 @@ def test_other_statements_are_refused_with_their_line(statement, tmp_path):
 @pytest.mark.parametrize(
     ("statement", "words"),
     [
-        ("grid.dcline = [5 7 1];", "DC line"),
+        ("grid.dcline = [5 7 1];", "mpc.dcline has 3 columns"),
         ("grid.busdc = [1];", "mpc.busdc cannot be modelled"),
         ("grid.version = '3';", "version"),
         ("grid.baseMVA = 0;", "baseMVA"),
@@ -159,6 +159,12 @@ def test_other_statements_are_refused_with_their_line(statement, tmp_path):
 def test_what_cannot_be_modelled_is_refused_by_name(statement, words, tmp_path):
     with pytest.raises(InputError, match=words):
         read(tmp_path, CASE + statement)
+
+
+def test_a_dc_line_is_a_load_at_each_end(tmp_path):
+    network = read(tmp_path, CASE + "grid.dcline = [1 5 1 0.3 0 0.02 0.1 1 1 0 1 0 0 0 0 0.01 0.1];")
+    assert [load.power for load in network.loads[:2]] == pytest.approx([0.3 - 0.02j, 0.14])
+    assert any("mpc.dcline row 1" in note for note in network.notes)
 
 
 def test_a_generator_that_holds_its_voltage_is_left_to_an_inverter_with_a_note(tmp_path):

@@ -193,7 +193,6 @@ def test_what_a_ward_draws_is_no_loss(saved):
     ("change", "words"),
     [
         (lambda net: three_windings(net, star=True), r"trafo3w 0 \('T3'\).*star point"),
-        (lambda net: pp.create_dcline(net, 11, 14, 0.01, 1, 0, 1, 1), "dcline 0"),
         (lambda net: pp.create_svc(net, 14, 1, -10, 1, 140), "svc 0"),
         (lambda net: pp.create_impedance(net, 11, 14, 0.1, 0.1, 1, rtf_pu=0.2), "impedance 0.*direction"),
         (setting("load", 1, const_i_q_percent=20), r"load 1 \('mill'\).*constant-current"),
@@ -210,6 +209,15 @@ def test_what_a_ward_draws_is_no_loss(saved):
 def test_what_cannot_be_modelled_is_refused_by_name(change, words, saved):
     with pytest.raises(InputError, match=f"net.json: .*{words}"):
         read_network(saved(change), 1e5, 50)
+
+
+@pytest.mark.parametrize("p_mw", [0.01, -0.01])
+def test_a_dc_line_carries_what_pandapower_says(p_mw, saved):
+    network = read_network(saved(lambda net: pp.create_dcline(net, 11, 14, p_mw, 5, 1e-3, 1, 1)), 1e6, 50)
+    pp.runpp(saved.net, init="dc", numba=False)
+    theirs = saved.net.res_dcline.iloc[0]
+    ours = [load.power for load in network.loads if load.bus in (11, 14)]
+    assert ours == pytest.approx([theirs.p_from_mw, theirs.p_to_mw])
 
 
 def test_the_columns_of_pandapower_2_read_the_same(saved):
