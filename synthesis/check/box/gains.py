@@ -1,13 +1,11 @@
 """Upper bounds on the peak gains ∫|C·exp(At)·B| dt, for every A, B and C within given intervals.
 
-X(t) is a continuous chain of quintic Bézier arcs that starts at the identity, follows exp(At) closely
-and is cut off once it is tiny. How the arcs were chosen plays no part in the proof. With P the integral of
-|X' − A·X| plus the size of the cut, and N = ∫|exp(At)| dt, variation of constants gives
+With the chain X(t) of `arcs`,
 
-    N ≤ ∫|X| + N·P        ∫|C·exp(At)·B| ≤ ∫|C·X·B| + |C|·N·P·|B|
+    ∫|C·exp(At)·B| ≤ ∫|C·X·B| + |C|·∫|exp(At) − X|·|B|
 
-so that ‖P‖ < 1 also proves that A is stable. The integral of an arc's magnitude is at most its length times
-the mean magnitude of its control points. No eigenvector is used, so repeated eigenvalues do no harm.
+and the first term is at most a weighted sum of |C·X·B| at the control points. A large system has that sum
+bounded by `basis`, which is far quicker.
 
 ∫C·X·B up to t stands for the step response. It is a chain of sextic arcs, so it lies within their control
 points, and what it leaves out is a system whose peak gain is the last term above.
@@ -15,27 +13,26 @@ points, and what it leaves out is a system whose peak gain is the last term abov
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache
-from typing import NamedTuple
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import expm
 
 from plant.network import Real
-from synthesis.check.box.interval import EPSILON, Interval, exact
-from synthesis.check.proof import FalseCertificate
+from synthesis.check.box.arcs import MOST_ARCS, SUMS, Chain
+from synthesis.check.box.basis import Products, Rises, single
+from synthesis.check.box.interval import EPSILON, Interval, above, exact
+from synthesis.check.box.sparse import blocks
 
-MOST_ARCS = 20_000
-_ARC_DEFECT = 3e-5
-_CUT = 1e-4
+__all__ = ["MOST_ARCS", "SUMS", "Gains", "Span", "Steps", "peak_gains", "responses"]
+
 _NEGLIGIBLE = 1e-30
-_CURE = "A lower droop_p or tau_s, or more coupling reactance, usually adds damping"
-SUMS = 1 + 8 * MOST_ARCS * EPSILON
-"""Covers the rounding of a running sum of positive terms, six to an arc."""
 _SPAN_GROWTH = 1.1
+_FEW_STATES, _FEW_GAINS = 48, 100_000
+"""A system is large if it has more than both. One of 16 inverters never is."""
 
 
 @dataclass
@@ -50,17 +47,26 @@ class Span:
     high: Real
     length: float = 0.0
 
+    def of(self, rows: slice) -> Span:
+        first, travelled, low, high = (x[rows] for x in (self.first, self.travelled, self.low, self.high))
+        return Span(self.start, first, travelled, low, high, self.length)
+
 
 @dataclass(frozen=True)
 class Steps:
     """The step responses of a system near the true one. They are constant after the last span."""
 
-    spans: list[Span]
+    spans: Sequence[Span]
     final: Real
     blur: Real
     """The largest rounding error in those."""
     slack: Real
     """The peak gain of the difference from the true system."""
+
+    def of(self, rows: slice) -> Steps:
+        """Those of some signals."""
+        spans = self.spans.of(rows) if isinstance(self.spans, _Replayed) else [x.of(rows) for x in self.spans]
+        return Steps(spans, self.final[rows], self.blur[rows], self.slack[rows])
 
 
 class Gains(NamedTuple):
@@ -70,26 +76,68 @@ class Gains(NamedTuple):
     steps: Steps
 
 
-def peak_gains(a: Interval, b: Interval, c: Interval) -> Real:
+class _Near(NamedTuple):
+    """Of a system whose impulse response is within |C|·`error`·|B| + `floor` of C·X·B, in the integral."""
+
+    gains: Real
+    young: Real
+    """The part of those that comes before the age."""
+    spans: Sequence[Span]
+    final: Real
+    blur: Real | float
+    error: Interval
+    floor: float
+
+
+def peak_gains(a: Interval | Chain, b: Interval, c: Interval) -> Real:
     return responses(a, b, c, np.arange(0)).peak
 
 
-def responses(a: Interval, b: Interval, c: Interval, stepped: NDArray[np.intp], age: float = 0.0) -> Gains:
+def responses(
+    a: Interval | Chain, b: Interval, c: Interval, stepped: NDArray[np.intp], age: float = 0.0
+) -> Gains:
     """The gains from all inputs, and the step responses from those in `stepped`."""
+    chain = a if isinstance(a, Chain) else Chain(a)
+    large = len(b.lo) > _FEW_STATES and len(c.lo) * b.lo.shape[1] > _FEW_GAINS
     # No input drives an angle directly, so a third of B is only rounding, and is left to the slack.
     driven = b.size.max(axis=1) > _NEGLIGIBLE
-    b_mid, c_mid = b.mid[driven], c.mid
-    b_radius = np.where(driven[:, None], b.radius, b.size)
-    gains = np.zeros((len(c_mid), b_mid.shape[1]))
-    response, young = np.empty_like(gains), gains
-    area, defect, points_sum = np.zeros((3, *a.lo.shape))
+    b_mid, c_mid = (single(x.mid).astype(float) if large else x.mid for x in (b, c))
+    b_mid[~driven] = 0
+    near = (_by_basis if large else _by_points)(chain, b_mid[driven], c_mid, driven, stepped, age)
+    b_off, c_off = (b - b_mid).size, (c - c_mid).size
+    b_size, c_size = np.maximum(b.size, np.abs(b_mid)), np.maximum(c.size, np.abs(c_mid))
+    left = np.hstack([c_size, c_off])
+    right = np.vstack(
+        [
+            above((chain.error + near.error).hi, b_size) + above(chain.area.hi, b_off),
+            above(chain.area.hi, b_size),
+        ]
+    )
+    bound, faded, slack = near.gains, near.young, np.empty_like(near.final)
+    for rows in blocks(bound.shape, least=128):
+        rest, peak, old = above(left[rows], right), bound[rows], faded[rows]
+        rest += near.floor
+        slack[rows] = rest[:, stepped]
+        peak *= SUMS
+        peak += rest
+        old *= SUMS - 2
+        old += peak
+    blur = bound[:, stepped] * (2 * (SUMS - 1)) + near.blur
+    return Gains(bound, faded, Steps(near.spans, near.final, blur, slack))
+
+
+def _by_points(
+    chain: Chain, b: Real, c: Real, driven: NDArray[np.bool_], stepped: NDArray[np.intp], age: float
+) -> _Near:
+    gains = np.zeros((len(c), b.shape[1]))
+    response, young = np.empty_like(gains), None
     left_over = time = 0.0
-    b_stepped, spans = b_mid[:, stepped], list[Span]()
-    step, travelled = np.zeros((2, len(c_mid), len(stepped)))
-    for length, points, arc_defect in _arcs(a.mid):
+    b_stepped, spans = b[:, stepped], list[Span]()
+    step, travelled = np.zeros((2, len(c), len(stepped)))
+    for length, points in chain:
         if not spans or time >= spans[-1].start * _SPAN_GROWTH:
             spans.append(span := Span(time, step.copy(), travelled.copy(), step.copy(), step.copy()))
-        for rise in c_mid @ ((length / 6 * points[:, :, driven]) @ b_stepped):
+        for rise in c @ ((length / 6 * points[:, :, driven]) @ b_stepped):
             step += rise
             travelled += np.abs(rise)
             np.minimum(span.low, step, out=span.low)
@@ -100,82 +148,71 @@ def responses(a: Interval, b: Interval, c: Interval, stepped: NDArray[np.intp], 
         time += length
         # An arc's last point is the next one's first, so it is weighed there.
         for point, weight in zip(points[:5], (left_over + length / 6, *[length / 6] * 4), strict=True):
-            np.matmul(c_mid @ (weight * point[:, driven]), b_mid, out=response)
+            np.matmul(c @ (weight * point[:, driven]), b, out=response)
             gains += np.abs(response, out=response)
-            area += weight * np.abs(point)
-        left_over, cut = length / 6, np.abs(points[5])
-        defect += arc_defect
-        points_sum += np.abs(points).sum(axis=0)
-
-    rounding = (2 * len(area) + 16) * EPSILON
-    last = exact(cut) * left_over * SUMS
-    whole = exact(area) * SUMS + last
-    misfit = (exact(defect) + cut + exact(points_sum) * (16 * EPSILON)) * SUMS
-    misfit += (exact(a.size) * rounding + a.radius) @ whole
-    ones = np.ones((len(area), 1))
-    norm = exact((misfit @ ones).hi.max())
-    if not norm.hi < 1:
-        raise FalseCertificate("the droop equilibrium cannot be shown to be stable")
-    true_area = whole + whole @ ones * norm / (1 - norm)
-    slack = exact(c.size) @ (true_area @ misfit + whole * rounding + last) + c.radius @ whole
-    slack = slack @ b.size + c.size @ whole @ b_radius
-    bound = (exact(gains) * SUMS + slack).hi
-    blur = bound[:, stepped] * (2 * (SUMS - 1))
-    faded = (bound - exact(young) / SUMS).hi
-    return Gains(bound, faded, Steps(spans, step, blur, slack.hi[:, stepped]))
+        left_over = length / 6
+    error = chain.area * ((2 * len(driven) + 16) * EPSILON) + chain.last
+    return _Near(gains, gains.copy() if young is None else young, spans, step, 0.0, error, 0.0)
 
 
-def _arcs(a: Real) -> Iterator[tuple[float, Real, Real]]:
-    """Each arc's length, its six control points, and its ∫|X' − A·X| but for rounding."""
-    poles = np.linalg.eigvals(a)
-    slowest = complex(poles[poles.real.argmax()])
-    mode = f"{abs(slowest.imag) / (2 * np.pi):.3g} Hz"
-    if not slowest.real < 0:
-        raise FalseCertificate(
-            f"the droop equilibrium is unstable: a mode at {mode} grows at {slowest.real:.3g}/s. {_CURE}"
-        )
-    flow = cache(lambda length: expm(a * length))
-    length, start = 0.25 / float(np.abs(poles).max()), np.eye(len(a))
-    for _ in range(MOST_ARCS):
-        end = flow(length) @ start
-        points = _hermite(a * length, start, end)
-        defect = _defect(a * length, points)
-        worst = defect.sum(axis=1).max()
-        if worst > _ARC_DEFECT:
-            length /= 2
-            continue
-        yield length, points, defect
-        if np.abs(end).sum(axis=1).max() < _CUT:
-            return
-        start = end
-        if worst < _ARC_DEFECT / 100:
-            length *= 2
-    raise FalseCertificate(
-        f"the droop equilibrium is too lightly damped: a mode at {mode} decays at only "
-        f"{-slowest.real:.3g}/s. {_CURE}"
-    )
+def _by_basis(
+    chain: Chain, b: Real, c: Real, driven: NDArray[np.bool_], stepped: NDArray[np.intp], age: float
+) -> _Near:
+    gains, young = np.zeros((2, len(c), b.shape[1]))
+    time, products = 0.0, list[Products]()
+    for stretch in chain.stretches:
+        products.append(Products(stretch, b, c, driven, stepped))
+        products[-1].add_gains(gains, young, age - time)
+        time += float(stretch.lengths.sum())
+    final, blur = (np.sum(x, axis=0) for x in zip(*(each.moved() for each in products), strict=True))
+    spans = _Replayed([each.rises for each in products], final, gains[:, stepped])
+    error = sum((each.error for each in products), exact(0.0))
+    return _Near(gains, young, spans, final, blur, error, sum(each.floor for each in products))
 
 
-def _hermite(step: Real, start: Real, end: Real) -> Real:
-    """The arc that has the flow's value and first two derivatives at both ends."""
-    leave, arrive = step @ start / 5, step @ end / 5
-    return np.stack(
-        [
-            start,
-            start + leave,
-            start + 2 * leave + step @ leave / 4,
-            end - 2 * arrive + step @ arrive / 4,
-            end - arrive,
-            end,
-        ]
-    )
+class _Replayed(Sequence[Span]):
+    """Works each span out when it is reached, from either end. All of them together would take gigabytes."""
 
+    def __init__(self, rises: list[Rises], final: Real, travelled: Real) -> None:
+        self._rises, self._final, self._travelled, time = rises, final, travelled, 0.0
+        self._spans = list[tuple[float, list[tuple[Rises, int]]]]()
+        for each in rises:
+            for arc, length in enumerate(each.lengths):
+                if not self._spans or time >= self._spans[-1][0] * _SPAN_GROWTH:
+                    self._spans.append((time, []))
+                self._spans[-1][1].append((each, arc))
+                time += float(length)
 
-def _defect(step: Real, points: Real) -> Real:
-    """X' − A·X is itself a quintic arc. These are its control points, times the length."""
-    residual = -(step @ points)
-    rises = np.diff(points, axis=0)
-    order = np.arange(1.0, 6.0)[:, None, None]
-    residual[1:] += order * rises
-    residual[:-1] += order[::-1] * rises
-    return np.asarray(np.abs(residual).sum(axis=0) / 6)
+    def of(self, rows: slice) -> _Replayed:
+        return _Replayed([each.of(rows) for each in self._rises], self._final[rows], self._travelled[rows])
+
+    def __len__(self) -> int:
+        return len(self._spans)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return list(self)[index]
+        return next(islice(self, range(len(self))[index], None))
+
+    def __iter__(self) -> Iterator[Span]:
+        first = travelled = np.zeros_like(self._final)
+        for start, arcs in self._spans:
+            length, low, high, net, gross = self._alone(arcs)
+            yield Span(start, first, travelled, first + low, first + high, length)
+            first, travelled = first + net, travelled + gross
+
+    def __reversed__(self) -> Iterator[Span]:
+        first, travelled = self._final, self._travelled
+        for start, arcs in reversed(self._spans):
+            length, low, high, net, gross = self._alone(arcs)
+            first, travelled = first - net, travelled - gross
+            yield Span(start, first, travelled, first + low, first + high, length)
+
+    def _alone(self, arcs: list[tuple[Rises, int]]) -> tuple[float, Real, Real, Real, Real]:
+        """A span's length; and from its start, the least, most and last of its steps, and their variation."""
+        low, high, net, gross = arcs[0][0].arc(arcs[0][1])
+        for each, arc in arcs[1:]:
+            least, most, last, varied = each.arc(arc)
+            low, high = np.minimum(low, net + least), np.maximum(high, net + most)
+            net, gross = net + last, gross + varied
+        return sum(float(each.lengths[arc]) for each, arc in arcs), low, high, net, gross

@@ -36,8 +36,7 @@ class Interval:
     @property
     def radius(self) -> Real:
         """About `mid`."""
-        mid = self.mid
-        return np.maximum(self.hi - mid, mid - self.lo) * (1 + 2 * EPSILON)
+        return self._about(self.mid)
 
     @property
     def size(self) -> Real:
@@ -55,13 +54,17 @@ class Interval:
         return _outward(self.lo + other.lo, self.hi + other.hi)
 
     def __sub__(self, other: Operand) -> Interval:
-        return self + -other
+        other = exact(other)
+        return _outward(self.lo - other.hi, self.hi - other.lo)
 
     def __rsub__(self, other: Operand) -> Interval:
         return -self + other
 
     def __mul__(self, other: Operand) -> Interval:
         other = exact(other)
+        if self.lo is self.hi or other.lo is other.hi:
+            one, two = self.lo * other.lo, self.hi * other.hi
+            return _outward(np.minimum(one, two), np.maximum(one, two))
         return _span(self.lo * other.lo, self.lo * other.hi, self.hi * other.lo, self.hi * other.hi)
 
     def __truediv__(self, other: Operand) -> Interval:
@@ -71,11 +74,22 @@ class Interval:
         return self * _outward(1 / other.hi, 1 / other.lo)
 
     def __matmul__(self, other: Operand) -> Interval:
+        """`rounding` is over twice what the sums need, which also covers that of the last two steps."""
         other = exact(other)
-        left, right = self.mid, other.mid
-        rounding = (left.shape[-1] + 4) * EPSILON
-        radius = np.abs(left) @ (other.radius + rounding * np.abs(right)) + self.radius @ other.size
-        return around(left @ right, radius * (1 + rounding) + TINY)
+        left, right = (x.lo if x.lo is x.hi else x.mid for x in (self, other))
+        rounding, size = (left.shape[-1] + 4) * EPSILON, np.abs(right)
+        spread = rounding * size
+        if other.lo is not other.hi:
+            off = other._about(right)
+            spread += off
+            size += off
+        radius = np.abs(left) @ spread
+        if self.lo is not self.hi:
+            radius += self._about(left) @ size
+        radius *= 1 + rounding
+        radius += TINY
+        mid = left @ right
+        return Interval(mid - radius, mid + radius)
 
     def __rmatmul__(self, other: Real) -> Interval:
         return exact(other) @ self
@@ -106,12 +120,23 @@ class Interval:
         guess = np.asarray(np.linalg.solve(self.mid, right.mid), float)
         return self._inverse() @ (right - self @ guess) + guess
 
+    def _about(self, centre: Real) -> Real:
+        return np.maximum(self.hi - centre, centre - self.lo) * (1 + 2 * EPSILON)
+
     def _inverse(self) -> Interval:
         """M⁻¹ = R + E·M⁻¹ with E = 1 − R·M, so no column of M⁻¹ is larger than R's over 1 − ‖E‖."""
         guess = np.asarray(np.linalg.inv(self.mid), float)
         rows = exact((np.eye(len(guess)) - guess @ self).size) @ np.ones((len(guess), 1))
         error = rows * np.abs(guess).max(axis=0) / (1 - exact(rows.hi.max()))
         return around(guess, error.hi)
+
+
+def above(left: Real, right: Real) -> Real:
+    """The product of two matrices with no negative entry, rounded up, with room for a few more sums."""
+    product: Real = left @ right
+    product *= 1 + (len(right) + 8) * EPSILON
+    product += TINY
+    return product
 
 
 def exact(value: Operand) -> Interval:
@@ -147,4 +172,11 @@ def _span(a: Real, b: Real, c: Real, d: Real) -> Interval:
 
 
 def _outward(lo: Real, hi: Real) -> Interval:
-    return Interval(lo - (np.abs(lo) * (2 * EPSILON) + TINY), hi + (np.abs(hi) * (2 * EPSILON) + TINY))
+    low, high = np.abs(lo), np.abs(hi)
+    low *= -2 * EPSILON
+    low -= TINY
+    low += lo
+    high *= 2 * EPSILON
+    high += TINY
+    high += hi
+    return Interval(low, high)

@@ -16,22 +16,25 @@ A tied `[[source]]` has an angle as a state too. Its ω and ν are inputs.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise, starmap
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from plant.network import Real
-from synthesis.check.box.circuit import Circuit, Power
+from synthesis.check.box.arcs import Chain
+from synthesis.check.box.circuit import Circuit
 from synthesis.check.box.gains import peak_gains, responses
-from synthesis.check.box.interval import EPSILON, TINY, Interval, Operand, around, exact, stack
+from synthesis.check.box.interval import EPSILON, TINY, Interval, above, around, exact, stack
+from synthesis.check.box.sparse import Terms, blocks, by_blocks, piled, terms
 
 DIRECTIONS = ((1, 0), (2, 1), (1, 1), (1, 2), (0, 1), (-1, 2), (-1, 1), (-2, 1))
 """Half a turn in the plane of P and Q. Each pair of neighbours has determinant 1."""
 _MEMORY = 9.0
 """In time constants of the slowest mode."""
+_Rows = TypeVar("_Rows", Interval, Terms)
 
 
 class Signals(NamedTuple):
@@ -72,6 +75,8 @@ class Linear:
     """The input that each inverter's P set-point enters, and then each Q set-point."""
     kind: Callable[..., Any]
     """What holds the signals. It starts with the same five as `Signals`."""
+    chain: Chain | None = None
+    """Work on `a` that is already done. That on any other matrix is ignored."""
 
     def named(self, signals: Interval) -> Any:
         return self.kind(*(signals[rows] for rows in self.rows))
@@ -85,20 +90,33 @@ class Response:
 
         `faded` are the peak gains from inputs more than `memory` seconds old. Any memory is sound.
         """
-        self.memory = memory or _MEMORY / max(-float(np.linalg.eigvals(system.a.mid).real.max()), 1e-9)
+        chain = system.chain if system.chain and system.chain.a is system.a else Chain(system.a)
+        self.memory = memory or _MEMORY / max(-float(chain.poles.real.max()), 1e-9)
         columns = system.set_points if stepped else system.set_points[:0]
-        gains, self.faded, self.steps = responses(system.a, system.b, system.c, columns, self.memory)
-        peak = (exact(gains) + system.d.size).hi
-        steady = system.d - system.c @ system.a.solve(system.b)
-        self.system, self.inputs = system, peak.shape[1]
-        self._rounding = (self.inputs + 4) * EPSILON
-        self.steady, self._steady, self.peak = steady, steady.mid, peak
-        self._doubt = (exact(steady.size) * self._rounding + steady.radius).hi
+        self.peak, self.faded, self.steps = responses(chain, system.b, system.c, columns, self.memory)
+        settled = system.a.solve(system.b)
+
+        def steady(rows: slice, columns: Any) -> Interval:
+            return system.d[rows, columns] - system.c[rows] @ settled[:, columns]
+
+        self.system, self.inputs, self.steady = system, self.peak.shape[1], by_blocks(self.peak.shape, steady)
+        self._rounding, self._steady = (self.inputs + 4) * EPSILON, np.empty_like(self.peak)
+        c_mid, s_mid, s_size = system.c.mid, settled.mid, settled.size
+        left = np.hstack([np.abs(c_mid), system.c.radius])
+        right = np.vstack([settled.radius + s_size * ((len(s_mid) + 4) * EPSILON), s_size])
+        # |m| ≤ r, so the doubt in the steady gain may count as peak gain. That is then above |`_steady`| too.
+        for rows in blocks(self.peak.shape, least=64):
+            d, peak = system.d[rows], self.peak[rows]
+            np.subtract(d.mid, c_mid[rows] @ s_mid, out=self._steady[rows])
+            peak += above(left[rows], right)
+            peak += d.size
+            peak += d.hi - d.lo
+            peak *= 1 + 8 * EPSILON
 
     def __call__(self, inputs: Interval) -> Interval:
         mid = inputs.mid
-        reach = self.peak @ inputs.radius + self._doubt @ np.abs(mid)
-        return around(self._steady @ mid, reach * (1 + self._rounding) + TINY)
+        reach = self.peak @ np.maximum(inputs.radius, np.abs(mid))
+        return around(self._steady @ mid, reach * (1 + 3 * self._rounding) + TINY)
 
 
 class Forms:
@@ -128,35 +146,39 @@ class Forms:
         if len(balance.lo):
             self._solved = -balance[:, self._free :].solve(balance[:, : self._free])
 
-    def split(self, *parts: Operand) -> tuple[Interval, Interval]:
+    def split(self, *parts: Interval | Terms | Real) -> tuple[Interval, Interval]:
         """Puts in what the balance fixes, and gives the coefficients of the states and of the inputs."""
-        forms = stack(parts)
+        dense = [part for part in parts if not isinstance(part, Terms)]
+        if len(dense) < len(parts):
+            listed, states = piled(parts), self._states
+            c, d = (listed.substituted(self._solved, x) for x in (slice(states), slice(states, None)))
+            return c[:, :], d
+        forms = stack(dense)
         forms = forms[:, : self._free] + forms[:, self._free :] @ self._solved
         return forms[:, : self._states], forms[:, self._states :]
 
-    def rates(self, output: Power) -> tuple[Interval, Interval]:
+    def rates(self, output: tuple[_Rows, _Rows]) -> tuple[_Rows, _Rows]:
         """τω' and τν', from each inverter's ΔP and ΔQ."""
-        circuit, (of_omega, of_level) = self._circuit, self._pulls
+        circuit, (of_omega, of_level), (p, q) = self._circuit, self._pulls, output
         droop_p, droop_q = (exact(circuit.each(name)[:, None]) for name in ("droop_p", "droop_q"))
-        return of_omega - droop_p * output.p, of_level - droop_q / circuit.v[:, None] * output.q
+        return of_omega - p * droop_p, of_level - q * (droop_q / circuit.v[:, None])
 
-    def motion(self, rates: tuple[Interval, Interval]) -> tuple[Interval, Interval]:
+    def motion(self, rates: tuple[_Rows, _Rows]) -> tuple[Interval, Interval]:
         """A and B."""
         tau = self._circuit.each("tau")[:, None]
-        return self.split(self.omega[1:] - self.omega[0], *(rate / tau for rate in rates))
+        a, b = self.split(self.omega[1:] - self.omega[0], *(rate / tau for rate in rates))
+        return a, b[:, :]
 
     def system(
         self,
         motion: tuple[Interval, Interval],
-        signals: Sequence[Operand],
+        signals: Sequence[Interval | Terms | Real],
         blend: Real,
         kind: Callable[..., Any],
     ) -> Linear:
-        edges = accumulate((len(exact(signal).lo) for signal in signals), initial=0)
-        rows, set_points = (
-            tuple(starmap(slice, pairwise(edges))),
-            self.set_points.argmax(axis=1) - self._states,
-        )
+        heights = (len(x.lo) if isinstance(x, Interval) else x.shape[0] for x in signals)
+        rows = tuple(starmap(slice, pairwise(accumulate(heights, initial=0))))
+        set_points = self.set_points.argmax(axis=1) - self._states
         return Linear(*motion, *self.split(*signals), rows, blend, set_points, kind)
 
 
@@ -165,59 +187,59 @@ def linearise(circuit: Circuit) -> Linear:
     count, branches = len(circuit.units), len(circuit.first)
     buses = len(circuit.bus_v.lo) - circuit.tied
     forms = Forms(circuit, (buses, buses, branches, branches), (buses, buses))
-    (w_bus_p, w_bus_q, w_flow, w_loss), (bus_level, bus_angle) = forms.inputs, forms.fixed
-    level = np.vstack([forms.level[:count], bus_level, forms.level[count:]])
-    node_angle = np.vstack([forms.angle[:count], bus_angle, forms.angle[count:]])
-    # Entries are small integers, so these sums are exact.
+    w_bus_p, w_bus_q, w_flow, w_loss, bus_level, bus_angle = map(terms, (*forms.inputs, *forms.fixed))
+    level = piled([forms.level[:count], bus_level, forms.level[count:]])
+    node_angle = piled([forms.angle[:count], bus_angle, forms.angle[count:]])
     level1, level2 = level[circuit.first], level[circuit.second]
     both, across = level1 + level2, node_angle[circuit.first] - node_angle[circuit.second]
 
-    v1, v2, cos, sin = (x[:, None] for x in (circuit.v1, circuit.v2, circuit.cos, circuit.sin))
-    drop = v1 * level1 - v2 * level2
-    flow = v1 * v2 * (sin * both + cos * across) + w_flow
-    loss = (v1 - v2) * drop + v1 * v2 * ((1 - cos) * both + sin * across) + w_loss
-    (p, q), output = _into_branches(circuit, v1.square() * level1 - v2.square() * level2, flow, loss)
+    v1, v2, cos, sin = circuit.v1, circuit.v2, circuit.cos, circuit.sin
+    drop = level1 * v1 - level2 * v2
+    flow = (both * sin + across * cos) * (v1 * v2) + w_flow
+    loss = drop * (v1 - v2) + (both * (1 - cos) + across * sin) * (v1 * v2) + w_loss
+    taken, output = _into_branches(circuit, level1 * v1.square() - level2 * v2.square(), flow, loss)
     forms.settle(
-        stack(
-            taken[count:][:buses] + (shunt + load)[:buses, None] * (2 * bus_level) + rest
-            for taken, shunt, load, rest in zip(
-                (p, q), circuit.shunts, circuit.impedances, (w_bus_p, w_bus_q), strict=True
+        piled(
+            part[count : count + buses] + bus_level * ((shunt + load)[:buses] * 2.0) + rest
+            for part, shunt, load, rest in zip(
+                taken, circuit.shunts, circuit.impedances, (w_bus_p, w_bus_q), strict=True
             )
-        )
+        ).dense()
     )
 
     terminal, rates = circuit.terminal, forms.rates(output)
-    p, q = (x - start[:, None] * level[terminal] for x, start in zip(output, circuit.output, strict=True))
-    along = stack(p * x + q * y for x, y in DIRECTIONS)
-    motion = forms.motion(rates)
-    blend = _blend(circuit, *motion, *forms.split(both, across))
-    turn = exact(across) * blend[:, None]
-    angle = node_angle[terminal] - node_angle[terminal[0]]
+    p, q = (x - level[terminal] * start for x, start in zip(output, circuit.output, strict=True))
+    along = piled(p * x + q * y for x, y in DIRECTIONS)
+    a, b = forms.motion(rates)
+    chain = Chain(a)
+    blend = _blend(circuit, chain, b, *forms.split(both, across))
+    turn, angle = across * blend, node_angle[terminal] - node_angle[np.full(count, terminal[0])]
     signals = (angle, forms.omega[:count], level, *rates, along, drop, across, both + turn, both - turn)
-    return forms.system(motion, signals, blend, Signals)
+    return replace(forms.system((a, b), signals, blend, Signals), chain=chain)
 
 
-def _blend(circuit: Circuit, a: Interval, b: Interval, c: Interval, d: Interval) -> Real:
+def _blend(circuit: Circuit, chain: Chain, b: Interval, c: Interval, d: Interval) -> Real:
     """The best k is the ratio of the peaks of ν₁ + ν₂ and Δθ. This takes them under typical inputs."""
     rating = circuit.each("rating")
     loads = (stack(circuit.nominal("power")) + stack(circuit.impedances))[circuit.balanced]
     typical = np.hstack([rating * circuit.each("droop_p"), rating * circuit.each("droop_q"), 2 * loads.size])
     used = np.flatnonzero(typical)
-    level, angle = np.split((peak_gains(a, b[:, used], c) + d.size[:, used]) @ typical[used], 2)
+    level, angle = np.split((peak_gains(chain, b[:, used], c) + d[:, used].size) @ typical[used], 2)
     return np.asarray(np.clip(level / angle, 1e-3, 1e9))
 
 
-def _into_branches(circuit: Circuit, fall: Interval, flow: Interval, loss: Interval) -> tuple[Power, Power]:
-    """ΔS from each node into its branches, and from each terminal into its coupling.
+def _into_branches(
+    circuit: Circuit, fall: Terms, flow: Terms, loss: Terms
+) -> tuple[list[Terms], tuple[Terms, Terms]]:
+    """ΔP and ΔQ from each node into its branches, and from each terminal into its coupling.
 
     `fall` is the change of (v₁² − v₂²)/2.
     """
-    count = len(circuit.units)
-    nodes = np.eye(count + len(circuit.bus_v.lo))
-    first, second = nodes[:, circuit.first], nodes[:, circuit.second]
-    real, imag = (part[:, None] for part in circuit.series)
-    parts = (real * fall + imag * flow, real * loss), (imag * fall - real * flow, imag * loss)
-    return (
-        Power(*((first - second) @ through + (first + second) @ lost for through, lost in parts)),
-        Power(*(through[:count] + lost[:count] for through, lost in parts)),
-    )
+    count, (real, imag) = len(circuit.units), circuit.series
+    nodes = count + len(circuit.bus_v.lo)
+    parts = (fall * real + flow * imag, loss * real), (fall * imag - flow * real, loss * imag)
+    p, q = ((through + lost)[:count].merged() for through, lost in parts)
+    return [
+        (lost + through).sent(circuit.first, nodes) + (lost - through).sent(circuit.second, nodes)
+        for through, lost in parts
+    ], (p, q)
