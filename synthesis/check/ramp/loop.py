@@ -28,6 +28,7 @@ from synthesis.check.box.interval import EPSILON, TINY, Interval, around, exact,
 from synthesis.check.box.linear import Linear, Response
 from synthesis.check.box.loop import Loop, Reach, Turn
 from synthesis.check.box.remainder import Freedom
+from synthesis.check.box.sparse import blocks
 from synthesis.check.ramp.moves import Moves, Pace
 from synthesis.problem import Limits
 
@@ -42,7 +43,8 @@ class SlowLoop:
         circuit = loop.circuit
         self.loop, self._traced = loop, traces_errors
         self._gain = stack([circuit.each("droop_p"), exact(circuit.each("droop_q")) / circuit.v])
-        self._moves = Moves(loop.response, self._gain, pace)
+        runs = blocks(loop.response.steps.final.shape)  # A few signals at a time stay in the cache.
+        self._moves = [Moves(loop.response, self._gain, pace, rows) for rows in runs]
         self._remainder = loop.remainder(at_rest, traces_errors)
         self.size, self._faded = loop.response.inputs, exact(0.0)
         self._rows, self._columns, self._errors = np.arange(0), np.arange(0), np.zeros(0)
@@ -68,7 +70,7 @@ class SlowLoop:
         """What set-points and inputs within these can add to the signals, once older than the memory."""
         response = self.loop.response
         u, w, fed = (boxes * self._gain).size, *np.split(inputs.size, [response.inputs])
-        gains = (exact(response.faded) + self._faded).hi
+        gains = (exact(response.faded) + self._faded).hi if self._traced else response.faded
         total = exact(_product(gains, w)) + _product(gains[:, response.system.set_points], u)
         return (total + _product(gains[:, np.tile(self._columns, 2)], fed)).hi
 
@@ -87,7 +89,7 @@ class SlowLoop:
     ) -> Callable[[Interval], tuple[Interval, Interval]]:
         """From ranges of the inputs to those of y and δ."""
         response, u = self.loop.response, boxes * self._gain
-        moved, old = self._moves(u).total(), around(0.0, faded)
+        moved, old = stack(moves(u).total() for moves in self._moves), around(0.0, faded)
         if not self._traced:
             return lambda inputs: (response(inputs) + moved + old, moved)
         slowed = (exact(self._by_size) * u.size + self._by_pace).hi
@@ -129,7 +131,7 @@ class SlowLoop:
         self._steady, self._beyond = steady.hi, (joint - response.peak).hi.clip(0, peak.hi)
         self._once, self._twice = response.peak[:, columns], peak.hi[:, columns]
         offsets = stack(remainder.offsets) * remainder.gain_error
-        self._offset = self._moves.stepped(offsets).total()
+        self._offset = stack(moves.stepped(offsets).total() for moves in self._moves)
         self._offset_trace = exact(self._peak[:, system.set_points]) @ offsets.size
 
 

@@ -42,11 +42,11 @@ class Pace:
 class Moves:
     """Arrays are by signal and set-point. Building it does not depend on the boxes."""
 
-    def __init__(self, response: Response, gain: Interval, pace: Pace) -> None:
-        """`gain` takes each set-point to its input."""
-        steps, columns = response.steps, response.system.set_points
-        self._steady, self._peak = response.steady[:, columns], response.peak[:, columns]
-        at_once = response.system.d[:, columns]
+    def __init__(self, response: Response, gain: Interval, pace: Pace, rows: slice = np.s_[:]) -> None:
+        """`gain` takes each set-point to its input. `rows` are the signals."""
+        steps, columns = response.steps.of(rows), response.system.set_points
+        self._steady, self._peak = response.steady[rows, columns], response.peak[rows, columns]
+        at_once = response.system.d[rows, columns]
         self._final = at_once + steps.final
         step, rate = ((gain * np.tile(x, 2)).hi for x in (pace.step, pace.rate))
         least = most = area = late = np.zeros_like(steps.final)

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import solve_continuous_lyapunov
 
 from plant.network import Real
 from synthesis.check.box.interval import Interval, around, exact
@@ -16,6 +15,8 @@ from synthesis.check.box.interval import Interval, around, exact
 
 def spread(a: Real, b: Real, c: Real, d: Real) -> Real:
     """Roughly the ellipsoid that the outputs fill, under inputs of size 1."""
+    from scipy.linalg import solve_continuous_lyapunov  # It adds 0.2 s to every agent's start.
+
     decay = max(-float(np.linalg.eigvals(a).real.max()), 1e-9)
     swings, steady = solve_continuous_lyapunov(a, -b @ b.T) / decay, d - c @ np.linalg.solve(a, b)
     return np.asarray(c @ swings @ c.T + d @ d.T + steady @ steady.T)
