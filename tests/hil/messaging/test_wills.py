@@ -1,12 +1,15 @@
 """Wills that come late or not at all, and a stop that needs neither."""
 
 import asyncio
+import shutil
 from contextlib import asynccontextmanager
 
+import psutil
 import pytest
 
 from hil.agent.presence import Presence
 from hil.coordinator.stop import set_stop
+from hil.host import run_loop
 from hil.messaging.address import BrokerAddress
 from hil.messaging.bus import encode
 from hil.messaging.embedded import embedded_broker
@@ -48,8 +51,8 @@ async def announced(bus, watcher):
         await watcher.close()
 
 
-@pytest.mark.parametrize("kind", ["mosquitto", "embedded", "memory"])
-def test_the_broker_fault_sends_the_will_on_every_broker(broker, kind):
+@pytest.mark.parametrize("kind", ["mosquitto", "embedded", "amqtt", "memory"])
+def test_the_broker_fault_sends_the_will_on_every_broker(broker, kind, tmp_path, monkeypatch):
     async def play(new_bus):
         bus = new_bus()
         async with announced(bus, new_bus()) as states:
@@ -59,9 +62,16 @@ def test_the_broker_fault_sends_the_will_on_every_broker(broker, kind):
             await until(lambda: len(states) > 1)
             assert states == ["offline", "online"]
 
-    if kind == "embedded":
+    if kind == "amqtt":
+        (tmp_path / "mosquitto").symlink_to(shutil.which("false"))
+        monkeypatch.setenv("PATH", str(tmp_path))
+    if kind in ("embedded", "amqtt"):
+        before = set(psutil.Process().children(recursive=True))
         with embedded_broker() as address:
-            asyncio.run(play(lambda: MqttBus(address)))
+            started = set(psutil.Process().children(recursive=True)) - before
+            assert any(process.name() == "mosquitto" for process in started) == (kind == "embedded")
+            run_loop(play(lambda: MqttBus(address)))
+        assert not any(process.is_running() for process in started)
     else:
         asyncio.run(play(MemoryBroker().client if kind == "memory" else lambda: MqttBus(broker)))
 
