@@ -28,7 +28,22 @@ class Clock:
         return 0.0 if self.zero is None else round((self._loop.time() - self.zero) * 1e9) / 1e9
 
     async def sleep_until(self, time_s: float) -> None:
-        await asyncio.sleep(time_s - self.now())
+        """As `asyncio.sleep`, at half its cost."""
+        if (wait_s := time_s - self.now()) <= 0:
+            await asyncio.sleep(0)
+            return
+        woken = self._loop.create_future()
+        timer = self._loop.call_at(self._loop.time() + wait_s, _wake, woken)
+        try:
+            await woken
+        except BaseException:
+            timer.cancel()
+            raise
+
+
+def _wake(sleeper: asyncio.Future[None]) -> None:
+    if not sleeper.done():
+        sleeper.set_result(None)
 
 
 class _JumpingSelector(selectors.SelectSelector):

@@ -6,13 +6,16 @@ The Windows branches follow Python's documentation, and have not been run on Win
 from __future__ import annotations
 
 import asyncio
+import math
 import os
 import signal
 import subprocess
 import sys
 import time
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
+from contextvars import Context
+from functools import cache
 from typing import IO, Any, TypeVar
 
 from hil.errors import InputError
@@ -24,6 +27,7 @@ STOP_SIGNALS = [
 ]
 
 _NEW_PROCESS_GROUP, _BELOW_NORMAL_PRIORITY = 0x200, 0x4000
+_STALL_S = 0.05
 
 _Value = TypeVar("_Value")
 
@@ -44,13 +48,78 @@ class FineLoop(asyncio.SelectorEventLoop):
         return time.perf_counter()
 
 
+class _Timer:
+    """libuv counts whole milliseconds, and may ring early. This never does.
+
+    After a stall the sockets are read first, or a time-out would overtake a reply that is already there.
+    """
+
+    __slots__ = ("_args", "_arm", "_callback", "_context", "_handle", "_stalled", "_when")
+
+    def __init__(
+        self,
+        arm: Callable[..., asyncio.Handle],
+        when: float,
+        callback: Callable[..., object],
+        args: tuple[object, ...],
+        context: Context | None,
+    ) -> None:
+        self._arm, self._when, self._context, self._stalled = arm, when, context, False
+        self._callback, self._args = callback, args
+        self._set(when - time.monotonic())
+
+    def when(self) -> float:
+        return self._when
+
+    def cancel(self) -> None:
+        self._handle.cancel()
+
+    def cancelled(self) -> bool:
+        return self._handle.cancelled()
+
+    def _set(self, left_s: float) -> None:
+        wait_s = math.ceil(min(max(left_s, 0.0), 86400.0) * 1e3) / 1e3
+        self._handle = self._arm(wait_s, self._ring, context=self._context)
+
+    def _ring(self) -> None:
+        left_s = self._when - time.monotonic()
+        if left_s > 0:
+            self._set(left_s)
+        elif left_s < -_STALL_S and not self._stalled:
+            self._stalled = True
+            self._set(1e-3)
+        else:
+            self._callback(*self._args)
+
+
+@cache
+def _quick_loop() -> Callable[[], asyncio.AbstractEventLoop]:
+    """uvloop, with asyncio's clock and timers. A request over a socket costs it far less."""
+    import uvloop
+
+    class QuickLoop(uvloop.Loop):
+        time = staticmethod(time.monotonic)
+
+        def call_at(  # type: ignore[override]
+            self, when: float, callback: Any, *args: Any, context: Context | None = None
+        ) -> Any:
+            return _Timer(super().call_later, when, callback, args, context)
+
+        def call_later(  # type: ignore[override]
+            self, delay: float, callback: Any, *args: Any, context: Context | None = None
+        ) -> Any:
+            return _Timer(super().call_later, self.time() + delay, callback, args, context)
+
+    return QuickLoop
+
+
 def new_loop() -> asyncio.AbstractEventLoop:
     """A loop on the real clock."""
     if sys.platform == "win32":
         import ctypes
 
         ctypes.windll.winmm.timeBeginPeriod(1)  # Else every wait lasts whole ticks. It ends with the process.
-    return FineLoop() if WINDOWS else asyncio.new_event_loop()
+    return FineLoop() if WINDOWS else _quick_loop()()
 
 
 def run_loop(work: Coroutine[Any, Any, _Value]) -> _Value:

@@ -224,7 +224,7 @@ class Simulator:
         grid = self.grid
         self.network = Network(grid)
         """Of `grid` as it is declared: with its own loads, and with its sources at rest."""
-        connected = [unit.connected for unit in grid.inverters]
+        self.connected = connected = [unit.connected for unit in grid.inverters]
         self._reference = connected.index(True) if any(connected) else 0
         self._connected = self._each(np.array(connected, float))[..., self._own]
         self._own_loads = np.array([load.power for load in grid.loads], complex)[:, None]

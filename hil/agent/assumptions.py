@@ -8,7 +8,7 @@ from filter import Measurement, Status
 from hil.agent.assignment import Post
 from hil.agent.droop import DroopWatch
 from hil.agent.episodes import Episodes
-from hil.agent.limits import breaches, judged_current, note_limiter
+from hil.agent.limits import breaches, has_limiter, judged_current, note_limiter
 from hil.agent.proven import outside_range
 from hil.devices.consistency import current_misfit
 
@@ -24,6 +24,7 @@ class Assumptions:
         """Under `pooled`, each grant has its own."""
         self._assumes_current = post.certified is not None and post.certified.proof.assumes_current
         self._droop = DroopWatch(post) if post.armed and post.certified else None
+        self._limited = has_limiter(post.inverter)
         self._breached_s: float | None = None
         self._misfits, self._misfit_from_s = 0, 0.0
 
@@ -47,8 +48,9 @@ class Assumptions:
         power = math.hypot(measured.p, measured.q) / unit.rating
         self._cross_check(now, current_misfit(current, power, measured.v, self._post.base.phases))
         current = judged_current(self._bench, current, power, measured.v)
-        note_limiter(self._episodes, now, unit, measured.p, measured.q)
-        if outside := outside_range(self._post, self.proven, measured, current):
+        if self._limited:
+            note_limiter(self._episodes, now, unit, measured.p, measured.q)
+        if self.proven and (outside := outside_range(self._post, self.proven, measured, current)):
             message = f"{outside}: the loads, the network or the gains are not what the bench says"
             self._episodes.note(now, "assumption", "proven_range", message)
         for breach in breaches(self._bench, measured.v, measured.omega, current, measured.angle):

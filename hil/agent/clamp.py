@@ -41,7 +41,8 @@ def decide(
         bounds = law.bounds(measured)
         p_min, p_max, q_min, q_max, status = bounds
         (p, q), cause = (safe, "safe_set") if status else (request, "")
-        p, q = min(max(p, p_min), p_max), min(max(q, q_min), q_max)
+        p, q = p_min if p_min > p else p, q_min if q_min > q else q
+        p, q = p_max if p_max < p else p, q_max if q_max < q else q
     p_asked, q_asked = request
     p_cause = None if p == p_asked else cause or law.cause("p_min" if p > p_asked else "p_max")
     q_cause = None if q == q_asked else cause or law.cause("q_min" if q > q_asked else "q_max")

@@ -44,6 +44,10 @@ def breaches(bench: Bench, v: float, omega: float, current: float, angle: float 
     return found
 
 
+def has_limiter(unit: Inverter) -> bool:
+    return unit.p_limit is not None or unit.q_limit is not None
+
+
 def note_limiter(episodes: Episodes, now: float, unit: Inverter, p: float, q: float) -> None:
     if past := unit.past_limiter(p, q):
         message = f"{past}, where its own limiter acts, so the run is outside the model"
@@ -59,4 +63,4 @@ def current_error(bench: Bench, current: float, v: float) -> float:
 def judged_current(bench: Bench, current: float, power: float, v: float) -> float:
     """The current that was read, unless `power` (|P + jQ| as a share of rating) shows that it is more."""
     implied = implied_current(power, v)
-    return implied if implied - current_error(bench, implied, v) > current else current
+    return implied if implied > current and implied - current_error(bench, implied, v) > current else current

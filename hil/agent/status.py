@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import asdict
 
 from filter import Bounds
 from hil.agent.assignment import Post
@@ -66,4 +65,4 @@ class Publisher:
         self._bus.publish(self._status, encode(fields))
 
     def event(self, event: SafetyEvent) -> None:
-        self._bus.publish(self._event, encode(asdict(event)))
+        self._bus.publish(self._event, encode(vars(event)))

@@ -18,6 +18,7 @@ class TimingWatch:
         self._episodes, self._period, self._delay = episodes, link.period, post.longest_delay_s
         self._device_delay_s = post.device_delay_s
         self.grace_s = max(_SHORTEST_GRACE_S, 2 * (link.period + link.delay))
+        self._longest_breach_s = max(_LONGEST_BREACH_S, self.grace_s)
         self._due_s: float | None = None
         self._in_time_s = 0.0
 
@@ -31,7 +32,8 @@ class TimingWatch:
         # Counted from the cycle before, so that a cycle that was skipped counts too.
         held = written_s - self._due_s
         self._due_s = due_s
-        delay = max(held - self._period, written_s - due_s) + self._device_delay_s
+        overheld, taken = held - self._period, written_s - due_s
+        delay = (overheld if overheld > taken else taken) + self._device_delay_s
         if self._delay is not None and delay > self._delay + _ROUNDING_S:
             message = f"a set-point came later than the {self._delay * 1e3:.3g} ms that the filter counts on"
             self._episodes.note(written_s, "assumption", "timing", message, delay * 1e3, "ms")
@@ -39,6 +41,6 @@ class TimingWatch:
             self._in_time_s = written_s
         if held > self.grace_s:
             return f"deadlines were missed: {held:.2f} s passed without a fresh set-point"
-        if written_s - self._in_time_s > max(_LONGEST_BREACH_S, self.grace_s):
+        if written_s - self._in_time_s > self._longest_breach_s:
             return "every cycle outlasts the certified delay; measure the link with `droopguard commission`"
         return None

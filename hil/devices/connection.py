@@ -20,19 +20,13 @@ _RECONNECT_PAUSE_S = 0.01
 CLOSED = "the device closed the connection"
 
 
-class _Stream(asyncio.BufferedProtocol):
-    """With a buffer of its own, since asyncio would map a quarter of a megabyte for each reply."""
-
+class _Stream(asyncio.Protocol):
     def __init__(self, received: Callable[[bytes], None], lost: Callable[[], None]) -> None:
         self._received, self._lost, self.wanted = received, lost, False
-        self._buffer = memoryview(bytearray(1024))
 
-    def get_buffer(self, sizehint: int) -> memoryview:
-        return self._buffer
-
-    def buffer_updated(self, nbytes: int) -> None:
+    def data_received(self, data: bytes) -> None:
         if self.wanted:
-            self._received(bytes(self._buffer[:nbytes]))
+            self._received(data)
 
     def connection_lost(self, exc: Exception | None) -> None:
         if self.wanted:

@@ -15,14 +15,14 @@ _LEAST_VOLTAGE = 1e-3
 
 
 def implied_current(power: float, voltage: float) -> float:
-    return power / max(voltage, _LEAST_VOLTAGE)
+    return power / (_LEAST_VOLTAGE if voltage < _LEAST_VOLTAGE else voltage)
 
 
 def current_misfit(current: float, power: float, voltage: float, phases: int = 3) -> str | None:
     """Says so if the three cannot all be right."""
     implied = implied_current(power, voltage)
     least = (1 - _GAIN_ERROR) * implied - _OFFSET_BELOW
-    most = max(phases, 2) * (1 + _GAIN_ERROR) * implied + _OFFSET_ABOVE
+    most = (phases if phases > 2 else 2) * (1 + _GAIN_ERROR) * implied + _OFFSET_ABOVE
     if least <= current <= most:
         return None
     return (

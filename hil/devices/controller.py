@@ -40,6 +40,8 @@ class Controller:
         initial = [*map(content_of, (*self._fallback, *control.enable)), *self._contents(0, safe.p_w)]
         initial += self._contents(1, safe.q_var)
         self._writer = Writer(port, manners, self._ledger, initial)
+        self._encoded: list[tuple[float | None, list[Content]]] = [(None, []), (None, [])]
+        """Of each channel, the last value and its contents."""
         self._written_at = [-math.inf, -math.inf]
         self._times_at = [math.inf] * len(self._times)
         self._called_at = self._kept_at = self._beat_at = -math.inf
@@ -84,16 +86,16 @@ class Controller:
         await TimerDisplay(self._port, self._control, self._manners).watch(refresh)
 
     async def write(self, set_point: SetPoint) -> None:
-        now, held = self._now(), self._ledger.held
-        due = {}
+        now, due = self._now(), {}
         for channel in (0, 1):
-            contents = self._contents(channel, set_point[channel])
-            if now - self._written_at[channel] >= self._refresh_s or any(
-                held.get(each.register.address) != each for each in contents
-            ):
+            value, contents = self._encoded[channel]
+            if value != set_point[channel] or not value:  # A float's zero has a sign.
+                contents = self._contents(channel, set_point[channel])
+                self._encoded[channel] = set_point[channel], contents
+            if now - self._written_at[channel] >= self._refresh_s or not self._ledger.holds(contents):
                 due[channel] = contents
         times, beat = self._times_due(now), self._beat(now)
-        upkeep = [*(self._times[index] for index in times), *beat]
+        upkeep = [self._times[index] for index in times] + beat if times else beat
         if self._manners.one_write:
             await self._write_group(set_point, due, upkeep, now)
         else:
@@ -148,6 +150,11 @@ class Controller:
 
     def _times_due(self, now: float) -> list[int]:
         """While calls come often, the times take turns, so that no period gets all of the extra writes."""
+        for written_at in self._times_at:
+            if now - written_at >= self._refresh_s:
+                break
+        else:
+            return []
         ages = [now - written_at for written_at in self._times_at]
         due = [index for index, age in enumerate(ages) if age >= self._refresh_s]
         if len(due) > 1 and now - self._called_at < self._refresh_s / 2 and min(ages) < 2 * self._refresh_s:
@@ -178,11 +185,13 @@ class Controller:
         try:
             if manners.before_write:
                 await writer.perform(manners.before_write)
-            for *turn, amount in due.values():
-                if turn and await self._turns(turn[0]):
+            amounts = []
+            for contents in due.values():
+                amounts.append(amount := contents[-1])
+                if len(contents) > 1 and await self._turns(contents[0]):
                     # Through zero, or the old amount would act in the new direction.
-                    await writer.put([amount._replace(data=amount.register.pack(0)), *turn])
-            await writer.put([contents[-1] for contents in due.values()], join=True)
+                    await writer.put([amount._replace(data=amount.register.pack(0)), contents[0]])
+            await writer.put(amounts, join=True)
             if manners.after_write:
                 await writer.perform(manners.after_write)
         except BaseException:

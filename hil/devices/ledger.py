@@ -54,6 +54,12 @@ class Ledger:
         self._always: list[Block] = []
         self._in_turn: deque[Block] = deque()
 
+    def holds(self, contents: Iterable[Content]) -> bool:
+        for content in contents:  # noqa: SIM110 (a generator would cost more than the comparisons)
+            if self.held.get(content.register.address) != content:
+                return False
+        return True
+
     def note(self, content: Content) -> None:
         """The device has acknowledged this write."""
         if not content.check:
@@ -89,7 +95,8 @@ class Ledger:
                 # Skip what is being written at this very moment.
                 if content is None or self.held.get(register.address) is not content:
                     continue
-                found = block.words(data, register.addresses)
+                start = 2 * (register.address - block.address)
+                found = data[start : start + len(content.data)]
                 if found != content.data and (at_once or not self._lags(register, found, since)):
                     differences.append(_difference(content, found))
         return "; ".join(differences) or None

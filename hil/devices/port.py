@@ -32,6 +32,7 @@ _MEANINGS = {
 
 HEAD: Final = struct.Struct(">BHH")
 """How every request starts: function, address, and a count or a value."""
+_WRITE_HEAD = struct.Struct(">BHHB")
 
 
 class NoReply(DeviceError):
@@ -85,8 +86,10 @@ class Port:
         self._free_at = float("-inf")
 
     async def read(self, function: int, address: int, count: int) -> bytes:
+        request, asked = HEAD.pack(function, address, count), asyncio.get_running_loop().time()
         try:
-            reply = await self._ask(HEAD.pack(function, address, count), self._patience_s)
+            if len(reply := await self._exchange(self._unit, request)) == 2:
+                reply = await self._insist(request, reply, asked + self._patience_s)
             if len(reply) != 2 + 2 * count or reply[0] != function or reply[1] != 2 * count:
                 raise _fault(function, reply)
         except DeviceError as error:
@@ -96,8 +99,10 @@ class Port:
 
     async def read_bit(self, function: int, address: int) -> bool:
         """A coil (function 1) or a discrete input (2)."""
+        request, asked = HEAD.pack(function, address, 1), asyncio.get_running_loop().time()
         try:
-            reply = await self._ask(HEAD.pack(function, address, 1), self._patience_s)
+            reply = await self._exchange(self._unit, request)
+            reply = await self._insist(request, reply, asked + self._patience_s)
             if len(reply) != 3 or reply[:2] != bytes((function, 1)):
                 raise _fault(function, reply)
         except DeviceError as error:
@@ -111,11 +116,13 @@ class Port:
                 await self.write(function, address + word, data[2 * word : 2 * word + 2])
             return
         if function == WRITE_MANY:
-            request = HEAD.pack(function, address, len(data) // 2) + len(data).to_bytes() + data
+            request = _WRITE_HEAD.pack(function, address, len(data) // 2, len(data)) + data
         else:
             request = HEAD.pack(function, address, int.from_bytes(data))
+        asked = asyncio.get_running_loop().time()
         try:
-            reply = await self._ask(request, min(self._patience_s, _FRESH_WRITE_S))
+            if len(reply := await self._exchange(self._unit, request)) == 2:
+                reply = await self._insist(request, reply, asked + min(self._patience_s, _FRESH_WRITE_S))
             if reply != request[:5]:
                 raise _fault(function, reply)
         except DeviceError as error:
@@ -132,10 +139,9 @@ class Port:
             error.args = (f"{self.name}: writing at {address} with function {function}: {error}{cure}",)
             raise
 
-    async def _ask(self, request: bytes, patience_s: float) -> bytes:
+    async def _insist(self, request: bytes, reply: bytes, end: float) -> bytes:
+        """Asks again until the time `end`, while the reply is an exception that may pass."""
         now = asyncio.get_running_loop().time
-        end = now() + patience_s
-        reply = await self._exchange(self._unit, request)
         for pause_s in _RETRY_PAUSES_S:
             if len(reply) != 2 or reply[0] != request[0] | 0x80 or reply[1] not in _PASSING:
                 break

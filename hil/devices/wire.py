@@ -22,6 +22,7 @@ class Wire(ABC):
         self._reply: asyncio.Future[bytes] | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._due = self._allowed_s = 0.0
+        self._rings_at = math.inf
         self._opened_at = -math.inf
         self.pause_s = 0.0
         """From opening the link to its first request."""
@@ -37,6 +38,7 @@ class Wire(ABC):
                 raise DeviceError(f"not sent, since the link was not free within {self._timeout_s:.3g} s")
             return await self._transact(unit, request)
         finally:
+            self._reply = None
             self._turn.release()
 
     async def _get_ready(self, unit: int, request: bytes) -> None:
@@ -68,26 +70,24 @@ class Wire(ABC):
     @abstractmethod
     async def _transact(self, unit: int, request: bytes) -> bytes: ...
 
-    async def _await_reply(self, timeout_s: float) -> bytes:
+    def _await_reply(self, timeout_s: float) -> asyncio.Future[bytes]:
         loop = asyncio.get_running_loop()
         reply: asyncio.Future[bytes] = loop.create_future()
         self._reply = reply
         self._due, self._allowed_s = loop.time() + timeout_s, timeout_s
         # One timer serves many requests, which is cheaper than setting and cancelling one for each.
-        if self._timer is None or self._timer.when() > self._due:
+        if self._rings_at > self._due:
             self._set_timer()
-        try:
-            return await reply
-        finally:
-            self._reply = None
+        return reply
 
     def _set_timer(self) -> None:
         if self._timer is not None:
             self._timer.cancel()
         self._timer = asyncio.get_running_loop().call_at(self._due, self._ring, self._due)
+        self._rings_at = self._due
 
     def _ring(self, due: float) -> None:
-        self._timer = None
+        self._timer, self._rings_at = None, math.inf
         if due == self._due:
             self._fail(NoReply(self._allowed_s, self._silence()))
         elif self._reply is not None:

@@ -35,7 +35,7 @@ class Writer:
             join
             and self._function == WRITE_MANY
             and len(contents) == 2
-            and contents[0].register.addresses.stop == contents[1].register.address
+            and contents[0].register.address + len(contents[0].data) // 2 == contents[1].register.address
         ):
             await self._send(contents)
         else:
@@ -43,9 +43,10 @@ class Writer:
                 await self._send([content])
 
     async def _send(self, run: Sequence[Content]) -> None:
-        ledger = self._ledger
+        ledger, data = self._ledger, b""
         for content in run:
             ledger.held.pop(content.register.address, None)
-        await self._port.write(self._function, run[0].register.address, b"".join([each.data for each in run]))
+            data += content.data
+        await self._port.write(self._function, run[0].register.address, data)
         for content in run:
             ledger.note(content)

@@ -67,7 +67,8 @@ class Microgrid:
         self._observe = observe
         self._agenda: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
-        self._terminals: list[Terminal] | None = None
+        self._terminals: tuple[list[list[float]], list[complex], float] | None = None
+        """The simulator's `terminal` and `power`, and the angle that counts as zero."""
         self._unobserved = True
         self._observe_change()
 
@@ -88,16 +89,16 @@ class Microgrid:
         self._observe_change()
 
     def terminal(self, index: int) -> Terminal:
+        plant = self.simulator
         if self._terminals is None:
-            plant = self.simulator
-            angle, omega, v = plant.terminal.tolist()
-            connected = [unit.connected for unit in plant.grid.inverters]
-            zero = angle[connected.index(True)] if any(connected) else 0.0
-            self._terminals = [
-                Terminal(v[i], omega[i], power.real, power.imag, angle[i] - zero, connected[i])
-                for i, power in enumerate(plant.power.tolist())
-            ]
-        return self._terminals[index]
+            rows = plant.terminal.tolist()
+            zero = rows[0][plant.connected.index(True)] if True in plant.connected else 0.0
+            self._terminals = rows, plant.power.tolist(), zero
+        (angle, omega, v), powers, zero = self._terminals
+        power = powers[index]
+        return Terminal(
+            v[index], omega[index], power.real, power.imag, angle[index] - zero, plant.connected[index]
+        )
 
     def set_point(self, index: int, p: float, q: float) -> None:
         self.simulator.p_set[index], self.simulator.q_set[index] = p, q

@@ -6,6 +6,7 @@ The two ends exchange pickles over the child's standard streams. The child ends 
 from __future__ import annotations
 
 import asyncio
+import marshal
 import pickle
 import sys
 from collections.abc import AsyncIterator, Callable
@@ -17,6 +18,7 @@ from hil.bench.bench import Bench
 from hil.clock import Clock
 from hil.emulator.scripted_plant import Plant, TrueState
 from hil.errors import BenchFailure
+from hil.host import run_loop
 from hil.scenario.scenario import Event
 from hil.telemetry.records import SafetyEvent, Sample
 
@@ -94,8 +96,8 @@ class PlantProcess:
             with suppress(asyncio.IncompleteReadError):
                 while True:
                     states, *answers = await _receive(stream)
-                    for state in states:
-                        self._observe(state)
+                    for state in marshal.loads(states):
+                        self._observe(TrueState._make(state))
                     for answer in answers:
                         self._answers.put_nowait(answer)
         finally:
@@ -138,14 +140,14 @@ class _Child:
             self._report()
 
     def _report(self, *answers: Any) -> None:
-        """Every state goes ahead of the answer that follows it."""
-        _send(sys.stdout.buffer, self._states, *answers)
+        """Every state goes ahead of the answer that follows it. pickle is slow with complex numbers."""
+        _send(sys.stdout.buffer, marshal.dumps([tuple(state) for state in self._states]), *answers)
         sys.stdout.buffer.flush()
         self._states.clear()
 
 
 if __name__ == "__main__":
     try:
-        asyncio.run(_Child().run())
+        run_loop(_Child().run())
     except* (asyncio.IncompleteReadError, BrokenPipeError):
         pass

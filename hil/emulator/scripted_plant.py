@@ -36,16 +36,8 @@ class TrueState(NamedTuple):
     @staticmethod
     def of(plant: Simulator) -> TrueState:
         angles, omegas, voltages = plant.terminal.tolist()
-        connected = [unit.connected for unit in plant.grid.inverters]
-        return TrueState(
-            plant.time,
-            angles,
-            omegas,
-            voltages,
-            plant.power.tolist(),
-            connected,
-            plant.unsettled,
-        )
+        powers, unsettled = plant.power.tolist(), float(plant.unsettled)
+        return TrueState(float(plant.time), angles, omegas, voltages, powers, plant.connected, unsettled)
 
 
 def device_delay_s(bench: Bench, clock: ClockName, name: str | None = None) -> float:

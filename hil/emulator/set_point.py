@@ -43,7 +43,7 @@ class SetPointFunction:
         )
         self._absolute = model.symbol(f"{name}Mod", absolute)
         self._choices = {
-            register.address: set(points(704)[register.name].symbols.values())
+            register.address: {value.to_bytes(2) for value in points(704)[register.name].symbols.values()}
             for register in (self._enable, self._mode, self._revert_enable)
         }
         self.start, self.stop = self._enable.address, self._remaining.address
@@ -62,13 +62,9 @@ class SetPointFunction:
         self._timer.stop()
         self._act(now)
 
-    def accepts(self, address: int, data: bytes) -> bool:
-        """Whether each enable and mode in a write is one that the model defines."""
-        for at, choices in self._choices.items():
-            start = 2 * (at - address)
-            if 0 <= start < len(data) and int.from_bytes(data[start : start + 2]) not in choices:
-                return False
-        return True
+    def choices(self, address: int, stop: int) -> list[tuple[int, set[bytes]]]:
+        """Of each enable and mode in a write: its first byte there, and the values that the model defines."""
+        return [(2 * (at - address), words) for at, words in self._choices.items() if address <= at < stop]
 
     def written(self, now: float) -> None:
         self._timer.start(now, self._act(now))

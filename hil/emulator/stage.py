@@ -104,10 +104,12 @@ class Stage:
         if per_unit == self._commanded[channel]:
             return
         self._commanded[channel] = per_unit
-        at_s = now + max(self._delay_s + self.faults.delay_s, 0.0)
+        delay_s = self._delay_s + self.faults.delay_s
+        at_s = now + delay_s if delay_s > 0 else now
         if self.faults.jitter_s:
             at_s += self.random.uniform(0, self.faults.jitter_s)
-        self._last_effect_s = max(self._last_effect_s, at_s)
+        if at_s > self._last_effect_s:
+            self._last_effect_s = at_s
         self.microgrid.schedule(
             self._last_effect_s, partial(self.microgrid.set_point, self.index, *self._commanded)
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import struct
+from functools import lru_cache
 
 from hil.devices.layout import EMULATOR
 from hil.devices.meter import GRID_FORMING
@@ -67,6 +68,7 @@ class SunSpecFace:
         )
         del self._phases_at[self._phases :]
         self._measurements_end = self.models[702].address
+        self._touched = lru_cache(maxsize=64)(self._find_touched)
         self.reset(0.0)
 
     def reset(self, now: float) -> None:
@@ -87,15 +89,19 @@ class SunSpecFace:
         return self.bank.read(address, count)
 
     def write(self, address: int, data: bytes, now: float) -> None:
-        stop, touched = address + len(data) // 2, []
-        for each in self._functions:
-            if address < each.stop and stop > each.start:
-                if not each.accepts(address, data):
-                    raise Refused(ILLEGAL_VALUE)
-                touched.append(each)
+        functions, choices = self._touched(address, address + len(data) // 2)
+        for start, words in choices:
+            if data[start : start + 2] not in words:
+                raise Refused(ILLEGAL_VALUE)
         self.bank.write(address, data)
-        for each in touched:
+        for each in functions:
             each.written(now)
+
+    def _find_touched(
+        self, address: int, stop: int
+    ) -> tuple[list[SetPointFunction], list[tuple[int, set[bytes]]]]:
+        functions = [each for each in self._functions if address < each.stop and stop > each.start]
+        return functions, [choice for each in functions for choice in each.choices(address, stop)]
 
     def _lay_out(self) -> dict[int, Model]:
         """Every point starts as "not implemented"."""

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Literal, Protocol
 
 from hil.devices.layout import Manners
-from hil.devices.port import ILLEGAL_FUNCTION, ILLEGAL_VALUE, Refused
+from hil.devices.port import HEAD, ILLEGAL_FUNCTION, ILLEGAL_VALUE, Refused
 from hil.devices.registers import READ_HOLDING, READ_INPUT, WRITE_MANY, WRITE_ONE
 from hil.emulator.bank import Face
 from hil.emulator.stage import Stage
@@ -39,7 +39,7 @@ def carry_out(
     ignore_writes: bool = False,
 ) -> bytes:
     """Gives the reply, or raises `Refused`."""
-    function, address, count = request[0], int.from_bytes(request[1:3]), int.from_bytes(request[3:5])
+    function, address, count = HEAD.unpack_from(request if len(request) >= 5 else request[:1] + bytes(4))
     if function in (READ_HOLDING, READ_INPUT):
         if not 1 <= count <= max_block:
             raise Refused(ILLEGAL_VALUE)

@@ -23,7 +23,7 @@ class Steps:
 
     @property
     def mask(self) -> int:
-        return 2 ** len(self.sizes) - 1
+        return (1 << len(self.sizes)) - 1
 
     def total(self, pattern: int) -> float:
         return self._totals[pattern]

@@ -6,9 +6,12 @@ import asyncio
 import contextlib
 import logging
 import socket
+from collections import deque
 from collections.abc import Callable
+from typing import Any
 
 import aiomqtt
+from paho.mqtt.client import MQTTMessage, MQTTMessageInfo
 
 from hil.errors import BenchFailure
 from hil.messaging.address import BrokerAddress, tls_advice
@@ -17,15 +20,52 @@ from hil.messaging.bus import Handler, Message, Routes
 _KEEPALIVE_S = 5
 _TIMEOUT_S = 5.0
 _RETRY_S = 0.2
+_POLL_S = 0.002
 _MOST_WAITING = 10_000
 
 # The library logs what it also raises, and the callers here report that.
 _SILENT = logging.Logger("droopguard.mqtt", logging.CRITICAL)
 
-_Outgoing = tuple[str, bytes, int, bool]
-
 
 class _Client(aiomqtt.Client):
+    """aiomqtt connects and subscribes. Messages go straight to and from the paho client inside it, since a
+    task and a queue for each would cost more than an agent's whole cycle.
+    """
+
+    def take_over(self, routes: Routes) -> None:
+        """Call it once connected, before any subscription."""
+
+        def hear(_client: object, _data: object, message: MQTTMessage) -> None:
+            routes.deliver(Message(message.topic, bytes(message.payload), bool(message.retain)))
+
+        def flush_soon(*_: object) -> None:
+            self._loop.call_soon(self._flush)
+
+        self._unsent: deque[MQTTMessageInfo] = deque()
+        self._wait_for_room: Any = self._client.on_socket_register_write
+        self._client.on_socket_register_write = flush_soon
+        self._client.on_message, self._client.on_publish = hear, None
+        self._client.disable_logger()
+
+    def post(self, topic: str, payload: bytes, qos: int, retain: bool) -> None:
+        # So many waiting mean a dead connection, which the keep-alive is about to report.
+        if self.waiting() < _MOST_WAITING:
+            receipt = self._client.publish(topic, payload, qos, retain)
+            if not receipt.rc:
+                self._unsent.append(receipt)
+
+    def waiting(self) -> int:
+        """How many messages have not gone out, or at QoS 1 have not been confirmed."""
+        unsent = self._unsent
+        while unsent and (unsent[0].rc or unsent[0].is_published()):
+            unsent.popleft()
+        return len(unsent)
+
+    def _flush(self) -> None:
+        self._client.loop_write()
+        if self._client.want_write() and (link := self._client.socket()):
+            self._wait_for_room(self._client, None, link)
+
     def cut(self) -> None:
         """Ends the connection with no goodbye, so that the broker sends the will."""
         if isinstance(link := self._client.socket(), socket.socket):
@@ -41,9 +81,8 @@ class _Connection:
         self.routes = Routes()
         self.will: aiomqtt.Will | None = None
         self.connected = False
-        self.outbox: asyncio.Queue[_Outgoing] = asyncio.Queue(_MOST_WAITING)
         self._task: asyncio.Task[None] | None = None
-        self._latest: _Client | None = None
+        self.latest: _Client | None = None
 
     def start(self, first: asyncio.Future[None] | None = None) -> None:
         """`first` is told how the first attempt went; if that fails there is no other."""
@@ -57,17 +96,17 @@ class _Connection:
         return task
 
     def cut(self) -> None:
-        if self.connected and self._latest:
-            self._latest.cut()
+        if self.connected and self.latest:
+            self.latest.cut()
         self.stop()
 
     async def _keep(self, first: asyncio.Future[None] | None) -> None:
         while self._task is asyncio.current_task():
             try:
                 async with self._client() as client:
-                    self._latest = client
+                    self.latest = client
+                    client.take_over(self.routes)
                     await self._subscribe(client)
-                    self.outbox = asyncio.Queue(_MOST_WAITING)
                     self.connected = True
                     if first is not None and not first.done():
                         first.set_result(None)
@@ -89,32 +128,12 @@ class _Connection:
 
     async def _serve(self, client: aiomqtt.Client) -> None:
         # No message ever reaches `client.messages`, so waiting on it is waiting for the disconnection.
-        tasks = asyncio.ensure_future(anext(client.messages)), asyncio.create_task(self._send(client))
         try:
-            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-            for task in done:
-                task.result()
+            await anext(client.messages)
         finally:
             self.connected = False
-            for task in tasks:
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
-
-    async def _send(self, client: aiomqtt.Client) -> None:
-        outbox = self.outbox
-        while self.connected:
-            await client.publish(*await outbox.get())
-            outbox.task_done()
 
     def _client(self) -> _Client:
-        routes = self.routes
-
-        class Dispatch(asyncio.Queue[aiomqtt.Message]):
-            """Stands in for the client's queue, and hands each message on as it arrives."""
-
-            def put_nowait(self, item: aiomqtt.Message) -> None:
-                routes.deliver(Message(item.topic.value, item.payload, bool(item.retain)))
-
         return _Client(
             self.address.host,
             self.address.port,
@@ -124,7 +143,6 @@ class _Connection:
             will=self.will,
             keepalive=_KEEPALIVE_S,
             timeout=_TIMEOUT_S,
-            queue_type=Dispatch,
             logger=_SILENT,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
@@ -160,9 +178,8 @@ class MqttBus:
             await first
 
     def publish(self, topic: str, payload: bytes, *, retain: bool = False, confirm: bool = False) -> None:
-        # A full outbox means a dead connection, which the keep-alive is about to report.
-        if self._main.connected and not self._main.outbox.full():
-            self._main.outbox.put_nowait((topic, payload, int(confirm), retain))
+        if self._main.connected and self._main.latest:
+            self._main.latest.post(topic, payload, int(confirm), retain)
 
     def sever(self, severed: bool) -> None:
         for connection in self._connections:
@@ -172,9 +189,11 @@ class MqttBus:
                 connection.start()
 
     async def close(self) -> None:
-        if self._main.connected:
-            with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(self._main.outbox.join(), _TIMEOUT_S)
+        main = self._main
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(_TIMEOUT_S):
+                while main.connected and main.latest and main.latest.waiting():  # noqa: ASYNC110
+                    await asyncio.sleep(_POLL_S)
         stopping = [task for connection in self._connections if (task := connection.stop())]
         await asyncio.gather(*stopping, return_exceptions=True)
 

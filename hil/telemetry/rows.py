@@ -5,10 +5,11 @@ from __future__ import annotations
 import csv
 import json
 import math
-from dataclasses import asdict
+import string
 from functools import lru_cache
 from typing import Any, get_args
 
+import msgspec
 import orjson
 
 from hil.telemetry.records import EventKind, Grant, Mode, SafetyEvent, Sample
@@ -24,6 +25,8 @@ LONGEST_MESSAGE = 4000
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
 _COMMAND = Sample._fields.index("command")
 _MODES = frozenset(get_args(Mode))
+_PLAIN = (string.ascii_letters + string.digits + "_+-.,\r\n").encode()
+_AS_JSON = msgspec.json.Decoder(Sample)
 
 
 def sample_line(sample: Sample) -> bytes:
@@ -49,6 +52,13 @@ def _text_cells(name: str, mode: str) -> bytes:
 
 def parse_sample(line: bytes) -> Sample:
     """Raises ValueError if the line is damaged."""
+    # A line as `sample_line` writes it is nearly JSON, which is read several times as quickly.
+    if not line.translate(None, _PLAIN):
+        with_nulls = line.replace(b",,", b",null,").replace(b",,", b",null,")
+        try:
+            return _AS_JSON.decode(b'[%b,"%b","%b",%b]' % tuple(with_nulls.split(b",", 3)))
+        except (TypeError, msgspec.DecodeError):
+            pass
     text = line.decode().rstrip("\r\n")
     try:
         cells = next(csv.reader([text])) if '"' in text else text.split(",")
@@ -68,7 +78,7 @@ def parse_sample(line: bytes) -> Sample:
 
 
 def event_line(event: SafetyEvent) -> bytes:
-    fields = asdict(event) | {
+    fields = vars(event) | {
         "message": event.message[:LONGEST_MESSAGE],
         "start_s": _finite(event.start_s),
         "end_s": _finite(event.end_s),

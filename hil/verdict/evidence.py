@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
 from hil.agent.episodes import Episodes
-from hil.agent.limits import LIMITER, breaches, judged_current, note_limiter
+from hil.agent.limits import LIMITER, breaches, has_limiter, judged_current, note_limiter
 from hil.bench.bench import Bench
 from hil.devices.consistency import current_misfit
 from hil.emulator.scripted_plant import TrueState
@@ -69,8 +69,10 @@ class Trace:
 
     def written(self, sample: Sample) -> None:
         self.delivery.sample(sample)
+        if sample.command is not None:
+            return
         p, q = sample.p_applied_pu, sample.q_applied_pu
-        if sample.command is None and p is not None and q is not None:
+        if p is not None and q is not None:
             moved = max(abs(p - sample.p_requested_pu), abs(q - sample.q_requested_pu))
             self.unbidden_cycles += moved > 0
             self.unbidden_pu = max(self.unbidden_pu, moved)
@@ -95,10 +97,14 @@ class Trace:
     def add(
         self, time_s: float, v: float, hertz: float, current: float, p: float, q: float, angle: float | None
     ) -> None:
-        self.voltage.add(v)
-        self.frequency.add(hertz)
-        self.current.add(current)
-        if angle is not None:
+        # Most values widen no span, and to look first is much quicker than the call.
+        if not self.voltage.low <= v <= self.voltage.high:
+            self.voltage.add(v)
+        if not self.frequency.low <= hertz <= self.frequency.high:
+            self.frequency.add(hertz)
+        if not self.current.low <= current <= self.current.high:
+            self.current.add(current)
+        if angle is not None and not self.angle.low <= abs(angle) <= self.angle.high:
             self.angle.add(abs(angle))
         if time_s >= self._settled_from_s:
             self.settled_readings += 1
@@ -139,7 +145,8 @@ class Evidence:
     def sample(self, sample: Sample) -> None:
         self.cycles += 1
         self.missed += sample.missed
-        self.worst_cycle_s = max(self.worst_cycle_s, sample.cycle_s)
+        if sample.cycle_s > self.worst_cycle_s:
+            self.worst_cycle_s = sample.cycle_s
         trace = self.traces[sample.inverter]
         trace.written(sample)
         if trace.source == "simulated":
@@ -173,9 +180,11 @@ class Evidence:
 
     def observer(self) -> Callable[[TrueState], None]:
         """For the plant to call at every integration step."""
-        bench = self._bench
+        bench, limits, nominal_hz = self._bench, self._bench.problem.limits, self._bench.base.frequency_hz
+        (v_low, v_high), (omega_low, omega_high) = limits.voltage, limits.omega
+        most_current, most_angle = limits.current, math.inf if limits.angle is None else limits.angle
         watched = [
-            (index, unit, self.traces[unit.name], self._truth[unit.name])
+            (index, unit, self.traces[unit.name], self._truth[unit.name], has_limiter(unit))
             for index, unit in enumerate(bench.problem.grid.inverters)
             if unit.name in self._truth
         ]
@@ -189,22 +198,24 @@ class Evidence:
                     "the voltage collapsed under constant-power load, where the emulator is not exact"
                 )
             zero = angles[connected.index(True)] if any(connected) else 0.0
-            for index, unit, trace, episodes in watched:
+            for index, unit, trace, episodes, limited in watched:
                 if connected[index]:
-                    v, omega, power, angle = (
-                        voltages[index],
-                        omegas[index],
-                        powers[index],
-                        angles[index] - zero,
-                    )
-                    current = abs(power) / (abs(v) or 1e-12) / unit.rating
+                    v, omega, power = voltages[index], omegas[index], powers[index]
+                    angle, current = angles[index] - zero, abs(power) / (abs(v) or 1e-12) / unit.rating
                     if not math.isfinite(current + omega + v + angle):
                         self.unsolved = "the emulated plant diverged"
                         continue
-                    trace.add(now, v, bench.hertz(omega), current, power.real, power.imag, angle)
-                    for breach in breaches(bench, v, omega, current, angle):
-                        breach.note(episodes, now)
-                    note_limiter(episodes, now, unit, power.real, power.imag)
+                    trace.add(now, v, nominal_hz + omega / math.tau, current, power.real, power.imag, angle)
+                    if not (
+                        v_low <= v <= v_high
+                        and omega_low <= omega <= omega_high
+                        and current <= most_current
+                        and -most_angle <= angle <= most_angle
+                    ):
+                        for breach in breaches(bench, v, omega, current, angle):
+                            breach.note(episodes, now)
+                    if limited:
+                        note_limiter(episodes, now, unit, power.real, power.imag)
                 else:
                     trace.stretches.unplugged(now)
                 episodes.sweep(now)

@@ -1,7 +1,11 @@
 """The branches for Windows, taken on this system with what Windows lacks removed. It is not Windows."""
 
+import asyncio
+import random
+import socket
 import subprocess
 import sys
+import time
 
 import pytest
 
@@ -66,3 +70,40 @@ def test_what_cannot_work_is_refused_in_a_sentence(monkeypatch):
     monkeypatch.setattr(host, "WINDOWS", True)
     with pytest.raises(InputError, match=r"this cannot work on Windows\. Do that\."):
         host.refuse_on_windows("this", "Do that.")
+
+
+def test_no_timer_of_the_real_loop_rings_early_or_after_it_was_cancelled():
+    async def play():
+        loop, draw, rung = asyncio.get_running_loop(), random.Random(1), {}
+        dues = [loop.time() + draw.uniform(0, 0.03) for _ in range(200)]
+        timers = [loop.call_at(due, lambda due=due: rung.update({due: loop.time()})) for due in dues]
+        for timer in timers[100:]:
+            timer.cancel()
+        while len(rung) < 100 or loop.time() < max(dues):  # noqa: ASYNC110
+            await asyncio.sleep(0)  # A busy loop is the one that would be early.
+        assert rung.keys() == set(dues[:100]) and all(at >= due for due, at in rung.items())
+
+    host.run_loop(play())
+
+
+def test_after_a_stall_a_reply_is_read_before_its_time_out():
+    async def play():
+        loop, (near, far), order = asyncio.get_running_loop(), socket.socketpair(), []
+
+        def stall():
+            if near.recv(9) == b"stall":
+                loop.call_later(0.01, order.append, "time-out")
+                far.send(b"reply")
+                time.sleep(0.1)
+            else:
+                order.append("reply")
+
+        with near, far:
+            loop.add_reader(near, stall)
+            far.send(b"stall")
+            while len(order) < 2:  # noqa: ASYNC110
+                await asyncio.sleep(0.01)
+            loop.remove_reader(near)
+        assert order == ["reply", "time-out"]
+
+    host.run_loop(play())
