@@ -21,6 +21,7 @@ NAMES = (
     "delivered",
     "grants",
     "synthesis",
+    "size_limit",
     "start_up",
     "recording",
     "agent_loss",

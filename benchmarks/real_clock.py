@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import sys
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks.feeders import write_feeder
@@ -34,25 +35,10 @@ while time.monotonic() - start < float(sys.argv[3]):
 """
 
 
-def measure(quick: bool) -> list[Row]:
-    duration_s = 20 if quick else 300
-    summary = _many(16, duration_s)
-    rows = [_row(f"Real clock, 16 inverters for {duration_s} s", summary), _flood(5 if quick else 20)]
-    most, trial_s = 16 * rows[0].met, 10 if quick else 30
-    for count in (24, 32, 48, 64, 96) if most else ():
-        if not _row("", _many(count, trial_s)).met:
-            break
-        most = count
-    return [
-        *rows,
-        Row(
-            f"Real clock, most of 24, 32, 48, 64, 96 that hold for {trial_s} s",
-            str(most),
-            "",
-            "16",
-            most >= 16,
-        ),
-    ]
+def measure(quick: bool) -> Iterator[Row]:
+    for count, duration_s in ((16, 10), (32, 10)) if quick else ((16, 300), (32, 30), (48, 30), (64, 30)):
+        yield _row(f"Real clock, {count} inverters for {duration_s} s", _many(count, duration_s))
+    yield _flood(5 if quick else 20)
 
 
 def _many(count: int, duration_s: float) -> Summary:

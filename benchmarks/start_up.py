@@ -12,10 +12,12 @@ from pathlib import Path
 
 import paho.mqtt.client as paho
 
+from benchmarks.feeders import write_feeder
 from benchmarks.processes import DROOPGUARD, FOUR, child, emulator, mosquitto, peak_mb
 from benchmarks.row import Row
+from hil.bench.read_bench import load_bench
 
-_HELP_S, _FIRST_CYCLE_S, _AGENT_MB = 0.3, 1.5, 100
+_HELP_S, _FIRST_CYCLE_S, _LARGE_FIRST_CYCLE_S, _AGENT_MB = 0.3, 1.5, 2.0, 100
 
 
 def measure(quick: bool) -> list[Row]:
@@ -46,7 +48,22 @@ def measure(quick: bool) -> list[Row]:
             first <= _FIRST_CYCLE_S,
         ),
         Row("An agent's peak memory", f"{memory:.0f} MB", "", f"under {_AGENT_MB} MB", memory < _AGENT_MB),
+        *(_among_many(16 if quick else 64, name) for name in ("ramp", "box")),
     ]
+
+
+def _among_many(count: int, filter: str) -> Row:
+    """The inverters are those of `synthesis`. The first start finds the certificate, and is not counted."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        bench = write_feeder(count, folder, standard=filter == "ramp")
+        with mosquitto(folder) as broker, emulator(bench) as port:
+            agent = "agent", bench, next(iter(load_bench(bench).devices)), "--filter", filter
+            where = "--broker", f"mqtt://127.0.0.1:{broker}", "--emulator", f"127.0.0.1:{port}"
+            times = [_first_status_s(broker, *agent, *where, "--out", folder / str(n)) for n in range(6)]
+    first = statistics.median(times[1:])
+    what = f"An agent's first cycle among {count} inverters, {filter} certificate cached"
+    return Row(what, f"{first:.2f} s", "", f"{_LARGE_FIRST_CYCLE_S:g} s", first <= _LARGE_FIRST_CYCLE_S)
 
 
 def _median_s(*command: str) -> float:
@@ -63,13 +80,13 @@ def _first_status_s(broker_port: int, *words: object) -> float:
     client = paho.Client(paho.CallbackAPIVersion.VERSION2)
     client.on_message = lambda *_: heard.put(time.perf_counter())
     client.connect("127.0.0.1", broker_port)
-    client.subscribe("droopguard/+/inv0/status")
+    client.subscribe("droopguard/+/+/status")
     client.loop_start()
     time.sleep(1.5)  # Until the revert timer of the agent before has run out.
     try:
         start = time.perf_counter()
         with child(*DROOPGUARD, *words):
-            return heard.get(timeout=60) - start
+            return heard.get(timeout=120) - start
     finally:
         client.disconnect()
         client.loop_stop()

@@ -96,10 +96,14 @@ def _paced(problem: Problem, loop: Loop) -> dict[str, Any]:
     # A bucket that held less than a period's worth would lower the rate.
     step = max(STEP, problem.ramp_rate * link.period) * (1 + 1e-9)
     steps = response.steps
-    left = np.array([np.maximum(x.high - steps.final, steps.final - x.low).sum(axis=1) for x in steps.spans])
-    swinging = (left > _SETTLED * left.max(axis=0) + 1e-12).any(axis=1)
-    ends = [span.start + span.length for span, going in zip(steps.spans, swinging, strict=True) if going]
-    settling = max([*ends, step / problem.ramp_rate])
+    swings = {
+        x.start + x.length: np.maximum(x.high - steps.final, steps.final - x.low).sum(axis=1)
+        for x in steps.spans
+    }
+    settled = _SETTLED * np.max(list(swings.values()), axis=0) + 1e-12
+    settling = max(
+        [*(end for end, left in swings.items() if (left > settled).any()), step / problem.ramp_rate]
+    )
     return {
         "period_s": link.period,
         "wait_s": math.ceil((settling + link.delay) * 10 + 0.01) / 10,

@@ -29,6 +29,8 @@ from synthesis.work import Work
 
 FilterChoice = Choice | Literal["off"]
 MOST_CERTIFICATE_BYTES = 256 * 2**20
+_MOST_FOR_ONE_CORE = 500
+"""Inverters and buses. The matrices of a larger bench gain from BLAS threads."""
 
 
 def obtain(
@@ -123,12 +125,15 @@ def cached(problem: Problem, name: FilterName) -> Certified | None:
 
 def _search(problem: Problem, name: FilterName, work: Work | None) -> Certified:
     """A refusal is kept too, or `auto` would seek its reasons again before every run under `box`."""
+    from loky import cpu_count
+
     path = _cache_path(problem, name)
     refusal = path.with_suffix(".refused")
     with suppress(InputError):
         raise NoCertificate(read_text(refusal, MOST_CERTIFICATE_BYTES))
     try:
-        with threadpool_limits(1):
+        large = len(problem.grid.inverters) + len(problem.grid.live_buses()) > _MOST_FOR_ONE_CORE
+        with threadpool_limits(cpu_count() if large else 1):
             certified = certify(problem, name, work)
     except NoCertificate as error:
         _keep(refusal, str(error))
