@@ -31,7 +31,7 @@ _FAIRNESS = 0.6
 """A power below 1 keeps the search from starving one set-point to widen the others."""
 _SETTLED = 0.002
 """The wait after a drop lasts until this share of the swing is left."""
-_MOST_TRACED = 2_000_000
+_MOST_TRACED = 3_500_000
 """Errors are traced while errors × signals × inputs is below this, which takes a few seconds."""
 _MOST_PAIRED, _MOST_REDUCED = 16, 300
 """The most inverters and buses for which the network is taken by phasors."""

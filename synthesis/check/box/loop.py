@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,7 +19,6 @@ from synthesis.problem import Limits
 
 _MOST_ROUNDS = 60
 _INFLATION = 0.001
-_X, _Y = np.array([*DIRECTIONS, (-1, 0)], float).T[:, :, None]
 
 Turn = Callable[[Interval], tuple[Any, Interval]]
 """Once round the loop: from ranges of the inputs to the signals, and on to the inputs that those cause."""
@@ -53,19 +52,31 @@ class Reach:
     q: Interval
 
 
-def fanned(x: Interval, y: Interval, along: Interval) -> tuple[Interval, Interval]:
-    """A point, and moves from it, along `DIRECTIONS` and then against the first: a row for each."""
-    count = len(x.lo)
-    moved = stack([along, -along[:count]])[np.arange(len(_X) * count).reshape(-1, count)]
-    return x * _X + y * _Y, moved
+class Fan:
+    """Directions over half a turn, from (1, 0). Each pair of neighbours has determinant 1."""
+
+    def __init__(self, directions: Sequence[tuple[int, int]]) -> None:
+        self._x, self._y = np.array([*directions, (-1, 0)], float).T[:, :, None]
+
+    def point(self, x: Interval, y: Interval) -> Interval:
+        """Along each direction and then against the first: a row for each."""
+        along: Interval = x * self._x + y * self._y
+        return along
+
+    def rows(self, along: Interval) -> Interval:
+        """The same of signals that are given along each direction in turn."""
+        count = len(along.lo) // (len(self._x) - 1)
+        return stack([along, -along[:count]])[np.arange(len(self._x) * count).reshape(-1, count)]
+
+    def farthest(self, sides: Interval) -> Interval:
+        """Bounds in such rows make a polygon, no point of which is further out than a corner."""
+        ends, x, y = exact(np.stack([sides.lo, sides.hi])), self._x, self._y
+        this, following = ends[:, :-1], ends[:, 1:]
+        corners = (this * y[1:] - following * y[:-1]).square() + (following * x[:-1] - this * x[1:]).square()
+        return around(0.0, exact(corners.hi.max(axis=(0, 1))).sqrt().hi)
 
 
-def farthest(sides: Interval) -> Interval:
-    """Bounds in `fanned` rows make a polygon, no point of which is further out than a corner."""
-    ends = exact(np.stack([sides.lo, sides.hi]))
-    this, following = ends[:, :-1], ends[:, 1:]
-    corners = (this * _Y[1:] - following * _Y[:-1]).square() + (following * _X[:-1] - this * _X[1:]).square()
-    return around(0.0, exact(corners.hi.max(axis=(0, 1))).sqrt().hi)
+FAN = Fan(DIRECTIONS)
 
 
 class Held(NamedTuple):
@@ -166,8 +177,8 @@ class Loop:
 
     def _apparent_power(self, signals: Signals, e: Interval) -> Interval:
         """v°·|I| = |S|/(1 + e) = |S° + (ΔS − ν·S° + S°·e²/2)/(1 + e)|."""
-        start, moved = fanned(*self.circuit.output, signals.along)
-        return farthest(start + (moved + start * e.square() * 0.5) / (1 + e))
+        start, moved = FAN.point(*self.circuit.output), FAN.rows(signals.along)
+        return FAN.farthest(start + (moved + start * e.square() * 0.5) / (1 + e))
 
     def _lowest(self, signals: Any) -> dict[int, float]:
         """The least voltage of each bus that has a load."""

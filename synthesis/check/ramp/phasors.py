@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 from synthesis.check.box.circuit import Circuit, Power
 from synthesis.check.box.interval import Interval, between, enclose, exact, stack
 from synthesis.check.box.linear import DIRECTIONS, Forms, Linear
-from synthesis.check.box.loop import Loop, Reach, fanned, farthest
+from synthesis.check.box.loop import FAN, Loop, Reach
 from synthesis.check.box.remainder import Controls, Freedom, bent
 from synthesis.check.network import ball, wiring
 from synthesis.check.ramp.squares import Squares, spread
@@ -33,6 +33,8 @@ from synthesis.problem import LoadRange
 _BITS = 128
 _TYPICAL = 0.1
 """The share of ratings and loads for which the axes of the squares are chosen."""
+_MOST_SQUARED = 40
+"""Inverters times loaded buses. Beyond it, squares of the loads' terms would take too long."""
 
 
 class Phasor(NamedTuple):
@@ -75,7 +77,7 @@ class Signals(NamedTuple):
     apart: Interval
     """θj − θr, by r and then j."""
     axes: Interval
-    """Those of `Squares`, for the second-order terms of each inverter's P and then Q."""
+    """The further signals of `Squares`, for the terms of second order."""
 
 
 class Reduced:
@@ -84,6 +86,8 @@ class Reduced:
     def __init__(self, circuit: Circuit) -> None:
         self.circuit, count = circuit, len(circuit.units)
         self.buses = sorted({load.bus for load in circuit.grid.loads} & set(circuit.buses))
+        self.squared = len(self.buses) if count * len(self.buses) <= _MOST_SQUARED else 0
+        """How many of those have their w in the terms of second order: all or none."""
         self.rows = [circuit.buses.index(bus) for bus in self.buses]
         with ctx.workprec(_BITS):
             turns = zip(circuit.v, circuit.source_angle, strict=True)
@@ -172,29 +176,34 @@ def linearise(net: Reduced) -> tuple[Linear, Squares]:
     swings += [level[count:] * np.ptp(tie.voltage_range) / 2 for tie in circuit.grid.sources]
     steps = (_TYPICAL * x for x in (moves, load_re * load_sizes, load_im * load_sizes / 3))
     typical = forms.split(*steps, *swings)[1].mid.T
-    factors = stack([angle, level, *z])
+    factors = stack([angle, level, drawn_re[: net.squared], drawn_im[: net.squared], *z])
     c, d = forms.split(factors)
     squares = Squares(*_second_order(net), spread(a.mid, b.mid @ typical, c.mid, d.mid @ typical))
     along = stack(z.re * x + z.im * y for x, y in DIRECTIONS)
     apart = (angle - angle[:, None]).reshape(len(angle) ** 2, -1)
-    axes = squares.axes.reshape(-1, len(factors.lo)) @ factors
+    axes = squares.further(factors)
     own = (angle, forms.omega[:count], level, *rates, along, level[:count] + inner * z.im)
     return forms.system((a, b), (*own, bus_re, im[count:], apart, axes), np.zeros(0), Signals), squares
 
 
 def _second_order(net: Reduced) -> tuple[list[Interval], NDArray[np.intp]]:
-    """Those of each inverter's P and then Q, as forms in all θ but the first, all e, and its own z."""
-    count, ends = len(net.circuit.units), net.t.re.lo.shape[1]
-    unit = np.eye(2 * ends + 2)[:, 1:]
-    angle, level, (z_re, z_im) = unit[:ends], unit[ends:-2], unit[-2:]
-    p, q = [], []
+    """Those of each inverter's P, Q, Re z and Im z, as forms in all θ, e and w, and its own z."""
+    count, ends, buses = len(net.circuit.units), net.t.re.lo.shape[1], net.squared
+    shared = 2 * (ends + buses)
+    angle, level, w_re, w_im, (z_re, z_im) = np.split(
+        np.eye(shared + 2), np.cumsum([ends, ends, buses, buses])
+    )
+    forms = []
     for i in range(count):
-        apart, t = angle - angle[i], net.t.at(np.s_[i, :, None])
-        p.append(apart.T @ (t.re * (apart * -0.5) - t.im * level) + np.outer(level[i], z_re))
+        apart, t, r = angle - angle[i], net.t.at(np.s_[i, :, None]), net.r.at(np.s_[i, :buses, None])
+        from_loads, turn = r.times(Phasor(exact(w_re), exact(w_im))), apart[net.frame[count:][:buses]]
+        re = apart.T @ (t.re * (apart * -0.5) - t.im * level) - turn.T @ from_loads.im
+        im = apart.T @ (t.im * (apart * -0.5) + t.re * level) + turn.T @ from_loads.re
         inner = net.inner[i] * (np.outer(z_re, z_re) + np.outer(z_im, z_im))
-        q.append(apart.T @ (t.im * (apart * 0.5) - t.re * level) - np.outer(level[i], z_im) - inner)
-    used = [[*range(1, 2 * ends), 2 * ends + i, 2 * ends + count + i] for i in range(count)]
-    return [(x + Interval(x.lo.T, x.hi.T)) * 0.5 for x in p + q], np.array(used * 2)
+        forms.append((re + np.outer(level[i], z_re), -im - np.outer(level[i], z_im) - inner, re, im))
+    used = [[*range(shared), shared + i, shared + count + i] for i in range(count)]
+    ordered = (x for kind in zip(*forms, strict=True) for x in kind)
+    return [(x + Interval(x.lo.T, x.hi.T)) * 0.5 for x in ordered], np.array(used * 4)
 
 
 def _moved(signals: Signals) -> Phasor:
@@ -225,17 +234,24 @@ class Remainder(Controls):
         angle = signals.apart[np.arange(len(e.lo) ** 2).reshape(len(e.lo), -1)]
         versine, lag = bent(angle)
         sources = Phasor(-(1 + e) * versine, e * angle + (1 + e) * lag).at(net.frame)
-        turned = Phasor(-versine, angle + lag).at(np.ix_(net.frame, net.frame[count:]))
-        from_loads = net.r.times(drawn).times(turned).summed().plus(self._mismatch)
-        rest = net.t.times(sources).summed().plus(from_loads)
+        between_frames = np.ix_(net.frame, net.frame[count:])
+        loads = net.r.times(drawn)
+        from_loads = loads.times(Phasor(-versine, angle + lag).at(between_frames))
+        rest = net.t.times(sources).summed().plus(from_loads.summed()).plus(self._mismatch)
 
         z, own = _moved(signals), np.s_[:count]
         beyond_second = Phasor(angle.square().square() * between(0, 0.0417) - e * versine, (1 + e) * lag)
-        higher = net.t.at(own).times(beyond_second.at(own)).summed().plus(from_loads.at(own))
-        second = self._squares(stack([signals.angle, e, *z]), signals.axes)
-        p = (second[own] + higher.re).meet(rest.re[own] + e[own] * z.re) + self._p_mismatch
+        higher = net.t.at(own).times(beyond_second.at(own)).summed()
+        if net.squared:
+            from_loads = loads.times(Phasor(-versine, lag).at(between_frames))
+        higher = higher.plus(from_loads.at(own).summed())
+        second = self._squares(stack([signals.angle, e, *drawn.at(np.s_[: net.squared]), *z]), signals.axes)
+        second = second[np.arange(4 * count).reshape(4, -1)]
+        currents = rest.re[own].meet(second[2] + higher.re), rest.im[own].meet(second[3] + higher.im)
+        rest = Phasor(*(stack([x, whole[count:]]) for x, whole in zip(currents, rest, strict=True)))
+        p = (second[0] + higher.re).meet(rest.re[own] + e[own] * z.re) + self._p_mismatch
         q = -rest.im[own] - e[own] * z.im - net.inner * (z.re.square() + z.im.square())
-        q = (second[count:] - higher.im).meet(q) + self._q_mismatch
+        q = (second[1] - higher.im).meet(q) + self._q_mismatch
         w_p, w_omega = self._inputs(0, signals.omega, signals.omega_rate, lag=-p * circuit.each("droop_p"))
         w_q, w_level = self._inputs(
             1, e[own], signals.level_rate, lag=-q * circuit.each("droop_q") / circuit.v
@@ -267,8 +283,7 @@ class PhasorLoop(Loop):
     def reach(self, signals: Signals) -> Reach:
         circuit, inner, count = self.circuit, self.net.inner, len(self.circuit.units)
         start = self.net.start.at(np.s_[:count])
-        z, (standing, moved) = start.plus(_moved(signals)), fanned(*start, signals.along)
-        size = farthest(standing + moved)
+        z, size = start.plus(_moved(signals)), FAN.farthest(FAN.point(*start) + FAN.rows(signals.along))
         terminal = Phasor(1 + signals.in_phase + inner * start.im, -inner * z.re)
         tangent = terminal.im / terminal.re
         angle, e = signals.angle[:count] + circuit.source_angle, signals.level[:count]

@@ -68,6 +68,17 @@ def by_branches(seen, loop):
     return state, slope, linear.Signals(*first, drop, across, both + blend * across, both - blend * across)
 
 
+def beyond_nominal(seen, bus):
+    """The current that a bus's loads draw beyond their nominal admittance, over its starting voltage."""
+    now, before = (x[seen.count + seen.circuit.buses.index(bus)] for x in (seen.now, seen.before))
+
+    def admittance(grid, v):
+        loads = (load for load in grid.loads if load.bus == bus)
+        return sum(x.power.conjugate() / (abs(v) ** 2 if x.model == "power" else 1) for x in loads)
+
+    return (admittance(seen.plant.grid, now) - admittance(seen.circuit.grid, before)) * now / before
+
+
 def by_phasors(seen, loop):
     circuit, count, net = loop.circuit, seen.count, loop.net
     ratio = seen.now / seen.before
@@ -80,9 +91,9 @@ def by_phasors(seen, loop):
     in_phase = (
         (seen.now[circuit.terminal] / turn - seen.before[circuit.terminal]) / seen.before[:count]
     ).real
-    axes = loop.squares.axes.reshape(-1, 2 * count + 2 * len(level)) @ np.hstack(
-        [angle, level, z.real, z.imag]
-    )
+    w = np.array([beyond_nominal(seen, bus) for bus in net.buses]) / frames[net.frame[count:]]
+    factors = np.hstack([angle, level, w.real[: net.squared], w.imag[: net.squared], z.real, z.imag])
+    axes = loop.squares.further(exact(factors)).mid
     apart = (angle - angle[:, None]).ravel()
     signals = (angle, seen.omega, level, *rates, along(z), in_phase, x.real, x.imag, apart, axes)
     return state, slope, phasors.Signals(*signals)
@@ -103,9 +114,12 @@ def samples(name, observe, error):
 
 
 @pytest.mark.parametrize("error", [0.0, 0.05])
-@pytest.mark.parametrize("observe", [by_branches, by_phasors])
+@pytest.mark.parametrize(("observe", "squared"), [(by_branches, 0), (by_phasors, 0), (by_phasors, 1000)])
 @pytest.mark.parametrize("name", BENCHES)
-def test_the_split_model_holds_the_plants_slopes_signals_and_terminals(name, observe, error):
+def test_the_split_model_holds_the_plants_slopes_signals_and_terminals(
+    name, observe, squared, error, monkeypatch
+):
+    monkeypatch.setattr(phasors, "_MOST_SQUARED", squared)
     for loop, seen, remainder, state, slope, signals in samples(name, observe, error):
         system, points, plant = loop.response.system, type(signals)(*map(exact, signals)), seen.plant
         inputs, reach = remainder(points), loop.reach(points)
