@@ -1,4 +1,4 @@
-"""How much of a harmless dispatch `ramp` and `pooled` let through, by the agents on the virtual clock.
+"""How much of a harmless dispatch each filter lets through, by the agents on the virtual clock.
 
 Each row of data/BENCH.csv needs no filter: it rests within 85% of every limit at every corner of the loads.
 The rows are sent in turn, and compared with what is in force 20 s later. Delivered is
@@ -28,6 +28,7 @@ from plant.network import Real
 
 TARGETS = {"campus": 0.75, "pair": 0.80, "gridkit": 0.60, "four-slow": 0.50}
 _POOLED = {"campus": (0.95, 0.75), "pair": (0.95, 0.75), "gridkit": (0.9, 0.65), "four-slow": (0.8, 0.5)}
+_SAMPLED = 0.95
 _DATA = Path(__file__).parent / "data"
 _APART_S, _WHOLE, _ROWS_IF_QUICK = 20.0, 0.98, 5
 
@@ -52,6 +53,11 @@ def measure(quick: bool) -> Iterator[Row]:
         share, whole, pooled = _figures(bench, "pooled", asked)
         wanted = f"{least:.0%} delivered, {least_whole:.0%} whole"
         yield Row(f"{what} pooled", pooled, "", wanted, share >= least and whole >= least_whole)
+    # four-slow is this bench on a slow link, so the same dispatches are harmless.
+    asked = dispatches(bench_named("four-slow"))[: _ROWS_IF_QUICK if quick else None]
+    share, _, sampled = _figures(bench_named("four-inverter"), "sampled", asked)
+    what = f"{len(asked)} harmless dispatches on four-inverter, under sampled"
+    yield Row(what, sampled, "", f"{_SAMPLED:.0%} delivered", share >= _SAMPLED)
 
 
 def dispatches(bench: Bench) -> Real:
