@@ -44,7 +44,9 @@ def measure(quick: bool) -> list[Row]:
     cbfpy, osqp = (_microseconds(peer, cases) for peer in peers)
     rows = []
     for name in FILTERS:
-        ours = _microseconds(_ours(bench, name), cases)
+        # four-inverter has no pooled certificate, and that law costs the same on any bench.
+        own = load_bench(BENCHES / "campus.toml") if name == "pooled" else bench
+        ours = _microseconds(_ours(own, name), cases)
         rows.append(
             Row(
                 f"One call of the {name} filter",

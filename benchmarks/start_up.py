@@ -1,4 +1,4 @@
-"""Start-up times, each the median of five, and an agent's peak memory."""
+"""Start-up times, each the median of five, and an agent's peak memory with its certificate cached."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ from benchmarks.row import Row
 from hil.bench.read_bench import load_bench
 
 _HELP_S, _FIRST_CYCLE_S, _LARGE_FIRST_CYCLE_S, _AGENT_MB = 0.3, 1.5, 2.0, 100
+_REVERT_S = 1.5
+"""Until the revert timer of the agent before has run out."""
 
 
 def measure(quick: bool) -> list[Row]:
@@ -34,10 +36,11 @@ def measure(quick: bool) -> list[Row]:
             "--emulator",
             f"127.0.0.1:{port}",
         )
-        memory = peak_mb(*agent, "--duration", 2 if quick else 20, "--out", Path(name) / "memory")
         first = statistics.median(
             _first_status_s(broker, *agent, "--out", Path(name) / str(n)) for n in range(5)
         )
+        time.sleep(_REVERT_S)
+        memory = peak_mb(*agent, "--duration", 2 if quick else 20, "--out", Path(name) / "memory")
     return [
         Row("`--help`", f"{asked:.2f} s", f"bare Python {bare:.2f} s", f"{_HELP_S} s", asked <= _HELP_S),
         Row(
@@ -82,7 +85,7 @@ def _first_status_s(broker_port: int, *words: object) -> float:
     client.connect("127.0.0.1", broker_port)
     client.subscribe("droopguard/+/+/status")
     client.loop_start()
-    time.sleep(1.5)  # Until the revert timer of the agent before has run out.
+    time.sleep(_REVERT_S)
     try:
         start = time.perf_counter()
         with child(*DROOPGUARD, *words):

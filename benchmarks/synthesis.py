@@ -22,6 +22,8 @@ from synthesis.find import certify
 from synthesis.problem import NoCertificate, Problem
 
 _FEW, _MANY, _MANY_IF_QUICK = 4, 64, 16
+_STANDARD = ("ramp", "pooled")
+"""These get standard inverters, and the others the paper's."""
 _GROWTH, _BOX_S, _RAMP_S = 2.0, 60.0, 10.0
 _PAPER_FIND_S, _PAPER_CHECK_S = 30.0, 5.0
 
@@ -36,7 +38,7 @@ class _Cost(NamedTuple):
 
 def measure(quick: bool) -> list[Row]:
     counts = _FEW, _MANY_IF_QUICK if quick else _MANY
-    scaling = (_scaling(name, *(feeder(x, standard=name == "ramp") for x in counts)) for name in FILTERS)
+    scaling = (_scaling(name, *(feeder(x, name in _STANDARD) for x in counts)) for name in FILTERS)
     return [_paper(), *map(_ramp, TARGETS), *scaling]
 
 
@@ -64,7 +66,7 @@ def _ramp(name: str) -> Row:
 def _scaling(name: FilterName, few: Problem, many: Problem) -> Row:
     count = len(many.grid.inverters)
     what = f"The {name} filter for {count} inverters on a 141-bus feeder"
-    fixed = name in ("box", "ramp")
+    fixed = name in ("box", *_STANDARD)
     target = f"within {_BOX_S:g} s" if fixed else f"at most {_GROWTH:g} times the time per inverter"
     try:
         small, large = _cost(few, name), _cost(many, name)
