@@ -50,7 +50,7 @@ class Assumptions:
         current = judged_current(self._bench, current, power, measured.v)
         if self._limited:
             note_limiter(self._episodes, now, unit, measured.p, measured.q)
-        if self.proven and (outside := outside_range(self._post, self.proven, measured, current)):
+        if outside := outside_range(self._post, self.proven, measured, current):
             message = f"{outside}: the loads, the network or the gains are not what the bench says"
             self._episodes.note(now, "assumption", "proven_range", message)
         for breach in breaches(self._bench, measured.v, measured.omega, current, measured.angle):

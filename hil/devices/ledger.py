@@ -95,8 +95,7 @@ class Ledger:
                 # Skip what is being written at this very moment.
                 if content is None or self.held.get(register.address) is not content:
                     continue
-                start = 2 * (register.address - block.address)
-                found = data[start : start + len(content.data)]
+                found = block.words(data, register.addresses)
                 if found != content.data and (at_once or not self._lags(register, found, since)):
                     differences.append(_difference(content, found))
         return "; ".join(differences) or None

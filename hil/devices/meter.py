@@ -41,15 +41,13 @@ def mean_of(values: Values, overall: str, each: tuple[str, ...]) -> float | None
 
 def _quantities(values: Values, phases: int) -> tuple[float | None, ...]:
     """The first six fields of a `Reading`. The current is that of the most loaded phase."""
-    if (voltage := values.get("voltage")) is None:
-        voltage = mean_of(values, "voltage", LINE_VOLTAGES)
+    voltage = mean_of(values, "voltage", LINE_VOLTAGES)
     if voltage is None and (phase := mean_of(values, "phase_voltage", PHASE_VOLTAGES)) is not None:
         voltage = phase * LINE_PER_PHASE[phases]
     current = None
-    for name in _CURRENTS:
-        if (each := values.get(name)) is not None and (current is None or abs(each) > current):
-            current = abs(each)
-    if current is None and (total := values.get("total_current")) is not None:
+    if found := present(values, _CURRENTS):
+        current = max(map(abs, found))
+    elif (total := values.get("total_current")) is not None:
         current = abs(total) / phases
     return values.get("p"), values.get("q"), voltage, values.get("frequency"), current, values.get("angle")
 

@@ -86,10 +86,8 @@ class Port:
         self._free_at = float("-inf")
 
     async def read(self, function: int, address: int, count: int) -> bytes:
-        request, asked = HEAD.pack(function, address, count), asyncio.get_running_loop().time()
         try:
-            if len(reply := await self._exchange(self._unit, request)) == 2:
-                reply = await self._insist(request, reply, asked + self._patience_s)
+            reply = await self._ask(HEAD.pack(function, address, count), self._patience_s)
             if len(reply) != 2 + 2 * count or reply[0] != function or reply[1] != 2 * count:
                 raise _fault(function, reply)
         except DeviceError as error:
@@ -99,10 +97,8 @@ class Port:
 
     async def read_bit(self, function: int, address: int) -> bool:
         """A coil (function 1) or a discrete input (2)."""
-        request, asked = HEAD.pack(function, address, 1), asyncio.get_running_loop().time()
         try:
-            reply = await self._exchange(self._unit, request)
-            reply = await self._insist(request, reply, asked + self._patience_s)
+            reply = await self._ask(HEAD.pack(function, address, 1), self._patience_s)
             if len(reply) != 3 or reply[:2] != bytes((function, 1)):
                 raise _fault(function, reply)
         except DeviceError as error:
@@ -119,10 +115,8 @@ class Port:
             request = _WRITE_HEAD.pack(function, address, len(data) // 2, len(data)) + data
         else:
             request = HEAD.pack(function, address, int.from_bytes(data))
-        asked = asyncio.get_running_loop().time()
         try:
-            if len(reply := await self._exchange(self._unit, request)) == 2:
-                reply = await self._insist(request, reply, asked + min(self._patience_s, _FRESH_WRITE_S))
+            reply = await self._ask(request, min(self._patience_s, _FRESH_WRITE_S))
             if reply != request[:5]:
                 raise _fault(function, reply)
         except DeviceError as error:
@@ -139,9 +133,11 @@ class Port:
             error.args = (f"{self.name}: writing at {address} with function {function}: {error}{cure}",)
             raise
 
-    async def _insist(self, request: bytes, reply: bytes, end: float) -> bytes:
-        """Asks again until the time `end`, while the reply is an exception that may pass."""
+    async def _ask(self, request: bytes, patience_s: float) -> bytes:
+        """Asks again for up to `patience_s`, while the reply is an exception that may pass."""
         now = asyncio.get_running_loop().time
+        end = now() + patience_s
+        reply = await self._exchange(self._unit, request)
         for pause_s in _RETRY_PAUSES_S:
             if len(reply) != 2 or reply[0] != request[0] | 0x80 or reply[1] not in _PASSING:
                 break

@@ -35,7 +35,7 @@ class Writer:
             join
             and self._function == WRITE_MANY
             and len(contents) == 2
-            and contents[0].register.address + len(contents[0].data) // 2 == contents[1].register.address
+            and contents[0].register.addresses.stop == contents[1].register.address
         ):
             await self._send(contents)
         else:

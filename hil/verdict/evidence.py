@@ -97,14 +97,10 @@ class Trace:
     def add(
         self, time_s: float, v: float, hertz: float, current: float, p: float, q: float, angle: float | None
     ) -> None:
-        # Most values widen no span, and to look first is much quicker than the call.
-        if not self.voltage.low <= v <= self.voltage.high:
-            self.voltage.add(v)
-        if not self.frequency.low <= hertz <= self.frequency.high:
-            self.frequency.add(hertz)
-        if not self.current.low <= current <= self.current.high:
-            self.current.add(current)
-        if angle is not None and not self.angle.low <= abs(angle) <= self.angle.high:
+        self.voltage.add(v)
+        self.frequency.add(hertz)
+        self.current.add(current)
+        if angle is not None:
             self.angle.add(abs(angle))
         if time_s >= self._settled_from_s:
             self.settled_readings += 1
@@ -180,9 +176,7 @@ class Evidence:
 
     def observer(self) -> Callable[[TrueState], None]:
         """For the plant to call at every integration step."""
-        bench, limits, nominal_hz = self._bench, self._bench.problem.limits, self._bench.base.frequency_hz
-        (v_low, v_high), (omega_low, omega_high) = limits.voltage, limits.omega
-        most_current, most_angle = limits.current, math.inf if limits.angle is None else limits.angle
+        bench = self._bench
         watched = [
             (index, unit, self.traces[unit.name], self._truth[unit.name], has_limiter(unit))
             for index, unit in enumerate(bench.problem.grid.inverters)
@@ -205,15 +199,9 @@ class Evidence:
                     if not math.isfinite(current + omega + v + angle):
                         self.unsolved = "the emulated plant diverged"
                         continue
-                    trace.add(now, v, nominal_hz + omega / math.tau, current, power.real, power.imag, angle)
-                    if not (
-                        v_low <= v <= v_high
-                        and omega_low <= omega <= omega_high
-                        and current <= most_current
-                        and -most_angle <= angle <= most_angle
-                    ):
-                        for breach in breaches(bench, v, omega, current, angle):
-                            breach.note(episodes, now)
+                    trace.add(now, v, bench.hertz(omega), current, power.real, power.imag, angle)
+                    for breach in breaches(bench, v, omega, current, angle):
+                        breach.note(episodes, now)
                     if limited:
                         note_limiter(episodes, now, unit, power.real, power.imag)
                 else:
