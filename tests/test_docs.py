@@ -14,6 +14,9 @@ from hil.scenario.keys import EventKeys, ExpectKeys, PowerKeys, ScenarioKeys
 from hil.scenario.read_disturbances import AMOUNTS, FAULT_KINDS
 from tests.support import ROOT
 
+pytestmark = pytest.mark.quick
+
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -19,6 +19,8 @@ from tests.runs import FOUR
 from tests.support import ROOT
 from tests.support import droopguard as command
 
+pytestmark = pytest.mark.quick
+
 
 def examples(language):
     found = [

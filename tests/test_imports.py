@@ -9,6 +9,9 @@ import pytest
 
 from tests.support import ROOT
 
+pytestmark = pytest.mark.quick
+
+
 NO_WORLD = {"asyncio", "socket", "time", "datetime", "subprocess", "threading", "ssl"}
 ALLOWED = {
     "filter": {"filter", "numpy"},

@@ -20,8 +20,7 @@ jobs:
     steps:
       - uses: actions/checkout@v4
       - run: git config --global --add safe.directory "$GITHUB_WORKSPACE"
-      # With CI set, the tests that read ../shared would fail, since a clone does not have it.
-      - run: env -u CI scripts/test --junitxml=build/pytest.xml
+      - run: scripts/test --junitxml=build/pytest.xml
       - uses: actions/upload-artifact@v4
         if: always()
         with:

@@ -220,6 +220,7 @@ def stack(request, tmp_path):
         yield started, influx
 
 
+@pytest.mark.real_time
 def test_the_broker_admits_only_the_chosen_bench(stack):
     stack, _ = stack
 
@@ -235,6 +236,7 @@ def test_the_broker_admits_only_the_chosen_bench(stack):
     assert admitted() == LAB
 
 
+@pytest.mark.real_time
 def test_a_latched_stop_outlives_a_crash_of_the_broker(stack):
     stack, _ = stack
     login, saved = (
@@ -255,6 +257,7 @@ def test_a_latched_stop_outlives_a_crash_of_the_broker(stack):
         watcher.status("inv0", mode="stopped")
 
 
+@pytest.mark.real_time
 def test_the_emulated_profile_runs(stack):
     stack, influx = stack
     agents = [stack.start(name) for name in AGENTS]
@@ -277,6 +280,7 @@ def test_the_emulated_profile_runs(stack):
     assert not stack.healthy("mosquitto")
 
 
+@pytest.mark.real_time
 @pytest.mark.parametrize("stack", ["lab"], indirect=True)
 def test_the_lab_profile_writes_only_when_armed(stack):
     """The emulator stands in for the lab's inverter."""

@@ -239,6 +239,7 @@ NOTE_KINDS = {
 }
 
 
+@pytest.mark.real_time
 @pytest.mark.parametrize("panel", PANELS, ids=lambda panel: panel["title"])
 def test_each_panel_shows_what_the_run_folders_hold(choices, panel):
     for choice in choices:
@@ -247,6 +248,7 @@ def test_each_panel_shows_what_the_run_folders_hold(choices, panel):
         PANEL_CHECKS[panel["title"]](choice, *answers)
 
 
+@pytest.mark.real_time
 @pytest.mark.parametrize(
     "note", [note for note in NOTES if note["name"] in NOTE_KINDS], ids=lambda note: note["name"]
 )
@@ -263,6 +265,7 @@ def test_each_annotation_spans_its_events(choices, note):
     )
 
 
+@pytest.mark.real_time
 @pytest.mark.parametrize("board", BOARDS)
 def test_what_still_lasts_is_marked(choices, board):
     *regions, lasting = BOARDS[board]["annotations"]["list"]
@@ -272,6 +275,7 @@ def test_what_still_lasts_is_marked(choices, board):
     listed(lambda event: event.end_s is None and event.kind in kinds)(choices[0], rows)
 
 
+@pytest.mark.sockets
 def test_episodes_count_as_not_ended_even_if_none_ever_ended(influx):
     (panel,) = (panel for panel in PANELS if panel["title"] == "Not ended")
     start = SafetyEvent("inv0", "fault", "broker", "gone", 0.0)
@@ -293,6 +297,7 @@ def strokes(rows, custom):
     return "".join("-" if each else " " for each in joined).split()
 
 
+@pytest.mark.sockets
 @pytest.mark.parametrize("interval", ["100ms", "2s", "10s", "1m"])
 def test_graphs_are_whole_at_any_range_and_break_where_an_agent_was_silent(influx, interval):
     points = Points(manifest(started_unix_s=1_800_000_000))
@@ -313,6 +318,7 @@ def test_graphs_are_whole_at_any_range_and_break_where_an_agent_was_silent(influ
         assert len(strokes(rows, panel["fieldConfig"]["defaults"]["custom"])) == 2, panel["title"]
 
 
+@pytest.mark.real_time
 @pytest.mark.parametrize("board", BOARDS)
 def test_the_variables_offer_each_run_and_its_inverters(influx, runs, choices, board):
     run, inverter = BOARDS[board]["templating"]["list"]
@@ -350,6 +356,7 @@ def firing(influx, title, database):
     return results[RULES[title]["condition"]]
 
 
+@pytest.mark.real_time
 def test_after_the_runs_only_the_real_violations_alert(influx, runs):
     assert RULES.keys() == {"A limit was broken", "A reading stays beyond a limit", "An agent is silent"}
     real = runs["real"]
@@ -358,6 +365,7 @@ def test_after_the_runs_only_the_real_violations_alert(influx, runs):
     assert firing(influx, "An agent is silent", "droopguard") == set()
 
 
+@pytest.mark.real_time
 def test_an_agent_alerts_when_silent_or_still_beyond_a_limit_and_not_when_done(influx):
     points = Points(manifest(clock="real", started_unix_s=time.time() - 1000))
     lines = [points.agent(name, True, 0) for name in ("dead", "done", "alive", "beyond")]

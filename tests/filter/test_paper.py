@@ -8,6 +8,9 @@ from hypothesis import strategies as st
 from filter import ARRAYS, FLOATS, Measurement, Status
 from filter.paper import make_law
 
+pytestmark = pytest.mark.quick
+
+
 ENTRY = {
     "centre": [0.1, -0.5, 1.0],
     "scale": [0.2, 2.0, 0.1],

@@ -6,6 +6,9 @@ from filter import FLOATS, Bounds, Measurement
 from filter.pooled import Pooled
 from hil.agent.clamp import decide
 
+pytestmark = pytest.mark.quick
+
+
 ENTRY = {"p": [-0.5, 0.5], "q": [-0.5, 0.5], "step": 0.05, "rate": 0.1}
 DATA = {"period_s": 0.1, "wait_s": 1.0, "inverters": {"a": ENTRY}}
 

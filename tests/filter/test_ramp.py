@@ -7,6 +7,9 @@ from filter import Measurement
 from filter.law import ARRAYS, FLOATS
 from filter.ramp import Ramp
 
+pytestmark = pytest.mark.quick
+
+
 ENTRY = {"p": [-0.2, 0.6], "q": [-0.1, 0.3], "step": 0.05, "rate": 0.1}
 DATA = {"period_s": 0.1, "wait_s": 1.0, "inverters": {"a": ENTRY}}
 SAFE, SEEN = (0.2, 0.1), Measurement(1.0, 0.0, 0.0, 0.0)

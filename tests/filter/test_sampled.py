@@ -9,6 +9,9 @@ from filter import ARRAYS, FLOATS, Measurement, Status
 from filter.sampled import Barrier, make_law
 from tests.synthesis.sampled.benches import BENCHES, data_of
 
+pytestmark = pytest.mark.quick
+
+
 BENCH = BENCHES["four-inverter"]
 REST = Measurement(1.0, 0.0, 0.45, 0.165)
 measurements = st.tuples(st.floats(0, 2), st.floats(-50, 50), st.floats(-5, 5), st.floats(-5, 5)).map(

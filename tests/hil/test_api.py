@@ -30,6 +30,7 @@ def test_python_drives_the_virtual_clock_and_the_folder_repeats_the_run(tmp_path
     assert again.summary["final"]["inv3"] == pytest.approx(first.summary["final"]["inv3"], abs=1e-4)
 
 
+@pytest.mark.real_time
 def test_the_real_clock_runs_while_the_test_does_and_takes_any_mqtt_coordinator(tmp_path):
     with (
         Lab(FOUR, clock="real", out=tmp_path / "run") as lab,
@@ -41,6 +42,7 @@ def test_the_real_clock_runs_while_the_test_does_and_takes_any_mqtt_coordinator(
     assert lab.finish().summary["commands"]["total"] >= 2
 
 
+@pytest.mark.sockets
 def test_async_code_may_drive_it(tmp_path):
     async def coordinator():
         with Lab(FOUR, out=tmp_path / "run") as lab:

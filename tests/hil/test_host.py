@@ -47,12 +47,14 @@ def as_on_windows(*words):
     return done.returncode, (done.stdout + done.stderr).decode("cp1252", "replace")
 
 
+@pytest.mark.real_time
 def test_a_run_needs_nothing_that_windows_lacks(tmp_path):
     scenario = scenario_file(tmp_path, 1, (0.1, "dispatch = { p_pu = 0.5 }"))
     status, said = as_on_windows("run", FOUR, scenario, "--filter", "off", "--out", tmp_path / "run")
     assert status == 0, said
 
 
+@pytest.mark.real_time
 def test_nor_do_the_parts(tmp_path):
     with mosquitto(tmp_path) as broker, emulator(tmp_path) as plant:
         url, device = f"mqtt://127.0.0.1:{broker.port}", f"127.0.0.1:{plant.port}"
@@ -86,6 +88,7 @@ def test_no_timer_of_the_real_loop_rings_early_or_after_it_was_cancelled():
     host.run_loop(play())
 
 
+@pytest.mark.sockets
 def test_after_a_stall_a_reply_is_read_before_its_time_out():
     async def play():
         loop, (near, far), order = asyncio.get_running_loop(), socket.socketpair(), []

@@ -30,6 +30,7 @@ def running(pid):
         return False
 
 
+@pytest.mark.sockets
 def test_results_keep_their_order_and_the_processes_end_afterwards():
     def slow_at_first(item):
         time.sleep(0.2 * (item == 0))
@@ -110,6 +111,7 @@ except KeyboardInterrupt:
 """
 
 
+@pytest.mark.sockets
 @pytest.mark.parametrize("ending", ["ctrl-c", "killed"])
 def test_no_worker_outlives_its_parent(tmp_path, ending):
     command = [sys.executable, "-c", _BUSY, tmp_path]
@@ -135,6 +137,7 @@ def test_a_bad_address_is_refused(address):
         pass
 
 
+@pytest.mark.sockets
 def test_a_scheduler_that_is_not_there_is_a_bench_failure(monkeypatch):
     monkeypatch.setattr(hil.workers, "CONNECT_S", 0.5)
     address = f"tcp://127.0.0.1:{free_port()}"
@@ -142,6 +145,7 @@ def test_a_scheduler_that_is_not_there_is_a_bench_failure(monkeypatch):
         pass
 
 
+@pytest.mark.sockets
 def test_a_cluster_without_workers_or_scheduler_is_not_waited_for_for_ever(tmp_path, monkeypatch):
     with dask_cluster(tmp_path, workers=0) as cluster, workers(cluster.address) as mapper:
         monkeypatch.setattr(hil.workers, "NO_WORKER_S", 0.5)
@@ -153,6 +157,7 @@ def test_a_cluster_without_workers_or_scheduler_is_not_waited_for_for_ever(tmp_p
             list(mapper(abs, [1]))
 
 
+@pytest.mark.sockets
 def test_a_cluster_hands_on_errors_and_must_have_this_release(tmp_path, monkeypatch):
     def refuse(item):
         raise NoCertificate(f"not for {item}")

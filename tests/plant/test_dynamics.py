@@ -17,6 +17,9 @@ from tests.plant.reference import Reference
 from tests.problems import four_inverter, gridkit, inverter
 from tests.support import shared
 
+pytestmark = pytest.mark.quick
+
+
 GRIDS = {
     "four-inverter": four_inverter().grid,
     "gridkit": gridkit().grid,

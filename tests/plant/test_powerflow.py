@@ -15,6 +15,8 @@ from tests.plant.grids import grids, meshed
 from tests.plant.reference import Reference
 from tests.problems import four_inverter, inverter
 
+pytestmark = pytest.mark.quick
+
 
 def assert_rests(grid):
     point = equilibrium(grid)

@@ -16,6 +16,8 @@ from tests.plant.grids import tied
 from tests.plant.reference import Reference
 from tests.problems import inverter
 
+pytestmark = pytest.mark.quick
+
 
 def single(rating=1.0, **source):
     """2% droop at 50 Hz."""

@@ -48,6 +48,7 @@ def test_a_run_folder_is_redrawn_and_replayed(stored):
     succeeds("replay", stored / "run", "--out", stored / "replayed")
 
 
+@pytest.mark.sockets
 def test_an_upload_joins_the_stored_series_and_changes_none_of_their_points(stored, tmp_path):
     with Influx(tmp_path) as influx:
         influx.ask("CREATE DATABASE lab")

@@ -8,6 +8,8 @@ from hil.agent.commands import Command, Gate, Refusal
 from hil.files.limits import MOST_COMMANDS_PER_S
 from hil.messaging.bus import Message
 
+pytestmark = pytest.mark.quick
+
 
 def message(retained=False, **fields):
     return Message("t", json.dumps({"seq": 1, "token": "me:10000", "p_pu": 0.5, **fields}).encode(), retained)

@@ -1,4 +1,8 @@
+import pytest
+
 from hil.agent.episodes import Episodes
+
+pytestmark = pytest.mark.quick
 
 
 def test_an_episode_bridges_short_gaps_and_keeps_its_worst_value_and_first_command():

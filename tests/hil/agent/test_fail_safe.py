@@ -5,6 +5,9 @@ import pytest
 from hil.builtin import BENCHES
 from tests.runs import NAMES, bench_file, play, scenario_file
 
+pytestmark = pytest.mark.quick
+
+
 SAFE = (0.45, 0.165)
 COMMAND = (0.5, 'dispatch = { inverters = ["inv1"], p_pu = 0.6, q_pu = 0.3 }')
 SECOND = (2.1, 'dispatch = { inverters = ["inv1"], p_pu = 0.8, q_pu = 0.3 }')

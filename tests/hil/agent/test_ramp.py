@@ -8,6 +8,9 @@ from hil import api
 from hil.builtin import BENCHES
 from tests.runs import play, scenario_file
 
+pytestmark = pytest.mark.quick
+
+
 CAMPUS = BENCHES / "campus.toml"
 
 

@@ -17,6 +17,9 @@ from tests.mqtt import peer
 from tests.runs import background, emulator
 from tests.support import ROOT, droopguard, mosquitto, program, wait_until
 
+pytestmark = pytest.mark.real_time
+
+
 PAIR = BENCHES / "pair.toml"
 
 

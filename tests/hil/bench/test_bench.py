@@ -19,6 +19,9 @@ from tests.benches import DELETE, bench_values, edited_bench, write_bench
 from tests.networks import matpower_case
 from tests.support import shared
 
+pytestmark = pytest.mark.quick
+
+
 OHM, AMPERE = 480**2 / 100e3, 100e3 / (math.sqrt(3) * 480)
 LINE = {"r_pu": 0.01, "x_pu": 0.02}
 

@@ -10,6 +10,9 @@ from hil.errors import InputError
 from plant.powerflow import equilibrium
 from tests.benches import DELETE, bench_values, write_bench
 
+pytestmark = pytest.mark.quick
+
+
 OHM = 400**2 / 30e3
 LINE = {"from": 1, "to": 2, "r_pu": 0.01, "x_pu": 0.02}
 URL = "tcp://127.0.0.1:1502/1"

@@ -7,6 +7,9 @@ from synthesis.find import certify
 from synthesis.problem import NoCertificate
 from tests.benches import edited_bench
 
+pytestmark = pytest.mark.quick
+
+
 BEYOND_THE_PAPER = {"set_point": "direct", "internal_x_pu": 0.1, "p_limit_pu": 0.9, "q_limit_pu": 0.44}
 
 

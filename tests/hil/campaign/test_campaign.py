@@ -217,6 +217,7 @@ def test_one_inverter_with_no_load(tmp_path, spare):
     assert [result["verdict"] for result in results.values()] == ["fail", "pass"]
 
 
+@pytest.mark.sockets
 def test_hardware_is_never_touched_and_its_twin_reproduces_the_failures(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as device:
         url = f"tcp://127.0.0.1:{device.getsockname()[1]}/1"
@@ -236,6 +237,7 @@ def test_what_is_kept_does_not_grow_with_the_runs():
     assert large < 1.1 * small
 
 
+@pytest.mark.sockets
 def test_a_seed_gives_one_result_on_any_workers_even_if_one_is_killed(tmp_path, monkeypatch):
     settings, filters = Settings(runs=1000, duration_s=0.3, seed=5), [None, obtain(bench(), "sampled")]
     alone = campaign(tmp_path / "alone", bench(), filters, settings)

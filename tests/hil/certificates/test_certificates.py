@@ -53,6 +53,7 @@ def test_sentences_in_the_file_are_not_believed(certificate, tmp_path):
     assert "sentences differ" in done.stderr
 
 
+@pytest.mark.real_time
 def test_a_false_certificate_runs_nothing(certificate, tmp_path):
     false = edited(certificate, tmp_path, lambda found: found["data"]["inverters"].pop("inv2"))
     assert droopguard("verify", FOUR, false).returncode == 1
@@ -108,6 +109,7 @@ def test_a_spoiled_cache_is_never_trusted(tmp_path, monkeypatch):
     assert obtain(bench, "box").certificate == first.certificate
 
 
+@pytest.mark.real_time
 @pytest.mark.parametrize(("name", "cause"), [("off", "--allow-unfiltered"), ("paper", "--arm is refused")])
 def test_a_rehearsal_on_the_emulator_meets_the_refusals_of_arming(tmp_path, name, cause):
     done = droopguard("run", FOUR, scenario_file(tmp_path, 1), "--arm", "--filter", name, cwd=tmp_path)

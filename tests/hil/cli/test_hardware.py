@@ -11,6 +11,9 @@ from hil.telemetry.folder import RunFolder
 from tests.runs import FOUR, as_hardware, background, bench_file, emulator, play, scenario_file
 from tests.support import droopguard, wait_until
 
+pytestmark = pytest.mark.real_time
+
+
 SAG = (0.5, "dispatch = { q_pu = -1 }")
 WIDE = ("--filter", "sampled")
 """On this bench, `ramp` lets too little of a command through to see."""

@@ -72,6 +72,7 @@ def rig(tmp_path, _certified):
         yield Rig(tmp_path, broker, plant, watcher)
 
 
+@pytest.mark.real_time
 def test_our_coordinator_drives_four_agents(rig):
     with rig.agents(*NAMES) as agents:
         done = droopguard("coordinator", FOUR, SCENARIOS / "tug-of-war.toml", "--broker", rig.url)
@@ -85,6 +86,7 @@ def test_our_coordinator_drives_four_agents(rig):
     assert all(RunFolder(rig.folder / name).summary["commands"]["modified"] for name in NAMES)
 
 
+@pytest.mark.real_time
 def test_the_example_coordinator_drives_them_too(rig):
     example = ROOT / "examples" / "coordinator.py"
     assert "hil" not in example.read_text().replace("while", "")
@@ -96,6 +98,7 @@ def test_the_example_coordinator_drives_them_too(rig):
     assert truth["extremes"]["voltage_pu"][0] < 0.95
 
 
+@pytest.mark.real_time
 def test_bad_commands_are_refused_with_an_event_and_the_agent_carries_on(rig):
     rig.peer.publish("inv1/command", {"seq": 1, "token": "old:0", "p_pu": -1}, retain=True)
     with rig.agents("inv1") as (agent,):
@@ -130,6 +133,7 @@ def test_bad_commands_are_refused_with_an_event_and_the_agent_carries_on(rig):
     assert {sample.p_requested_pu for sample in record.samples()} == {0.45, 0.5, 0.55}
 
 
+@pytest.mark.real_time
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
 def test_a_signal_leaves_the_safe_set_point_before_any_timer_could(rig, name):
     bench = bench_file(rig.folder, ("[link]", "[link]\nrevert_s = 600"))
@@ -141,6 +145,7 @@ def test_a_signal_leaves_the_safe_set_point_before_any_timer_could(rig, name):
     wait_until(lambda: rig.peer.messages("presence", "inv1")[-1]["state"] == "offline", "the goodbye")
 
 
+@pytest.mark.real_time
 def test_after_sigkill_the_inverter_reverts_by_its_own_timer_and_a_new_agent_may_start(rig):
     with rig.agents("inv1") as (agent,):
         wait_until(
@@ -154,6 +159,7 @@ def test_after_sigkill_the_inverter_reverts_by_its_own_timer_and_a_new_agent_may
     assert rig.truth()["verdict"] == "pass"
 
 
+@pytest.mark.real_time
 def test_control_resumes_after_mosquitto_restarts(rig):
     scenario = rig.folder / "sag.toml"
     scenario.write_text("duration_s = 600\n[[event]]\nat_s = 0\ndispatch = { q_pu = -1 }")
@@ -169,6 +175,7 @@ def test_control_resumes_after_mosquitto_restarts(rig):
     assert rig.truth()["verdict"] == "pass"
 
 
+@pytest.mark.real_time
 def test_a_second_agent_is_refused_and_the_first_carries_on(rig):
     with rig.agents("inv1") as (first,):
         second = droopguard(*rig.agent_words("inv1"), "--out", rig.folder / "second")
@@ -185,6 +192,7 @@ def test_a_second_agent_is_refused_and_the_first_carries_on(rig):
         assert rig.peer.messages("presence", "inv1")[-1]["state"] == "online"
 
 
+@pytest.mark.real_time
 def test_the_emergency_stop_latches_every_agent_until_it_is_cleared(rig):
     with rig.agents("inv0", "inv1"):
         rig.peer.command("inv1", p_pu=0.55)
@@ -215,6 +223,7 @@ def test_a_stop_that_reaches_no_agent_is_a_failure(rig):
     assert (done.returncode, "No agent of four-inverter answered" in done.stdout) == (3, True)
 
 
+@pytest.mark.real_time
 def test_an_agent_refuses_another_inverters_port(rig):
     done = droopguard(
         *rig.agent_words("inv0"), "--emulator", f"127.0.0.1:{rig.plant.port + 1}", cwd=rig.folder
@@ -222,6 +231,7 @@ def test_an_agent_refuses_another_inverters_port(rig):
     assert (done.returncode, "the emulated inv1" in done.stderr) == (2, True), done.stderr
 
 
+@pytest.mark.real_time
 def test_a_flood_is_refused_while_control_goes_on_and_a_stop_gets_through(rig):
     with rig.agents("inv1") as (agent,):
         token = rig.peer.status("inv1")["token"]
@@ -234,6 +244,7 @@ def test_a_flood_is_refused_while_control_goes_on_and_a_stop_gets_through(rig):
         assert agent.poll() is None
 
 
+@pytest.mark.real_time
 def test_hosts_need_not_agree_on_the_time(rig, monkeypatch):
     (rig.folder / "skew").mkdir()
     (rig.folder / "skew" / "sitecustomize.py").write_text(
@@ -252,6 +263,7 @@ def test_hosts_need_not_agree_on_the_time(rig, monkeypatch):
     assert 0.6 in {sample.p_applied_pu for sample in record.samples()}
 
 
+@pytest.mark.real_time
 def test_an_agent_loads_no_solver(rig):
     words = [*map(str, rig.agent_words("inv0")), "--duration", "0.2", "--out", str(rig.folder / "run")]
     code = f"import sys; from hil.cli import main; main({words!r}); print(*sys.modules)"
@@ -262,6 +274,7 @@ def test_an_agent_loads_no_solver(rig):
     assert not {"cvxpy", "sympy", "matplotlib", "pandas"} & set(loaded)
 
 
+@pytest.mark.real_time
 def test_missing_parts_give_no_verdict(rig):
     lonely = droopguard(
         "coordinator", FOUR, SCENARIOS / "redispatch.toml", "--broker", rig.url, "--wait", 0.3

@@ -10,6 +10,9 @@ from tests.hil.devices.awkward import PATIENT_S, SWAPPED_MAP, mbpoll
 from tests.runs import as_hardware, bench_file, emulator, scenario_file
 from tests.support import droopguard, wait_until
 
+pytestmark = pytest.mark.real_time
+
+
 TENFOLD = [(f'{at}, type = "int32"', f'{at}, type = "int32", scale = 0.1') for at in (201, 205)]
 
 

@@ -89,6 +89,7 @@ def test_corrections_to_the_link():
     assert link(1, 0.02, cycle=0.5) == {"period_s": 0.75, "revert_s": 3}
 
 
+@pytest.mark.real_time
 def test_over_real_sockets_against_an_emulator_of_another_bench(tmp_path):
     true = {"droop_p": 4.0, "droop_q": 0.26, "tau_s": 0.3, "delay_s": 0.3}
     hidden = "emulator = { var_sign = -1, " + ", ".join(f"{k} = {v}" for k, v in true.items()) + " }"

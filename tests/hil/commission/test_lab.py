@@ -3,12 +3,17 @@
 import json
 import signal
 
+import pytest
+
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
 from hil.cli import main
 from tests.benches import bench_values, write_bench
 from tests.hil.commission.test_command import pasted
 from tests.runs import background, emulator, scenario_file
+
+pytestmark = pytest.mark.real_time
+
 
 CAMPUS = BENCHES / "campus.toml"
 NAMES = ("bess-a", "bess-b", "bess-c")

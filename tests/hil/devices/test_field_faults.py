@@ -13,6 +13,9 @@ from hil.scenario.scenario import Fault
 from tests.benches import edited_bench
 from tests.hil.devices.awkward import BASE, PATIENT_S, SunSpec, dumped, in_loop, write_map
 
+pytestmark = pytest.mark.sockets
+
+
 SAFE, COMMAND = SetPoint(45000, 16500), SetPoint(70000, -20000)
 both = pytest.mark.parametrize("transport", ["tcp", "rtu"])
 every = pytest.mark.parametrize("transport", ["tcp", "rtu", "rtu_tcp"])

@@ -12,6 +12,9 @@ from hil.devices.layout import Manners
 from hil.errors import InputError
 from tests.hil.devices.awkward import PATIENT_S, Awkward, SunSpec, in_loop, write_map
 
+pytestmark = pytest.mark.sockets
+
+
 SAFE, COMMAND = SetPoint(45000, 16500), SetPoint(70000, -20000)
 HEALTHY = pytest.approx((45000, 16500, 480, 60, 57.6), rel=1e-3)
 

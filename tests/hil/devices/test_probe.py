@@ -14,6 +14,9 @@ from tests.hil.devices.awkward import SWAPPED_MAP, SunSpec, dumped, in_loop, wri
 from tests.ports import free_port
 from tests.support import droopguard
 
+pytestmark = pytest.mark.sockets
+
+
 KEYS = ("p_w", "q_var", "current_a", "voltage_v", "frequency_hz")
 
 

@@ -5,6 +5,8 @@ import itertools
 import struct
 from contextlib import AsyncExitStack
 
+import pytest
+
 from hil.bench.read_bench import load_bench
 from hil.emulator.emulator import Emulator
 from hil.telemetry.folder import RunFolder
@@ -12,6 +14,8 @@ from tests.benches import write_bench
 from tests.hil.devices.awkward import Awkward, in_loop
 from tests.runs import FOUR, scenario_file
 from tests.support import droopguard
+
+pytestmark = pytest.mark.real_time
 
 
 class Front(Awkward):

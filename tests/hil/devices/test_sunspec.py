@@ -8,6 +8,9 @@ from hil.devices.device import DeviceError, SetPoint
 from hil.errors import InputError
 from tests.hil.devices.awkward import Awkward, SunSpec, in_loop, write_map
 
+pytestmark = pytest.mark.sockets
+
+
 SAFE = SetPoint(45000, 16500)
 PERCENT_ONLY = {"m704_WSet_SF": None, "m704_VarSet": None}
 

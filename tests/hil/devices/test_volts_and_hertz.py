@@ -10,6 +10,9 @@ from hil.devices.set_point_error import set_point_misfit
 from tests.hil.devices.awkward import Awkward, in_loop, write_map
 from tests.support import ROOT
 
+pytestmark = pytest.mark.sockets
+
+
 VF_MAP = ROOT / "examples/maps/volts-and-hertz.toml"
 
 

@@ -56,7 +56,12 @@ class Rig:
 
 
 @pytest.fixture(
-    params=[("virtual", None), ("tcp", None), ("virtual", SWAPPED_MAP), ("rtu", SWAPPED_MAP)],
+    params=[
+        ("virtual", None),
+        pytest.param(("tcp", None), marks=pytest.mark.real_time),
+        ("virtual", SWAPPED_MAP),
+        pytest.param(("rtu", SWAPPED_MAP), marks=pytest.mark.real_time),
+    ],
     ids=lambda each: each[0] + ("-map" if each[1] else ""),
 )
 def make(request, tmp_path):

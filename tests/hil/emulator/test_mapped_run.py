@@ -10,6 +10,8 @@ from tests.benches import edited_bench, scenario_of, write_bench
 from tests.hil.devices.awkward import PATIENT_S, SWAPPED_MAP, in_loop, mbpoll
 from tests.support import droopguard
 
+pytestmark = pytest.mark.real_time
+
 
 @in_loop
 async def test_a_filtered_hostile_run_over_rtu_with_swapped_words_and_flipped_var(tmp_path):

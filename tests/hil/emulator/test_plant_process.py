@@ -10,6 +10,9 @@ from hil.builtin import BENCHES
 from tests.runs import background, play, scenario_file
 from tests.support import wait_until
 
+pytestmark = pytest.mark.real_time
+
+
 CIGRE = BENCHES / "cigre-lv.toml"
 SAG = (0.2, "dispatch = { q_pu = -9 }")
 

@@ -13,6 +13,9 @@ from tests.hil.equipment.rig import Cabinet, device, equipped
 from tests.runs import background, emulator, scenario_file
 from tests.support import wait_until
 
+pytestmark = pytest.mark.real_time
+
+
 STEP, TRIP = "load = { bus = 3, p_kw = 30, q_kvar = 6 }", "line = { from = 2, to = 3, closed = false }"
 ARMED = "--filter", "box", "--arm", "--out", "run"
 

@@ -7,6 +7,9 @@ from hil.errors import InputError
 from hil.files.table import read_toml
 from hil.files.text import read_text
 
+pytestmark = pytest.mark.quick
+
+
 TEXT = (BENCHES / "gridkit.toml").read_text() + "# Süd\n"
 
 

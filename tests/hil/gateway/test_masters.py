@@ -15,6 +15,9 @@ from tests.ports import free_port, listening
 from tests.runs import background, scenario_file
 from tests.support import ROOT, mosquitto, program, wait_until
 
+pytestmark = pytest.mark.real_time
+
+
 PAIR = BENCHES / "pair.toml"
 
 

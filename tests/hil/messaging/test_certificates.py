@@ -12,6 +12,9 @@ from hil.messaging.address import BrokerAddress
 from hil.messaging.mqtt import MqttBus
 from tests.support import ROOT, mosquitto, program
 
+pytestmark = pytest.mark.sockets
+
+
 (RECIPE,) = re.findall(r"```sh\n(HOST=.*?)```", (ROOT / "docs/mqtt.md").read_text(), re.S)
 HERE = re.sub(r"HOST=\S+", "HOST=IP:127.0.0.1", RECIPE)
 

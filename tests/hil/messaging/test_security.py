@@ -40,6 +40,7 @@ def environment(broker, user, **more):
     return os.environ | {f"DROOPGUARD_MQTT_{name}": value for name, value in names.items()}
 
 
+@pytest.mark.real_time
 def test_a_run_logs_in_over_tls_and_leaks_no_password(secured, tmp_path):
     name, password = login("coordinator")
     env = environment(secured, "agent", COORDINATOR_USERNAME=name, COORDINATOR_PASSWORD=password)
@@ -52,6 +53,7 @@ def test_a_run_logs_in_over_tls_and_leaks_no_password(secured, tmp_path):
     )
 
 
+@pytest.mark.real_time
 def test_commands_that_the_broker_drops_are_no_pass(secured, tmp_path):
     scenario = scenario_file(tmp_path, 3, (0.2, "dispatch = { q_pu = -1 }"))
     done = droopguard(
@@ -60,6 +62,7 @@ def test_commands_that_the_broker_drops_are_no_pass(secured, tmp_path):
     assert (done.returncode, "access rules" in done.stdout) == (3, True)
 
 
+@pytest.mark.sockets
 @pytest.mark.parametrize(
     ("wrong", "said"), [({"PASSWORD": "hush-wrong"}, "authorized"), ({"CA_FILE": ""}, "certificate")]
 )
@@ -70,6 +73,7 @@ def test_a_failed_login_is_named(secured, wrong, said):
     assert "hush" not in done.stderr
 
 
+@pytest.mark.real_time
 def test_only_the_coordinator_may_command_or_stop(secured, tmp_path):
     def client(user):
         return peer(secured.port, login=login(user), ca_file=secured.ca_file)

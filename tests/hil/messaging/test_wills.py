@@ -17,6 +17,9 @@ from hil.messaging.memory import MemoryBroker
 from hil.messaging.mqtt import MqttBus
 from tests.support import mosquitto
 
+pytestmark = pytest.mark.sockets
+
+
 PRESENCE, STATUS, STOP = (f"droopguard/lab/{leaf}" for leaf in ("inv0/presence", "inv0/status", "stop"))
 
 

@@ -10,6 +10,9 @@ from hil.errors import InputError
 from hil.files.sheet import Form
 from hil.replay.log import read_log
 
+pytestmark = pytest.mark.quick
+
+
 EXPORTS = Path(__file__).parent / "exports"
 USUAL = "voltage_v=U frequency_hz=f p_w=P q_var=Q p_requested_w=Pset"
 ANALYSER = "voltage_v=Urms-SigmaA frequency_hz=FreqU-1 p_w=P-SigmaA q_var=Q-SigmaA p_requested_w=Aux1"

@@ -10,6 +10,9 @@ from hil.cli import main
 from hil.telemetry.folder import RunFolder
 from tests.benches import write_bench
 
+pytestmark = pytest.mark.quick
+
+
 BENCH = BENCHES / "four-inverter.toml"
 SAG = """duration_s = 3
 [[event]]

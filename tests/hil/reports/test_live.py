@@ -37,6 +37,7 @@ def test_plain_lines_tell_each_event_once_and_hold_no_escape():
     ]
 
 
+@pytest.mark.sockets
 def test_a_terminal_gets_a_table_that_fits_it_with_the_riskiest_first():
     stream, names = Terminal(), [f"inv{number}" for number in range(30)]
     with LiveView(manifest(inverters=names), stream) as view:
@@ -51,6 +52,7 @@ def test_a_terminal_gets_a_table_that_fits_it_with_the_riskiest_first():
     assert " ".join(lines[2].split()) == "inv17 active 1.000 60.00 1.80 +0.40 -1.00>-0.25 current 120%"
 
 
+@pytest.mark.sockets
 def test_a_blocked_terminal_holds_up_no_caller_and_a_flood_hides_no_violation():
     blocked, released = threading.Event(), threading.Event()
 

@@ -106,6 +106,7 @@ def test_zooming_moves_every_plot_of_both_runs(sag, visit, tmp_path, monkeypatch
     assert window(page) == [0, 8]
 
 
+@pytest.mark.real_time
 def test_an_event_leads_to_its_moment_and_its_inverter(tmp_path, visit):
     events = [
         SafetyEvent("b", "fault", "device", "no reply", 50, 51),

@@ -1,11 +1,15 @@
 import shutil
 
+import pytest
+
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
 from hil.scenario.copy_inputs import copy_inputs
 from hil.scenario.read_scenario import load_scenario
 from hil.scenario.scenario import Dispatch, Scenario
 from tests.benches import edited_bench, scenario_of
+
+pytestmark = pytest.mark.quick
 
 
 def test_a_run_folder_stands_alone_wherever_its_inputs_were(tmp_path):

@@ -10,6 +10,9 @@ from hil.errors import InputError
 from hil.files.sheet import Form
 from hil.scenario.profile import Owners, read_profile
 
+pytestmark = pytest.mark.quick
+
+
 CLEAN = "time_s,p_kw,q_kvar\n0,10.5,-2\n0.5,1250,3.25\n"
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 

@@ -25,6 +25,9 @@ from plant.grid import Load
 from tests.benches import edited_bench, scenario_of
 from tests.support import shared
 
+pytestmark = pytest.mark.quick
+
+
 BENCH = load_bench(BENCHES / "four-inverter.toml")
 ALL = tuple(BENCH.devices)
 

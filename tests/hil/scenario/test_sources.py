@@ -13,6 +13,9 @@ from hil.scenario.scenario import Dispatch, SourceStep, TimedLimit
 from hil.scenario.write_scenario import scenario_text
 from tests.benches import bench_values, scenario_of, write_bench
 
+pytestmark = pytest.mark.quick
+
+
 TIED, ISLAND = (load_bench(BENCHES / f"{name}.toml") for name in ("grid-tied", "four-inverter"))
 
 

@@ -22,6 +22,9 @@ from tests.influx import Influx, assert_stored
 from tests.recordings import manifest, record, sample
 from tests.support import wait_until
 
+pytestmark = pytest.mark.sockets
+
+
 START = SafetyEvent("inv0", "violation", "voltage", "low", 1.0, None, 0.89, "pu")
 END = replace(START, end_s=2.0, worst=0.8)
 

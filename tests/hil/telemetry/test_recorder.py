@@ -60,6 +60,7 @@ def test_an_earlier_record_is_never_overwritten(tmp_path):
     assert list(RunFolder(tmp_path).samples()) == [sample()]
 
 
+@pytest.mark.sockets
 def test_a_stalled_disk_holds_up_no_caller_and_the_loss_is_told(tmp_path, monkeypatch):
     stalled, released, append = threading.Event(), threading.Event(), Journal.append
 
@@ -119,6 +120,7 @@ def test_one_seed_gives_one_record(tmp_path):
     assert first.count(b"\n") > 1200
 
 
+@pytest.mark.real_time
 def test_a_killed_run_keeps_its_record_and_gets_a_report(tmp_path):
     (tmp_path / "long.toml").write_text(
         "duration_s = 300\n[[event]]\nat_s = 0.2\ndispatch = { q_pu = -1.0 }\n"

@@ -3,6 +3,8 @@ import sys
 import threading
 import time
 
+import pytest
+
 from hil.builtin import BENCHES
 from hil.telemetry.database import Database
 from hil.telemetry.folder import LONGEST_LINE, RunFolder
@@ -15,6 +17,7 @@ from tests.recordings import manifest, record, sample
 from tests.support import ROOT, wait_until
 
 
+@pytest.mark.real_time
 def test_an_outage_of_ten_seconds_loses_no_point_and_stops_no_cycle(tmp_path):
     (tmp_path / "long.toml").write_text(
         "duration_s = 600\n[[event]]\nat_s = 0.5\ndispatch = { q_pu = -1.0 }\n"
@@ -46,6 +49,7 @@ def test_an_outage_of_ten_seconds_loses_no_point_and_stops_no_cycle(tmp_path):
     assert "lacks points" not in log.read_text()
 
 
+@pytest.mark.sockets
 def test_the_recording_process_never_talks_to_influxdb_and_a_kill_loses_nothing(tmp_path, influx, database):
     """So no state of the server can cost a deadline."""
     script = """
@@ -72,6 +76,7 @@ with RunRecorder(Path(sys.argv[1]), manifest(), InfluxTarget.parse(sys.argv[2]))
     assert [row["running"] for row in influx.rows("SELECT * FROM agent", database)] == [1]
 
 
+@pytest.mark.sockets
 def test_a_server_that_never_answers_is_told_with_the_way_to_catch_up(tmp_path, capfd):
     target = InfluxTarget.parse(f"http://127.0.0.1:{free_port()}/lab")
     (problem,) = record(tmp_path, [sample()], influx=target).problems
@@ -80,6 +85,7 @@ def test_a_server_that_never_answers_is_told_with_the_way_to_catch_up(tmp_path, 
     assert capfd.readouterr().err.count("Points wait") == 1
 
 
+@pytest.mark.sockets
 def test_refused_points_are_told_and_do_not_hold_up_later_ones(tmp_path, influx, database):
     influx.ask(f'CREATE DATABASE "{database}"')
     influx.post("write", 'telemetry angle_rad="text"', db=database)
@@ -92,6 +98,7 @@ def test_refused_points_are_told_and_do_not_hold_up_later_ones(tmp_path, influx,
     assert [row["time_s"] for row in influx.rows("SELECT time_s FROM telemetry", database)] == [1]
 
 
+@pytest.mark.sockets
 def test_grants_are_followed_once_their_file_appears(tmp_path, influx, database):
     record(tmp_path, [sample()])
     target = InfluxTarget.parse(influx.url(database))
@@ -109,6 +116,7 @@ def test_grants_are_followed_once_their_file_appears(tmp_path, influx, database)
     assert [row["binds"] for row in influx.rows('SELECT * FROM "grant"', database)] == ["a limit"] * 2
 
 
+@pytest.mark.sockets
 def test_past_the_backlog_limit_the_oldest_samples_are_passed_over(tmp_path, influx, database):
     record(tmp_path, map(sample, range(15_000)))
     target = InfluxTarget.parse(influx.url(database))

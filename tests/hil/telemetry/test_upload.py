@@ -33,6 +33,7 @@ def send(path, url):
     return upload(RunFolder(path), InfluxTarget.parse(url))
 
 
+@pytest.mark.sockets
 def test_sending_a_run_again_duplicates_nothing(tmp_path, influx, database, capsys):
     words = BENCHES / "four-inverter.toml", SCENARIOS / "voltage-sag.toml", "--clock", "virtual"
     assert main(["run", *map(str, words), "--out", str(tmp_path), "--influx", influx.url(database)]) == 0
@@ -47,6 +48,7 @@ def test_sending_a_run_again_duplicates_nothing(tmp_path, influx, database, caps
         assert influx.ask(everything, database) == live
 
 
+@pytest.mark.sockets
 def test_a_sample_carries_its_limits_and_margins(tmp_path, influx, database):
     record(tmp_path, [sample(voltage_pu=0.85, frequency_hz=60.4, current_pu=1.0)])
     send(tmp_path, influx.url(database))
@@ -62,6 +64,7 @@ def test_a_sample_carries_its_limits_and_margins(tmp_path, influx, database):
     assert {key: row[key] for key in wanted} == pytest.approx(wanted)
 
 
+@pytest.mark.sockets
 def test_an_integer_or_nan_in_a_float_field_loses_no_point(influx, database):
     values = [1, 0.95, math.nan, math.inf, np.float32(0.5), np.int64(1), np.True_, None, 1e-300]
     points = Points(manifest(limits={"voltage_pu": [0, 2], "frequency_hz": [59, 61], "current_pu": 2}))
@@ -77,6 +80,7 @@ def test_an_integer_or_nan_in_a_float_field_loses_no_point(influx, database):
             assert row["fieldType"] == "float"
 
 
+@pytest.mark.sockets
 def test_events_of_one_instant_are_all_kept(tmp_path, influx, database):
     changes = [{}, {"cause": "overload"}, {"kind": "violation"}, {"inverter": ""}, {"inverter": "inv1"}]
     events = [replace(EVENT, **change) for change in changes]
@@ -86,6 +90,7 @@ def test_events_of_one_instant_are_all_kept(tmp_path, influx, database):
     assert sorted(row["open"] for row in influx.rows("SELECT * FROM safety_event", database)) == [0] * 5 + [1]
 
 
+@pytest.mark.sockets
 def test_awkward_names_stay_text(tmp_path, influx):
     database = 'it\'s "ä"; DROP DATABASE x'
     events = [replace(EVENT, inverter=name, message=name + "\\") for name in AWKWARD_NAMES]
@@ -94,6 +99,7 @@ def test_awkward_names_stay_text(tmp_path, influx):
     assert_stored(influx, database, RunFolder(tmp_path))
 
 
+@pytest.mark.sockets
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(text=st.text(' ,="\\\n\r\0#ä\ud800a', min_size=1))
 def test_no_text_can_break_a_line_or_add_one(influx, database, text):
@@ -105,6 +111,7 @@ def test_no_text_can_break_a_line_or_add_one(influx, database, text):
     assert row["run"] == row["cause"] == printable(text).replace("\\", "%5C")
 
 
+@pytest.mark.sockets
 def test_a_refused_write_is_reported(tmp_path, influx, database):
     influx.ask(f'CREATE DATABASE "{database}"')
     influx.post("write", 'telemetry voltage_pu="text"', db=database)
@@ -115,6 +122,7 @@ def test_a_refused_write_is_reported(tmp_path, influx, database):
     assert "field type conflict" in done.stderr
 
 
+@pytest.mark.sockets
 def test_a_server_that_is_not_there_is_reported(tmp_path, monkeypatch):
     monkeypatch.setattr("hil.telemetry.upload._PAUSES_S", (0,))
     record(tmp_path, [sample()])
@@ -122,6 +130,7 @@ def test_a_server_that_is_not_there_is_reported(tmp_path, monkeypatch):
         send(tmp_path, f"http://127.0.0.1:{free_port()}/lab")
 
 
+@pytest.mark.sockets
 def test_a_server_with_passwords(tmp_path, monkeypatch):
     record(tmp_path / "run", [sample()])
     with Influx(tmp_path, login=("lab", "right-pässword")) as influx:
@@ -161,6 +170,7 @@ def stand_in(*answers):
             server.shutdown()
 
 
+@pytest.mark.sockets
 def test_the_second_api_gets_token_organisation_and_bucket(tmp_path, monkeypatch):
     monkeypatch.setenv("DROOPGUARD_INFLUX_TOKEN", "secret==")
     monkeypatch.setenv("DROOPGUARD_INFLUX_ORG", "our lab")
@@ -174,6 +184,7 @@ def test_the_second_api_gets_token_organisation_and_bucket(tmp_path, monkeypatch
     assert body.startswith(b"telemetry,run=run-1,")
 
 
+@pytest.mark.sockets
 @pytest.mark.parametrize(
     ("answer", "message"),
     [

@@ -15,7 +15,7 @@ from tests.runs import FOUR, bench_file, play, scenario_file
 from tests.support import droopguard
 
 GRIDKIT = BENCHES / "gridkit.toml"
-CLOCKS = ["virtual", "real"]
+CLOCKS = "virtual", pytest.param("real", marks=pytest.mark.real_time)
 HOSTILE = [
     (FOUR, "voltage-sag", "sampled", "voltage"),
     (FOUR, "tug-of-war", "sampled", "current"),
@@ -131,6 +131,7 @@ def test_exit_status_summary_and_junit(tmp_path, capsys):
         assert [case.get("name") for case in failures] == ["voltage limit"] * status
 
 
+@pytest.mark.real_time
 def test_a_run_that_cannot_start_is_an_error_in_junit_too(tmp_path):
     done = droopguard("run", FOUR, tmp_path / "none.toml", "--junit", tmp_path / "out.xml")
     assert done.returncode == 2
@@ -144,6 +145,7 @@ def test_an_earlier_run_is_never_overwritten(tmp_path, capsys):
     assert "not empty" in capsys.readouterr().err
 
 
+@pytest.mark.real_time
 def test_an_external_coordinator_that_never_comes_is_no_pass(tmp_path):
     run = play(tmp_path, scenario_file(tmp_path, 1, head='coordinator = "external"'), clock="real")
     assert run.summary["verdict"] == "none"

@@ -6,6 +6,9 @@ from hypothesis import strategies as st
 
 from synthesis.sos import Polynomial, Program
 
+pytestmark = pytest.mark.quick
+
+
 X, Y = sympy.symbols("x y")
 MOTZKIN = X**4 * Y**2 + X**2 * Y**4 - 3 * X**2 * Y**2 + 1
 TERMS = st.dictionaries(st.tuples(st.integers(0, 4), st.integers(0, 4)), st.integers(-9, 9), max_size=6)

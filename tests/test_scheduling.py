@@ -8,7 +8,7 @@ import sys
 
 import pytest
 
-from tests import tiers
+from tests.support import ROOT
 
 pytestmark = pytest.mark.real_time  # So that there is a priority to keep.
 
@@ -16,31 +16,28 @@ NOTE = """
 import json, os, pathlib, pytest
 
 @pytest.mark.parametrize("case", range({count}))
+{marker}
 def test_{kind}(case):
-    {body}
     with open("notes", "a") as notes:
         print(json.dumps([{kind!r}, os.getpid(), os.nice(0), os.environ["DROOPGUARD_CACHE"]]), file=notes)
 """
 
 
-def note(kind, count, body="pass"):
-    return NOTE.format(kind=kind, count=count, body=body)
+def note(kind, count, marker=""):
+    return NOTE.format(kind=kind, count=count, marker=marker and f"@pytest.mark.{marker}")
 
 
 def test_real_time_tests_share_one_worker_and_all_others_give_way(tmp_path):
     tests = tmp_path / "tests"
     tests.mkdir()
-    for name in ("__init__.py", "conftest.py", "reach.py", "tiers.py"):
-        shutil.copy(tiers.TESTS / name, tests)
+    for name in ("__init__.py", "conftest.py"):
+        shutil.copy(ROOT / "tests" / name, tests)
     for name in "abcd":
         (tests / f"test_{name}.py").write_text(note("other", 9))
-    (tests / "helpers.py").write_text("CLOCK = 'real'\ndef clock():\n    return CLOCK\n")
-    (tests / "test_x.py").write_text("import time\n" + note("waiting", 3, "time.sleep(0)"))
-    (tests / "test_y.py").write_text(
-        "from tests.helpers import clock\n" + note("timed", 2, "clock()") + note("other", 1)
-    )
+    (tests / "test_x.py").write_text(note("waiting", 3, "sockets"))
+    (tests / "test_y.py").write_text(note("timed", 2, "real_time") + note("other", 1))
     (tests / "test_z.py").write_text(note("timed", 2) + "pytestmark = pytest.mark.real_time")
-    words = "-m", "pytest", "-c", tiers.TESTS.parent / "pyproject.toml", "--rootdir=.", "-opythonpath=", "-n2"
+    words = "-m", "pytest", "-c", ROOT / "pyproject.toml", "--rootdir=.", "-opythonpath=", "-n2"
     done = subprocess.run([sys.executable, *words, "tests"], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
 
@@ -51,8 +48,3 @@ def test_real_time_tests_share_one_worker_and_all_others_give_way(tmp_path):
     waiting = [(worker, nice) for kind, worker, nice, _ in notes if kind == "waiting"]
     assert waiting == [(waiting[0][0], min(19, os.nice(0) + 3))] * 3 and waiting[0][0] != timed[0][0]
     assert (len({note[1] for note in notes}), len({note[3] for note in notes})) == (2, 1)
-
-
-def test_every_listed_path_exists():
-    listed = *tiers.STARTS_AGENTS, *tiers.QUICK, *tiers.LONGEST_FIRST
-    assert [part for part in listed if not (tiers.TESTS / part).exists()] == []
