@@ -105,8 +105,8 @@ def _agent(folder: Path, seconds: float) -> tuple[float, float]:
 async def _timed(run: Run, seconds: float) -> tuple[float, float]:
     session = Session(run.setup, run.broker)
     await run.start(session)
-    await session.crew.wait_until(3)
-    agent, elapsed = session.crew.agents["inv0"], []
+    await session.group.wait_until(3)
+    agent, elapsed = session.group.agents["inv0"], []
     cycle = agent._cycle
 
     async def timed_cycle(planned: float, missed: int) -> None:
@@ -115,7 +115,7 @@ async def _timed(run: Run, seconds: float) -> tuple[float, float]:
         elapsed.append(time.perf_counter() - start)
 
     agent._cycle, cpu = timed_cycle, time.process_time()
-    await session.crew.wait_until(3 + seconds)
+    await session.group.wait_until(3 + seconds)
     cpu = time.process_time() - cpu
     if not (await session.finish())["commands"]["modified"]:
         raise RuntimeError("no command reached the agent")

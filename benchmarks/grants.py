@@ -22,13 +22,13 @@ from benchmarks.feeders import write_feeder
 from benchmarks.row import Row
 from filter import make_law
 from filter.pooled import Pooled
-from hil.agent.tenant import Tenant
+from hil.agent.grant_client import GrantClient
 from hil.allocator.hosting import Exchange, open_exchange
 from hil.bench.bench import Bench
 from hil.bench.read_bench import load_bench
 from hil.certificates.obtain import obtain_filter
 from hil.clock import Clock, ClockName, loop_factory
-from hil.messaging.grants import Box, Call, Grant, Lot
+from hil.messaging.grants import Allocation, Box, Call, Grant
 from hil.messaging.memory import MemoryBroker
 from plant.grid import Inverter
 from synthesis.check.proof import StateRange
@@ -43,19 +43,19 @@ class _Agent:
     def __init__(self, unit: Inverter, bench: Bench, certified: Certified, exchange: Exchange) -> None:
         certificate, law = certified.certificate, make_law(certified.certificate, unit.name)
         assert isinstance(law, Pooled)
-        self._tenant = Tenant(unit, certificate, bench.problem.link.delay, law, unit.name, settled=True)
+        self._client = GrantClient(unit, certificate, bench.problem.link.delay, law, unit.name, settled=True)
         self._send, self._now = exchange.join(MemoryBroker().client(), self), asyncio.get_running_loop().time
         self.unit, self._wanted = unit, Box()
-        self._lot: Lot | None = None
+        self._lot: Allocation | None = None
 
     def command(self, p: float, q: float) -> None:
         """Measured from nominal."""
         self._wanted = Box(p, p, q, q).hull(Box())
-        self._tenant.want(self.unit.p_set + p, self.unit.q_set + q)
+        self._client.want(self.unit.p_set + p, self.unit.q_set + q)
         self.speak()
 
     def speak(self) -> None:
-        if request := self._tenant.request(self._now()):
+        if request := self._client.request(self._now()):
             self._send(request)
 
     @property
@@ -63,11 +63,11 @@ class _Agent:
         return self._lot is not None and self._lot.box.holds(self._wanted.meet(self._lot.ceiling))
 
     def awaits(self, grant: Grant) -> bool:
-        return self._tenant.awaits(grant)
+        return self._client.awaits(grant)
 
     def hear(self, message: Call | Grant, ranges: Mapping[str, StateRange]) -> bool:
-        if (taken := self._tenant.hear(self._now(), message)) and isinstance(message, Grant):
-            self._lot = message.lots[self.unit.name]
+        if (taken := self._client.hear(self._now(), message)) and isinstance(message, Grant):
+            self._lot = message.allocations[self.unit.name]
         self.speak()
         return taken
 

@@ -9,17 +9,17 @@ from typing import NoReturn
 
 from filter import Measurement
 from hil.agent.arming import check_before_arming, sign_misfit
-from hil.agent.assignment import Post
 from hil.agent.assumptions import Assumptions
 from hil.agent.clamp import Decision, catch_up, decide
+from hil.agent.control import DeviceControl
 from hil.agent.episodes import Episodes
+from hil.agent.grant_link import GrantExchange, GrantLink
 from hil.agent.peers import Peers
-from hil.agent.port import Port
 from hil.agent.presence import Presence
 from hil.agent.runaway import RunawayWatch
+from hil.agent.setup import AgentSetup
 from hil.agent.status import Publisher, description
 from hil.agent.supervisor import Supervisor
-from hil.agent.tenancy import Exchange, Tenancy
 from hil.agent.timing import TimingWatch
 from hil.clock import Clock
 from hil.devices.device import Device, DeviceError
@@ -40,43 +40,45 @@ class Agent:
 
     def __init__(
         self,
-        post: Post,
+        setup: AgentSetup,
         device: Device,
         bus: Bus,
         clock: Clock,
         recorder: Recorder,
-        exchange: Exchange | None = None,
+        exchange: GrantExchange | None = None,
     ) -> None:
         """`exchange` brings the grants of the `pooled` filter, which needs it."""
-        assert exchange or post.filter != "pooled"
-        self.post, self._device, self._bus, self._clock, self._recorder = post, device, bus, clock, recorder
+        assert exchange or setup.filter != "pooled"
+        self.setup, self._device, self._bus, self._clock, self._recorder = setup, device, bus, clock, recorder
         session = secrets.token_hex(6)
-        self._period = post.bench.problem.link.period
-        self._publisher = Publisher(post, bus)
-        self._episodes = Episodes(post.name, self._emit, self._period)
-        self._presence = Presence(bus, Topics(post.bench.name).of(post.name, "presence"), post.name, session)
-        self.supervisor = Supervisor(post, bus, clock, self._episodes, session)
-        self._peers = Peers(post, bus, self._presence) if post.apart and post.armed else None
-        self._tenancy = exchange and Tenancy(exchange, bus, clock, self.supervisor, self._episodes)
-        self._port = Port(post, device, clock, self.supervisor.fault)
-        self._timing = TimingWatch(post, self._episodes)
-        self._runaway = RunawayWatch(post)
-        self._is_hardware, self._commanded_s = post.name in post.bench.hardware, -math.inf
+        self._period = setup.bench.problem.link.period
+        self._publisher = Publisher(setup, bus)
+        self._episodes = Episodes(setup.name, self._emit, self._period)
+        self._presence = Presence(
+            bus, Topics(setup.bench.name).of(setup.name, "presence"), setup.name, session
+        )
+        self.supervisor = Supervisor(setup, bus, clock, self._episodes, session)
+        self._peers = Peers(setup, bus, self._presence) if setup.apart and setup.armed else None
+        self._grants = exchange and GrantLink(exchange, bus, clock, self.supervisor, self._episodes)
+        self._control = DeviceControl(setup, device, clock, self.supervisor.fault)
+        self._timing = TimingWatch(setup, self._episodes)
+        self._runaway = RunawayWatch(setup)
+        self._is_hardware, self._commanded_s = setup.name in setup.bench.hardware, -math.inf
         self._missed = 0
         self._before: Measurement | None = None
         self._before_s = 0.0
         self.resting_until_s = -math.inf
         """While this lies ahead, `run` may be cancelled without cutting a request short."""
-        self.adopt(post, at_start=True)
+        self.adopt(setup, at_start=True)
 
-    def adopt(self, post: Post, at_start: bool = False) -> None:
-        """Takes up the law of `post`, as when the bench is certified again for other neighbours."""
-        self.post, self._law = post, post.law()
-        self._assumptions = Assumptions(post, self._episodes)
-        start = self._port.written
-        if self._tenancy:
-            taken_over = at_start and (self._is_hardware or post.apart)
-            start = self._tenancy.adopt(post, self._law, start, settled=not taken_over)
+    def adopt(self, setup: AgentSetup, at_start: bool = False) -> None:
+        """Takes up the law of `setup`, as when the bench is certified again for other neighbours."""
+        self.setup, self._law = setup, setup.law()
+        self._assumptions = Assumptions(setup, self._episodes)
+        start = self._control.written
+        if self._grants:
+            taken_over = at_start and (self._is_hardware or setup.apart)
+            start = self._grants.adopt(setup, self._law, start, settled=not taken_over)
         self._law.reset(*start)
         if self._is_hardware or not at_start:
             self._law.hold()
@@ -89,29 +91,29 @@ class Agent:
             await self._peers.wait_for_answers()
         try:
             info = await self._device.connect()
-            if self.post.armed:
-                await check_before_arming(self.post, self._device, info)
+            if self.setup.armed:
+                await check_before_arming(self.setup, self._device, info)
             else:
-                seen = self.post.per_unit(await self._device.read())
-                if seen and (doubt := sign_misfit(self.post, seen[0])):
-                    warn(f"{self.post.name}: {doubt}")
+                seen = self.setup.per_unit(await self._device.read())
+                if seen and (doubt := sign_misfit(self.setup, seen[0])):
+                    warn(f"{self.setup.name}: {doubt}")
         except DeviceError as error:
-            raise BenchFailure(f"{self.post.name}: {error}") from None
+            raise BenchFailure(f"{self.setup.name}: {error}") from None
 
     async def arm(self) -> None:
         self._presence.require_sole()
         if self._peers:
             self._peers.require_alike()
-        if self.post.armed:
+        if self.setup.armed:
             try:
-                await self._port.arm()
+                await self._control.arm()
             except DeviceError as error:
-                raise BenchFailure(f"{self.post.name} could not be armed: {error}") from None
-        self._presence.announce(description(self.post))
+                raise BenchFailure(f"{self.setup.name} could not be armed: {error}") from None
+        self._presence.announce(description(self.setup))
 
     async def run(self, going: Callable[[float], bool]) -> None:
         """One cycle in every period, for as long as `going` says so of its time."""
-        tick, missed, phase_s = 0, 0, self.post.phase_s
+        tick, missed, phase_s = 0, 0, self.setup.phase_s
         while going(due_s := tick * self._period + phase_s):
             self.resting_until_s = due_s
             await self._clock.sleep_until(due_s)
@@ -124,32 +126,32 @@ class Agent:
 
     async def leave(self) -> str | None:
         """Leaves the safe set-point and says goodbye. Returns what went wrong in that, if anything."""
-        failure = await self._port.release()
+        failure = await self._control.release()
         if failure:
             self._episodes.note(self._clock.now(), "fault", "release", failure)
         self._episodes.close()
         self._presence.withdraw()
         await self._bus.close()
-        return failure and f"{self.post.name}: {failure}"
+        return failure and f"{self.setup.name}: {failure}"
 
     async def _cycle(self, planned: float, missed: int) -> None:
-        supervisor, port, start = self.supervisor, self._port, self._clock.now()
-        seen = await port.read(self._timing.grace_s)
+        supervisor, control, start = self.supervisor, self._control, self._clock.now()
+        seen = await control.read(self._timing.grace_s)
         supervisor.review(self._clock.now())
         mode, request, seq = supervisor.mode, supervisor.request, supervisor.seq
         p, q, bounds, p_cause, q_cause = self._decide(start, seen)
-        sent = await port.write(p, q)
-        end, tenancy = self._clock.now(), self._tenancy
+        sent = await control.write(p, q)
+        end, grants = self._clock.now(), self._grants
         if seen is None or not sent:
             self._timing.forget()
         elif lateness := self._timing.add(planned, end):
             supervisor.fault("deadline", lateness)
-        if tenancy:
-            tenancy.written(sent)
+        if grants:
+            grants.written(sent)
         self._missed += missed
         sample = Sample._make(
             (
-                *(start, self.post.name, mode),
+                *(start, self.setup.name, mode),
                 *(self._measured(*seen) if seen else _NOT_MEASURED),
                 *request,
                 *((p, q) if sent else (None, None)),
@@ -161,7 +163,7 @@ class Agent:
         why = p_cause, q_cause
         if self._publisher.due(sample, why):
             outlook = self._law.reach or bounds, None
-            reach = tenancy.tenant.outlook(end) if tenancy and tenancy.tenant else outlook
+            reach = grants.client.outlook(end) if grants and grants.client else outlook
             token = supervisor.gate.token(end)
             self._publisher.status(sample, why, reach, token, supervisor.faults, self._missed)
         self._episodes.sweep(start)
@@ -169,13 +171,13 @@ class Agent:
             self._commanded_s = start
         if self._is_hardware and self._assumptions.unsafe_unbidden(start, self._commanded_s):
             await self._give_up()
-        if port.audit_due:
-            await port.audit()
+        if control.audit_due:
+            await control.audit()
 
     def _decide(self, start: float, seen: tuple[Measurement, float] | None) -> Decision:
         """Clamps the standing command, and raises the events that follow from that and from the reading."""
         supervisor, request = self.supervisor, self.supervisor.request
-        if (fell := self._port.fell()) or (self._law.reach and supervisor.faults):
+        if (fell := self._control.fell()) or (self._law.reach and supervisor.faults):
             self._law.reset(*supervisor.safe)
         if fell:  # It is not known when the device fell, or whether it has yet.
             self._law.hold()
@@ -185,14 +187,14 @@ class Agent:
         self._before, self._before_s = measured, start
         decision = decide(self._law, measured, request, supervisor.safe)
         details: list[str | None] = [None, None]
-        if self._tenancy:
-            decision, details = self._tenancy.review(start, decision)
-            self._assumptions.proven = self._tenancy.proven
+        if self._grants:
+            decision, details = self._grants.review(start, decision)
+            self._assumptions.proven = self._grants.proven
         p, q, bounds, p_cause, q_cause = decision
         if seen is None or fell:  # A device that fell did not hold what the droop watch took it to.
             self._assumptions.forget()
         if seen is not None:
-            self._assumptions.watch(start, *seen, bounds.status if bounds else 0, self._port.written)
+            self._assumptions.watch(start, *seen, bounds.status if bounds else 0, self._control.written)
             misled = bool(p_cause or q_cause) and self._assumptions.unlike_model
             if runaway := self._runaway.add(start, seen[1], misled):
                 supervisor.fault("runaway", runaway, self._runaway.settling_s)
@@ -205,15 +207,15 @@ class Agent:
     async def _give_up(self) -> NoReturn:
         message = (
             "with no command it is past a limit and off its droop law, so its safe set-point may not be what "
-            f"the bench means: check its map and var_sign. {await self._port.hand_back()}"
+            f"the bench means: check its map and var_sign. {await self._control.hand_back()}"
         )
         self._episodes.note(self._clock.now(), "fault", "mismatch", message)
-        raise BenchFailure(f"{self.post.name}: {message}")
+        raise BenchFailure(f"{self.setup.name}: {message}")
 
     def _measured(self, measured: Measurement, current: float) -> tuple[float | None, ...]:
         return (
             measured.v,
-            self.post.bench.hertz(measured.omega),
+            self.setup.bench.hertz(measured.omega),
             current,
             measured.p,
             measured.q,

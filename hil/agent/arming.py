@@ -6,9 +6,9 @@ import asyncio
 import math
 
 from filter import Measurement
-from hil.agent.assignment import Post
 from hil.agent.limits import breaches
 from hil.agent.proven import outside_proof
+from hil.agent.setup import AgentSetup
 from hil.devices.consistency import current_misfit
 from hil.devices.device import Device, DeviceInfo
 from hil.devices.set_point_error import set_point_misfit
@@ -27,44 +27,44 @@ _VOLTAGE_SLACK = 0.06
 """Nameplates of one voltage class differ this much: 380 and 400 V, 460 and 480 V."""
 
 
-async def check_before_arming(post: Post, device: Device, info: DeviceInfo) -> None:
-    reasons = [*info.cannot_arm, *_misfits(post, info)]
-    if post.certified is not None:
-        reasons += _too_coarse(post, info)
+async def check_before_arming(setup: AgentSetup, device: Device, info: DeviceInfo) -> None:
+    reasons = [*info.cannot_arm, *_misfits(setup, info)]
+    if setup.certified is not None:
+        reasons += _too_coarse(setup, info)
     if reasons:
-        raise InputError(f"{post.name} cannot be armed: {'; '.join(reasons)}")
-    await _wait_until_free(post, device)
-    if post.inverter.connected and (unsafe := await _unsafe_state(post, device)):
-        raise BenchFailure(f"{post.name} was not armed: {unsafe}")
-    for doubt in info.unchecked if post.name in post.bench.hardware else ():
-        warn(f"{post.name}: not checked: {doubt}")
+        raise InputError(f"{setup.name} cannot be armed: {'; '.join(reasons)}")
+    await _wait_until_free(setup, device)
+    if setup.inverter.connected and (unsafe := await _unsafe_state(setup, device)):
+        raise BenchFailure(f"{setup.name} was not armed: {unsafe}")
+    for doubt in info.unchecked if setup.name in setup.bench.hardware else ():
+        warn(f"{setup.name}: not checked: {doubt}")
 
 
-def sign_misfit(post: Post, measured: Measurement) -> str | None:
+def sign_misfit(setup: AgentSetup, measured: Measurement) -> str | None:
     """At its nominal Qset, an inverter's voltage tells its Q. Says so if the reading is the opposite."""
-    unit = post.inverter
+    unit = setup.inverter
     source = unit.source_voltage(measured.v, measured.p, measured.q)
     expected = unit.q_set - (source - unit.v0) / unit.droop_q
     error = abs(measured.q - expected)
-    if post.name not in post.bench.hardware or error < max(
+    if setup.name not in setup.bench.hardware or error < max(
         _EVIDENT_Q * unit.rating, 4 * abs(measured.q + expected)
     ):
         return None
-    kilo = post.base.power_va / 1e3
+    kilo = setup.base.power_va / 1e3
     return (
         f"it reads {measured.q * kilo:.3g} kvar where its voltage implies {expected * kilo:.3g}, so its "
         "var_sign looks reversed; `droopguard commission` can tell"
     )
 
 
-def _misfits(post: Post, info: DeviceInfo) -> list[str]:
-    unit, base = post.inverter, post.base
+def _misfits(setup: AgentSetup, info: DeviceInfo) -> list[str]:
+    unit, base = setup.inverter, setup.base
     reasons = []
     asked_va = max(unit.rating, *map(abs, unit.p_range + unit.q_range)) * base.power_va
-    if post.name not in post.bench.hardware:
+    if setup.name not in setup.bench.hardware:
         if not info.emulated:
             reasons.append("the bench calls it emulated, but what answers is not droopguard's emulator")
-        elif info.serial and info.serial != post.name.encode()[:_SERIAL_BYTES].decode(errors="ignore"):
+        elif info.serial and info.serial != setup.name.encode()[:_SERIAL_BYTES].decode(errors="ignore"):
             reasons.append(f"what answers is the emulated {info.serial}; --emulator takes the first port")
     elif info.rating_va is None:
         reasons.append("it reports no rating to check the bench's against")
@@ -84,25 +84,25 @@ def _misfits(post: Post, info: DeviceInfo) -> list[str]:
         reasons.append(
             f"the bench says {base.voltage_v:g} V, but its nominal voltage is {info.voltage_v:g} V"
         )
-    if post.bench.problem.link.period < _REQUESTS_PER_CYCLE * info.request_spacing_s:
+    if setup.bench.problem.link.period < _REQUESTS_PER_CYCLE * info.request_spacing_s:
         least_s = _REQUESTS_PER_CYCLE * info.request_spacing_s
         reasons.append(
             f"it takes a request every {info.request_spacing_s:g} s, so period_s must be {least_s:g} or more"
         )
-    if post.filter == "paper" and info.resolution.angle_rad is None:
+    if setup.filter == "paper" and info.resolution.angle_rad is None:
         reasons.append("the paper filter needs a voltage angle, which it does not report")
     return reasons
 
 
-def _too_coarse(post: Post, info: DeviceInfo) -> list[str]:
+def _too_coarse(setup: AgentSetup, info: DeviceInfo) -> list[str]:
     """Rounding alone must stay within the tolerances that the certificate was proven for."""
-    tolerance, rated_va = post.bench.problem.tolerance, post.inverter.rating * post.base.power_va
-    unit, steps = post.inverter, []
+    tolerance, rated_va = setup.bench.problem.tolerance, setup.inverter.rating * setup.base.power_va
+    unit, steps = setup.inverter, []
     furthest = [max(map(abs, ends)) / unit.rating for ends in (unit.p_range, unit.q_range)]
     misfit = set_point_misfit(info, rated_va, furthest, tolerance.set_point, tolerance.droop)
-    if post.feedback:
+    if setup.feedback:
         steps = [
-            ("voltage", info.resolution.voltage_v or 0.0, tolerance.voltage * post.base.voltage_v, "V"),
+            ("voltage", info.resolution.voltage_v or 0.0, tolerance.voltage * setup.base.voltage_v, "V"),
             ("frequency", info.resolution.frequency_hz or 0.0, tolerance.omega / math.tau, "Hz"),
             ("P", info.resolution.p_w or 0.0, tolerance.power * rated_va, "W"),
             ("Q", info.resolution.q_var or 0.0, tolerance.power * rated_va, "var"),
@@ -114,41 +114,41 @@ def _too_coarse(post: Post, info: DeviceInfo) -> list[str]:
     ]
 
 
-async def _wait_until_free(post: Post, device: Device) -> None:
+async def _wait_until_free(setup: AgentSetup, device: Device) -> None:
     """A dead agent's revert timer runs out; a living agent's never does."""
-    most_s = post.bench.problem.link.revert + 1.5
+    most_s = setup.bench.problem.link.revert + 1.5
     for attempt in range(math.ceil(most_s / 0.1)):
         if not await device.in_use():
             return
         if attempt == 30:
-            warn(f"{post.name}: waiting up to {most_s:g} s for an earlier controller's revert timer to end")
+            warn(f"{setup.name}: waiting up to {most_s:g} s for an earlier controller's revert timer to end")
         await asyncio.sleep(0.1)
-    raise BenchFailure(f"{post.name} was not armed: another controller keeps its revert timer running")
+    raise BenchFailure(f"{setup.name} was not armed: another controller keeps its revert timer running")
 
 
-async def _unsafe_state(post: Post, device: Device) -> str | None:
+async def _unsafe_state(setup: AgentSetup, device: Device) -> str | None:
     reading = await device.read()
     if reading.alarm:
         return f"it reports an alarm ({reading.alarm})"
     if not reading.running:
         return "it is not running"
-    converted = post.per_unit(reading)
+    converted = setup.per_unit(reading)
     if converted is None:
         return "it does not report all of voltage, frequency, P and Q"
     measured, current = converted
     if reading.current_a is not None:
-        power, shown = math.hypot(measured.p, measured.q), abs(reading.current_a) / post.base.current_a
-        rating = post.inverter.rating
-        if misfit := current_misfit(shown / rating, power / rating, measured.v, post.base.phases):
+        power, shown = math.hypot(measured.p, measured.q), abs(reading.current_a) / setup.base.current_a
+        rating = setup.inverter.rating
+        if misfit := current_misfit(shown / rating, power / rating, measured.v, setup.base.phases):
             return misfit
-    for breach in breaches(post.bench, measured.v, measured.omega, current, measured.angle):
+    for breach in breaches(setup.bench, measured.v, measured.omega, current, measured.angle):
         return f"its {breach.cause} is {breach.value:.3f} {breach.unit}, outside the limits"
-    if post.certified and (reversed_sign := sign_misfit(post, measured)):
+    if setup.certified and (reversed_sign := sign_misfit(setup, measured)):
         return reversed_sign
-    if outside := outside_proof(post, measured, current):
+    if outside := outside_proof(setup, measured, current):
         return f"{outside}; check the loads against the bench's ranges"
-    law = post.law()
-    law.reset(post.inverter.p_set, post.inverter.q_set)
+    law = setup.law()
+    law.reset(setup.inverter.p_set, setup.inverter.q_set)
     if law.bounds(measured).status:
         return "its state is outside the certificate's safe set; bring it to the bench's operating point"
     return None

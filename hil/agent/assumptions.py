@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 
 from filter import Measurement, Status
-from hil.agent.assignment import Post
 from hil.agent.droop import DroopWatch
 from hil.agent.episodes import Episodes
 from hil.agent.limits import breaches, has_limiter, judged_current, note_limiter
 from hil.agent.proven import outside_range
+from hil.agent.setup import AgentSetup
 from hil.devices.consistency import current_misfit
 
 _MISFIT_READINGS = 3
@@ -18,13 +18,13 @@ _MISFIT_S = 1.0
 
 
 class Assumptions:
-    def __init__(self, post: Post, episodes: Episodes) -> None:
-        self._post, self._bench, self._episodes = post, post.bench, episodes
-        self.proven = post.proven
+    def __init__(self, setup: AgentSetup, episodes: Episodes) -> None:
+        self._setup, self._bench, self._episodes = setup, setup.bench, episodes
+        self.proven = setup.proven
         """Under `pooled`, each grant has its own."""
-        self._assumes_current = post.certified is not None and post.certified.proof.assumes_current
-        self._droop = DroopWatch(post) if post.armed and post.certified else None
-        self._limited = has_limiter(post.inverter)
+        self._assumes_current = setup.certified is not None and setup.certified.proof.assumes_current
+        self._droop = DroopWatch(setup) if setup.armed and setup.certified else None
+        self._limited = has_limiter(setup.inverter)
         self._breached_s: float | None = None
         self._misfits, self._misfit_from_s = 0, 0.0
 
@@ -44,13 +44,13 @@ class Assumptions:
     def watch(
         self, now: float, measured: Measurement, current: float, status: int, written: tuple[float, float]
     ) -> None:
-        unit = self._post.inverter
+        unit = self._setup.inverter
         power = math.hypot(measured.p, measured.q) / unit.rating
-        self._cross_check(now, current_misfit(current, power, measured.v, self._post.base.phases))
+        self._cross_check(now, current_misfit(current, power, measured.v, self._setup.base.phases))
         current = judged_current(self._bench, current, power, measured.v)
         if self._limited:
             note_limiter(self._episodes, now, unit, measured.p, measured.q)
-        if outside := outside_range(self._post, self.proven, measured, current):
+        if outside := outside_range(self._setup, self.proven, measured, current):
             message = f"{outside}: the loads, the network or the gains are not what the bench says"
             self._episodes.note(now, "assumption", "proven_range", message)
         for breach in breaches(self._bench, measured.v, measured.omega, current, measured.angle):

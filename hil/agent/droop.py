@@ -16,7 +16,7 @@ from __future__ import annotations
 import math
 
 from filter import Measurement
-from hil.agent.assignment import Post
+from hil.agent.setup import AgentSetup
 from plant.grid import Inverter
 from synthesis.problem import Problem
 
@@ -29,14 +29,14 @@ def _source_error(problem: Problem, unit: Inverter) -> float:
 
 
 class _Channel:
-    def __init__(self, post: Post, gain: float, state_error: float) -> None:
-        problem = post.bench.problem
-        self._gain, self._tau, self._state_error = gain, post.inverter.tau, state_error
-        self._tolerance, self._delay = problem.tolerance, post.longest_delay_s or problem.link.delay
-        if post.inverter.direct:
+    def __init__(self, setup: AgentSetup, gain: float, state_error: float) -> None:
+        problem = setup.bench.problem
+        self._gain, self._tau, self._state_error = gain, setup.inverter.tau, state_error
+        self._tolerance, self._delay = problem.tolerance, setup.longest_delay_s or problem.link.delay
+        if setup.inverter.direct:
             self._delay += self._tau * (1 + problem.tolerance.tau) * (1 + problem.tolerance.droop)
         self._power_error = (
-            gain * (problem.tolerance.power + problem.tolerance.set_point) * post.inverter.rating
+            gain * (problem.tolerance.power + problem.tolerance.set_point) * setup.inverter.rating
         )
         self._first = self._state = self._power = self._set = 0.0
         self._imbalance = self._doubt = self._set_moved = self._set_moved_before = 0.0
@@ -69,10 +69,10 @@ class _Channel:
 
 
 class DroopWatch:
-    def __init__(self, post: Post) -> None:
-        problem, unit = post.bench.problem, post.inverter
-        self._omega = _Channel(post, unit.droop_p, problem.tolerance.omega)
-        self._v = _Channel(post, unit.droop_q, _source_error(problem, unit))
+    def __init__(self, setup: AgentSetup) -> None:
+        problem, unit = setup.bench.problem, setup.inverter
+        self._omega = _Channel(setup, unit.droop_p, problem.tolerance.omega)
+        self._v = _Channel(setup, unit.droop_q, _source_error(problem, unit))
         self._unit = unit
         self._window_s = max(1.0, 10 * (problem.link.period + problem.link.delay))
         self._start_s: float | None = None

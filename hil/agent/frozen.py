@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 
 from filter import Measurement
-from hil.agent.assignment import Post
+from hil.agent.setup import AgentSetup
 
 _TOLERANCES = 4.0
 _GAIN_DOUBT = 0.5
@@ -18,10 +18,10 @@ _SLOWEST_HEARTBEAT_S = 2.0
 
 
 class FrozenWatch:
-    def __init__(self, post: Post) -> None:
-        problem, self._unit, self._armed = post.bench.problem, post.inverter, post.armed
+    def __init__(self, setup: AgentSetup) -> None:
+        problem, self._unit, self._armed = setup.bench.problem, setup.inverter, setup.armed
         self._blind_s = 2 * problem.link.period + problem.link.delay
-        self._patience_s = max(post.bench.safety.frozen_s, _SLOWEST_HEARTBEAT_S, 2 * self._blind_s)
+        self._patience_s = max(setup.bench.safety.frozen_s, _SLOWEST_HEARTBEAT_S, 2 * self._blind_s)
         power = problem.tolerance.power * self._unit.rating
         self._omega_error = _TOLERANCES * (problem.tolerance.omega + self._unit.droop_p * power)
         self._v_error = _TOLERANCES * (problem.tolerance.voltage + self._unit.droop_q * power)

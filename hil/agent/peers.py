@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import asyncio
 
-from hil.agent.assignment import Post
 from hil.agent.presence import Presence
+from hil.agent.setup import AgentSetup
 from hil.errors import InputError
 from hil.messaging.bus import Bus, Message
 from hil.messaging.topics import EVERY, Topics
@@ -19,14 +19,14 @@ _ANSWER_S = 2.0
 
 
 class Peers:
-    def __init__(self, post: Post, bus: Bus, presence: Presence) -> None:
-        self._name, self._presence = post.name, presence
-        digest = post.certified.certificate.digest() if post.certified else None
-        self._own = {"filter": post.filter, "certificate": digest, "armed": True}
+    def __init__(self, setup: AgentSetup, bus: Bus, presence: Presence) -> None:
+        self._name, self._presence = setup.name, presence
+        digest = setup.certified.certificate.digest() if setup.certified else None
+        self._own = {"filter": setup.filter, "certificate": digest, "armed": True}
         self._suspected = False
         self._conflict: str | None = None
         presence.describe(self._own)
-        bus.subscribe(Topics(post.bench.name).of(EVERY, "presence"), self._hear)
+        bus.subscribe(Topics(setup.bench.name).of(EVERY, "presence"), self._hear)
 
     async def wait_for_answers(self) -> None:
         """Call it after the claim."""

@@ -8,19 +8,21 @@ from __future__ import annotations
 import math
 
 from filter import Measurement
-from hil.agent.assignment import Post
 from hil.agent.limits import current_error
+from hil.agent.setup import AgentSetup
 from synthesis.check.proof import StateRange
 
 
-def outside_proof(post: Post, measured: Measurement, current: float) -> str | None:
-    return outside_range(post, post.proven, measured, current)
+def outside_proof(setup: AgentSetup, measured: Measurement, current: float) -> str | None:
+    return outside_range(setup, setup.proven, measured, current)
 
 
-def outside_range(post: Post, proven: StateRange | None, measured: Measurement, current: float) -> str | None:
+def outside_range(
+    setup: AgentSetup, proven: StateRange | None, measured: Measurement, current: float
+) -> str | None:
     """Says what is outside by more than the bench's tolerance. None if the proof gives no ranges."""
-    bench = post.bench
-    if proven is None or not post.inverter.connected:
+    bench = setup.bench
+    if proven is None or not setup.inverter.connected:
         return None
     tolerance = bench.problem.tolerance
     low, high = proven.voltage

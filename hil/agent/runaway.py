@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from hil.agent.assignment import Post
+from hil.agent.setup import AgentSetup
 
 _SETTLING_TAUS = 10
 _BACK_INSIDE = 0.9
@@ -12,11 +12,11 @@ _BACK_INSIDE = 0.9
 
 
 class RunawayWatch:
-    def __init__(self, post: Post) -> None:
-        self.settling_s = _SETTLING_TAUS * post.inverter.tau
+    def __init__(self, setup: AgentSetup) -> None:
+        self.settling_s = _SETTLING_TAUS * setup.inverter.tau
         """How long a swing takes to die down once nothing drives it."""
-        self._feedback = post.armed and post.feedback
-        self._limit = post.bench.problem.limits.current
+        self._feedback = setup.armed and setup.feedback
+        self._limit = setup.bench.problem.limits.current
         self._over_s, self._came_back = -math.inf, False
 
     def add(self, now: float, current: float, misled: bool) -> str | None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from filter import Bounds
-from hil.agent.assignment import Post
+from hil.agent.setup import AgentSetup
 from hil.messaging.bus import Bus, encode
 from hil.messaging.topics import Topics
 from hil.telemetry.records import SafetyEvent, Sample
@@ -15,15 +15,15 @@ Why = tuple[str | None, str | None]
 """What changed the requested P, and the requested Q."""
 
 
-def description(post: Post) -> dict[str, object]:
+def description(setup: AgentSetup) -> dict[str, object]:
     """For the announcement."""
-    unit = post.inverter
+    unit = setup.inverter
     return {
-        "filter": post.filter,
-        "certificate": post.certified.certificate.digest() if post.certified else None,
-        "armed": post.armed,
-        "period_s": post.bench.problem.link.period,
-        "base_power_va": post.base.power_va,
+        "filter": setup.filter,
+        "certificate": setup.certified.certificate.digest() if setup.certified else None,
+        "armed": setup.armed,
+        "period_s": setup.bench.problem.link.period,
+        "base_power_va": setup.base.power_va,
         "rating_pu": unit.rating,
         "p_range_pu": unit.p_range,
         "q_range_pu": unit.q_range,
@@ -33,11 +33,11 @@ def description(post: Post) -> dict[str, object]:
 
 
 class Publisher:
-    def __init__(self, post: Post, bus: Bus) -> None:
-        topics = Topics(post.bench.name)
+    def __init__(self, setup: AgentSetup, bus: Bus) -> None:
+        topics = Topics(setup.bench.name)
         self._bus = bus
-        self._status, self._event = topics.of(post.name, "status"), topics.of(post.name, "event")
-        self._every_s = post.bench.safety.status_period_s - post.bench.problem.link.period / 2
+        self._status, self._event = topics.of(setup.name, "status"), topics.of(setup.name, "event")
+        self._every_s = setup.bench.safety.status_period_s - setup.bench.problem.link.period / 2
         self._due_s = 0.0
         self._said: object = None
 

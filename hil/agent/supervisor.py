@@ -8,9 +8,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from hil.agent.assignment import Post
 from hil.agent.commands import Gate, Refusal
 from hil.agent.episodes import Episodes
+from hil.agent.setup import AgentSetup
 from hil.clock import Clock
 from hil.messaging.bus import Bus, Message
 from hil.messaging.topics import Topics
@@ -18,7 +18,7 @@ from hil.telemetry.records import SLOWED, Mode
 
 
 @dataclass
-class Tally:
+class CommandCounts:
     total: int = 0
     modified: int = 0
     refused: int = 0
@@ -27,15 +27,15 @@ class Tally:
 
 
 class Supervisor:
-    def __init__(self, post: Post, bus: Bus, clock: Clock, episodes: Episodes, session: str) -> None:
-        self._post, self._bus, self._clock, self._episodes = post, bus, clock, episodes
-        self._safety, period = post.bench.safety, post.bench.problem.link.period
+    def __init__(self, setup: AgentSetup, bus: Bus, clock: Clock, episodes: Episodes, session: str) -> None:
+        self._setup, self._bus, self._clock, self._episodes = setup, bus, clock, episodes
+        self._safety, period = setup.bench.safety, setup.bench.problem.link.period
         self.gate = Gate(
             session, max(self._safety.command_ttl_s, 3 * max(period, self._safety.status_period_s))
         )
-        self.tally = Tally()
-        self.mode: Mode = "active" if post.armed else "shadow"
-        self.safe = self.request = post.inverter.p_set, post.inverter.q_set
+        self.tally = CommandCounts()
+        self.mode: Mode = "active" if setup.armed else "shadow"
+        self.safe = self.request = setup.inverter.p_set, setup.inverter.q_set
         self.seq: int | None = None
         self.faults: dict[str, tuple[str, float]] = {}
         """By cause: the message, and the time until which it holds."""
@@ -44,14 +44,14 @@ class Supervisor:
         self._stopped = self._abandoned = self._modified = self._only_slowed = False
         self._heard_s = 0.0
         self._binds: str | None = None
-        topics = Topics(post.bench.name)
-        bus.subscribe(topics.of(post.name, "command"), self._hear_command, crowded=True)
+        topics = Topics(setup.bench.name)
+        bus.subscribe(topics.of(setup.name, "command"), self._hear_command, crowded=True)
         bus.subscribe(topics.coordinator, self._hear_coordinator)
         bus.subscribe(topics.stop, self._hear_stop)
 
     def fault(self, cause: str, message: str, least_s: float = 0.0) -> None:
         """A fault of the device or the loop. It ends after `recover_s`, and `least_s`, without recurring."""
-        now, period = self._clock.now(), self._post.bench.problem.link.period
+        now, period = self._clock.now(), self._setup.bench.problem.link.period
         self.faults[cause] = message, now + max(self._safety.recover_s, 1.5 * period, least_s)
         self.review(now)
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from hil.agent.assignment import Post
 from hil.agent.episodes import Episodes
+from hil.agent.setup import AgentSetup
 
 _SHORTEST_GRACE_S = 0.25
 _LONGEST_BREACH_S = 1.0
@@ -13,10 +13,10 @@ _ROUNDING_S = 1e-6
 class TimingWatch:
     """A late cycle is a broken assumption. A long gap, or lateness that does not end, is a fault."""
 
-    def __init__(self, post: Post, episodes: Episodes) -> None:
-        link = post.bench.problem.link
-        self._episodes, self._period, self._delay = episodes, link.period, post.longest_delay_s
-        self._device_delay_s = post.device_delay_s
+    def __init__(self, setup: AgentSetup, episodes: Episodes) -> None:
+        link = setup.bench.problem.link
+        self._episodes, self._period, self._delay = episodes, link.period, setup.longest_delay_s
+        self._device_delay_s = setup.device_delay_s
         self.grace_s = max(_SHORTEST_GRACE_S, 2 * (link.period + link.delay))
         self._longest_breach_s = max(_LONGEST_BREACH_S, self.grace_s)
         self._due_s: float | None = None

@@ -1,8 +1,9 @@
 """The allocator's side of the `pooled` protocol. It has no clock and no socket: each call is told the time.
 
-It grants only in a term that every agent has joined. An agent joins only if it is still in the term that it
-was heard in before the call, and takes no other term's grants afterwards. So once a term is whole, no earlier
-term can give anyone more, and what each agent said as it joined bounds what it holds.
+It grants only in an epoch that every agent has joined. To start an epoch, it sends each agent the epoch that
+the agent last reported. An agent that has since moved to another epoch refuses, and one that joins takes no
+other epoch's grants. So once all have joined, no earlier epoch can give anyone more, and what each agent
+reported as it joined bounds what it holds.
 
 An inverter's reservation is what its agent last said that it holds, with the boxes of all later grants.
 Timers decide only when to speak, and which of two allocators yields.
@@ -20,7 +21,7 @@ import numpy as np
 from filter import Certificate
 from hil.allocator.boxes import joined, split
 from hil.allocator.planner import Planner, Shares
-from hil.messaging.grants import REPEAT_S, SILENT_S, Box, Call, Grant, Lot, Request
+from hil.messaging.grants import REPEAT_S, SILENT_S, Allocation, Box, Call, Grant, Request
 from synthesis.check.pooled import ranges
 from synthesis.check.proof import StateRange
 from synthesis.problem import Problem
@@ -31,7 +32,7 @@ _CONFIRM_S = 0.25
 
 @dataclass
 class _Account:
-    """One inverter, in the present term."""
+    """One inverter, in the present epoch."""
 
     last: Request
     held: Box
@@ -56,7 +57,7 @@ class Allocator:
         self._silent_s = max(SILENT_S, 3 * (problem.link.period + problem.link.delay))
         self._heard: dict[str, tuple[Request, float]] = {}
         self._strangers: dict[str, float] = {}
-        self._terms = 0
+        self._epochs = 0
         self._call: Call | None = None
         self._accounts: dict[str, _Account] = {}
         self._planner: Planner | None = None
@@ -119,30 +120,30 @@ class Allocator:
         self._heard[name] = request, now
         if call is None:
             return
-        if request.term == call.term and request.held:
+        if request.epoch == call.epoch and request.held:
             account = self._accounts.setdefault(name, _Account(request, request.held, now))
             if request.serial > account.last.serial:
                 account.update(now, request, request.held)
-        elif request.term not in (request.session, call.leaving[name]) and not self._own(request.term):
+        elif request.epoch not in (request.session, call.leaving[name]) and not self._own(request.epoch):
             self._close()  # Another allocator has won this agent.
 
-    def _own(self, term: str) -> bool:
-        return term.rpartition(".")[0] == self._name
+    def _own(self, epoch: str) -> bool:
+        return epoch.rpartition(".")[0] == self._name
 
     def _may_call(self, now: float, present: dict[str, Request]) -> bool:
         call = self._call
         # A call stands while all can still answer it. A restarted agent needs a new one.
-        if call and all(said.term in (call.term, call.leaving[x]) for x, said in present.items()):
+        if call and all(said.epoch in (call.epoch, call.leaving[x]) for x, said in present.items()):
             return False
-        foreign = any(said.term != said.session and not self._own(said.term) for said in present.values())
+        foreign = any(said.epoch != said.session and not self._own(said.epoch) for said in present.values())
         return now - max(self._rival_s, self._ready_s if foreign else -math.inf) > SILENT_S
 
     def _open(self, present: dict[str, Request]) -> None:
         self._close()
-        self._terms += 1
-        leaving = {name: said.term for name, said in present.items()}
-        term = f"{self._name}.{self._terms}"
-        self._call = Call(certificate=self._digest, allocator=self._name, term=term, leaving=leaving)
+        self._epochs += 1
+        leaving = {name: said.epoch for name, said in present.items()}
+        epoch = f"{self._name}.{self._epochs}"
+        self._call = Call(certificate=self._digest, allocator=self._name, epoch=epoch, leaving=leaving)
 
     def _close(self) -> None:
         self._call, self._accounts, self._planner = None, {}, None
@@ -155,7 +156,7 @@ class Allocator:
             self.state = f"waiting: the agent of {', '.join(strange)} has another certificate"
         elif missing:
             self.state = f"waiting for the agent of {', '.join(missing)}"
-        call = self._call or Call(certificate=self._digest, allocator=self._name, term="", leaving={})
+        call = self._call or Call(certificate=self._digest, allocator=self._name, epoch="", leaving={})
         # An agent is not called missing before it has had the time to speak.
         return msgspec.structs.replace(call, missing=missing if now > self._born_s + SILENT_S else ())
 
@@ -164,25 +165,25 @@ class Allocator:
         accounts = [self._accounts[name] for name in self._names]
         reserved = joined(account.reserved() for account in accounts)
         planner = self._planner = self._planner or Planner(self._pool, self._rating, reserved)
-        last = self._said if isinstance(self._said, Grant) and self._said.term == self._call.term else None
+        last = self._said if isinstance(self._said, Grant) and self._said.epoch == self._call.epoch else None
         frozen = [x.last.stuck or now - x.heard_s > self._silent_s for x in accounts]
         taken = all(still or not x.unconfirmed for x, still in zip(accounts, frozen, strict=True))
         wanted = np.array([account.last.wanted for account in accounts]).T.ravel()
         planner.plan(now, wanted, reserved, np.tile(frozen, 2), taken or now > self._granted_s + _CONFIRM_S)
         proven = [None] * len(accounts) if planner.proven is None else split(planner.proven)
-        lots = list(map(Lot, proven, split(planner.boxes), split(planner.ceiling)))
+        allocations = list(map(Allocation, proven, split(planner.boxes), split(planner.ceiling)))
         grant = Grant(
             certificate=self._digest,
             allocator=self._name,
-            term=self._call.term,
+            epoch=self._call.epoch,
             number=last.number if last else 0,
-            lots=dict(zip(self._names, lots, strict=True)),
+            allocations=dict(zip(self._names, allocations, strict=True)),
             binds=planner.binds,
             assured=planner.assured,
         )
         if grant == last:
             return grant
         self._granted_s = now
-        for account, lot in zip(accounts, lots, strict=True):
-            account.unconfirmed[lot.box] = grant.number + 1
+        for account, allocation in zip(accounts, allocations, strict=True):
+            account.unconfirmed[allocation.box] = grant.number + 1
         return msgspec.structs.replace(grant, number=grant.number + 1)

@@ -27,7 +27,7 @@ from synthesis.find import Certified
 _MOST_RESTARTS = 3
 
 
-class Exchange:
+class GrantExchange:
     """What the three ways have in common."""
 
     def __init__(self, bench: Bench, certified: Certified, clock: Clock) -> None:
@@ -73,7 +73,7 @@ class Exchange:
         raise NotImplementedError
 
 
-class _InLoop(Exchange):
+class _InLoop(GrantExchange):
     """For the virtual clock, on which a proof takes no time."""
 
     def _start(self) -> None:
@@ -93,7 +93,7 @@ class _InLoop(Exchange):
         self._server.hear(request)
 
 
-class _WithChild(Exchange):
+class _WithChild(GrantExchange):
     _role: Role
     _what: str
     _restarts = 0
@@ -160,9 +160,9 @@ class _OnBroker(_WithChild):
         """Raises ValueError. One proof runs at a time, and only the newest grant waits for it."""
         if isinstance(message, Grant) and any(x.awaits(message) for x in self._listeners):
             names = [unit.name for unit in self._problem.grid.inverters if unit.connected]
-            if message.lots.keys() != set(names):
+            if message.allocations.keys() != set(names):
                 raise ValueError("it is not for the bench's connected inverters")
-            boxes = tuple(box for name in names if (box := message.lots[name].proven))
+            boxes = tuple(box for name in names if (box := message.allocations[name].proven))
             if boxes and (len(boxes) < len(names) or not all(box.holds(Box()) for box in boxes)):
                 raise ValueError("each inverter's proven box must hold its nominal set-point")
             if boxes and boxes != self._checked[0]:
@@ -188,7 +188,7 @@ async def open_exchange(
     kind: ClockName,
     apart: bool,
     stack: AsyncExitStack,
-) -> Exchange | None:
+) -> GrantExchange | None:
     """None unless the filter is `pooled`. `stack` closes it."""
     if certified is None or certified.certificate.filter != "pooled":
         return None

@@ -62,9 +62,9 @@ class GrantRecord:
 
     def add(self, time_s: float, grant: Grant) -> None:
         entries = {
-            unit.name: Entry(Box(*lot.box.about(unit)[:4]), lot.proven)
+            unit.name: Entry(Box(*allocation.box.about(unit)[:4]), allocation.proven)
             for unit in self._grid.inverters
-            if (lot := grant.lots.get(unit.name))
+            if (allocation := grant.allocations.get(unit.name))
         }
         self._write(Row(FORMAT, time_s, grant.number, grant.binds, entries))
 

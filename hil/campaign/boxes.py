@@ -36,7 +36,7 @@ def with_moving_boxes(envelope: Envelope, plan: Plan, work: Work) -> Envelope:
 
 
 def _sequence(case: tuple[Envelope, int, int]) -> Real:
-    from hil.allocator.rehearsal import moving_boxes
+    from hil.allocator.campaign_boxes import moving_boxes
 
     envelope, seed, ticks = case
     units = envelope.problem.grid.inverters

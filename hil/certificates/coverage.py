@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
-from hil.agent.assignment import longest_delay_s
+from hil.agent.setup import longest_delay_s
 from hil.bench.bench import Bench
 from hil.emulator.microgrid import changed
 from hil.scenario.scenario import Event, Fault, InverterSwitch, LineSwitch, LoadStep, SourceStep

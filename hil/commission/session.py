@@ -129,13 +129,13 @@ class Session:
 
         Arming writes the nominal Qset. With the wrong sign, that would be a jump of twice its size.
         """
-        post, grid = self._watch.posts[name], self._bench.problem.grid
-        await check_before_arming(post, self._watch.devices[name], self._info[name])
-        read, unit, rest = await self._watch.read(name), post.inverter, equilibrium(grid)
+        setup, grid = self._watch.setups[name], self._bench.problem.grid
+        await check_before_arming(setup, self._watch.devices[name], self._info[name])
+        read, unit, rest = await self._watch.read(name), setup.inverter, equilibrium(grid)
         p, q = rest.p[grid.index(name)], rest.q[grid.index(name)]
         evident = abs(q) > max(0.02 * unit.rating, abs(unit.q_set) / 4) and abs(read.q) > abs(q) / 3
         sign = -1 if evident and read.q * q < 0 else 1
-        kilo = post.base.power_va / 1e3
+        kilo = setup.base.power_va / 1e3
         if abs(complex(read.p - p, sign * read.q - q)) > _FURTHEST * unit.rating:
             raise BenchFailure(
                 f"{name} was not armed: it gives {read.p * kilo:.3g} kW and {read.q * kilo:.3g} kvar, "
@@ -153,7 +153,7 @@ class Session:
         return sign
 
     async def _measure(self, name: str, witnesses: Sequence[str]) -> None:
-        unit, sign = self._watch.posts[name].inverter, await self._clear(name)
+        unit, sign = self._watch.setups[name].inverter, await self._clear(name)
         grid, info = self._bench.problem.grid, self._info[name]
         taken, tau_s = _Taken(tied=is_tied(grid, unit)), None
         for axis in ("Q", "P"):
@@ -204,7 +204,7 @@ class Session:
     def _findings(self, name: str) -> Findings:
         """It waits for the end, since a neighbour's steps tell about this inverter too."""
         self._tell(f"fitting {name}", 0)
-        taken, unit = self._taken[name], self._watch.posts[name].inverter
+        taken, unit = self._taken[name], self._watch.setups[name].inverter
         problem, info = self._bench.problem, self._info[name]
         p_step, q_step = (step / self._bench.base.power_va for step in info.set_point_step or (0.0, 0.0))
         found = Findings(name, cycle_s=taken.cycle_s, takes_vf=info.takes_vf, grain=(p_step, q_step))

@@ -49,7 +49,7 @@ class Answer(NamedTuple):
 
 def resolutions(watch: Watch, name: str, info: DeviceInfo, axis: Axis) -> tuple[float, float]:
     """Of a channel's state and power."""
-    fine, base = info.resolution, watch.posts[name].base
+    fine, base = info.resolution, watch.setups[name].base
     state = math.tau * (fine.frequency_hz or 0) if axis == "P" else (fine.voltage_v or 0) / base.voltage_v
     power = ((fine.p_w if axis == "P" else fine.q_var) or 0) / base.power_va
     return max(state, 1e-9), max(power, 1e-9)
@@ -61,8 +61,8 @@ async def in_control(watch: Watch, name: str, sign: int) -> AsyncIterator[SetPoi
 
     Near a limit it is put back as it was found instead, since the safe set-point itself may be at fault.
     """
-    post, device, revert_s = watch.posts[name], watch.devices[name], watch.bench.problem.link.revert
-    safe = post.set_point(post.inverter.p_set, sign * post.inverter.q_set)
+    setup, device, revert_s = watch.setups[name], watch.devices[name], watch.bench.problem.link.revert
+    safe = setup.set_point(setup.inverter.p_set, sign * setup.inverter.q_set)
     failure, doubted = "", False
     try:
         await device.arm(safe, revert_s)
@@ -96,8 +96,8 @@ class Steps:
     ):
         self._watch, self._name, self._info, self._sign = watch, name, info, sign
         self._device, self._link = watch.devices[name], watch.bench.problem.link
-        post = watch.posts[name]
-        self._unit, self._power_va = post.inverter, post.base.power_va
+        setup = watch.setups[name]
+        self._unit, self._power_va = setup.inverter, setup.base.power_va
         # Voltage is read far more finely than frequency, so half the step does for Q.
         self._step = {"P": step * self._unit.rating, "Q": step * self._unit.rating / 2}
         self._tau_s = tau_s or self._unit.tau

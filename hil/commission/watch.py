@@ -8,8 +8,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from filter import Measurement
-from hil.agent.assignment import Post
 from hil.agent.limits import breaches
+from hil.agent.setup import AgentSetup
 from hil.bench.bench import Bench
 from hil.devices.device import Device, Reading
 from hil.errors import BenchFailure
@@ -25,7 +25,7 @@ class NearLimit(BenchFailure):
 class Watch:
     def __init__(self, bench: Bench, devices: Mapping[str, Device]) -> None:
         self.bench, self.devices = bench, devices
-        self.posts = {name: Post(bench, name, None, armed=True) for name in devices}
+        self.setups = {name: AgentSetup(bench, name, None, armed=True) for name in devices}
         self._narrowed = _narrowed(bench)
         self._beats: dict[str, tuple[int | None, float]] = {}
         self._stopped_by: str | None = None
@@ -43,7 +43,7 @@ class Watch:
         reading = await self.devices[name].read()
         if fault := self._fault(name, reading):
             raise BenchFailure(f"{name} {fault}")
-        converted = self.posts[name].per_unit(reading)
+        converted = self.setups[name].per_unit(reading)
         if converted is None:
             raise BenchFailure(f"{name} does not report all of voltage, frequency, P and Q")
         measured, current = converted

@@ -63,10 +63,10 @@ class Request(_Message, frozen=True, tag="request"):
     session: _Word
     serial: _Count
     """Rises with each request of a session."""
-    term: _Word
+    epoch: _Word = msgspec.field(name="term")
     """The one whose grants it takes. At first its session, which is no allocator's."""
     number: _Count
-    """Of the last grant that it took in that term."""
+    """Of the last grant that it took in that epoch."""
     wanted: tuple[float, float]
     held: Box | None
     """Its box, and every set-point that has not settled. None while an earlier agent's may not have."""
@@ -75,17 +75,17 @@ class Request(_Message, frozen=True, tag="request"):
 
 
 class Call(_Message, frozen=True, tag="call"):
-    """Asks every agent to join a new term. With nobody in `leaving`, it only says why there is none."""
+    """Asks every agent to join a new epoch. With nobody in `leaving`, it only says why there is none."""
 
     allocator: _Word
-    term: _Word
+    epoch: _Word = msgspec.field(name="term")
     leaving: dict[str, _Word]
-    """The term that each agent was last heard to be in. One that has left it since must not join."""
+    """The epoch that each agent was last heard to be in. One that has left it since must not join."""
     missing: tuple[_Word, ...] = ()
     """The agents that it waits to hear."""
 
 
-class Lot(msgspec.Struct, frozen=True):
+class Allocation(msgspec.Struct, frozen=True):
     """One inverter's part of a grant."""
 
     proven: Box | None
@@ -98,9 +98,9 @@ class Lot(msgspec.Struct, frozen=True):
 
 class Grant(_Message, frozen=True, tag="grant"):
     allocator: _Word
-    term: _Word
+    epoch: _Word = msgspec.field(name="term")
     number: _Count
-    lots: dict[str, Lot]
+    allocations: dict[str, Allocation] = msgspec.field(name="lots")
     binds: _Word | None = None
     """The limit that keeps some command from being given whole."""
     assured: bool = True

@@ -5,9 +5,9 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 
-from hil.agent.assignment import Post
 from hil.agent.clamp import Decision
 from hil.agent.limits import breaches, judged_current
+from hil.agent.setup import AgentSetup
 from hil.replay.recording import Moment
 from hil.telemetry.delivery import Delivery, delivered_share
 from hil.telemetry.records import SLOWED
@@ -40,11 +40,11 @@ class Findings:
 
 
 class Tally:
-    def __init__(self, post: Post) -> None:
-        self.findings, self._post = Findings(), post
-        self._resolution = max(post.bench.problem.tolerance.set_point * post.inverter.rating, 1e-9)
+    def __init__(self, setup: AgentSetup) -> None:
+        self.findings, self._setup = Findings(), setup
+        self._resolution = max(setup.bench.problem.tolerance.set_point * setup.inverter.rating, 1e-9)
         self._measured = 0
-        self.delivery = Delivery((post.inverter.p_set, post.inverter.q_set))
+        self.delivery = Delivery((setup.inverter.p_set, setup.inverter.q_set))
         self._implausible = dict.fromkeys(("voltage", "frequency", "power"), 0)
 
     def see(self, moment: Moment) -> None:
@@ -52,7 +52,7 @@ class Tally:
         if moment.measured is None:
             return
         v, omega, p, q, angle = moment.measured
-        bench, loading = self._post.bench, math.hypot(p, q) / self._post.inverter.rating
+        bench, loading = self._setup.bench, math.hypot(p, q) / self._setup.inverter.rating
         current = judged_current(bench, moment.current or 0.0, loading, v)
         for breach in breaches(bench, v, omega, current, angle):
             self.findings.limits_broken_s.setdefault(breach.cause, moment.time_s)

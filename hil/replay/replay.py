@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
-from hil.agent.assignment import Post
 from hil.agent.clamp import Decision
+from hil.agent.setup import AgentSetup
 from hil.certificates.permission import timing_warnings
 from hil.errors import InputError
 from hil.replay.findings import Findings, Tally
@@ -32,10 +32,12 @@ class Outcome:
 def replay(recording: Recording, certified: Certified | None, sink: Sink | None = None) -> Outcome:
     """`sink` gets each sample that the filter saw, with what it made of it."""
     bench = recording.bench
-    posts = {name: Post(bench, name, certified, armed=False) for name in bench.devices}
+    setups = {name: AgentSetup(bench, name, certified, armed=False) for name in bench.devices}
     granted = certified is not None and certified.certificate.digest() == recording.granted_under
-    shadows = {name: Shadow(post, in_step=recording.in_step, granted=granted) for name, post in posts.items()}
-    tallies = {name: Tally(post) for name, post in posts.items()}
+    shadows = {
+        name: Shadow(setup, in_step=recording.in_step, granted=granted) for name, setup in setups.items()
+    }
+    tallies = {name: Tally(setup) for name, setup in setups.items()}
     name = certified.certificate.filter if certified else "off"
     for moment in recording.moments:
         if name == "paper" and moment.measured is not None and moment.measured.angle is None:

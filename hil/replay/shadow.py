@@ -10,8 +10,8 @@ import math
 
 from filter import Bounds, Measurement
 from filter.pooled import Pooled
-from hil.agent.assignment import Post
 from hil.agent.clamp import Decision, decide
+from hil.agent.setup import AgentSetup
 from hil.replay.recording import Moment
 
 _MOST_BRIDGED = 500
@@ -21,15 +21,15 @@ _EARLY = 0.25 + 1e-6
 
 
 class Shadow:
-    def __init__(self, post: Post, *, in_step: bool, granted: bool) -> None:
+    def __init__(self, setup: AgentSetup, *, in_step: bool, granted: bool) -> None:
         """If `granted`, a pooled law follows the recording's boxes."""
         self.skipped = self.bridged = 0
         """Rows that fell between two ticks, and ticks that fell between two rows."""
-        self._law, self._in_step, self._period = post.law(), in_step, post.bench.problem.link.period
-        self._safe = self._written = post.inverter.p_set, post.inverter.q_set
+        self._law, self._in_step, self._period = setup.law(), in_step, setup.bench.problem.link.period
+        self._safe = self._written = setup.inverter.p_set, setup.inverter.q_set
         self._law.reset(*self._safe)
         self._slows, self._granted = self._law.reach is not None, granted
-        if in_step and post.name in post.bench.hardware:
+        if in_step and setup.name in setup.bench.hardware:
             self._law.hold()
         self._origin_s: float | None = None
         self._last: tuple[int, Moment] | None = None

@@ -20,7 +20,7 @@ async def all_of(steps: Iterable[Awaitable[None]]) -> None:
             raise outcome
 
 
-class Crew:
+class AgentGroup:
     def __init__(self, clock: Clock, end_s: float = math.inf) -> None:
         self.agents: dict[str, Agent] = {}
         self.failures: list[str] = []
@@ -48,7 +48,7 @@ class Crew:
         self._halted.set()
 
     async def wait_until(self, time_s: float) -> None:
-        """Returns early if the crew is halted."""
+        """Returns early if the group is halted."""
         try:
             async with asyncio.timeout(None if math.isinf(time_s) else time_s - self._clock.now()):
                 await self._halted.wait()
@@ -56,7 +56,7 @@ class Crew:
             return
 
     async def unless_halted(self, work: Coroutine[Any, Any, object]) -> bool:
-        """Does `work`, but gives it up at a halt. Returns whether the crew may go on."""
+        """Does `work`, but gives it up at a halt. Returns whether the group may go on."""
         doing, halting = asyncio.create_task(work), asyncio.create_task(self._halted.wait())
         try:
             await asyncio.wait((doing, halting), return_when=asyncio.FIRST_COMPLETED)

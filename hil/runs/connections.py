@@ -14,7 +14,7 @@ from hil.messaging.address import BrokerAddress
 from hil.messaging.bus import Bus
 from hil.messaging.memory import MemoryBroker
 from hil.messaging.mqtt import MqttBus
-from hil.runs.preflight import Setup
+from hil.runs.preflight import RunSetup
 
 
 class Buses:
@@ -31,7 +31,7 @@ class Buses:
 
 
 async def open_devices(
-    setup: Setup, plant: Plant | PlantProcess | None, pool: Devices, stack: AsyncExitStack
+    setup: RunSetup, plant: Plant | PlantProcess | None, pool: Devices, stack: AsyncExitStack
 ) -> dict[str, Device]:
     """`stack` closes the servers."""
     bench, fine = setup.bench, setup.filter == "paper"
@@ -45,7 +45,7 @@ async def open_devices(
     }
 
 
-def _remote_urls(setup: Setup) -> dict[str, str]:
+def _remote_urls(setup: RunSetup) -> dict[str, str]:
     """`droopguard emulate` serves inverter i as unit 1 on its port plus i."""
     first, urls = setup.options.emulator, {}
     for name in setup.inverters:

@@ -172,9 +172,9 @@ class Lab:
         if (seconds := _finite("seconds", seconds)) < 0:
             raise InputError(f"seconds is {seconds}; it cannot be negative")
         self._virtual_s = until_s = min(round(self.time_s + seconds, 9), self._session.end_s)
-        self._stepper.call(self._session.crew.wait_until(until_s + 2 * LATENCY_S))
-        if self._session.crew.halted:
-            raise BenchFailure("; ".join(self._session.crew.failures))
+        self._stepper.call(self._session.group.wait_until(until_s + 2 * LATENCY_S))
+        if self._session.group.halted:
+            raise BenchFailure("; ".join(self._session.group.failures))
 
     def finish(self) -> Result:
         """Leaves the safe set-points, writes the run folder and gives the verdict. It may be called again."""
@@ -193,26 +193,26 @@ class Lab:
         await self._run.start(session)
         pause_s = 2 * LATENCY_S if self._setup.options.clock == "virtual" else 0.005
         while not all(map(session.coordinator.dispatcher.status, self.inverters)):
-            if session.crew.halted or session.clock.now() > _FIRST_STATUS_S:
+            if session.group.halted or session.clock.now() > _FIRST_STATUS_S:
                 await session.close()
-                raise BenchFailure("; ".join(session.crew.failures) or "the agents' status does not arrive")
-            await session.crew.wait_until(session.clock.now() + pause_s)
+                raise BenchFailure("; ".join(session.group.failures) or "the agents' status does not arrive")
+            await session.group.wait_until(session.clock.now() + pause_s)
             pause_s = 0.005
         return session
 
     async def _end(self) -> Summary:
         session, duration_s = self._session, self._setup.scenario.duration_s
         try:
-            if self._cut_short and not session.crew.halted:
-                session.crew.halt(self._cut_short)
+            if self._cut_short and not session.group.halted:
+                session.group.halt(self._cut_short)
             if (
                 not self._setup.open_ended
                 and session.clock.now() < session.end_s - 1e-6
-                and not session.crew.halted
+                and not session.group.halted
             ):
-                session.crew.halt(f"it was ended before its scenario's {duration_s:g} s were over")
-            if (lost := self._lost()) and not session.crew.halted:
-                session.crew.halt(f"the last command to {', '.join(lost)} never arrived")
+                session.group.halt(f"it was ended before its scenario's {duration_s:g} s were over")
+            if (lost := self._lost()) and not session.group.halted:
+                session.group.halt(f"the last command to {', '.join(lost)} never arrived")
             return await session.finish()
         finally:
             await session.close()

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable
 
-from hil.runs.agent_group import Crew
-from hil.runs.preflight import Setup
+from hil.runs.agent_group import AgentGroup
+from hil.runs.preflight import RunSetup
 from hil.scenario.scenario import Dispatch, Fault, InverterSwitch
 
 _DELIVERY_S = 2.0
@@ -14,7 +14,7 @@ _TIMED = ("deadline", "stale")
 _MOST_NAMES = 8
 
 
-def overdue(setup: Setup, age_s: float) -> bool:
+def overdue(setup: RunSetup, age_s: float) -> bool:
     return age_s > _DELIVERY_S + 2 * setup.bench.problem.link.period
 
 
@@ -24,9 +24,9 @@ def _few(names: list[str]) -> str:
 
 
 def leftovers(
-    setup: Setup,
+    setup: RunSetup,
     upsets: Iterable[Fault | InverterSwitch],
-    crew: Crew,
+    group: AgentGroup,
     undelivered: Collection[str],
     end_s: float,
 ) -> list[str]:
@@ -36,7 +36,7 @@ def leftovers(
         if isinstance(event, InverterSwitch):
             upset.add(event.inverter)
         else:
-            upset.update(crew.agents if event.kind == "coordinator" else event.inverters)
+            upset.update(group.agents if event.kind == "coordinator" else event.inverters)
     sent_s = {
         name: event.at_s
         for event in scenario.events
@@ -46,7 +46,7 @@ def leftovers(
     # A coordinator of the user's own may leave when it likes.
     excused = set() if sent_s or scenario.coordinator == "losses" else {"coordinator"}
     by_cause: dict[str, tuple[str, list[str]]] = {}
-    for name, agent in crew.agents.items():
+    for name, agent in group.agents.items():
         reasons = {
             cause: message
             for cause, (message, _) in agent.supervisor.faults.items()
@@ -59,10 +59,10 @@ def leftovers(
             # Late agents each name another time, which would make a clause for every one of them.
             by_cause.setdefault(cause if cause in _TIMED else reason, (reason, []))[1].append(name)
     found = [f"the run ended with a fault at {_few(names)} ({reason})" for reason, names in by_cause.values()]
-    if scenario.coordinator == "external" and not setup.options.alone and not crew.commands()["total"]:
+    if scenario.coordinator == "external" and not setup.options.alone and not group.commands()["total"]:
         found.append("no command from the external coordinator was accepted")
-    elif scenario.coordinator == "losses" and not found and not crew.commands()["total"]:
+    elif scenario.coordinator == "losses" and not found and not group.commands()["total"]:
         found.append("no command from the loss minimiser was accepted")
-    elif not found and set(undelivered) - upset and not crew.commands()["total"]:
+    elif not found and set(undelivered) - upset and not group.commands()["total"]:
         found.append("it ended before any of its commands had arrived")
     return found

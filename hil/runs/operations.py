@@ -12,16 +12,16 @@ from hil.equipment import operator
 from hil.equipment.driver import Driver
 from hil.equipment.layout import CLOSED, Setting
 from hil.errors import BenchFailure
-from hil.runs.agent_group import Crew
+from hil.runs.agent_group import AgentGroup
 from hil.runs.equipment_plan import Item
 from hil.telemetry.summary import Action
 from hil.telemetry.text import warn
 
 
 class Operations:
-    def __init__(self, items: Sequence[Item], armed: bool, crew: Crew, clock: Clock) -> None:
+    def __init__(self, items: Sequence[Item], armed: bool, group: AgentGroup, clock: Clock) -> None:
         self.actions: list[Action] = []
-        self._items, self._armed, self._crew, self._clock = items, armed, crew, clock
+        self._items, self._armed, self._group, self._clock = items, armed, group, clock
         self._drivers: dict[Item, Driver] = {}
         self._waiting: dict[Item, deque[tuple[Setting, Action]]] = {}
         """For each item that was moved, in the order of first moves. The first in a queue is being done."""
@@ -69,7 +69,7 @@ class Operations:
         self.actions.append(action)
         queue.append((setting, action))
         if len(queue) == 1:
-            self._crew.spawn(self._work(item))
+            self._group.spawn(self._work(item))
 
     async def put_back(self) -> None:
         """After the inverters are at their safe set-points. What fails is a failure of the run."""
@@ -77,11 +77,11 @@ class Operations:
             if item not in self._drivers:
                 operator.tell(f"the run is over. To put it back, {item.order(item.start)}.")
             elif failure := await self._drivers[item].put_back(may_close=not self._stopped):
-                self._crew.failures.append(f"{item.name} {failure}")
+                self._group.failures.append(f"{item.name} {failure}")
 
     @property
     def _stopped(self) -> bool:
-        return any(agent.supervisor.mode == "stopped" for agent in self._crew.agents.values())
+        return any(agent.supervisor.mode == "stopped" for agent in self._group.agents.values())
 
     async def _work(self, item: Item) -> None:
         queue = self._waiting[item]

@@ -32,7 +32,7 @@ _MOST_ON_WINDOWS = 100
 
 
 @dataclass(frozen=True)
-class Setup:
+class RunSetup:
     bench: Bench
     scenario: Scenario
     options: Options
@@ -127,7 +127,7 @@ def _behind_gateway(
     return replace(scenario, coordinator="external"), vet(bench, where)
 
 
-def set_up(bench: Bench, scenario: Scenario, options: Options, work: Work | None = None) -> Setup:
+def set_up(bench: Bench, scenario: Scenario, options: Options, work: Work | None = None) -> RunSetup:
     _refuse_impossible(bench, options)
     warnings: list[str] = []
     if options.gateway:
@@ -136,7 +136,7 @@ def set_up(bench: Bench, scenario: Scenario, options: Options, work: Work | None
     certified = obtain(bench, options.filter, options.certificate, work, together=not options.alone)
     departures = _doubts(bench, certified, options)
     warnings += [departure.message for departure in departures]
-    setup = Setup(bench, scenario, options, certified, warnings=warnings, equipment=equipment)
+    setup = RunSetup(bench, scenario, options, certified, warnings=warnings, equipment=equipment)
     if bench.hardware and options.filter == "auto" and setup.filter == "sampled":
         warnings.append(
             f"{options.certificate} holds the filter sampled, whose feedback can drive a swing on a device "

@@ -17,7 +17,7 @@ from hil.files.output import new_folder, write_file
 from hil.messaging.address import BrokerAddress
 from hil.messaging.embedded import embedded_broker
 from hil.runs.options import Options
-from hil.runs.preflight import Setup, set_up
+from hil.runs.preflight import RunSetup, set_up
 from hil.runs.session import Session
 from hil.scenario.copy_inputs import copy_inputs
 from hil.scenario.scenario import Scenario
@@ -48,7 +48,7 @@ class Result:
 class Run:
     """A session with its broker and its folder. Use it as a context manager, outside the event loop."""
 
-    def __init__(self, setup: Setup, view: View | None = None) -> None:
+    def __init__(self, setup: RunSetup, view: View | None = None) -> None:
         self.setup, self._view, self._stack = setup, view, ExitStack()
         self._recording = ExitStack()
         self.broker: BrokerAddress | None = setup.options.broker
@@ -69,7 +69,7 @@ class Run:
         """A run that is refused here has written nothing, to an inverter or to its folder."""
         setup = self.setup
         try:
-            if not await session.crew.unless_halted(session.prepare()):
+            if not await session.group.unless_halted(session.prepare()):
                 raise BenchFailure("the run was stopped before it began")
             copy_inputs(
                 setup.bench, None if setup.open_ended or setup.options.alone else setup.scenario, self.folder
@@ -99,8 +99,8 @@ class Run:
             )
         write_file(self.folder / "summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
         write_report([self.folder], self.folder / "report.html")
-        if session.crew.bug:
-            raise session.crew.bug
+        if session.group.bug:
+            raise session.group.bug
         return Result(summary, self.folder, tuple(self._recorder.problems))
 
 
@@ -111,7 +111,7 @@ def execute(run: Run) -> Result:
         session = Session(run.setup, run.broker)
         # A signal is the ordinary end of a run that has no other.
         with on_signals(
-            lambda name: session.crew.halt(None if run.setup.open_ended else f"{name} stopped the run")
+            lambda name: session.group.halt(None if run.setup.open_ended else f"{name} stopped the run")
         ):
             await run.start(session)
             try:

@@ -10,8 +10,8 @@ from functools import partial
 
 from hil import host
 from hil.agent.agent import Agent
-from hil.agent.assignment import Post
-from hil.allocator.hosting import Exchange, open_exchange
+from hil.agent.setup import AgentSetup
+from hil.allocator.hosting import GrantExchange, open_exchange
 from hil.certificates.coverage import Departure
 from hil.clock import Clock
 from hil.coordinator.coordinator import Coordinator
@@ -22,13 +22,13 @@ from hil.emulator.scripted_plant import BUS_FAULTS, Plant, device_delay_s
 from hil.errors import BenchFailure
 from hil.messaging.address import BrokerAddress
 from hil.messaging.bus import Bus
-from hil.runs.agent_group import Crew, all_of
+from hil.runs.agent_group import AgentGroup, all_of
 from hil.runs.connections import Buses, open_devices
 from hil.runs.equipment_plan import concerned
 from hil.runs.lasting_faults import leftovers
 from hil.runs.operations import Operations
 from hil.runs.overload import OverloadWatch
-from hil.runs.preflight import Setup
+from hil.runs.preflight import RunSetup
 from hil.scenario.scenario import Dispatch, Event, Fault, InverterSwitch
 from hil.telemetry.records import EventKind, Recorder, SafetyEvent
 from hil.telemetry.summary import Summary
@@ -42,10 +42,10 @@ _SLOWING = ("late_replies", "lost_replies", "disconnect", "reboot")
 class Session:
     """Call `prepare`, then `start`, then `finish`; and `close` whatever happens."""
 
-    def __init__(self, setup: Setup, broker: BrokerAddress | None) -> None:
+    def __init__(self, setup: RunSetup, broker: BrokerAddress | None) -> None:
         bench, scenario, kind = setup.bench, setup.scenario, setup.options.clock
         self._setup, self.clock, self._stack = setup, Clock(), AsyncExitStack()
-        self.crew = Crew(self.clock, scenario.duration_s)
+        self.group = AgentGroup(self.clock, scenario.duration_s)
         self._outputs: list[Recorder] = []
         sources: dict[str, Source] = {
             name: "sampled" if setup.options.alone or name in bench.hardware else "simulated"
@@ -65,12 +65,12 @@ class Session:
         # With equipment, `_play` sends the dispatches too, since they may have to wait for a person.
         commands = replace(scenario, events=()) if setup.equipment else scenario
         self.coordinator = Coordinator(bench, commands, self.bus, self.clock, kind == "real")
-        self.exchange: Exchange | None = None
+        self.exchange: GrantExchange | None = None
         self._buses: dict[str, Bus] = {}
         self._upsets: list[Fault | InverterSwitch] = []
         self._outside: list[str] = []
         self._outages: dict[str, int] = {}
-        self._operations = Operations(setup.equipment, setup.options.arm, self.crew, self.clock)
+        self._operations = Operations(setup.equipment, setup.options.arm, self.group, self.clock)
         self.end_s = scenario.duration_s
         """Infinite until the last wait for a person is over, and then later by those waits."""
         self._waited_s, self._end_known = 0.0, asyncio.Event()
@@ -94,7 +94,7 @@ class Session:
             bench, setup.certified, self.clock, setup.options.clock, alone, self._stack
         )
         self._stack.push_async_callback(self.bus.close)
-        self._stack.push_async_callback(self.crew.leave)
+        self._stack.push_async_callback(self.group.leave)
         if not alone:
             await self.bus.open()
         # Many agents on one loop take turns, so that none waits behind all the others.
@@ -102,12 +102,14 @@ class Session:
         for index, (name, device) in enumerate(devices.items()):
             phase_s = index % turns * bench.problem.link.period / turns
             delay_s = 0.0 if name in bench.hardware else device_delay_s(bench, setup.options.clock, name)
-            post = Post(bench, name, setup.certified, setup.armed(name), delay_s, phase_s, apart=alone)
-            self._buses[name] = self._new_buses.for_agent()
-            self.crew.agents[name] = Agent(
-                post, device, self._buses[name], self.clock, self._evidence, self.exchange
+            agent_setup = AgentSetup(
+                bench, name, setup.certified, setup.armed(name), delay_s, phase_s, apart=alone
             )
-        await all_of(agent.prepare() for agent in self.crew.agents.values())
+            self._buses[name] = self._new_buses.for_agent()
+            self.group.agents[name] = Agent(
+                agent_setup, device, self._buses[name], self.clock, self._evidence, self.exchange
+            )
+        await all_of(agent.prepare() for agent in self.group.agents.values())
 
     async def start(self, outputs: list[Recorder]) -> None:
         self._outputs += [*outputs, self._overload] if self._overload else outputs
@@ -118,44 +120,44 @@ class Session:
             self.schedule(event)
         if self._plant:
             await self._plant.ready()
-        await all_of(agent.arm() for agent in self.crew.agents.values())
+        await all_of(agent.arm() for agent in self.group.agents.values())
         self.clock.start()
         if staged:
-            self.crew.spawn(self._play())
+            self.group.spawn(self._play())
         else:
             self._end_known.set()
             for departure in self._setup.departures:
                 self.depart(departure)
         if self._plant:
-            self.crew.spawn(self._plant.pump())
-        self.crew.start()
-        self.crew.spawn(self.coordinator.keep_alive())
-        self.crew.spawn(self.coordinator.command())
+            self.group.spawn(self._plant.pump())
+        self.group.start()
+        self.group.spawn(self.coordinator.keep_alive())
+        self.group.spawn(self.coordinator.command())
 
     async def play_out(self) -> None:
         """Returns at the scenario's end, or at a halt."""
         if not self._end_known.is_set():
-            await self.crew.unless_halted(self._end_known.wait())
-        await self.crew.wait_until(self.end_s)
+            await self.group.unless_halted(self._end_known.wait())
+        await self.group.wait_until(self.end_s)
 
     def schedule(self, event: Event) -> None:
         """Any event but a dispatch, which is the coordinator's to send."""
         if isinstance(event, Fault | InverterSwitch):
             self._upsets.append(event)
         if isinstance(event, Fault) and event.kind in BUS_FAULTS:
-            self.crew.spawn(self._outage(event))
+            self.group.spawn(self._outage(event))
         elif self._plant:
             self._plant.schedule(event)
         if (found := concerned(self._setup.equipment, event)) and found[0].layout:
             self._operations.order(*found, event.at_s)
 
     def depart(self, departure: Departure) -> None:
-        self.crew.spawn(self._depart(departure))
+        self.group.spawn(self._depart(departure))
 
     async def finish(self) -> Summary:
-        setup, crew = self._setup, self.crew
+        setup, group = self._setup, self.group
         end_s = min(self.clock.now(), self.end_s)
-        await crew.stop()
+        await group.stop()
         overload = self._overload and self._overload.finding()
         losses = None
         try:
@@ -163,24 +165,24 @@ class Session:
                 found = await self._plant.finish(end_s)
                 losses = None if self._evidence.unsolved else found
         except BenchFailure as failure:
-            crew.halt(str(failure))
+            group.halt(str(failure))
         self._evidence.close()
         undelivered = self.coordinator.dispatcher.undelivered
         unfinished = (
-            [] if crew.halted else leftovers(setup, self._upsets, crew, undelivered, end_s - self._waited_s)
+            [] if group.halted else leftovers(setup, self._upsets, group, undelivered, end_s - self._waited_s)
         )
         await self.close()
         shadow = [name for name in setup.inverters if not setup.armed(name)]
-        failures = [*crew.failures, *unfinished]
+        failures = [*group.failures, *unfinished]
         if overload and failures:  # It is their likely cause. By itself it costs no verdict.
             failures, overload = [overload, *failures], None
         if setup.scenario.coordinator == "losses" or setup.options.gateway:
             undelivered = []  # It commands until the end, so its last word is always on its way.
-        slowed = sum(agent.supervisor.tally.slowed for agent in crew.agents.values())
+        slowed = sum(agent.supervisor.tally.slowed for agent in group.agents.values())
         ending = Ending(
             setup.filter,
             end_s,
-            crew.commands(),
+            group.commands(),
             failures,
             self._outside,
             shadow,
@@ -221,7 +223,7 @@ class Session:
 
     def _move_end(self, by_s: float) -> None:
         scenario = self._setup.scenario
-        self.end_s = self.crew.end_s = scenario.duration_s + by_s
+        self.end_s = self.group.end_s = scenario.duration_s + by_s
         self._evidence.settle_from(settled_from_s(scenario) + by_s)
         if math.isfinite(by_s):
             self._end_known.set()
@@ -255,8 +257,8 @@ class Session:
             bench, certified = departure.successor
             if self.exchange:
                 self.exchange.adopt(bench, certified)
-            for agent in self.crew.agents.values():
-                agent.adopt(replace(agent.post, bench=bench, certified=certified))
+            for agent in self.group.agents.values():
+                agent.adopt(replace(agent.setup, bench=bench, certified=certified))
 
     async def _outage(self, fault: Fault) -> None:
         """Outages may overlap: a link is cut while any of them lasts."""

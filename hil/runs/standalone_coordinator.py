@@ -16,7 +16,7 @@ from hil.devices.url import Socket
 from hil.errors import BenchFailure
 from hil.messaging.address import BrokerAddress
 from hil.messaging.mqtt import MqttBus
-from hil.runs.agent_group import Crew
+from hil.runs.agent_group import AgentGroup
 from hil.scenario.scenario import Dispatch, Scenario
 from hil.signals import on_signals
 
@@ -32,18 +32,18 @@ async def coordinate(
     repeat: bool,
     say: Callable[[str], None],
 ) -> None:
-    async with _connected(bench, scenario, broker, endless=repeat) as (coordinator, crew, clock):
+    async with _connected(bench, scenario, broker, endless=repeat) as (coordinator, group, clock):
         say(f"Waiting for the agents of {bench.name} at {broker}")
-        await _gather(bench, scenario, coordinator.dispatcher, crew, clock, wait_s)
+        await _gather(bench, scenario, coordinator.dispatcher, group, clock, wait_s)
         clock.start()
-        crew.spawn(_report_comings(coordinator.dispatcher, say))
+        group.spawn(_report_comings(coordinator.dispatcher, say))
         for lap in itertools.count() if repeat else (0,):
-            if crew.halted:
+            if group.halted:
                 break
             if lap == 0 or scenario.coordinator == "scenario":
-                crew.spawn(coordinator.command(lap * scenario.duration_s))
-            await crew.wait_until((lap + 1) * scenario.duration_s)
-        await _last_word(coordinator.dispatcher, crew, clock)
+                group.spawn(coordinator.command(lap * scenario.duration_s))
+            await group.wait_until((lap + 1) * scenario.duration_s)
+        await _last_word(coordinator.dispatcher, group, clock)
     say("The scenario is played. The agents and the emulator give the verdict.")
 
 
@@ -52,13 +52,13 @@ async def relay(bench: Bench, broker: BrokerAddress, where: Socket, say: Callabl
     from hil.gateway.gateway import serve
 
     scenario = Scenario(None, math.inf, coordinator="external")
-    async with _connected(bench, scenario, broker, endless=True) as (coordinator, crew, clock):
+    async with _connected(bench, scenario, broker, endless=True) as (coordinator, group, clock):
         dispatcher = coordinator.dispatcher
         async with serve(bench, dispatcher, where, lambda name, what: say(f"{name}: {what}")) as urls:
             for name, url in urls.items():
                 say(f"{name}: {url}")
-            crew.spawn(_report_comings(dispatcher, say))
-            await crew.wait_until(math.inf)
+            group.spawn(_report_comings(dispatcher, say))
+            await group.wait_until(math.inf)
         # An agent that does not follow commands has dropped its own already.
         await _until(lambda: not any(map(dispatcher.following, dispatcher.undelivered)), clock, _LAST_WORD_S)
 
@@ -66,32 +66,32 @@ async def relay(bench: Bench, broker: BrokerAddress, where: Socket, say: Callabl
 @asynccontextmanager
 async def _connected(
     bench: Bench, scenario: Scenario, broker: BrokerAddress, endless: bool
-) -> AsyncIterator[tuple[Coordinator, Crew, Clock]]:
-    """A signal halts the crew, which is a failure unless the work is `endless`."""
+) -> AsyncIterator[tuple[Coordinator, AgentGroup, Clock]]:
+    """A signal halts the group, which is a failure unless the work is `endless`."""
     clock, bus = Clock(), MqttBus(broker)
-    crew, coordinator = Crew(clock), Coordinator(bench, scenario, bus, clock, real_time=True)
-    with on_signals(lambda name: crew.halt(None if endless else f"{name} stopped the scenario")):
+    group, coordinator = AgentGroup(clock), Coordinator(bench, scenario, bus, clock, real_time=True)
+    with on_signals(lambda name: group.halt(None if endless else f"{name} stopped the scenario")):
         try:
             await bus.open()
             clock.start()
-            crew.spawn(coordinator.keep_alive())
-            yield coordinator, crew, clock
+            group.spawn(coordinator.keep_alive())
+            yield coordinator, group, clock
         finally:
-            await crew.stop()
+            await group.stop()
             await bus.close()
-    if crew.bug:
-        raise crew.bug
-    if crew.failures:
-        raise BenchFailure("; ".join(crew.failures))
+    if group.bug:
+        raise group.bug
+    if group.failures:
+        raise BenchFailure("; ".join(group.failures))
 
 
-async def _last_word(dispatcher: Dispatcher, crew: Crew, clock: Clock) -> None:
-    if not await _until(lambda: crew.halted or not dispatcher.undelivered, clock, _LAST_WORD_S):
-        crew.halt(f"the last command to {', '.join(dispatcher.undelivered)} was never taken")
+async def _last_word(dispatcher: Dispatcher, group: AgentGroup, clock: Clock) -> None:
+    if not await _until(lambda: group.halted or not dispatcher.undelivered, clock, _LAST_WORD_S):
+        group.halt(f"the last command to {', '.join(dispatcher.undelivered)} was never taken")
 
 
 async def _gather(
-    bench: Bench, scenario: Scenario, dispatcher: Dispatcher, crew: Crew, clock: Clock, wait_s: float
+    bench: Bench, scenario: Scenario, dispatcher: Dispatcher, group: AgentGroup, clock: Clock, wait_s: float
 ) -> None:
     """Waits for the agents that the scenario commands; the loss minimiser starts with the first."""
     wanted = {name for event in scenario.events if isinstance(event, Dispatch) for name in event.inverters}
@@ -100,9 +100,9 @@ async def _gather(
     def present() -> set[str]:
         return {name for name in dispatcher.online if dispatcher.status(name)}
 
-    if not await _until(lambda: crew.halted or (bool(present()) and wanted <= present()), clock, wait_s):
+    if not await _until(lambda: group.halted or (bool(present()) and wanted <= present()), clock, wait_s):
         absent = sorted(wanted - present()) or bench.devices
-        crew.halt(f"after {wait_s:g} s there is no agent for {', '.join(absent)}")
+        group.halt(f"after {wait_s:g} s there is no agent for {', '.join(absent)}")
 
 
 async def _until(condition: Callable[[], bool], clock: Clock, most_s: float) -> bool:

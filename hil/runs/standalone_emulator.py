@@ -12,7 +12,7 @@ from hil.avoid_stalls import steady_pace
 from hil.bench.bench import Bench
 from hil.clock import Clock
 from hil.emulator.scripted_plant import BUS_FAULTS, Plant
-from hil.runs.agent_group import Crew
+from hil.runs.agent_group import AgentGroup
 from hil.scenario.scenario import Fault, Scenario
 from hil.signals import on_signals
 from hil.telemetry.records import SafetyEvent, Sample
@@ -56,22 +56,22 @@ async def emulate(
     say: Callable[[str], None],
 ) -> Outcome:
     clock = Clock()
-    crew = Crew(clock)
+    group = AgentGroup(clock)
     sources: dict[str, Source] = {name: "simulated" for name in bench.devices if name not in bench.hardware}
     evidence = Evidence(bench, [_Herald(say)], math.inf, sources)
     plant = Plant(bench, clock, "real", scenario.seed if scenario else 0, evidence.observer())
-    with on_signals(lambda _: crew.halt()), steady_pace():
+    with on_signals(lambda _: group.halt()), steady_pace():
         async with plant.emulator.serve(host, port) as urls:
             clock.start()
             for name, url in urls.items():
                 say(f"{name}: {url}")
-            crew.spawn(plant.pump())
+            group.spawn(plant.pump())
             if scenario is not None:
-                crew.spawn(_play(scenario, plant, list(urls), clock, say))
-            await crew.wait_until(duration_s or math.inf)
-            await crew.stop()
-    if crew.bug:
-        raise crew.bug
+                group.spawn(_play(scenario, plant, list(urls), clock, say))
+            await group.wait_until(duration_s or math.inf)
+            await group.stop()
+    if group.bug:
+        raise group.bug
     judgement = Judgement()
     judge_limits(judgement, bench, evidence.traces, evidence.beyond_model())
     for check in judgement.not_judged:

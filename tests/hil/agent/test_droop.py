@@ -6,8 +6,8 @@ from dataclasses import replace
 import pytest
 
 from filter import Measurement
-from hil.agent.assignment import Post
 from hil.agent.droop import DroopWatch
+from hil.agent.setup import AgentSetup
 from hil.bench.read_bench import load_bench
 from hil.emulator.microgrid import Microgrid
 from hil.scenario.scenario import LoadStep
@@ -24,7 +24,7 @@ def worst_excess(bench, moves, delay_share=1.0, seed=0, **true):
     """Over two windows, at the first inverter. `true` is where that one differs from the bench."""
     grid, link, tolerance = bench.problem.grid, bench.problem.link, bench.problem.tolerance
     plant = Microgrid(grid.with_inverter(replace(grid.inverters[0], **true)))
-    watch, draw, worst = DroopWatch(Post(bench, "left", None, True)), random.Random(seed), 0.0
+    watch, draw, worst = DroopWatch(AgentSetup(bench, "left", None, True)), random.Random(seed), 0.0
     errors = [
         draw.choice((-1, 1)) * size for size in (tolerance.voltage, tolerance.omega, *[tolerance.power] * 2)
     ]

@@ -6,9 +6,9 @@ from dataclasses import replace
 import pytest
 
 from filter import Certificate, Claims
-from hil.agent.assignment import Post
 from hil.agent.peers import Peers
 from hil.agent.presence import Presence
+from hil.agent.setup import AgentSetup
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
 from hil.clock import VirtualLoop
@@ -22,9 +22,11 @@ RAMP = Certificate("ramp", "pair", "", Claims(), {"wait_s": 1})
 
 async def start(broker, name, certificate):
     bus = broker.client()
-    post = Post(load_bench(BENCHES / "pair.toml"), name, Certified(certificate, None, ""), True, apart=True)
+    setup = AgentSetup(
+        load_bench(BENCHES / "pair.toml"), name, Certified(certificate, None, ""), True, apart=True
+    )
     presence = Presence(bus, Topics("pair").of(name, "presence"), name, name)
-    peers = Peers(post, bus, presence)
+    peers = Peers(setup, bus, presence)
     await bus.open()
     await presence.claim()
     await peers.wait_for_answers()

@@ -2,8 +2,8 @@ from types import SimpleNamespace
 
 import pytest
 
-from hil.agent.assignment import Post
 from hil.agent.runaway import RunawayWatch
+from hil.agent.setup import AgentSetup
 from hil.bench.read_bench import load_bench
 from tests.runs import FOUR
 
@@ -15,7 +15,7 @@ from tests.runs import FOUR
 def test_only_a_filter_with_feedback_is_bypassed(name, feedback):
     bench = load_bench(FOUR)
     certified = SimpleNamespace(certificate=SimpleNamespace(filter=name))
-    watch = RunawayWatch(Post(bench, "inv0", certified, armed=True))
+    watch = RunawayWatch(AgentSetup(bench, "inv0", certified, armed=True))
     swing = [watch.add(0.3 * tick, current, False) for tick, current in enumerate((1.6, 1.0, 1.6))]
     assert [message is not None for message in swing] == [False, False, feedback]
     assert (watch.add(9.0, 0.5, True) is not None) == feedback

@@ -3,9 +3,9 @@
 import msgspec
 import pytest
 
-from hil.agent.tenant import RefusedGrant, Tenant
+from hil.agent.grant_client import GrantClient, RefusedGrant
 from hil.allocator import allocator
-from hil.messaging.grants import Box, Call, Grant, Lot, read_answer, read_request
+from hil.messaging.grants import Allocation, Box, Call, Grant, read_answer, read_request
 from tests.hil.allocator.world import CERTIFICATE, World
 
 SEEDS = range(8)
@@ -24,7 +24,7 @@ def command(world, *commands):
 def test_no_loss_delay_repeat_or_death_takes_a_set_point_out_of_the_proven_set(seed):
     world = World(seed)
     assert world.run(200, upset=True)
-    assert len(world.terms) > 1
+    assert len(world.epochs) > 1
     # Once the trouble is over, commands arrive whole again, with both allocators alive.
     world.noise, world.cut_until_s, world.mail = 0, {}, []
     assert world.run(3)
@@ -49,25 +49,25 @@ def without_grants_in_flight(patch):
 
 
 def without_settling(patch):
-    written = Tenant.written
-    patch.setattr(Tenant, "written", lambda self, *a: (written(self, *a), self._settling.clear()))
+    written = GrantClient.written
+    patch.setattr(GrantClient, "written", lambda self, *a: (written(self, *a), self._settling.clear()))
 
 
 def without_doubt_about_writes(patch):
-    written = Tenant.written
-    patch.setattr(Tenant, "written", lambda self, now, _: written(self, now, True))
+    written = GrantClient.written
+    patch.setattr(GrantClient, "written", lambda self, now, _: written(self, now, True))
 
 
 def without_leaving_the_old_term(patch):
     """An agent takes any allocator's grant."""
-    hear = Tenant.hear
+    hear = GrantClient.hear
 
     def obey(self, now, message):
-        if isinstance(message, Grant) and message.term != self._term:
-            self._term, self._number = message.term, 0
+        if isinstance(message, Grant) and message.epoch != self._epoch:
+            self._epoch, self._number = message.epoch, 0
         return hear(self, now, message)
 
-    patch.setattr(Tenant, "hear", obey)
+    patch.setattr(GrantClient, "hear", obey)
 
 
 @pytest.mark.parametrize(
@@ -82,7 +82,7 @@ def without_leaving_the_old_term(patch):
 )
 def test_it_fails_when_a_safeguard_is_taken_out(flaw, monkeypatch):
     flaw(monkeypatch)
-    hear = Tenant.hear
+    hear = GrantClient.hear
 
     def quietly(self, now, message):
         try:
@@ -90,7 +90,7 @@ def test_it_fails_when_a_safeguard_is_taken_out(flaw, monkeypatch):
         except RefusedGrant:
             return False
 
-    monkeypatch.setattr(Tenant, "hear", quietly)
+    monkeypatch.setattr(GrantClient, "hear", quietly)
     assert not all(World(seed).run(200, upset=True) for seed in SEEDS)
 
 
@@ -99,10 +99,10 @@ def test_a_silent_agent_keeps_its_room_and_the_others_share_the_rest():
     a, b, _ = world.stations
     a.command = 0.9, 0.1
     assert world.run(5)
-    a.tenant, b.command = None, (0.9, 0.1)
+    a.client, b.command = None, (0.9, 0.1)
     assert world.run(15)
     assert 0.5 < b.in_force[0] < 0.7
-    assert b.tenant.held_back(world.now, 0) == ("box", "over budget")
+    assert b.client.held_back(world.now, 0) == ("box", "over budget")
     a.command = a.home
     a.start()
     assert world.run(10)
@@ -117,12 +117,12 @@ def test_a_new_allocator_waits_for_every_agent_and_the_agents_keep_their_boxes()
     world.hosts[0].allocator, a.command = None, (0.5, 0.1)
     assert world.run(5)
     assert a.in_force == (0.5, 0.1)
-    assert a.tenant.held_back(world.now, 0)[0] == "allocator"
-    b.tenant, a.command = None, (1.0, 0.1)
+    assert a.client.held_back(world.now, 0)[0] == "allocator"
+    b.client, a.command = None, (1.0, 0.1)
     world.hosts[0].start()
     assert world.run(15)
     assert a.in_force[0] < 0.71
-    assert a.tenant.held_back(world.now, 0) == ("allocator", "the allocator waits for the agent of b")
+    assert a.client.held_back(world.now, 0) == ("allocator", "the allocator waits for the agent of b")
 
 
 def test_an_agent_with_no_grant_holds_nominal():
@@ -138,7 +138,7 @@ def test_a_second_allocator_stands_by_and_then_takes_over():
     assert world.run(2)
     world.hosts[1].start()
     assert world.run(10)
-    assert len(world.terms) == 1 and "standing by" in world.hosts[1].allocator.state
+    assert len(world.epochs) == 1 and "standing by" in world.hosts[1].allocator.state
     world.hosts[0].allocator, world.stations[0].command = None, (0.9, 0.1)
     assert world.run(7)
     assert world.stations[0].in_force == (0.9, 0.1)
@@ -151,21 +151,23 @@ WIDE = Box(-0.2, 0.2, -0.2, 0.2)
     ("change", "why"),
     [
         ({"certificate": "other"}, "another certificate"),
-        ({"lots": {}}, "no box"),
-        ({"lots": {"a": Lot(WIDE, Box(0.1, 0.2, 0, 0), WIDE)}}, "no box"),
-        ({"lots": {"a": Lot(Box(), WIDE, WIDE)}}, "leave out"),
+        ({"allocations": {}}, "no box"),
+        ({"allocations": {"a": Allocation(WIDE, Box(0.1, 0.2, 0, 0), WIDE)}}, "no box"),
+        ({"allocations": {"a": Allocation(Box(), WIDE, WIDE)}}, "leave out"),
     ],
 )
 def test_an_agent_refuses_a_grant_that_does_not_add_up(change, why):
     station = World(0).stations[0]
-    head = {"certificate": CERTIFICATE.digest(), "allocator": "x", "term": "x.1"}
-    station.tenant.hear(0, Call(**head, leaving={"a": station.tenant.request(0).term}))
-    grant = Grant(**head, number=1, lots={"a": Lot(WIDE, WIDE, WIDE)})
+    head = {"certificate": CERTIFICATE.digest(), "allocator": "x", "epoch": "x.1"}
+    station.client.hear(0, Call(**head, leaving={"a": station.client.request(0).epoch}))
+    grant = Grant(**head, number=1, allocations={"a": Allocation(WIDE, WIDE, WIDE)})
     with pytest.raises(RefusedGrant, match=why):
-        station.tenant.hear(0, msgspec.structs.replace(grant, **change))
-    assert station.tenant.hear(0, msgspec.structs.replace(grant, lots={"a": Lot(None, WIDE, WIDE)}))
+        station.client.hear(0, msgspec.structs.replace(grant, **change))
+    assert station.client.hear(
+        0, msgspec.structs.replace(grant, allocations={"a": Allocation(None, WIDE, WIDE)})
+    )
     assert station.law.reach[:4] == (0.3, 0.3, 0.1, 0.1)
-    assert station.tenant.hear(0, msgspec.structs.replace(grant, number=2))
+    assert station.client.hear(0, msgspec.structs.replace(grant, number=2))
     assert station.law.reach.p_max == 0.5
 
 

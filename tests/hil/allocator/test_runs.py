@@ -10,7 +10,7 @@ import pytest
 from droopguard import Lab
 from filter import ARRAYS, Bounds, Measurement, make_law
 from hil.allocator.audit import audit
-from hil.allocator.rehearsal import moving_boxes
+from hil.allocator.campaign_boxes import moving_boxes
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
 from hil.certificates.obtain import obtain

@@ -1,4 +1,4 @@
-"""Real tenants, laws and allocators, on devices and a network that do their worst, with a toy checker."""
+"""Real clients, laws and allocators, on devices and a network that do their worst, with a toy checker."""
 
 import heapq
 import itertools
@@ -10,7 +10,7 @@ import numpy as np
 
 from filter import Certificate, Claims, Measurement, make_law
 from hil.agent.clamp import decide
-from hil.agent.tenant import Tenant
+from hil.agent.grant_client import GrantClient
 from hil.allocator.allocator import Allocator
 from hil.allocator.boxes import hull, inside, joined
 from hil.messaging.grants import Box, Request, pack, read_answer, read_request
@@ -63,8 +63,8 @@ class Station:
 
     def start(self, settled=False):
         self.law = make_law(CERTIFICATE, self.unit.name)
-        self.tenant = Tenant(self.unit, CERTIFICATE, DELAY, self.law, self.world.name(), settled)
-        self.law.reset(*self.tenant.begin(self.world.now, *self.home))
+        self.client = GrantClient(self.unit, CERTIFICATE, DELAY, self.law, self.world.name(), settled)
+        self.law.reset(*self.client.begin(self.world.now, *self.home))
 
     @property
     def reverted(self):
@@ -80,29 +80,29 @@ class Station:
             self.in_force = self.home
         while self.past and self.past[0][0] < now - SETTLE:
             self.past.popleft()
-        if self.tenant:
+        if self.client:
             failing = now < self.failing_until_s
             p, q = decide(self.law, None if failing else ANY, self.command, self.home)[:2]
-            self.tenant.want(*self.command)
-            self.tenant.move(p, q)
+            self.client.want(*self.command)
+            self.client.move(p, q)
             if not failing or draw.random() < 0.1:
                 self.flying.append((now + draw.uniform(0, DELAY), (p, q)))
-            self.tenant.written(now, not failing)
+            self.client.written(now, not failing)
             self.speak()
 
     def speak(self):
-        if request := self.tenant.request(self.world.now):
+        if request := self.client.request(self.world.now):
             self.world.send(request, self)
 
     def hear(self, message):
-        if self.tenant and not isinstance(message, Request):
-            self.tenant.hear(self.world.now, message)
+        if self.client and not isinstance(message, Request):
+            self.client.hear(self.world.now, message)
             self.speak()
 
     def exposure(self):
         """Every set-point that is unsettled, in force or in flight, and all that the law may go to."""
         points = [self.home, self.in_force, *(x for _, x in self.flying), *(x for _, x in self.past)]
-        if self.tenant:
+        if self.client:
             points += [self.law.reach[0:4:2], self.law.reach[1:4:2]]
         p, q = (np.array(points) - self.home).T
         return Box(p.min(), p.max(), q.min(), q.max())
@@ -132,7 +132,7 @@ class World:
         self.stations = [Station(self, unit) for unit in UNITS]
         self.hosts = [Host(self, True), Host(self, False)]
         self.mail, self.cut_until_s, self.noise = [], {}, 0.0
-        self.terms = set()
+        self.epochs = set()
         """Those in which something was granted."""
 
     def name(self):
@@ -141,8 +141,8 @@ class World:
     def send(self, message, sender):
         draw, read = self.draw, read_request if isinstance(message, Request) else read_answer
         message = read(pack(message))
-        if hasattr(message, "lots"):
-            self.terms.add(message.term)
+        if hasattr(message, "allocations"):
+            self.epochs.add(message.epoch)
         for receiver in self.hosts if isinstance(message, Request) else self.stations + self.hosts:
             if self.now < self.cut_until_s.get(frozenset((sender, receiver)), 0):
                 continue
@@ -174,7 +174,7 @@ class World:
         if luck < 0.15:
             station.command = tuple(x + draw.choice((0, 0, 1)) * draw.uniform(-1, 1) for x in station.home)
         elif luck < 0.155:
-            station.tenant = None
+            station.client = None
         elif luck < 0.165:
             station.failing_until_s = self.now + draw.uniform(0, 6)
         elif luck < 0.175:
@@ -192,7 +192,7 @@ class World:
             self.revive(station, host)
 
     def revive(self, station, host):
-        if station.tenant is None and station.reverted:  # Arming waits for the revert timer.
+        if station.client is None and station.reverted:  # Arming waits for the revert timer.
             station.start()
         if host.allocator is None:
             host.start()

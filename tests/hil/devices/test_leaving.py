@@ -4,8 +4,8 @@ import asyncio
 
 import pytest
 
-from hil.agent.assignment import Post
-from hil.agent.port import Port
+from hil.agent.control import DeviceControl
+from hil.agent.setup import AgentSetup
 from hil.bench.read_bench import load_bench
 from hil.clock import Clock, VirtualLoop
 from hil.emulator.emulator import Emulator
@@ -27,7 +27,7 @@ def during_an_outage(outage_s, act):
         bench, clock = load_bench(FOUR), Clock()
         emulator = Emulator(bench, clock.now, delay_s=0.02)
         device = emulator.device("inv1")
-        port = Port(Post(bench, "inv1", None, armed=True), device, clock, lambda *_: None)
+        port = DeviceControl(AgentSetup(bench, "inv1", None, armed=True), device, clock, lambda *_: None)
         disconnect(emulator, "inv1", 1.0, outage_s)
         clock.start()
         await device.connect()

@@ -6,7 +6,7 @@ import re
 import pytest
 
 from hil.agent.arming import check_before_arming
-from hil.agent.assignment import Post
+from hil.agent.setup import AgentSetup
 from hil.bench.read_bench import load_bench
 from hil.certificates.obtain import obtain
 from hil.clock import VirtualLoop
@@ -33,7 +33,7 @@ def battery():
 async def check(folder, inverter, path=None, edits=()):
     bench = edited_bench(folder, {"inverter.1.device": "tcp://127.0.0.1:1/1", **dict(edits)})
     async with inverter.driven("tcp", path) as device:
-        await check_before_arming(Post(bench, "inv1", None, armed=True), device, inverter.info)
+        await check_before_arming(AgentSetup(bench, "inv1", None, armed=True), device, inverter.info)
 
 
 @in_loop
@@ -168,15 +168,15 @@ def test_a_key_that_cannot_work_is_refused(old, new, message, tmp_path):
 @in_loop
 async def test_a_state_outside_the_proof_s_ranges_bars_arming(name, tmp_path):
     bench = load_bench(calm_pair(tmp_path))
-    post = Post(bench, "left", obtain(bench, name, None, None), armed=True)
+    setup = AgentSetup(bench, "left", obtain(bench, name, None, None), armed=True)
     device = Emulator(bench, lambda: 0, delay_s=0).device("left")
     info = await device.connect()
-    await check_before_arming(post, device, info)
-    reading, (low, _) = await device.read(), post.proven.omega
+    await check_before_arming(setup, device, info)
+    reading, (low, _) = await device.read(), setup.proven.omega
 
     async def sagged():
         return reading._replace(frequency_hz=bench.hertz((low + bench.problem.limits.omega[0]) / 2))
 
     device.read = sagged
     with pytest.raises(BenchFailure, match=r"its frequency .* that the proof gives"):
-        await check_before_arming(post, device, info)
+        await check_before_arming(setup, device, info)

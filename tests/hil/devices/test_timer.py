@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import pytest
 
-from hil.agent.assignment import Post
-from hil.agent.port import Port
+from hil.agent.control import DeviceControl
+from hil.agent.setup import AgentSetup
 from hil.clock import Clock, VirtualLoop
 from hil.devices.device import DeviceError, SetPoint
 from hil.emulator.emulator import Emulator
@@ -29,8 +29,8 @@ class Rig:
             with_timer(self.emulator.units["inv1"], kind)
         self.device = self.emulator.device("inv1")
         specs = bench.devices | {"inv1": replace(bench.devices["inv1"], url="tcp://127.0.0.1:1/1")}
-        post = Post(replace(bench, devices=specs), "inv1", None, armed=True)
-        self.port = Port(post, self.device, self.clock, lambda cause, *_: self.faults.append(cause))
+        setup = AgentSetup(replace(bench, devices=specs), "inv1", None, armed=True)
+        self.port = DeviceControl(setup, self.device, self.clock, lambda cause, *_: self.faults.append(cause))
 
     def in_force(self):
         self.emulator.microgrid.advance(self.clock.now() + 1e-6)

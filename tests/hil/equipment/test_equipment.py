@@ -9,7 +9,7 @@ from hil.clock import Clock, VirtualLoop
 from hil.devices.port import Port
 from hil.equipment.read_map import load_map
 from hil.errors import BenchFailure, InputError
-from hil.runs.agent_group import Crew
+from hil.runs.agent_group import AgentGroup
 from hil.runs.equipment_plan import concerned, plan
 from hil.runs.operations import Operations
 from hil.scenario.read_scenario import load_scenario
@@ -28,7 +28,7 @@ def planned(folder, *actions, load=BANK, line=BREAKER):
     return plan(bench, scenario), scenario
 
 
-def operate(folder, cabinet, *actions, armed=True, before_end=lambda crew: None, **equipment):
+def operate(folder, cabinet, *actions, armed=True, before_end=lambda group: None, **equipment):
     """Gives the actions, the failures, and how the cabinet stood before it was put back."""
     items, scenario = planned(folder, *actions, **equipment)
 
@@ -37,18 +37,18 @@ def operate(folder, cabinet, *actions, armed=True, before_end=lambda crew: None,
             return Port(cabinet, 1, url)
 
     async def main():
-        crew = Crew(clock := Clock())
-        operations = Operations(items, armed, crew, clock)
+        group = AgentGroup(clock := Clock())
+        operations = Operations(items, armed, group, clock)
         await operations.prepare(Pool())
         assert not cabinet.writes
         clock.start()
         for event in scenario.events:
             operations.order(*concerned(items, event), 0.0)
-        await crew.wait_until(9)
+        await group.wait_until(9)
         state = cabinet.state
-        before_end(crew)
+        before_end(group)
         await operations.put_back()
-        return operations.actions, crew.failures, state
+        return operations.actions, group.failures, state
 
     with asyncio.Runner(loop_factory=VirtualLoop) as runner:
         return runner.run(main())
@@ -98,7 +98,7 @@ def test_no_breaker_closes_while_an_emergency_stop_stands(tmp_path):
 
     cabinet = Cabinet()
     _, [failure], _ = operate(
-        tmp_path, cabinet, STEP, TRIP, before_end=lambda crew: crew.agents.update(a=Stopped)
+        tmp_path, cabinet, STEP, TRIP, before_end=lambda group: group.agents.update(a=Stopped)
     )
     assert "was not closed again" in failure and cabinet.state == (0, 240, 45, False)
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import pytest
 
-from hil.agent.assignment import Post
 from hil.agent.assumptions import Assumptions
 from hil.agent.episodes import Episodes
+from hil.agent.setup import AgentSetup
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
 from hil.replay.recording import measurement
@@ -38,7 +38,8 @@ def judge(change=lambda _: {}, bench=None, expect=None, settled_s=math.inf, froz
     expect = expect or Expectations()
     evidence = Evidence(bench, [], settled_s, dict.fromkeys(NAMES, "sampled"), expect.timed)
     watches = {
-        name: Assumptions(Post(bench, name, None, False), Episodes(name, evidence.event)) for name in NAMES
+        name: Assumptions(AgentSetup(bench, name, None, False), Episodes(name, evidence.event))
+        for name in NAMES
     }
     for sample in readings(bench, ending.duration_s, change):
         time_s, name, _, v, hertz, current, p, q, angle = sample[:9]

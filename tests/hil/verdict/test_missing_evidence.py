@@ -248,7 +248,7 @@ def test_a_device_that_falls_silent_over_real_sockets_leaves_no_verdict(tmp_path
 )
 def test_a_run_that_does_not_end_healthy_is_no_pass(tmp_path, monkeypatch, spoil, reason):
     with api.Lab(FOUR, filter="off", out=tmp_path / "run") as lab:
-        spoil(lab._session.crew.agents["inv0"], monkeypatch)
+        spoil(lab._session.group.agents["inv0"], monkeypatch)
         lab.wait(0.1)
     summary = lab.finish().summary
     assert (summary["verdict"], reason in summary["sentence"]) == ("none", True)
@@ -256,7 +256,7 @@ def test_a_run_that_does_not_end_healthy_is_no_pass(tmp_path, monkeypatch, spoil
 
 def test_an_internal_error_is_no_pass(tmp_path):
     lab = api.Lab(FOUR, filter="off", out=tmp_path / "run")
-    lab._session.crew.agents["inv0"]._runaway = None
+    lab._session.group.agents["inv0"]._runaway = None
     with pytest.raises(BenchFailure, match="internal error"):
         lab.wait(0.1)
     with pytest.raises(AttributeError):

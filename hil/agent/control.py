@@ -9,9 +9,9 @@ import asyncio
 from typing import Protocol
 
 from filter import Measurement
-from hil.agent.assignment import Post
+from hil.agent.arming_monitor import first_breach
 from hil.agent.frozen import FrozenWatch
-from hil.agent.lookout import first_breach
+from hil.agent.setup import AgentSetup
 from hil.clock import Clock
 from hil.devices import leaving
 from hil.devices.device import Device, DeviceError
@@ -26,27 +26,27 @@ class Fault(Protocol):
     def __call__(self, cause: str, message: str, least_s: float = 0.0, /) -> None: ...
 
 
-class Port:
-    def __init__(self, post: Post, device: Device, clock: Clock, fault: Fault) -> None:
-        self._post, self._device, self._clock, self._fault = post, device, clock, fault
-        self.written = self._safe = post.inverter.p_set, post.inverter.q_set
-        self._frozen = FrozenWatch(post)
+class DeviceControl:
+    def __init__(self, setup: AgentSetup, device: Device, clock: Clock, fault: Fault) -> None:
+        self._setup, self._device, self._clock, self._fault = setup, device, clock, fault
+        self.written = self._safe = setup.inverter.p_set, setup.inverter.q_set
+        self._frozen = FrozenWatch(setup)
         self._heartbeat: int | None = None
         self._audit_s = 0.0
         self._touched = self._handing_back = self._in_control = self._silent = self._heartbeat_fell = False
         self._fell = False
-        self._lookout: asyncio.Task[None] | None = None
-        self._relieved = asyncio.Event()
+        self._monitor: asyncio.Task[None] | None = None
+        self._loop_started = asyncio.Event()
         self._given_up: str | None = None
         self._evidence: tuple[Measurement, float] | None = None
 
     async def arm(self) -> None:
         """The first time, hardware has to show that its revert timer counts."""
-        post, first, self._touched = self._post, not self._touched, True
-        safe, revert_s = post.set_point(*self._safe), post.bench.problem.link.revert
-        if first and post.name in post.bench.hardware:
+        setup, first, self._touched = self._setup, not self._touched, True
+        safe, revert_s = setup.set_point(*self._safe), setup.bench.problem.link.revert
+        if first and setup.name in setup.bench.hardware:
             arming = asyncio.create_task(self._device.arm(safe, revert_s, watch_timer=True))
-            self._lookout = asyncio.create_task(self._look_out(arming))
+            self._monitor = asyncio.create_task(self._monitor_arming(arming))
             try:
                 await asyncio.wait([arming])
             finally:
@@ -73,12 +73,12 @@ class Port:
 
         If the device was given up while arming, the reading that led to that comes first, for the record.
         """
-        if self._lookout:
-            await self._relieve()
+        if self._monitor:
+            await self._end_monitor()
         if self._given_up:
             evidence, self._evidence = self._evidence, None
             if evidence is None:
-                raise BenchFailure(f"{self._post.name}: {self._given_up}")
+                raise BenchFailure(f"{self._setup.name}: {self._given_up}")
             self._fault("mismatch", self._given_up)
             return evidence
         asked = self._clock.now()
@@ -92,7 +92,7 @@ class Port:
         self._watch_for_restart(reading.heartbeat)
         if reading.alarm:
             self._fault("alarm", f"the device reports an alarm: {reading.alarm}")
-        converted = self._post.per_unit(reading)
+        converted = self._setup.per_unit(reading)
         if not reading.running:
             self._fault("not_running", "the inverter is not running")
         elif converted is None:
@@ -115,14 +115,14 @@ class Port:
         """
         if self._given_up:
             return False
-        if self._post.armed:
+        if self._setup.armed:
             self._watch_for_lapse()
             try:
                 if not self._in_control:
                     self._fell = True
                     await self.arm()
                     return (p, q) == self._safe
-                await self._device.write(self._post.set_point(p, q))
+                await self._device.write(self._setup.set_point(p, q))
             except DeviceError as error:
                 # It is not known what the device took, or whether it restarted: set it up afresh.
                 self._lose_control("device", str(error))
@@ -157,15 +157,15 @@ class Port:
 
     async def release(self) -> str | None:
         """Leaves the safe set-point. Returns why that could not be confirmed, if it could not."""
-        await self._relieve()
+        await self._end_monitor()
         if self._handing_back and (failure := await leaving.hand_back(self._device)):  # It was cut short.
             return f"it {failure}"
         if self._touched and (error := await leaving.release(self._device)):
             return f"the safe set-point could not be confirmed ({error}); the device's revert timer must act"
         return None
 
-    async def _look_out(self, arming: asyncio.Task[None]) -> None:
-        if found := await first_breach(self._post, self._device, self._relieved):
+    async def _monitor_arming(self, arming: asyncio.Task[None]) -> None:
+        if found := await first_breach(self._setup, self._device, self._loop_started):
             self._evidence, what = found
             self._in_control = False
             self._given_up = (
@@ -176,14 +176,14 @@ class Port:
             await asyncio.gather(arming, return_exceptions=True)
             self._given_up += f". {await self.hand_back()}"
 
-    async def _relieve(self) -> None:
-        self._relieved.set()
-        if self._lookout:
-            await asyncio.shield(self._lookout)
-            self._lookout = None
+    async def _end_monitor(self) -> None:
+        self._loop_started.set()
+        if self._monitor:
+            await asyncio.shield(self._monitor)
+            self._monitor = None
 
     def _lose_control(self, cause: str, message: str, least_s: float = 0.0) -> None:
-        self._in_control, self._fell = False, self._post.armed
+        self._in_control, self._fell = False, self._setup.armed
         self._fault(cause, message, least_s)
 
     def _watch_for_lapse(self) -> None:

@@ -1,4 +1,4 @@
-"""Ties a `Tenant` to its agent's cycle, and to whatever carries its messages."""
+"""Ties a `GrantClient` to its agent's cycle, and to whatever carries its messages."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ from typing import Protocol
 
 from filter import Law
 from filter.pooled import Pooled
-from hil.agent.assignment import Post
 from hil.agent.clamp import Decision
 from hil.agent.episodes import Episodes
+from hil.agent.grant_client import GrantClient, RefusedGrant
+from hil.agent.setup import AgentSetup
 from hil.agent.supervisor import Supervisor
-from hil.agent.tenant import RefusedGrant, Tenant
 from hil.clock import Clock
 from hil.messaging.bus import Bus
 from hil.messaging.grants import Call, Grant, Listener, Request
@@ -22,16 +22,16 @@ _DEVICE_IS_WELL = frozenset(("broker", "coordinator", "stop"))
 """Any other fault puts in doubt which set-point the device holds."""
 
 
-class Exchange(Protocol):
+class GrantExchange(Protocol):
     def join(self, bus: Bus, listener: Listener) -> Callable[[Request], None]: ...
 
 
-class Tenancy:
+class GrantLink:
     def __init__(
-        self, exchange: Exchange, bus: Bus, clock: Clock, supervisor: Supervisor, episodes: Episodes
+        self, exchange: GrantExchange, bus: Bus, clock: Clock, supervisor: Supervisor, episodes: Episodes
     ) -> None:
         self._clock, self._supervisor, self._episodes = clock, supervisor, episodes
-        self.tenant: Tenant | None = None
+        self.client: GrantClient | None = None
         """None while the inverter is not connected."""
         self.proven: StateRange | None = None
         """Under the last grant."""
@@ -39,13 +39,17 @@ class Tenancy:
         self._send = exchange.join(bus, self)
         supervisor.on_command = self._commanded
 
-    def adopt(self, post: Post, law: Law, written: tuple[float, float], settled: bool) -> tuple[float, float]:
+    def adopt(
+        self, setup: AgentSetup, law: Law, written: tuple[float, float], settled: bool
+    ) -> tuple[float, float]:
         """Returns the set-point that the law is to start from."""
-        self.tenant, self.proven, self._name = None, post.proven, post.name
-        if post.certified and isinstance(law, Pooled):
-            certificate, delay_s = post.certified.certificate, post.bench.problem.link.delay
-            self.tenant = Tenant(post.inverter, certificate, delay_s, law, secrets.token_hex(6), settled)
-            written = self.tenant.begin(self._clock.now(), *written)
+        self.client, self.proven, self._name = None, setup.proven, setup.name
+        if setup.certified and isinstance(law, Pooled):
+            certificate, delay_s = setup.certified.certificate, setup.bench.problem.link.delay
+            self.client = GrantClient(
+                setup.inverter, certificate, delay_s, law, secrets.token_hex(6), settled
+            )
+            written = self.client.begin(self._clock.now(), *written)
             self._speak()
         return written
 
@@ -53,28 +57,28 @@ class Tenancy:
         """Notes the set-point before it is written. Says why the box held P or Q back, if it did."""
         causes = [decision.p_cause, decision.q_cause]
         details: list[str | None] = [None, None]
-        if self.tenant:
-            self.tenant.want(*self._supervisor.request)
-            self.tenant.move(decision.p, decision.q)
+        if self.client:
+            self.client.want(*self._supervisor.request)
+            self.client.move(decision.p, decision.q)
             for channel in (0, 1):
                 if causes[channel] == "box":
-                    causes[channel], details[channel] = self.tenant.held_back(now, channel)
+                    causes[channel], details[channel] = self.client.held_back(now, channel)
         return Decision(decision.p, decision.q, decision.bounds, causes[0], causes[1]), details
 
     def written(self, sent: bool) -> None:
         """Call it at the end of each cycle."""
-        if self.tenant:
+        if self.client:
             confirmed = sent and _DEVICE_IS_WELL.issuperset(self._supervisor.faults)
-            self.tenant.written(self._clock.now(), confirmed)
+            self.client.written(self._clock.now(), confirmed)
             self._may_hurry = True
             self._speak()
 
     def awaits(self, grant: Grant) -> bool:
-        return self.tenant is not None and self.tenant.awaits(grant)
+        return self.client is not None and self.client.awaits(grant)
 
     def hear(self, message: Call | Grant, ranges: Mapping[str, StateRange]) -> bool:
         try:
-            taken = self.tenant is not None and self.tenant.hear(self._clock.now(), message)
+            taken = self.client is not None and self.client.hear(self._clock.now(), message)
         except RefusedGrant as refusal:
             self.refuse(str(refusal))
             return False
@@ -93,7 +97,7 @@ class Tenancy:
             self._speak()
 
     def _speak(self) -> None:
-        if self.tenant:
-            self.tenant.want(*self._supervisor.request)
-            if request := self.tenant.request(self._clock.now()):
+        if self.client:
+            self.client.want(*self._supervisor.request)
+            if request := self.client.request(self._clock.now()):
                 self._send(request)

@@ -9,24 +9,24 @@ import asyncio
 from contextlib import suppress
 
 from filter import Measurement
-from hil.agent.assignment import Post
 from hil.agent.limits import breaches
+from hil.agent.setup import AgentSetup
 from hil.devices.device import Device, DeviceError
 
 
 async def first_breach(
-    post: Post, device: Device, relieved: asyncio.Event
+    setup: AgentSetup, device: Device, ended: asyncio.Event
 ) -> tuple[tuple[Measurement, float], str] | None:
-    """A reading that is past a limit, and words for it. None once `relieved`."""
+    """A reading that is past a limit, and words for it. None once `ended` is set."""
     while True:
         with suppress(TimeoutError):
-            await asyncio.wait_for(relieved.wait(), post.bench.problem.link.period)
+            await asyncio.wait_for(ended.wait(), setup.bench.problem.link.period)
             return None
         try:
-            seen = post.per_unit(await device.read())
+            seen = setup.per_unit(await device.read())
         except DeviceError:
             continue  # Arming and the loop report a device that does not answer.
-        if seen is not None and post.inverter.connected:
+        if seen is not None and setup.inverter.connected:
             measured, current = seen
-            for breach in breaches(post.bench, measured.v, measured.omega, current, measured.angle):
+            for breach in breaches(setup.bench, measured.v, measured.omega, current, measured.angle):
                 return seen, f"its {breach.cause} went to {breach.value:.3f} {breach.unit}"

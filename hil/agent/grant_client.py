@@ -26,7 +26,7 @@ class RefusedGrant(Exception):
     """The message says why."""
 
 
-class Tenant:
+class GrantClient:
     def __init__(
         self,
         unit: Inverter,
@@ -41,7 +41,7 @@ class Tenant:
         self._linger_s = float(certificate.data["settle_s"]) + delay_s
         entry = certificate.data["inverters"][unit.name]
         self._fixed = Bounds(*entry["p"], *entry["q"])
-        self._term, self._number, self._serial = session, 0, 0
+        self._epoch, self._number, self._serial = session, 0, 0
         self._grant: Grant | None = None
         self._missing: tuple[str, ...] = ()
         self._wanted = self._at = 0.0, 0.0
@@ -91,7 +91,7 @@ class Tenant:
             settling.clear()
 
     def awaits(self, grant: Grant) -> bool:
-        return (grant.certificate, grant.term) == (self._digest, self._term) and grant.number > self._number
+        return (grant.certificate, grant.epoch) == (self._digest, self._epoch) and grant.number > self._number
 
     def hear(self, now: float, message: Call | Grant) -> bool:
         """Whether it took a new grant. The caller must have had the grant's boxes proven."""
@@ -100,26 +100,26 @@ class Tenant:
             raise RefusedGrant("the allocator has another certificate; give both the same --certificate")
         if isinstance(message, Call):
             self._heard_s, self._missing = now, message.missing
-            if message.leaving.get(name) == self._term:
-                self._term, self._number, self._grant = message.term, 0, None
+            if message.leaving.get(name) == self._epoch:
+                self._epoch, self._number, self._grant = message.epoch, 0, None
             return False
-        if message.term != self._term:
+        if message.epoch != self._epoch:
             return False
         self._heard_s, self._missing = now, ()
         if not self.awaits(message):
             return False
-        lot = message.lots.get(name)
-        if lot is None or not lot.box.holds(Box()):
+        allocation = message.allocations.get(name)
+        if allocation is None or not allocation.box.holds(Box()):
             raise RefusedGrant("it gives no box that holds the nominal set-point")
-        if lot.proven and not lot.proven.holds(lot.box.hull(self._held())):
+        if allocation.proven and not allocation.proven.holds(allocation.box.hull(self._held())):
             raise RefusedGrant("its proven boxes leave out the box that it gives, or what this agent holds")
         self._number, self._grant = message.number, message
-        self._confine(lot.box if lot.proven else lot.box.meet(self._box))
+        self._confine(allocation.box if allocation.proven else allocation.box.meet(self._box))
         return True
 
     def request(self, now: float) -> Request | None:
         """None while there is nothing to say."""
-        news = self._wanted, self._term, self._number, self._stuck
+        news = self._wanted, self._epoch, self._number, self._stuck
         same = news == self._said and now < self._said_s + REPEAT_S
         if same and now < self._looked_s + _SHRINKING_S - _ROUNDING:
             return None
@@ -132,7 +132,7 @@ class Tenant:
             inverter=self._unit.name,
             session=self._session,
             serial=self._serial,
-            term=self._term,
+            epoch=self._epoch,
             number=self._number,
             wanted=self._wanted,
             held=None if held == _ANYWHERE else held,
@@ -146,7 +146,7 @@ class Tenant:
         if self._missing:
             return "allocator", f"the allocator waits for the agent of {', '.join(self._missing)}"
         if self._grant is not None:
-            low, high = self._grant.lots[self._unit.name].ceiling[2 * channel :][:2]
+            low, high = self._grant.allocations[self._unit.name].ceiling[2 * channel :][:2]
             if not low <= self._wanted[channel] <= high:
                 return "box", self._grant.binds
         return "ramp", None

@@ -26,7 +26,7 @@ def longest_delay_s(bench: Bench, certified: Certified | None) -> float | None:
 
 
 @dataclass(frozen=True)
-class Post:
+class AgentSetup:
     bench: Bench
     name: str
     certified: Certified | None
