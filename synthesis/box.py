@@ -10,9 +10,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from synthesis.check.box import freedom
-from synthesis.check.box.loop import Loop
 from synthesis.check.proof import FalseCertificate
+from synthesis.check.small_gain.boxes import freedom
+from synthesis.check.small_gain.loop import Loop
 from synthesis.problem import LoadRange, NoCertificate, Problem
 from synthesis.work import Work
 

@@ -16,11 +16,11 @@ import numpy as np
 
 from plant.network import Real
 from synthesis import ramp
-from synthesis.check.box.interval import between
-from synthesis.check.box.loop import NotClosed, Reach
+from synthesis.check.interval import between
 from synthesis.check.proof import FalseCertificate
 from synthesis.check.ramp import boxes, moving_loop
 from synthesis.check.ramp.moving import MovingLoop
+from synthesis.check.small_gain.loop import NotClosed, StateBounds
 from synthesis.problem import NoCertificate, Problem
 from synthesis.work import Work
 
@@ -52,7 +52,7 @@ class Pool:
         self.settle_s = float(data["settle_s"])
         """From when the set-point in force is inside a smaller box, until the rest may go to others."""
 
-    def prove(self, boxes: Real) -> Reach:
+    def prove(self, boxes: Real) -> StateBounds:
         return self._loop.prove(between(*boxes))
 
     def obstacle(self, boxes: Real) -> str | None:

@@ -15,12 +15,12 @@ from scipy.optimize import Bounds, LinearConstraint, minimize
 
 from plant.network import Real
 from synthesis.box import NARROWEST, advice, largest
-from synthesis.check.box.interval import Interval, between
-from synthesis.check.box.loop import Loop, inflated
+from synthesis.check.interval import Interval, between
 from synthesis.check.proof import FalseCertificate
 from synthesis.check.ramp import at_rest, open_loop, pace
 from synthesis.check.ramp.loop import SlowLoop
 from synthesis.check.ramp.phasors import PhasorLoop
+from synthesis.check.small_gain.loop import Loop, inflated
 from synthesis.problem import NoCertificate, Problem
 from synthesis.work import Work
 
@@ -194,7 +194,7 @@ class _Search:
         for _ in range(4):
             signals, needed = turn(inputs)
             inputs = inflated(needed)
-        return loop.margins(loop.reach(signals), self._problem.limits)[0]
+        return loop.margins(loop.state_bounds(signals), self._problem.limits)[0]
 
     def _reaches(self, shares: Real) -> Real:
         return np.asarray(np.minimum(shares[self._unknown], self._room))

@@ -17,7 +17,7 @@ from hil.messaging.grants import Box
 from hil.telemetry.folder import RunFolder
 from hil.telemetry.rows import GRANTS
 from synthesis.check import FalseCertificate
-from synthesis.check.box.interval import between
+from synthesis.check.interval import between
 from synthesis.check.ramp import moving_loop
 from synthesis.problem import Problem
 

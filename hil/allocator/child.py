@@ -111,7 +111,7 @@ async def _allocate(problem: Problem, certificate: Certificate, messages: Iterat
 
 def _check(problem: Problem, certificate: Certificate, messages: Iterator[Any]) -> None:
     from hil.allocator.boxes import joined
-    from synthesis.check.box.interval import between
+    from synthesis.check.interval import between
     from synthesis.check.proof import FalseCertificate
     from synthesis.check.ramp import moving_loop
 

@@ -14,8 +14,8 @@ import numpy as np
 
 from hil.allocator.boxes import hull, inside, meet
 from plant.network import Real
-from synthesis.check.box.loop import Reach
 from synthesis.check.proof import FalseCertificate
+from synthesis.check.small_gain.loop import StateBounds
 
 _SEARCH_S, _GROW_S, _SPARE_S = 0.1, 0.5, 0.5
 """The least time between two searches for a goal, for room towards it, and for spare room."""
@@ -31,7 +31,7 @@ class Shares(Protocol):
     room: Real
     fixed: Real
 
-    def prove(self, boxes: Real) -> Reach: ...
+    def prove(self, boxes: Real) -> StateBounds: ...
 
     def share(self, wanted: Real, held: Real) -> tuple[Real, str | None]: ...
 
@@ -42,7 +42,7 @@ class Planner:
         self._pool, self._rating = pool, rating
         self.proven: Real | None = None
         """It contains all that is reserved, and `boxes`. While there is none, boxes only shrink."""
-        self.reach: Reach | None = None
+        self.reach: StateBounds | None = None
         self.binds: str | None = None
         self.assured = True
         if not self._prove(hull(pool.fixed, reserved)):

@@ -10,8 +10,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from synthesis.check import ramp
-from synthesis.check.box.loop import Reach
 from synthesis.check.proof import Proof, StateRange
+from synthesis.check.small_gain.loop import StateBounds
 from synthesis.problem import Problem
 
 
@@ -42,8 +42,8 @@ def check(problem: Problem, data: Mapping[str, Any]) -> Proof:
     return PooledProof(**{**vars(fixed), "claims": claims, "ranges": {}}, at_start=fixed.ranges)
 
 
-def ranges(reach: Reach) -> list[StateRange]:
+def ranges(bounds: StateBounds) -> list[StateRange]:
     """Of each connected inverter, under one grant."""
-    v, omega = reach.voltage, reach.omega
-    columns = (x.tolist() for x in (v.lo, v.hi, omega.lo, omega.hi, reach.current.hi))
+    v, omega = bounds.voltage, bounds.omega
+    columns = (x.tolist() for x in (v.lo, v.hi, omega.lo, omega.hi, bounds.current.hi))
     return [StateRange((a, b), (c, d), current) for a, b, c, d, current in zip(*columns, strict=True)]

@@ -13,16 +13,16 @@ from typing import Any
 
 import numpy as np
 
-from synthesis.check.box import freedom, sides
-from synthesis.check.box.claims import conclude
-from synthesis.check.box.interval import Interval, exact, stack
-from synthesis.check.box.loop import Loop, Reach
-from synthesis.check.box.remainder import Freedom
+from synthesis.check.interval import Interval, exact, stack
 from synthesis.check.proof import FalseCertificate, Proof
 from synthesis.check.ramp.loop import SlowLoop
 from synthesis.check.ramp.moves import Pace
 from synthesis.check.ramp.moving import MovingLoop
 from synthesis.check.ramp.phasors import PhasorLoop
+from synthesis.check.small_gain.boxes import freedom, sides
+from synthesis.check.small_gain.claims import conclude
+from synthesis.check.small_gain.loop import Loop, StateBounds
+from synthesis.check.small_gain.remainder import Freedom
 from synthesis.problem import Problem
 
 _LAW_ROUNDING = 1e-9
@@ -34,8 +34,8 @@ def check(problem: Problem, data: Mapping[str, Any]) -> Proof:
     return proof(problem, data, slow_loop(problem, data).prove(wanted, problem.limits)[0])
 
 
-def proof(problem: Problem, data: Mapping[str, Any], reach: Reach) -> Proof:
-    """Puts a proven reach into words."""
+def proof(problem: Problem, data: Mapping[str, Any], bounds: StateBounds) -> Proof:
+    """Puts proven bounds into words."""
     slowed, link = pace(problem, data), problem.link
     rating = np.array([unit.rating for unit in problem.grid.inverters if unit.connected])
     proven = (
@@ -52,7 +52,7 @@ def proof(problem: Problem, data: Mapping[str, Any], reach: Reach) -> Proof:
         "before it moves the set-point.",
     )
     return replace(
-        conclude(problem, at_rest(problem), reach, proven, premises), longest_cycle=link.period + link.delay
+        conclude(problem, at_rest(problem), bounds, proven, premises), longest_cycle=link.period + link.delay
     )
 
 

@@ -23,13 +23,13 @@ from typing import Any
 import numpy as np
 
 from plant.network import Real
-from synthesis.check.box.gains import peak_gains
-from synthesis.check.box.interval import EPSILON, TINY, Interval, around, exact, stack
-from synthesis.check.box.linear import Linear, Response
-from synthesis.check.box.loop import Loop, Reach, Turn
-from synthesis.check.box.remainder import Freedom
-from synthesis.check.box.sparse import blocks
+from synthesis.check.interval import EPSILON, TINY, Interval, around, exact, stack
 from synthesis.check.ramp.moves import Moves, Pace
+from synthesis.check.small_gain.gains import peak_gains
+from synthesis.check.small_gain.linear import Linear, Response
+from synthesis.check.small_gain.loop import Loop, StateBounds, Turn
+from synthesis.check.small_gain.remainder import Freedom
+from synthesis.check.small_gain.sparse import blocks
 from synthesis.problem import Limits
 
 _TYPICAL = 0.01
@@ -56,7 +56,7 @@ class SlowLoop:
         """Takes other load ranges. The errors of λ and τ must be the same."""
         self._remainder = self.loop.remainder(at_rest, self._traced)
 
-    def prove(self, boxes: Interval, limits: Limits) -> tuple[Reach, Interval]:
+    def prove(self, boxes: Interval, limits: Limits) -> tuple[StateBounds, Interval]:
         """`boxes` are those of P and then of Q, measured from nominal. Also gives the inputs' ranges."""
         return self.loop.close(self.turn(boxes), self.size, limits)
 

@@ -19,9 +19,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from plant.network import Real
-from synthesis.check.box.gains import SUMS
-from synthesis.check.box.interval import Interval, around, between, exact
-from synthesis.check.box.linear import Response
+from synthesis.check.interval import Interval, around, between, exact
+from synthesis.check.small_gain.gains import SUMS
+from synthesis.check.small_gain.linear import Response
 
 _TYPICAL_STEPS = 4
 """The cuts suit boxes that reach this many steps each way. Any cut is sound."""

@@ -13,10 +13,10 @@ from __future__ import annotations
 import numpy as np
 
 from plant.network import Real
-from synthesis.check.box.interval import Interval, around, between
-from synthesis.check.box.loop import NotClosed, Reach
+from synthesis.check.interval import Interval, around, between
 from synthesis.check.proof import FalseCertificate
 from synthesis.check.ramp.loop import SlowLoop
+from synthesis.check.small_gain.loop import NotClosed, StateBounds
 from synthesis.problem import Limits
 
 _MOST_TURNS = 12
@@ -47,9 +47,9 @@ class MovingLoop:
     def margins(self, boxes: Interval) -> tuple[Real, list[str]]:
         """Those of `Loop.margins`, with the inputs of the fixed boxes. They guide, and prove nothing."""
         loop, signals = self.slow.loop, self.slow.forward(boxes)(self._closed)[0]
-        return loop.margins(loop.reach(loop.response.system.named(signals)), self._limits)
+        return loop.margins(loop.state_bounds(loop.response.system.named(signals)), self._limits)
 
-    def prove(self, boxes: Interval) -> Reach:
+    def prove(self, boxes: Interval) -> StateBounds:
         """`boxes` are those of P and then of Q, measured from nominal."""
         room, loop = self.room, self.slow.loop
         if not ((room.lo <= boxes.lo) & (boxes.lo <= 0) & (boxes.hi >= 0) & (boxes.hi <= room.hi)).all():
@@ -61,14 +61,14 @@ class MovingLoop:
         for _ in range(self._turns):
             try:
                 signals, needed = turn(inputs)
-                loop.hold(reach := loop.reach(signals), signals, self._limits)
+                loop.hold(bounds := loop.state_bounds(signals), signals, self._limits)
             except ArithmeticError:
                 break
             except FalseCertificate as error:
                 refusal = error
             else:
                 if ((outer.lo < needed.lo) & (needed.hi < outer.hi)).all():
-                    return reach
+                    return bounds
                 refusal = NotClosed()
             narrower = between(np.minimum(needed.lo, 0), np.maximum(needed.hi, 0)).meet(inputs)
             if (narrower.radius > _STALLED * inputs.radius - 1e-9).all():

@@ -21,13 +21,13 @@ import numpy as np
 from flint import acb, acb_mat, arb, ctx
 from numpy.typing import NDArray
 
-from synthesis.check.box.circuit import Circuit, Power
-from synthesis.check.box.interval import Interval, between, enclose, exact, stack
-from synthesis.check.box.linear import DIRECTIONS, Forms, Linear
-from synthesis.check.box.loop import FAN, Loop, Reach
-from synthesis.check.box.remainder import Controls, Freedom, bent
+from synthesis.check.interval import Interval, between, enclose, exact, stack
 from synthesis.check.network import ball, wiring
 from synthesis.check.ramp.squares import Squares, spread
+from synthesis.check.small_gain.circuit import Circuit, Power
+from synthesis.check.small_gain.linear import DIRECTIONS, Forms, Linear
+from synthesis.check.small_gain.loop import FAN, Loop, StateBounds
+from synthesis.check.small_gain.remainder import Controls, Freedom, bent
 from synthesis.problem import LoadRange
 
 _BITS = 128
@@ -280,7 +280,7 @@ class PhasorLoop(Loop):
     def remainder(self, freedom: Freedom, traced: bool = False) -> Controls:
         return Remainder(self.net, self.squares, freedom, traced)
 
-    def reach(self, signals: Signals) -> Reach:
+    def state_bounds(self, signals: Signals) -> StateBounds:
         circuit, inner, count = self.circuit, self.net.inner, len(self.circuit.units)
         start = self.net.start.at(np.s_[:count])
         z, size = start.plus(_moved(signals)), FAN.farthest(FAN.point(*start) + FAN.rows(signals.along))
@@ -288,7 +288,7 @@ class PhasorLoop(Loop):
         tangent = terminal.im / terminal.re
         angle, e = signals.angle[:count] + circuit.source_angle, signals.level[:count]
         angle += tangent * (1 - tangent.square() * between(0, 0.3334))
-        return Reach(
+        return StateBounds(
             voltage=(terminal.re.square() + terminal.im.square()).sqrt() * circuit.v,
             omega=signals.omega + circuit.omega,
             current=size / circuit.v / circuit.each("rating"),

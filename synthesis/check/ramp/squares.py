@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from plant.network import Real
-from synthesis.check.box.interval import Interval, around, between, exact, stack
-from synthesis.check.box.loop import Fan
+from synthesis.check.interval import Interval, around, between, exact, stack
+from synthesis.check.small_gain.loop import Fan
 
 _DIRECTIONS = ((1, 0), (1, 1), (0, 1), (-1, 1))
 _FAN = Fan(_DIRECTIONS)

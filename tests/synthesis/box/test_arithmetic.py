@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 from synthesis.check import FalseCertificate
-from synthesis.check.box.gains import peak_gains
-from synthesis.check.box.interval import around, between, exact
+from synthesis.check.interval import around, between, exact
+from synthesis.check.small_gain.gains import peak_gains
 
 numbers = st.floats(-1e30, 1e30)
 pairs = st.tuples(numbers, numbers).map(sorted)

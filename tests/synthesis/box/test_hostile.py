@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from plant.dynamics import Simulator
-from synthesis.check.box import freedom
-from synthesis.check.box.loop import Loop
+from synthesis.check.small_gain.boxes import freedom
+from synthesis.check.small_gain.loop import Loop
 from tests.synthesis.box.benches import BENCHES, certified
 
 HOLDS = 200

@@ -10,13 +10,13 @@ from scipy.linalg import expm
 
 from plant.grid import Grid, Line, Load
 from synthesis.check import FalseCertificate, check
-from synthesis.check.box import gains, sparse
-from synthesis.check.box.arcs import Chain
-from synthesis.check.box.circuit import Circuit
-from synthesis.check.box.gains import peak_gains, responses
-from synthesis.check.box.interval import around, exact
-from synthesis.check.box.linear import Response, linearise
-from synthesis.check.box.sparse import piled, terms
+from synthesis.check.interval import around, exact
+from synthesis.check.small_gain import gains, sparse
+from synthesis.check.small_gain.arcs import Chain
+from synthesis.check.small_gain.circuit import Circuit
+from synthesis.check.small_gain.gains import peak_gains, responses
+from synthesis.check.small_gain.linear import Response, linearise
+from synthesis.check.small_gain.sparse import piled, terms
 from synthesis.find import certify
 from tests.problems import inverter
 from tests.synthesis.box.benches import settled
@@ -113,7 +113,7 @@ def test_a_poor_basis_only_widens_the_bound(as_large, monkeypatch):
     a, b, c = system(3)
     true = np.abs(np.diff(sampled(a, b, c)[1], axis=0)).sum(axis=0)
     as_large()
-    monkeypatch.setattr("synthesis.check.box.basis._FIT", 0.7)
+    monkeypatch.setattr("synthesis.check.small_gain.basis._FIT", 0.7)
     chain = Chain(a)
     assert len(chain.stretches) > 1
     assert all(x.shapes.shape[1] < 4 for x in chain.stretches)

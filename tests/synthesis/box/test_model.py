@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from plant.dynamics import Simulator
-from synthesis.check.box.circuit import Circuit
-from synthesis.check.box.interval import around, exact
-from synthesis.check.box.linear import DIRECTIONS, Signals, linearise
-from synthesis.check.box.remainder import Freedom, Remainder
+from synthesis.check.interval import around, exact
+from synthesis.check.small_gain.circuit import Circuit
+from synthesis.check.small_gain.linear import DIRECTIONS, Signals, linearise
+from synthesis.check.small_gain.remainder import Freedom, Remainder
 from synthesis.problem import LoadRange
 from tests.synthesis.box.benches import BENCHES
 

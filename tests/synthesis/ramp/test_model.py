@@ -7,11 +7,11 @@ import pytest
 
 from plant.dynamics import Simulator
 from plant.network import Network
-from synthesis.check.box import linear
-from synthesis.check.box.interval import around, exact
-from synthesis.check.box.linear import DIRECTIONS
-from synthesis.check.box.remainder import Freedom
+from synthesis.check.interval import around, exact
 from synthesis.check.ramp import open_loop, phasors
+from synthesis.check.small_gain import linear
+from synthesis.check.small_gain.linear import DIRECTIONS
+from synthesis.check.small_gain.remainder import Freedom
 from synthesis.problem import LoadRange
 from tests.synthesis.box.test_model import disturbed
 from tests.synthesis.ramp.benches import BENCHES
@@ -122,7 +122,7 @@ def test_the_split_model_holds_the_plants_slopes_signals_and_terminals(
     monkeypatch.setattr(phasors, "_MOST_SQUARED", squared)
     for loop, seen, remainder, state, slope, signals in samples(name, observe, error):
         system, points, plant = loop.response.system, type(signals)(*map(exact, signals)), seen.plant
-        inputs, reach = remainder(points), loop.reach(points)
+        inputs, reach = remainder(points), loop.state_bounds(points)
         power, v = plant.power[seen.on], plant.v[seen.on]
         for found, true in (
             (system.a @ state + system.b @ inputs, slope),

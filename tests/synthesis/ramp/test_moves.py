@@ -8,11 +8,11 @@ from scipy import sparse
 from scipy.linalg import expm
 from scipy.optimize import linprog
 
-from synthesis.check.box.interval import between, exact, stack
-from synthesis.check.box.linear import Response
+from synthesis.check.interval import between, exact, stack
 from synthesis.check.ramp import at_rest, open_loop
 from synthesis.check.ramp.loop import SlowLoop
 from synthesis.check.ramp.moves import Moves, Pace
+from synthesis.check.small_gain.linear import Response
 from tests.synthesis.ramp.benches import BENCHES
 
 TICK, TICKS, LOW, HIGH = 0.02, 30, -0.1, 0.3

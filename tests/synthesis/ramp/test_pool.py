@@ -8,9 +8,9 @@ from scipy.linalg import expm
 
 from synthesis import pool
 from synthesis.check import FalseCertificate
-from synthesis.check.box.interval import between
-from synthesis.check.box.linear import Response
+from synthesis.check.interval import between
 from synthesis.check.ramp import moving_loop, open_loop
+from synthesis.check.small_gain.linear import Response
 from synthesis.work import Work
 from tests.synthesis.ramp.benches import BENCHES
 

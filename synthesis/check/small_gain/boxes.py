@@ -1,7 +1,4 @@
-"""Proves a `box` certificate by a small-gain argument on peaks, in interval arithmetic.
-
-The certificate holds nothing but the claim: each inverter's box, and whether errors of λ and τ are covered.
-"""
+"""Reads the boxes of a certificate, and with them all that the proof lets vary."""
 
 from __future__ import annotations
 
@@ -12,29 +9,11 @@ from typing import Any
 import numpy as np
 
 from plant.grid import Inverter
-from synthesis.check.box.circuit import ties
-from synthesis.check.box.claims import conclude
-from synthesis.check.box.interval import Interval, around, between, exact
-from synthesis.check.box.loop import Loop
-from synthesis.check.box.remainder import Freedom
-from synthesis.check.proof import FalseCertificate, Proof
+from synthesis.check.interval import Interval, around, between, exact
+from synthesis.check.proof import FalseCertificate
+from synthesis.check.small_gain.circuit import ties
+from synthesis.check.small_gain.remainder import Freedom
 from synthesis.problem import Problem
-
-
-def check(problem: Problem, data: Mapping[str, Any]) -> Proof:
-    allowed = freedom(problem, data)
-    reach = Loop(problem.grid).prove(allowed, problem.limits)
-    ratings = [unit.rating for unit in problem.grid.inverters if unit.connected]
-    p, q = [
-        abs(((side.hi - side.lo) / 2 / ratings).min() - problem.tolerance.set_point)
-        for side in (allowed.p_set, allowed.q_set)
-    ]
-    proven = (
-        "Any sequence of set-points inside the boxes, at any period and delay, keeps every inverter within "
-        "its limits for all time on the nonlinear model. So does a dead agent's last set-point.",
-        f"The narrowest boxes have half-widths of {p:.2%} of rating in P and {q:.2%} in Q.",
-    )
-    return conclude(problem, allowed, reach, proven)
 
 
 def freedom(problem: Problem, data: Mapping[str, Any]) -> Freedom:

@@ -24,11 +24,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from plant.network import Real
-from synthesis.check.box.arcs import Chain
-from synthesis.check.box.circuit import Circuit
-from synthesis.check.box.gains import peak_gains, responses
-from synthesis.check.box.interval import EPSILON, TINY, Interval, above, around, exact, stack
-from synthesis.check.box.sparse import Terms, blocks, by_blocks, piled, terms
+from synthesis.check.interval import EPSILON, TINY, Interval, above, around, exact, stack
+from synthesis.check.small_gain.arcs import Chain
+from synthesis.check.small_gain.circuit import Circuit
+from synthesis.check.small_gain.gains import peak_gains, responses
+from synthesis.check.small_gain.sparse import Terms, blocks, by_blocks, piled, terms
 
 DIRECTIONS = ((1, 0), (2, 1), (1, 1), (1, 2), (0, 1), (-1, 2), (-1, 1), (-2, 1))
 """Half a turn in the plane of P and Q. Each pair of neighbours has determinant 1."""
@@ -115,8 +115,8 @@ class Response:
 
     def __call__(self, inputs: Interval) -> Interval:
         mid = inputs.mid
-        reach = self.peak @ np.maximum(inputs.radius, np.abs(mid))
-        return around(self._steady @ mid, reach * (1 + 3 * self._rounding) + TINY)
+        radius = self.peak @ np.maximum(inputs.radius, np.abs(mid))
+        return around(self._steady @ mid, radius * (1 + 3 * self._rounding) + TINY)
 
 
 class Forms:

@@ -18,9 +18,9 @@ from functools import cached_property
 import numpy as np
 
 from plant.network import Real
-from synthesis.check.box.basis import Stretch, fitted
-from synthesis.check.box.interval import EPSILON, Interval, exact
+from synthesis.check.interval import EPSILON, Interval, exact
 from synthesis.check.proof import FalseCertificate
+from synthesis.check.small_gain.basis import Stretch, fitted
 
 MOST_ARCS = 20_000
 SUMS = 1 + 8 * MOST_ARCS * EPSILON

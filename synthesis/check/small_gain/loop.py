@@ -10,11 +10,11 @@ import numpy as np
 
 from plant.grid import KNEE, Grid
 from plant.network import Real
-from synthesis.check.box.circuit import Circuit
-from synthesis.check.box.interval import Interval, around, exact, stack
-from synthesis.check.box.linear import DIRECTIONS, Linear, Response, Signals, linearise
-from synthesis.check.box.remainder import Controls, Freedom, Remainder, swell
+from synthesis.check.interval import Interval, around, exact, stack
 from synthesis.check.proof import FalseCertificate
+from synthesis.check.small_gain.circuit import Circuit
+from synthesis.check.small_gain.linear import DIRECTIONS, Linear, Response, Signals, linearise
+from synthesis.check.small_gain.remainder import Controls, Freedom, Remainder, swell
 from synthesis.problem import Limits
 
 _MOST_ROUNDS = 60
@@ -40,7 +40,7 @@ class NotClosed(FalseCertificate):
 
 
 @dataclass(frozen=True)
-class Reach:
+class StateBounds:
     """Where each connected inverter stays, for all time."""
 
     voltage: Interval
@@ -105,7 +105,7 @@ class Loop:
     def remainder(self, freedom: Freedom, traced: bool = False) -> Controls:
         return Remainder(self.circuit, freedom, self.response.system.blend, traced)
 
-    def prove(self, freedom: Freedom, limits: Limits) -> Reach:
+    def prove(self, freedom: Freedom, limits: Limits) -> StateBounds:
         remainder = self.remainder(freedom)
 
         def turn(inputs: Interval) -> tuple[Signals, Interval]:
@@ -114,7 +114,7 @@ class Loop:
 
         return self.close(turn, self.response.inputs, limits)[0]
 
-    def close(self, turn: Turn, size: int, limits: Limits) -> tuple[Reach, Interval]:
+    def close(self, turn: Turn, size: int, limits: Limits) -> tuple[StateBounds, Interval]:
         """Finds inputs W whose signals put the remainder strictly inside W, so that it never leaves W."""
         inputs = exact(np.zeros(size))
         for _ in range(_MOST_ROUNDS):
@@ -122,14 +122,14 @@ class Loop:
                 signals, needed = turn(inputs)
             except ArithmeticError:
                 raise NotClosed from None
-            reach = self.reach(signals)
-            self.hold(reach, signals, limits)
+            bounds = self.state_bounds(signals)
+            self.hold(bounds, signals, limits)
             if ((inputs.lo < needed.lo) & (needed.hi < inputs.hi)).all():
-                return reach, inputs
+                return bounds, inputs
             inputs = inflated(needed)
         raise NotClosed
 
-    def reach(self, signals: Any) -> Reach:
+    def state_bounds(self, signals: Any) -> StateBounds:
         circuit, count = self.circuit, len(self.circuit.units)
         level = signals.level[circuit.terminal]
         e = swell(level)
@@ -139,9 +139,9 @@ class Loop:
             for start, axis in zip(circuit.output, ((1, 0), (0, 1)), strict=True)
         )
         omega, angle = signals.omega + circuit.omega, signals.angle + circuit.angle
-        return Reach((1 + e) * circuit.terminal_v, omega, current, angle, p, q)
+        return StateBounds((1 + e) * circuit.terminal_v, omega, current, angle, p, q)
 
-    def against(self, reach: Reach, limits: Limits) -> list[Held]:
+    def against(self, bounds: StateBounds, limits: Limits) -> list[Held]:
         units = self.circuit.units
 
         def own(key: str) -> Real:
@@ -152,20 +152,20 @@ class Loop:
         return [
             Held(what, unit, values, least * ones, most * ones)
             for what, unit, values, (least, most) in (
-                ("voltage", "pu", reach.voltage, limits.voltage),
-                ("frequency", "rad/s from nominal", reach.omega, limits.omega),
-                ("current", "of its rating", reach.current, (-np.inf, limits.current)),
-                ("angle", "rad", reach.angle, (-angle, angle)),
-                ("P", "pu (p_limit_pu)", reach.p, (-p, p)),
-                ("Q", "pu (q_limit_pu)", reach.q, (-q, q)),
+                ("voltage", "pu", bounds.voltage, limits.voltage),
+                ("frequency", "rad/s from nominal", bounds.omega, limits.omega),
+                ("current", "of its rating", bounds.current, (-np.inf, limits.current)),
+                ("angle", "rad", bounds.angle, (-angle, angle)),
+                ("P", "pu (p_limit_pu)", bounds.p, (-p, p)),
+                ("Q", "pu (q_limit_pu)", bounds.q, (-q, q)),
             )
         ]
 
-    def margins(self, reach: Reach, limits: Limits) -> tuple[Real, list[str]]:
-        """How far `reach` keeps from each limit, and those limits in words."""
+    def margins(self, bounds: StateBounds, limits: Limits) -> tuple[Real, list[str]]:
+        """How far `bounds` keep from each limit, and those limits in words."""
         found = [
             (gap, f"the {held.what} of {unit.name}, at its limit of {limit:.4g} {held.unit}")
-            for held in self.against(reach, limits)
+            for held in self.against(bounds, limits)
             for gaps, ends in (
                 (held.values.lo - held.least, held.least),
                 (held.most - held.values.hi, held.most),
@@ -185,8 +185,8 @@ class Loop:
         lowest = self.circuit.bus_v * (1 + swell(signals.level[len(self.circuit.units) :]))
         return dict(zip(self.circuit.buses, lowest.lo, strict=False))
 
-    def hold(self, reach: Reach, signals: Signals, limits: Limits) -> None:
-        for what, unit, values, least, most in self.against(reach, limits):
+    def hold(self, bounds: StateBounds, signals: Signals, limits: Limits) -> None:
+        for what, unit, values, least, most in self.against(bounds, limits):
             for excess, limit in ((least - values.lo, least), (values.hi - most, most)):
                 if not (excess <= 0).all():
                     worst = int(excess.argmax())

@@ -5,27 +5,31 @@ from __future__ import annotations
 import math
 
 from filter import Claims
-from synthesis.check.box.interval import Interval, around
-from synthesis.check.box.loop import Reach
-from synthesis.check.box.remainder import Freedom
+from synthesis.check.interval import Interval, around
 from synthesis.check.proof import Proof, StateRange
+from synthesis.check.small_gain.loop import StateBounds
+from synthesis.check.small_gain.remainder import Freedom
 from synthesis.problem import Problem
 
 
 def conclude(
-    problem: Problem, allowed: Freedom, reach: Reach, own: tuple[str, ...], premises: tuple[str, ...] = ()
+    problem: Problem,
+    allowed: Freedom,
+    bounds: StateBounds,
+    own: tuple[str, ...],
+    premises: tuple[str, ...] = (),
 ) -> Proof:
     """`own` and `premises` are the filter's own sentences, its main claim first."""
-    hertz = reach.omega / around(math.tau, 1e-15) + problem.nominal_hz
+    hertz = bounds.omega / around(math.tau, 1e-15) + problem.nominal_hz
     units = [unit for unit in problem.grid.inverters if unit.connected]
     proven = [
         own[0],
-        f"Voltage stays within {_span(reach.voltage)} pu, frequency within {_span(hertz)} Hz, and current "
-        f"at or below {_up(reach.current.hi.max())} of rating.",
+        f"Voltage stays within {_span(bounds.voltage)} pu, frequency within {_span(hertz)} Hz, and current "
+        f"at or below {_up(bounds.current.hi.max())} of rating.",
         *own[1:],
     ]
     if problem.limits.angle is not None:
-        proven.append(f"Angles to the reference inverter stay within {_up(reach.angle.size.max())} rad.")
+        proven.append(f"Angles to the reference inverter stay within {_up(bounds.angle.size.max())} rad.")
     if any(unit.p_limit is not None or unit.q_limit is not None for unit in units):
         proven.append("No inverter's output reaches its own p_limit_pu or q_limit_pu.")
     assumes = [
@@ -53,7 +57,7 @@ def conclude(
             "they do not jump to a collapsed one."
         )
     ranges = {
-        unit.name: StateRange(_ends(reach.voltage[k]), _ends(reach.omega[k]), float(reach.current.hi[k]))
+        unit.name: StateRange(_ends(bounds.voltage[k]), _ends(bounds.omega[k]), float(bounds.current.hi[k]))
         for k, unit in enumerate(units)
     }
     claims = Claims(proven=tuple(proven), assumes=(*assumes, *premises))

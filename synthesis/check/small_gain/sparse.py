@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from plant.network import Real
-from synthesis.check.box.interval import EPSILON, Interval, Operand, around, exact, stack
+from synthesis.check.interval import EPSILON, Interval, Operand, around, exact, stack
 
 Index = NDArray[np.intp]
 _BLOCK = 40_000

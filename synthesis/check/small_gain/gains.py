@@ -22,10 +22,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from plant.network import Real
-from synthesis.check.box.arcs import MOST_ARCS, SUMS, Chain
-from synthesis.check.box.basis import Products, Rises, single
-from synthesis.check.box.interval import EPSILON, Interval, above, exact
-from synthesis.check.box.sparse import blocks
+from synthesis.check.interval import EPSILON, Interval, above, exact
+from synthesis.check.small_gain.arcs import MOST_ARCS, SUMS, Chain
+from synthesis.check.small_gain.basis import Products, Rises, single
+from synthesis.check.small_gain.sparse import blocks
 
 __all__ = ["MOST_ARCS", "SUMS", "Gains", "Span", "Steps", "peak_gains", "responses"]
 

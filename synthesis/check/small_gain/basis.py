@@ -22,7 +22,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from plant.network import Real
-from synthesis.check.box.interval import EPSILON, Interval, above, exact
+from synthesis.check.interval import EPSILON, Interval, above, exact
 
 Single = NDArray[np.float32]
 _UNIT, _UNDERFLOW = 2.0**-24, 2.0**-126

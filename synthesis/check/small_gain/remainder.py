@@ -14,9 +14,9 @@ import numpy as np
 
 from plant.grid import Source
 from plant.network import Real
-from synthesis.check.box.circuit import Circuit
-from synthesis.check.box.interval import Interval, Operand, around, between, exact, stack
-from synthesis.check.box.linear import Signals
+from synthesis.check.interval import Interval, Operand, around, between, exact, stack
+from synthesis.check.small_gain.circuit import Circuit
+from synthesis.check.small_gain.linear import Signals
 from synthesis.problem import LoadRange
 
 

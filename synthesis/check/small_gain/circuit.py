@@ -24,7 +24,7 @@ from flint import acb, arb
 from plant.grid import Grid, GridError, Source
 from plant.network import Real
 from plant.powerflow import equilibrium
-from synthesis.check.box.interval import Interval, between, enclose, exact
+from synthesis.check.interval import Interval, between, enclose, exact
 from synthesis.check.network import ball
 from synthesis.check.proof import FalseCertificate
 from synthesis.problem import LoadRange
