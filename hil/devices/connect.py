@@ -8,32 +8,32 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+from hil.devices.base_link import BaseLink
 from hil.devices.driver import Driver
-from hil.devices.layout import Layout, Manners
+from hil.devices.layout import Layout, Quirks
 from hil.devices.port import Port
 from hil.devices.spec import DeviceSpec
 from hil.devices.sunspec.describe import describe
 from hil.devices.tcp import TcpLink
 from hil.devices.url import SerialLine, Socket, parse_url
-from hil.devices.wire import Wire
 from hil.errors import InputError
 
 Describe = Callable[[Port], Awaitable[Layout]]
 
 
-def dialect(
+def quirks_and_discovery(
     map_path: Path | None, rating_va: float | None, *, fine: bool, emulated: bool
-) -> tuple[Manners, Describe]:
+) -> tuple[Quirks, Describe]:
     """How to speak to a device, and how to find its layout. `emulated` says that it may be the emulator."""
     if map_path is None:
-        return Manners(), partial(describe, manners=Manners(), fine=fine)
+        return Quirks(), partial(describe, quirks=Quirks(), fine=fine)
     from hil.devices.maps.describe import describe_mapped
     from hil.devices.maps.read import load_map
 
     found = load_map(map_path, rating_va)
-    if isinstance(found, Manners):
-        return found, partial(describe, manners=found, fine=fine)
-    return found.manners, partial(describe_mapped, layout=found, may_be_emulated=emulated)
+    if isinstance(found, Quirks):
+        return found, partial(describe, quirks=found, fine=fine)
+    return found.quirks, partial(describe_mapped, layout=found, may_be_emulated=emulated)
 
 
 class Devices:
@@ -41,8 +41,8 @@ class Devices:
 
     def __init__(self, timeout_s: float) -> None:
         self._timeout_s = timeout_s
-        self._links: dict[Socket | str, tuple[Socket | SerialLine, Wire]] = {}
-        self._users: dict[Wire, set[int]] = {}
+        self._links: dict[Socket | str, tuple[Socket | SerialLine, BaseLink]] = {}
+        self._users: dict[BaseLink, set[int]] = {}
 
     async def __aenter__(self) -> Devices:
         return self
@@ -58,18 +58,18 @@ class Devices:
         url = url or spec.url
         if url is None:
             raise InputError("an emulated inverter has no device URL; say where its emulator listens")
-        manners, find = dialect(spec.map_path, rating_va, fine=fine, emulated=url != spec.url)
-        return Driver(self.port(url, manners), find, rating_va, spec)
+        quirks, find = quirks_and_discovery(spec.map_path, rating_va, fine=fine, emulated=url != spec.url)
+        return Driver(self.port(url, quirks), find, rating_va, spec)
 
-    def port(self, url: str, manners: Manners) -> Port:
+    def port(self, url: str, quirks: Quirks) -> Port:
         where, unit = parse_url(url)
         link = self._link(where, url)
         self._users.setdefault(link, set()).add(unit)
-        link.pause_s = max(link.pause_s, manners.connect_pause_s)
+        link.pause_s = max(link.pause_s, quirks.connect_pause_s)
         leave = partial(self._leave, link, unit)
-        return Port(link, unit, url, manners.request_spacing_s, leave, self._timeout_s)
+        return Port(link, unit, url, quirks.request_spacing_s, leave, self._timeout_s)
 
-    def _link(self, where: Socket | SerialLine, url: str) -> Wire:
+    def _link(self, where: Socket | SerialLine, url: str) -> BaseLink:
         if isinstance(where, SerialLine):
             key: Socket | str = os.path.realpath(where.path)
         else:
@@ -93,13 +93,13 @@ class Devices:
             )
         return link
 
-    def _leave(self, link: Wire, unit: int) -> None:
+    def _leave(self, link: BaseLink, unit: int) -> None:
         self._users[link].discard(unit)
         if not self._users[link]:
             link.close()
 
 
-def _new_link(where: Socket | SerialLine, timeout_s: float) -> Wire:
+def _new_link(where: Socket | SerialLine, timeout_s: float) -> BaseLink:
     if isinstance(where, SerialLine):
         from hil.devices.serial_port import SerialLink
 

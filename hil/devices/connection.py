@@ -8,10 +8,10 @@ import struct
 from collections.abc import Callable
 from contextlib import suppress
 
+from hil.devices.base_link import BaseLink, cause
 from hil.devices.device import DeviceError
 from hil.devices.port import Unreachable
 from hil.devices.url import Socket
-from hil.devices.wire import Wire, cause
 from hil.host import WINDOWS
 
 _RESET_ON_CLOSE = struct.pack("HH" if WINDOWS else "ii", 1, 0)
@@ -84,7 +84,7 @@ class Connection:
             transport.abort()
 
 
-class OnSocket(Wire):
+class OnSocket(BaseLink):
     """A link of either framing that runs on a `Connection`."""
 
     def _lead_to(self, where: Socket, received: Callable[[bytes], None]) -> None:

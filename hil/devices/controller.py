@@ -7,9 +7,9 @@ import math
 from contextlib import suppress
 
 from hil.devices.device import DeviceError, SetPoint
-from hil.devices.layout import Control, Manners, Step
-from hil.devices.ledger import Content, Ledger, content_of
+from hil.devices.layout import Control, FixedValue, Quirks
 from hil.devices.port import Port, Refused
+from hil.devices.read_back import Content, ExpectedContents, content_of
 from hil.devices.registers import Register
 from hil.devices.timer import TimerDisplay
 from hil.devices.writer import Writer
@@ -23,23 +23,23 @@ class Controller:
     Some timers restart on a write of the set-point, and some only on one of their time, so it renews both.
     """
 
-    def __init__(self, port: Port, control: Control, manners: Manners, safe: SetPoint, revert_s: float):
-        self._port, self._control, self._manners, self._safe = port, control, manners, safe
+    def __init__(self, port: Port, control: Control, quirks: Quirks, safe: SetPoint, revert_s: float):
+        self._port, self._control, self._quirks, self._safe = port, control, quirks, safe
         self._now = asyncio.get_running_loop().time
         self._revert_s = min(revert_s, control.fixed_revert_s or math.inf)
         self._refresh_s = self._revert_s / _REFRESHES_PER_REVERT
         times = self._time_steps(revert_s)
         values = zip(control.revert_values, safe, strict=False)
         self._fallback = [
-            *(Step(register, self._count(register, value)) for register, value in values),
+            *(FixedValue(register, self._count(register, value)) for register, value in values),
             *times,
         ]
-        self._times = [content_of(step) for step in times] if manners.rewrite_revert_time else []
-        self._unreadable = control.unreadable(manners)
-        self._ledger = Ledger(port, manners, control.constants, self._unreadable)
+        self._times = [content_of(step) for step in times] if quirks.rewrite_revert_time else []
+        self._unreadable = control.unreadable(quirks)
+        self._expected = ExpectedContents(port, quirks, control.constants, self._unreadable)
         initial = [*map(content_of, (*self._fallback, *control.enable)), *self._contents(0, safe.p_w)]
         initial += self._contents(1, safe.q_var)
-        self._writer = Writer(port, manners, self._ledger, initial)
+        self._writer = Writer(port, quirks, self._expected, initial)
         self._encoded: list[tuple[float | None, list[Content]]] = [(None, []), (None, [])]
         """Of each channel, the last value and its contents."""
         self._written_at = [-math.inf, -math.inf]
@@ -64,7 +64,7 @@ class Controller:
         if again:
             with suppress(Refused):  # A device that has restarted may want its `prepare` writes first.
                 await self._write_safe()
-        self._ledger.held = {step.register.address: content_of(step) for step in control.constants}
+        self._expected.held = {step.register.address: content_of(step) for step in control.constants}
         started = self._now()
         await writer.perform(step for step in (*control.prepare, *self._fallback) if self._alone(step))
         self._times_at = [started] * len(self._times)
@@ -74,7 +74,7 @@ class Controller:
         await writer.perform(step for step in control.enable if self._alone(step))
         await self._confirm("the safe set-point and the enables")
         self._confirmed = True
-        await TimerDisplay(self._port, control, self._manners).check_scale(self._revert_s)
+        await TimerDisplay(self._port, control, self._quirks).check_scale(self._revert_s)
 
     async def watch_timer(self) -> None:
         """Once armed."""
@@ -83,7 +83,7 @@ class Controller:
             self._beat_due, self._times_at = -math.inf, [-math.inf] * len(self._times)
             await self._write_safe()
 
-        await TimerDisplay(self._port, self._control, self._manners).watch(refresh)
+        await TimerDisplay(self._port, self._control, self._quirks).watch(refresh)
 
     async def write(self, set_point: SetPoint) -> None:
         now, due = self._now(), {}
@@ -92,11 +92,11 @@ class Controller:
             if value != set_point[channel] or not value:  # A float's zero has a sign.
                 contents = self._contents(channel, set_point[channel])
                 self._encoded[channel] = set_point[channel], contents
-            if now - self._written_at[channel] >= self._refresh_s or not self._ledger.holds(contents):
+            if now - self._written_at[channel] >= self._refresh_s or not self._expected.holds(contents):
                 due[channel] = contents
         times, beat = self._times_due(now), self._beat(now)
         upkeep = [self._times[index] for index in times] + beat if times else beat
-        if self._manners.one_write:
+        if self._quirks.one_write:
             await self._write_group(set_point, due, upkeep, now)
         else:
             if due:
@@ -112,15 +112,15 @@ class Controller:
         self._kept_at = min(*self._written_at, *self._times_at, self._beat_at)
 
     async def audit(self, at_once: bool = False) -> str | None:
-        if difference := await self._ledger.compare(at_once):
+        if difference := await self._expected.compare(at_once):
             self._written_at = [-math.inf, -math.inf]
         return difference
 
     async def release(self) -> None:
         with suppress(Refused):
             await self._write_safe()
-        held = all(register.address in self._ledger.held for register in self._control.set_points)
-        if not (held and self._confirmed) or await self._ledger.confirm():
+        held = all(register.address in self._expected.held for register in self._control.set_points)
+        if not (held and self._confirmed) or await self._expected.confirm():
             await self.arm(again=False)
         await self._writer.perform(self._control.release)
 
@@ -128,10 +128,10 @@ class Controller:
         self._written_at = [-math.inf, -math.inf]
         await self.write(self._safe)
 
-    def _alone(self, step: Step) -> bool:
-        return step.register.address not in self._manners.one_write
+    def _alone(self, step: FixedValue) -> bool:
+        return step.register.address not in self._quirks.one_write
 
-    def _time_steps(self, revert_s: float) -> list[Step]:
+    def _time_steps(self, revert_s: float) -> list[FixedValue]:
         control, steps = self._control, []
         if control.fixed_revert_s is not None and control.fixed_revert_s > revert_s:
             raise DeviceError(
@@ -145,7 +145,7 @@ class Controller:
                     f"{self._port.name}: {register.name} counts in steps of {register.scale:g} s, so it "
                     f"cannot be {revert_s:g} s; change revert_s in the bench's [link]"
                 )
-            steps.append(Step(register, count))
+            steps.append(FixedValue(register, count))
         return steps
 
     def _times_due(self, now: float) -> list[int]:
@@ -176,15 +176,15 @@ class Controller:
             return [Content(register, register.pack(self._count(register, value)))]
         forward = value * register.scale >= 0
         return [
-            content_of(Step(direction.register, direction.positive if forward else direction.negative)),
+            content_of(FixedValue(direction.register, direction.positive if forward else direction.negative)),
             Content(register, register.pack(self._count(register, value if forward else -value))),
         ]
 
     async def _write_set_points(self, due: dict[int, list[Content]], now: float) -> None:
-        manners, writer = self._manners, self._writer
+        quirks, writer = self._quirks, self._writer
         try:
-            if manners.before_write:
-                await writer.perform(manners.before_write)
+            if quirks.before_write:
+                await writer.perform(quirks.before_write)
             amounts = []
             for contents in due.values():
                 amounts.append(amount := contents[-1])
@@ -192,8 +192,8 @@ class Controller:
                     # Through zero, or the old amount would act in the new direction.
                     await writer.put([amount._replace(data=amount.register.pack(0)), contents[0]])
             await writer.put(amounts, join=True)
-            if manners.after_write:
-                await writer.perform(manners.after_write)
+            if quirks.after_write:
+                await writer.perform(quirks.after_write)
         except BaseException:
             self._written_at = [-math.inf, -math.inf]
             raise
@@ -201,22 +201,22 @@ class Controller:
             self._written_at[channel] = now
 
     async def _turns(self, direction: Content) -> bool:
-        register, held = direction.register, self._ledger.held
+        register, held = direction.register, self._expected.held
         if register.address not in held and register.address not in self._unreadable:
             found = await self._port.read(register.function, register.address, register.number.words)
-            self._ledger.note(direction._replace(data=found))
+            self._expected.note(direction._replace(data=found))
         return held.get(register.address) != direction
 
     async def _write_group(
         self, set_point: SetPoint, due: dict[int, list[Content]], upkeep: list[Content], now: float
     ) -> None:
-        manners, writer = self._manners, self._writer
+        quirks, writer = self._quirks, self._writer
         inside = [each for each in upkeep if writer.grouped(each)]
         if due or inside:
             self._written_at = [-math.inf, -math.inf]
-            await writer.perform(manners.before_write)
+            await writer.perform(quirks.before_write)
             await writer.put([*self._contents(0, set_point[0]), *self._contents(1, set_point[1]), *inside])
-            await writer.perform(manners.after_write)
+            await writer.perform(quirks.after_write)
             self._written_at = [now, now]
         await writer.put([each for each in upkeep if each not in inside])
 
@@ -228,7 +228,7 @@ class Controller:
             return []
         self._beats = self._beats % 32767 + 1
         count = self._beats if watchdog.count is None else watchdog.count
-        return [content_of(Step(watchdog.register, count, check=False))]
+        return [content_of(FixedValue(watchdog.register, count, check=False))]
 
     def _note_beat(self, now: float) -> None:
         """A steady rate, unless a whole beat was missed."""
@@ -238,7 +238,7 @@ class Controller:
         self._beat_at = math.inf if own_s else now
 
     async def _confirm(self, what: str) -> None:
-        if difference := await self._ledger.confirm():
+        if difference := await self._expected.confirm():
             raise DeviceError(
                 f"{self._port.name}: {what} did not read back: {difference}. If the device shows writes "
                 "late or never, say so in its map (read_back_s, write_only)"

@@ -53,7 +53,7 @@ class Driver:
         layout, base = (await self._describe(self.port)).with_var_sign(self._var_sign), self._base
         if base and not layout.wiring_known:
             layout = replace(layout, phases=base.phases)
-        first, steps = await read_steps(self.port, layout.manners.blocks(layout.measure))
+        first, steps = await read_steps(self.port, layout.quirks.blocks(layout.measure))
         meter = Meter(self.port, layout, first)
         identity, control, resolution = layout.identity, layout.control, meter.resolution(steps)
         rating_va = self._rating_va or identity.rating_va or 0.0
@@ -78,8 +78,8 @@ class Driver:
             None,
             self._cannot_arm,
             identity.emulated,
-            layout.manners.request_spacing_s,
-            layout.manners.read_back_s,
+            layout.quirks.request_spacing_s,
+            layout.quirks.read_back_s,
             unchecked=tuple(doubts),
             takes_vf=bool(control and control.takes_vf),
         )
@@ -100,7 +100,7 @@ class Driver:
 
     async def in_use(self) -> bool:
         control = self.layout.control
-        blocks = self.layout.manners.blocks(control.revert_remaining if control else ())
+        blocks = self.layout.quirks.blocks(control.revert_remaining if control else ())
         return any((await read_values(self.port, blocks)).values())
 
     async def arm(self, safe: SetPoint, revert_s: float, *, watch_timer: bool = False) -> None:
@@ -111,14 +111,14 @@ class Driver:
             raise DeviceError(f"{self.port.name} cannot be armed without a bench's droop gains")
         safe = self._held(safe)
         if self._snapshot is None:
-            snapshot = Snapshot(self.port, layout.control, layout.manners)
+            snapshot = Snapshot(self.port, layout.control, layout.quirks)
             await snapshot.take()
             self._snapshot = snapshot
         self._armed, again = False, self._controller is not None
-        control, manners = layout.control, layout.manners
-        final = self._controller = Controller(self.port, control, manners, safe, revert_s)
+        control, quirks = layout.control, layout.quirks
+        final = self._controller = Controller(self.port, control, quirks, safe, revert_s)
         if watch_timer and control.revert_remaining and not too_coarse(control):
-            trial = Controller(self.port, control, manners, safe, trial_time_s(control, revert_s))
+            trial = Controller(self.port, control, quirks, safe, trial_time_s(control, revert_s))
             await trial.arm(again)
             await trial.watch_timer()
             again = False

@@ -24,7 +24,7 @@ WIRINGS: Final = {"three-phase": 3, "single-phase": 1, "split-phase": 2}
 
 
 @dataclass(frozen=True)
-class Step:
+class FixedValue:
     """One fixed count for one register."""
 
     register: Register
@@ -34,7 +34,7 @@ class Step:
 
 
 @dataclass(frozen=True)
-class Manners:
+class Quirks:
     """How a device wants to be spoken to."""
 
     write_function: int = WRITE_MANY
@@ -42,8 +42,8 @@ class Manners:
     max_gap: int = LONGEST_READ
     request_spacing_s: float = 0.0
     cyclic_writes: bool = True
-    before_write: tuple[Step, ...] = ()
-    after_write: tuple[Step, ...] = ()
+    before_write: tuple[FixedValue, ...] = ()
+    after_write: tuple[FixedValue, ...] = ()
     """They surround every write of set-points."""
     connect_pause_s: float = 0.0
     read_back_s: float = 0.3
@@ -57,7 +57,7 @@ class Manners:
     """Addresses that no read may bridge."""
     # The rest is for SunSpec devices only.
     low_word_first: bool = False
-    prepare: tuple[Step, ...] = ()
+    prepare: tuple[FixedValue, ...] = ()
     vars_mode: int | None = None
     """The number of `VarSetMod`'s absolute mode, if the map knows it."""
     tolerate: frozenset[str] = frozenset()
@@ -94,10 +94,10 @@ class Control:
     revert_times: tuple[Register, ...] = ()
     fixed_revert_s: float | None = None
     revert_remaining: tuple[Register, ...] = ()
-    prepare: tuple[Step, ...] = ()
-    enable: tuple[Step, ...] = ()
-    release: tuple[Step, ...] = ()
-    constants: tuple[Step, ...] = ()
+    prepare: tuple[FixedValue, ...] = ()
+    enable: tuple[FixedValue, ...] = ()
+    release: tuple[FixedValue, ...] = ()
+    constants: tuple[FixedValue, ...] = ()
     """Never written, but the set-points mean something else, or are overridden, if one changes."""
     watchdog: Watchdog | None = None
     directions: tuple[Direction | None, ...] = (None, None)
@@ -109,7 +109,7 @@ class Control:
     from_nominal: bool = False
     """They are differences from the nominal frequency and voltage."""
 
-    def unreadable(self, manners: Manners) -> frozenset[int]:
+    def unreadable(self, quirks: Quirks) -> frozenset[int]:
         """The addresses of the registers that the map calls write-only."""
         turns = [each.register if each else None for each in self.directions]
         return frozenset(
@@ -121,7 +121,7 @@ class Control:
                 (4, self.revert_times),
             )
             for name, register in zip(WRITTEN[start:], pair, strict=False)
-            if register and not manners.write_only.isdisjoint((name, register.name))
+            if register and not quirks.write_only.isdisjoint((name, register.name))
         )
 
     def reach(self, channel: int) -> tuple[float, float]:
@@ -151,7 +151,7 @@ class Layout:
     measure: tuple[Register, ...]
     """Named as `hil.devices.meter` lists."""
     control: Control | None
-    manners: Manners
+    quirks: Quirks
     phases: int = 3
     """One of `WIRINGS`."""
     running: Mapping[str, frozenset[float]] = field(default_factory=dict)

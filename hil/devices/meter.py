@@ -78,7 +78,7 @@ class Meter:
         self._running = list(layout.running.items())
         self._formed = int(first.get("mode") or 0) & GRID_FORMING
         self._now = asyncio.get_running_loop().time
-        absent, blocks = unwired(first, layout.phases), layout.manners.blocks
+        absent, blocks = unwired(first, layout.phases), layout.quirks.blocks
         self._spare = spare = absent | _spare({name: first[name] for name in first.keys() - absent})
         wanted = [register for register in layout.measure if register.name not in spare]
         self._blocks = blocks(register for register in wanted if register.name != "heartbeat")

@@ -25,13 +25,13 @@ def obstacles(layout: Layout, resolution: Reading, rating_va: float, base: Base 
         yield "it gives no rating to check a bench against (model 702, or rating_kva in a map)"
     if base and base.phases != bench_phases(layout):
         yield _other_wiring(layout, base)
-    manners, control = layout.manners, layout.control or Control(())
-    if not manners.cyclic_writes:
+    quirks, control = layout.quirks, layout.control or Control(())
+    if not quirks.cyclic_writes:
         yield "its map forbids cyclic writes (cyclic_writes = false), and an agent writes all the time"
     for register in control.set_points:
         if not control.takes_vf and register.count(rating_va) is None and register.count(-rating_va) is None:
             yield f"{register.name} cannot hold the rating of {rating_va:g} VA"
-        if manners.write_function == WRITE_ONE and register.number.words > 1 and not manners.after_write:
+        if quirks.write_function == WRITE_ONE and register.number.words > 1 and not quirks.after_write:
             yield (
                 f"function 6 would write {register.name} in pieces, and the device could act on half of a "
                 "value; name a 16-bit register, or the after_write step that makes the device take it"
@@ -62,12 +62,12 @@ async def unchecked(port: Port, layout: Layout, control: Control) -> list[str]:
     doubts = list(layout.unchecked)
     if not layout.wiring_known:
         doubts.append(f"it does not say how it is wired (ACType), and is taken as {wiring(layout)}")
-    if hidden := [name for name in WRITTEN if name in layout.manners.write_only]:
+    if hidden := [name for name in WRITTEN if name in layout.quirks.write_only]:
         doubts.append(
             f"{', '.join(hidden)} cannot be read back (write_only), so a write that the device drops or "
             "another controller changes goes unnoticed"
         )
-    shown = await read_values(port, layout.manners.blocks(control.revert_remaining))
+    shown = await read_values(port, layout.quirks.blocks(control.revert_remaining))
     if all(left is None for left in shown.values()) or too_coarse(control):
         doubts.append(
             "it does not show its revert timer counting; `droopguard commission` tests that it reverts"
@@ -82,9 +82,9 @@ async def held_set_points(
 
     A wrong scale would put even the safe set-point far outside the limits. Gives obstacles, and doubts.
     """
-    unreadable, wrong, doubts = control.unreadable(layout.manners), [], []
+    unreadable, wrong, doubts = control.unreadable(layout.quirks), [], []
     readable = [register for register in control.set_points if register.address not in unreadable]
-    values = await read_values(port, layout.manners.blocks(readable))
+    values = await read_values(port, layout.quirks.blocks(readable))
     for register, usual, unit in zip(control.set_points, nominal, ("Hz", "V"), strict=True):
         held, name = values.get(register.name), register.name
         if not usual or (held is not None and abs(held / usual + control.from_nominal - 1) <= _NEAR_NOMINAL):

@@ -19,7 +19,7 @@ from hil.devices.connect import Describe, Devices
 from hil.devices.consistency import current_misfit
 from hil.devices.device import DeviceError, DeviceInfo, Reading
 from hil.devices.driver import Driver
-from hil.devices.layout import Layout, Manners
+from hil.devices.layout import Layout, Quirks
 from hil.devices.maps.describe import describe_mapped
 from hil.devices.maps.read import load_map
 from hil.devices.meter import LINE_PER_PHASE, PHASE_CURRENTS, PHASE_VOLTAGES, mean_of, present, unwired
@@ -50,18 +50,18 @@ Findings = dict[str, Any]
 
 async def probe(url: str, map_path: Path | None = None, watch_s: float = 3.0) -> Findings:
     """Times reads for up to `watch_s`. If the device can be read only in another way, `instead` says how."""
-    found = load_map(map_path, None) if map_path else Manners()
-    asked = found if isinstance(found, Manners) else found.manners
+    found = load_map(map_path, None) if map_path else Quirks()
+    asked = found if isinstance(found, Quirks) else found.quirks
 
     async def examine(way: Way, failure: DeviceError | None) -> Findings:
-        manners = replace(asked, connect_pause_s=way.pause_s)
+        quirks = replace(asked, connect_pause_s=way.pause_s)
         try:
-            findings = await _examine(way.url, map_path, found, manners, watch_s)
+            findings = await _examine(way.url, map_path, found, quirks, watch_s)
         except WordOrder as error:
-            failure, manners = failure or error, replace(manners, low_word_first=not manners.low_word_first)
-            findings = await _examine(way.url, map_path, found, manners, watch_s)
+            failure, quirks = failure or error, replace(quirks, low_word_first=not quirks.low_word_first)
+            findings = await _examine(way.url, map_path, found, quirks, watch_s)
         if failure is not None:
-            text = _map_text(asked, manners, whole=map_path is None)
+            text = _map_text(asked, quirks, whole=map_path is None)
             findings["instead"] = {"error": str(failure), "url": way.url, "map": text}
         return findings
 
@@ -79,14 +79,14 @@ async def probe(url: str, map_path: Path | None = None, watch_s: float = 3.0) ->
     raise DeviceError(f"{failure}. {in_vain(url)}")
 
 
-def _first_request(found: Layout | Manners) -> tuple[int, int, int]:
-    if isinstance(found, Manners):
+def _first_request(found: Layout | Quirks) -> tuple[int, int, int]:
+    if isinstance(found, Quirks):
         return READ_HOLDING, BASES[0], 2
-    block = found.manners.blocks(found.measure)[0]
+    block = found.quirks.blocks(found.measure)[0]
     return block.function, block.address, block.count
 
 
-def _map_text(asked: Manners, needed: Manners, whole: bool) -> str | None:
+def _map_text(asked: Quirks, needed: Quirks, whole: bool) -> str | None:
     """A map, or what to put into the one that was given."""
     lines = []
     if needed.connect_pause_s != asked.connect_pause_s:
@@ -97,16 +97,16 @@ def _map_text(asked: Manners, needed: Manners, whole: bool) -> str | None:
 
 
 async def _examine(
-    url: str, map_path: Path | None, found: Layout | Manners, manners: Manners, watch_s: float
+    url: str, map_path: Path | None, found: Layout | Quirks, quirks: Quirks, watch_s: float
 ) -> Findings:
-    find: Describe = partial(describe, manners=manners)
+    find: Describe = partial(describe, quirks=quirks)
     if isinstance(found, Layout):
         find = partial(describe_mapped, layout=found, may_be_emulated=False)
     async with Devices(_TIMEOUT_S) as devices:
-        device = Driver(devices.port(url, manners), find, None, None)
+        device = Driver(devices.port(url, quirks), find, None, None)
         info = await device.connect()
         layout = device.layout
-        values = await read_values(device.port, layout.manners.blocks(layout.measure))
+        values = await read_values(device.port, layout.quirks.blocks(layout.measure))
         values |= dict.fromkeys(unwired(values, layout.phases))
         reading, in_use = await device.read(), await device.in_use()
         timing = await _timing(device, watch_s if layout.measure else 0.0)

@@ -17,11 +17,11 @@ from collections import defaultdict, deque
 
 from pymodbus.framer import FramerRTU
 
+from hil.devices.base_link import BaseLink
 from hil.devices.connection import OnSocket
 from hil.devices.port import HEAD
 from hil.devices.registers import READ_BITS, READ_HOLDING, READ_INPUT, WRITE_COIL, WRITE_ONE
 from hil.devices.url import Socket
-from hil.devices.wire import Wire
 
 _READS = (*READ_BITS, READ_HOLDING, READ_INPUT)
 _ANSWERED_IN_KIND = (WRITE_COIL, WRITE_ONE)
@@ -46,7 +46,7 @@ def _framed(unit: int, message: bytes) -> bytes:
     return body + FramerRTU.compute_CRC(body).to_bytes(2)
 
 
-class RtuLink(Wire):
+class RtuLink(BaseLink):
     """`character_s` is a byte's time on the wire, and `silence_s` the least time between frames."""
 
     def __init__(self, timeout_s: float, character_s: float = 0.0, silence_s: float = 0.0) -> None:

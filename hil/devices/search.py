@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from hil.devices.connect import Devices
 from hil.devices.device import DeviceError
-from hil.devices.layout import Manners
+from hil.devices.layout import Quirks
 from hil.devices.port import NO_ANSWER_BEHIND_GATEWAY, NO_PATH, Refused, Unreachable
 from hil.devices.url import SerialLine, Socket, parse_url
 
@@ -23,12 +23,12 @@ class Way(NamedTuple):
     pause_s: float
 
 
-async def answering(url: str, manners: Manners, request: tuple[int, int, int]) -> AsyncIterator[Way]:
+async def answering(url: str, quirks: Quirks, request: tuple[int, int, int]) -> AsyncIterator[Way]:
     """The other ways in which something answers the read `request`, likeliest first."""
-    for way in _ways(url, manners.connect_pause_s):
+    for way in _ways(url, quirks.connect_pause_s):
         async with Devices(_TIMEOUT_S) as devices:
             try:
-                await devices.port(way.url, replace(manners, connect_pause_s=way.pause_s)).read(*request)
+                await devices.port(way.url, replace(quirks, connect_pause_s=way.pause_s)).read(*request)
             except Unreachable:
                 return
             except DeviceError as error:

@@ -17,11 +17,11 @@ from contextlib import suppress
 import serial
 
 from hil import host
+from hil.devices.base_link import cause
 from hil.devices.device import DeviceError
 from hil.devices.port import Unreachable
 from hil.devices.rtu import RtuLink
 from hil.devices.url import SerialLine
-from hil.devices.wire import cause
 
 _SHORTEST_SILENCE_S = 0.00175
 _THREAD_TIMEOUT_S = 0.5

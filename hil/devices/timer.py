@@ -6,10 +6,10 @@ import asyncio
 from collections.abc import Awaitable, Callable
 
 from hil.devices.device import DeviceError
-from hil.devices.layout import Control, Manners
-from hil.devices.ledger import settled
+from hil.devices.layout import Control, Quirks
 from hil.devices.poll import Values, read_values
 from hil.devices.port import Port
+from hil.devices.read_back import settled
 
 _POLL_S = 0.05
 _SLOWEST_DISPLAY_S = 1.0
@@ -29,9 +29,9 @@ def too_coarse(control: Control) -> bool:
 
 
 class TimerDisplay:
-    def __init__(self, port: Port, control: Control, manners: Manners) -> None:
-        self._port, self._manners, self._registers = port, manners, control.revert_remaining
-        self._blocks = manners.blocks(self._registers)
+    def __init__(self, port: Port, control: Control, quirks: Quirks) -> None:
+        self._port, self._quirks, self._registers = port, quirks, control.revert_remaining
+        self._blocks = quirks.blocks(self._registers)
 
     async def check_scale(self, revert_s: float) -> None:
         async def excess() -> str | None:
@@ -41,7 +41,7 @@ class TimerDisplay:
                     return f"{register.name} shows {seconds:g} s"
             return None
 
-        if shown := await settled(excess, self._manners):
+        if shown := await settled(excess, self._quirks):
             raise DeviceError(
                 f"{self._port.name}: its revert time was set to {revert_s:g} s, but {shown}. "
                 "Check the scale of both registers"
@@ -71,7 +71,7 @@ class TimerDisplay:
         """Those of `last` that never moved in that direction. It keeps `last` up to date."""
         now, still = asyncio.get_running_loop().time, list(last)
         step_s = max((abs(register.scale) for register in self._registers), default=0.0)
-        end = now() + (0.0 if refresh else step_s) + _SLOWEST_DISPLAY_S + self._manners.read_back_s
+        end = now() + (0.0 if refresh else step_s) + _SLOWEST_DISPLAY_S + self._quirks.read_back_s
         overdue = False
         while still and not overdue:
             overdue = now() >= end

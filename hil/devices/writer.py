@@ -1,27 +1,29 @@
-"""Turns register contents into requests, in the way that a device's manners ask for."""
+"""Turns register contents into requests, in the way that a device's quirks ask for."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 
-from hil.devices.layout import Manners, Step
-from hil.devices.ledger import Content, Ledger, content_of
+from hil.devices.layout import FixedValue, Quirks
 from hil.devices.port import Port
+from hil.devices.read_back import Content, ExpectedContents, content_of
 from hil.devices.registers import WRITE_MANY
 
 
 class Writer:
-    """Registers in `manners.one_write` are always sent together. `initial` holds their first contents."""
+    """Registers in `quirks.one_write` are always sent together. `initial` holds their first contents."""
 
-    def __init__(self, port: Port, manners: Manners, ledger: Ledger, initial: Iterable[Content]) -> None:
-        self._port, self._ledger = port, ledger
-        self._function, self._group = manners.write_function, manners.one_write
+    def __init__(
+        self, port: Port, quirks: Quirks, expected: ExpectedContents, initial: Iterable[Content]
+    ) -> None:
+        self._port, self._expected = port, expected
+        self._function, self._group = quirks.write_function, quirks.one_write
         self._frame = {each.register.address: each for each in initial if self.grouped(each)}
 
     def grouped(self, content: Content) -> bool:
         return content.register.address in self._group
 
-    async def perform(self, steps: Iterable[Step]) -> None:
+    async def perform(self, steps: Iterable[FixedValue]) -> None:
         for step in steps:
             await self.put([content_of(step)])
 
@@ -43,10 +45,10 @@ class Writer:
                 await self._send([content])
 
     async def _send(self, run: Sequence[Content]) -> None:
-        ledger, data = self._ledger, b""
+        expected, data = self._expected, b""
         for content in run:
-            ledger.held.pop(content.register.address, None)
+            expected.held.pop(content.register.address, None)
             data += content.data
         await self._port.write(self._function, run[0].register.address, data)
         for content in run:
-            ledger.note(content)
+            expected.note(content)

@@ -15,7 +15,7 @@ def finest_exponent(largest: float, most_counts: float) -> int:
     return max(math.ceil(math.log10(largest / most_counts)), -10)
 
 
-class Face(Protocol):
+class Registers(Protocol):
     """The registers that an inverter shows, and what they do. Both calls may raise `Refused`."""
 
     def read(self, function: int, address: int, count: int, now: float) -> bytes: ...
@@ -26,7 +26,7 @@ class Face(Protocol):
         """Forgets all that was written, as after a loss of power."""
 
 
-class Bank:
+class RegisterBank:
     """One Modbus table. Like a strict device, it refuses a request that strays from its registers."""
 
     def __init__(self) -> None:

@@ -18,7 +18,7 @@ class DirectLink:
 
     async def exchange(self, unit: int, request: bytes) -> bytes:
         reply = self._unit.answer(request, self._now())
-        late_s = self._unit.stage.faults.late_s
+        late_s = self._unit.inverter.faults.late_s
         if isinstance(reply, bytes) and late_s < self._timeout_s:
             if late_s:
                 await asyncio.sleep(late_s)

@@ -9,14 +9,14 @@ from functools import partial
 from typing import Literal
 
 from hil.bench.bench import Bench
-from hil.devices.connect import dialect
+from hil.devices.connect import quirks_and_discovery
 from hil.devices.driver import Driver
-from hil.devices.layout import Manners
+from hil.devices.layout import Quirks
 from hil.devices.port import Port
 from hil.emulator.direct import DirectLink
+from hil.emulator.inverter import EmulatedInverter
 from hil.emulator.microgrid import Microgrid, true_grid
-from hil.emulator.stage import Stage
-from hil.emulator.sunspec import SunSpecFace
+from hil.emulator.sunspec import SunSpecRegisters
 from hil.emulator.unit import Unit
 from hil.scenario.scenario import Fault
 from plant.dynamics import Simulator
@@ -59,16 +59,19 @@ class Emulator:
         self._tick_s = turn_s / math.ceil(turn_s / longest_s - 1e-9)
         self.microgrid = Microgrid(true_grid(bench), observe)
         self.units = {
-            name: _unit(bench, Stage(bench, name, self.microgrid, delay_s, seed)) for name in bench.devices
+            name: _unit(bench, EmulatedInverter(bench, name, self.microgrid, delay_s, seed))
+            for name in bench.devices
         }
 
     def device(self, name: str, *, fine: bool = False) -> Driver:
         """The same driver and registers as over Modbus, with no socket."""
         spec, unit = self._bench.devices[name], self.units[name]
-        manners, describe = dialect(spec.map_path, unit.stage.rating_va, fine=fine, emulated=True)
+        quirks, describe = quirks_and_discovery(
+            spec.map_path, unit.inverter.rating_va, fine=fine, emulated=True
+        )
         link = DirectLink(unit, self._now, self._bench.safety.device_timeout_s)
-        port = Port(link, 1, f"emulated {name}", manners.request_spacing_s)
-        return Driver(port, describe, unit.stage.rating_va, spec)
+        port = Port(link, 1, f"emulated {name}", quirks.request_spacing_s)
+        return Driver(port, describe, unit.inverter.rating_va, spec)
 
     @asynccontextmanager
     async def serve(self, host: str = "127.0.0.1", port: int = 0) -> AsyncIterator[dict[str, str]]:
@@ -111,15 +114,15 @@ class Emulator:
         return self._now() // self._tick_s * self._tick_s
 
 
-def _unit(bench: Bench, stage: Stage) -> Unit:
-    path = bench.devices[stage.name].map_path
+def _unit(bench: Bench, inverter: EmulatedInverter) -> Unit:
+    path = bench.devices[inverter.name].map_path
     if path is None:
-        return Unit(stage, SunSpecFace(stage), None)
+        return Unit(inverter, SunSpecRegisters(inverter), None)
     from hil.devices.maps.read import load_map
-    from hil.emulator.dialect import Dialect
-    from hil.emulator.mapped import MappedFace
+    from hil.emulator.mapped import MappedRegisters
+    from hil.emulator.sunspec_quirks import SunSpecWithQuirks
 
-    found = load_map(path, stage.rating_va)
-    if isinstance(found, Manners):
-        return Unit(stage, Dialect(SunSpecFace(stage), found), found)
-    return Unit(stage, MappedFace(stage, found), found.manners)
+    found = load_map(path, inverter.rating_va)
+    if isinstance(found, Quirks):
+        return Unit(inverter, SunSpecWithQuirks(SunSpecRegisters(inverter), found), found)
+    return Unit(inverter, MappedRegisters(inverter, found), found.quirks)

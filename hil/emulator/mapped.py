@@ -11,12 +11,12 @@ import itertools
 import math
 
 from hil.devices.droop_line import Line
-from hil.devices.layout import SIGNATURE, Control, Direction, Layout, Step
+from hil.devices.layout import SIGNATURE, Control, Direction, FixedValue, Layout
 from hil.devices.meter import LINE_PER_PHASE
 from hil.devices.port import ILLEGAL_VALUE, Refused
 from hil.devices.registers import READ_HOLDING, READ_INPUT, Register
-from hil.emulator.bank import Bank, finest_exponent
-from hil.emulator.stage import HEADROOM, RevertTimer, Stage
+from hil.emulator.bank import RegisterBank, finest_exponent
+from hil.emulator.inverter import HEADROOM, EmulatedInverter, RevertTimer
 
 
 def _split(register: Register, direction: Direction, value: float) -> tuple[float, float]:
@@ -24,19 +24,19 @@ def _split(register: Register, direction: Direction, value: float) -> tuple[floa
     return (direction.positive, value) if value * register.scale >= 0 else (direction.negative, -value)
 
 
-class MappedFace:
-    def __init__(self, stage: Stage, layout: Layout) -> None:
-        self._stage, self._layout = stage, layout
-        self.banks = {READ_HOLDING: Bank(), READ_INPUT: Bank()}
+class MappedRegisters:
+    def __init__(self, inverter: EmulatedInverter, layout: Layout) -> None:
+        self._inverter, self._layout = inverter, layout
+        self.banks = {READ_HOLDING: RegisterBank(), READ_INPUT: RegisterBank()}
         control = self._control = layout.control or Control(())
-        self._holding, self._timer = self.banks[READ_HOLDING], RevertTimer(stage.microgrid, self._revert)
-        manners = layout.manners
+        self._holding, self._timer = self.banks[READ_HOLDING], RevertTimer(inverter.scheduler, self._revert)
+        quirks = layout.quirks
         steps = (
             *control.prepare,
             *control.enable,
             *control.release,
-            *manners.before_write,
-            *manners.after_write,
+            *quirks.before_write,
+            *quirks.after_write,
         )
         self._writable = [*control.set_points, *control.revert_values, *control.revert_times]
         self._writable += [
@@ -49,13 +49,13 @@ class MappedFace:
         self._revert_values = [scaled[register] for register in control.revert_values]
         self._enables = list({step.register.address: step for step in control.enable}.values())
         self._taken: list[float | None] = [None, None]
-        stage.steps = (
+        inverter.steps = (
             self._step("p"),
             self._step("q"),
             self._step("voltage") or LINE_PER_PHASE[layout.phases] * self._step("phase_voltage"),
             self._step("frequency"),
         )
-        stage.on_retune = self._act
+        inverter.on_retune = self._act
         self.reset(0.0)
 
     def reset(self, now: float) -> None:
@@ -77,7 +77,7 @@ class MappedFace:
         return self.banks[function].read(address, count)
 
     def write(self, address: int, data: bytes, now: float) -> None:
-        group, stop = self._layout.manners.one_write, address + len(data) // 2
+        group, stop = self._layout.quirks.one_write, address + len(data) // 2
         if address < group.stop and stop > group.start and range(address, stop) != group:
             raise Refused(ILLEGAL_VALUE)
         self._holding.write(address, data)
@@ -85,7 +85,7 @@ class MappedFace:
         def touched(register: Register) -> bool:
             return address < register.addresses.stop and address + len(data) // 2 > register.address
 
-        if after := self._layout.manners.after_write:
+        if after := self._layout.quirks.after_write:
             channels = [0, 1] if touched(after[-1].register) and self._stands(after[-1]) else []
         else:
             channels = [channel for channel, register in enumerate(self._set_points) if touched(register)]
@@ -113,7 +113,7 @@ class MappedFace:
                 (r.span for r in everything if r.function == function), key=lambda span: span.start
             )
             for before, after in itertools.pairwise(spans):
-                if after.start - before.stop <= self._layout.manners.max_gap:
+                if after.start - before.stop <= self._layout.quirks.max_gap:
                     bank.allow(range(before.stop, after.start))
 
     def _choose_scale_factors(self, registers: list[Register]) -> dict[Register, Register]:
@@ -135,7 +135,7 @@ class MappedFace:
         return scaled
 
     def _largest(self, name: str) -> float:
-        base, power_va = self._stage.base, HEADROOM * self._stage.rating_va
+        base, power_va = self._inverter.base, HEADROOM * self._inverter.rating_va
         if "voltage" in name:
             return 2 * base.voltage_v
         if "current" in name:
@@ -148,7 +148,7 @@ class MappedFace:
         return self._measure[name].step(self._largest(name)) if name in self._measure else 0.0
 
     def _show(self, now: float) -> None:
-        sample, faults, phases = self._stage.sample(now), self._stage.faults, self._layout.phases
+        sample, faults, phases = self._inverter.sample(now), self._inverter.faults, self._layout.phases
         values = sample._asdict() | {
             "phase_voltage": sample.voltage / LINE_PER_PHASE[phases],
             "total_current": phases * sample.current,
@@ -176,7 +176,7 @@ class MappedFace:
                 count = register.saturated(values[name])
             self.banks[register.function].put(register, count)
 
-    def _stands(self, step: Step) -> bool:
+    def _stands(self, step: FixedValue) -> bool:
         return step.register.pack(self._holding.get(step.register)) == step.register.pack(step.count)
 
     def _take(self, channel: int) -> None:
@@ -197,11 +197,11 @@ class MappedFace:
     def _act(self, now: float) -> None:
         enabled = all(map(self._stands, self._enables))
         for channel, (value, line) in enumerate(zip(self._taken, self._lines(), strict=True)):
-            self._stage.command(channel, line.power(value) if enabled and value is not None else None, now)
+            self._inverter.command(channel, line.power(value) if enabled and value is not None else None, now)
 
     def _lines(self) -> tuple[Line, Line]:
         control = self._control
-        return self._stage.true_lines(control.from_nominal) if control.takes_vf else (Line(), Line())
+        return self._inverter.true_lines(control.from_nominal) if control.takes_vf else (Line(), Line())
 
     def _revert_s(self) -> float:
         times = [self._holding.get(register) * register.scale for register in self._control.revert_times]
@@ -219,6 +219,6 @@ class MappedFace:
 
     def _return_to_nominal(self, now: float) -> None:
         for channel in range(len(self._set_points)):
-            self._set(channel, self._lines()[channel].held(self._stage.nominal(channel)))
+            self._set(channel, self._lines()[channel].held(self._inverter.nominal(channel)))
         self._taken = [None, None]
         self._act(now)

@@ -12,10 +12,10 @@ from typing import cast
 from pymodbus.framer import FramerRTU, FramerSocket
 from pymodbus.pdu import DecodePDU
 
+from hil.devices.base_link import cause
 from hil.devices.port import NO_ANSWER_BEHIND_GATEWAY
 from hil.devices.url import Socket
-from hil.devices.wire import cause
-from hil.emulator.unit import Answering
+from hil.emulator.unit import ServedUnit
 from hil.errors import BenchFailure
 from hil.host import refuse_on_windows
 
@@ -27,7 +27,11 @@ class _Session(asyncio.Protocol):
     """pymodbus does the framing. The units answer, since faults decide whether and when."""
 
     def __init__(
-        self, units: Mapping[int, Answering], now: Callable[[], float], serial: bool, open_ones: set[_Session]
+        self,
+        units: Mapping[int, ServedUnit],
+        now: Callable[[], float],
+        serial: bool,
+        open_ones: set[_Session],
     ) -> None:
         self._units, self._now, self._serial, self._open_ones = units, now, serial, open_ones
         self._framer = (FramerRTU if serial else FramerSocket)(DecodePDU(True))
@@ -92,7 +96,7 @@ class _Session(asyncio.Protocol):
 
 @asynccontextmanager
 async def serve_tcp(
-    units: Mapping[int, Answering], now: Callable[[], float], host: str, port: int, who: str = "the emulator"
+    units: Mapping[int, ServedUnit], now: Callable[[], float], host: str, port: int, who: str = "the emulator"
 ) -> AsyncIterator[dict[int, str]]:
     """Gives each unit's URL. Port 0 takes a free one."""
     sessions: set[_Session] = set()
@@ -137,7 +141,7 @@ class _Terminal:
 
 @asynccontextmanager
 async def serve_rtu(
-    units: Mapping[int, Answering], now: Callable[[], float]
+    units: Mapping[int, ServedUnit], now: Callable[[], float]
 ) -> AsyncIterator[dict[int, str]]:
     """Gives each unit's URL. A pseudo-terminal has no baud rate, so frames take no time."""
     session, terminal = _Session(units, now, True, set()), _Terminal()

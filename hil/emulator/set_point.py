@@ -11,8 +11,8 @@ import struct
 
 from hil.devices.registers import Register
 from hil.devices.sunspec.models import Model, points
-from hil.emulator.bank import Bank
-from hil.emulator.stage import Backing, RevertTimer
+from hil.emulator.bank import RegisterBank
+from hil.emulator.inverter import Backend, RevertTimer
 
 _PERCENT_EXPONENT = -2
 
@@ -27,8 +27,10 @@ def _reader(*registers: Register) -> struct.Struct:
 
 
 class SetPointFunction:
-    def __init__(self, stage: Backing, bank: Bank, model: Model, channel: int, exponent: int) -> None:
-        self._stage, self._bank, self._channel = stage, bank, channel
+    def __init__(
+        self, inverter: Backend, bank: RegisterBank, model: Model, channel: int, exponent: int
+    ) -> None:
+        self._inverter, self._bank, self._channel = inverter, bank, channel
         name, absolute = ("WSet", "WATTS") if channel == 0 else ("VarSet", "VARS")
         self._enable, self._mode, self._revert_enable, self._time, self._remaining = (
             model.register(name + suffix) for suffix in ("Ena", "Mod", "EnaRvrt", "RvrtTms", "RvrtRem")
@@ -38,7 +40,7 @@ class SetPointFunction:
         )
         # Every rating in the emulator's model 702 is the same, so all percent modes are alike.
         self._percent, self._revert_percent = (
-            model.register(name + suffix).with_exponent(_PERCENT_EXPONENT).times(stage.rating_va / 100)
+            model.register(name + suffix).with_exponent(_PERCENT_EXPONENT).times(inverter.rating_va / 100)
             for suffix in ("Pct", "PctRvrt")
         )
         self._absolute = model.symbol(f"{name}Mod", absolute)
@@ -52,13 +54,13 @@ class SetPointFunction:
         bank.put(model.register(f"{name}_SF"), exponent)
         bank.put(model.register(f"{name}Pct_SF"), _PERCENT_EXPONENT)
         self._live = _reader(self._enable, self._mode, self._value, self._percent, self._time)
-        self._timer = RevertTimer(stage.microgrid, self._revert)
+        self._timer = RevertTimer(inverter.scheduler, self._revert)
 
     def reset(self, now: float) -> None:
         self._bank.store(self.start, bytes(2 * (self.stop - self.start)))
         self._bank.put(self._mode, self._absolute)
         for register in (self._value, self._percent):
-            self._bank.put(register, register.saturated(self._stage.nominal(self._channel)))
+            self._bank.put(register, register.saturated(self._inverter.nominal(self._channel)))
         self._timer.stop()
         self._act(now)
 
@@ -83,5 +85,5 @@ class SetPointFunction:
         """Passes on what the registers ask for. Returns the revert time, or 0 if the function is disabled."""
         enabled, mode, value, percent, seconds = self._live.unpack_from(self._bank.memory, 2 * self.start)
         asked = value * self._value.scale if mode == self._absolute else percent * self._percent.scale
-        self._stage.command(self._channel, asked if enabled else None, now)
+        self._inverter.command(self._channel, asked if enabled else None, now)
         return seconds if enabled else 0

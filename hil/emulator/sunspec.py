@@ -11,9 +11,9 @@ from hil.devices.meter import GRID_FORMING
 from hil.devices.port import ILLEGAL_FUNCTION, ILLEGAL_VALUE, Refused
 from hil.devices.registers import READ_HOLDING, TYPES
 from hil.devices.sunspec.models import END, MARK, PHASOR, PHASOR_STEPS, Model, points
-from hil.emulator.bank import Bank, finest_exponent
+from hil.emulator.bank import RegisterBank, finest_exponent
+from hil.emulator.inverter import HEADROOM, Backend, TerminalValues
 from hil.emulator.set_point import SetPointFunction
-from hil.emulator.stage import HEADROOM, Backing, Sample
 
 _BASE = 40000
 # The phasor block stands just before model 701, so that one request reads both.
@@ -42,22 +42,24 @@ def _unsigned(count: float, most: int = 65534) -> int:
     return round(count) if 0 < count < most else most if count > 0 else 0
 
 
-class SunSpecFace:
-    def __init__(self, stage: Backing) -> None:
-        self._stage, self.bank = stage, Bank()
+class SunSpecRegisters:
+    def __init__(self, inverter: Backend) -> None:
+        self._inverter, self.bank = inverter, RegisterBank()
         self.models = self._lay_out()
-        self._phases = stage.base.phases
-        self._rated_a = stage.rating_va / stage.base.power_va * stage.base.current_a
-        self._power = finest_exponent(HEADROOM * stage.rating_va, 32767)
+        self._phases = inverter.base.phases
+        self._rated_a = inverter.rating_va / inverter.base.power_va * inverter.base.current_a
+        self._power = finest_exponent(HEADROOM * inverter.rating_va, 32767)
         self._current = finest_exponent(HEADROOM * self._phases * self._rated_a, 32767)
-        self._voltage = finest_exponent(2 * stage.base.voltage_v, 65534)
-        self._frequency = _exponent_within(1.001 * stage.tolerance.omega / math.pi, -2, -6)
+        self._voltage = finest_exponent(2 * inverter.base.voltage_v, 65534)
+        self._frequency = _exponent_within(1.001 * inverter.tolerance.omega / math.pi, -2, -6)
         self._steps = [10.0**each for each in (self._power, self._current, self._voltage, self._frequency)]
-        stage.steps = (self._steps[0], self._steps[0], self._steps[2], self._steps[3])
+        inverter.steps = (self._steps[0], self._steps[0], self._steps[2], self._steps[3])
         self._describe()
-        exponent = _exponent_within(stage.tolerance.set_point * stage.rating_va, self._power, self._power - 3)
+        exponent = _exponent_within(
+            inverter.tolerance.set_point * inverter.rating_va, self._power, self._power - 3
+        )
         self._functions = [
-            SetPointFunction(stage, self.bank, self.models[704], channel, exponent) for channel in (0, 1)
+            SetPointFunction(inverter, self.bank, self.models[704], channel, exponent) for channel in (0, 1)
         ]
         self._beat = self.models[715].register("DERHb")
         self._controller_beat = self.models[715].register("ControllerHb")
@@ -80,12 +82,12 @@ class SunSpecFace:
         if function != READ_HOLDING:
             raise Refused(ILLEGAL_FUNCTION)
         if address < self._measurements_end:
-            self._show(self._stage.sample(now), 2 * (address + count))
+            self._show(self._inverter.sample(now), 2 * (address + count))
         if address + count > self._measurements_end:
             for each in self._functions:
                 each.show_remaining(now)
             if address + count > self._beat.address:
-                self.bank.put(self._beat, self._stage.sample(now).heartbeat)
+                self.bank.put(self._beat, self._inverter.sample(now).heartbeat)
         return self.bank.read(address, count)
 
     def write(self, address: int, data: bytes, now: float) -> None:
@@ -125,20 +127,20 @@ class SunSpecFace:
         return models
 
     def _describe(self) -> None:
-        stage = self._stage
-        for name, text in {"Mn": EMULATOR[0], "Md": EMULATOR[1], "Vr": "1", "SN": stage.name}.items():
+        inverter = self._inverter
+        for name, text in {"Mn": EMULATOR[0], "Md": EMULATOR[1], "Vr": "1", "SN": inverter.name}.items():
             fitted = text.encode()[: 2 * points(1)[name].size].decode(errors="ignore")
             self.bank.store(self.models[1].address + points(1)[name].offset, fitted.encode())
         powers = ("W_SF", "VA_SF", "Var_SF")
         factors = {"A_SF": self._current, "V_SF": self._voltage, "PF_SF": -3}
         wiring = points(701)["ACType"].symbols["THREE_PHASE" if self._phases == 3 else "SINGLE_PHASE"]
         self._put(701, ACType=wiring, Hz_SF=self._frequency, **factors, **dict.fromkeys(powers, self._power))
-        exponent = finest_exponent(stage.rating_va, 65534)
+        exponent = finest_exponent(inverter.rating_va, 65534)
         self._put(702, **factors, **dict.fromkeys(powers, exponent), CtrlModes=0b110)
         # Rounded up, so that a bench never seems to ask for more than its own emulator has.
-        rating = min(math.ceil(stage.rating_va / 10.0**exponent - 1e-6), 65534)
+        rating = min(math.ceil(inverter.rating_va / 10.0**exponent - 1e-6), 65534)
         ratings = dict.fromkeys(("WMax", "VAMax", "VarMaxInj", "VarMaxAbs"), rating)
-        ratings["VNom"] = round(stage.base.voltage_v / self._steps[2])
+        ratings["VNom"] = round(inverter.base.voltage_v / self._steps[2])
         ratings["AMax"] = round(self._rated_a / self._steps[1])
         self._put(702, **ratings, **{f"{name}Rtg": count for name, count in ratings.items()})
         self._put(715, LocRemCtl=0)
@@ -147,9 +149,9 @@ class SunSpecFace:
         for name, count in counts.items():
             self.bank.put(self.models[model].register(name), count)
 
-    def _show(self, sample: Sample, stop: int) -> None:
+    def _show(self, sample: TerminalValues, stop: int) -> None:
         """The phases are left out where a read stops before them, at the byte `stop`."""
-        memory, faults = self.bank.memory, self._stage.faults
+        memory, faults = self.bank.memory, self._inverter.faults
         on = sample.running
         alarm = _OVER_TEMPERATURE if faults.alarm else 0
         _STATES.pack_into(memory, self._states_at, on, 3 if on else 0, on, alarm, GRID_FORMING)

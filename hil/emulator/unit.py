@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import Literal, Protocol
 
-from hil.devices.layout import Manners
+from hil.devices.layout import Quirks
 from hil.devices.port import HEAD, ILLEGAL_FUNCTION, ILLEGAL_VALUE, Refused
 from hil.devices.registers import READ_HOLDING, READ_INPUT, WRITE_MANY, WRITE_ONE
-from hil.emulator.bank import Face
-from hil.emulator.stage import Stage
+from hil.emulator.bank import Registers
+from hil.emulator.inverter import EmulatedInverter
 from hil.scenario.scenario import Fault
 
 Silence = Literal["offline", "lost"]
@@ -21,7 +21,7 @@ _PARAMETERS = {
 """What each fault multiplies in the simulator."""
 
 
-class Answering(Protocol):
+class ServedUnit(Protocol):
     """What a server needs of a unit."""
 
     def answer(self, request: bytes, now: float) -> bytes | Silence: ...
@@ -30,12 +30,12 @@ class Answering(Protocol):
     def late_s(self) -> float: ...
 
 
-def carry_out(
-    face: Face,
+def execute(
+    registers: Registers,
     request: bytes,
     now: float,
     writes: tuple[int, ...] = (WRITE_ONE, WRITE_MANY),
-    max_block: int = Manners().max_block,
+    max_block: int = Quirks().max_block,
     ignore_writes: bool = False,
 ) -> bytes:
     """Gives the reply, or raises `Refused`."""
@@ -43,60 +43,60 @@ def carry_out(
     if function in (READ_HOLDING, READ_INPUT):
         if not 1 <= count <= max_block:
             raise Refused(ILLEGAL_VALUE)
-        return bytes((function, 2 * count)) + face.read(function, address, count, now)
+        return bytes((function, 2 * count)) + registers.read(function, address, count, now)
     if function not in writes:
         raise Refused(ILLEGAL_FUNCTION)
     data = request[3:] if function == WRITE_ONE else request[6:]
     if len(data) != (2 if function == WRITE_ONE else 2 * count) or not data:
         raise Refused(ILLEGAL_VALUE)
     if not ignore_writes:
-        face.write(address, data, now)
+        registers.write(address, data, now)
     return request[:5]
 
 
 class Unit:
-    """Without `manners`, it takes both write functions and any request that Modbus allows."""
+    """Without `quirks`, it takes both write functions and any request that Modbus allows."""
 
-    def __init__(self, stage: Stage, face: Face, manners: Manners | None) -> None:
-        self.stage, self.face = stage, face
-        self._writes = (WRITE_ONE, WRITE_MANY) if manners is None else (manners.write_function,)
-        self._max_block = (manners or Manners()).max_block
+    def __init__(self, inverter: EmulatedInverter, registers: Registers, quirks: Quirks | None) -> None:
+        self.inverter, self.registers = inverter, registers
+        self._writes = (WRITE_ONE, WRITE_MANY) if quirks is None else (quirks.write_function,)
+        self._max_block = (quirks or Quirks()).max_block
 
     @property
     def late_s(self) -> float:
         """How long its replies are held back."""
-        return self.stage.faults.late_s
+        return self.inverter.faults.late_s
 
     def answer(self, request: bytes, now: float) -> bytes | Silence:
         """A request whose reply is lost was still carried out."""
-        stage = self.stage
-        stage.microgrid.keep_appointments(now)
-        if stage.faults.offline:
+        inverter = self.inverter
+        inverter.microgrid.keep_appointments(now)
+        if inverter.faults.offline:
             return "offline"
         try:
-            reply = carry_out(
-                self.face, request, now, self._writes, self._max_block, stage.faults.ignore_writes
+            reply = execute(
+                self.registers, request, now, self._writes, self._max_block, inverter.faults.ignore_writes
             )
         except Refused as refusal:
             reply = bytes((request[0] | 0x80, refusal.code))
-        if stage.faults.lost_share and stage.random.random() < stage.faults.lost_share:
+        if inverter.faults.lost_share and inverter.random.random() < inverter.faults.lost_share:
             return "lost"
         return reply
 
     def begin(self, fault: Fault, now: float) -> None:
         if fault.kind == "frozen":
-            self.stage.freeze(now)
+            self.inverter.freeze(now)
         elif fault.kind == "reboot":
-            self.face.reset(now)
+            self.registers.reset(now)
         self._retune(fault, fault.amount, now)
-        self.stage.faults.begin(fault)
+        self.inverter.faults.begin(fault)
 
     def end(self, fault: Fault, now: float) -> None:
         if fault.kind == "reboot":
-            self.stage.booted_at = now
+            self.inverter.booted_at = now
         self._retune(fault, 1 / (fault.amount or 1), now)
-        self.stage.faults.end(fault)
+        self.inverter.faults.end(fault)
 
     def _retune(self, fault: Fault, factor: float, now: float) -> None:
         if fault.kind in _PARAMETERS:
-            self.stage.retune(_PARAMETERS[fault.kind], factor, now)
+            self.inverter.retune(_PARAMETERS[fault.kind], factor, now)

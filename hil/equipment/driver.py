@@ -38,7 +38,7 @@ class Driver:
             if isinstance(entry, Steps)
         }
         self._found_before = [
-            (step.register, await self._read(step.register)) for step in layout.manners.prepare if step.check
+            (step.register, await self._read(step.register)) for step in layout.quirks.prepare if step.check
         ]
         odd = [
             key
@@ -80,7 +80,7 @@ class Driver:
         return failure
 
     async def _prepare(self) -> None:
-        for step in self._layout.manners.prepare:
+        for step in self._layout.quirks.prepare:
             await self._write(step.register, step.count)
 
     async def _apply(self, setting: Setting) -> None:
@@ -96,7 +96,7 @@ class Driver:
                     await self._switch_steps(entry, value, self._found_steps[key])
                 else:
                     await self._write(entry.register, entry.register.saturated(value))
-            for step in layout.manners.after_write:
+            for step in layout.quirks.after_write:
                 await self._write(step.register, step.count)
             await self._await(part)
 
@@ -119,7 +119,7 @@ class Driver:
         return sum([int(await self._read(coil)) << bit for bit, coil in enumerate(_coils(steps))])
 
     async def _await(self, setting: Setting) -> None:
-        now, patience_s = asyncio.get_running_loop().time, self._layout.manners.read_back_s
+        now, patience_s = asyncio.get_running_loop().time, self._layout.quirks.read_back_s
         end_s = now() + patience_s
         while True:
             last, shown = now() >= end_s, {key: await self._get(key) for key in setting}
@@ -161,9 +161,7 @@ class Driver:
         if register.function == COILS:
             await self._port.write(WRITE_COIL, register.address, b"\xff\0" if count else b"\0\0")
         else:
-            await self._port.write(
-                self._layout.manners.write_function, register.address, register.pack(count)
-            )
+            await self._port.write(self._layout.quirks.write_function, register.address, register.pack(count))
 
 
 def _coils(steps: Steps) -> list[Register]:

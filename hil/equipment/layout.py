@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Final
 
-from hil.devices.layout import Manners
+from hil.devices.layout import Quirks
 from hil.devices.registers import Register
 from hil.equipment.steps import Steps
 
@@ -35,7 +35,7 @@ class Switch:
 
 @dataclass(frozen=True)
 class Layout:
-    manners: Manners
+    quirks: Quirks
     """`prepare` is written before the first change and put back last; `after_write` follows each change."""
     values: Mapping[str, Value | Steps] = field(default_factory=dict)
     switch: Switch | None = None

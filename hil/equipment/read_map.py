@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-from hil.devices.layout import Manners
+from hil.devices.layout import Quirks
 from hil.devices.maps.entries import Entries, count_of
 from hil.devices.maps.keys import Address, Count, Counts, Entry, ModbusKeys, RegisterKeys, Type, WordOrder
 from hil.devices.maps.keys import Steps as Writes
@@ -94,7 +94,7 @@ def load_map(path: Path, kind: Kind) -> Layout:
     plain: dict[str, RegisterKeys] = {key: getattr(control, key) for key in given if key in UNITS}
     values = {key: Value(entries.register(entry, key), entry.range) for key, entry in plain.items()}
     return Layout(
-        Manners(
+        Quirks(
             write_function=modbus.write_function,
             request_spacing_s=modbus.request_spacing_s,
             connect_pause_s=modbus.connect_pause_s,

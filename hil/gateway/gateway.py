@@ -12,13 +12,13 @@ from hil.coordinator.dispatcher import Dispatcher
 from hil.devices.port import Refused
 from hil.devices.sunspec.models import PHASOR, points
 from hil.devices.url import Socket
+from hil.emulator.inverter import RevertTimer
 from hil.emulator.server import serve_tcp
-from hil.emulator.stage import RevertTimer
-from hil.emulator.sunspec import SunSpecFace
-from hil.emulator.unit import carry_out
+from hil.emulator.sunspec import SunSpecRegisters
+from hil.emulator.unit import execute
 from hil.errors import InputError
+from hil.gateway.agent_proxy import AgentProxy
 from hil.gateway.bounds_model import WORDS, bounds_model
-from hil.gateway.relay import Relay
 
 MOST_UNITS = 247
 Silenced = Callable[[str, str], None]
@@ -30,50 +30,52 @@ class GuardedUnit:
 
     late_s = 0.0
 
-    def __init__(self, relay: Relay, timeout_s: float, silenced: Silenced) -> None:
-        self._relay, self._timeout_s, self._silenced = relay, timeout_s, silenced
-        self._face = face = SunSpecFace(relay)
-        self._silence = RevertTimer(relay.microgrid, self._fall_silent)
-        self._beat, self._beating = face.models[715].register("ControllerHb"), False
-        self._angle = face.models[PHASOR].register("Ang")
-        last = max(face.models.values(), key=lambda model: model.address)
+    def __init__(self, proxy: AgentProxy, timeout_s: float, silenced: Silenced) -> None:
+        self._proxy, self._timeout_s, self._silenced = proxy, timeout_s, silenced
+        self._registers = registers = SunSpecRegisters(proxy)
+        self._silence = RevertTimer(proxy.scheduler, self._fall_silent)
+        self._beat, self._beating = registers.models[715].register("ControllerHb"), False
+        self._angle = registers.models[PHASOR].register("Ang")
+        last = max(registers.models.values(), key=lambda model: model.address)
         self._bounds_at = last.address + len(last.data) // 2
-        face.bank.allow(range(self._bounds_at, self._bounds_at + WORDS))
+        registers.bank.allow(range(self._bounds_at, self._bounds_at + WORDS))
         model = points(1)["Md"]
-        face.bank.store(face.models[1].address + model.offset, b"gateway".ljust(2 * model.size, b"\0"))
+        registers.bank.store(
+            registers.models[1].address + model.offset, b"gateway".ljust(2 * model.size, b"\0")
+        )
 
     def answer(self, request: bytes, now: float) -> bytes:
         try:
-            return carry_out(self, request, now)
+            return execute(self, request, now)
         except Refused as refusal:
             return bytes((request[0] | 0x80, refusal.code))
 
     def read(self, function: int, address: int, count: int, now: float) -> bytes:
-        relay, bank = self._relay, self._face.bank
-        self._face.read(function, address, count, now)
+        proxy, bank = self._proxy, self._registers.bank
+        self._registers.read(function, address, count, now)
         if not self._beating:
             self._silence.start(now, self._timeout_s)
-        status = relay.status
+        status = proxy.status
         if status.get("angle_rad") is None:
             bank.put(self._angle, min(self._angle.missing))
-        command = 0 if not relay.commanding else 2 if relay.taken else 1
-        bank.store(self._bounds_at, bounds_model(status, command, relay.units))
+        command = 0 if not proxy.commanding else 2 if proxy.taken else 1
+        bank.store(self._bounds_at, bounds_model(status, command, proxy.units))
         return bank.read(address, count)
 
     def write(self, address: int, data: bytes, now: float) -> None:
-        self._face.write(address, data, now)
+        self._registers.write(address, data, now)
         self._beating |= address in self._beat.addresses
         self._silence.start(now, self._timeout_s)
 
     def reset(self, now: float) -> None:
         self._silence.stop()
-        self._face.reset(now)
+        self._registers.reset(now)
         self._beating = False
 
     def _fall_silent(self, now: float) -> None:
-        if self._relay.commanding:
+        if self._proxy.commanding:
             message = f"the Modbus master is silent for {self._timeout_s:g} s, so its command has ended"
-            self._silenced(self._relay.name, message)
+            self._silenced(self._proxy.name, message)
             self.reset(now)
 
 
@@ -98,7 +100,7 @@ async def serve(
     """Gives each inverter's URL. Leaving it ends every command."""
     now = asyncio.get_running_loop().time
     units = {
-        number: GuardedUnit(Relay(bench, name, dispatcher), bench.safety.coordinator_timeout_s, silenced)
+        number: GuardedUnit(AgentProxy(bench, name, dispatcher), bench.safety.coordinator_timeout_s, silenced)
         for number, name in enumerate(bench.devices, 1)
     }
     try:

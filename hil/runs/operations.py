@@ -31,7 +31,7 @@ class Operations:
         """Reads each device, and writes to none."""
         for item in self._items:
             if item.layout and item.spec.url:
-                self._drivers[item] = Driver(pool.port(item.spec.url, item.layout.manners), item.layout)
+                self._drivers[item] = Driver(pool.port(item.spec.url, item.layout.quirks), item.layout)
                 try:
                     odd = await self._drivers[item].survey(item.start)
                 except DeviceError as error:

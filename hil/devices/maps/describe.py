@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from hil.devices.device import DeviceError
-from hil.devices.layout import SIGNATURE, Control, Layout, Step
+from hil.devices.layout import SIGNATURE, Control, FixedValue, Layout
 from hil.devices.port import Port, Refused
 from hil.devices.registers import POWERS_OF_TEN, READ_HOLDING, Register
 
@@ -27,7 +27,7 @@ async def _has_signature(port: Port) -> bool:
 
 async def _with_scale_factors(port: Port, control: Control) -> Control:
     """The factors of set-points are read once; from then on, the audit watches them."""
-    constants: dict[int, Step] = {}
+    constants: dict[int, FixedValue] = {}
 
     async def fixed(register: Register) -> Register:
         if register.scale_address is None:
@@ -40,7 +40,7 @@ async def _with_scale_factors(port: Port, control: Control) -> Control:
                     f"{port.name}: {factor.name} reads {exponent}, which is no power of ten from -10 to 10; "
                     "check scale_register in the map"
                 )
-            constants[factor.address] = Step(factor, exponent)
+            constants[factor.address] = FixedValue(factor, exponent)
         return register.with_exponent(int(constants[register.scale_address].count))
 
     set_points = tuple([await fixed(register) for register in control.set_points])

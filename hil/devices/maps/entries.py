@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import replace
 
-from hil.devices.layout import Direction, Step
+from hil.devices.layout import Direction, FixedValue
 from hil.devices.maps.keys import Counts, ModbusKeys, PlaceKeys, RegisterKeys, StepKeys
 from hil.devices.registers import READ_HOLDING, READ_INPUT, TYPES, Register
 from hil.files.keys import Keys
@@ -48,9 +48,9 @@ class Entries:
             raise keys.error("negative", "is the same as positive. Give the two counts from the manual.")
         return Direction(register, positive, negative)
 
-    def steps(self, entries: Iterable[StepKeys]) -> tuple[Step, ...]:
+    def steps(self, entries: Iterable[StepKeys]) -> tuple[FixedValue, ...]:
         placed = ((entry, self._plain(entry, f"register {entry.address}")) for entry in entries)
-        return tuple(Step(each, count_of(entry, "value", each), entry.check) for entry, each in placed)
+        return tuple(FixedValue(each, count_of(entry, "value", each), entry.check) for entry, each in placed)
 
     def addresses(self, entry: Keys, key: str, words: int) -> range:
         """Those on the wire."""

@@ -3,9 +3,9 @@
 import math
 from typing import Annotated, Literal
 
-from hil.devices.layout import WIRINGS, WRITTEN, Manners
+from hil.devices.layout import WIRINGS, WRITTEN, Quirks
 from hil.devices.registers import LONGEST_READ, TYPES
-from hil.devices.sunspec.rivals import TOLERABLE
+from hil.devices.sunspec.competing import TOLERABLE
 from hil.files.keys import File, Key, Keys, Pair
 
 _PLAIN = ("address", "type", "word_order")
@@ -82,7 +82,7 @@ class ModbusKeys(Keys, kw_only=True):
     request_spacing_s: Annotated[float, Key("From a reply to the next request", least=0, most=10)] = 0.0
     cyclic_writes: Annotated[bool, Key("false for a device that keeps set-points in flash")] = True
     connect_pause_s: Annotated[float, Key("From connecting to the first request", least=0, most=30)] = 0.0
-    read_back_s: Annotated[float, Key("How late a write may show", least=0, most=10)] = Manners.read_back_s
+    read_back_s: Annotated[float, Key("How late a write may show", least=0, most=10)] = Quirks.read_back_s
 
 
 class MeasureKeys(Keys, kw_only=True):

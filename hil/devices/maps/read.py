@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from hil.devices.layout import WIRINGS, Control, Identity, Layout, Manners, Watchdog
+from hil.devices.layout import WIRINGS, Control, Identity, Layout, Quirks, Watchdog
 from hil.devices.maps.entries import Entries, count_of, counts_of
 from hil.devices.maps.keys import ControlKeys, DeviceKeys, GroupKeys, MapKeys, MeasureKeys
 from hil.devices.registers import LONGEST_READ, WRITE_ONE, Register
@@ -20,15 +20,15 @@ _SUNSPEC_ONLY = ("vars_mode", "tolerate")
 _SHARED = ("prepare", "write_only", "rewrite_revert_time", "before_write", "after_write")
 
 
-def load_map(path: Path, rating_va: float | None) -> Layout | Manners:
-    """A map with `sunspec = true` gives only manners, since the device itself has its layout.
+def load_map(path: Path, rating_va: float | None) -> Layout | Quirks:
+    """A map with `sunspec = true` gives only quirks, since the device itself has its layout.
 
     Percentages are of the map's own rating, or else of `rating_va`.
     """
     top = MapKeys.read(path, read_toml(path))
     modbus, control, identity = top.modbus, top.control, _identity(top.device)
     entries = Entries(modbus, identity.rating_va or rating_va)
-    manners = Manners(
+    quirks = Quirks(
         write_function=modbus.write_function,
         max_block=modbus.max_block,
         max_gap=(LONGEST_READ if top.sunspec else 0) if modbus.max_gap is None else modbus.max_gap,
@@ -44,19 +44,19 @@ def load_map(path: Path, rating_va: float | None) -> Layout | Manners:
     if top.sunspec:
         _refuse_layout(top, control)
         return replace(
-            manners,
+            quirks,
             low_word_first=modbus.word_order == "low-first",
             prepare=entries.steps(control.prepare),
             vars_mode=control.vars_mode,
             tolerate=frozenset(control.tolerate),
         )
-    _refuse_idle(control, manners)
+    _refuse_idle(control, quirks)
     measure = _measure(top.measure, entries)
     turned = {"p": entries.direction(top.measure.p, "p"), "q": entries.direction(top.measure.q, "q")}
     directions = {name: direction for name, direction in turned.items() if direction}
     controlled = _control(control, entries) if "control" in top else None
     if controlled and (group := control.one_write):
-        manners = replace(manners, one_write=_one_write(control, group, entries, controlled, manners))
+        quirks = replace(quirks, one_write=_one_write(control, group, entries, controlled, quirks))
     running = {}
     if state := top.measure.running:
         if not state.values:
@@ -67,7 +67,7 @@ def load_map(path: Path, rating_va: float | None) -> Layout | Manners:
         identity,
         (*measure.values(), *(direction.register for direction in directions.values())),
         controlled,
-        manners,
+        quirks,
         phases=WIRINGS[top.device.wiring],
         running=running,
         obstacles=tuple(_obstacles(top.device, control)),
@@ -76,20 +76,20 @@ def load_map(path: Path, rating_va: float | None) -> Layout | Manners:
     )
 
 
-def _refuse_idle(control: ControlKeys, manners: Manners) -> None:
+def _refuse_idle(control: ControlKeys, quirks: Quirks) -> None:
     """Keys that would have no effect."""
     for key in _SUNSPEC_ONLY:
         if key in control:
             raise control.error(key, "applies only with sunspec = true. Remove it.")
-    for name in sorted(manners.write_only - set(control.given)):
+    for name in sorted(quirks.write_only - set(control.given)):
         raise control.error("write_only", f"names {name}, which [control] lacks. Remove it from the list.")
     if "rewrite_revert_time" in control and "revert_time" not in control:
         raise control.error("rewrite_revert_time", "applies only with revert_time. Remove it.")
 
 
-def _one_write(table: Keys, entry: GroupKeys, entries: Entries, control: Control, manners: Manners) -> range:
+def _one_write(table: Keys, entry: GroupKeys, entries: Entries, control: Control, quirks: Quirks) -> range:
     group = entries.addresses(entry, "address", entry.count)
-    if manners.write_function == WRITE_ONE:
+    if quirks.write_function == WRITE_ONE:
         raise table.error("one_write", "needs write_function = 16, since function 6 writes one register.")
     needed = [*control.set_points, *(each.register for each in control.directions if each)]
     members = [*needed, *control.revert_values, *control.revert_times]
@@ -104,7 +104,7 @@ def _one_write(table: Keys, entry: GroupKeys, entries: Entries, control: Control
             f"has no value for register {address - group.start + entry.address}. Give it one "
             "in enable, or check the address and count.",
         )
-    for step in (*control.prepare, *manners.before_write, *manners.after_write):
+    for step in (*control.prepare, *quirks.before_write, *quirks.after_write):
         if step.register.address in group:
             raise table.error(
                 "one_write", f"holds {step.register.name}, which is also written alone. Keep one."

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Final, NamedTuple
 
-from hil.devices.layout import Control, Manners, Step, Watchdog
+from hil.devices.layout import Control, FixedValue, Quirks, Watchdog
 from hil.devices.registers import WRITE_ONE, Register
 from hil.devices.sunspec.models import Model, points
 
@@ -36,12 +36,12 @@ def setting(ratings: Model | None, name: str) -> float | None:
 
 
 def control_of(
-    controls: Model | None, ratings: Model | None, commands: Model | None, manners: Manners
+    controls: Model | None, ratings: Model | None, commands: Model | None, quirks: Quirks
 ) -> tuple[Control | None, list[str], list[str]]:
     """How the device is controlled, the reasons why it may not be, and what must be taken on trust."""
     if controls is None:
         return None, ["it has no model 704, so it takes no P and Q set-points and has no revert timer"], []
-    chosen = {channel: _form(controls, ratings, channel, manners) for channel in _CHANNELS}
+    chosen = {channel: _form(controls, ratings, channel, quirks) for channel in _CHANNELS}
     forms = {channel: form for channel, form in chosen.items() if form is not None}
     obstacles = [
         f"it takes no {word} power set-point ({channel}, or {channel}Pct with a rating in model 702)"
@@ -52,15 +52,15 @@ def control_of(
     if len(forms) < len(_CHANNELS):
         return None, obstacles, []
     doubts = []
-    if forms["VarSet"].point == "VarSet" and _vars_mode(controls, manners) is None:
+    if forms["VarSet"].point == "VarSet" and _vars_mode(controls, quirks) is None:
         which = "give vars_mode = 3 (the model until 2021) or 4 (since) under [control] in a map"
         if controls.count("VarSetMod") == _VARS_UNTIL_2021:
             obstacles.append(f"its VarSetMod is 3, which means vars or percent by the model's age; {which}")
         else:
             doubts.append(f"mode 4 of VarSetMod is taken to mean vars; {which}")
 
-    def step(name: str, symbol: str) -> Step:
-        return Step(controls.register(name), controls.symbol(name, symbol))
+    def step(name: str, symbol: str) -> FixedValue:
+        return FixedValue(controls.register(name), controls.symbol(name, symbol))
 
     def scaled(form: _Form, suffix: str) -> Register:
         register = controls.register(form.point + suffix)
@@ -68,14 +68,16 @@ def control_of(
 
     factors = [points(704)[form.point].scale_factor or "" for form in forms.values()]
     modes = [
-        Step(controls.register(f"{name}Mod"), form.mode)
+        FixedValue(controls.register(f"{name}Mod"), form.mode)
         for name, form in forms.items()
         if _has_mode(controls, name)
     ]
-    constants = [Step(controls.register(name), controls.count(name) or 0) for name in factors]
+    constants = [FixedValue(controls.register(name), controls.count(name) or 0) for name in factors]
     for name in dict.fromkeys(base for form in forms.values() for base in form.bases):
         if ratings and (count := ratings.count(name)) is not None:
-            constants.append(Step(ratings.register(name).with_exponent(ratings.exponent(name) or 0), count))
+            constants.append(
+                FixedValue(ratings.register(name).with_exponent(ratings.exponent(name) or 0), count)
+            )
     beats = commands is not None and commands.count("ControllerHb") is not None
     control = Control(
         set_points=tuple(scaled(form, "") for form in forms.values()),
@@ -97,25 +99,25 @@ def _has_mode(controls: Model, channel: str) -> bool:
     return controls.count(f"{channel}Mod") is not None
 
 
-def _vars_mode(controls: Model, manners: Manners) -> int | None:
+def _vars_mode(controls: Model, quirks: Quirks) -> int | None:
     """None if it cannot be known, since both editions of the model have the same layout."""
     evident = controls.count("VarSetMod") in (_VARS, None)
-    return manners.vars_mode or (_VARS if evident else None)
+    return quirks.vars_mode or (_VARS if evident else None)
 
 
-def _form(controls: Model, ratings: Model | None, channel: str, manners: Manners) -> _Form | None:
+def _form(controls: Model, ratings: Model | None, channel: str, quirks: Quirks) -> _Form | None:
     """Absolute where possible, but a fine percentage goes before a mode whose number is in doubt.
 
     Function 6 can only write the 16-bit percentage in one piece.
     """
     if controls.count(f"{channel}Ena") is None:
         return None
-    absolute = controls.symbol("WSetMod", "WATTS") if channel == "WSet" else _vars_mode(controls, manners)
+    absolute = controls.symbol("WSetMod", "WATTS") if channel == "WSet" else _vars_mode(controls, quirks)
     forms = [_Form(channel, absolute or _VARS, 1.0)]
     if percent := _percent(controls, ratings, channel, absolute == _VARS):
         fine = (controls.exponent(percent.point) or 0) <= _FINE_PERCENT_EXPONENT
         reverts = controls.count(f"{percent.point}Rvrt") is not None
-        first = manners.write_function == WRITE_ONE or (absolute is None and fine and reverts)
+        first = quirks.write_function == WRITE_ONE or (absolute is None and fine and reverts)
         forms.insert(0 if first else 1, percent)
     usable = [
         form for form in forms if controls.has(form.point) and controls.exponent(form.point) is not None

@@ -6,15 +6,15 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 from hil.devices.device import DeviceError
-from hil.devices.layout import EMULATOR, Control, Identity, Layout, Manners, Step
+from hil.devices.layout import EMULATOR, Control, FixedValue, Identity, Layout, Quirks
 from hil.devices.meter import GRID_FORMING, LINE_VOLTAGES, PHASE_CURRENTS, PHASE_VOLTAGES
 from hil.devices.port import Port
 from hil.devices.registers import Register
+from hil.devices.sunspec.competing import POINTS as COMPETING_POINTS
+from hil.devices.sunspec.competing import CompetingFunctions
 from hil.devices.sunspec.control import POINTS as CONTROL_POINTS
 from hil.devices.sunspec.control import control_of, setting
 from hil.devices.sunspec.models import PHASOR, PHASOR_STEPS, Model, points
-from hil.devices.sunspec.rivals import POINTS as RIVAL_POINTS
-from hil.devices.sunspec.rivals import Rivals
 from hil.devices.sunspec.scan import Chain, scan
 from hil.errors import InputError
 
@@ -53,25 +53,27 @@ class WordOrder(DeviceError):
     """The device has the other word order."""
 
 
-async def describe(port: Port, manners: Manners, fine: bool = False) -> Layout:
+async def describe(port: Port, quirks: Quirks, fine: bool = False) -> Layout:
     """`fine` takes the emulator's finer voltage and frequency in place of those of model 701."""
-    chain = await scan(port, manners)
+    chain = await scan(port, quirks)
     meter = await chain.first_of(_MEASURING, {*_POINTS_701.values(), *_POINTS_10X.values(), "ACType"})
     ratings = await chain.first_of([702], [name + end for name in _SETTINGS for end in ("", "Rtg")])
-    controls = await chain.first_of([704], [*CONTROL_POINTS, *RIVAL_POINTS])
+    controls = await chain.first_of([704], [*CONTROL_POINTS, *COMPETING_POINTS])
     commands = await chain.first_of([715], ["LocRemCtl", "DERHb", "ControllerHb"])
-    identity, rivals = await _identity(chain, ratings), Rivals(manners.tolerate)
-    await rivals.look_for(chain, controls, commands)
+    identity, competing = await _identity(chain, ratings), CompetingFunctions(quirks.tolerate)
+    await competing.look_for(chain, controls, commands)
     # Some devices refuse a read that spans two models. The emulator's are laid out to be read so.
     holes = frozenset(chain.holes if identity.emulated else chain.holes | chain.starts)
-    manners = replace(manners, holes=holes, max_block=chain.max_block)
-    control, obstacles, doubts = control_of(controls, ratings, commands, manners)
-    obstacles += rivals.obstacles
+    quirks = replace(quirks, holes=holes, max_block=chain.max_block)
+    control, obstacles, doubts = control_of(controls, ratings, commands, quirks)
+    obstacles += competing.obstacles
     if chain.flaw and not (meter and ratings and controls):
         obstacles.insert(0, f"its chain of models may be cut short: {chain.flaw}")
     elif chain.flaw:
         doubts.append(f"its chain of models may be cut short, and hide a curve: {chain.flaw}")
-    layout = Layout(identity, (), control, manners, models=chain.ids, unchecked=(*doubts, *rivals.tolerated))
+    layout = Layout(
+        identity, (), control, quirks, models=chain.ids, unchecked=(*doubts, *competing.tolerated)
+    )
     if meter is None:
         lack = "it has no inverter model (701, 101 to 103 or 111 to 113), so nothing can be measured"
         return replace(layout, obstacles=(*obstacles, lack))
@@ -84,18 +86,18 @@ async def describe(port: Port, manners: Manners, fine: bool = False) -> Layout:
         for name, point in names.items()
         if meter.has(point) and not (forming and name == "connection")
     }
-    measure, constants = _measure(port, meter, names, manners)
+    measure, constants = _measure(port, meter, names, quirks)
     if commands is not None and commands.count("DERHb") is not None:
         measure["heartbeat"] = commands.register("DERHb")
     if identity.emulated and (phasor := await chain.first_of([PHASOR], PHASOR_STEPS)):
         extra = {"angle": "Ang"} | ({"voltage": "LLV", "frequency": "Hz"} if fine else {})
         measure |= {name: phasor.register(point).times(PHASOR_STEPS[point]) for name, point in extra.items()}
     if control is not None:
-        _check_steps(port, control, manners)
+        _check_steps(port, control, quirks)
         control = replace(
             control,
-            prepare=(*manners.prepare, *control.prepare),
-            constants=(*control.constants, *rivals.settings, *sorted(constants, key=repr)),
+            prepare=(*quirks.prepare, *control.prepare),
+            constants=(*control.constants, *competing.settings, *sorted(constants, key=repr)),
         )
     known, phases = points(meter.id), _phases(meter)
     if phases == 2 and identity.voltage_v and _names_one_leg(meter, identity.voltage_v):
@@ -147,16 +149,16 @@ def _check_word_order(port: Port, meter: Model) -> None:
 
 
 def _measure(
-    port: Port, meter: Model, names: Mapping[str, str], manners: Manners
-) -> tuple[dict[str, Register], set[Step]]:
+    port: Port, meter: Model, names: Mapping[str, str], quirks: Quirks
+) -> tuple[dict[str, Register], set[FixedValue]]:
     """The registers, and the scale factors that had to be taken as constant to fit its requests."""
     measure, constants = {}, set()
     for name, point in names.items():
         register = meter.register(point)
         span = register.span
-        holed = not manners.holes.isdisjoint(span)
+        holed = not quirks.holes.isdisjoint(span)
         gap = len(span) - register.number.words - 1
-        if holed or len(span) > manners.max_block or (meter.id == 701 and gap > manners.max_gap):
+        if holed or len(span) > quirks.max_block or (meter.id == 701 and gap > quirks.max_gap):
             factor, exponent = points(meter.id)[point].scale_factor or "", meter.exponent(point)
             if meter.id != 701:
                 raise DeviceError(
@@ -170,17 +172,17 @@ def _measure(
             if exponent is None:
                 continue
             register = register.with_exponent(exponent)
-            constants.add(Step(meter.register(factor), exponent))
+            constants.add(FixedValue(meter.register(factor), exponent))
         measure[name] = register
     return measure, constants
 
 
-def _check_steps(port: Port, control: Control, manners: Manners) -> None:
+def _check_steps(port: Port, control: Control, quirks: Quirks) -> None:
     """A map's own writes may repeat an enable, but must not touch what safety rests on."""
     enables = [step.register for step in control.enable]
     others = [step.register for step in (*control.prepare, *control.constants)]
     guarded = [*control.set_points, *control.revert_values, *control.revert_times, *others]
-    for step in (*manners.prepare, *manners.before_write, *manners.after_write):
+    for step in (*quirks.prepare, *quirks.before_write, *quirks.after_write):
         written = step.register.addresses
         for register in (*guarded, *(each for each in enables if each.addresses != written)):
             if set(written) & set(register.addresses):

@@ -8,7 +8,7 @@ from contextlib import suppress
 from typing import Final, NamedTuple
 
 from hil.devices.device import DeviceError
-from hil.devices.layout import Manners
+from hil.devices.layout import Quirks
 from hil.devices.port import ILLEGAL_ADDRESS, ILLEGAL_FUNCTION, ILLEGAL_VALUE, NoReply, Port, Refused
 from hil.devices.registers import LONGEST_READ, READ_HOLDING
 from hil.devices.sunspec.models import END, MARK, Model, is_defined, points
@@ -35,7 +35,7 @@ class Chain:
     """Where each model is. Of several with one id, the first counts."""
 
     def __init__(
-        self, port: Port, manners: Manners, headers: list[tuple[int, int, int]], flaw: str | None
+        self, port: Port, quirks: Quirks, headers: list[tuple[int, int, int]], flaw: str | None
     ) -> None:
         self.ids = tuple(model for model, _, _ in headers)
         self.starts = frozenset(address for _, address, _ in headers)
@@ -43,9 +43,9 @@ class Chain:
         """Why there may be more models than were found."""
         self.holes: set[int] = set()
         """Addresses that the device refused to read."""
-        self.max_block = manners.max_block
+        self.max_block = quirks.max_block
         """Lower than the map's if the device refused a read only for its length."""
-        self._port, self._manners = port, manners
+        self._port, self._quirks = port, quirks
         self._places = {model: (address, length) for model, address, length in reversed(headers)}
 
     async def first_of(
@@ -58,7 +58,7 @@ class Chain:
         address, length = self._places[model]
         size, known = min(length + 2, 0x10000 - address), points(model)
         used = {*names, *(known[name].scale_factor for name in names if name in known)}
-        whole = not sparse and self._manners.max_gap == LONGEST_READ
+        whole = not sparse and self._quirks.max_gap == LONGEST_READ
         spans = [
             range(address + point.offset, address + point.offset + point.size)
             for name, point in list(known.items())[2:]
@@ -66,11 +66,11 @@ class Chain:
             and point.offset + point.size <= size
         ]
         words: dict[int, bytes] = {}
-        for piece in _pieces(spans, self.max_block, self._manners.max_gap):
+        for piece in _pieces(spans, self.max_block, self._quirks.max_gap):
             await self._read(piece, words)
         data = b"".join(words.get(address + offset, b"\0\0") for offset in range(size))
         unread = frozenset(offset for offset in range(size) if address + offset not in words)
-        return Model(model, address, data, unread, self._manners.low_word_first)
+        return Model(model, address, data, unread, self._quirks.low_word_first)
 
     async def _read(self, spans: list[range], words: dict[int, bytes]) -> int:
         """Halves a read that is refused, down to single points. Returns the longest that was answered."""
@@ -94,7 +94,7 @@ class Chain:
         return longest
 
 
-async def scan(port: Port, manners: Manners) -> Chain:
+async def scan(port: Port, quirks: Quirks) -> Chain:
     address = await _base(port) + 2
     headers: list[tuple[int, int, int]] = []
     header, flaw = await _header(port, address), None
@@ -111,7 +111,7 @@ async def scan(port: Port, manners: Manners) -> Chain:
                 f"{length} may be wrong"
             )
         header = following
-    return Chain(port, manners, headers, flaw)
+    return Chain(port, quirks, headers, flaw)
 
 
 async def _following(port: Port, address: int, header: Header) -> tuple[int, Header]:

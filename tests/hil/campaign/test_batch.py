@@ -15,7 +15,7 @@ from hil.campaign.envelope import values
 from hil.campaign.export import to_scenario
 from hil.campaign.link import Link
 from hil.campaign.script import CUT_OFF, FULL, LOST, Script
-from hil.emulator.stage import HEADROOM
+from hil.emulator.inverter import HEADROOM
 from hil.errors import BenchFailure
 from hil.runs.run import Options, run
 from hil.scenario.read_scenario import load_scenario

@@ -76,14 +76,14 @@ def with_commands(change):
     """Makes the inverter act on `change(channel, step)` of each step from its nominal set-point."""
 
     async def prepare(rig):
-        stage = rig.emulator.units[rig.name].stage
-        obey = stage.command
+        inverter = rig.emulator.units[rig.name].inverter
+        obey = inverter.command
 
         def command(channel, value, now):
-            nominal = stage.nominal(channel)
+            nominal = inverter.nominal(channel)
             obey(channel, value and nominal + change(channel, value - nominal), now)
 
-        stage.command = command
+        inverter.command = command
 
     return prepare
 
@@ -100,14 +100,14 @@ def test_a_set_point_that_is_not_the_droop_set_point_is_found_out(channel, share
 
 def test_the_slower_channel_sets_the_delay():
     async def slow_p(rig):
-        stage = rig.emulator.units[rig.name].stage
-        obey = stage.command
+        inverter = rig.emulator.units[rig.name].inverter
+        obey = inverter.command
 
         def command(channel, value, now):
             at_s = now + (0.4 if channel == 0 else 0.0)
-            stage.microgrid.schedule(at_s, lambda: obey(channel, value, at_s))
+            inverter.microgrid.schedule(at_s, lambda: obey(channel, value, at_s))
 
-        stage.command = command
+        inverter.command = command
 
     found = Rig("gridkit", "dg1").run(prepare=slow_p)
     assert found.delay_s.value == pytest.approx(0.42, rel=0.05)

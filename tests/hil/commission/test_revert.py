@@ -30,13 +30,13 @@ def test_a_timer_that_restarts_only_when_its_time_is_written_passes():
 @pytest.mark.parametrize(("var", "said"), [(None, "stayed"), (-2000.0, "went elsewhere")])
 def test_one_channel_is_enough_to_fail_whatever_its_registers_show(var, said):
     def spoil(unit):
-        timer, obey = unit.face._functions[1]._timer, unit.stage.command
+        timer, obey = unit.registers._functions[1]._timer, unit.inverter.command
         expire = timer._expired
 
         def expired(now):
-            unit.stage.command = lambda channel, _, at_s: var and obey(channel, var, at_s)
+            unit.inverter.command = lambda channel, _, at_s: var and obey(channel, var, at_s)
             expire(now)
-            unit.stage.command = obey
+            unit.inverter.command = obey
 
         timer._expired = expired
 

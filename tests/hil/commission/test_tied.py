@@ -53,14 +53,14 @@ def test_off_nominal_every_value_is_found_and_proposed_in_the_bench_s_units(tmp_
 
 def test_a_slower_p_channel_sets_the_delay(tmp_path):
     async def slow_p(rig):
-        stage = rig.emulator.units["battery"].stage
-        obey = stage.command
+        inverter = rig.emulator.units["battery"].inverter
+        obey = inverter.command
 
         def command(channel, value, now):
             at_s = now + (0.2 if channel == 0 else 0.0)
-            stage.microgrid.schedule(at_s, lambda: obey(channel, value, at_s))
+            inverter.microgrid.schedule(at_s, lambda: obey(channel, value, at_s))
 
-        stage.command = command
+        inverter.command = command
 
     value, doubt = Rig(load_bench(tied(tmp_path)[1]), "battery").run(prepare=slow_p).delay_s
     assert abs(value - 0.22) <= doubt < 0.03

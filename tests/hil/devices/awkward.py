@@ -180,9 +180,11 @@ class Awkward:
 
 @functools.cache
 def _emulated():
-    face = Emulator(load_bench(BENCHES / "four-inverter.toml"), lambda: 0, delay_s=0).units["inv1"].face
-    face.read(3, face.models[701].address, 125, 0)
-    return face
+    registers = (
+        Emulator(load_bench(BENCHES / "four-inverter.toml"), lambda: 0, delay_s=0).units["inv1"].registers
+    )
+    registers.read(3, registers.models[701].address, 125, 0)
+    return registers
 
 
 class SunSpec(Awkward):

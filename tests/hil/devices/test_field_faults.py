@@ -29,8 +29,8 @@ async def test_a_value_and_its_scale_factor_come_from_one_read(transport, max_bl
     watts = itertools.cycle([(108, 1), (1080, 0), (10800, 0xFFFF)])
     inverter.before_read = lambda: inverter.store(40084, next(watts))
     inverter.max_block = max_block
-    manners = write_map(tmp_path, f"sunspec = true\n[modbus]\nmax_block = {max_block}")
-    async with inverter.driven(transport, manners) as device:
+    quirks = write_map(tmp_path, f"sunspec = true\n[modbus]\nmax_block = {max_block}")
+    async with inverter.driven(transport, quirks) as device:
         assert [(await device.read()).p_w for _ in range(7)] == pytest.approx([1080] * 7)
 
 

@@ -1,4 +1,4 @@
-"""Habits of links and devices that need no map, or only its manners. Over sockets and pseudo-terminals."""
+"""Habits of links and devices that need no map, or only its quirks. Over sockets and pseudo-terminals."""
 
 import asyncio
 import itertools
@@ -8,7 +8,7 @@ import pytest
 
 from hil.devices.connect import Devices
 from hil.devices.device import DeviceError, SetPoint
-from hil.devices.layout import Manners
+from hil.devices.layout import Quirks
 from hil.errors import InputError
 from tests.hil.devices.awkward import PATIENT_S, Awkward, SunSpec, in_loop, write_map
 
@@ -112,7 +112,7 @@ async def test_a_busy_device_is_asked_again(code, transport):
 async def test_a_write_is_not_asked_again_once_it_is_stale():
     inverter = Busy(6, itertools.repeat(True))
     async with inverter.tcp() as url, Devices(PATIENT_S) as devices:
-        port = devices.port(url, Manners())
+        port = devices.port(url, Quirks())
         with pytest.raises(DeviceError, match="device busy"):
             await port.read(3, 40000, 2)
         reads, inverter.refused = inverter.refused, 0
@@ -136,7 +136,7 @@ async def test_an_echo_is_never_taken_for_the_reply_to_function_6(transport):
     device = Awkward({0: 1, 1: 2})
     device.echo, device.functions = True, {3}
     async with getattr(device, transport)() as url, Devices(1) as devices:
-        port = devices.port(url, Manners())
+        port = devices.port(url, Quirks())
         with pytest.raises(DeviceError, match="illegal function"):
             await port.write(6, 0, b"\0\7")
         device.lost = 1
@@ -147,9 +147,9 @@ async def test_an_echo_is_never_taken_for_the_reply_to_function_6(transport):
 @in_loop
 async def test_one_socket_has_one_framing():
     async with Devices(1) as devices:
-        devices.port("tcp://127.0.0.1:1/1", Manners())
+        devices.port("tcp://127.0.0.1:1/1", Quirks())
         with pytest.raises(InputError, match="other framing"):
-            devices.port("rtu+tcp://127.0.0.1:1/2", Manners())
+            devices.port("rtu+tcp://127.0.0.1:1/2", Quirks())
 
 
 @in_loop
@@ -169,7 +169,7 @@ async def test_the_serial_link_for_windows_works_without_the_loop_watching_the_p
         async with inverter.rtu() as url:
             monkeypatch.setattr("hil.host.WINDOWS", True)
             monkeypatch.setattr(asyncio.get_running_loop(), "add_reader", None)
-            port = devices.port(url, Manners())
+            port = devices.port(url, Quirks())
             await port.write(6, 40000, b"\0\7")
             port.close()
             assert await port.read(3, 40000, 1) == b"\0\7"

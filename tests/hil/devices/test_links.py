@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from hil.clock import VirtualLoop
 from hil.devices.connect import Devices
 from hil.devices.device import DeviceError
-from hil.devices.layout import Manners
+from hil.devices.layout import Quirks
 from hil.devices.port import Port
 from hil.devices.rtu import RtuLink
 from hil.devices.url import SerialLine, Socket, parse_url
@@ -69,26 +69,26 @@ def test_a_bad_url_is_explained(url, cause):
 @in_loop
 async def test_one_line_has_one_baud_rate():
     async with Awkward({}).rtu() as url, Devices(1) as devices:
-        devices.port(url, Manners())
+        devices.port(url, Quirks())
         with pytest.raises(InputError, match="another device on this line has baud=115200"):
-            devices.port(url.replace("115200", "9600"), Manners())
+            devices.port(url.replace("115200", "9600"), Quirks())
 
 
 @in_loop
 async def test_a_serial_port_in_use_or_absent_is_named(tmp_path):
     async with Awkward({0: 1}).rtu() as url, Devices(PATIENT_S) as first, Devices(PATIENT_S) as second:
-        await first.port(url, Manners()).read(3, 0, 1)
+        await first.port(url, Quirks()).read(3, 0, 1)
         with pytest.raises(DeviceError, match="another program holds it"):
-            await second.port(url, Manners()).read(3, 0, 1)
+            await second.port(url, Quirks()).read(3, 0, 1)
         with pytest.raises(DeviceError, match="No such file"):
-            await second.port(f"rtu://{tmp_path}/none", Manners()).read(3, 0, 1)
+            await second.port(f"rtu://{tmp_path}/none", Quirks()).read(3, 0, 1)
 
 
 @in_loop
 async def test_an_unplugged_serial_port_is_an_error():
     async with Devices(PATIENT_S) as devices:
         async with Awkward({0: 1}).rtu() as url:
-            port = devices.port(url, Manners())
+            port = devices.port(url, Quirks())
             await port.read(3, 0, 1)
         with pytest.raises(DeviceError, match="serial port"):
             await port.read(3, 0, 1)
@@ -98,13 +98,13 @@ async def test_an_unplugged_serial_port_is_an_error():
 async def test_a_refused_connection_fails_at_once():
     async with Devices(PATIENT_S) as devices:
         with pytest.raises(DeviceError, match=r"tcp://127.0.0.1:\d+/1: reading .*Connection refused"):
-            await devices.port(f"tcp://127.0.0.1:{free_port()}/1", Manners()).read(3, 0, 1)
+            await devices.port(f"tcp://127.0.0.1:{free_port()}/1", Quirks()).read(3, 0, 1)
 
 
 @in_loop
 async def test_nagle_is_off():
     async with Awkward({0: 1}).tcp() as url, Devices(PATIENT_S) as devices:
-        port = devices.port(url, Manners())
+        port = devices.port(url, Quirks())
         await port.read(3, 0, 1)
         assert port._link._connection.transport.get_extra_info("socket").getsockopt(
             socket.IPPROTO_TCP, socket.TCP_NODELAY
@@ -126,14 +126,14 @@ async def test_a_wrong_tcp_reply_is_an_error(mangle, cause):
     device.mangle = mangle
     async with device.tcp() as url, Devices(PATIENT_S) as devices:
         with pytest.raises(DeviceError, match=cause):
-            await devices.port(url, Manners()).read(3, 0, 2)
+            await devices.port(url, Quirks()).read(3, 0, 2)
 
 
 @in_loop
 async def test_rtu_skips_line_noise_and_refuses_a_bad_checksum():
     device = Awkward({0: 1, 1: 2})
     async with device.rtu() as url, Devices(1) as devices:
-        port = devices.port(url, Manners())
+        port = devices.port(url, Quirks())
         device.mangle = lambda frame: b"\x00\xff\x01" + frame + b"\x00"
         assert await port.read(3, 0, 2) == b"\0\1\0\2"
         device.mangle = lambda frame: frame[:4] + b"\x07" + frame[5:]
@@ -147,7 +147,7 @@ async def test_rtu_skips_line_noise_and_refuses_a_bad_checksum():
 async def test_requests_keep_their_spacing():
     device = Awkward({0: 1})
     async with device.tcp() as url, Devices(PATIENT_S) as devices:
-        port = devices.port(url, Manners(request_spacing_s=0.05))
+        port = devices.port(url, Quirks(request_spacing_s=0.05))
         await asyncio.gather(port.read(3, 0, 1), port.write(16, 0, b"\0\2"), port.read(3, 0, 1))
     assert min(device.times[1] - device.times[0], device.times[2] - device.times[1]) >= 0.05
 
@@ -157,7 +157,7 @@ async def test_a_write_that_went_stale_in_the_queue_is_not_sent():
     device = Awkward({0: 1})
     device.lost = 2
     async with device.rtu() as url, Devices(0.2) as devices:
-        dead, alive = devices.port(url, Manners()), devices.port(url.replace("unit=1", "unit=2"), Manners())
+        dead, alive = devices.port(url, Quirks()), devices.port(url.replace("unit=1", "unit=2"), Quirks())
         *_, write = await asyncio.gather(
             dead.read(3, 0, 1), dead.read(4, 0, 1), alive.write(16, 0, b"\0\2"), return_exceptions=True
         )
@@ -225,7 +225,7 @@ async def test_a_coil_is_written_and_read(transport, echo):
     breaker = Awkward({})
     breaker.echo = echo
     async with getattr(breaker, transport)() as url, Devices(5) as devices:
-        port = devices.port(url, Manners())
+        port = devices.port(url, Quirks())
         for closed in (True, False):
             await port.write(5, 7, b"\xff\0" if closed else bytes(2))
             assert (breaker.coils, await port.read_bit(1, 7)) == ({7: closed}, closed)

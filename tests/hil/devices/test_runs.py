@@ -25,7 +25,7 @@ class Front(Awkward):
         super().__init__({})
         self.unit, self.now, self.habit, self.echo = unit, now, habit, habit == "echo"
         self.count, self.pending = itertools.count(1), []
-        self.hole = unit.face.models[701].address + 30
+        self.hole = unit.registers.models[701].address + 30
 
     def answer(self, unit, request):
         function, address, count = struct.unpack_from(">BHH", request)
@@ -34,7 +34,7 @@ class Front(Awkward):
         if self.habit == "hole" and address <= self.hole < address + count:
             return bytes([function | 0x80, 2])
         if self.habit == "lag" and function == 16:
-            self.pending.append((self.now() + 0.2, address, self.unit.face.bank.read(address, count)))
+            self.pending.append((self.now() + 0.2, address, self.unit.registers.bank.read(address, count)))
         reply = bytearray(self.unit.answer(request, self.now()))
         self.pending = [each for each in self.pending if each[0] > self.now()]
         for _, at, old in reversed(self.pending if function == 3 else []):

@@ -86,7 +86,7 @@ def test_hardware_whose_timer_does_not_work_is_not_armed(tmp_path, kind, said):
 
 def test_a_mapped_timer_is_watched_too(tmp_path):
     async def act(rig):
-        rig.emulator.units["inv1"].face._timer.remaining_s = lambda now: 0.5
+        rig.emulator.units["inv1"].registers._timer.remaining_s = lambda now: 0.5
         with pytest.raises(DeviceError, match=r"revert_remaining stays at 0\.5 s"):
             await rig.port.arm()
 
@@ -160,15 +160,15 @@ def test_a_limit_that_breaks_before_the_loop_starts_ends_control_at_once(tmp_pat
 
             rig.device.read = overloaded
             await asyncio.sleep(0.05)
-            assert not face.bank.get(face.models[704].register("WSetEna"))
+            assert not registers.bank.get(registers.models[704].register("WSetEna"))
 
-        face = rig.emulator.units["inv1"].face
+        registers = rig.emulator.units["inv1"].registers
         await asyncio.gather(rig.port.arm(), overload())
         assert (await rig.port.read(1))[1] > 8
         assert (await rig.port.write(0.45, 0.165), rig.faults) == (False, ["mismatch"])
         with pytest.raises(BenchFailure, match=r"current went to 8.*put back as they were found"):
             await rig.port.read(1)
         await rig.port.release()
-        assert not face.bank.get(face.models[704].register("WSetEna"))
+        assert not registers.bank.get(registers.models[704].register("WSetEna"))
 
     play(edited_bench(tmp_path), None, act)

@@ -8,15 +8,15 @@ def with_timer(unit, kind):
     idle: it shows 0 for ever. time_only: only a write of its time restarts it.
     set_point_only: only a write of the set-point does. once: no write restarts it while it runs.
     """
-    face, written = getattr(unit.face, "_face", unit.face), []
-    write = face.write
+    registers, written = getattr(unit.registers, "_registers", unit.registers), []
+    write = registers.write
 
     def noting(address, data, now):
         written[:] = range(address, address + len(data) // 2)
         write(address, data, now)
 
-    face.write = noting
-    for function in face._functions:
+    registers.write = noting
+    for function in registers._functions:
         _spoil(function, kind, written)
 
 

@@ -9,7 +9,7 @@ from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 from hil.clock import VirtualLoop
 from hil.devices.connect import Devices
 from hil.devices.device import DeviceError, SetPoint
-from hil.devices.layout import Manners
+from hil.devices.layout import Quirks
 from hil.devices.url import parse_url
 from hil.emulator.emulator import Emulator
 from hil.errors import BenchFailure
@@ -167,7 +167,7 @@ def test_a_steady_second_takes_one_read_a_period_and_few_other_requests(tmp_path
         await asyncio.sleep(1.3)
         assert not await device.in_use()
         assert (beats[0], (await device.read()).heartbeat) == (0, 2)
-        assert unit.face.bank.get(unit.face.models[715].register("ControllerHb")) == 2
+        assert unit.registers.bank.get(unit.registers.models[715].register("ControllerHb")) == 2
 
     virtually(main())
     assert requests.count(3) <= 51 + 4 + 5
@@ -232,9 +232,9 @@ def test_the_emulator_serves_other_maps_and_reverts_once_writes_stop(text, tmp_p
 @in_loop
 async def test_requests_that_a_strict_device_refuses(tmp_path):
     emulator = Emulator(edited_bench(tmp_path), lambda: 0, delay_s=0)
-    controls = emulator.units["inv0"].face.models[704]
+    controls = emulator.units["inv0"].registers.models[704]
     async with emulator.gateway(["inv0", "inv1"], "tcp") as urls, Devices(PATIENT_S) as pool:
-        port, absent = pool.port(urls["inv0"], Manners()), pool.port(urls["inv0"][:-1] + "9", Manners())
+        port, absent = pool.port(urls["inv0"], Quirks()), pool.port(urls["inv0"][:-1] + "9", Quirks())
         for request, code in (
             (port.read(4, 40000, 2), 1),
             (port.read(3, 39999, 2), 2),

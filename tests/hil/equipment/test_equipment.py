@@ -33,7 +33,7 @@ def operate(folder, cabinet, *actions, armed=True, before_end=lambda group: None
     items, scenario = planned(folder, *actions, **equipment)
 
     class Pool:
-        def port(self, url, _manners):
+        def port(self, url, _quirks):
             return Port(cabinet, 1, url)
 
     async def main():

@@ -12,8 +12,8 @@ from hil.clock import Clock, VirtualLoop
 from hil.coordinator.dispatcher import Dispatcher
 from hil.devices.sunspec.models import points
 from hil.errors import InputError
+from hil.gateway.agent_proxy import AgentProxy
 from hil.gateway.gateway import GuardedUnit, vet
-from hil.gateway.relay import Relay
 from hil.messaging.bus import encode
 from hil.messaging.memory import MemoryBroker
 from hil.runs.options import Options, parse_socket
@@ -35,7 +35,7 @@ class Rig:
         self.status = {"mode": "active", "p_pu": 0.5, "q_pu": 0.1, "voltage_pu": 1.0, "frequency_hz": 50.1}
         self.status |= {"q_min_pu": -0.1, "q_max_pu": 0.3, "time_s": 3.5}
         self.agent.subscribe(f"{self.topic}/command", self.hear)
-        relay = Relay(self.bench, self.name, Dispatcher(self.bench.name, self.master, self.clock, 1.0))
+        relay = AgentProxy(self.bench, self.name, Dispatcher(self.bench.name, self.master, self.clock, 1.0))
         self.unit = GuardedUnit(relay, 5.0, lambda *said: self.silences.append(said))
         self.models, address = {}, 40002
         while (head := struct.unpack(">HH", self.read(address, 2)))[0] != 0xFFFF:

@@ -19,7 +19,7 @@ HEADROOM = 3.0
 """Where the emulator chooses a scale factor, power and current reach at least this multiple of the rating."""
 
 
-class Sample(NamedTuple):
+class TerminalValues(NamedTuple):
     """In SI, with the device's own sign of var."""
 
     p: float
@@ -34,12 +34,12 @@ class Sample(NamedTuple):
     heartbeat: int
 
 
-class Agenda(Protocol):
+class Scheduler(Protocol):
     def schedule(self, at_s: float, action: Callable[[], None]) -> None: ...
 
 
-class Backing(Protocol):
-    """What stands behind an inverter's registers: a `Stage`, or in the gateway an agent."""
+class Backend(Protocol):
+    """What stands behind an inverter's registers: an `EmulatedInverter`, or in the gateway an agent."""
 
     name: str
     base: Base
@@ -49,19 +49,20 @@ class Backing(Protocol):
     steps: tuple[float, float, float, float]
 
     @property
-    def microgrid(self) -> Agenda: ...
+    def scheduler(self) -> Scheduler: ...
 
     def nominal(self, channel: int) -> float: ...
 
     def command(self, channel: int, value: float | None, now: float) -> None: ...
 
-    def sample(self, now: float) -> Sample: ...
+    def sample(self, now: float) -> TerminalValues: ...
 
 
-class Stage:
+class EmulatedInverter:
     def __init__(self, bench: Bench, name: str, microgrid: Microgrid, delay_s: float, seed: int) -> None:
         spec, grid = bench.devices[name], bench.problem.grid
         self.name, self.base, self.microgrid = name, spec.base, microgrid
+        self.scheduler: Scheduler = microgrid
         self.index = grid.index(name)
         unit, tolerance = grid.inverters[self.index], bench.problem.tolerance
         self.rating_va = unit.rating * spec.base.power_va
@@ -77,7 +78,7 @@ class Stage:
         self._nominal = (unit.p_set, unit.q_set)
         self._commanded = list(self._nominal)
         self._last_effect_s = 0.0
-        self._held: Sample | None = None
+        self._held: TerminalValues | None = None
         self.on_retune: Callable[[float], None] | None = None
         """Called with the time once a fault has changed the gains."""
 
@@ -118,18 +119,18 @@ class Stage:
         """Takes the sample that is shown while the registers are frozen."""
         self._held = self._shown(now)
 
-    def sample(self, now: float) -> Sample:
+    def sample(self, now: float) -> TerminalValues:
         self.microgrid.advance(now)
         return self._shown(now)
 
-    def _shown(self, now: float) -> Sample:
+    def _shown(self, now: float) -> TerminalValues:
         if self.faults.frozen and self._held is not None:
             return self._held
         v, omega, p, q, angle, connected = self.microgrid.terminal(self.index)
         if not math.isfinite(v + omega + p + q + angle):
             v = omega = p = q = angle = 0.0
             connected = False
-        sample = Sample(
+        sample = TerminalValues(
             p * self._units[0],
             q * self._units[1],
             abs(v) * self.base.voltage_v,
@@ -141,7 +142,7 @@ class Stage:
         )
         return self._inexact(sample) if self.faults.inexact else sample
 
-    def _inexact(self, true: Sample) -> Sample:
+    def _inexact(self, true: TerminalValues) -> TerminalValues:
         """Noise and rounding together stay within the fault's multiple of the tolerance."""
         tolerance = self.tolerance
         power_va = tolerance.power * self.rating_va
@@ -159,8 +160,8 @@ class Stage:
 class RevertTimer:
     """Calls `expired` with the time, unless it is started again before then."""
 
-    def __init__(self, microgrid: Agenda, expired: Callable[[float], None]) -> None:
-        self._microgrid, self._expired = microgrid, expired
+    def __init__(self, scheduler: Scheduler, expired: Callable[[float], None]) -> None:
+        self._scheduler, self._expired = scheduler, expired
         self._deadline = self._wake_at = math.inf
 
     def start(self, now: float, seconds: float) -> None:
@@ -178,7 +179,7 @@ class RevertTimer:
         """One wake-up serves many restarts, which keeps the plant's agenda short."""
         if self._deadline < self._wake_at:
             self._wake_at = self._deadline
-            self._microgrid.schedule(self._wake_at, partial(self._wake, self._wake_at))
+            self._scheduler.schedule(self._wake_at, partial(self._wake, self._wake_at))
 
     def _wake(self, now: float) -> None:
         if now != self._wake_at:

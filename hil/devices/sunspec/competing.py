@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Final
 
-from hil.devices.layout import Step
+from hil.devices.layout import FixedValue
 from hil.devices.sunspec.models import Model
 from hil.devices.sunspec.scan import Chain
 
@@ -27,12 +27,12 @@ _SLOWEST_RAMP = 1000
 """In percent of the rating per second: all of it within 0.1 s."""
 
 
-class Rivals:
+class CompetingFunctions:
     def __init__(self, tolerate: frozenset[str]) -> None:
         self._tolerate = tolerate
         self.obstacles: list[str] = []
         self.tolerated: list[str] = []
-        self.settings: list[Step] = []
+        self.settings: list[FixedValue] = []
         """They must stay as they are while the device is armed."""
 
     async def look_for(self, chain: Chain, controls: Model | None, commands: Model | None) -> None:
@@ -67,7 +67,7 @@ class Rivals:
         if model.has(name):
             register, count = replace(model.register(name), scale_address=None), model.count(name)
             named = replace(register, name=f"{name} of model {model.id}") if model.id in _CURVES else register
-            self.settings.append(Step(named, min(register.missing) if count is None else count))
+            self.settings.append(FixedValue(named, min(register.missing) if count is None else count))
         return model.count(name)
 
     def _found(self, function: str, what: str) -> None:

@@ -10,20 +10,20 @@ from typing import Any
 from hil.bench.bench import Bench
 from hil.coordinator.dispatcher import Dispatcher
 from hil.emulator.faults import Faults
-from hil.emulator.stage import Sample
+from hil.emulator.inverter import TerminalValues
 from hil.gateway.bounds_model import number
 
 _MEASURED = ("p_pu", "q_pu", "voltage_pu", "frequency_hz")
 
 
-class _LoopAgenda:
+class _LoopScheduler:
     """Runs the revert timers, on the event loop's own time."""
 
     def schedule(self, at_s: float, action: Callable[[], None]) -> None:
         asyncio.get_running_loop().call_at(at_s, action)
 
 
-class Relay:
+class AgentProxy:
     """Var has the sign that the bench gives for the device, so a master that drove it needs no change."""
 
     def __init__(self, bench: Bench, name: str, dispatcher: Dispatcher) -> None:
@@ -32,7 +32,7 @@ class Relay:
         self.name, self.base, self.tolerance = name, spec.base, bench.problem.tolerance
         self.rating_va = unit.rating * spec.base.power_va
         self.units = spec.base.power_va, spec.base.power_va * spec.var_sign
-        self.faults, self.microgrid = Faults(), _LoopAgenda()
+        self.faults, self.scheduler = Faults(), _LoopScheduler()
         self.steps = (0.0, 0.0, 0.0, 0.0)
         self._dispatcher, self._rated_a = dispatcher, unit.rating * spec.base.current_a
         self._nominal = unit.p_set, unit.q_set
@@ -67,15 +67,15 @@ class Relay:
             sent = self._nominal[channel] if asked is None else asked
             self._dispatcher.send(self.name, *((sent, None) if channel == 0 else (None, sent)))
 
-    def sample(self, now: float) -> Sample:
+    def sample(self, now: float) -> TerminalValues:
         status = self.status
         p, q, voltage, hertz = measured = [number(status, key) for key in _MEASURED]
         self.faults.missing = any(map(math.isnan, measured))
         beat = int(_or(number(self._dispatcher.status(self.name), "time_s"), 0.0)) % 2**31
         if self.faults.missing:
-            return Sample(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, False, beat)
+            return TerminalValues(0.0, 0.0, 0.0, 0.0, 0.0, 0.0, False, beat)
         implied_a = math.hypot(p, q) / voltage * self.base.current_a if voltage else 0.0
-        return Sample(
+        return TerminalValues(
             p * self.units[0],
             q * self.units[1],
             voltage * self.base.voltage_v,

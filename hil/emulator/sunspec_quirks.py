@@ -2,38 +2,38 @@
 
 from __future__ import annotations
 
-from hil.devices.layout import Manners
+from hil.devices.layout import Quirks
 from hil.devices.sunspec.models import points
-from hil.emulator.sunspec import SunSpecFace
+from hil.emulator.sunspec import SunSpecRegisters
 
 _VARS = (4).to_bytes(2)
 
 
-class Dialect:
+class SunSpecWithQuirks:
     """Swaps words, renumbers `VarSetMod`'s absolute mode, and takes the map's own fixed writes."""
 
-    def __init__(self, face: SunSpecFace, manners: Manners) -> None:
-        self._face = face
-        for step in (*manners.prepare, *manners.before_write, *manners.after_write):
-            face.bank.allow(step.register.addresses, writable=True)
+    def __init__(self, registers: SunSpecRegisters, quirks: Quirks) -> None:
+        self._registers = registers
+        for step in (*quirks.prepare, *quirks.before_write, *quirks.after_write):
+            registers.bank.allow(step.register.addresses, writable=True)
         self._swapped = [
             range(model.address + point.offset, model.address + point.offset + point.size)
-            for model in (face.models.values() if manners.low_word_first else ())
+            for model in (registers.models.values() if quirks.low_word_first else ())
             for point in points(model.id).values()
             if point.size > 1 and point.type != "string"
         ]
-        self._mode = face.models[704].register("VarSetMod").address
-        own = (manners.vars_mode or 4).to_bytes(2)
+        self._mode = registers.models[704].register("VarSetMod").address
+        own = (quirks.vars_mode or 4).to_bytes(2)
         self._modes = {own: _VARS, _VARS: own}
 
     def read(self, function: int, address: int, count: int, now: float) -> bytes:
-        return self._translated(address, self._face.read(function, address, count, now))
+        return self._translated(address, self._registers.read(function, address, count, now))
 
     def write(self, address: int, data: bytes, now: float) -> None:
-        self._face.write(address, self._translated(address, data), now)
+        self._registers.write(address, self._translated(address, data), now)
 
     def reset(self, now: float) -> None:
-        self._face.reset(now)
+        self._registers.reset(now)
 
     def _translated(self, address: int, data: bytes) -> bytes:
         """It is its own inverse."""

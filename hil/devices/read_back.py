@@ -7,7 +7,7 @@ from collections import defaultdict, deque
 from collections.abc import Awaitable, Callable, Iterable
 from typing import NamedTuple
 
-from hil.devices.layout import Manners, Step
+from hil.devices.layout import FixedValue, Quirks
 from hil.devices.poll import Block
 from hil.devices.port import Port
 from hil.devices.registers import Register
@@ -22,14 +22,14 @@ class Content(NamedTuple):
     check: bool = True
 
 
-def content_of(step: Step) -> Content:
+def content_of(step: FixedValue) -> Content:
     return Content(step.register, step.register.pack(step.count), step.check)
 
 
-async def settled(differs: Callable[[], Awaitable[str | None]], manners: Manners) -> str | None:
+async def settled(differs: Callable[[], Awaitable[str | None]], quirks: Quirks) -> str | None:
     """Asks until nothing differs, for somewhat longer than the device may take to show a write."""
     now = asyncio.get_running_loop().time
-    end = now() + manners.read_back_s + _SLACK_S
+    end = now() + quirks.read_back_s + _SLACK_S
     while True:
         last = now() >= end
         if (difference := await differs()) is None or last:
@@ -37,13 +37,13 @@ async def settled(differs: Callable[[], Awaitable[str | None]], manners: Manners
         await asyncio.sleep(_POLL_S)
 
 
-class Ledger:
+class ExpectedContents:
     """`constants` are never written. The addresses in `unreadable` are never read."""
 
     def __init__(
-        self, port: Port, manners: Manners, constants: Iterable[Step], unreadable: frozenset[int]
+        self, port: Port, quirks: Quirks, constants: Iterable[FixedValue], unreadable: frozenset[int]
     ) -> None:
-        self._port, self._manners, self._unreadable = port, manners, unreadable
+        self._port, self._quirks, self._unreadable = port, quirks, unreadable
         self._now = asyncio.get_running_loop().time
         self.held = {step.register.address: content_of(step) for step in constants}
         """By address. A write that may not have arrived is left out."""
@@ -69,18 +69,18 @@ class Ledger:
         if (before := self._last.get(address, content.data)) != content.data:
             now, earlier = self._now(), self._earlier[address]
             earlier.append((now, before))
-            while earlier[0][0] < now - self._manners.read_back_s:
+            while earlier[0][0] < now - self._quirks.read_back_s:
                 earlier.popleft()
         self._last[address] = content.data
 
     async def confirm(self) -> str | None:
         """Waits for all that was noted to read back. From then on, `compare` covers it."""
-        blocks = self._manners.blocks(
+        blocks = self._quirks.blocks(
             content.register for address, content in self.held.items() if address not in self._unreadable
         )
         self._always = [b for b in blocks if any(r.address not in self._constant for r in b.registers)]
         self._in_turn = deque(block for block in blocks if block not in self._always)
-        return await settled(lambda: self.compare(at_once=True), self._manners)
+        return await settled(lambda: self.compare(at_once=True), self._quirks)
 
     async def compare(self, at_once: bool) -> str | None:
         """Unless `at_once`, a value may lag, and requests that hold only constants take turns."""
@@ -88,7 +88,7 @@ class Ledger:
         others = list(self._in_turn)
         differences = []
         for block in (*self._always, *(others if at_once else others[:1])):
-            before, since = self.held.copy(), self._now() - self._manners.read_back_s
+            before, since = self.held.copy(), self._now() - self._quirks.read_back_s
             data = await self._port.read(block.function, block.address, block.count)
             for register in block.registers:
                 content = before.get(register.address)

@@ -15,7 +15,7 @@ from hil.host import WINDOWS
 _WRITES = (WRITE_COIL, WRITE_ONE, WRITE_MANY)
 
 
-class Wire(ABC):
+class BaseLink(ABC):
     def __init__(self, timeout_s: float) -> None:
         self._timeout_s = timeout_s
         self._turn = asyncio.Lock()
