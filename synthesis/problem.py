@@ -17,6 +17,10 @@ _LATER_FIELDS = {
     "q_limit": None,
     "ramp_rate": RAMP_RATE,
     "sources": (),
+    "continuous": None,
+    "own": (),
+    "dwell": 0.0,
+    "auto_rate": False,
 }
 """Left out of a fingerprint at these values, so that certificates older than the fields still match."""
 
@@ -26,8 +30,22 @@ class NoCertificate(Exception):
 
 
 @dataclass(frozen=True)
+class ContinuousLimits:
+    """Levels that hold at rest, and may be passed for a while. One that was not given is the peak limit."""
+
+    voltage: tuple[float, float]
+    omega: tuple[float, float]
+    current: float
+    longest: float
+    """The longest time for which a level may be passed without a break."""
+
+
+@dataclass(frozen=True)
 class Limits:
-    """They apply at every inverter's terminal."""
+    """They apply at every inverter's terminal, at every instant.
+
+    Where inverters have limits of their own, the fields hold the narrowest of all, and `of` gives each one's.
+    """
 
     voltage: tuple[float, float]
     omega: tuple[float, float]
@@ -36,6 +54,19 @@ class Limits:
     """As a share of each inverter's own rated current."""
     angle: float | None = None
     """The largest angle between an inverter and the reference (the first connected), in rad."""
+    continuous: ContinuousLimits | None = None
+    own: tuple[tuple[str, Limits], ...] = ()
+    """Every inverter's name and limits; or empty, if no inverter has limits of its own."""
+
+    def of(self, name: str) -> Limits:
+        """The limits of one inverter."""
+        return next((limits for owner, limits in self.own if owner == name), self)
+
+    def at_rest(self) -> Limits:
+        """The limits of a steady state: the continuous levels take the place of the peak limits."""
+        levels = self.continuous or self
+        own = tuple((name, limits.at_rest()) for name, limits in self.own)
+        return Limits(levels.voltage, levels.omega, levels.current, self.angle, None, own)
 
 
 @dataclass(frozen=True)
@@ -67,10 +98,12 @@ class Tolerance:
 
 @dataclass(frozen=True)
 class LoadRange:
-    """What one load may draw at 1 pu of voltage, stepping at any time."""
+    """What one load may draw at 1 pu of voltage."""
 
     p: tuple[float, float]
     q: tuple[float, float]
+    dwell: float = 0.0
+    """The least time between two of its steps. With 0 it may change in any way."""
 
     def holds(self, power: complex) -> bool:
         return self.p[0] <= power.real <= self.p[1] and self.q[0] <= power.imag <= self.q[1]
@@ -99,11 +132,18 @@ class Problem:
     paper: PaperOptions = field(default_factory=PaperOptions)
     ramp_rate: float = RAMP_RATE
     """How fast the `ramp` filter lets a set-point move, as a share of rating a second."""
+    auto_rate: bool = False
+    """The search takes the fastest rate that costs little of the reach, and no less than `ramp_rate`."""
+    static_lines: bool = False
+    """The user has declared that line currents are instant, so the inductors' modes are not checked."""
 
     def fingerprint(self) -> str:
-        """A digest of all but the name, blind to the last digits, which differ between machines."""
+        """A digest of all that a certificate's numbers depend on.
+
+        It is blind to the last digits, which differ between machines.
+        """
         described = asdict(self)
-        del described["name"]
+        del described["name"], described["static_lines"]
         return hashlib.sha256(json.dumps(_rounded(described), sort_keys=True).encode()).hexdigest()
 
     def beyond_filtered_model(self, method: str) -> str | None:

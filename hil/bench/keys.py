@@ -48,11 +48,31 @@ class BaseKeys(Keys, kw_only=True):
     phases: Annotated[Literal[3, 1], Key("1 is also for split phase")] = 3
 
 
+class ContinuousKeys(Keys, kw_only=True):
+    voltage_pu: Volts | None = None
+    frequency_hz: Hertz | None = None
+    current_pu: Current | None = None
+    longest_s: Annotated[float | None, _seconds("How long a level may be passed without a break")] = None
+
+
+Continuous = Annotated[ContinuousKeys, Key("Narrower levels, which hold at rest and may be passed briefly")]
+Angle = Annotated[float, Key("From the first connected inverter", above=0, most=math.pi)]
+
+
 class LimitKeys(Keys, kw_only=True):
     voltage_pu: Volts
     frequency_hz: Hertz
     current_pu: Current
-    angle_rad: Annotated[float | None, Key("From the first connected inverter", above=0, most=math.pi)] = None
+    angle_rad: Angle | None = None
+    continuous: Continuous
+
+
+class OwnLimitKeys(Keys, kw_only=True):
+    voltage_pu: Volts | None = None
+    frequency_hz: Hertz | None = None
+    current_pu: Current | None = None
+    angle_rad: Angle | None = None
+    continuous: Continuous
 
 
 class LinkKeys(Keys, kw_only=True):
@@ -99,6 +119,7 @@ class InverterKeys(Keys, kw_only=True):
     device: Annotated[str | None, Key("A Modbus URL, such as tcp://host:502/1; makes it hardware")] = None
     map: Annotated[Path | None, Key("A register map, where the device is not SunSpec")] = None
     var_sign: Sign = 1
+    limits: Annotated[OwnLimitKeys, Key("Where this inverter's limits differ from [limits]")]
     emulator: Annotated[EmulatorKeys, Key("Where the emulated inverter differs from the bench")]
 
 
@@ -148,6 +169,7 @@ class LoadKeys(EquipmentKeys, kw_only=True):
     model: Annotated[LoadModel, Key("What stays constant")] = "power"
     p_range_pu: Annotated[Pair | None, Key("The P that a certificate must cover", "kw")] = None
     q_range_pu: Annotated[Pair | None, Key("The Q that a certificate must cover", "kvar")] = None
+    dwell_s: Annotated[float, Key("The least time between two of its steps", least=0, most=86_400)] = 0.0
 
 
 class NetworkKeys(Keys, kw_only=True):
@@ -180,7 +202,17 @@ class SafetyKeys(Keys, kw_only=True):
 
 
 class RampKeys(Keys, kw_only=True):
-    rate_percent_per_s: Annotated[float, Key("Of rating", least=0.01, most=10_000)] = 100 * RAMP_RATE
+    rate_percent_per_s: Annotated[
+        float | Literal["auto"],
+        Key('Of rating; or "auto", the fastest that costs little of the reach', least=0.01, most=10_000),
+    ] = 100 * RAMP_RATE
+
+
+class ModelKeys(Keys, kw_only=True):
+    lines: Annotated[
+        Literal["dynamic", "static"],
+        Key('"static" skips the check that the inductors leave the bench stable'),
+    ] = "dynamic"
 
 
 class PaperKeys(Keys, kw_only=True):
@@ -201,4 +233,5 @@ class BenchKeys(File, kw_only=True):
     tolerance: ToleranceKeys
     safety: SafetyKeys
     ramp: Annotated[RampKeys, Key("How fast the ramp filter lets a set-point move")]
+    model: Annotated[ModelKeys, Key("What the model may leave out")]
     paper: Annotated[PaperKeys, Key("Options of the paper filter")]

@@ -9,12 +9,13 @@ from hil.bench import soundness
 from hil.bench.bench import Bench
 from hil.bench.keys import BenchKeys
 from hil.bench.read_inverter import read_inverter
+from hil.bench.read_limits import read_limits
 from hil.bench.read_wiring import read_wiring
 from hil.errors import InputError
 from hil.files.per_unit import Base
 from hil.files.table import read_toml
 from plant.grid import Grid
-from synthesis.problem import PaperOptions, Problem
+from synthesis.problem import RAMP_RATE, PaperOptions, Problem
 
 
 def load_bench(path: str | Path) -> Bench:
@@ -31,7 +32,7 @@ def load_bench(path: str | Path) -> Bench:
     soundness.check_distinct(top)
 
     terminals = [(entry.device.base, entry.unit.rating) for entry in entries]
-    limits, link = settings.read_limits(top.limits, terminals), settings.read_link(top.link)
+    limits, link = read_limits(top, terminals), settings.read_link(top.link)
     tolerance = settings.read_tolerance(top.tolerance, terminals)
     paper = PaperOptions(top.paper.degree, top.paper.neighbours, top.paper.beta, top.paper.gamma)
 
@@ -42,7 +43,20 @@ def load_bench(path: str | Path) -> Bench:
     grid, point = soundness.settle(top, grid)
     soundness.check_operating_point(top.limits, grid, point, limits, base.frequency_hz)
 
-    spans, rate = tuple(span for _, span in wiring.loads.values()), top.ramp.rate_percent_per_s / 100
+    spans, rate = tuple(span for _, span in wiring.loads.values()), top.ramp.rate_percent_per_s
+    problem = Problem(
+        top.name,
+        grid,
+        limits,
+        link,
+        spans,
+        base.frequency_hz,
+        tolerance,
+        paper,
+        ramp_rate=RAMP_RATE if rate == "auto" else rate / 100,
+        auto_rate=rate == "auto",
+        static_lines=top.model.lines == "static",
+    )
     named = (
         top.network.file,
         *(keys.map for keys in top.inverter),
@@ -51,7 +65,7 @@ def load_bench(path: str | Path) -> Bench:
     return Bench(
         path=top.path,
         base=base,
-        problem=Problem(top.name, grid, limits, link, spans, base.frequency_hz, tolerance, paper, rate),
+        problem=problem,
         devices={entry.unit.name: entry.device for entry in entries},
         safety=settings.read_safety(top.safety, link),
         includes=tuple(dict.fromkeys(file for file in named if file is not None)),

@@ -1,4 +1,4 @@
-"""The tables of a bench that depend on others: [limits], [link], [tolerance] and [safety]."""
+"""The tables of a bench that depend on others: [link], [tolerance] and [safety]."""
 
 from __future__ import annotations
 
@@ -6,10 +6,10 @@ import math
 from collections.abc import Sequence
 
 from hil.bench.bench import Safety
-from hil.bench.keys import LimitKeys, LinkKeys, SafetyKeys, ToleranceKeys
+from hil.bench.keys import LinkKeys, SafetyKeys, ToleranceKeys
 from hil.files.keys import Keys, declared
 from hil.files.per_unit import Base
-from synthesis.problem import Limits, Link, Tolerance
+from synthesis.problem import Link, Tolerance
 
 Terminals = Sequence[tuple[Base, float]]
 """Each inverter's base and rating."""
@@ -22,12 +22,6 @@ def at_terminals(keys: Keys, terminals: Terminals) -> None:
         {u: max(x) if math.isclose(min(x), max(x), rel_tol=1e-6) else None for u, x in rated.items()}
     )
     keys.within("frequency_hz", most=2 * terminals[0][0].frequency_hz)
-
-
-def read_limits(keys: LimitKeys, terminals: Terminals) -> Limits:
-    at_terminals(keys, terminals)
-    low, high = (math.tau * (hertz - terminals[0][0].frequency_hz) for hertz in keys.frequency_hz)
-    return Limits(keys.voltage_pu, (low, high), keys.current_pu, keys.angle_rad)
 
 
 def read_link(keys: LinkKeys) -> Link:

@@ -89,7 +89,13 @@ def read_wiring(top: BenchKeys, base: Base) -> Wiring:
                 f"bus {load.bus} has another load of its model, and a real load cannot be added up with it. "
                 "Give one of them the other model, or a bus of its own.",
             )
-        wiring.add_load(load, LoadRange(p_span, q_span))
+        if place in wiring.loads and (entry.dwell_s or wiring.loads[place][1].dwell):
+            raise entry.error(
+                "",
+                f"bus {load.bus} has another load of its model, and a load with dwell_s cannot be added up "
+                "with it. Write the two as one load, or give one the other model or a bus of its own.",
+            )
+        wiring.add_load(load, LoadRange(p_span, q_span, entry.dwell_s))
     wiring.shunts += [Shunt(entry.bus, _power(entry, base).conjugate()) for entry in keys.shunts]
     return wiring
 

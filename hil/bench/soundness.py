@@ -181,31 +181,32 @@ def check_operating_point(
                 f"{band[0]:.5g} to {band[1]:.5g}. Change {remedy}, or widen the limit.",
             )
 
-    rest_hz, *band_hz = (nominal_hz + omega / math.tau for omega in (point.omega, *limits.omega))
     tie = next((f"source {grid.sources[index].name}'s" for index in grid.ties()), None)
     balance = f"{tie} frequency_hz" if tie else "the P set-points so that they add up to the load"
-    require("the frequency", rest_hz, band_hz, "Hz", balance)
     cause = f"set-points, loads, or {tie} voltage and frequency" if tie else "set-points or loads"
     for index, unit in enumerate(grid.inverters):
         if unit.connected:
+            own = limits.of(unit.name).at_rest()
+            rest_hz, *band_hz = (nominal_hz + omega / math.tau for omega in (point.omega, *own.omega))
+            require("the frequency", rest_hz, band_hz, "Hz", balance)
             v = float(point.v[index])
             current = math.hypot(point.p[index], point.q[index]) / v / unit.rating
             require(
                 f"the voltage of {unit.name}",
                 v,
-                limits.voltage,
+                own.voltage,
                 "pu",
                 cause if tie else "the Q set-points or the loads",
             )
-            require(f"the current of {unit.name}", current, (0, limits.current), "pu", cause)
+            require(f"the current of {unit.name}", current, (0, own.current), "pu", cause)
             if past := unit.past_limiter(float(point.p[index]), float(point.q[index])):
                 raise table.error(
                     "",
                     f"the operating point is outside the model: at rest, {unit.name}'s {past}. "
                     f"Change {cause}, or correct that limit.",
                 )
-            if limits.angle is not None:
-                band = (-limits.angle, limits.angle)
+            if own.angle is not None:
+                band = (-own.angle, own.angle)
                 require(
                     f"the angle of {unit.name}", float(point.angle[index]), band, "rad", "the P set-points"
                 )

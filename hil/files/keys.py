@@ -27,6 +27,7 @@ _WANTED: dict[object, str] = {
     float: "a number",
     int: "a whole number",
     int | float: "a number",
+    float | Literal["auto"]: 'a number, or "auto"',
     bool: "true or false",
     str: "some text in quotes",
     Path: "a file's path in quotes",
@@ -173,7 +174,7 @@ class Keys(msgspec.Struct, kw_only=True):
         """Also for a range that depends on other keys. It is in per unit, so `convert` comes first."""
         key = self.spelling(key)
         value, scale = self.given.get(key, []), self.scales.get(key, 1)
-        for number in value if isinstance(value, list) else [value]:
+        for number in value if isinstance(value, list) else [] if isinstance(value, str) else [value]:
             for bound, sign, words in ((above, 0, "above"), (least, -1, "at least"), (most, 1, "at most")):
                 if bound is not None:
                     bound = bound if scale == 1 else float(f"{bound * scale:.12g}")
@@ -209,7 +210,8 @@ class Keys(msgspec.Struct, kw_only=True):
         except msgspec.ValidationError:
             quoted = (numeric or each.kind is bool) and any(isinstance(item, str) for item in items)
             hint = hint if hint.endswith("?") and isinstance(each.choices[0], str) else ""
-            raise self.wrong(key, each.wanted + (", without quotes" if quoted else ""), hint) from None
+            unquoted = ", without quotes" if quoted and '"' not in each.wanted else ""
+            raise self.wrong(key, each.wanted + unquoted, hint) from None
         if strays and isinstance(value, tuple):
             raise self.error(key, f"has {show(strays[0])}, which is unknown. {hint}")
         if strays or value == "" or (each.kind is int and abs(value) > 2**64):
