@@ -46,6 +46,8 @@ class _Client(aiomqtt.Client):
         self._client.on_socket_register_write = flush_soon
         self._client.on_message, self._client.on_publish = hear, None
         self._client.disable_logger()
+        # Else asyncio prints the error of a connection that was cut, as one that nobody retrieved.
+        self._disconnected.add_done_callback(lambda ended: ended.cancelled() or ended.exception())
 
     def post(self, topic: str, payload: bytes, qos: int, retain: bool) -> None:
         # So many waiting mean a dead connection, which the keep-alive is about to report.
@@ -127,9 +129,11 @@ class _Connection:
                     raise aiomqtt.MqttError(f"it refuses a subscription to {pattern}")
 
     async def _serve(self, client: aiomqtt.Client) -> None:
-        # No message ever reaches `client.messages`, so waiting on it is waiting for the disconnection.
+        # `client.messages` raises at the disconnection. It holds only what came before `take_over`, and so
+        # before any subscription: amqtt sends a new client retained messages that it has not asked for.
         try:
-            await anext(client.messages)
+            async for _ in client.messages:
+                pass
         finally:
             self.connected = False
 

@@ -116,3 +116,30 @@ def test_a_stop_goes_by_status_whatever_presence_says(broker, monkeypatch, obeys
         return stopping.result()
 
     assert asyncio.run(play()) == ((["inv0"], []) if obeys else ([], ["inv0"]))
+
+
+def test_a_message_right_behind_the_connack_does_not_end_the_connection():
+    """amqtt sends each new client the retained messages of all subscriptions, even those of other clients."""
+    connack, retained = b"\x20\x02\x00\x00", b"\x31\x04\x00\x01ax"
+
+    async def play():
+        received = []
+
+        async def serve(reader, writer):
+            await reader.read(1000)
+            writer.write(connack + retained)
+            while data := await reader.read(1000):
+                received.append(data)
+
+        async with await asyncio.start_server(serve, "127.0.0.1") as server:
+            bus = MqttBus(BrokerAddress(*server.sockets[0].getsockname()))
+            await bus.open()
+            for _ in range(20):
+                await asyncio.sleep(0)
+                assert bus.connected
+            bus.publish("b", b"y")
+            await until(lambda: received)
+            assert received == [b"\x30\x04\x00\x01by"]
+            await bus.close()
+
+    run_loop(play())
