@@ -22,7 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="the first port of `droopguard emulate`, if the inverter is emulated (default: %(default)s)",
     )
     where.add_argument("--device", metavar="URL", help="use this device instead; it counts as hardware")
-    options.add_guarding(parser)
+    options.add_run_options(parser)
     parser.add_argument(
         "--run", dest="run_id", metavar="ID", help="the run tag in InfluxDB, to share with other agents"
     )
@@ -33,7 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from hil.certificates.obtain import cached
-    from hil.cli.run import run_aloud
+    from hil.cli.run import run_and_print
     from hil.devices.url import parse_url
     from hil.runs.preflight import known_inverter
     from hil.scenario.scenario import Scenario
@@ -41,7 +41,7 @@ def execute(args: argparse.Namespace) -> int:
 
     bench = options.read_bench(args.bench)
     name = known_inverter(bench, args.inverter)
-    chosen = replace(options.guarding(args), alone=name)
+    chosen = replace(options.run_options(args), alone=name)
     if args.device is not None:
         parse_url(args.device)
         bench = replace(
@@ -51,6 +51,6 @@ def execute(args: argparse.Namespace) -> int:
         raise InputError(
             "an agent loads no solver. Run `droopguard synth --filter paper`, and give --certificate."
         )
-    result = run_aloud(bench, Scenario(None, args.duration or math.inf, coordinator="external"), chosen)
+    result = run_and_print(bench, Scenario(None, args.duration or math.inf, coordinator="external"), chosen)
     print(f"Report: {result.folder / 'report.html'}")
     return EXIT_STATUS[result.summary["verdict"]]

@@ -34,7 +34,7 @@ def _compare(bench_name: str, scenario_name: str, options: Options, folder: Path
     """Runs without the filter and with it, and reports both. Returns the exit status of the second."""
     from hil.bench.read_bench import load_bench
     from hil.builtin import BENCHES, SCENARIOS
-    from hil.cli.run import run_aloud
+    from hil.cli.run import run_and_print
     from hil.reports.report import write_report
     from hil.scenario.read_scenario import load_scenario
     from hil.telemetry.summary import EXIT_STATUS
@@ -42,11 +42,11 @@ def _compare(bench_name: str, scenario_name: str, options: Options, folder: Path
     bench = load_bench(BENCHES / f"{bench_name}.toml")
     scenario = load_scenario(SCENARIOS / f"{scenario_name}.toml", bench)
     print(f"\n{number} of 4: no safety filter. Limits are expected to break.", flush=True)
-    unfiltered = run_aloud(bench, scenario, replace(options, out=folder / "unfiltered", filter="off"))
+    unfiltered = run_and_print(bench, scenario, replace(options, out=folder / "unfiltered", filter="off"))
     if unfiltered.summary["duration_s"] < scenario.duration_s:
         return EXIT_STATUS["none"]
     print(f"\n{number + 1} of 4: the same commands, through the filter.", flush=True)
-    filtered = run_aloud(bench, scenario, replace(options, out=folder / "filtered"))
+    filtered = run_and_print(bench, scenario, replace(options, out=folder / "filtered"))
     write_report([unfiltered.folder, filtered.folder], folder / "report.html")
     print(f"\nReport: {folder / 'report.html'}")
     return EXIT_STATUS[filtered.summary["verdict"]]

@@ -32,7 +32,7 @@ def add_broker(parser: argparse.ArgumentParser, required: bool) -> None:
     )
 
 
-def add_guarding(parser: argparse.ArgumentParser) -> None:
+def add_run_options(parser: argparse.ArgumentParser) -> None:
     """For the commands that run agents."""
     parser.add_argument(
         "--out", metavar="DIR", type=Path, help="a new folder for the record (default: under runs/)"
@@ -46,7 +46,7 @@ def add_guarding(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--influx", metavar="URL", help="also send to InfluxDB: http://HOST:8086/DATABASE")
 
 
-def guarding(args: argparse.Namespace) -> Options:
+def run_options(args: argparse.Namespace) -> Options:
     """Every argument that has the name of an option."""
     from hil.runs.options import Options
 

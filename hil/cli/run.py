@@ -26,7 +26,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--clock", choices=("real", "virtual"), default="real", help="default: real, over sockets"
     )
-    options.add_guarding(parser)
+    options.add_run_options(parser)
     options.add_broker(parser, required=False)
     parser.add_argument(
         "--gateway",
@@ -49,7 +49,7 @@ def execute(args: argparse.Namespace) -> int:
             raise InputError(
                 f"{args.scenario}: an external coordinator needs --clock real, or the Python API"
             )
-        result = run_aloud(bench, scenario, options.guarding(args))
+        result = run_and_print(bench, scenario, options.run_options(args))
     except (InputError, BenchFailure, Disproved) as error:
         if args.junit:
             write_file(args.junit, junit_error(suite, str(error)))
@@ -60,9 +60,9 @@ def execute(args: argparse.Namespace) -> int:
     return EXIT_STATUS[result.summary["verdict"]]
 
 
-def run_aloud(bench: Bench, scenario: Scenario, chosen: Options) -> Result:
+def run_and_print(bench: Bench, scenario: Scenario, chosen: Options) -> Result:
     """Runs, and tells the user what is happening and how it ended."""
-    from hil.reports.live import LiveView
+    from hil.reports.terminal import TerminalView
     from hil.runs import run
     from hil.runs.preflight import set_up
 
@@ -75,7 +75,7 @@ def run_aloud(bench: Bench, scenario: Scenario, chosen: Options) -> Result:
         print(f"Shadow mode: without --arm, nothing is written to {', '.join(setup.hardware)}.", flush=True)
     if bench.equipment and not bench.hardware and not chosen.alone:
         print("Rehearsal: every inverter is emulated, so the loads, lines and sources are too.", flush=True)
-    with run.Run(setup, LiveView if chosen.clock == "real" else _progress_view) as started:
+    with run.Run(setup, TerminalView if chosen.clock == "real" else _progress_view) as started:
         if started.broker:
             print(f"Broker: {started.broker}", flush=True)
         if chosen.gateway:

@@ -1,4 +1,4 @@
-"""The box within which a slowing filter lets each inverter's set-points move, as a run goes on."""
+"""The range of P and Q set-points that `ramp` or `pooled` allowed each inverter at each time of a run."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _NEW_CERTIFICATE = ("line_up", "line", "source")
 """The causes of the events after which the agents may hold a certificate that the folder does not have."""
 
 
-class Binding(NamedTuple):
+class BindingInterval(NamedTuple):
     """A time in which one limit kept the boxes from following the commands."""
 
     start_s: float
@@ -26,12 +26,12 @@ class Binding(NamedTuple):
     words: str
 
 
-class Boxes:
+class BoxHistory:
     def __init__(self, folder: RunFolder, certificate: Certificate | None, most_bindings: int) -> None:
         self._now = _certified(folder, certificate) if certificate else {}
         self.drawn = bool(self._now)
-        self.bindings: list[Binding] = []
-        """The first ones. The last ends at infinity if it never did."""
+        self.bindings: list[BindingInterval] = []
+        """The earliest intervals. One that lasted until the end of the run has an infinite `end_s`."""
         self.binds: str | None = None
         self._most_bindings = most_bindings
         unknown = dict.fromkeys(self._now, _UNKNOWN)
@@ -61,7 +61,7 @@ class Boxes:
         if self.bindings and math.isinf(self.bindings[-1].end_s):
             self.bindings[-1] = self.bindings[-1]._replace(end_s=grant.time_s)
         if grant.binds and len(self.bindings) < self._most_bindings:
-            self.bindings.append(Binding(grant.time_s, math.inf, grant.binds))
+            self.bindings.append(BindingInterval(grant.time_s, math.inf, grant.binds))
         self.binds = grant.binds
 
 

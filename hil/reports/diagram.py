@@ -1,20 +1,21 @@
-"""The one-line diagram of a run, marked with where each limit was broken or most nearly so."""
+"""The one-line diagram of a bench, and the tags that show where a run broke a limit or came nearest to it."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from hil.bench.bench import Bench
-from hil.reports.digest import Digest
+from hil.reports.inputs import nameplates
 from hil.reports.one_line.layout import Feeder, Sizes, lay_out
-from hil.reports.one_line.tree import trees
-from hil.reports.peaks import beside
+from hil.reports.one_line.tree import Link, trees
+from hil.reports.peaks import format_near_limit
+from hil.reports.run_data import RunData
 from hil.telemetry.margins import QUANTITIES
 
 _LETTERS = {"voltage_pu": "V", "frequency_hz": "f", "current_pu": "I"}
 _MOST_WRITTEN_OUT = 30
-"""Inverters and loads."""
+"""With more inverters and loads than this, their figures show only under the pointer."""
 _COMPACT_ZOOM, _SMALL_ZOOM = 0.85, 1.25
 
 
@@ -26,9 +27,10 @@ class Mark(NamedTuple):
 
 
 class Diagram:
-    def __init__(self, run: Digest, bench: Bench, width: int) -> None:
-        self.marks = {name: list(_marks(run, name)) for name in run.watches}
+    def __init__(self, bench: Bench, marks: Mapping[str, list[Mark]], width: int) -> None:
+        self.bench, self.marks, self.nameplates = bench, marks, nameplates(bench)
         grid = bench.problem.grid
+        self._line_numbers = {id(line): number for number, line in enumerate(grid.lines)}
         compact = len(grid.inverters) + len(grid.loads) > _MOST_WRITTEN_OUT
         self.sizes = Sizes({name: len(marks) for name, marks in self.marks.items()}, compact)
         room = width / _COMPACT_ZOOM if compact else width
@@ -39,18 +41,26 @@ class Diagram:
         self.folded = sum(map(_folded, self.feeders))
         """How many buses are left out."""
 
+    def line_numbers(self, *links: Link) -> str:
+        """The positions of the links' lines in the grid, by which the live page finds their switches."""
+        return " ".join(str(self._line_numbers[id(line)]) for link in links for line in link.lines)
+
+
+def marks_of(run: RunData) -> dict[str, list[Mark]]:
+    return {name: list(_marks(run, name)) for name in run.readings}
+
 
 def _folded(feeder: Feeder) -> int:
     own = sum(bus.folded for bus in {bar.bus for bar in feeder.bars})
     return own + sum(_folded(branch) for _, branch in feeder.branches)
 
 
-def _marks(run: Digest, name: str) -> Iterator[Mark]:
+def _marks(run: RunData, name: str) -> Iterator[Mark]:
     for quantity, approach in run.approaches[name].items():
         if approach.used > 1 or approach in run.nearest:
             word, unit = QUANTITIES[quantity]
             how = "broke" if approach.used > 1 else "came nearest to"
-            text = f"{_LETTERS[quantity]} {beside(approach.value, approach.limit)} {unit}"
+            text = f"{_LETTERS[quantity]} {format_near_limit(approach.value, approach.limit)} {unit}"
             yield Mark(text, approach.used, f"{name} {how} the {word} limit of {approach.limit:g} {unit}")
     if (name, "angle") in run.broken:
         yield Mark("angle", 2, f"{name} broke the angle limit")

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 _EDGES_S = 1e-6 * 1.01 ** np.arange(2100)
 
 
-class Durations:
+class DurationHistogram:
     def __init__(self) -> None:
         self.longest_s = 0.0
         self._counts = np.zeros(len(_EDGES_S), np.int64)

@@ -13,15 +13,15 @@ COLUMNS = (
     *("p_min_pu", "q_min_pu", "p_max_pu", "q_max_pu"),
 )
 SIDE = 200
-"""Of the drawn square, in pixels."""
+"""The side of the drawn square, in pixels."""
 _FINEST_PU = 2.0**-14
 _FARTHEST_PU = 1e9
 
 Rows = NDArray[np.float64]
 
 
-class Shapes:
-    """Distinct rows of coordinates on a lattice, which gets coarser whenever there are too many."""
+class ThinnedRows:
+    """Keeps one row of coordinates for each cell of a grid. With too many rows, the cells are made larger."""
 
     def __init__(self, columns: int, most: int) -> None:
         self.rows: Rows = np.empty((0, columns))
@@ -46,7 +46,7 @@ def _distinct(rows: Rows) -> NDArray[np.intp]:
 
 
 @dataclass(frozen=True)
-class Picture:
+class PlaneDrawing:
     """In pixels, with y downwards. Texts are the data of SVG paths."""
 
     bounds: str
@@ -63,10 +63,10 @@ class Picture:
     q_ticks: list[tuple[float, str]]
 
 
-class Plane:
+class PQPlane:
     def __init__(self, most_shapes: int) -> None:
-        self._measured, self._written = Shapes(4, most_shapes), Shapes(4, most_shapes)
-        self._commands, self._bounds = Shapes(2, most_shapes // 4), Shapes(4, most_shapes // 2)
+        self._measured, self._written = ThinnedRows(4, most_shapes), ThinnedRows(4, most_shapes)
+        self._commands, self._bounds = ThinnedRows(2, most_shapes // 4), ThinnedRows(4, most_shapes // 2)
         self._last: Rows = np.full(len(COLUMNS), np.nan)
         self._end: Rows = np.empty((0, 2))
         self._last_bounds: Rows = np.empty((0, 4))
@@ -83,7 +83,7 @@ class Plane:
         self._end = _last_known(self._end, rows[:, 0:2])
         self._last_bounds = _last_known(self._last_bounds, rows[:, 6:])
 
-    def picture(self) -> Picture | None:
+    def picture(self) -> PlaneDrawing | None:
         """P and Q share a scale. None if nothing was read or written."""
         paths = self._measured.rows, self._written.rows, self._bounds.rows
         points = np.concatenate([rows.reshape(-1, 2) for rows in paths])
@@ -102,7 +102,7 @@ class Plane:
 
         asked = pixels(self._commands.rows)
         inside = ((asked >= 0) & (asked <= SIDE)).all(axis=1)
-        return Picture(
+        return PlaneDrawing(
             bounds=_boxes(pixels(self._bounds.rows)),
             last_bounds=_boxes(pixels(self._last_bounds)),
             measured=_segments(pixels(self._measured.rows)),

@@ -7,14 +7,14 @@ from datetime import UTC, datetime
 from functools import cache
 from pathlib import Path
 
-from jinja2 import Template
+from jinja2 import Environment
 
-from hil.reports.diagram import Diagram
-from hil.reports.digest import KINDS, LISTED_PER_KIND, Digest
+from hil.reports.diagram import Diagram, marks_of
 from hil.reports.one_line.layout import MARK_HEIGHT
 from hil.reports.page import ASSETS, asset, page, templates, write_page
-from hil.reports.peaks import beside
+from hil.reports.peaks import format_near_limit
 from hil.reports.plane import SIDE
+from hil.reports.run_data import KINDS, LISTED_PER_KIND, RunData
 from hil.telemetry.delivery import percent
 from hil.telemetry.margins import QUANTITIES, changed
 from hil.telemetry.records import SLOWED
@@ -22,14 +22,20 @@ from hil.telemetry.text import printable
 
 
 def write_report(folders: Sequence[Path], out: Path) -> None:
-    runs = [Digest(folder) for folder in folders]
-    names = dict.fromkeys(name for run in runs for name in run.watches)
+    runs = [RunData(folder) for folder in folders]
+    names = dict.fromkeys(name for run in runs for name in run.readings)
     nearest = [approach for run in runs for approach in run.nearest]
-    body = _template().render(
-        runs=runs,
-        labels=_labels(runs),
-        inverters=list(names),
-        chosen=max(nearest, key=lambda approach: approach.used).inverter if nearest else next(iter(names)),
+    body = (
+        report_templates()
+        .get_template("report.html")
+        .render(
+            runs=runs,
+            labels=_labels(runs),
+            inverters=list(names),
+            chosen=max(nearest, key=lambda approach: approach.used).inverter
+            if nearest
+            else next(iter(names)),
+        )
     )
     title = " and ".join(dict.fromkeys(run.manifest["bench"] for run in runs)) + ": droopguard report"
     write_page(
@@ -37,7 +43,7 @@ def write_report(folders: Sequence[Path], out: Path) -> None:
     )
 
 
-def _labels(runs: Sequence[Digest]) -> list[str]:
+def _labels(runs: Sequence[RunData]) -> list[str]:
     """What tells the runs apart."""
     filters = [f"filter {run.manifest['filter']}" for run in runs]
     scenarios = [run.manifest["scenario"] for run in runs]
@@ -49,7 +55,7 @@ def _labels(runs: Sequence[Digest]) -> list[str]:
 
 
 @cache
-def _template() -> Template:
+def report_templates() -> Environment:
     environment = templates(ASSETS)
     environment.globals.update(
         KINDS=KINDS,
@@ -61,10 +67,13 @@ def _template() -> Template:
         SLOWED=SLOWED,
         asset=asset,
         changed=changed,
+        marks_of=marks_of,
     )
-    environment.filters.update(printable=printable, date=_date, beside=beside, percent=percent, si=_si)
+    environment.filters.update(
+        printable=printable, date=_date, near_limit=format_near_limit, percent=percent, si=_si
+    )
     environment.filters["other_end"] = lambda link, bus: link.other(bus).number
-    return environment.get_template("report.html")
+    return environment
 
 
 def _date(unix_s: float) -> str:

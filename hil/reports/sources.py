@@ -14,33 +14,33 @@ from hil.scenario.scenario import SourceStep
 from plant.grid import Source
 
 _RAMP_GAP_S = 0.25
-"""Steps of one quantity that are as close as this, or as the link's cycles, are told as one change."""
+"""Steps of one quantity that are as close as this, or as the link's cycles, are listed as one change."""
 
 
-class Change(NamedTuple):
+class SourceChange(NamedTuple):
     start_s: float
     end_s: float
     source: str
     words: str
     switched: bool = False
-    """A breaker or the phase, which the lines in the plots do not show well."""
+    """The breaker operated or the phase jumped. The plots mark that with a vertical line."""
 
 
-def changes(bench: Bench, steps: Sequence[SourceStep]) -> list[Change]:
+def changes(bench: Bench, steps: Sequence[SourceStep]) -> list[SourceChange]:
     found, gap_s = [], max(_RAMP_GAP_S, 1.5 * bench.problem.link.period)
     for source in bench.problem.grid.sources:
         own = [step for step in steps if step.source == source.name]
         for step in own:
             if step.connected is not None:
                 words = "connected" if step.connected else "disconnected"
-                found.append(Change(step.at_s, step.at_s, source.name, words, True))
+                found.append(SourceChange(step.at_s, step.at_s, source.name, words, True))
             if step.phase:
                 words = f"phase jumped by {math.degrees(step.phase):+.4g}°"
-                found.append(Change(step.at_s, step.at_s, source.name, words, True))
+                found.append(SourceChange(step.at_s, step.at_s, source.name, words, True))
         levels = _levels(bench, source, own)
         for word, key, unit in (("voltage", "voltage_pu", "pu"), ("frequency", "frequency_hz", "Hz")):
             found += [
-                Change(start_s, end_s, source.name, f"{word} went from {old:.5g} to {new:.5g} {unit}")
+                SourceChange(start_s, end_s, source.name, f"{word} went from {old:.5g} to {new:.5g} {unit}")
                 for start_s, end_s, old, new in _moves(levels[key], gap_s)
             ]
     return sorted(found)

@@ -1,4 +1,4 @@
-// Unpacks one run's data (see Digest.plot_data) into the arrays that are plotted.
+// Unpacks one run's data (see RunData.plot_data) into the arrays that are plotted.
 
 function bytes(base64) {
   const text = atob(base64);

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from plant.grid import Grid, Inverter, Line, Source
 
 MOST_BUSES = 100
-"""Of a larger grid, only the buses of inverters and sources are kept, and those where their ways part."""
+"""Of a larger grid, only the buses of inverters and sources are kept, and those where lines branch."""
 
 
 @dataclass(eq=False)
@@ -49,13 +49,13 @@ class Bus:
     ties: list[Link] = field(default_factory=list)
     """The links that are no part of a tree."""
 
-    def take(self, load: complex | None, shunt: complex | None) -> None:
+    def add_load(self, load: complex | None, shunt: complex | None) -> None:
         self.load = self.load if load is None else load + (self.load or 0)
         self.shunt = self.shunt if shunt is None else shunt + (self.shunt or 0)
 
 
 def trees(grid: Grid) -> list[Bus]:
-    """The root of each part that no line joins to another: a source's bus, or an end of the longest way."""
+    """The root of each part that no line joins to another: a source's bus, or an end of the longest path."""
     buses = _buses(grid)
     if len(buses) > MOST_BUSES:
         _fold(buses)
@@ -67,8 +67,8 @@ def trees(grid: Grid) -> list[Bus]:
         if not first.sources:
             one = _furthest(first)
             root = min(one, _furthest(one), key=lambda bus: bus.number)
-        arrivals = _span(root)
-        _grow(arrivals)
+        arrivals = _spanning_tree(root)
+        _assign_branches(arrivals)
         placed |= arrivals.keys()
         roots.append(root)
     return roots
@@ -85,9 +85,9 @@ def _buses(grid: Grid) -> dict[int, Bus]:
     for unit in grid.inverters:
         at(unit.bus).inverters.append(unit)
     for load in grid.loads:
-        at(load.bus).take(load.power, None)
+        at(load.bus).add_load(load.power, None)
     for shunt in grid.shunts:
-        at(shunt.bus).take(None, shunt.admittance)
+        at(shunt.bus).add_load(None, shunt.admittance)
     for line in grid.lines:
         _join(at(line.start), at(line.end), [line])
     return buses
@@ -115,13 +115,13 @@ def _fold(buses: dict[int, Bus]) -> None:
             neighbour.links.remove(link)
         if len(links) == 2:
             _join(neighbours[0], neighbours[1], links[0].lines + links[1].lines)
-        neighbours[0].take(bus.load, bus.shunt)
+        neighbours[0].add_load(bus.load, bus.shunt)
         neighbours[0].folded += bus.folded + 1
         del buses[bus.number]
         waiting += neighbours
 
 
-def _span(root: Bus) -> dict[Bus, Link | None]:
+def _spanning_tree(root: Bus) -> dict[Bus, Link | None]:
     """Each bus with the link that reaches it, nearest first. An open link serves only where no other does."""
     arrivals: dict[Bus, Link | None] = {}
     closed: deque[tuple[Bus, Link | None]] = deque([(root, None)])
@@ -136,10 +136,10 @@ def _span(root: Bus) -> dict[Bus, Link | None]:
 
 
 def _furthest(bus: Bus) -> Bus:
-    return next(reversed(_span(bus)))
+    return next(reversed(_spanning_tree(bus)))
 
 
-def _grow(arrivals: dict[Bus, Link | None]) -> None:
+def _assign_branches(arrivals: dict[Bus, Link | None]) -> None:
     """The branch with most buses behind it comes first, so that side branches nest only a few deep."""
     sizes: dict[Bus, int] = {}
     for bus in reversed(arrivals):

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hil.reports.durations import Durations
+from hil.reports.durations import DurationHistogram
 from hil.reports.envelope import Envelope
 
 READING = st.tuples(st.integers(0, 5000), st.integers(0, 1), st.floats(-100, 100, width=32))
@@ -26,7 +26,7 @@ def test_each_slice_holds_the_extremes_of_its_samples(readings, slices):
 @pytest.mark.parametrize("percent", [50, 99, 100])
 def test_a_percentile_is_at_most_one_percent_high(percent):
     values = np.random.default_rng(1).lognormal(-6, 1.5, 10_000)
-    durations = Durations()
+    durations = DurationHistogram()
     for part in np.split(values, 4):
         durations.add(part)
     assert (

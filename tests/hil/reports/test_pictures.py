@@ -7,8 +7,8 @@ import pytest
 
 from hil.builtin import BENCHES
 from hil.errors import InputError
-from hil.reports.digest import Digest
 from hil.reports.report import write_report
+from hil.reports.run_data import RunData
 from hil.telemetry.records import SafetyEvent
 from hil.telemetry.rows import event_line
 from tests.hil.reports.test_report import figure, point_at
@@ -88,7 +88,7 @@ def test_source_events_come_later_by_the_wait_for_an_operator(ramp, tmp_path):
     action = {"what": "step the load", "by": "operator", "planned_s": 1.5, "done_s": 3.5}
     summary = json.loads((ramp / "summary.json").read_text()) | {"actions": [action]}
     (run / "summary.json").write_text(json.dumps(summary))
-    assert [change.end_s for change in Digest(run).source_changes] == [1, 4]
+    assert [change.end_s for change in RunData(run).source_changes] == [1, 4]
     assert "step the load" in drawn(run).read_text()
 
 
@@ -126,7 +126,7 @@ def test_the_boxes_follow_the_grants_and_the_limit_that_binds_is_named(ramp, vis
 def test_the_certificates_box_is_not_drawn_once_another_may_hold(ramp):
     with (ramp / "events.jsonl").open("ab") as file:
         file.write(event_line(SafetyEvent("", "assumption", "line_up", "right left", 5.0, 5.0)))
-    run = Digest(ramp)
+    run = RunData(ramp)
     assert run.planes["left"].picture().last_bounds != run.planes["left"].picture().bounds
     assert str(run.boxes.at(14, "left")) == "(nan, nan, nan, nan)"
 

@@ -3,7 +3,7 @@ import re
 import numpy as np
 import pytest
 
-from hil.reports.plane import SIDE, Plane, Shapes
+from hil.reports.plane import SIDE, PQPlane, ThinnedRows
 
 
 def in_pu(picture, points):
@@ -15,7 +15,7 @@ def numbers(path):
 
 
 def test_each_thing_stands_at_its_p_and_q():
-    plane = Plane(100)
+    plane = PQPlane(100)
     plane.add(np.array([[0.1, 0.0, 0.2, 0.1, 0.2, 0.1, -0.5, -0.2, 0.5, 0.3]]), np.array([False]))
     rows = [[0.4, 0.2, 0.5, 0.3, asked, 0.4, -0.5, -0.2, 0.5, 0.3] for asked in (0.6, 1e300)]
     plane.add(np.array([*rows, [np.nan] * 10]), np.array([True, True, False]))
@@ -35,7 +35,7 @@ def test_each_thing_stands_at_its_p_and_q():
 
 
 def test_a_long_run_stays_small_and_keeps_its_one_excursion():
-    shapes, chance = Shapes(2, 200), np.random.default_rng(1)
+    shapes, chance = ThinnedRows(2, 200), np.random.default_rng(1)
     for chunk in range(20):
         shapes.add(np.vstack([chance.uniform(-1, 1, (2000, 2)), *[[3, 3]] * (chunk == 7)]))
     assert 50 < len(shapes.rows) <= 200

@@ -7,7 +7,7 @@ import pytest
 
 from hil.api import Lab
 from hil.cli import main
-from hil.reports.digest import Digest
+from hil.reports.run_data import RunData
 from hil.telemetry.delivery import Delivery, delivered_share, percent
 from tests.hil.verdict.rig import calm_pair, during, judge
 from tests.runs import play, scenario_file
@@ -65,7 +65,7 @@ def test_a_lab_gives_the_reach_beside_the_bounds(pair, ramped, tmp_path):
 def test_a_killed_runs_report_has_the_same_share(ramped, tmp_path):
     folder = shutil.copytree(ramped.result.folder, tmp_path / "killed")
     (folder / "summary.json").unlink()
-    assert Digest(folder).delivered_share == pytest.approx(ramped.summary["delivered_share"])
+    assert RunData(folder).delivered_share == pytest.approx(ramped.summary["delivered_share"])
 
 
 def replayed(out, *words):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from hil.reports.live import LiveView
+from hil.reports.terminal import TerminalView
 from hil.telemetry.records import SafetyEvent
 from tests.recordings import manifest, sample
 from tests.support import wait_until
@@ -25,31 +25,32 @@ def small_terminal(monkeypatch):
 
 def test_plain_lines_tell_each_event_once_and_hold_no_escape():
     stream = io.StringIO()
-    with LiveView(manifest(), stream) as view:
+    with TerminalView(manifest(), stream) as view:
         view.event(EVENT)
         view.event(replace(EVENT, end_s=2.0))
         view.event(SafetyEvent("", "refusal", "malformed", "a\x1b[2J\nb", 3.0, 3.0))
-        view.sample(sample(5.0, voltage_pu=0.91, missed=2))
+        view.sample(sample(5.0, voltage_pu=0.91, p_pu=0.31, q_pu=-0.12, missed=2))
     assert [line.strip() for line in stream.getvalue().splitlines()] == [
         "1.00 s  inv0  violation: voltage went low",
         r"3.00 s  bench  refusal: a\x1b[2J\nb",
-        "5.00 s  nearest to a limit: inv0, voltage 90%; 2 deadlines missed",
+        "5.00 s  nearest to a limit: inv0, voltage 90%, at P +0.31 and Q -0.12 pu; 2 deadlines missed",
     ]
 
 
 @pytest.mark.sockets
 def test_a_terminal_gets_a_table_that_fits_it_with_the_riskiest_first():
     stream, names = Terminal(), [f"inv{number}" for number in range(30)]
-    with LiveView(manifest(inverters=names), stream) as view:
+    with TerminalView(manifest(inverters=names), stream) as view:
         for name in names:
             view.sample(sample(0.5, name))
-        view.sample(sample(0.5, "inv17", current_pu=1.8, q_requested_pu=-1.0, q_applied_pu=-0.25))
+        measured = {"current_pu": 1.8, "p_pu": 0.37, "q_pu": -0.21}
+        view.sample(sample(0.5, "inv17", **measured, q_requested_pu=-1.0, q_applied_pu=-0.25))
         view.sample(sample(0.5, "inv3", voltage_pu=None, frequency_hz=None, current_pu=None))
         wait_until(lambda: "\x1b[8A" in stream.getvalue(), "a frame that will be drawn over")
     lines = stream.getvalue().rpartition("\x1b[J")[2].splitlines()
     assert len(lines) == 8
     assert max(map(len, lines)) < 80
-    assert " ".join(lines[2].split()) == "inv17 active 1.000 60.00 1.80 +0.40 -1.00>-0.25 current 120%"
+    assert " ".join(lines[2].split()) == "inv17 active 1.000 60.00 1.80 +0.37 +0.40 -0.21 -1.00>-0.25 I 120%"
 
 
 @pytest.mark.sockets
@@ -62,7 +63,7 @@ def test_a_blocked_terminal_holds_up_no_caller_and_a_flood_hides_no_violation():
             released.wait(60)
 
     stream = Blocked()
-    with LiveView(manifest(), stream) as view:
+    with TerminalView(manifest(), stream) as view:
         assert blocked.wait(60)
         for number in range(500):
             view.event(SafetyEvent("inv0", "refusal", "old", "an old command", number, number))
@@ -76,11 +77,12 @@ def test_a_blocked_terminal_holds_up_no_caller_and_a_flood_hides_no_violation():
 def test_a_row_tells_slowed_from_cut(causes, marks):
     stream, ended = Terminal(), SafetyEvent("inv0", "intervention", "voltage", "", 0.1)
     held = sample(0.5, p_requested_pu=1.0, p_applied_pu=0.5, q_requested_pu=-1.0, q_applied_pu=-0.2)
-    with LiveView(manifest(), stream) as view:
+    with TerminalView(manifest(), stream) as view:
         view.event(ended)
         view.event(replace(ended, end_s=0.2))
         for cause in causes:
             view.event(SafetyEvent("inv0", "intervention", cause, "", 0.5))
         view.sample(held)
         view.sample(held._replace(q_applied_pu=-0.25))
-    assert f"+1.00{marks[0]}+0.50  -1.00{marks[1]}-0.25" in stream.getvalue().splitlines()[-1]
+    cells = stream.getvalue().splitlines()[-1].split()
+    assert (cells[6], cells[8]) == (f"+1.00{marks[0]}+0.50", f"-1.00{marks[1]}-0.25")

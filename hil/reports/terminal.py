@@ -23,11 +23,12 @@ _FRAME_S = 0.25
 _PLAIN_STATUS_S = 5.0
 _EVENTS_PER_FRAME = 40
 _NEAR = 0.8
+_SYMBOLS = {"voltage": "V", "frequency": "f", "current": "I"}
 _RED, _YELLOW, _BOLD, _PLAIN = "\x1b[31m", "\x1b[33m", "\x1b[1m", "\x1b[0m"
 _ERASE_BELOW = "\x1b[J"
 
 
-class LiveView:
+class TerminalView:
     """A context manager and a Recorder. It writes to standard error, from a thread of its own."""
 
     def __init__(self, manifest: Manifest, stream: TextIO | None = None) -> None:
@@ -43,10 +44,10 @@ class LiveView:
         self._announced: set[tuple[str, str, str, float]] = set()
         self._next_status_s = _PLAIN_STATUS_S
         self._closing = threading.Event()
-        self._painter = threading.Thread(target=self._keep_drawing, name="live view", daemon=True)
+        self._thread = threading.Thread(target=self._keep_drawing, name="terminal view", daemon=True)
 
     def __enter__(self) -> Self:
-        self._painter.start()
+        self._thread.start()
         return self
 
     def sample(self, sample: Sample) -> None:
@@ -59,7 +60,7 @@ class LiveView:
 
     def __exit__(self, *_: object) -> None:
         self._closing.set()
-        self._painter.join(5)
+        self._thread.join(5)
 
     def _keep_drawing(self) -> None:
         with suppress(OSError, ValueError):  # Nobody reads a closed pipe, and the run must go on.
@@ -73,23 +74,25 @@ class LiveView:
     def _terminal_frame(self, last: bool) -> str:
         """Leaves the cursor above the table, so that whatever is printed next takes the table's place."""
         width, height = shutil.get_terminal_size()
-        news, table = self._news(), self._table(max(height - 4, 1))
-        lines = news + [(text[: width - 1], colour) for text, colour in table]
+        events, table = self._event_lines(), self._table(max(height - 4, 1))
+        lines = events + [(text[: width - 1], colour) for text, colour in table]
         frame = "".join(
             f"{colour}{text}{_PLAIN}\n" if colour and self._colour else f"{text}\n" for text, colour in lines
         )
         return _ERASE_BELOW + frame + ("" if last else f"\x1b[{len(table)}A")
 
     def _plain_frame(self) -> str:
-        lines = [text for text, _ in self._news()]
+        lines = [text for text, _ in self._event_lines()]
         samples = self._by_risk()
         if samples and (now := max(sample.time_s for sample in samples)) >= self._next_status_s:
             self._next_status_s = (now // _PLAIN_STATUS_S + 1) * _PLAIN_STATUS_S
-            nearest = f"{printable(samples[0].inverter)}, {self._nearest(samples[0])}"
+            first = samples[0]
+            nearest = f"{printable(first.inverter)}, {self._nearest(first)}"
+            nearest += f", at P {_power(first.p_pu).strip()} and Q {_power(first.q_pu).strip()} pu"
             lines.append(f"{now:8.2f} s  nearest to a limit: {nearest}; {self._missed} deadlines missed")
         return "".join(f"{line}\n" for line in lines)
 
-    def _news(self) -> list[tuple[str, str]]:
+    def _event_lines(self) -> list[tuple[str, str]]:
         """A line for each event that began. In a flood, violations come first and the rest are counted."""
         begun = []
         for _ in range(len(self._events)):
@@ -113,24 +116,24 @@ class LiveView:
         if len(samples) > room:
             samples = self._by_risk()[:room]
             title += f" (the {room} nearest to a limit)"
-        head = (
-            f"{self._name('inverter')} {'mode':<7} V pu   f Hz  I pu  {'P set':<13}{'Q set':<13}nearest limit"
-        )
+        powers = "".join(f"  {power} pu {power + ' set':<11}" for power in "PQ")
+        head = f"{self._name('inverter')} {'mode':<7} V pu  f Hz I pu{powers} limit"
         return [(title, _BOLD), (head, ""), *map(self._row, samples)]
 
     def _row(self, sample: Sample) -> tuple[str, str]:
         p_slowed, q_slowed = self._slowed(sample)
+        used, quantity = nearest_limit(sample, self._manifest["limits"]) or (0.0, "")
         text = (
             f"{self._name(sample.inverter)} {sample.mode:<7}{_number(sample.voltage_pu, 5, 3)} "
-            f"{_number(sample.frequency_hz, 6, 2)} {_number(sample.current_pu, 5, 2)}  "
-            f"{_set_point(sample.p_requested_pu, sample.p_applied_pu, p_slowed):<13}"
-            f"{_set_point(sample.q_requested_pu, sample.q_applied_pu, q_slowed):<13}{self._nearest(sample)}"
+            f"{_number(sample.frequency_hz, 5, 2)} {_number(sample.current_pu, 4, 2)} "
+            f"{_power(sample.p_pu)} {_set_point(sample.p_requested_pu, sample.p_applied_pu, p_slowed):<11} "
+            f"{_power(sample.q_pu)} {_set_point(sample.q_requested_pu, sample.q_applied_pu, q_slowed):<11} "
+            + (f"{_SYMBOLS[quantity]} {used:.0%}" if quantity else "-")
         )
-        used = self._used(sample)
         return text, _RED if used > 1 else _YELLOW if used > _NEAR else ""
 
     def _slowed(self, sample: Sample) -> tuple[bool, bool]:
-        """For P and for Q. While one is slowed and the other cut, the slowed one is that which moves."""
+        """Whether P and Q are slowed. If one is slowed and the other cut, the slowed one still moves."""
         causes = {event[2] for event in self._announced if event[:2] == (sample.inverter, "intervention")}
         if SLOWED not in causes or len(causes) == 1:
             return SLOWED in causes, SLOWED in causes
@@ -138,7 +141,7 @@ class LiveView:
         return before.p_applied_pu != sample.p_applied_pu, before.q_applied_pu != sample.q_applied_pu
 
     def _name(self, name: str) -> str:
-        """A long one keeps its end, where names tend to differ."""
+        """A long name is cut at its start, since names tend to differ at their end."""
         width = self._name_width
         return printable(name.ljust(width) if len(name) <= width else "~" + name[1 - width :])
 
@@ -161,6 +164,10 @@ def _event_line(event: SafetyEvent) -> tuple[str, str]:
 
 def _number(value: float | None, width: int, digits: int) -> str:
     return "-".rjust(width) if value is None else f"{value:{width}.{digits}f}"
+
+
+def _power(value: float | None) -> str:
+    return "-".rjust(5) if value is None else f"{value:+.2f}"
 
 
 def _set_point(requested: float, applied: float | None, slowed: bool) -> str:

@@ -1,4 +1,4 @@
-"""Boils a run folder down to what a report shows, in memory that does not grow with the run."""
+"""Reduces a run folder to what a report shows, in memory that does not grow with the run."""
 
 from __future__ import annotations
 
@@ -18,11 +18,11 @@ from filter.certificate import CertificateError
 from hil.bench.bench import Bench
 from hil.errors import InputError
 from hil.reports import boxes
-from hil.reports.durations import Durations
+from hil.reports.durations import DurationHistogram
 from hil.reports.envelope import Envelope
 from hil.reports.inputs import nameplates, read_bench, read_source_steps
-from hil.reports.peaks import Watch, approaches, nearest
-from hil.reports.plane import COLUMNS, Plane
+from hil.reports.peaks import Readings, approaches, nearest
+from hil.reports.plane import COLUMNS, PQPlane
 from hil.reports.sources import changes, source_lines
 from hil.scenario.scenario import SourceStep
 from hil.telemetry.delivery import Delivery, delivered_share
@@ -30,11 +30,11 @@ from hil.telemetry.folder import RunFolder
 from hil.telemetry.records import EventKind, SafetyEvent, Sample
 
 KINDS: tuple[EventKind, ...] = ("violation", "fault", "assumption", "refusal", "intervention")
-"""The gravest first."""
+"""The most serious kind comes first."""
 
 LISTED_PER_KIND = 100
 PLOTTED_VALUES = 600_000
-"""Of one run. Each takes 5.3 bytes of the page."""
+"""The most values that are plotted for one run. Each takes 5.3 bytes of the page."""
 
 CHANNELS = tuple(
     name for name in Sample._fields if name.endswith(("_pu", "_hz")) or name in ("late_s", "cycle_s")
@@ -42,10 +42,10 @@ CHANNELS = tuple(
 _MOST_SLICES = 8192
 _CHUNK = 4096
 _PLANE_SHAPES = 12_000
-"""Of each kind, in all the P-Q planes of one run."""
+"""The most line segments of each kind that are drawn in all the P-Q planes of one run."""
 
 
-class Digest:
+class RunData:
     def __init__(self, path: Path) -> None:
         self.folder = folder = RunFolder(path)
         self.manifest, self.summary = manifest, summary = folder.manifest, folder.summary
@@ -64,18 +64,18 @@ class Digest:
         checks = summary["checks"] if summary else []
         self.outcomes = {check["name"]: "passed" if check["passed"] else "failed" for check in checks}
         self.events = _earliest_events(folder)
-        self.watches = {name: Watch() for name in manifest["inverters"]}
+        self.readings = {name: Readings() for name in manifest["inverters"]}
         self.planes = {
-            name: Plane(min(_PLANE_SHAPES // len(self.watches), 1500) + 200) for name in self.watches
+            name: PQPlane(min(_PLANE_SHAPES // len(self.readings), 1500) + 200) for name in self.readings
         }
         self.asked: dict[tuple[str, int | None], Sample] = {}
         """The first sample under each command that a listed event names."""
-        self.late, self.cycle, self.missed, self.end_s = Durations(), Durations(), 0, 0.0
-        self.boxes = boxes.Boxes(folder, self.certificate, LISTED_PER_KIND)
+        self.late, self.cycle, self.missed, self.end_s = DurationHistogram(), DurationHistogram(), 0, 0.0
+        self.boxes = boxes.BoxHistory(folder, self.certificate, LISTED_PER_KIND)
         self._channels = CHANNELS + boxes.CHANNELS * self.boxes.drawn
-        slices = min(_MOST_SLICES, PLOTTED_VALUES // (2 * len(self._channels) * len(self.watches)))
+        slices = min(_MOST_SLICES, PLOTTED_VALUES // (2 * len(self._channels) * len(self.readings)))
         self._envelope = Envelope(
-            len(self.watches), len(self._channels), max(slices, 2), manifest["period_s"]
+            len(self.readings), len(self._channels), max(slices, 2), manifest["period_s"]
         )
         self._deliveries: dict[str, Delivery] = {}
         self._read_samples()
@@ -86,20 +86,20 @@ class Digest:
         self.source_changes = changes(self.bench, played) if self.bench else []
 
         judged = summary["extremes_by_inverter"] if summary else {}
-        self.extremes = {name: judged.get(name) or watch.extremes() for name, watch in self.watches.items()}
+        self.extremes = {name: judged.get(name) or own.extremes() for name, own in self.readings.items()}
         self.approaches = {
-            name: approaches(name, self.extremes[name], watch, manifest["limits"])
-            for name, watch in self.watches.items()
+            name: approaches(name, self.extremes[name], own, manifest["limits"])
+            for name, own in self.readings.items()
         }
         self.nearest = nearest(self.approaches.values())
         self.causes: dict[str, set[str]] = {approach.quantity: set() for approach in self.nearest}
-        """Of the interventions at the moment of each nearest approach."""
+        """By quantity: the causes of the filter's interventions at the closest approach to its limit."""
         self.counts: Counter[str] = Counter()
         self.broken: set[tuple[str, str]] = set()
         """The inverter and the cause of each violation."""
         self._lanes = self._read_lanes()
 
-        # A killed run and one of an earlier release have no delivered share but that of their samples.
+        # A killed run and one of an earlier release store no delivered share, so their samples give it.
         self.delivered_share = delivered_share(self._deliveries.values())
         self.delivered = {name: delivered_share([each]) for name, each in self._deliveries.items()}
         if summary and "delivered_share" in summary:
@@ -116,7 +116,7 @@ class Digest:
         low, high = self._envelope.low, self._envelope.high
         times = [place * self._envelope.slice_s for place in range(len(low))]
         return {
-            "inverters": list(self.watches),
+            "inverters": list(self.readings),
             "channels": self._channels,
             "kinds": KINDS,
             "limits": self.manifest["limits"],
@@ -137,13 +137,13 @@ class Digest:
         }
 
     def _read_samples(self) -> None:
-        places = {name: place for place, name in enumerate(self.watches)}
+        places = {name: place for place, name in enumerate(self.readings)}
         wanted = {(event.inverter, event.command) for event in self.events if event.command is not None}
         numbers = attrgetter("time_s", *CHANNELS)
-        samples, latest_order = self.folder.own_samples(), None
+        samples, latest_command = self.folder.own_samples(), None
         while chunk := list(islice(samples, _CHUNK)):
             for sample in chunk:
-                latest_order = self.watches[sample.inverter].see(sample, latest_order)
+                latest_command = self.readings[sample.inverter].add(sample, latest_command)
                 self.missed += sample.missed
                 self._deliver(sample)
                 if (sample.inverter, sample.command) in wanted:
@@ -183,7 +183,7 @@ class Digest:
 
     def _read_lanes(self) -> NDArray[np.uint8]:
         """For each inverter, and last the bench, a bit for each kind of event that lasts into each slice."""
-        places = {name: place for place, name in enumerate(self.watches)}
+        places = {name: place for place, name in enumerate(self.readings)}
         lanes = np.zeros((len(places) + 1, len(self._envelope.low)), np.uint8)
         for event in self.folder.events():
             self.counts[event.kind] += 1
@@ -199,7 +199,7 @@ class Digest:
 
 
 def _earliest_events(folder: RunFolder) -> list[SafetyEvent]:
-    """Each kind has its own allowance, so that a flood of one kind hides no other."""
+    """The first events of each kind, so that a flood of one kind hides no other."""
     kept: dict[str, list[tuple[float, int, SafetyEvent]]] = {kind: [] for kind in KINDS}
     for number, event in enumerate(folder.events()):
         heapq.heappush(kept[event.kind], (-event.start_s, -number, event))
