@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from hil.cli import options
 from hil.errors import InputError
-from hil.files.headings import DATE_ORDERS, DECIMAL_MARKS, Form
+from hil.files.headings import DATE_ORDERS, DECIMAL_MARKS, TableOptions
 
 if TYPE_CHECKING:
     from hil.replay.recording import Recording
@@ -70,5 +70,5 @@ def _recording(args: argparse.Namespace, progress: Progress) -> Recording:
         return read_run(args.source, bench, progress)
     if bench is None:
         raise InputError(f"{args.source}: a log needs the bench that it was taken on. Add --bench FILE.")
-    form = Form(args.sheet, args.encoding, args.dates, args.decimal, by_flags=True)
-    return read_log(args.source, bench, args.column, args.inverter, progress, form)
+    table = TableOptions(args.sheet, args.encoding, args.dates, args.decimal, by_flags=True)
+    return read_log(args.source, bench, args.column, args.inverter, progress, table)

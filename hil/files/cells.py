@@ -8,7 +8,7 @@ import re
 from hil.files.long_form import CLASH
 from hil.files.stated_unit import StatedUnit, unit_called
 from hil.files.table import show
-from hil.files.workbook import Stored
+from hil.files.workbook import StoredNumber
 
 _PLAIN = r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?"
 _NUMBER = re.compile(_PLAIN, re.ASCII)
@@ -85,13 +85,13 @@ class Numbers:
                     if cell == CLASH
                     else f"{show(cell)} is not a number. Write it plainly, as in -1250.5."
                 )
-        elif self._groups and not isinstance(cell, Stored):
+        elif self._groups and not isinstance(cell, StoredNumber):
             text = self._ungrouped(text, line)
         if not math.isfinite(value := float(text.replace(",", "."))):
             raise BadCell(f"{show(cell)} is too large. Correct it.")
         if abs(value) > 1e9 and (abs(value) >= _MARKER_SIZE or _REPEATED_DIGIT.fullmatch(text)):
             raise OutOfRange
-        if isinstance(cell, Stored):
+        if isinstance(cell, StoredNumber):
             pass
         elif mark := "." if "." in text else "," if "," in text else "":
             self._see_mark(mark, text, column, line)

@@ -9,7 +9,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 from hil.errors import InputError
-from hil.files.sheet import REMARKS, Sheet, fold
+from hil.files.sheet import REMARKS, Sheet, normalised
 from hil.files.stated_unit import StatedUnit, factor_in_heading, unit_called, unit_in_heading
 from hil.files.table import show, suggest
 
@@ -96,7 +96,7 @@ def _check_unit(sheet: Sheet, column: Column, position: int, keys: Collection[st
             raise sheet.error(
                 f"the file gives it in {stated.symbol}, but {column.key} is in {unit.symbol}. "
                 + (
-                    f"Name it with {sheet.form.column(right, heading)}."
+                    f"Name it with {sheet.options.column(right, heading)}."
                     if right
                     else "Name another column, or convert this one and correct its unit."
                 ),
@@ -116,8 +116,8 @@ def _terms(sheet: Sheet, key: str, words: str) -> list[tuple[int, int]]:
     if words.startswith("-") and sheet.find(words) is not None and sheet.find(words[1:]) is None:
         raise sheet.error(
             f"{show(words)} is a heading, and also asks to turn a sign. Write "
-            f"{sheet.form.column(key, '+' + words)} for the values as they stand, or {show('-' + words)} to "
-            "turn them."
+            f"{sheet.options.column(key, '+' + words)} for the values as they stand, or "
+            f"{show('-' + words)} to turn them."
         )
     if words in sheet.headings and not words.startswith("-") and (at := sheet.find(words)) is not None:
         return [(at, 1)]
@@ -144,7 +144,7 @@ def _sum(sheet: Sheet, words: str) -> list[tuple[int, int]]:
         for end in reversed(ends[:_MOST_PIECES]):
             name = words[1:end].strip()
             if (
-                fold(name)
+                normalised(name)
                 and (at := sheet.find(name)) is not None
                 and (name.count("+") == sheet.headings[at].count("+"))
             ):
@@ -166,10 +166,10 @@ class RowOwners:
         if column and len(column.positions) > 1:
             raise sheet.error(f"{key} is given {len(column.positions)} columns. Name one.")
         self.position = column.position if column else self._by_content()
-        named = {fold(heading) for heading in headings_in(mapping.values())}
+        named = {normalised(heading) for heading in headings_in(mapping.values())}
         self._labels = [
             at
-            for at, heading in enumerate(map(fold, sheet.headings))
+            for at, heading in enumerate(map(normalised, sheet.headings))
             if _WHOSE.fullmatch(heading)
             and heading not in named
             and not re.search(r"\d[.,]\d+$", sheet.first[at])
@@ -198,7 +198,11 @@ class RowOwners:
     def _by_content(self) -> int | None:
         for row in itertools.islice(self._sheet.rows_ahead(), _ROWS_TO_FIND_NAMES):
             for position, (heading, cell) in enumerate(zip(self._sheet.headings, row, strict=False)):
-                if cell.casefold() in self._known and not cell.isdigit() and fold(heading) not in REMARKS:
+                if (
+                    cell.casefold() in self._known
+                    and not cell.isdigit()
+                    and normalised(heading) not in REMARKS
+                ):
                     self._sheet.note(f"the column {show(heading)} is taken to name each row's {self._key}.")
                     return position
         return None

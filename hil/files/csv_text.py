@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from hil.errors import InputError
-from hil.files.headings import MOST_TITLE_LINES, REMARK, Form, Found, Rows, Sought, tidy
+from hil.files.headings import MOST_TITLE_LINES, REMARK, HeadingSearch, RawTable, Rows, TableOptions, tidy
 from hil.files.limits import MOST_CSV_LINE_LENGTH
 from hil.files.table import show
 from hil.files.text import open_text
@@ -19,21 +19,23 @@ _CUT_NUMBER = re.compile(r"[-+]?[\d.,]+[eE][-+]?")
 
 
 class CsvText:
-    def __init__(self, path: Path, limit_bytes: int, form: Form, note: Callable[[str], None]) -> None:
-        if form.sheet is not None:
+    def __init__(
+        self, path: Path, limit_bytes: int, options: TableOptions, note: Callable[[str], None]
+    ) -> None:
+        if options.sheet is not None:
             raise InputError(f"{path}: it is text, and has no sheets. Name none.")
-        self._path, self._limit_bytes, self._form, self._note = path, limit_bytes, form, note
+        self._path, self._limit_bytes, self._options, self._note = path, limit_bytes, options, note
         self._bytes_read = 0
 
-    def find(self, sought: Sought) -> Found:
+    def find(self, search: HeadingSearch) -> RawTable:
         top = [line for _, line in itertools.islice(self._lines(), MOST_TITLE_LINES)]
         splits = [(n, x, _split(line, x)) for n, line in enumerate(top, 1) for x in _SEPARATORS]
-        if (index := sought.heading_row([cells for *_, cells in splits])) is None:
+        if (index := search.heading_row([cells for *_, cells in splits])) is None:
             first = next(filter(None, map(str.strip, top)), "")
-            raise sought.missed(self._path, self._form, first, self._form.garbled(top))
+            raise search.missed(self._path, self._options, first, self._options.garbled(top))
         line, separator, cells = splits[index]
         headings, size = tidy(cells), self._path.stat().st_size
-        return Found(
+        return RawTable(
             f"{self._path}, line",
             line,
             headings,
@@ -44,7 +46,7 @@ class CsvText:
         )
 
     def _lines(self) -> Iterator[tuple[int, str]]:
-        encoding = self._form.encoding
+        encoding = self._options.encoding
         with open_text(self._path, self._limit_bytes) as text:
             try:
                 if encoding and text.encoding == "utf-8":  # A byte-order mark is surer.

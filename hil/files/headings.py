@@ -26,7 +26,7 @@ Rows = Iterator[tuple[int, list[str]]]
 
 
 @dataclass(frozen=True)
-class Form:
+class TableOptions:
     """What the user has said about a file, where the file itself leaves it open."""
 
     sheet: str | None = None
@@ -55,7 +55,7 @@ class Form:
 
 
 @dataclass(frozen=True)
-class Sought:
+class HeadingSearch:
     """The row of headings is the one that has one of `marks`, and the most of these and of `others`."""
 
     marks: Sequence[str]
@@ -64,28 +64,28 @@ class Sought:
     """The column that says whose a row is."""
 
     def heading_row(self, rows: list[list[str]]) -> int | None:
-        marks = {fold(mark) for mark in self.marks}
-        known = marks | {fold(name) for name in self.others}
+        marks = {normalised(mark) for mark in self.marks}
+        known = marks | {normalised(name) for name in self.others}
         ranks = {}
         for index, cells in enumerate(rows):
-            filled = [fold(cell) for cell in cells if cell] if len(cells) > 1 else []
+            filled = [normalised(cell) for cell in cells if cell] if len(cells) > 1 else []
             if len(filled) > 1 and marks.intersection(filled):
                 ranks[index] = len(known.intersection(filled)), len(filled)
         return max(ranks, key=ranks.__getitem__, default=None)
 
-    def missed(self, path: Path, form: Form, first: str, hint: str = "") -> InputError:
+    def missed(self, path: Path, options: TableOptions, first: str, hint: str = "") -> InputError:
         """`first` is the file's first text."""
         return InputError(
             f"{path}: no row of headings has a column called {show(self.marks[0])}"
             + (", or another that gives the time. " if len(self.marks) > 1 else ". ")
             + (f"The file begins with {show(first)}. " if first else "The file is empty. ")
             + "Put headings above the values, separated by commas, semicolons or tabs, and name the time's "
-            + f"with {form.column('time_s', 'HEADING')} or as timestamp.{hint}"
+            + f"with {options.column('time_s', 'HEADING')} or as timestamp.{hint}"
         )
 
 
 @dataclass(frozen=True)
-class Found:
+class RawTable:
     """A table in a file."""
 
     place: str
@@ -102,7 +102,7 @@ class Found:
     """The row before the headings."""
 
 
-def fold(heading: str) -> str:
+def normalised(heading: str) -> str:
     """Headings match whatever their case and punctuation: "P (kW)" is `p_kw`. A sign is no punctuation."""
     plain = unicodedata.normalize("NFKC", heading).casefold().translate(str.maketrans("−–μ", "--u"))
     words = re.findall(r"[^\W_]+", plain := _LAYOUT.sub("", plain[:200]) + plain[200:])

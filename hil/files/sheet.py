@@ -17,12 +17,12 @@ from hil.errors import InputError
 from hil.files import long_form
 from hil.files.cells import BadCell, Numbers, OutOfRange, unit_in_cell
 from hil.files.csv_text import CsvText
-from hil.files.headings import DECIMAL_MARKS, REMARK, Form, Found, Rows, Sought, fold
+from hil.files.headings import DECIMAL_MARKS, REMARK, HeadingSearch, RawTable, Rows, TableOptions, normalised
 from hil.files.stated_unit import StatedUnit, unit_called
 from hil.files.table import show, suggest
 from hil.files.workbook import is_workbook, open_workbook
 
-__all__ = ["REMARKS", "Form", "Sheet", "Sought", "fold", "open_sheet"]
+__all__ = ["REMARKS", "HeadingSearch", "Sheet", "TableOptions", "normalised", "open_sheet"]
 
 _MOST_UNIT_ROWS = 3
 _VALUE = re.compile(r"^[-+−.,]?\d|\d:\d")
@@ -32,20 +32,24 @@ REMARKS = ("comment", "comments", "remark", "remarks", "note", "notes")
 
 
 @contextmanager
-def open_sheet(path: Path, limit_bytes: int, sought: Sought, form: Form, notes: list[str]) -> Iterator[Sheet]:
+def open_sheet(
+    path: Path, limit_bytes: int, search: HeadingSearch, options: TableOptions, notes: list[str]
+) -> Iterator[Sheet]:
     """`limit_bytes` is for text; workbooks have their own. `notes` is complete once the rows are used up."""
     note = partial(_note, path, notes)
     with ExitStack() as stack:
         if is_workbook(path):
-            found = stack.enter_context(open_workbook(path, sought, form, note))
+            found = stack.enter_context(open_workbook(path, search, options, note))
         else:
-            found = CsvText(path, limit_bytes, form, note).find(sought)
+            found = CsvText(path, limit_bytes, options, note).find(search)
         if is_long := long_form.MARKS.issubset(found.headings):
-            tag = next((heading for heading in found.headings if fold(heading) == fold(sought.tag)), None)
+            tag = next(
+                (heading for heading in found.headings if normalised(heading) == normalised(search.tag)), None
+            )
             table = long_form.LongForm(found.place, found.headings, _filled(found, found.line + 1), tag)
             stack.enter_context(closing(table))
             found = replace(found, headings=table.headings, rows=table.rows)
-        yield Sheet(path, found, form, notes, is_long_form=is_long)
+        yield Sheet(path, found, options, notes, is_long_form=is_long)
 
 
 def _note(path: Path, notes: list[str], sentence: str) -> None:
@@ -57,15 +61,17 @@ def _is_row_of_units(cells: Sequence[str], width: int) -> bool:
     return len(cells) <= width and 2 * sum(bool(unit_called(cell)) for cell in cells) > sum(map(bool, cells))
 
 
-def _filled(found: Found, first_line: int) -> Rows:
+def _filled(found: RawTable, first_line: int) -> Rows:
     for line, cells in found.rows():
         if line >= first_line and any(cells) and not REMARK.match(cells[0]):
             yield line, cells
 
 
 class Sheet:
-    def __init__(self, path: Path, found: Found, form: Form, notes: list[str], *, is_long_form: bool) -> None:
-        self.path, self.form, self.notes, self.is_long_form = path, form, notes, is_long_form
+    def __init__(
+        self, path: Path, found: RawTable, options: TableOptions, notes: list[str], *, is_long_form: bool
+    ) -> None:
+        self.path, self.options, self.notes, self.is_long_form = path, options, notes, is_long_form
         self.note = partial(_note, path, notes)
         self.line, self.headings, self._found = found.line, found.headings, found
         """`line` is the number of the line last read."""
@@ -75,21 +81,23 @@ class Sheet:
         """`first` is the first row of values."""
         if not any(self.units) and _is_row_of_units(found.above, len(self.headings)):
             self.units[: len(found.above)] = found.above
-        self._unit_columns = [at for at, x in enumerate(self.headings) if _UNIT_HEADING.fullmatch(fold(x))]
+        self._unit_columns = [
+            at for at, x in enumerate(self.headings) if _UNIT_HEADING.fullmatch(normalised(x))
+        ]
         self._counts: dict[str, list[int]] = {}
         self._positions: dict[str, list[int]] = {}
         for at, heading in enumerate(self.headings):
             unit = unit_called(self.units[at]) or unit_in_cell(self.first[at])[1]
-            for name in {fold(heading), fold(f"{heading} {unit.symbol}" if unit else heading)}:
+            for name in {normalised(heading), normalised(f"{heading} {unit.symbol}" if unit else heading)}:
                 self._positions.setdefault(name, []).append(at)
-        option = f"add {form.option('decimal', *DECIMAL_MARKS)}."
-        self._numbers = Numbers(DECIMAL_MARKS.get(form.decimal or ""), found.separator == ",", option)
+        option = f"add {options.option('decimal', *DECIMAL_MARKS)}."
+        self._numbers = Numbers(DECIMAL_MARKS.get(options.decimal or ""), found.separator == ",", option)
 
     def progress(self) -> tuple[float, float]:
         return self._found.progress(self.line)
 
     def garbled(self) -> str:
-        return self.form.garbled(self.headings) if self._found.separator else ""
+        return self.options.garbled(self.headings) if self._found.separator else ""
 
     def error(self, problem: str, column: int | None = None) -> InputError:
         place = "" if column is None else f", column {show(self.headings[column])}"
@@ -101,7 +109,7 @@ class Sheet:
 
     def find(self, heading: str) -> int | None:
         """The position of a column. An exact heading goes before a loose match."""
-        alike = self._positions.get(fold(heading), [])
+        alike = self._positions.get(normalised(heading), [])
         found = [at for at in alike if self.headings[at] == heading] or alike
         if len(found) > 1:
             raise self.error(f"two columns are called {show(heading)}. Rename one.")
@@ -113,7 +121,7 @@ class Sheet:
 
     def rows(self) -> Iterator[list[str]]:
         """Each row of values, with one cell per heading."""
-        width, remarked = len(self.headings), fold(self.headings[-1]) in REMARKS
+        width, remarked = len(self.headings), normalised(self.headings[-1]) in REMARKS
         for line, cells in self._values():
             self.line = line
             if remarked and len(cells) == width - 1:

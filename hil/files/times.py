@@ -9,7 +9,7 @@ from decimal import Decimal
 from hil.errors import InputError
 from hil.files import stamps
 from hil.files.columns import Column, find_column, headings_in, stated_units
-from hil.files.sheet import Sheet, fold
+from hil.files.sheet import Sheet, normalised
 from hil.files.stamps import Stamp, parse_stamp, readings
 from hil.files.stated_unit import StatedUnit, unit_called
 from hil.files.table import show
@@ -50,7 +50,7 @@ class Times:
             self._texts.reverse()
         headings = " ".join(sheet.headings[at] + sheet.units[at] for at in self._texts).lower()
         self._short_is_minutes = "m:s" in headings and "h:m" not in headings
-        self._order = sheet.form.dates
+        self._order = sheet.options.dates
         self._epoch: tuple[Decimal, int] | None = None
         self._first: Stamp | None = None
         self._last: dict[str | None, float] = {}
@@ -109,7 +109,7 @@ class Times:
                 raise self._unreadable(text)
         elif (stamp and not text.isdigit()) or (epoch and unit.size * _EPOCH_UNITS[epoch] > 2):
             kind = f"counts {epoch} since 1970" if epoch else f"is {stamp and stamp.form}"
-            option = sheet.form.column("timestamp", sheet.headings[self._texts[0]])
+            option = sheet.options.column("timestamp", sheet.headings[self._texts[0]])
             raise sheet.error(
                 f"{show(text)} {kind}, but {self._column.key} is in {unit.symbol}. Name it with {option}.",
                 self._texts[0],
@@ -124,7 +124,7 @@ class Times:
         """A date or milliseconds beside a time are part of it, though the user did not name them."""
         sheet, before = self._sheet, len(self._texts) + len(self._fractions)
         for at, heading in enumerate(sheet.headings):
-            name, cell = fold(heading), sheet.first[at]
+            name, cell = normalised(heading), sheet.first[at]
             if self._is_date(at) and not stamp.date and len(self._texts) == 1:
                 if dated := parse_stamp(f"{cell} {text}"):
                     self._texts, self._first = [at, *self._texts], dated
@@ -143,7 +143,7 @@ class Times:
         sheet = self._sheet
         beside = at + 1 == self._column.position and not sheet.first[at].isdigit()
         return bool(
-            (beside or _DATE_HEADING.fullmatch(fold(sheet.headings[at]))) and readings(sheet.first[at])
+            (beside or _DATE_HEADING.fullmatch(normalised(sheet.headings[at]))) and readings(sheet.first[at])
         )
 
     def _text(self, row: list[str]) -> str:
@@ -217,7 +217,7 @@ class Times:
         if len(orders) > 1:
             raise self._sheet.error(
                 f"{show(text)} is not a date that can be read in only one way, and no other row shows which. "
-                f"Add {self._sheet.form.option('dates', *sorted(orders))}.",
+                f"Add {self._sheet.options.option('dates', *sorted(orders))}.",
                 self._texts[0],
             )
         (self._order,) = orders
@@ -239,7 +239,7 @@ class Times:
             keys = [k for k in TIME_KEYS if (unit := unit_called(k[5:])) and all(map(unit.agrees, stated))]
             advice = (
                 f"If it counts from a start, name its unit, as in "
-                f"{sheet.form.column(next(iter(keys), 'time_s'), sheet.headings[at])}"
+                f"{sheet.options.column(next(iter(keys), 'time_s'), sheet.headings[at])}"
                 + (f"; the others are {', '.join(keys[1:])}." if keys[1:] else ".")
             )
             if re.match(r"[3-5]\d{4}(?!\d)", text):
@@ -251,23 +251,25 @@ class Times:
         return sheet.error(f"{show(text)} is not a timestamp. {advice}", at)
 
     def _not_rising(self, time_s: float, last: float, owner: str | None) -> InputError:
-        first, form, headings = self._first, self._sheet.form, self._sheet.headings
+        first, options, headings = self._first, self._sheet.options, self._sheet.headings
         if time_s == last:
             advice = (
                 "Write times with enough decimals to tell them apart, join a column of milliseconds with "
-                f"{form.column('timestamp', 'TIME+MS')}, or remove a repeated row."
+                f"{options.column('timestamp', 'TIME+MS')}, or remove a repeated row."
             )
             if owner is None:
-                advice += f" If the rows are of several inverters, add {form.column('inverter', 'HEADING')}."
+                advice += (
+                    f" If the rows are of several inverters, add {options.column('inverter', 'HEADING')}."
+                )
         elif first and first.turn_s:
             advice = (
-                f"If it is of a later day, join the date with {form.column('timestamp', 'DATE+TIME')}; on a "
-                "12-hour clock, add AM and PM. Otherwise sort the rows by time."
+                f"If it is of a later day, join the date with {options.column('timestamp', 'DATE+TIME')}; "
+                "on a 12-hour clock, add AM and PM. Otherwise sort the rows by time."
             )
         elif first and first.form == stamps.LOCAL_DATE and last - time_s <= 3600:
             advice = "If the clocks were put back, export the times in UTC. Otherwise sort the rows by time."
         elif self._column.unit and (dates := [x for at, x in enumerate(headings) if self._is_date(at)]):
-            option = form.column("timestamp", f"{dates[0]}+{headings[self.position]}")
+            option = options.column("timestamp", f"{dates[0]}+{headings[self.position]}")
             advice = f"If it starts again each day, write {option}. Otherwise sort the rows by time."
         else:
             advice = "Sort the rows by time; or, if the clock started again, split the file there."

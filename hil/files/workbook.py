@@ -14,7 +14,7 @@ from typing import Any
 
 from hil.errors import InputError
 from hil.files import limits
-from hil.files.headings import MOST_TITLE_LINES, Form, Found, Rows, Sought, tidy
+from hil.files.headings import MOST_TITLE_LINES, HeadingSearch, RawTable, Rows, TableOptions, tidy
 from hil.files.stated_unit import unit_called
 from hil.files.table import show, suggest
 
@@ -23,7 +23,7 @@ _MOST_ROWS = 2**20
 _SMALL_BYTES = 2**20
 
 
-class Stored(str):
+class StoredNumber(str):
     """A number that was stored as one, so that its point is surely a decimal point."""
 
 
@@ -43,7 +43,9 @@ def is_workbook(path: Path) -> bool:
 
 
 @contextmanager
-def open_workbook(path: Path, sought: Sought, form: Form, note: Callable[[str], None]) -> Iterator[Found]:
+def open_workbook(
+    path: Path, search: HeadingSearch, options: TableOptions, note: Callable[[str], None]
+) -> Iterator[RawTable]:
     with path.open("rb") as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # Of styles and extensions that it leaves out.
         with _reading(path):
@@ -51,19 +53,23 @@ def open_workbook(path: Path, sought: Sought, form: Form, note: Callable[[str], 
             import openpyxl
 
             sheets = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False).worksheets
-        if form.sheet is None:
+        if options.sheet is None:
             chosen = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
-        elif not (chosen := [sheet for sheet in sheets if sheet.title.casefold() == form.sheet.casefold()]):
+        elif not (
+            chosen := [sheet for sheet in sheets if sheet.title.casefold() == options.sheet.casefold()]
+        ):
             names = [sheet.title for sheet in sheets]
-            raise InputError(f"{path}: it has no sheet {show(form.sheet)}. {suggest(form.sheet, names)}")
-        tables = {sheet.title: table for sheet in chosen if (table := _table(path, sheet, sought))}
+            raise InputError(
+                f"{path}: it has no sheet {show(options.sheet)}. {suggest(options.sheet, names)}"
+            )
+        tables = {sheet.title: table for sheet in chosen if (table := _table(path, sheet, search))}
         if not tables:
             top = (cell for sheet in chosen for cells in _top(path, sheet) for cell in cells)
-            raise sought.missed(path, form, next(filter(None, top), ""))
+            raise search.missed(path, options, next(filter(None, top), ""))
         if len(tables) > 1:
             raise InputError(
                 f"{path}: the sheets {show(list(tables))} each have such a table. Choose one with "
-                f"{form.option('sheet', 'NAME')}."
+                f"{options.option('sheet', 'NAME')}."
             )
         ((name, table),) = tables.items()
         if len(chosen) > 1:
@@ -71,13 +77,13 @@ def open_workbook(path: Path, sought: Sought, form: Form, note: Callable[[str], 
         yield table
 
 
-def _table(path: Path, sheet: Any, sought: Sought) -> Found | None:
+def _table(path: Path, sheet: Any, search: HeadingSearch) -> RawTable | None:
     stated_rows = sheet.max_row or 0
     sheet.reset_dimensions()  # Some programs state too few.
-    if (index := sought.heading_row(top := _top(path, sheet))) is None:
+    if (index := search.heading_row(top := _top(path, sheet))) is None:
         return None
     headings = tidy(top[index])
-    return Found(
+    return RawTable(
         f"{path}, sheet {show(sheet.title)}, row",
         index + 1,
         headings,
@@ -139,9 +145,9 @@ def _text(cell: Any) -> str:
         return ""
     if isinstance(value, int | float) and not isinstance(value, bool):
         if (shown := cell.number_format).endswith("%"):
-            return Stored(f"{value * 100!r} %")
+            return StoredNumber(f"{value * 100!r} %")
         unit = re.search(r'"([^"]+)"', shown)
-        return Stored(f"{value!r} {unit[1].strip()}" if unit and unit_called(unit[1]) else repr(value))
+        return StoredNumber(f"{value!r} {unit[1].strip()}" if unit and unit_called(unit[1]) else repr(value))
     if isinstance(value, datetime.datetime):
         return str(value).removesuffix(" 00:00:00")
     if isinstance(value, datetime.timedelta):

@@ -14,7 +14,7 @@ from hil.bench.bench import Bench
 from hil.errors import InputError
 from hil.files.columns import RowOwners, headings_in
 from hil.files.limits import MOST_LOG_BYTES
-from hil.files.sheet import Form, Sheet, Sought, open_sheet
+from hil.files.sheet import HeadingSearch, Sheet, TableOptions, open_sheet
 from hil.files.table import show, suggest
 from hil.files.times import TIME_KEYS, Times, time_headings
 from hil.replay.layout import Layout, parse_columns, quantity_keys
@@ -28,7 +28,7 @@ def read_log(
     columns: Sequence[str],
     inverter: str | None,
     progress: Progress,
-    form: Form = Form(by_flags=True),  # noqa: B008 - frozen
+    options: TableOptions = TableOptions(by_flags=True),  # noqa: B008 - frozen
 ) -> Recording:
     """`columns` are KEY=HEADING. `inverter` says whose log it is, or whose part of it to take."""
     if inverter is not None and (inverter := unicodedata.normalize("NFC", inverter)) not in bench.devices:
@@ -37,11 +37,11 @@ def read_log(
         )
     mapping = parse_columns(columns, bench)
     others = [*quantity_keys(bench.base), *headings_in(mapping.values())]
-    sought = Sought(time_headings(mapping), others, mapping.get("inverter", "inverter"))
+    search = HeadingSearch(time_headings(mapping), others, mapping.get("inverter", "inverter"))
     notes: list[str] = []
 
     def moments() -> Iterator[Moment]:
-        with open_sheet(path, MOST_LOG_BYTES, sought, form, notes) as sheet:
+        with open_sheet(path, MOST_LOG_BYTES, search, options, notes) as sheet:
             yield from _moments(sheet, bench, mapping, inverter, progress)
 
     return Recording(path, bench, moments(), in_step=False, notes=notes)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from hil.errors import InputError
 from hil.files.columns import Column, RowOwners, find_column, headings_in, power_keys
 from hil.files.limits import MOST_EVENTS, MOST_PROFILE_BYTES
-from hil.files.sheet import Form, Sheet, Sought, fold, open_sheet
+from hil.files.sheet import HeadingSearch, Sheet, TableOptions, normalised, open_sheet
 from hil.files.table import show, suggest
 from hil.files.text import open_text
 from hil.files.times import TIME_KEYS, Times, time_headings
@@ -50,7 +50,7 @@ def read_profile(
     start_s: float,
     end_s: float,
     *,
-    form: Form = Form(),  # noqa: B008 - frozen
+    options: TableOptions = TableOptions(),  # noqa: B008 - frozen
     owners: Owners = Owners(),  # noqa: B008
     notes: list[str] | None = None,
 ) -> Iterator[Step]:
@@ -58,9 +58,9 @@ def read_profile(
     _check_keys(path, mapping, owners)
     _check_length(path)
     tag = mapping.get(owners.key, owners.key)
-    sought = Sought(time_headings(mapping), [*COLUMN_KEYS, *headings_in(mapping.values())], tag)
+    search = HeadingSearch(time_headings(mapping), [*COLUMN_KEYS, *headings_in(mapping.values())], tag)
     scales = power_keys("p", power_va) | power_keys("q", power_va)
-    with open_sheet(path, MOST_PROFILE_BYTES, sought, form, [] if notes is None else notes) as sheet:
+    with open_sheet(path, MOST_PROFILE_BYTES, search, options, [] if notes is None else notes) as sheet:
         times, named = Times(sheet, mapping), RowOwners(sheet, owners.key, owners.known, mapping)
         pairs = _power_columns(sheet, mapping, owners, {*times.positions}, named.position)
         played = False
@@ -152,7 +152,7 @@ def _check_unused(sheet: Sheet, unused: list[str], chosen: bool, *, complete: bo
         'columns = { p_kw = "Feeder A" }.'
     )
     for heading in unused:
-        if not chosen and not complete and _POWER.search(fold(heading)):
+        if not chosen and not complete and _POWER.search(normalised(heading)):
             raise sheet.error(f"the column {show(heading)} looks like a power, but is unknown. {remedy}")
     if not found:
         raise sheet.error(f"no column gives P or Q. {remedy}")

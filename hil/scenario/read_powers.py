@@ -9,7 +9,7 @@ from pathlib import Path
 
 from hil.bench.bench import Bench
 from hil.equipment.spec import Kind, Place
-from hil.files.headings import Form
+from hil.files.headings import TableOptions
 from hil.files.keys import Keys
 from hil.files.limits import MOST_EVENTS
 from hil.files.names import list_buses
@@ -130,14 +130,17 @@ class Powers:
         if clash := next((keys.spelling(key) for key in ("p_pu", "q_pu", "ramp_s") if key in keys), None):
             raise keys.error("", f"both profile and {clash} are given. Put them in events of their own.")
         self.profiles.append(path)
-        form, power_va = Form(keys.sheet, keys.encoding, keys.dates, keys.decimal), self._bench.base.power_va
+        options, power_va = (
+            TableOptions(keys.sheet, keys.encoding, keys.dates, keys.decimal),
+            self._bench.base.power_va,
+        )
         return read_profile(
             path,
             keys.columns or {},
             power_va,
             at_s,
             self._duration_s,
-            form=form,
+            options=options,
             owners=owners,
             notes=self.notes,
         )

@@ -7,7 +7,7 @@ import pytest
 from hil.bench.read_bench import load_bench
 from hil.cli import main
 from hil.errors import InputError
-from hil.files.sheet import Form
+from hil.files.sheet import TableOptions
 from hil.replay.log import read_log
 
 pytestmark = pytest.mark.quick
@@ -25,7 +25,9 @@ def bench():
 
 
 def read(path, bench, columns="", inverter="gfm", **form):
-    log = read_log(path, bench, columns.split(), inverter, lambda *_: None, Form(**form, by_flags=True))
+    log = read_log(
+        path, bench, columns.split(), inverter, lambda *_: None, TableOptions(**form, by_flags=True)
+    )
     return list(log.moments), " ".join(log.notes)
 
 

@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from hil.errors import InputError
-from hil.files.sheet import Form
+from hil.files.sheet import TableOptions
 from hil.scenario.profile import Owners, read_profile
 
 pytestmark = pytest.mark.quick
@@ -30,7 +30,7 @@ def played(folder, content, mapping=None, **options):
 
 
 def steps(folder, content, form=None, **mapping):
-    return [step[:3] for step in played(folder, content, mapping, form=form or Form())[0]]
+    return [step[:3] for step in played(folder, content, mapping, options=form or TableOptions())[0]]
 
 
 SAME = {
@@ -219,11 +219,21 @@ def test_timestamps_of_every_usual_form(tmp_path, first, second, seconds):
 @pytest.mark.parametrize(
     ("content", "option", "form", "right"),
     [
-        ("Time,p_kw\n03/04/2025,1\n04/04/2025,2\n", 'dates = "day-first"', Form(dates="day-first"), 86400),
-        ("Time,p_kw\n03/04/2025,1\n04/04/2025,2\n", '"month-first"', Form(dates="month-first"), 31 * 86400),
-        ("Time,p_kw\n25/03/04,1\n25/03/05,2\n", '"year-first"', Form(dates="year-first"), 86400),
-        ("time_s;p_kw\n0;1\n1,250;2\n", 'decimal = "point"', Form(decimal="point"), 1250),
-        ("time_s;p_kw\n0;1\n1,250;2\n", 'decimal = "comma"', Form(decimal="comma"), 1.25),
+        (
+            "Time,p_kw\n03/04/2025,1\n04/04/2025,2\n",
+            'dates = "day-first"',
+            TableOptions(dates="day-first"),
+            86400,
+        ),
+        (
+            "Time,p_kw\n03/04/2025,1\n04/04/2025,2\n",
+            '"month-first"',
+            TableOptions(dates="month-first"),
+            31 * 86400,
+        ),
+        ("Time,p_kw\n25/03/04,1\n25/03/05,2\n", '"year-first"', TableOptions(dates="year-first"), 86400),
+        ("time_s;p_kw\n0;1\n1,250;2\n", 'decimal = "point"', TableOptions(decimal="point"), 1250),
+        ("time_s;p_kw\n0;1\n1,250;2\n", 'decimal = "comma"', TableOptions(decimal="comma"), 1.25),
     ],
 )
 def test_the_option_that_a_message_names_settles_the_doubt(tmp_path, content, option, form, right):
@@ -328,7 +338,7 @@ def test_of_two_sheets_that_fit_one_must_be_named(tmp_path):
     workbook(tmp_path, A=[["time_s", "p_kw"], [0, 1]], B=[["time_s", "p_kw"], [0, 2]])
     with pytest.raises(InputError, match='sheet = "NAME"'):
         steps(tmp_path, None)
-    assert steps(tmp_path, None, Form(sheet="B")) == [(0, 2, None)]
+    assert steps(tmp_path, None, TableOptions(sheet="B")) == [(0, 2, None)]
 
 
 @pytest.mark.parametrize(
