@@ -11,22 +11,23 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol, cast, runtime_checkable
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from filter import ARRAYS, Bounds, Law, Measurement, make_law
+from filter import ARRAYS, Bounds, Law, make_law
 from filter.fixed import FixedBounds
 from filter.pooled import Pooled
 from hil.campaign.envelope import Envelope, rounding, sensor_tolerances, split_demands, values
 from hil.campaign.link import Link
 from hil.campaign.peaks import Peaks
 from hil.campaign.reflex import Reflexes
-from hil.campaign.script import CUT_OFF, Levels, Mask, Script
+from hil.campaign.script import CUT_OFF, Levels, Script
 from hil.errors import BenchFailure
 from plant.dynamics import Simulator
 from plant.network import Real
+from synthesis.closed_loop import ClosedLoop
 
 _LARGEST_BATCH = 1000
 _BATCH_BYTES = 64_000_000
@@ -68,12 +69,11 @@ def simulate(envelope: Envelope, scripts: Sequence[Script]) -> Outcome:
     traits = values(envelope.traits, np.stack([script.traits.ravel() for script in scripts], axis=-1))
     droop_p, droop_q, tau, delays = traits.reshape(4, columns.inverters, runs)
     plant = Simulator(problem.grid, runs)
-    agents, link = _Agents(envelope, plant), Link(envelope, plant, delays, np.array([droop_p, droop_q]))
-    plant.droop_p, plant.droop_q, plant.tau = (
-        plant.droop_p * droop_p,
-        plant.droop_q * droop_q,
-        plant.tau * tau,
-    )
+    agents = _Agents(envelope, plant)
+    loop, link = agents.loop, Link(envelope, agents.loop, delays, np.array([droop_p, droop_q]))
+    plant.droop_p *= droop_p
+    plant.droop_q *= droop_q
+    plant.tau *= tau
     plant.refresh()
     peaks, reflexes = Peaks(problem, plant), Reflexes(scripts, plant)
     start = peaks.worst()[:, 0]
@@ -89,28 +89,21 @@ def simulate(envelope: Envelope, scripts: Sequence[Script]) -> Outcome:
             reflexes.answer(plant, row[columns.commands])
         levels = np.ascontiguousarray(row)
         now = values(envelope.signals[: columns.offsets.stop], levels[: columns.offsets.stop])
-        written = agents.cycle(plant, now[columns.commands], now[columns.offsets], levels[columns.upsets])
-        link.send(tick, written, levels[columns.hurry] > 0, levels[columns.upsets] == CUT_OFF)
+        written = agents.cycle(now[columns.commands], now[columns.offsets], levels[columns.upsets])
+        link.send(written, levels[columns.hurry] > 0, levels[columns.upsets] == CUT_OFF)
         if (levels[columns.demands] != loads).any():
             loads, demand = levels[columns.demands], now[columns.demands]
             powers, plant.source_state[1:, ties] = split_demands(problem.grid, demand)
             plant.set_loads(powers)
-        link.pass_period(tick)
+        for _ in loop.wait(link.phases):
+            pass
         history[tick] = peaks.worst()
         if not np.isfinite(history[tick]).all():
             raise BenchFailure(f"the simulation gave no number at {plant.time:g} s, so there is no verdict")
     collapsed = plant.unsettled > _UNSETTLED
     return Outcome(
-        signals, start, history, peaks.so_far(), agents.asked, agents.withheld, agents.status, collapsed
+        signals, start, history, peaks.so_far(), agents.asked, agents.withheld, loop.status, collapsed
     )
-
-
-@runtime_checkable
-class _Remembering(Protocol):
-    """A law whose bounds depend on the past."""
-
-    def drop(self, dropped: Mask, /) -> None:
-        """Resets those runs to the safe set-point."""
 
 
 class _Agents:
@@ -118,62 +111,43 @@ class _Agents:
 
     def __init__(self, envelope: Envelope, plant: Simulator) -> None:
         certificate = envelope.certificate
-        self._laws: dict[int, Law] = {
+        laws: dict[int, Law] = {
             index: make_law(certificate, unit.name, ARRAYS)
             if certificate
             else FixedBounds(unit.p_range, unit.q_range)
             for index, unit in enumerate(envelope.problem.grid.inverters)
             if unit.connected
         }
-        self._nominal = np.array([plant.p_set, plant.q_set])
-        for index, law in self._laws.items():
-            law.reset(*self._nominal[:, index].copy())
+        self.loop = ClosedLoop(plant, laws, envelope.problem.link.period)
+        self._nominal = self.loop.nominal
         self._tolerances = sensor_tolerances(envelope.problem)[..., None]
         self._read = rounding(envelope.registers.measured)
         self._read_angle = rounding(envelope.registers.angle)
-        self._on = list(self._laws) if len(self._laws) < len(plant.p_set) else slice(None)
-        self._drops = {i: law.drop for i, law in self._laws.items() if isinstance(law, _Remembering)}
+        self._on = list(laws) if len(laws) < len(plant.p_set) else slice(None)
         self._recover, self._wait = envelope.recover_ticks, envelope.wait_ticks
         self._faulted = np.zeros(self._nominal.shape[1:], int)
         """For how many more ticks, this one included, each agent has no command."""
         self._held = self._faulted.copy()
         """Likewise for the law's wait, which begins anew when an agent has taken back its device."""
-        self._was_blind = self._faulted > 0
         self.asked, self.withheld = np.zeros((2, self._nominal.shape[-1]))
-        self.status = np.zeros(len(self.asked), np.int64)
 
     def confine(self, boxes: Real) -> None:
         """Takes the least and the most set-points, of shape (2, commands, runs)."""
         (p_min, q_min), (p_max, q_max) = boxes.reshape(2, *self._nominal.shape)
-        for i, law in self._laws.items():
+        for i, law in self.loop.laws.items():
             cast(Pooled, law).confine(Bounds(p_min[i], p_max[i], q_min[i], q_max[i]))
 
-    def cycle(self, plant: Simulator, commands: Real, offsets: Real, upsets: Levels) -> Real:
+    def cycle(self, commands: Real, offsets: Real, upsets: Levels) -> Real:
         """Returns Pset and Qset, of shape (2, inverters, runs)."""
-        true = np.array([plant.v, plant.omega, plant.power.real, plant.power.imag])
-        v, omega, p, q = self._read(true + offsets.reshape(true.shape) * self._tolerances)
-        angle = self._read_angle(plant.angle - math.tau * np.rint(plant.angle / math.tau))
+        seen = self.loop.measure()
+        seen[:4] = self._read(seen[:4] + offsets.reshape(seen[:4].shape) * self._tolerances)
+        seen[4] = self._read_angle(seen[4] - math.tau * np.rint(seen[4] / math.tau))
         blind = upsets != 0
         self._held = np.where(upsets == CUT_OFF, self._wait + 2, np.maximum(self._held - 1, 0))
         self._faulted = np.where(blind, self._recover + 1, np.maximum(self._faulted - 1, 0))
         commands = np.where(self._faulted > 0, self._nominal, commands.reshape(self._nominal.shape))
-        followed, written = np.where(self._held > 0, self._nominal, commands), self._nominal.copy()
-        back, self._was_blind = self._was_blind & ~blind, blind
-        any_back, any_blind = back.any(axis=1), blind.any(axis=1)
-        for i, law in self._laws.items():
-            # An agent resets its law in every blind cycle. Only the last of those leaves a trace.
-            if any_back[i] and i in self._drops:
-                self._drops[i](back[i])
-            bounds = law.bounds(Measurement(v[i], omega[i], p[i], q[i], angle[i]))
-            wanted = followed[:, i]
-            if np.count_nonzero(bounds.status):
-                self.status |= bounds.status * ~blind[i]
-                wanted = np.where(bounds.status, self._nominal[:, i], wanted)
-            np.minimum(np.maximum(wanted[0], bounds.p_min), bounds.p_max, out=written[0, i])
-            np.minimum(np.maximum(wanted[1], bounds.q_min), bounds.q_max, out=written[1, i])
-            if any_blind[i]:
-                np.copyto(written[:, i], self._nominal[:, i], where=blind[i])
-            law.commit(written[0, i], written[1, i])
+        followed = np.where(self._held > 0, self._nominal, commands)
+        written = self.loop.clamp(followed, seen, blind, fall_back=True)
         self.asked += np.abs(commands - self._nominal)[:, self._on].sum(axis=(0, 1))
         self.withheld += (np.abs(written - commands).sum(axis=0) * (self._faulted == 0))[self._on].sum(axis=0)
         return written

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from filter import ARRAYS, Law, Measurement
+from filter import ARRAYS, Law
 from filter.paper import PaperLaw, make_law
 from plant.dynamics import Simulator
 from plant.grid import Grid
 from plant.network import Complex, Real
+from synthesis.closed_loop import ClosedLoop
 from synthesis.problem import LoadRange
 
 Flags = NDArray[np.bool_]
@@ -102,23 +102,12 @@ def play(
     Set-points take effect `delay` after their measurement. The first are in force from the start, so
     that a run may begin on a boundary.
     """
-    in_flight: deque[tuple[float, Real]] = deque()
-    for index, law in laws.items():
-        law.reset(plant.p_set[index].copy(), plant.q_set[index].copy())
+    loop, lag = ClosedLoop(plant, laws, period), delay / period
+    phases = sorted({0.0, round(lag, 9) % 1})
     while True:
-        now, commands = plant.time, adversary.commands()
+        commands = adversary.commands()
         plant.set_loads(adversary.loads())
-        for index, law in laws.items():
-            (angle, omega, v), power = plant.state[:, index], plant.power[index]
-            bounds = law.bounds(Measurement(v, omega, power.real, power.imag, angle))
-            p, q = commands[:, index]
-            p, q = np.clip(p, bounds.p_min, bounds.p_max), np.clip(q, bounds.q_min, bounds.q_max)
-            law.commit(p, q)
-            commands[:, index] = p, q
-        in_flight.append((now + delay if now else now, commands))
-        while in_flight and in_flight[0][0] < now + period * (1 - 1e-6):
-            due, written = in_flight.popleft()
-            plant.advance(due, observe)
-            plant.p_set[:], plant.q_set[:] = written
-        plant.advance(now + period, observe)
+        loop.send(loop.clamp(commands, loop.measure()), lag if loop.tick else 0.0)
+        for _ in loop.wait(phases, observe):
+            pass
         yield

@@ -8,21 +8,21 @@ from typing import Any
 
 import numpy as np
 
-from filter import ARRAYS, Measurement
+from filter import ARRAYS
 from filter.sampled import make_law
 from plant.dynamics import Simulator
 from plant.network import Complex, Real
+from synthesis.closed_loop import ClosedLoop
 from synthesis.problem import Problem
 
 _LATE_SHARE = 0.03
 
 
-class Loop:
+class SampledRuns:
     """Arrays have the shape (connected inverters, runs); set-points have P and Q on an axis before those.
 
-    Each inverter has none, half or all of the certified delay, and all of it now and then.
-    Its gains and time constant are off by
-    their whole tolerance, and its sensors are either noisy or as far off.
+    Each inverter has none, half or all of the certified delay, and all of it now and then. Its gains and time
+    constant are off by their whole tolerance, and its sensors are either noisy or as far off.
     """
 
     def __init__(self, problem: Problem, data: Mapping[str, Any], runs: int, seed: int) -> None:
@@ -34,14 +34,14 @@ class Loop:
         self.admittance = self.plant.network.reduction.y[np.ix_(self._on, self._on)]
         self.load_shares = np.abs(self.plant.network.reduction.h[self._on])
         """What each inverter takes at once of a step of each load."""
-        self._laws = [make_law(data, unit.name, ARRAYS) for unit in self.units]
+        laws = {index: make_law(data, problem.grid.inverters[index].name, ARRAYS) for index in self._on}
+        self._loop = ClosedLoop(self.plant, laws, problem.link.period)
 
         link, error, shape = problem.link, problem.tolerance, (len(self.units), runs)
         self.steps_per_tick = _steps_per_tick(link.period, data["delay"], self.plant.step)
-        self._step, self._count = link.period / self.steps_per_tick, 0
-        self._longest = math.floor(data["delay"] / self._step + 1e-9)
+        self._longest = math.floor(data["delay"] * self.steps_per_tick / link.period + 1e-9)
         self._delays = self._longest * self.rng.choice([0, 1, 2, 2, 2], shape) // 2
-        self._in_flight: list[tuple[Any, Real]] = []
+        """In integration steps."""
 
         sizes = [(error.voltage, error.omega, *[error.power * unit.rating] * 2) for unit in self.units]
         self._errors = np.array(sizes)[:, :, None]
@@ -54,7 +54,7 @@ class Loop:
         self.nominal = self.set_points
         self.unattended: Any = False
         """Where the last set-point did not come from the law."""
-        self.shift_frequency(np.zeros(runs))
+        self._written = self._loop.nominal
 
     @property
     def v(self) -> Real:
@@ -81,9 +81,10 @@ class Loop:
         """Before the first tick, moves each run to the same rest at another frequency."""
         self.plant.state[1] += shift
         self.plant.p_set += shift / self.plant.droop_p
-        self._written = self.set_points
-        for law, in_force in zip(self._laws, self.set_points.swapaxes(0, 1), strict=True):
-            law.reset(*in_force)
+        self.plant.refresh()
+        self._written = np.array([self.plant.p_set, self.plant.q_set])
+        for index, law in self._loop.laws.items():
+            law.reset(*self._written[:, index])
 
     def write(self, commands: Real, frozen: Any = False, dropped: Any = False) -> Real:
         """One tick of every agent. Returns the commands as they were clamped.
@@ -91,36 +92,21 @@ class Loop:
         Where `frozen`, the last set-point stays, as a dead agent's does. Where `dropped`, it is the nominal
         one, as after a lost reading or a revert. Neither heeds the bounds.
         """
-        plant = self.plant
-        true = np.stack([plant.v, plant.omega, plant.power.real, plant.power.imag], axis=1)[self._on]
-        seen = true + self._errors * np.where(self._noisy, self.rng.uniform(-1, 1, true.shape), self._bias)
-        written = np.empty(commands.shape)
-        for row, law in enumerate(self._laws):
-            bounds = law.bounds(Measurement(*seen[row]))
-            written[0, row] = np.minimum(np.maximum(commands[0, row], bounds.p_min), bounds.p_max)
-            written[1, row] = np.minimum(np.maximum(commands[1, row], bounds.q_min), bounds.q_max)
+        loop, on = self._loop, self._on
+        errors = self._errors * np.where(self._noisy, self.rng.uniform(-1, 1, self._bias.shape), self._bias)
+        seen, wanted, delays = loop.measure(), loop.nominal.copy(), np.zeros(self.plant.p_set.shape)
+        stuck, blind = np.zeros((2, *delays.shape), bool)
+        seen[:4, on] += errors.swapaxes(0, 1)
         self.unattended = frozen | dropped
-        self._written = written = np.where(dropped, self.nominal, np.where(frozen, self._written, written))
-        for row, law in enumerate(self._laws):
-            law.commit(*written[:, row])
-            if np.any(dropped):
-                law.drop(dropped[row])
-        late = self.rng.random(self._delays.shape) < _LATE_SHARE
-        self._in_flight.append((self._count + np.where(late, self._longest, self._delays), written))
-        return written
+        wanted[:, on], stuck[on], blind[on] = commands, frozen, self.unattended
+        self._written = np.where(stuck, self._written, loop.clamp(wanted, seen, blind))
+        delays[on] = np.where(self.rng.random(self._delays.shape) < _LATE_SHARE, self._longest, self._delays)
+        loop.send(self._written, delays / self.steps_per_tick)
+        return self._written[:, on]
 
     def wait(self) -> Iterator[None]:
         """Integrates to the next tick, and yields after each step."""
-        for _ in range(self.steps_per_tick):
-            in_force = self.set_points
-            for due, written in self._in_flight:
-                in_force = np.where(due <= self._count, written, in_force)
-            self.plant.p_set[self._on], self.plant.q_set[self._on] = in_force
-            while self._in_flight and self._in_flight[0][0].max() <= self._count:
-                del self._in_flight[0]
-            self._count += 1
-            self.plant.advance(self._count * self._step)
-            yield
+        return self._loop.wait(step / self.steps_per_tick for step in range(self.steps_per_tick))
 
     def step_loads(self, p_end: Any, q_end: Any) -> None:
         """Each load goes to that corner of its declared range. The ends are 0 or 1, by load and run."""

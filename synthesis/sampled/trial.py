@@ -11,7 +11,7 @@ import numpy as np
 from plant.network import Complex, Real
 from synthesis.problem import Problem
 from synthesis.sampled.barriers import SMALL_STEP
-from synthesis.sampled.loop import Loop
+from synthesis.sampled.loop import SampledRuns
 
 TRUSTED_SHARE = 0.85
 """Of the current limit. A longer search finds higher peaks than the trial does, and needs the rest."""
@@ -66,7 +66,7 @@ def unguarded(problem: Problem, data: Mapping[str, Any], progress: _Progress = _
 
 def hindered(problem: Problem, data: Mapping[str, Any]) -> str | None:
     """The inverter, if any, whose command is changed when some make a small step from rest."""
-    loop = Loop(problem, data, _RUNS // 4, seed=0)
+    loop = SampledRuns(problem, data, _RUNS // 4, seed=0)
     shape = (2, len(loop.units), loop.runs)
     signs = np.where(_minority(loop), 1, loop.rng.choice([-1, 0, 1], (2, 1, loop.runs)))
     steps = SMALL_STEP * loop.rating * signs * loop.rng.choice([-1, 1], (2, 1, loop.runs))
@@ -83,9 +83,9 @@ def hindered(problem: Problem, data: Mapping[str, Any]) -> str | None:
 
 def hostile(
     problem: Problem, data: Mapping[str, Any], runs: int, seed: int = 0, progress: _Progress = _quiet
-) -> Iterator[Loop]:
+) -> Iterator[SampledRuns]:
     """Yields the loop after each integration step."""
-    loop = Loop(problem, data, runs, seed)
+    loop = SampledRuns(problem, data, runs, seed)
     ticks = _ticks(loop, _HOSTILE_TAUS)
     _require_affordable(loop, ticks, data["delay"])
     # The guards let the frequency move only slowly, so some runs start near its limits.
@@ -107,7 +107,7 @@ def hostile(
 class _Attack:
     """Square waves that set some inverters against the rest, and pushes that follow the power."""
 
-    def __init__(self, loop: Loop, ticks: int) -> None:
+    def __init__(self, loop: SampledRuns, ticks: int) -> None:
         rng, shape = loop.rng, (2, 1, loop.runs)
         # Behind by half a turn they pull against the rest; by a quarter, they are caught as the rest turn.
         self._phase = rng.random(shape) + _minority(loop) * rng.choice([0, 0.25, 0.5, 0.5, 0.5, 0.75], shape)
@@ -130,7 +130,7 @@ class _Pump:
     They feed either all swings, or those of one inverter against the rest.
     """
 
-    def __init__(self, loop: Loop) -> None:
+    def __init__(self, loop: SampledRuns) -> None:
         rng, count = loop.rng, len(loop.units)
         self.runs = rng.random(loop.runs) < _PUMPED_SHARE
         self.pushing = self.runs & (rng.random(loop.runs) < 0.75)
@@ -149,7 +149,7 @@ class _Pump:
 class _Faults:
     """In half of the runs, some agents lose their readings or die, again and again."""
 
-    def __init__(self, loop: Loop, ticks: int) -> None:
+    def __init__(self, loop: SampledRuns, ticks: int) -> None:
         rng, link, runs = loop.rng, loop.problem.link, loop.runs
         few = _minority(loop)
         self._struck = np.choose(rng.choice(3, runs), [few, ~few, True]) & (rng.random(runs) < 0.5)
@@ -165,7 +165,7 @@ class _Faults:
         return struck & (since < self._frozen), struck & (since >= self._frozen)
 
 
-def _minority(loop: Loop) -> Any:
+def _minority(loop: SampledRuns) -> Any:
     """In each run, one inverter, a random half, or an area that is weakly tied to the rest."""
     count, rng = len(loop.units), loop.rng
     alone = np.arange(count)[:, None] == np.arange(loop.runs) % count
@@ -178,7 +178,7 @@ def _minority(loop: Loop) -> Any:
     return np.choose(rng.choice(3, loop.runs, p=[0.5, 0.15, 0.35]), [alone, half, area])
 
 
-def _frequency_reach(loop: Loop, data: Mapping[str, Any]) -> list[float]:
+def _frequency_reach(loop: SampledRuns, data: Mapping[str, Any]) -> list[float]:
     """Down and up to about where the guards stop the frequency."""
     start, ways = float(loop.plant.omega[loop.problem.grid.index(loop.units[0].name), 0]), []
     for unit in loop.units:
@@ -189,7 +189,7 @@ def _frequency_reach(loop: Loop, data: Mapping[str, Any]) -> list[float]:
     return [min(0.0, down.max()), max(0.0, up.min())]
 
 
-def _ticks(loop: Loop, taus: float) -> int:
+def _ticks(loop: SampledRuns, taus: float) -> int:
     link = loop.problem.link
     tau = max(*(unit.tau for unit in loop.units), 5 * (link.period + link.delay))
     ticks = math.ceil(taus * tau / link.period)
@@ -197,7 +197,7 @@ def _ticks(loop: Loop, taus: float) -> int:
     return max(min(ticks, _MOST_STEPS // loop.steps_per_tick), math.ceil(_LEAST_SHARE * ticks))
 
 
-def _require_affordable(loop: Loop, ticks: int, delay: float) -> None:
+def _require_affordable(loop: SampledRuns, ticks: int, delay: float) -> None:
     period = loop.problem.link.period
     if period < _SHORT_PERIOD and ticks > _MOST_SHORT_PERIODS:
         enough = min(_SHORT_PERIOD, math.ceil(1e4 * period * ticks / _MOST_SHORT_PERIODS) / 1e4)

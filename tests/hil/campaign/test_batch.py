@@ -22,6 +22,7 @@ from hil.scenario.read_scenario import load_scenario
 from hil.scenario.write_scenario import scenario_text
 from hil.telemetry.folder import RunFolder
 from plant.dynamics import Simulator
+from synthesis.closed_loop import ClosedLoop
 from tests.campaigns import bench, edited_bench, envelope_for, mixed_bench
 
 
@@ -150,11 +151,12 @@ def test_what_is_withheld_is_the_distance_from_the_command(monkeypatch):
 def in_force(envelope, script):
     """The first inverter's Pset at the end of each period."""
     plant = Simulator(envelope.problem.grid, 1)
-    link, columns, found = Link(envelope, plant, np.full((2, 1), 0.25)), envelope.columns, []
-    for tick, row in enumerate(script.signals[..., None]):
+    loop = ClosedLoop(plant, {}, envelope.problem.link.period)
+    link, columns, found = Link(envelope, loop, np.full((2, 1), 0.25)), envelope.columns, []
+    for row in script.signals[..., None]:
         written = values(envelope.signals, row)[columns.commands].reshape(2, 2, 1)
-        link.send(tick, written, row[columns.hurry] > 0, row[columns.upsets] == CUT_OFF)
-        link.pass_period(tick)
+        link.send(written, row[columns.hurry] > 0, row[columns.upsets] == CUT_OFF)
+        list(loop.wait(link.phases))
         found.append(plant.p_set[0, 0])
     return found
 

@@ -8,7 +8,7 @@ from synthesis.check import FalseCertificate
 from synthesis.find import certify
 from synthesis.problem import NoCertificate
 from synthesis.sampled import for_study, vet
-from synthesis.sampled.loop import Loop
+from synthesis.sampled.loop import SampledRuns
 from synthesis.sampled.trial import hindered, hostile, unguarded
 from synthesis.work import Work
 from tests.problems import gridkit
@@ -39,7 +39,7 @@ def following(bench, message):
 
 def play(commands, duration, load_step=None):
     """Runs four-inverter with noise, delay and mistuning. `commands` maps a time to what changes then."""
-    loop = Loop(BENCH, data_of(BENCH), 32, seed=3)
+    loop = SampledRuns(BENCH, data_of(BENCH), 32, seed=3)
     wanted, changed, states = loop.set_points, False, []
     for tick in range(round(duration / BENCH.link.period)):
         time = round(tick * BENCH.link.period, 6)

@@ -7,7 +7,7 @@ import pytest
 
 from hil.bench.read_bench import load_bench
 from hil.certificates.obtain import obtain_filter
-from synthesis.sampled.loop import Loop
+from synthesis.sampled.loop import SampledRuns
 from tests.runs import FOUR, play
 
 INPUTS = Path(__file__).parent / "inputs"
@@ -45,7 +45,9 @@ def test_harmless_dispatch_is_delivered():
     """Each run goes from one dispatch of the file to the next, and has 20 s for it."""
     bench = load_bench(FOUR)
     asked = np.loadtxt(INPUTS / "harmless.csv", delimiter=",", skiprows=1)[:, 1:].reshape(-1, 4, 2).T
-    loop = Loop(bench.problem, obtain_filter(bench, "sampled").certificate.data, asked.shape[2], seed=1)
+    loop = SampledRuns(
+        bench.problem, obtain_filter(bench, "sampled").certificate.data, asked.shape[2], seed=1
+    )
     for commands in (np.roll(asked, 1, axis=2), asked):
         for _ in range(round(20 / bench.problem.link.period)):
             applied = loop.write(commands)
