@@ -34,12 +34,20 @@ class Coordinator:
         await self.dispatcher.keep_alive(self._bench.safety.coordinator_timeout_s)
 
     async def command(self, start_s: float = 0.0) -> None:
-        """Sends each dispatch event at its time, counted from `start_s`, or minimises losses for ever."""
+        """Sends each dispatch event at its time, counted from `start_s`, or minimises losses."""
         if self._optimise is not None:
             await self._optimise()
         for event in self._scenario.events:
             if isinstance(event, Dispatch):
                 if start_s + event.at_s > self._clock.now():
                     await self._clock.sleep_until(start_s + event.at_s)
-                for name in event.inverters:
-                    self.dispatcher.send(name, event.p, event.q)
+                self.send(event, start_s)
+
+    def send(self, event: Dispatch, start_s: float) -> None:
+        """A ramp or a profile is one command, so it does not go on after an emergency stop.
+
+        `start_s` is the time on the clock at which the scenario began, or would have without its waits.
+        """
+        if event.series_s is None or not self.dispatcher.stopped_since(start_s + event.series_s):
+            for name in event.inverters:
+                self.dispatcher.send(name, event.p, event.q)

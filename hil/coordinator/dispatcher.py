@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import asyncio
+import math
 import secrets
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 from hil.clock import Clock
-from hil.messaging.bus import Bus, Message, encode
+from hil.messaging.bus import Bus, Message, encode, is_stop
 from hil.messaging.topics import EVERY, Topics
 
 HEARTBEAT_S = 0.25
@@ -28,17 +30,30 @@ class _Contact:
     taken: bool = False
 
 
+def _is_stopped(contact: _Contact) -> bool:
+    return contact.status.get("mode") == "stopped"
+
+
 class Dispatcher:
-    """An agent drops its command at a fault, and a command can be lost. Either way it is sent anew."""
+    """An agent drops its command at a fault, and a command can be lost. Either way it is sent anew.
+
+    An emergency stop ends every command for good, so that nothing moves when the stop is cleared.
+    """
 
     def __init__(self, bench: str, bus: Bus, clock: Clock, ttl_s: float) -> None:
         self.silent = False
         """Set by a scenario's fault: nothing is sent."""
+        self.stopped = False
+        """The stop topic says that an emergency stop stands."""
+        self.stops = 0
+        """How many times a stop has ended commands. Whoever keeps commands of its own watches this."""
+        self._stopped_until_s = -math.inf
         self._topics, self._bus, self._clock, self._ttl_s = Topics(bench), bus, clock, ttl_s
         self._source, self._seq = f"droopguard-{secrets.token_hex(4)}", 0
         self._contacts: dict[str, _Contact] = {}
         bus.subscribe(self._topics.of(EVERY, "presence"), self._hear_presence)
         bus.subscribe(self._topics.of(EVERY, "status"), self._hear_status)
+        bus.subscribe(self._topics.stop, self._hear_stop)
 
     @property
     def online(self) -> set[str]:
@@ -63,7 +78,14 @@ class Dispatcher:
         """Whether the agent said lately that it takes commands."""
         return self.heard(name) and self.status(name).get("mode") in _FOLLOWING
 
+    def stopped_since(self, time_s: float) -> bool:
+        """Whether an emergency stop has stood at any moment from `time_s` on."""
+        return self.stopped or self._stopped_until_s >= time_s
+
     def send(self, name: str, p: float | None, q: float | None) -> None:
+        """Under an emergency stop the command is discarded."""
+        if self.stopped:
+            return
         contact = self._contacts.setdefault(name, _Contact())
         contact.wanted.update({key: value for key, value in (("p_pu", p), ("q_pu", q)) if value is not None})
         contact.seq, contact.taken = None, False
@@ -100,10 +122,22 @@ class Dispatcher:
         if (state := message.fields().get("state")) != "claiming":
             self._contact(message)[1].online = state == "online"
 
+    def _hear_stop(self, message: Message) -> None:
+        was_stopped, self.stopped = self.stopped, is_stop(message)
+        if self.stopped or was_stopped or any(map(_is_stopped, self._contacts.values())):
+            self._end_commands(self._contacts.values())
+
+    def _end_commands(self, contacts: Iterable[_Contact]) -> None:
+        self.stops, self._stopped_until_s = self.stops + 1, self._clock.now()
+        for contact in contacts:
+            contact.wanted, contact.seq = {}, None
+
     def _hear_status(self, message: Message) -> None:
         name, contact = self._contact(message)
-        before = contact.status.get("command")
+        before, was_stopped = contact.status.get("command"), _is_stopped(contact)
         contact.status, contact.heard_s = message.fields(), self._clock.now()
+        if _is_stopped(contact) and not was_stopped:  # The agent may have heard a stop that was missed here.
+            self._end_commands([contact])
         standing = contact.status.get("command")
         if not contact.wanted:
             return

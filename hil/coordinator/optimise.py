@@ -19,7 +19,10 @@ _REPORTED = (
 async def minimise_losses(
     bench: Bench, minimiser: LossMinimiser, dispatcher: Dispatcher, real_time: bool
 ) -> None:
-    """On the real clock the solver runs in a thread, so that it holds up no control loop."""
+    """Returns after an emergency stop, since nothing may then move again by itself.
+
+    On the real clock the solver runs in a thread, so that it holds up no control loop.
+    """
     while True:
         await asyncio.sleep(max(_EVERY_S, bench.problem.link.period + bench.problem.link.delay))
         if reports := _reports(bench, dispatcher):
@@ -28,6 +31,8 @@ async def minimise_losses(
                 if real_time
                 else minimiser.propose(reports)
             )
+            if dispatcher.stops:
+                return
             for name, (p, q) in proposal.items():
                 dispatcher.send(name, p, q)
 

@@ -53,35 +53,35 @@ class Controller:
         """Whether the revert timer may have ended a set-point that was not the safe one."""
         return self._lapsed or (self._away and self._now() - self._kept_at >= self._revert_s)
 
-    async def arm(self, again: bool) -> None:
+    async def arm(self, again: bool, start: SetPoint | None = None) -> None:
         """Control is enabled only once the way back to the safe set-point has read back.
 
         `again` says that an earlier command may still be in force. It is replaced first, since writing
-        the revert settings would restart its timer.
+        the revert settings would restart its timer. Control begins at `start`, or at the safe set-point.
         """
         control, writer = self._control, self._writer
         self._confirmed = False
         if again:
             with suppress(Refused):  # A device that has restarted may want its `prepare` writes first.
-                await self._write_safe()
+                await self._rewrite(self._safe)
         self._expected.held = {step.register.address: content_of(step) for step in control.constants}
         started = self._now()
         await writer.perform(step for step in (*control.prepare, *self._fallback) if self._alone(step))
         self._times_at = [started] * len(self._times)
         await self._confirm("the revert settings")
         self._beat_due = -math.inf
-        await self._write_safe()
+        await self._rewrite(start or self._safe)
         await writer.perform(step for step in control.enable if self._alone(step))
-        await self._confirm("the safe set-point and the enables")
+        await self._confirm(f"the {'first' if start else 'safe'} set-point and the enables")
         self._confirmed = True
         await TimerDisplay(self._port, control, self._quirks).check_scale(self._revert_s)
 
-    async def watch_timer(self) -> None:
-        """Once armed."""
+    async def watch_timer(self, start: SetPoint | None) -> None:
+        """Call it after `arm`, with the same `start`."""
 
         async def refresh() -> None:
             self._beat_due, self._times_at = -math.inf, [-math.inf] * len(self._times)
-            await self._write_safe()
+            await self._rewrite(start or self._safe)
 
         await TimerDisplay(self._port, self._control, self._quirks).watch(refresh)
 
@@ -118,15 +118,16 @@ class Controller:
 
     async def release(self) -> None:
         with suppress(Refused):
-            await self._write_safe()
+            await self._rewrite(self._safe)
         held = all(register.address in self._expected.held for register in self._control.set_points)
         if not (held and self._confirmed) or await self._expected.confirm():
             await self.arm(again=False)
         await self._writer.perform(self._control.release)
 
-    async def _write_safe(self) -> None:
+    async def _rewrite(self, set_point: SetPoint) -> None:
+        """Writes both set-points, even if the device should hold them already."""
         self._written_at = [-math.inf, -math.inf]
-        await self.write(self._safe)
+        await self.write(set_point)
 
     def _alone(self, step: FixedValue) -> bool:
         return step.register.address not in self._quirks.one_write

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -11,6 +12,10 @@ from hil.errors import BenchFailure
 
 class DeviceError(BenchFailure):
     """A request failed: no connection, no reply in time, an error reply, or a reply that makes no sense."""
+
+
+class Withheld(DeviceError):
+    """A write was not sent, because the check that comes before each write refused it."""
 
 
 class SetPoint(NamedTuple):
@@ -76,8 +81,16 @@ class Device(Protocol):
     async def in_use(self) -> bool:
         """Whether a controller's revert timer is running on the device. Never writes."""
 
-    async def arm(self, safe: SetPoint, revert_s: float, *, watch_timer: bool = False) -> None:
-        """Sets `safe` as the revert value, and the revert time; then enables control at `safe`.
+    async def set_point_in_force(self) -> SetPoint | None:
+        """What its registers hold, whoever wrote it. None if control is disabled, or they cannot be read."""
+
+    def check_each_write(self, check: Callable[[], None]) -> None:
+        """From now on `check` is called just before every write request, and may raise `Withheld`."""
+
+    async def arm(
+        self, safe: SetPoint, revert_s: float, *, watch_timer: bool = False, start: SetPoint | None = None
+    ) -> None:
+        """Sets `safe` as the revert value, and the revert time; then enables control at `start`, or `safe`.
 
         It reads all of that back. It is called again after a restart of the device. `watch_timer` first
         sees the timer count and restart, where the device shows that, which takes about a second.

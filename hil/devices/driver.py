@@ -8,6 +8,7 @@ from dataclasses import replace
 from hil.devices.controller import Controller
 from hil.devices.device import DeviceError, DeviceInfo, Reading, SetPoint
 from hil.devices.droop_line import Line, lines
+from hil.devices.in_force import registers_in_force
 from hil.devices.layout import Control, Layout
 from hil.devices.meter import Meter
 from hil.devices.obstacles import held_set_points, obstacles, unchecked
@@ -103,13 +104,27 @@ class Driver:
         blocks = self.layout.quirks.blocks(control.revert_remaining if control else ())
         return any((await read_values(self.port, blocks)).values())
 
-    async def arm(self, safe: SetPoint, revert_s: float, *, watch_timer: bool = False) -> None:
+    async def set_point_in_force(self) -> SetPoint | None:
+        control, quirks = self.layout.control, self.layout.quirks
+        if control is None or (control.takes_vf and self._lines is None):
+            return None
+        held = await registers_in_force(self.port, control, quirks)
+        if held is None or self._lines is None:
+            return held
+        return SetPoint(self._lines[0].power(held.p_w), self._lines[1].power(held.q_var))
+
+    def check_each_write(self, check: Callable[[], None]) -> None:
+        self.port.before_write = check
+
+    async def arm(
+        self, safe: SetPoint, revert_s: float, *, watch_timer: bool = False, start: SetPoint | None = None
+    ) -> None:
         layout = self.layout
         if self._cannot_arm or layout.control is None:
             raise DeviceError(f"{self.port.name} cannot be armed: {'; '.join(self._cannot_arm)}")
         if layout.control.takes_vf and self._lines is None:
             raise DeviceError(f"{self.port.name} cannot be armed without a bench's droop gains")
-        safe = self._held(safe)
+        safe, start = self._held(safe), self._held(start) if start else None
         if self._snapshot is None:
             snapshot = Snapshot(self.port, layout.control, layout.quirks)
             await snapshot.take()
@@ -119,10 +134,10 @@ class Driver:
         final = self._controller = Controller(self.port, control, quirks, safe, revert_s)
         if watch_timer and control.revert_remaining and not too_coarse(control):
             trial = Controller(self.port, control, quirks, safe, trial_time_s(control, revert_s))
-            await trial.arm(again)
-            await trial.watch_timer()
+            await trial.arm(again, start)
+            await trial.watch_timer(start)
             again = False
-        await final.arm(again)
+        await final.arm(again, start)
         self._armed = True
 
     def lapsed(self) -> bool:

@@ -10,9 +10,18 @@ from hil.devices.device import Device, DeviceError
 _PAUSES_S = (0.1, 0.2)
 
 
-async def release(device: Device) -> DeviceError | None:
-    """Leaves the safe set-point. Returns why that could not be confirmed, if it could not."""
-    return await _insist(device.release)
+async def release(device: Device, first: Callable[[], Awaitable[None]] | None = None) -> DeviceError | None:
+    """Leaves the safe set-point. Returns why that could not be confirmed, if it could not.
+
+    `first` is awaited before each attempt, and may raise to prevent it.
+    """
+
+    async def attempt() -> None:
+        if first:
+            await first()
+        await device.release()
+
+    return await _insist(attempt)
 
 
 async def hand_back(device: Device) -> str | None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import struct
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from typing import Final, Protocol
 
 from hil.devices.device import DeviceError
@@ -33,6 +33,7 @@ _MEANINGS = {
 HEAD: Final = struct.Struct(">BHH")
 """How every request starts: function, address, and a count or a value."""
 _WRITE_HEAD = struct.Struct(">BHHB")
+_Check = Callable[[], None] | None
 
 
 class NoReply(DeviceError):
@@ -79,9 +80,11 @@ class Port:
     ) -> None:
         self._patience_s = patience_s
         self.name = name
+        self.before_write: Callable[[], None] | None = None
+        """Called just before each write is sent, or sent again. It may raise `Withheld`."""
         self.close = leave or link.close
         self._link, self._unit, self._spacing_s = link, unit, spacing_s
-        self._exchange = self._spaced_exchange if spacing_s else link.exchange
+        self._exchange = self._spaced_exchange if spacing_s else self._exchange_now
         self._turn = asyncio.Lock()
         self._free_at = float("-inf")
 
@@ -107,16 +110,21 @@ class Port:
         return bool(reply[2] & 1)
 
     async def write(self, function: int, address: int, data: bytes) -> None:
-        if function == WRITE_ONE and len(data) > 2:
-            for word in range(len(data) // 2):
-                await self.write(function, address + word, data[2 * word : 2 * word + 2])
-            return
+        if function != WRITE_ONE:
+            return await self._write(function, address, data, self.before_write)
+        for word in range(len(data) // 2):
+            # Only the first word may be withheld, since half of a new value would be a wrong value.
+            check = None if word else self.before_write
+            await self._write(function, address + word, data[2 * word : 2 * word + 2], check)
+        return None
+
+    async def _write(self, function: int, address: int, data: bytes, check: _Check) -> None:
         if function == WRITE_MANY:
             request = _WRITE_HEAD.pack(function, address, len(data) // 2, len(data)) + data
         else:
             request = HEAD.pack(function, address, int.from_bytes(data))
         try:
-            reply = await self._ask(request, min(self._patience_s, _FRESH_WRITE_S))
+            reply = await self._ask(request, min(self._patience_s, _FRESH_WRITE_S), check)
             if reply != request[:5]:
                 raise _fault(function, reply)
         except DeviceError as error:
@@ -133,11 +141,11 @@ class Port:
             error.args = (f"{self.name}: writing at {address} with function {function}: {error}{cure}",)
             raise
 
-    async def _ask(self, request: bytes, patience_s: float) -> bytes:
+    async def _ask(self, request: bytes, patience_s: float, check: _Check = None) -> bytes:
         """Asks again for up to `patience_s`, while the reply is an exception that may pass."""
         now = asyncio.get_running_loop().time
         end = now() + patience_s
-        reply = await self._exchange(self._unit, request)
+        reply = await self._exchange(request, check)
         for pause_s in _RETRY_PAUSES_S:
             if len(reply) != 2 or reply[0] != request[0] | 0x80 or reply[1] not in _PASSING:
                 break
@@ -146,15 +154,20 @@ class Port:
             await asyncio.sleep(pause_s)
             if now() > end:
                 break
-            reply = await self._exchange(self._unit, request)
+            reply = await self._exchange(request, check)
         return reply
 
-    async def _spaced_exchange(self, unit: int, request: bytes) -> bytes:
+    def _exchange_now(self, request: bytes, check: _Check) -> Awaitable[bytes]:
+        if check:
+            check()
+        return self._link.exchange(self._unit, request)
+
+    async def _spaced_exchange(self, request: bytes, check: _Check) -> bytes:
         loop = asyncio.get_running_loop()
         async with self._turn:
             await asyncio.sleep(self._free_at - loop.time())
             try:
-                return await self._link.exchange(unit, request)
+                return await self._exchange_now(request, check)
             finally:
                 self._free_at = loop.time() + self._spacing_s
 

@@ -33,6 +33,11 @@ def encode(fields: Mapping[str, object]) -> bytes:
     return orjson.dumps({"format": FORMAT, **fields}, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
+def is_stop(message: Message) -> bool:
+    """On the stop topic, anything but a plain release is an emergency stop."""
+    return message.fields().get("stop") is not False
+
+
 class Bus(Protocol):
     """Set up with `subscribe`, `on_connect` and `will`, then `open`. It reconnects by itself."""
 

@@ -5,13 +5,13 @@ from __future__ import annotations
 import itertools
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 
 from hil.bench.bench import Bench
 from hil.bench.read_settings import Terminals, at_terminals
 from hil.errors import InputError
-from hil.files.keys import declared
+from hil.files.keys import Keys, declared
 from hil.files.limits import MOST_COMMANDS_PER_S, MOST_EVENTS, MOST_SCENARIO_BYTES
 from hil.files.table import read_toml, show
 from hil.scenario.keys import TIMED_KEYS, EventKeys, ExpectKeys, ScenarioKeys, TimedKeys
@@ -19,7 +19,7 @@ from hil.scenario.named_sets import NAMED_SETS, NAMED_SETS_HZ
 from hil.scenario.read_disturbances import Switches, read_fault
 from hil.scenario.read_powers import Powers
 from hil.scenario.read_sources import Sources
-from hil.scenario.scenario import Dispatch, Event, Expectations, Scenario, TimedLimit
+from hil.scenario.scenario import Dispatch, Event, Expectations, LoadStep, Scenario, SourceStep, TimedLimit
 
 _TAIL_TAUS = 3
 """How long a run must go on after it should have settled."""
@@ -53,17 +53,24 @@ def _events(top: ScenarioKeys, bench: Bench, powers: Powers) -> Iterator[Event]:
         _check_possible(event, top)
         for action in event.given:
             if action == "dispatch" and event.dispatch:
-                yield from powers.dispatch(event.dispatch, event.at_s)
+                yield from _in_series(powers.dispatch(event.dispatch, event.at_s), event.dispatch, event.at_s)
             elif action == "load" and event.load:
-                yield from powers.load(event.load, event.at_s)
+                yield from _in_series(powers.load(event.load, event.at_s), event.load, event.at_s)
             elif action == "line" and event.line:
                 yield switches.line(event.line, event.at_s)
             elif action == "inverter" and event.inverter:
                 yield switches.inverter(event.inverter, event.at_s)
             elif action == "source" and event.source:
-                yield from sources.steps(event.source, event.at_s)
+                yield from _in_series(sources.steps(event.source, event.at_s), event.source, event.at_s)
             elif action == "fault" and event.fault:
                 yield read_fault(event.fault, event.at_s, bench)
+
+
+def _in_series(steps: Iterable[Dispatch | LoadStep | SourceStep], keys: Keys, at_s: float) -> Iterable[Event]:
+    """Marks the steps that a ramp or a profile became."""
+    if "ramp_s" in keys or "profile" in keys:
+        return (replace(step, series_s=at_s) for step in steps)
+    return steps
 
 
 def _check_possible(event: EventKeys, top: ScenarioKeys) -> None:

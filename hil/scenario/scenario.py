@@ -43,12 +43,16 @@ class Dispatch:
     inverters: tuple[str, ...]
     p: float | None
     q: float | None
+    series_s: float | None = field(default=None, compare=False)
+    """When the ramp or profile that it is a step of began. None for a step that the scenario names itself."""
 
 
 @dataclass(frozen=True)
 class LoadStep:
     at_s: float
     load: Load
+    series_s: float | None = field(default=None, compare=False)
+    """As in `Dispatch`."""
 
 
 @dataclass(frozen=True)
@@ -78,6 +82,8 @@ class SourceStep:
     """Frequency less nominal, in rad/s."""
     phase: float | None = None
     """A jump of its angle, in rad."""
+    series_s: float | None = field(default=None, compare=False)
+    """As in `Dispatch`."""
 
 
 @dataclass(frozen=True)
