@@ -21,13 +21,14 @@ import numpy as np
 import psutil
 
 from benchmarks.row import Row
-from filter import Certificate, Measurement, make_law
+from filter import Certificate, Measurement
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
 from hil.certificates.obtain import obtain_filter
 from plant.dynamics import Simulator
 from plant.grid import KNEE
 from plant.network import Real, reduce
+from synthesis.kinds import make_law
 from synthesis.problem import Problem
 
 _BENCH = BENCHES / "four-inverter.toml"

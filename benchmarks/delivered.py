@@ -16,7 +16,6 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 from benchmarks.row import Row
-from filter.certificate import FilterName
 from hil.bench.bench import Bench
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES, bench_names
@@ -69,7 +68,7 @@ def dispatches(bench: Bench) -> Real:
     )
 
 
-def shares(bench: Bench, choice: FilterName, asked: Real) -> tuple[float, float]:
+def shares(bench: Bench, choice: str, asked: Real) -> tuple[float, float]:
     """The share delivered, and the share of the dispatches that arrived whole."""
     names = list(bench.devices)
     events = tuple(
@@ -93,7 +92,7 @@ def shares(bench: Bench, choice: FilterName, asked: Real) -> tuple[float, float]
     return float(1 - withheld.sum() / moved.sum()), float((1 - withheld / moved > _WHOLE).mean())
 
 
-def _figures(bench: Bench, choice: FilterName, asked: Real) -> tuple[float, float, str]:
+def _figures(bench: Bench, choice: str, asked: Real) -> tuple[float, float, str]:
     try:
         delivered, whole = shares(bench, choice, asked)
     except InputError as refusal:

@@ -16,13 +16,13 @@ from typing import Any
 import numpy as np
 
 from benchmarks.row import Row
-from filter import Measurement, make_law
-from filter.certificate import FILTERS, FilterName
+from filter import Measurement
 from hil.bench.bench import Bench
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
 from hil.certificates.obtain import obtain_filter
 from plant.powerflow import equilibrium
+from synthesis.kinds import make_law, names
 from synthesis.problem import Problem
 
 _INVERTER = 1
@@ -43,7 +43,7 @@ def measure(quick: bool) -> list[Row]:
         np.testing.assert_allclose(*(peer(*case) for peer in peers), atol=0.02, err_msg="the peers disagree")
     cbfpy, osqp = (_microseconds(peer, cases) for peer in peers)
     rows = []
-    for name in FILTERS:
+    for name in names():
         # four-inverter has no pooled certificate, and that law costs the same on any bench.
         own = load_bench(BENCHES / "campus.toml") if name == "pooled" else bench
         ours = _microseconds(_ours(own, name), cases)
@@ -80,7 +80,7 @@ def _microseconds(call: Call, cases: Sequence[Case]) -> float:
     return 1e6 * min(passes) / len(cases)
 
 
-def _ours(bench: Bench, name: FilterName) -> Call:
+def _ours(bench: Bench, name: str) -> Call:
     unit = bench.problem.grid.inverters[_INVERTER]
     law = make_law(obtain_filter(bench, name).certificate, unit.name)
     law.reset(unit.p_set, unit.q_set)

@@ -20,7 +20,6 @@ import numpy as np
 from benchmarks.delivered import bench_named
 from benchmarks.feeders import write_feeder
 from benchmarks.row import Row
-from filter import make_law
 from filter.pooled import Pooled
 from hil.agent.grant_client import GrantClient
 from hil.allocator.hosting import Exchange, open_exchange
@@ -33,6 +32,7 @@ from hil.messaging.memory import MemoryBroker
 from plant.grid import Inverter
 from synthesis.check.proof import StateRange
 from synthesis.find import Certified
+from synthesis.kinds import make_law
 
 _SPREADS = (0.15, 1.0)
 """Of the commands round nominal, as shares of rating."""

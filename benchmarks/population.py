@@ -20,7 +20,6 @@ import tomlkit
 from numpy.random import Generator
 
 from benchmarks.row import Row
-from filter.certificate import FilterName
 from hil.bench.bench import Bench
 from hil.bench.read_bench import load_bench
 from hil.campaign.attacks import log_uniform
@@ -35,7 +34,7 @@ from hil.threads import prefer_one_thread
 from hil.workers import workers
 from synthesis.work import Work
 
-FILTERS: tuple[FilterName, ...] = ("sampled", "ramp", "pooled")
+FILTERS: tuple[str, ...] = ("sampled", "ramp", "pooled")
 BENCHES, RUNS, DURATION_S = 200, 100, 40.0
 FIRST_TIED, TIED_BENCHES = 1000, 50
 """From this number on, a bench of standard inverters is tied to a source."""
@@ -53,7 +52,7 @@ class Trial(NamedTuple):
     """The largest share that a run used of the room between the start and a limit."""
 
 
-def draw(seed: int, name: FilterName, folder: Path) -> Bench:
+def draw(seed: int, name: str, folder: Path) -> Bench:
     """Writes the population's bench of this number. A draw that is no valid bench is drawn again.
 
     `sampled` gets filtered inverters on fast links. The others also get direct ones, internal reactances,
@@ -73,7 +72,7 @@ def draw(seed: int, name: FilterName, folder: Path) -> Bench:
 
 
 def trial(
-    seed: int, name: FilterName, runs: int = RUNS, duration_s: float = DURATION_S, out: Path | None = None
+    seed: int, name: str, runs: int = RUNS, duration_s: float = DURATION_S, out: Path | None = None
 ) -> Trial:
     """Certifies one bench and attacks it, as `droopguard campaign --seed SEED` does."""
     with TemporaryDirectory() as folder:
@@ -114,7 +113,7 @@ def measure(quick: bool) -> Iterator[Row]:
         )
 
 
-def _trial(case: tuple[int, FilterName]) -> Trial:
+def _trial(case: tuple[int, str]) -> Trial:
     return trial(*case)
 
 

@@ -14,11 +14,10 @@ from typing import NamedTuple
 from benchmarks.delivered import TARGETS, bench_named
 from benchmarks.feeders import feeder
 from benchmarks.row import Row
-from filter.certificate import FILTERS, FilterName
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
-from synthesis.check import check
 from synthesis.find import certify
+from synthesis.kinds import check, names
 from synthesis.problem import NoCertificate, Problem
 
 _FEW, _MANY, _MANY_IF_QUICK = 4, 64, 16
@@ -38,7 +37,7 @@ class _Cost(NamedTuple):
 
 def measure(quick: bool) -> list[Row]:
     counts = _FEW, _MANY_IF_QUICK if quick else _MANY
-    scaling = (_scaling(name, *(feeder(x, name in _STANDARD) for x in counts)) for name in FILTERS)
+    scaling = (_scaling(name, *(feeder(x, name in _STANDARD) for x in counts)) for name in names())
     return [_paper(), *map(_ramp, TARGETS), *scaling]
 
 
@@ -63,7 +62,7 @@ def _ramp(name: str) -> Row:
     return Row(what, str(cost), "", target, cost.find_s < _RAMP_S)
 
 
-def _scaling(name: FilterName, few: Problem, many: Problem) -> Row:
+def _scaling(name: str, few: Problem, many: Problem) -> Row:
     count = len(many.grid.inverters)
     what = f"The {name} filter for {count} inverters on a 141-bus feeder"
     fixed = name in ("box", *_STANDARD)
@@ -78,7 +77,7 @@ def _scaling(name: FilterName, few: Problem, many: Problem) -> Row:
     return Row(what, measured, f"{_FEW} inverters: {small}", target, met)
 
 
-def _cost(problem: Problem, name: FilterName) -> _Cost:
+def _cost(problem: Problem, name: str) -> _Cost:
     # Imports would count against the first, small bench, and so flatter the scaling.
     import_module(f"synthesis.{name}")
     start = time.process_time()

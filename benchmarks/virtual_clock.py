@@ -11,7 +11,6 @@ from tempfile import TemporaryDirectory
 
 from benchmarks.processes import FOUR, hostile_scenario, peak_mb
 from benchmarks.row import Row
-from filter.certificate import FilterName
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
 from hil.certificates.obtain import obtain_filter
@@ -44,7 +43,7 @@ def measure(quick: bool) -> list[Row]:
     ]
 
 
-def _run(path: Path, choice: FilterName, duration_s: float) -> tuple[float, float]:
+def _run(path: Path, choice: str, duration_s: float) -> tuple[float, float]:
     """Its speed as a multiple of real time, and its memory in MB."""
     bench = load_bench(path)
     obtain_filter(bench, choice)

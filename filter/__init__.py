@@ -2,7 +2,6 @@
 
 from filter.certificate import Certificate, CertificateError, Claims
 from filter.law import ARRAYS, FLOATS, Bounds, Law, Measurement, Status
-from filter.laws import make_law
 
 __all__ = [
     "ARRAYS",
@@ -14,5 +13,4 @@ __all__ = [
     "Law",
     "Measurement",
     "Status",
-    "make_law",
 ]

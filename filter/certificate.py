@@ -6,11 +6,9 @@ import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
-from typing import Any, Literal, get_args
+from typing import Any
 
 FORMAT = 1
-FilterName = Literal["sampled", "pooled", "ramp", "box", "paper"]
-FILTERS: tuple[FilterName, ...] = get_args(FilterName)
 
 
 class CertificateError(ValueError):
@@ -19,7 +17,7 @@ class CertificateError(ValueError):
 
 @dataclass(frozen=True)
 class Claims:
-    """What a certificate says, in sentences. The checker writes these; it never takes them on trust."""
+    """What a certificate says, in sentences. They are made from the checker's facts, and never trusted."""
 
     proven: tuple[str, ...] = ()
     guarded: tuple[str, ...] = ()
@@ -29,7 +27,7 @@ class Claims:
 
 @dataclass(frozen=True)
 class Certificate:
-    filter: FilterName
+    filter: str
     bench: str
     fingerprint: str
     """Of everything in the bench that a proof can depend on."""
@@ -61,8 +59,6 @@ class Certificate:
         for key, kind in {"filter": str, "bench": str, "fingerprint": str, "data": dict}.items():
             if not isinstance(found.get(key), kind):
                 raise CertificateError(f'"{key}" is missing or has the wrong type')
-        if found["filter"] not in FILTERS:
-            raise CertificateError(f"the filter {found['filter']!r} is none of {', '.join(FILTERS)}")
         claims = Claims(*(_sentences(found, key) for key in ("proven", "guarded", "assumes")))
         return Certificate(found["filter"], found["bench"], found["fingerprint"], claims, found["data"])
 

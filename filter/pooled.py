@@ -6,10 +6,7 @@ leaves outside is walked back at the ramp's pace, since a jump is not proven.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
-
-from filter.law import Arithmetic, Bounds, Edge, Law, Measurement, Value
+from filter.law import Bounds, Edge, Measurement, Value
 from filter.ramp import Ramp
 
 
@@ -27,7 +24,3 @@ class Pooled(Ramp):
         minimum, maximum = self._arithmetic.minimum, self._arithmetic.maximum
         low, high = super()._side(value, tokens, -float("inf"), float("inf"))
         return minimum(maximum(low, least), high), maximum(minimum(high, most), low)
-
-
-def make_law(data: Mapping[str, Any], inverter_name: str, arithmetic: Arithmetic) -> Law:
-    return Pooled(data, inverter_name, arithmetic)

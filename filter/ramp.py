@@ -71,7 +71,3 @@ class Ramp(Law):
         minimum, maximum = self._arithmetic.minimum, self._arithmetic.maximum
         room = self._arithmetic.where(self._waiting > 0, 0.0, tokens)
         return minimum(maximum(value - room, least), most), maximum(minimum(value + room, most), least)
-
-
-def make_law(data: Mapping[str, Any], inverter_name: str, arithmetic: Arithmetic) -> Law:
-    return Ramp(data, inverter_name, arithmetic)

@@ -4,16 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from importlib import import_module
-from typing import Literal
 
 from filter import Certificate, Claims
-from filter.certificate import FilterName
-from synthesis.check import FalseCertificate, Proof, check
+from synthesis.check import FalseCertificate, Proof
+from synthesis.kinds import KINDS, FilterKind, check, kind_of, uncovered
 from synthesis.problem import NoCertificate, Problem
 from synthesis.work import Work
-
-Choice = FilterName | Literal["auto"]
 
 
 @dataclass(frozen=True)
@@ -23,51 +19,55 @@ class Certified:
     reason: str
     """Why it is this filter."""
 
+    @property
+    def kind(self) -> FilterKind:
+        return kind_of(self.certificate)
+
 
 def certify(
     problem: Problem,
-    choice: Choice = "auto",
+    choice: str = "auto",
     work: Work | None = None,
     *,
     emulated: bool = True,
     together: bool = False,
 ) -> Certified:
     """Returns only what the checker has proven; otherwise raises `NoCertificate`."""
-    return choose(choice, lambda name: _find(problem, name, work or Work()), emulated, together)
+    return choose(problem, choice, lambda kind: _find(problem, kind, work or Work()), emulated, together)
 
 
 def choose(
-    choice: Choice, find: Callable[[FilterName], Certified], emulated: bool = True, together: bool = False
+    problem: Problem, choice: str, find: Callable[[FilterKind], Certified], emulated: bool, together: bool
 ) -> Certified:
-    """`auto` takes the first that can be certified. Hardware gets `sampled` only by name.
+    """`auto` takes the first kind that suits the run and can be certified.
 
-    The others prove current too, survive a dead agent, and have no feedback that a wrong model could upset.
-    `pooled` needs an allocator, so it is taken only where the agents run `together`.
+    A kind with an allocator suits only agents that run `together`. One that covers no source does not suit a
+    bench that has any, since a scenario may connect it.
     """
     if choice != "auto":
-        return find(choice)
-    names: tuple[FilterName, ...] = ("pooled", "ramp", "box") if together else ("ramp", "box")
-    if emulated:
-        names = ("sampled", *names)
+        return find(kind_of(choice))
     refusals: dict[str, str] = {}
-    for name in names:
-        try:
-            return replace(find(name), reason=_reason(name, refusals))
-        except NoCertificate as error:
-            refusals[name] = str(error)
+    for kind in KINDS:
+        if (
+            kind.auto_reason
+            and (emulated or not kind.hardware_risk)
+            and (together or not kind.grant_judge)
+            and (not problem.grid.sources or "Grid.sources" in kind.covers)
+        ):
+            reason = "; and ".join(
+                f"{x} cannot be certified: {why.rstrip('.')}" for x, why in refusals.items()
+            )
+            try:
+                return replace(find(kind), reason=reason or kind.auto_reason)
+            except NoCertificate as error:
+                refusals[kind.name] = str(error)
     raise NoCertificate("\n".join(["no filter can be certified.", *map(": ".join, refusals.items())]))
 
 
-def _reason(name: FilterName, refusals: dict[str, str]) -> str:
-    if refusals:
-        return "; and ".join(f"{x} cannot be certified: {why.rstrip('.')}" for x, why in refusals.items())
-    if name == "sampled":
-        return "sampled can be certified at this bench's period and delay"
-    return "it proves voltage, frequency and current, as hardware needs"
-
-
-def _find(problem: Problem, name: FilterName, work: Work) -> Certified:
-    data = import_module(f"synthesis.{name}").find(problem, work)
+def _find(problem: Problem, kind: FilterKind, work: Work) -> Certified:
+    if refusal := uncovered(problem, kind):
+        raise NoCertificate(refusal)
+    name, data = kind.name, kind.find(problem, work)
     # The checker reads what a file would hold, not the search's own objects.
     certificate = Certificate.from_json(
         Certificate(name, problem.name, problem.fingerprint(), Claims(), data).to_json()

@@ -1,4 +1,4 @@
-"""Shares out the room for set-points, in boxes that follow the commands and that `ramp`'s checker proves.
+"""Shares out the room for set-points, in boxes that follow the commands and that the filter's judge passes.
 
 Boxes are arrays of shape (2, 2n): the low ends and the high ends, measured from nominal, for the P of each
 connected inverter and then for its Q.
@@ -7,20 +7,22 @@ connected inverter and then for its Q.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from filter import Certificate
 from plant.network import Real
 from synthesis import ramp
 from synthesis.check.interval import between
 from synthesis.check.proof import FalseCertificate
-from synthesis.check.ramp import boxes, moving_loop
+from synthesis.check.ramp import boxes
 from synthesis.check.ramp.moving import MovingLoop
 from synthesis.check.small_gain.loop import NotClosed, StateBounds
+from synthesis.kinds import grant_judge
 from synthesis.problem import NoCertificate, Problem
 from synthesis.work import Work
 
@@ -42,10 +44,11 @@ class Share(NamedTuple):
 class Pool:
     """Building it is the costly part."""
 
-    def __init__(self, problem: Problem, data: Mapping[str, Any]) -> None:
-        self._loop, own = moving_loop(problem, data), boxes(problem, data)
-        self._rating = np.tile(self._loop.slow.loop.circuit.each("rating"), 2)
-        self.room = np.array([self._loop.room.lo, self._loop.room.hi])
+    def __init__(self, problem: Problem, certificate: Certificate) -> None:
+        data = certificate.data
+        self._judge, own = grant_judge(problem, certificate), boxes(problem, data)
+        self._rating = np.tile([unit.rating for unit in problem.grid.inverters if unit.connected], 2)
+        self.room = np.array([self._judge.room.lo, self._judge.room.hi])
         """The set-point ranges."""
         self.fixed = _within(_holding_nominal(np.array([own.lo, own.hi])), self.room)
         """What every inverter may have at once."""
@@ -53,10 +56,14 @@ class Pool:
         """From when the set-point in force is inside a smaller box, until the rest may go to others."""
 
     def prove(self, boxes: Real) -> StateBounds:
-        return self._loop.prove(between(*boxes))
+        return self._judge.prove(between(*boxes))
 
     def obstacle(self, boxes: Real) -> str | None:
-        return _obstacle(self._loop, boxes)
+        try:
+            self.prove(boxes)
+        except FalseCertificate as error:
+            return str(error)
+        return None
 
     def share(self, wanted: Real, held: Real) -> Share:
         """Boxes that contain `held`, and reach as far towards `wanted` as can be proven.
@@ -91,11 +98,11 @@ class Pool:
         count = len(self._rating)
         group = np.arange(count) // (1 if count <= 2 * ramp.MOST_APART else count // 2)
         probe = _within(end, start + _PROBE * np.array([-self._rating, self._rating]))
-        margins, limits = self._loop.margins(between(*start))
+        margins, limits = self._judge.margins(between(*start))
         uses, costs = np.zeros((2, group[-1] + 1, len(margins)))
         for k in np.unique(group[(probe != start).any(axis=0)]):
             tried, asked = (np.abs((x - start) / self._rating)[:, group == k].sum() for x in (probe, end))
-            left = self._loop.margins(between(*np.where(group == k, probe, start)))[0]
+            left = self._judge.margins(between(*np.where(group == k, probe, start)))[0]
             costs[k] = np.maximum(margins - left, 0) / np.maximum(margins, 1e-3) / tried
             uses[k] = costs[k] * asked
         pressure = uses.sum(axis=0) + 1e-12
@@ -117,14 +124,6 @@ def find(problem: Problem, work: Work) -> dict[str, Any]:
             ramp.put_boxes(problem, data, tried * ramp.SPARE)
             return data | {"slack": slack, "settle_s": settle_s}
     raise NoCertificate("the grid's swings fade too slowly to prove boxes that move. Use --filter ramp")
-
-
-def _obstacle(loop: MovingLoop, boxes: Real) -> str | None:
-    try:
-        loop.prove(between(*boxes))
-    except FalseCertificate as error:
-        return str(error)
-    return None
 
 
 def _farthest(holds: Callable[[float], bool]) -> float:

@@ -146,30 +146,6 @@ class Problem:
         del described["name"], described["static_lines"]
         return hashlib.sha256(json.dumps(_rounded(described), sort_keys=True).encode()).hexdigest()
 
-    def beyond_filtered_model(self, method: str) -> str | None:
-        """Why `method`, whose proof knows only the paper's inverter, cannot cover this. None if it can."""
-        for unit in self.grid.inverters:
-            keys = (
-                (unit.direct, 'set_point = "direct"', "feedback made for a filtered set-point destabilises"),
-                (
-                    unit.internal_x != 0,
-                    "internal_x_pu",
-                    "the proof takes the source to be at the terminal of",
-                ),
-                (unit.p_limit is not None, "p_limit_pu", "the proof does not bound the P of"),
-                (unit.q_limit is not None, "q_limit_pu", "the proof does not bound the Q of"),
-            )
-            for given, key, reason in keys:
-                if given and unit.connected:
-                    return f"{method} does not cover {key}: {reason} inverter {unit.name}. Use --filter ramp."
-        for source in self.grid.sources:
-            if source.connected:
-                return (
-                    f"{method} does not cover [[source]]: its proof is for an island, and source "
-                    f"{source.name} is connected. Use --filter ramp."
-                )
-        return None
-
 
 def _rounded(value: object) -> object:
     if isinstance(value, dict):

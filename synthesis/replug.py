@@ -7,10 +7,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from filter import Certificate
-from synthesis import sampled
-from synthesis.check import FalseCertificate, check
+from synthesis.check import FalseCertificate
 from synthesis.find import Certified, certify
-from synthesis.problem import Problem
+from synthesis.kinds import check, kind_of, uncovered
+from synthesis.problem import NoCertificate, Problem
 from synthesis.work import Work
 
 
@@ -25,12 +25,14 @@ class Replugged(NamedTuple):
 def recertify(problem: Problem, old: Certificate, work: Work | None = None) -> Replugged:
     """A proven certificate of the same filter for `problem`; otherwise raises `NoCertificate`.
 
-    A `sampled` entry depends on no other entry, so each is kept or found alone. The other filters'
-    certificates are joint: all of one is kept, or none. The switching itself is not proven.
+    A kind that can `mend` keeps or finds each inverter's entry alone. Otherwise all of the certificate is
+    kept, or none. The switching itself is not proven.
     """
-    work = work or Work()
+    work, kind = work or Work(), kind_of(old)
+    if refusal := uncovered(problem, kind):
+        raise NoCertificate(refusal)
     names = tuple(unit.name for unit in problem.grid.inverters if unit.connected)
-    data = sampled.mend(problem, old.data, work) if old.filter == "sampled" else old.data
+    data = kind.mend(problem, old.data, work) if kind.mend else old.data
     if data is not None:
         with suppress(FalseCertificate):
             mended = replace(old, bench=problem.name, fingerprint=problem.fingerprint(), data=data)

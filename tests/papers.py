@@ -12,7 +12,7 @@ from hil.builtin import BENCHES
 from hil.certificates.obtain import obtain_filter
 from hil.figures.paper import paper_bench_text
 from plant.grid import Grid, Line, Load
-from synthesis.check import check
+from synthesis.kinds import check
 from synthesis.paper.search import search
 from synthesis.work import Work
 from tests.problems import inverter, problem

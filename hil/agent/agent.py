@@ -47,8 +47,8 @@ class Agent:
         recorder: Recorder,
         exchange: GrantExchange | None = None,
     ) -> None:
-        """`exchange` brings the grants of the `pooled` filter, which needs it."""
-        assert exchange or setup.filter != "pooled"
+        """`exchange` brings the grants, for a filter that has an allocator."""
+        assert exchange or not (setup.certified and setup.certified.kind.grant_judge)
         self.setup, self._device, self._bus, self._clock, self._recorder = setup, device, bus, clock, recorder
         session = secrets.token_hex(6)
         self._period = setup.bench.problem.link.period

@@ -89,8 +89,8 @@ def _misfits(setup: AgentSetup, info: DeviceInfo) -> list[str]:
         reasons.append(
             f"it takes a request every {info.request_spacing_s:g} s, so period_s must be {least_s:g} or more"
         )
-    if setup.filter == "paper" and info.resolution.angle_rad is None:
-        reasons.append("the paper filter needs a voltage angle, which it does not report")
+    if setup.needs_angle and info.resolution.angle_rad is None:
+        reasons.append(f"the {setup.filter} filter needs a voltage angle, which it does not report")
     return reasons
 
 

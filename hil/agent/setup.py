@@ -6,15 +6,15 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-from filter import Law, Measurement, make_law
+from filter import Law, Measurement
 from filter.fixed import FixedBounds
 from hil.bench.bench import Bench
 from hil.devices.device import Reading, SetPoint
 from hil.files.per_unit import Base
 from plant.grid import Inverter
-from synthesis.check.pooled import PooledProof
 from synthesis.check.proof import StateRange
 from synthesis.find import Certified
+from synthesis.kinds import make_law
 
 
 def longest_delay_s(bench: Bench, certified: Certified | None) -> float | None:
@@ -52,10 +52,14 @@ class AgentSetup:
     def filter(self) -> str:
         return self.certified.certificate.filter if self.certified else "off"
 
-    @property
+    @cached_property
     def feedback(self) -> bool:
         """Whether its bounds depend on what it measures."""
-        return self.filter in ("sampled", "paper")
+        return self.certified is not None and self.certified.kind.feedback
+
+    @cached_property
+    def needs_angle(self) -> bool:
+        return self.certified is not None and self.certified.kind.needs_angle
 
     @cached_property
     def longest_delay_s(self) -> float | None:
@@ -63,11 +67,10 @@ class AgentSetup:
 
     @cached_property
     def proven(self) -> StateRange | None:
-        """Under `pooled` it holds until the first grant, which an agent apart may have missed."""
-        proof = self.certified.proof if self.certified else None
-        if isinstance(proof, PooledProof) and not self.apart:
-            return proof.at_start.get(self.name)
-        return proof.ranges.get(self.name) if proof else None
+        """With an allocator it holds until the first grant, which an agent apart may have missed."""
+        if self.certified is None or (self.apart and self.certified.kind.grant_judge):
+            return None
+        return self.certified.proof.ranges.get(self.name)
 
     def law(self) -> Law:
         unit = self.inverter
@@ -85,7 +88,7 @@ class AgentSetup:
         p_w, q_var, voltage_v, frequency_hz, current_a, angle = reading[:6]
         if p_w is None or q_var is None or voltage_v is None or frequency_hz is None:
             return None
-        if angle is None and self.filter == "paper":
+        if angle is None and self.needs_angle:
             return None
         if not math.isfinite(p_w + q_var + voltage_v + frequency_hz + (current_a or 0.0) + (angle or 0.0)):
             return None

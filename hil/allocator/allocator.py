@@ -22,8 +22,8 @@ from filter import Certificate
 from hil.allocator.boxes import joined, split
 from hil.allocator.planner import Planner, Shares
 from hil.messaging.grants import REPEAT_S, SILENT_S, Allocation, Box, Call, Grant, Request
-from synthesis.check.pooled import ranges
 from synthesis.check.proof import StateRange
+from synthesis.check.small_gain.boxes import ranges
 from synthesis.problem import Problem
 
 _CONFIRM_S = 0.25

@@ -18,7 +18,7 @@ from hil.telemetry.folder import RunFolder
 from hil.telemetry.rows import GRANTS
 from synthesis.check import FalseCertificate
 from synthesis.check.interval import between
-from synthesis.check.ramp import moving_loop
+from synthesis.kinds import grant_judge
 from synthesis.problem import Problem
 
 _ROUNDING_S, _ROUNDING_PU = 1e-8, 1e-12
@@ -45,7 +45,7 @@ class _Stage:
 
     def __init__(self, problem: Problem, certificate: Certificate, index: int) -> None:
         self._units, self._data, self._index = problem.grid.inverters, certificate.data, index
-        self._loop = moving_loop(problem, certificate.data)
+        self._judge = grant_judge(problem, certificate)
         self._linger_s = certificate.data["settle_s"] + problem.link.delay
         self.seen: set[tuple[Box, ...]] = set()
 
@@ -72,7 +72,7 @@ class _Stage:
         if boxes not in self.seen:
             if not all(box.holds(Box()) for box in boxes):
                 raise FalseCertificate("a box does not hold its nominal set-point")
-            self._loop.prove(between(*joined(boxes)))
+            self._judge.prove(between(*joined(boxes)))
             self.seen.add(boxes)
         left = iter(boxes)
         about = {x.name: Box(*(next(left) if x.connected else Box()).about(x)[:4]) for x in self._units}

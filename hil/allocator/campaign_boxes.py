@@ -7,11 +7,10 @@ safe for any commands, and one sequence serves a whole batch of runs.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
+from filter import Certificate
 from hil.allocator.boxes import hull
 from hil.allocator.planner import Planner
 from plant.network import Real
@@ -21,12 +20,12 @@ from synthesis.problem import Problem
 _WISH_S = (3.0, 14.0)
 
 
-def moving_boxes(problem: Problem, data: Mapping[str, Any], seed: int, periods: int) -> Real:
+def moving_boxes(problem: Problem, certificate: Certificate, seed: int, periods: int) -> Real:
     """Shape (periods, connected inverters, 4): the least and most P, and the least and most Q."""
-    pool, link, random = Pool(problem, data), problem.link, np.random.default_rng(seed)
+    pool, link, random = Pool(problem, certificate), problem.link, np.random.default_rng(seed)
     units = [unit for unit in problem.grid.inverters if unit.connected]
     rating = np.tile([unit.rating for unit in units], 2)
-    retreat = np.tile([data["inverters"][unit.name]["rate"] for unit in units], 2) * link.period
+    retreat = np.tile([certificate.data["inverters"][unit.name]["rate"] for unit in units], 2) * link.period
     linger = math.ceil((pool.settle_s + link.delay + link.revert) / link.period) + 1
     # The last row of `visited` is how far out a set-point can be. It starts at nominal.
     visited = np.zeros((linger + periods, *pool.fixed.shape))

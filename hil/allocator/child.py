@@ -113,14 +113,14 @@ def _check(problem: Problem, certificate: Certificate, messages: Iterator[Any]) 
     from hil.allocator.boxes import joined
     from synthesis.check.interval import between
     from synthesis.check.proof import FalseCertificate
-    from synthesis.check.ramp import moving_loop
+    from synthesis.kinds import grant_judge
 
-    loop = moving_loop(problem, certificate.data)
+    judge = grant_judge(problem, certificate)
     _dump("ready", sys.stdout.buffer)
     for boxes in messages:
         obstacle = None
         try:
-            loop.prove(between(*joined(boxes)))
+            judge.prove(between(*joined(boxes)))
         except FalseCertificate as error:
             obstacle = str(error)
         _dump((boxes, obstacle), sys.stdout.buffer)

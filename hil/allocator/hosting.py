@@ -189,8 +189,8 @@ async def open_exchange(
     apart: bool,
     stack: AsyncExitStack,
 ) -> GrantExchange | None:
-    """None unless the filter is `pooled`. `stack` closes it."""
-    if certified is None or certified.certificate.filter != "pooled":
+    """None unless the filter has an allocator. `stack` closes it."""
+    if certified is None or certified.kind.grant_judge is None:
         return None
     way = _OnBroker if apart else _InLoop if kind == "virtual" else _InChild
     exchange = way(bench, certified, clock)

@@ -25,9 +25,7 @@ class Server:
     """Building it may take seconds."""
 
     def __init__(self, problem: Problem, certificate: Certificate) -> None:
-        self.allocator = Allocator(
-            problem, certificate, Pool(problem, certificate.data), secrets.token_hex(6)
-        )
+        self.allocator = Allocator(problem, certificate, Pool(problem, certificate), secrets.token_hex(6))
         self._inbox: deque[Request | Call | Grant] = deque(maxlen=_MOST_WAITING)
         self._woken = asyncio.Event()
 

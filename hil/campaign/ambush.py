@@ -16,6 +16,7 @@ from numpy.random import Generator
 from hil.campaign.envelope import Envelope
 from hil.campaign.script import CUT_OFF, FULL, LOST, Levels
 from plant.network import Real
+from synthesis.kinds import kind_of
 
 
 class Ambush:
@@ -83,7 +84,7 @@ class Ambush:
 def _moves(envelope: Envelope) -> Real:
     """Shape (4, commands): the least and most set-point, the largest lone step, and the rate."""
     certificate = envelope.certificate
-    boxed = certificate is not None and certificate.filter in ("box", "ramp", "pooled")
+    boxed = certificate is not None and kind_of(certificate).has_boxes
     rows = []
     for channel in "pq":
         for unit in envelope.problem.grid.inverters:

@@ -16,7 +16,7 @@ from typing import cast
 import numpy as np
 from numpy.typing import NDArray
 
-from filter import ARRAYS, Bounds, Law, make_law
+from filter import ARRAYS, Bounds, Law
 from filter.fixed import FixedBounds
 from filter.pooled import Pooled
 from hil.campaign.envelope import Envelope, rounding, sensor_tolerances, split_demands, values
@@ -28,6 +28,7 @@ from hil.errors import BenchFailure
 from plant.dynamics import Simulator
 from plant.network import Real
 from synthesis.closed_loop import ClosedLoop
+from synthesis.kinds import make_law
 
 _LARGEST_BATCH = 1000
 _BATCH_BYTES = 64_000_000

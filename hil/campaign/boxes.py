@@ -1,4 +1,4 @@
-"""Moving boxes for a campaign against `pooled`.
+"""Moving boxes for a campaign against a filter that has an allocator.
 
 The allocator's own planner makes them, from hostile wishes. It takes every agent to ride every edge of its
 box, so a sequence must be safe under any script, and a few serve the whole campaign.
@@ -13,6 +13,7 @@ import numpy as np
 from hil.campaign.envelope import Envelope
 from hil.campaign.waves import Plan
 from plant.network import Real
+from synthesis.kinds import kind_of
 from synthesis.work import Work
 
 SHORTEST_USUAL_S = 30.0
@@ -22,7 +23,7 @@ _RUNS_PER_SEQUENCE, _MOST_SEQUENCES, _MOST_BYTES = 250, 32, 32_000_000
 
 def with_moving_boxes(envelope: Envelope, plan: Plan, work: Work) -> Envelope:
     """Under any other filter the envelope stays as it is."""
-    if envelope.filter != "pooled":
+    if envelope.certificate is None or kind_of(envelope.certificate).grant_judge is None:
         return envelope
     fit = _MOST_BYTES // (plan.ticks * envelope.columns.commands.stop * 16)
     count = max(min(plan.runs // _RUNS_PER_SEQUENCE, _MOST_SEQUENCES, fit), 1)
@@ -43,6 +44,6 @@ def _sequence(case: tuple[Envelope, int, int]) -> Real:
     assert envelope.certificate is not None
     boxes = np.tile([(unit.p_set, unit.p_set, unit.q_set, unit.q_set) for unit in units], (ticks, 1, 1))
     boxes[:, [unit.connected for unit in units]] = moving_boxes(
-        envelope.problem, envelope.certificate.data, seed, ticks
+        envelope.problem, envelope.certificate, seed, ticks
     )
     return boxes.reshape(ticks, len(units), 2, 2).transpose(0, 3, 2, 1).reshape(ticks, 2, -1)

@@ -72,8 +72,8 @@ def run_campaign(
     bench: Bench, filters: Sequence[Certified | None], settings: Settings, folder: Path, work: Work
 ) -> CampaignSummary:
     """Attacks each filter (None is off), and fills the empty `folder`. No device is ever opened."""
-    pooled = any(each is not None and each.certificate.filter == "pooled" for each in filters)
-    plan, twin = settings.plan(bench, SHORTEST_USUAL_S if pooled else _USUAL_S), write_twin(bench, folder)
+    granted = any(each is not None and each.kind.grant_judge for each in filters)
+    plan, twin = settings.plan(bench, SHORTEST_USUAL_S if granted else _USUAL_S), write_twin(bench, folder)
     envelopes = [
         with_moving_boxes(envelope_of(twin, each, settings.beyond or 1), plan, work) for each in filters
     ]

@@ -7,13 +7,11 @@ import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from filter import Certificate
-from filter.certificate import FilterName
 from hil.bench.bench import Safety
 from hil.campaign.script import FULL, Columns, Mask
 from plant.grid import Grid
@@ -82,7 +80,7 @@ class Envelope:
         return math.ceil(self.problem.link.revert / self.problem.link.period - 1e-9)
 
     @property
-    def filter(self) -> FilterName | Literal["off"]:
+    def filter(self) -> str:
         return "off" if self.certificate is None else self.certificate.filter
 
     @cached_property
@@ -139,7 +137,8 @@ def enclose(
     units, link = problem.grid.inverters, problem.link
     proven = problem.load_ranges if certified is None else certified.proof.load_ranges
     certificate = None if certified is None else certified.certificate
-    sensing, tuning = (beyond if covered else beyond - 1 for covered in _covers(certificate))
+    sensing = beyond if certified is None or certified.proof.covers_sensor_errors else beyond - 1
+    tuning = beyond if certified is None or certified.proof.covers_mistuning else beyond - 1
     tolerances = sensor_tolerances(problem)
     room = np.maximum(sensing * tolerances - registers.measured / 2, 0)
     offsets = np.divide(room, tolerances, out=np.zeros_like(room), where=tolerances > 0)
@@ -157,15 +156,6 @@ def enclose(
     delays = (0.0, link.delay, longest + (beyond - 1) * max(longest, link.period))
     traits = [span for span in (*factors, delays) for _ in units]
     return Envelope(problem, certificate, registers, _table(signals), _table(traits), recover_s)
-
-
-def _covers(certificate: Certificate | None) -> tuple[bool, bool]:
-    """Whether its proof allows for errors of the sensors, and for errors of λ and τ."""
-    if certificate is None or certificate.filter in ("sampled", "ramp", "pooled"):
-        return True, True
-    if certificate.filter == "box":
-        return True, bool(certificate.data["covers_mistuning"])
-    return False, False
 
 
 def _load_spans(problem: Problem, proven: tuple[LoadRange, ...], beyond: float) -> list[_Span]:

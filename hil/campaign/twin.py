@@ -46,8 +46,8 @@ def envelope_of(twin: Bench, certified: Certified | None, beyond: float = 1) -> 
 
 
 def registers(twin: Bench, certified: Certified | None) -> Registers:
-    """Asks the emulated inverters, through their drivers and with no socket. `paper` reads finer ones."""
-    fine = certified is not None and certified.certificate.filter == "paper"
+    """Asks the emulated inverters, through their drivers and with no socket."""
+    fine = certified is not None and certified.kind.needs_angle
 
     async def ask() -> list[DeviceInfo]:
         emulator = Emulator(twin, lambda: 0.0, delay_s=0.0)

@@ -12,8 +12,9 @@ from hil.bench.bench import Bench
 from hil.emulator.microgrid import changed
 from hil.scenario.scenario import Event, Fault, InverterSwitch, LineSwitch, LoadStep, SourceStep
 from plant.grid import Grid, GridError, Source
-from synthesis.check import FalseCertificate, check
+from synthesis.check import FalseCertificate
 from synthesis.find import Certified
+from synthesis.kinds import check
 from synthesis.problem import NoCertificate
 from synthesis.work import Work
 
@@ -183,7 +184,7 @@ class Coverage:
         what = f"the line from bus {line.start} to bus {line.end} {'closed' if event.closed else 'opened'}"
         if self._grid.ties() != ties:
             return self._with(self._beyond_ranges(), self._new_state(event.at_s, "line", what), event.at_s)
-        if self._certified.certificate.filter == "pooled":  # Its grants were proven for the old network only.
+        if self._certified.kind.grant_judge:  # Its grants were judged for the old network only.
             return self._new_state(event.at_s, "line", what, "the new network")
         try:
             check(replace(self._bench.problem, grid=self._grid), self._certified.certificate)

@@ -10,24 +10,26 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from threadpoolctl import threadpool_limits
 
 import synthesis
 from filter import Certificate, CertificateError
-from filter.certificate import FilterName
 from hil.bench.bench import Bench
 from hil.errors import Disproved, InputError
 from hil.files.output import write_file
 from hil.files.text import read_text
 from hil.telemetry.text import warn
-from synthesis.check import FalseCertificate, check
-from synthesis.find import Certified, Choice, certify, choose
+from synthesis.check import FalseCertificate
+from synthesis.find import Certified, certify, choose
+from synthesis.kinds import FilterKind, check, kind_of
+from synthesis.kinds.kind import Retrial
 from synthesis.problem import NoCertificate, Problem
 from synthesis.work import Work
 
-FilterChoice = Choice | Literal["off"]
+FilterChoice = str
+"""The name of a kind of filter, "auto" or "off"."""
 MOST_CERTIFICATE_BYTES = 256 * 2**20
 _MOST_FOR_ONE_CORE = 500
 """Inverters and buses. The matrices of a larger bench gain from BLAS threads."""
@@ -49,26 +51,22 @@ def obtain(
     return None if filter == "off" else obtain_filter(bench, filter, work, together)
 
 
-def obtain_filter(
-    bench: Bench, filter: Choice, work: Work | None = None, together: bool = False
-) -> Certified:
-    def find(name: FilterName) -> Certified:
-        return cached(bench.problem, name) or _search(bench.problem, name, work)
+def obtain_filter(bench: Bench, filter: str, work: Work | None = None, together: bool = False) -> Certified:
+    def find(kind: FilterKind) -> Certified:
+        return cached(bench.problem, kind.name) or _search(bench.problem, kind.name, work)
 
     try:
-        # A source that is open now may be connected by a scenario, and `sampled` cannot follow it there.
-        return choose(
-            filter, find, emulated=not bench.hardware and not bench.problem.grid.sources, together=together
-        )
+        return choose(bench.problem, filter, find, emulated=not bench.hardware, together=together)
     except NoCertificate as error:
         raise InputError(f"{bench.path}: no certificate was found: {error}") from None
 
 
 def read_certificate(path: Path) -> Certificate:
     try:
-        return Certificate.from_json(read_text(path, MOST_CERTIFICATE_BYTES))
+        kind_of(certificate := Certificate.from_json(read_text(path, MOST_CERTIFICATE_BYTES)))
     except CertificateError as error:
         raise InputError(f"{path}: {error}") from None
+    return certificate
 
 
 def verify(bench: Bench, certificate: Certificate, path: Path) -> Certified:
@@ -83,35 +81,33 @@ def verify(bench: Bench, certificate: Certificate, path: Path) -> Certified:
         raise Disproved(f"{path} is not proven: {error}" + (f"\nIt {origin}." if foreign else "")) from None
     if foreign:
         raise Disproved(f"{path} {origin}. `droopguard synth --from` carries over what still holds.")
-    if certificate.filter == "sampled":
-        certificate = replace(certificate, data=_vetted(bench.problem, certificate, path))
+    if retrial := kind_of(certificate).retrial:
+        certificate = replace(certificate, data=_retried(bench.problem, certificate, path, retrial))
     return Certified(replace(certificate, claims=proof.claims), proof, f"it is the filter of {path.name}")
 
 
-def _vetted(problem: Problem, certificate: Certificate, path: Path) -> Mapping[str, Any]:
-    """The checker cannot prove a guard, so one from a file is tried on the bench again, once."""
-    from synthesis.sampled import outdated, vet
-
-    found = cached(problem, "sampled")
+def _retried(problem: Problem, certificate: Certificate, path: Path, retrial: Retrial) -> Mapping[str, Any]:
+    """What the checker cannot prove of a certificate from a file is simulated on the bench again, once."""
+    found = cached(problem, certificate.filter)
     if found and found.certificate.data == certificate.data:
         return certificate.data
     digest = hashlib.sha256(certificate.to_json().encode()).hexdigest()[:32]
-    kept = _cache_path(problem, "sampled").with_suffix(f".{digest}.tried")
+    kept = _cache_path(problem, certificate.filter).with_suffix(f".{digest}.tried")
     try:
         check(problem, tried := read_certificate(kept))
     except (InputError, FalseCertificate):
         try:
             with threadpool_limits(1):
-                tried = replace(certificate, data=vet(problem, certificate.data, Work()))
+                tried = replace(certificate, data=retrial.run(problem, certificate.data, Work()))
         except FalseCertificate as error:
             raise Disproved(f"{path} is refused: {error}") from None
         _keep(kept, tried.to_json())
-    if advice := outdated(tried.data):
+    if advice := retrial.warning(tried.data):
         warn(f"{path} {advice}")
     return tried.data
 
 
-def cached(problem: Problem, name: FilterName) -> Certified | None:
+def cached(problem: Problem, name: str) -> Certified | None:
     path = _cache_path(problem, name)
     try:
         certificate = replace(read_certificate(path), bench=problem.name, fingerprint=problem.fingerprint())
@@ -123,7 +119,7 @@ def cached(problem: Problem, name: FilterName) -> Certified | None:
     return Certified(replace(certificate, claims=proof.claims), proof, "it was asked for")
 
 
-def _search(problem: Problem, name: FilterName, work: Work | None) -> Certified:
+def _search(problem: Problem, name: str, work: Work | None) -> Certified:
     """A refusal is kept too, or `auto` would seek its reasons again before every run under `box`."""
     from loky import cpu_count
 
@@ -149,7 +145,7 @@ def _keep(path: Path, text: str) -> None:
         print(f"note: the search is not cached: {error}. DROOPGUARD_CACHE names the folder.", file=sys.stderr)
 
 
-def _cache_path(problem: Problem, name: FilterName) -> Path:
+def _cache_path(problem: Problem, name: str) -> Path:
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     folder = Path(os.environ.get("DROOPGUARD_CACHE") or Path(home) / "droopguard")
     return folder / f"{name}-{problem.fingerprint()[:32]}-{_search_digest()}.json"

@@ -45,9 +45,7 @@ def timing_warnings(bench: Bench, certified: Certified | None, armed: bool) -> l
 
 
 def _measured_cycle(bench: Bench, certified: Certified) -> float:
-    if certified.certificate.filter != "paper":
+    if (simulate := certified.kind.simulate_cycle) is None:
         return 0.0
-    from synthesis.paper.timing import measure
-
     with threadpool_limits(1):
-        return measure(bench.problem, certified.certificate.data, Work().progress)
+        return simulate(bench.problem, certified.certificate.data, Work().progress)

@@ -35,9 +35,11 @@ def execute(args: argparse.Namespace) -> int:
     from hil.certificates.obtain import cached
     from hil.cli.run import run_and_print
     from hil.devices.url import parse_url
+    from hil.files.shell import command_line
     from hil.runs.preflight import known_inverter
     from hil.scenario.scenario import Scenario
     from hil.telemetry.summary import EXIT_STATUS
+    from synthesis.kinds import KINDS
 
     bench = options.read_bench(args.bench)
     name = known_inverter(bench, args.inverter)
@@ -47,10 +49,10 @@ def execute(args: argparse.Namespace) -> int:
         bench = replace(
             bench, devices={key: replace(spec, url=args.device) for key, spec in bench.devices.items()}
         )
-    if args.filter == "paper" and args.certificate is None and cached(bench.problem, "paper") is None:
-        raise InputError(
-            "an agent loads no solver. Run `droopguard synth --filter paper`, and give --certificate."
-        )
+    solved = any(kind.name == args.filter and kind.needs_solver for kind in KINDS)
+    if solved and args.certificate is None and cached(bench.problem, args.filter) is None:
+        synth = command_line("synth", bench.path, "--filter", args.filter, "--out", "certificate.json")
+        raise InputError(f"an agent loads no solver. Run `{synth}`, and give --certificate.")
     result = run_and_print(bench, Scenario(None, args.duration or math.inf, coordinator="external"), chosen)
     print(f"Report: {result.folder / 'report.html'}")
     return EXIT_STATUS[result.summary["verdict"]]

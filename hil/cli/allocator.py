@@ -6,13 +6,20 @@ import argparse
 from pathlib import Path
 
 from hil.cli import options
+from hil.errors import InputError
+from synthesis.kinds import KINDS
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     options.add_bench(parser)
     options.add_broker(parser, required=True)
+    granting = [kind.name for kind in KINDS if kind.grant_judge]
     parser.add_argument(
-        "--certificate", metavar="FILE", type=Path, help="the agents' pooled certificate, once checked"
+        "--filter", choices=granting, help=f"default: the certificate's, or else {granting[0]}"
+    )
+    parser.set_defaults(usual_filter=granting[0])
+    parser.add_argument(
+        "--certificate", metavar="FILE", type=Path, help="the agents' certificate, once checked"
     )
 
 
@@ -25,7 +32,10 @@ def execute(args: argparse.Namespace) -> int:
     broker = BrokerAddress.parse(args.broker)
     bench = options.read_bench(args.bench)
     with options.synthesis_work() as work:
-        certified = obtain(bench, "pooled", args.certificate, work)
+        choice = args.filter or ("auto" if args.certificate else args.usual_filter)
+        certified = obtain(bench, choice, args.certificate, work)
     assert certified is not None
+    if certified.kind.grant_judge is None:
+        raise InputError(f"{args.certificate} is a {certified.kind.name} certificate, which has no allocator")
     run_loop(allocate(bench.problem, certified.certificate, broker, lambda line: print(line, flush=True)))
     return 0

@@ -6,10 +6,12 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from hil.cli.options import FILTERS, add_bench, read_bench, synthesis_work, tell
+from hil.cli.options import add_bench, filters, read_bench, synthesis_work, tell
 from hil.errors import InputError
 
-_CHOICES = (*FILTERS, "off")
+
+def _choices() -> tuple[str, ...]:
+    return (*filters(), "off")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -28,7 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         type=_filters,
         action="extend",
         metavar="NAMES",
-        help=f"{', '.join(_CHOICES)} (default auto); repeat it, or join names by commas, to compare filters",
+        help=f"{', '.join(_choices())} (default auto); repeat it, or join names by commas, to compare",
     )
     add("--certificate", type=Path, metavar="FILE", help="check and use this certificate, for one filter")
     add(
@@ -46,8 +48,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def _filters(text: str) -> list[str]:
     names = [name.strip() for name in text.split(",")]
     for name in names:
-        if name not in _CHOICES:
-            raise argparse.ArgumentTypeError(f"{name!r} is none of {', '.join(_CHOICES)}")
+        if name not in _choices():
+            raise argparse.ArgumentTypeError(f"{name!r} is none of {', '.join(_choices())}")
     return names
 
 
@@ -68,8 +70,8 @@ def execute(args: argparse.Namespace) -> int:
     tell("note", words.bench_notes(bench))
     with synthesis_work(args.scheduler) as work:
         found = [obtain(bench, choice, args.certificate, work, together=True) for choice in choices]
-        filters = {certified and certified.certificate.filter: certified for certified in found}
+        by_name = {certified and certified.certificate.filter: certified for certified in found}
         folder = new_folder(args.out, f"{bench.name}-campaign")
-        summary = run_campaign(bench, list(filters.values()), settings, folder, work)
+        summary = run_campaign(bench, list(by_name.values()), settings, folder, work)
     print(*words.lines(summary), f"Report: {folder / 'report.html'}", sep="\n")
     return EXIT_STATUS[summary["verdict"]]

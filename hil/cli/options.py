@@ -18,7 +18,13 @@ if TYPE_CHECKING:
     from synthesis.work import Work
 
 EMULATOR_PORT = 5020
-FILTERS = ("auto", "sampled", "pooled", "ramp", "box", "paper")
+
+
+def filters() -> tuple[str, ...]:
+    """The choices of --filter, other than "off"."""
+    from synthesis.kinds import names
+
+    return ("auto", *names())
 
 
 def add_bench(parser: argparse.ArgumentParser) -> None:
@@ -37,7 +43,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", metavar="DIR", type=Path, help="a new folder for the record (default: under runs/)"
     )
-    parser.add_argument("--filter", choices=(*FILTERS, "off"), default="auto", help="default: auto")
+    parser.add_argument("--filter", choices=(*filters(), "off"), default="auto", help="default: auto")
     parser.add_argument("--certificate", metavar="FILE", type=Path, help="use this one, once checked")
     parser.add_argument(
         "--arm", action="store_true", help="write to hardware; without it, hardware is only read"

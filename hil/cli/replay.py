@@ -22,7 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "source", metavar="RUN_OR_LOG", type=Path, help="a run folder, or a log in CSV or Excel"
     )
     parser.add_argument("--bench", metavar="FILE", type=Path, help="needed for a log; a run has its own")
-    parser.add_argument("--filter", choices=(*options.FILTERS, "off"), default="auto", help="default: auto")
+    parser.add_argument("--filter", choices=(*options.filters(), "off"), default="auto", help="default: auto")
     parser.add_argument("--certificate", metavar="FILE", type=Path, help="use this one, once checked")
     parser.add_argument(
         "--column",
@@ -48,8 +48,8 @@ def execute(args: argparse.Namespace) -> int:
     with options.synthesis_work() as work:
         recording = _recording(args, work.progress)
         folder = args.out and new_folder(args.out, "replay")
-        pooled = recording.granted_under is not None
-        certified = obtain(recording.bench, args.filter, args.certificate, work, together=pooled)
+        granted = recording.granted_under is not None
+        certified = obtain(recording.bench, args.filter, args.certificate, work, together=granted)
         outcome = replay_into(folder, recording, certified) if folder else replay(recording, certified)
     print(describe(outcome))
     if folder:

@@ -15,7 +15,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--out", metavar="FILE", type=Path, required=True, help="where the certificate goes (JSON)"
     )
     source = parser.add_mutually_exclusive_group()
-    source.add_argument("--filter", choices=options.FILTERS, default="auto", help="default: auto")
+    source.add_argument("--filter", choices=options.filters(), default="auto", help="default: auto")
     source.add_argument(
         "--from",
         dest="old",

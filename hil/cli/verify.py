@@ -52,17 +52,20 @@ def _prove_run(bench: Bench, certified: Certified, folder: Path) -> str:
     from hil.allocator.audit import audit
     from hil.telemetry.folder import RunFolder
 
-    if certified.certificate.filter != "pooled":
+    if certified.kind.grant_judge is None:
         return "This filter has no grants, so the certificate is all that there is to prove."
     run, found = RunFolder(folder), audit(bench.problem, certified.certificate, folder)
+    evidence = certified.kind.evidence
     words = (
-        f"Every grant of the run is proven ({found.grants} grants, {found.sets} sets of boxes), "
-        f"and all {found.set_points} recorded set-points kept to them."
+        f"Every grant of the run is {evidence.adjective} ({found.grants} grants, {found.sets} sets of "
+        f"boxes), and all {found.set_points} recorded set-points kept to them."
     )
     if found.line_ups > 1:
         words += " The line-up changed, and the switching itself is not proven."
     if left := sorted({event.cause for event in run.events() if event.kind == "assumption"}):
-        words += f" But it left what the proof assumes ({', '.join(left)}), so the limits were not assured."
+        words += (
+            f" But it left what {evidence.noun} assumes ({', '.join(left)}), so the limits were not assured."
+        )
     if len(names := run.manifest["inverters"]) < len(bench.devices):
         words += f" This folder holds only {', '.join(names)}: verify the other agents' folders too."
     return words
@@ -82,14 +85,14 @@ def print_claims(bench: Bench, certified: Certified) -> None:
             print(f"{title}:")
         for sentence in sentences:
             print(textwrap.fill(sentence, 110, initial_indent="  - ", subsequent_indent="    "))
-    if certified.certificate.filter in ("pooled", "ramp", "box"):
+    if certified.kind.has_boxes:
         print_reach(bench, certified)
     options.tell("warning", timing_warnings(bench, certified, armed=False))
 
 
 def print_reach(bench: Bench, certified: Certified) -> None:
-    name = certified.certificate.filter
-    print("Reach that comes first, whatever the others are commanded:" if name == "pooled" else "Reach:")
+    kind = certified.kind
+    print("Reach that comes first, whatever the others are commanded:" if kind.grant_judge else "Reach:")
     entries = []
     for unit in bench.problem.grid.inverters:
         if unit.connected:
@@ -97,10 +100,10 @@ def print_reach(bench: Bench, certified: Certified) -> None:
             kilo = bench.devices[unit.name].base.power_va / 1000
             p, q = (" to ".join(f"{end * kilo:.4g}" for end in entry[key]) for key in "pq")
             pace = ""
-            if name != "box":
+            if kind.has_ramp:
                 step, rate = entry["step"] * kilo, entry["rate"] * kilo
                 pace = f"; steps of {step:.4g} at once, then {rate:.4g} kW or kvar a second"
             print(f"  - {unit.name}: {p} kW and {q} kvar{pace}")
-    if name == "ramp" and all(x["p"][1] - x["p"][0] < x["step"] for x in entries):
+    if kind.has_ramp and not kind.grant_judge and all(x["p"][1] - x["p"][0] < x["step"] for x in entries):
         advice = "Narrower load ranges, a lower tolerance.tau or more damping leave more"
         options.tell("warning", [f"no inverter has room for one step in P. {advice}; or try --filter box."])

@@ -158,8 +158,8 @@ def better_with_stated_tau(
     bench: Bench, found: Sequence[Findings], support: Certified | str, work: Work
 ) -> tuple[Corrections, Certified] | None:
     """A better filter than `support`, if τ is as the bench says and the link only cannot show it."""
-    grid, had = bench.problem.grid, None if isinstance(support, str) else support.certificate.filter
-    if had not in (None, "box"):
+    grid, had = bench.problem.grid, None if isinstance(support, str) else support.kind
+    if had and had.has_ramp:
         return None
     unseen = {each.name: each.tau_s for each in found if each.tau_unseen and each.tau_s}
     if not unseen or any(grid.inverters[grid.index(name)].tau > sum(tau) for name, tau in unseen.items()):
@@ -168,7 +168,7 @@ def better_with_stated_tau(
         bench, [replace(each, tau_s=None) if each.name in unseen else each for each in found]
     )
     other = supported(changes.applied(bench.problem), work)
-    return None if isinstance(other, str) or other.certificate.filter == had else (changes, other)
+    return None if isinstance(other, str) or other.kind == had else (changes, other)
 
 
 def supported(problem: Problem, work: Work) -> Certified | str:

@@ -38,11 +38,12 @@ def replay(recording: Recording, certified: Certified | None, sink: Sink | None 
         name: Shadow(setup, in_step=recording.in_step, granted=granted) for name, setup in setups.items()
     }
     tallies = {name: Tally(setup) for name, setup in setups.items()}
-    name = certified.certificate.filter if certified else "off"
+    kind = certified.kind if certified else None
+    name = kind.name if kind else "off"
     for moment in recording.moments:
-        if name == "paper" and moment.measured is not None and moment.measured.angle is None:
+        if kind and kind.needs_angle and moment.measured is not None and moment.measured.angle is None:
             raise InputError(
-                f"{recording.path}: {moment.inverter} has no angle at {moment.time_s:g} s, and the paper "
+                f"{recording.path}: {moment.inverter} has no angle at {moment.time_s:g} s, and the {name} "
                 "filter needs one. Add it, or choose another filter."
             )
         tallies[moment.inverter].see(moment)
@@ -59,9 +60,9 @@ def replay(recording: Recording, certified: Certified | None, sink: Sink | None 
     for warning in timing_warnings(bench, certified, False):
         if not any(warning in note for note in notes):
             notes.append(warning)
-    if name == "pooled" and not granted:
+    if kind and kind.grant_judge and not granted:
         notes.append(
-            "No allocator's grants were recorded under this certificate, so pooled keeps ramp's fixed boxes "
+            f"No allocator's grants were recorded under this certificate, so {name} keeps its fixed boxes "
             "here. In a run they follow the commands, and let more through."
         )
     if absent := [inverter for inverter in bench.devices if inverter not in seen]:

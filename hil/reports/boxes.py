@@ -7,10 +7,11 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from filter import Certificate, make_law
+from filter import Certificate
 from hil.errors import InputError
 from hil.telemetry.folder import RunFolder
 from hil.telemetry.records import Box, Grant
+from synthesis.kinds import kind_of, make_law
 
 CHANNELS = ("p_least_pu", "p_most_pu", "q_least_pu", "q_most_pu")
 _UNKNOWN = (math.nan,) * 4
@@ -66,12 +67,13 @@ class BoxHistory:
 
 
 def _certified(folder: RunFolder, certificate: Certificate) -> dict[str, Box]:
-    """Under `pooled` an agent has no box until its first grant."""
-    if certificate.filter == "pooled":
-        return dict.fromkeys(folder.manifest["inverters"], _UNKNOWN)
-    if certificate.filter != "ramp":
-        return {}
+    """With an allocator, an agent has no box until its first grant."""
     try:
+        kind = kind_of(certificate)
+        if kind.grant_judge:
+            return dict.fromkeys(folder.manifest["inverters"], _UNKNOWN)
+        if not kind.has_ramp:
+            return {}
         names = [name for name in folder.manifest["inverters"] if name in certificate.data["inverters"]]
         return {name: reach[:4] for name in names if (reach := make_law(certificate, name).reach)}
     except (LookupError, TypeError, ValueError, ArithmeticError) as error:

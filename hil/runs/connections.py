@@ -34,7 +34,7 @@ async def open_devices(
     setup: RunSetup, plant: Plant | PlantProcess | None, pool: Devices, stack: AsyncExitStack
 ) -> dict[str, Device]:
     """`stack` closes the servers."""
-    bench, fine = setup.bench, setup.filter == "paper"
+    bench, fine = setup.bench, setup.certified is not None and setup.certified.kind.needs_angle
     if isinstance(plant, Plant) and setup.options.clock == "virtual":
         return {name: plant.emulator.device(name, fine=fine) for name in setup.inverters}
     urls = await stack.enter_async_context(plant.serve()) if plant else _remote_urls(setup)

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from filter.certificate import FILTERS
 from hil.certificates.obtain import FilterChoice
 from hil.clock import ClockName
 from hil.devices.url import Socket
 from hil.errors import InputError
 from hil.messaging.address import BrokerAddress
 from hil.telemetry.influx import InfluxTarget
+from synthesis.kinds import names
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Options:
     """Where to listen for a coordinator that speaks Modbus."""
 
     def __post_init__(self) -> None:
-        for name, allowed in (("clock", ("real", "virtual")), ("filter", ("auto", *FILTERS, "off"))):
+        for name, allowed in (("clock", ("real", "virtual")), ("filter", ("auto", *names(), "off"))):
             if (value := getattr(self, name)) not in allowed:
                 raise InputError(f"{name} is {value!r}; it must be one of {', '.join(allowed)}")
         if not isinstance(self.arm, bool):

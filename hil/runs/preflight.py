@@ -17,6 +17,7 @@ from hil.certificates.permission import require_consent, timing_warnings
 from hil.clock import ClockName
 from hil.devices.url import Socket
 from hil.errors import InputError
+from hil.files.shell import command_line
 from hil.files.table import show, suggest
 from hil.host import refuse_on_windows
 from hil.runs.equipment_plan import Item, plan
@@ -25,6 +26,7 @@ from hil.scenario.scenario import Dispatch, Scenario
 from hil.telemetry.manifest import LimitValues, Manifest
 from hil.telemetry.summary import FORMAT
 from synthesis.find import Certified
+from synthesis.kinds import KINDS
 from synthesis.work import Work
 
 _MOST_ON_WINDOWS = 100
@@ -137,10 +139,12 @@ def set_up(bench: Bench, scenario: Scenario, options: Options, work: Work | None
     departures = _doubts(bench, certified, options)
     warnings += [departure.message for departure in departures]
     setup = RunSetup(bench, scenario, options, certified, warnings=warnings, equipment=equipment)
-    if bench.hardware and options.filter == "auto" and setup.filter == "sampled":
+    if bench.hardware and options.filter == "auto" and certified and (risk := certified.kind.hardware_risk):
+        safer = [x.name for x in KINDS if x.auto_reason and not (x.hardware_risk or x.grant_judge)]
+        synth = command_line("synth", bench.path, "--out", "certificate.json")
         warnings.append(
-            f"{options.certificate} holds the filter sampled, whose feedback can drive a swing on a device "
-            "slower than the bench says. Run `droopguard synth` again: hardware gets ramp, or else box"
+            f"{options.certificate} holds the filter {setup.filter}, {risk}. Run `{synth}`: "
+            f"hardware gets {', or else '.join(safer)}"
         )
     if certified is None:
         return setup
@@ -180,9 +184,10 @@ def _doubts(bench: Bench, certified: Certified | None, options: Options) -> list
     """What puts the run outside its certificate from the start."""
     found = [Departure(0.0, "timing", warning) for warning in timing_warnings(bench, certified, options.arm)]
     if 0 < len(bench.hardware) < len(bench.devices):
-        if certified and certified.certificate.filter == "paper":
+        if certified and certified.kind.needs_angle:
             raise InputError(
-                "--filter paper cannot mix real and emulated inverters: they share no reference angle"
+                f"--filter {certified.kind.name} cannot mix real and emulated inverters: they share no "
+                "reference angle"
             )
         mixed = (
             "real and emulated inverters share no wire. Each real one has an emulated twin that follows its "

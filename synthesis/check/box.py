@@ -9,23 +9,11 @@ from collections.abc import Mapping
 from typing import Any
 
 from synthesis.check.proof import Proof
-from synthesis.check.small_gain.boxes import freedom
-from synthesis.check.small_gain.claims import conclude
+from synthesis.check.small_gain.boxes import conclude, freedom
 from synthesis.check.small_gain.loop import Loop
 from synthesis.problem import Problem
 
 
 def check(problem: Problem, data: Mapping[str, Any]) -> Proof:
     allowed = freedom(problem, data)
-    bounds = Loop(problem.grid).prove(allowed, problem.limits)
-    ratings = [unit.rating for unit in problem.grid.inverters if unit.connected]
-    p, q = [
-        abs(((side.hi - side.lo) / 2 / ratings).min() - problem.tolerance.set_point)
-        for side in (allowed.p_set, allowed.q_set)
-    ]
-    proven = (
-        "Any sequence of set-points inside the boxes, at any period and delay, keeps every inverter within "
-        "its limits for all time on the nonlinear model. So does a dead agent's last set-point.",
-        f"The narrowest boxes have half-widths of {p:.2%} of rating in P and {q:.2%} in Q.",
-    )
-    return conclude(problem, allowed, bounds, proven)
+    return conclude(problem, allowed, Loop(problem.grid).prove(allowed, problem.limits), longest_cycle=None)

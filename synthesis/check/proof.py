@@ -24,16 +24,21 @@ class StateRange:
     """As a share of its rated current."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Proof:
-    claims: Claims
+    """The facts that a checker found. None has a default, so a checker cannot claim one by leaving it out."""
+
     load_ranges: tuple[LoadRange, ...]
     """The loads for which the proof holds, one for each of the grid's."""
     longest_cycle: float | None
     """The longest period plus delay for which it holds: None for any, 0 for continuous time only."""
-    assumes_current: bool = False
+    assumes_current: bool
     """It holds only while every current is within its limit."""
-    covers_mistuning: bool = True
+    covers_mistuning: bool
     """It holds for droop gains and time constants anywhere in their tolerances, not only exact ones."""
-    ranges: Mapping[str, StateRange] = field(default_factory=dict)
-    """By connected inverter, for the filters whose proof gives them."""
+    covers_sensor_errors: bool
+    """It holds for measurements anywhere in their tolerances."""
+    ranges: Mapping[str, StateRange]
+    """By connected inverter, where the proof gives them. With an allocator, only until the first grant."""
+    claims: Claims = field(default_factory=Claims)
+    """The facts in words. A checker leaves them empty, and `synthesis.kinds.check` fills them in."""

@@ -23,8 +23,6 @@ _FAIR_PRICE = 0.5
 
 
 def search(problem: Problem, work: Work) -> dict[str, Any]:
-    if refusal := problem.beyond_filtered_model("paper"):
-        raise NoCertificate(refusal)
     point = equilibrium(problem.grid)
     refuse_tight_limits(problem, point)
     coupling, sizes = _size(problem, point, work)

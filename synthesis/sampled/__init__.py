@@ -126,10 +126,6 @@ def _kept_or_found(pair: tuple[Channel, Channel], entry: Any, delay: float) -> A
 
 def _prepare(problem: Problem) -> tuple[OperatingPoint, Network]:
     """Refuses what no timing and no set-point range can mend."""
-    if uncovered := problem.beyond_filtered_model("sampled"):
-        raise NoCertificate(uncovered)
-    if problem.limits.angle is not None:
-        raise NoCertificate("the bench limits angles, which this filter does not measure. Use ramp or box.")
     low, high = problem.limits.voltage
     for unit in problem.grid.inverters:
         if unit.connected and not low < unit.v0 < high:

@@ -3,8 +3,8 @@ from dataclasses import replace
 import pytest
 
 from plant.grid import Line
-from synthesis.check import check
 from synthesis.find import certify
+from synthesis.kinds import check
 from synthesis.problem import NoCertificate
 from synthesis.replug import recertify
 from tests.problems import gridkit

@@ -11,21 +11,27 @@ So no set can be the first to be left, and all hold for ever.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from plant.grid import GridError
 from plant.powerflow import equilibrium
 from synthesis.check.paper import conditions, network
-from synthesis.check.paper.claims import claims
-from synthesis.check.paper.entry import number, read_entry
+from synthesis.check.paper.entry import Entry, number, read_entry
 from synthesis.check.proof import FalseCertificate, Proof
 from synthesis.problem import Problem
 
 
+@dataclass(frozen=True, kw_only=True)
+class PaperProof(Proof):
+    entries: Sequence[Entry]
+    """Of the connected inverters, the reference first."""
+    currents: Sequence[float]
+    """The most that each carries, as a share of its limit."""
+
+
 def check(problem: Problem, data: Mapping[str, Any]) -> Proof:
-    if uncovered := problem.beyond_filtered_model("paper"):
-        raise FalseCertificate(uncovered)
     if data["neighbours"] not in ("barrier", "norm"):
         raise ValueError('"neighbours" must be "barrier" or "norm"')
     number(data["measured_cycle_s"], least=0)
@@ -41,6 +47,13 @@ def check(problem: Problem, data: Mapping[str, Any]) -> Proof:
     currents = network.prove(problem, point, entries, load_ranges, data["neighbours"] == "norm")
     for entry in entries:
         conditions.prove_policy(problem, entry, entries[0])
-    return Proof(
-        claims(problem, data, entries, currents), load_ranges, longest_cycle=0.0, covers_mistuning=False
+    return PaperProof(
+        load_ranges=load_ranges,
+        longest_cycle=0.0,
+        assumes_current=False,
+        covers_mistuning=False,
+        covers_sensor_errors=False,
+        ranges={},
+        entries=entries,
+        currents=currents,
     )

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,8 +18,7 @@ from synthesis.check.ramp.loop import SlowLoop
 from synthesis.check.ramp.moves import Pace
 from synthesis.check.ramp.moving import MovingLoop
 from synthesis.check.ramp.phasors import PhasorLoop
-from synthesis.check.small_gain.boxes import freedom, sides
-from synthesis.check.small_gain.claims import conclude
+from synthesis.check.small_gain.boxes import conclude, freedom, sides
 from synthesis.check.small_gain.loop import Loop, StateBounds
 from synthesis.check.small_gain.remainder import Freedom
 from synthesis.problem import Problem
@@ -31,29 +29,11 @@ _LAW_ROUNDING = 1e-9
 
 def check(problem: Problem, data: Mapping[str, Any]) -> Proof:
     wanted = boxes(problem, data)
-    return proof(problem, data, slow_loop(problem, data).prove(wanted, problem.limits)[0])
+    return proof(problem, slow_loop(problem, data).prove(wanted, problem.limits)[0])
 
 
-def proof(problem: Problem, data: Mapping[str, Any], bounds: StateBounds) -> Proof:
-    """Puts proven bounds into words."""
-    slowed, link = pace(problem, data), problem.link
-    rating = np.array([unit.rating for unit in problem.grid.inverters if unit.connected])
-    proven = (
-        "Any commands, slowed and cut by this filter, keep every inverter within its limits for all time on "
-        "the nonlinear model. So do a dead agent's last set-point, and any set-points dropping to nominal "
-        "at any time.",
-        f"Steps of up to {(slowed.step / rating).min():.1%} of rating may pass at once, and longer moves at "
-        f"{(slowed.rate / rating).min():.1%} of rating a second.",
-    )
-    premises = (
-        f"Writes take effect in order, within {link.delay:g} s of the start of their cycle, and before the "
-        "revert timer of the one before runs out.",
-        f"After a drop to nominal, and when it takes over a device, an agent waits {data['wait_s']:g} s "
-        "before it moves the set-point.",
-    )
-    return replace(
-        conclude(problem, at_rest(problem), bounds, proven, premises), longest_cycle=link.period + link.delay
-    )
+def proof(problem: Problem, bounds: StateBounds) -> Proof:
+    return conclude(problem, at_rest(problem), bounds, problem.link.period + problem.link.delay)
 
 
 def slow_loop(problem: Problem, data: Mapping[str, Any]) -> SlowLoop:

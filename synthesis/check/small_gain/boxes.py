@@ -1,19 +1,50 @@
-"""Reads the boxes of a certificate, and with them all that the proof lets vary."""
+"""Reads the boxes of a certificate, and states what the argument has shown of them."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from plant.grid import Inverter
 from synthesis.check.interval import Interval, around, between, exact
-from synthesis.check.proof import FalseCertificate
+from synthesis.check.proof import FalseCertificate, Proof, StateRange
 from synthesis.check.small_gain.circuit import ties
+from synthesis.check.small_gain.loop import StateBounds
 from synthesis.check.small_gain.remainder import Freedom
 from synthesis.problem import Problem
+
+
+@dataclass(frozen=True, kw_only=True)
+class BoxProof(Proof):
+    allowed: Freedom = field(compare=False)
+    bounds: StateBounds = field(compare=False)
+
+
+def conclude(
+    problem: Problem, allowed: Freedom, bounds: StateBounds, longest_cycle: float | None
+) -> BoxProof:
+    tolerance, names = problem.tolerance, [unit.name for unit in problem.grid.inverters if unit.connected]
+    return BoxProof(
+        load_ranges=problem.load_ranges,
+        longest_cycle=longest_cycle,
+        assumes_current=False,
+        covers_mistuning=(allowed.droop, allowed.tau) == (tolerance.droop, tolerance.tau),
+        covers_sensor_errors=True,
+        ranges=dict(zip(names, ranges(bounds), strict=True)),
+        allowed=allowed,
+        bounds=bounds,
+    )
+
+
+def ranges(bounds: StateBounds) -> list[StateRange]:
+    """Of each connected inverter."""
+    v, omega = bounds.voltage, bounds.omega
+    columns = (x.tolist() for x in (v.lo, v.hi, omega.lo, omega.hi, bounds.current.hi))
+    return [StateRange((a, b), (c, d), current) for a, b, c, d, current in zip(*columns, strict=True)]
 
 
 def freedom(problem: Problem, data: Mapping[str, Any]) -> Freedom:

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from droopguard import Lab
-from filter import ARRAYS, Bounds, Measurement, make_law
+from filter import ARRAYS, Bounds, Measurement
 from hil.allocator.audit import audit
 from hil.allocator.campaign_boxes import moving_boxes
 from hil.bench.read_bench import load_bench
@@ -16,6 +16,7 @@ from hil.builtin import BENCHES
 from hil.certificates.obtain import obtain
 from hil.cli import main
 from hil.errors import Disproved, InputError
+from synthesis.kinds import make_law
 from synthesis.pool import Pool
 from tests.runs import bench_file, play, scenario_file
 
@@ -116,7 +117,7 @@ def test_the_status_says_what_binds_and_what_can_be_counted_on(pair, tmp_path):
 
 def test_rehearsed_boxes_move_and_keep_edge_riders_in_what_is_proven(pair):
     problem, certificate = pair
-    boxes, pool = moving_boxes(problem, certificate.data, 1, 60), Pool(problem, certificate.data)
+    boxes, pool = moving_boxes(problem, certificate, 1, 60), Pool(problem, certificate)
     assert np.ptp(boxes, axis=0).max() > 0.1
     reached = np.empty((len(boxes), 2, 2, 2))
     for k, unit in enumerate(problem.grid.inverters):

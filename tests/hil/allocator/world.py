@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from filter import Certificate, Claims, Measurement, make_law
+from filter import Certificate, Claims, Measurement
 from hil.agent.clamp import decide
 from hil.agent.grant_client import GrantClient
 from hil.allocator.allocator import Allocator
@@ -16,6 +16,7 @@ from hil.allocator.boxes import hull, inside, joined
 from hil.messaging.grants import Box, Request, pack, read_answer, read_request
 from plant.grid import Grid, Inverter
 from synthesis.check import FalseCertificate
+from synthesis.kinds import make_law
 from synthesis.problem import Link
 from tests import problems
 

@@ -3,6 +3,7 @@
 import pytest
 
 from benchmarks.population import FIRST_TIED, draw, trial
+from synthesis.kinds import kind_of, uncovered
 
 
 def test_the_population_is_seeded_and_varied(tmp_path):
@@ -13,7 +14,7 @@ def test_the_population_is_seeded_and_varied(tmp_path):
     assert kinds == {frozenset({True}), frozenset({False}), frozenset({True, False})}
     assert any(unit.internal_x for problem in problems for unit in problem.grid.inverters)
     for seed in range(10):
-        assert draw(seed, "sampled", tmp_path).problem.beyond_filtered_model("sampled") is None
+        assert uncovered(draw(seed, "sampled", tmp_path).problem, kind_of("sampled")) is None
 
 
 @pytest.mark.parametrize("name", ["sampled", "ramp"])

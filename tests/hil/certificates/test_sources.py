@@ -7,7 +7,7 @@ from hil.builtin import BENCHES
 from hil.runs.options import Options
 from hil.runs.preflight import set_up
 from hil.scenario.read_scenario import load_scenario
-from synthesis.check import check
+from synthesis.kinds import check
 from tests.runs import bench_file, play, scenario_file
 
 TIED = BENCHES / "grid-tied.toml"

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import pytest
 
-from filter import make_law
 from hil.bench.read_bench import load_bench
 from hil.certificates.obtain import obtain, obtain_filter, read_certificate, verify
 from hil.certificates.permission import timing_warnings
 from hil.errors import Disproved, InputError
-from synthesis.check import FalseCertificate, check
+from synthesis.check import FalseCertificate
 from synthesis.find import certify
+from synthesis.kinds import check, make_law
 from synthesis.problem import NoCertificate
 from tests.runs import FOUR
 

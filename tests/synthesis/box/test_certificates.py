@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from filter import ARRAYS, Measurement, make_law
+from filter import ARRAYS, Measurement
 from plant.grid import Grid, Line
-from synthesis.check import FalseCertificate, check
+from synthesis.check import FalseCertificate
 from synthesis.find import certify
+from synthesis.kinds import check, make_law
 from synthesis.problem import LoadRange, NoCertificate
 from tests import problems
 from tests.synthesis.box.benches import BENCHES, certified

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 
 from plant.grid import Grid, Line, Load
-from synthesis.check import FalseCertificate, check
+from synthesis.check import FalseCertificate
 from synthesis.check.interval import around, exact
 from synthesis.check.small_gain import gains, sparse
 from synthesis.check.small_gain.arcs import Chain
@@ -18,6 +18,7 @@ from synthesis.check.small_gain.gains import peak_gains, responses
 from synthesis.check.small_gain.linear import Response, linearise
 from synthesis.check.small_gain.sparse import piled, terms
 from synthesis.find import certify
+from synthesis.kinds import check
 from tests.problems import inverter
 from tests.synthesis.box.benches import settled
 from tests.synthesis.box.test_arithmetic import rational

@@ -4,8 +4,8 @@ import pytest
 
 from benchmarks.feeders import feeder
 from plant.grid import Grid, Load
-from synthesis.check.paper.claims import reach
 from synthesis.check.paper.entry import read_entry
+from synthesis.claims.paper import share_of_limits
 from synthesis.problem import NoCertificate
 from tests.papers import found, searched, unlike_pair, with_limits, with_units
 from tests.problems import four_inverter, inverter, problem
@@ -14,7 +14,7 @@ from tests.problems import four_inverter, inverter, problem
 def reaches(result):
     grid = result.problem.grid
     entries = (read_entry(grid, k, result.data["inverters"], k == 0) for k in range(len(grid.inverters)))
-    return [reach(result.problem, entry) for entry in entries]
+    return [share_of_limits(result.problem, entry) for entry in entries]
 
 
 @pytest.mark.parametrize("name", ["four-inverter", "gridkit", "paper", "pair"])

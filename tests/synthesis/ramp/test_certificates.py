@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from filter import Measurement, make_law
+from filter import Measurement
 from plant.dynamics import Simulator
-from synthesis.check import FalseCertificate, check
+from synthesis.check import FalseCertificate
 from synthesis.find import certify
+from synthesis.kinds import check, make_law
 from synthesis.problem import Link, LoadRange, NoCertificate
 from tests.plant.reference import Reference
 from tests.problems import four_inverter

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 
+from filter import Certificate, Claims
 from synthesis import pool
 from synthesis.check import FalseCertificate
 from synthesis.check.interval import between
@@ -15,11 +16,15 @@ from synthesis.work import Work
 from tests.synthesis.ramp.benches import BENCHES
 
 
+def pool_of(problem, data):
+    return pool.Pool(problem, Certificate("pooled", problem.name, "", Claims(), data))
+
+
 @cache
 def pooled(name):
     problem = BENCHES[name]()
     data = pool.find(problem, Work())
-    return problem, data, pool.Pool(problem, data)
+    return problem, data, pool_of(problem, data)
 
 
 def towards(moves):
@@ -87,7 +92,7 @@ def test_no_moving_box_is_proven_that_could_not_stand_for_ever():
 def test_edited_data_are_refused(change, message):
     problem, data, shared = pooled("campus")
     with pytest.raises(FalseCertificate, match=message):
-        pool.Pool(problem, data | change).prove(shared.fixed)
+        pool_of(problem, data | change).prove(shared.fixed)
 
 
 @pytest.mark.parametrize("wrong", [0.01, 9.0, np.nan])

@@ -6,7 +6,8 @@ from dataclasses import replace
 import pytest
 
 from plant.grid import Line
-from synthesis.check import FalseCertificate, check
+from synthesis.check import FalseCertificate
+from synthesis.kinds import check
 from synthesis.problem import LoadRange, Tolerance
 from tests.synthesis.sampled.benches import BENCHES, certified, data_of, with_link, with_units
 

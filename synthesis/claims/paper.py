@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 from filter import Claims
+from synthesis.check.paper import PaperProof
 from synthesis.check.paper.entry import Entry
 from synthesis.problem import Problem
 
 
-def reach(problem: Problem, entry: Entry) -> dict[str, tuple[float, float]]:
+def share_of_limits(problem: Problem, entry: Entry) -> dict[str, tuple[float, float]]:
     """How far the set's outline goes from its centre towards each lower and upper limit, as a share."""
     limits = problem.limits
     angles = None if limits.angle is None or entry.reference else (-limits.angle, limits.angle)
@@ -32,9 +33,8 @@ def reach(problem: Problem, entry: Entry) -> dict[str, tuple[float, float]]:
     }
 
 
-def claims(
-    problem: Problem, data: Mapping[str, Any], entries: Sequence[Entry], currents: Sequence[float]
-) -> Claims:
+def claims(problem: Problem, data: Mapping[str, Any], proof: PaperProof) -> Claims:
+    entries, currents = proof.entries, proof.currents
     limited = (
         "voltage, frequency and current"
         if problem.limits.angle is None
@@ -71,7 +71,7 @@ def _set(problem: Problem, entry: Entry, current: float) -> str:
     spans = {"voltage": f"{v[0]:.3f} to {v[1]:.3f} pu", "frequency": f"{low_hz:.3f} to {high_hz:.3f} Hz"}
     if not entry.reference:
         spans["angle"] = f"{least_angle:.3f} to {most_angle:.3f} rad"
-    for state, (down, up) in reach(problem, entry).items():
+    for state, (down, up) in share_of_limits(problem, entry).items():
         spans[state] += f" ({down:.0%} and {up:.0%} of the way to its limits)"
     return (
         f"{entry.unit.name} stays within {', '.join(spans.values())} and {current:.0%} of its current limit. "

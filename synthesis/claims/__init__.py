@@ -1,0 +1,1 @@
+"""Puts the facts that a checker returned into the sentences of a certificate."""

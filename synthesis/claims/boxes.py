@@ -1,0 +1,133 @@
+"""What the certificates of `box`, `ramp` and `pooled` say, in sentences."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from filter import Claims
+from synthesis.check.interval import Interval, around
+from synthesis.check.small_gain.boxes import BoxProof
+from synthesis.problem import Problem
+
+
+def box(problem: Problem, data: Mapping[str, Any], proof: BoxProof) -> Claims:
+    ratings = [unit.rating for unit in problem.grid.inverters if unit.connected]
+    p, q = [
+        abs(((side.hi - side.lo) / 2 / ratings).min() - problem.tolerance.set_point)
+        for side in (proof.allowed.p_set, proof.allowed.q_set)
+    ]
+    proven = (
+        "Any sequence of set-points inside the boxes, at any period and delay, keeps every inverter within "
+        "its limits for all time on the nonlinear model. So does a dead agent's last set-point.",
+        f"Voltage {_spans(problem, proof)}.",
+        f"The narrowest boxes have half-widths of {p:.2%} of rating in P and {q:.2%} in Q.",
+        *_angles(problem, proof),
+        *_limiters(problem),
+    )
+    return Claims(proven, assumes=tuple(_premises(problem, proof, "box")))
+
+
+def ramp(problem: Problem, data: Mapping[str, Any], proof: BoxProof) -> Claims:
+    proven = (
+        "Any commands, slowed and cut by this filter, keep every inverter within its limits for all time on "
+        "the nonlinear model. So do a dead agent's last set-point, and any set-points dropping to nominal "
+        "at any time.",
+        f"Voltage {_spans(problem, proof)}.",
+        _pace(problem, data),
+        *_angles(problem, proof),
+        *_limiters(problem),
+    )
+    return Claims(proven, assumes=_ramp_premises(problem, data, proof))
+
+
+def pooled(problem: Problem, data: Mapping[str, Any], proof: BoxProof) -> Claims:
+    """It says nothing of angles, which may be wider under a grant."""
+    proven = (
+        "Any commands, slowed and cut by this filter, keep every inverter within its limits for all time on "
+        "the nonlinear model, in the certificate's boxes and in any that the checker passes as a grant. So "
+        "do a dead agent's last set-point, and any set-points dropping to nominal at any time.",
+        f"In the certificate's own boxes, voltage {_spans(problem, proof)}. A grant may go up to the limits.",
+        _pace(problem, data),
+        *_limiters(problem),
+    )
+    premise = (
+        f"Every set-point in force in the last {data['settle_s']:g} s lies in the latest proven grant. "
+        "That agents and allocator keep to this, whatever is lost, late or repeated, is tested, not proven."
+    )
+    return Claims(proven, assumes=(*_ramp_premises(problem, data, proof), premise))
+
+
+def _spans(problem: Problem, proof: BoxProof) -> str:
+    bounds = proof.bounds
+    hertz = bounds.omega / around(math.tau, 1e-15) + problem.nominal_hz
+    return (
+        f"stays within {_span(bounds.voltage)} pu, frequency within {_span(hertz)} Hz, and current "
+        f"at or below {_up(bounds.current.hi.max())} of rating"
+    )
+
+
+def _pace(problem: Problem, data: Mapping[str, Any]) -> str:
+    units = [unit for unit in problem.grid.inverters if unit.connected]
+    step, rate = (min(data["inverters"][x.name][key] / x.rating for x in units) for key in ("step", "rate"))
+    return (
+        f"Steps of up to {step:.1%} of rating may pass at once, and longer moves at "
+        f"{rate:.1%} of rating a second."
+    )
+
+
+def _angles(problem: Problem, proof: BoxProof) -> Iterator[str]:
+    if problem.limits.angle is not None:
+        yield f"Angles to the reference inverter stay within {_up(proof.bounds.angle.size.max())} rad."
+
+
+def _limiters(problem: Problem) -> Iterator[str]:
+    if any(x.connected and (x.p_limit, x.q_limit) != (None, None) for x in problem.grid.inverters):
+        yield "No inverter's output reaches its own p_limit_pu or q_limit_pu."
+
+
+def _ramp_premises(problem: Problem, data: Mapping[str, Any], proof: BoxProof) -> tuple[str, ...]:
+    return (
+        *_premises(problem, proof, "one written"),
+        f"Writes take effect in order, within {problem.link.delay:g} s of the start of their cycle, and "
+        "before the revert timer of the one before runs out.",
+        f"After a drop to nominal, and when it takes over a device, an agent waits {data['wait_s']:g} s "
+        "before it moves the set-point.",
+    )
+
+
+def _premises(problem: Problem, proof: BoxProof, intended: str) -> Iterator[str]:
+    """`intended` is what a set-point in force may differ from."""
+    allowed, rounding = proof.allowed, problem.tolerance.set_point
+    yield "The run starts at the droop equilibrium, and no line or inverter is switched."
+    yield "Every inverter follows the droop model, and takes its set-points from this filter."
+    yield (
+        f"Droop gains are within {allowed.droop * 100:g}% of the bench's, and time constants within "
+        f"{allowed.tau * 100:g}%."
+        if allowed.droop or allowed.tau
+        else "Droop gains and time constants are exactly the bench's: no error in them is covered."
+    )
+    yield f"A set-point in force is within {rounding * 100:g}% of rating of the {intended}."
+    if problem.grid.loads:
+        yield "Each load stays within its declared range, where it may step at any time."
+    for tie in allowed.sources:
+        low, high = (problem.nominal_hz + omega / math.tau for omega in tie.omega_range)
+        yield (
+            f"Source {tie.name} stays connected, within {tie.voltage_range[0]:g} to "
+            f"{tie.voltage_range[1]:g} pu and {low:g} to {high:g} Hz. Both may step at any time, "
+            "but its phase does not jump."
+        )
+    if any(load.model == "power" for load in problem.grid.loads):
+        yield (
+            "Bus voltages stay on the power-flow solution that they start on, which is proven to persist: "
+            "they do not jump to a collapsed one."
+        )
+
+
+def _span(values: Interval) -> str:
+    return f"{math.floor(values.lo.min() * 1000) / 1000:.3f} to {_up(values.hi.max())}"
+
+
+def _up(value: float) -> str:
+    return f"{math.ceil(value * 1000) / 1000:.3f}"
