@@ -1,0 +1,200 @@
+"""The modes of a grid at rest when the currents in its inductors are states, and not instant.
+
+In a frame that turns at the frequency of the rest state, each branch obeys
+
+    (X/ω0)·I' = ΔV − (R + jX)·I
+
+The branches are the inverters' and sources' impedances, the lines, and each load and shunt as an impedance to
+ground. The currents are written as combinations of current patterns that meet Kirchhoff's law, so the bus
+voltages drop out. The patterns are the network's responses to each inverter at a few frequencies. They span
+every loop of a small network; for a large one they are a projection that is exact at those frequencies.
+
+Everything here is floating point: it is computed, and proves nothing.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from plant.grid import Grid
+from plant.network import Complex, Real
+from plant.powerflow import OperatingPoint, equilibrium
+
+USUAL_R_PER_X = 1 / 15
+"""Of a branch with no stated resistance."""
+_STRAY = 1e-6
+"""The inductance, as a share of its impedance, that a resistor or capacitor gets so that it has a state."""
+_FREQUENCIES = (0.0, -1.0, 1.0, -0.5, 0.5, -2.0, 3.0)
+"""Of the patterns, in the turning frame, as shares of ω0. At −1 the current is direct."""
+_MOST_PATTERNS = 64
+"""Beyond the first two frequencies, no more are taken than give this many patterns."""
+_INDEPENDENT = 1e-7
+_TAKES_PART = 0.3
+"""An inverter takes part in a mode if its current swings by this share of the largest swing."""
+_MARGIN_STEP, _MOST_MARGIN = 1.5, 1e4
+
+
+@dataclass(frozen=True)
+class Mode:
+    growth: float
+    """In 1/s. The mode is unstable if this is positive."""
+    omega: float
+    """In rad/s, as it shows in P and Q."""
+    inverters: tuple[str, ...]
+    """Those that take part, the one with the largest swing of current first."""
+
+
+class InductorModel:
+    """The droop laws and the branch currents, linearised at the droop equilibrium.
+
+    The states are the real and imaginary parts of the currents, then each inverter's angle, frequency and
+    voltage. Angles are from the first inverter, or from the tied source.
+    Raises GridError if the grid has no equilibrium.
+    """
+
+    def __init__(self, grid: Grid, nominal_hz: float) -> None:
+        point, omega0 = equilibrium(grid), math.tau * nominal_hz
+        on = [index for index, unit in enumerate(grid.inverters) if unit.connected]
+        self._units = units = [grid.inverters[index] for index in on]
+        count, source = len(on), point.voltages[on]
+        branches = _Branches(grid, point)
+        patterns = branches.patterns(count)
+        size = 2 * patterns.shape[1]
+
+        # Each of these is a linear form in the states, with one row for each quantity.
+        real, imaginary, angle, omega, voltage = np.split(
+            np.eye(size + 3 * count), [size // 2, size, size + count, size + 2 * count]
+        )
+        weights = real + 1j * imaginary
+        frame = omega[:1] * (not grid.ties())
+        emf = source[:, None] * (1j * angle + voltage / np.abs(source)[:, None])
+        # The patterns are orthonormal in the inductors' energy, so no matrix is left in front of the rates.
+        across = patterns[:count].conj().T @ emf
+        across -= (patterns.conj().T * branches.impedance) @ patterns @ weights
+        turning = (patterns.conj().T * branches.reactance) @ branches.resting(point, on)
+        rates = omega0 * across - 1j * turning[:, None] * frame
+
+        inner = np.array([unit.internal_x for unit in units])[:, None]
+        terminal = point.v[on] * np.exp(1j * np.angle(_terminals(source, inner[:, 0], point, on)))
+        at_rest = ((point.p[on] + 1j * point.q[on]) / terminal).conj()[:, None]
+        self._current = current = patterns[:count] @ weights
+        slope = (patterns[:count] @ rates + 1j * at_rest * frame) / omega0
+        power = (emf - inner * (1j * current + slope)) * at_rest.conj() + terminal[:, None] * current.conj()
+
+        droop_p, droop_q, tau = np.array([[[x.droop_p], [x.droop_q], [x.tau]] for x in units]).swapaxes(0, 1)
+        kept = np.arange(len(angle.T)) != (-1 if grid.ties() else size)
+        passive = np.vstack([rates.real, rates.imag, omega - frame, -omega / tau, -voltage / tau])
+        self._passive, self._current = passive[np.ix_(kept, kept)], current[:, kept]
+        self._droop = -np.vstack([power.real * droop_p / tau, power.imag * droop_q / tau])[:, kept]
+
+    def eigenvalues(self, p_factor: float = 1.0, q_factor: float = 1.0) -> Complex:
+        """In 1/s, with every P droop and every Q droop multiplied by these factors."""
+        return np.asarray(np.linalg.eigvals(self._matrix(p_factor, q_factor)), complex)
+
+    def stable(self, p_factor: float = 1.0, q_factor: float = 1.0) -> bool:
+        return bool(self.eigenvalues(p_factor, q_factor).real.max() < 0)
+
+    def least_damped(self) -> Mode:
+        values, matrix = self.eigenvalues(), self._matrix(1.0, 1.0)
+        worst = values[values.real.argmax()]
+        # One step of inverse iteration gives the mode's shape.
+        shifted = matrix - (worst + 1e-8 * (1 + abs(worst))) * np.eye(len(matrix))
+        shape = np.linalg.solve(shifted, np.random.default_rng(0).normal(size=len(matrix)))
+        swings = np.hypot(*(np.abs(self._current @ part) for part in (shape.real, shape.imag)))
+        order = [k for k in np.argsort(-swings.round(12)) if swings[k] >= _TAKES_PART * swings.max()]
+        return Mode(float(worst.real), abs(float(worst.imag)), tuple(self._units[k].name for k in order))
+
+    def p_droop_margin(self) -> float:
+        """The factor on every P droop at which a stable grid first becomes unstable."""
+        factor = 1.0
+        while self.stable(factor * _MARGIN_STEP):
+            if (factor := factor * _MARGIN_STEP) > _MOST_MARGIN:
+                return math.inf
+        return self.boundary(factor, factor * _MARGIN_STEP, within=1.002, with_q=False)
+
+    def boundary(self, stable: float, unstable: float, within: float, with_q: bool = True) -> float:
+        """Bisects between two factors on the droop gains, and gives the largest that was found stable."""
+        while unstable > stable * within:
+            middle = math.sqrt(stable * unstable)
+            holds = self.stable(middle, middle if with_q else 1.0)
+            stable, unstable = (middle, unstable) if holds else (stable, middle)
+        return stable
+
+    def _matrix(self, p_factor: float, q_factor: float) -> Real:
+        matrix = self._passive.copy()
+        matrix[-len(self._droop) :] += (
+            np.repeat([p_factor, q_factor], len(self._units))[:, None] * self._droop
+        )
+        return matrix
+
+
+def _terminals(source: Complex, inner: Real, point: OperatingPoint, on: list[int]) -> Complex:
+    """From E = V + jX·conj(S/V)."""
+    return np.asarray(source / (1 + 1j * inner * (point.p[on] - 1j * point.q[on]) / point.v[on] ** 2))
+
+
+class _Branches:
+    """The connected inverters come first, then the tied sources, the lines, and the branches to ground."""
+
+    def __init__(self, grid: Grid, point: OperatingPoint) -> None:
+        units = [unit for unit in grid.inverters if unit.connected]
+        island = next(island for island in grid.islands() if units[0].bus in island)
+        row = {bus: index for index, bus in enumerate(sorted(island))}
+        self._ties = grid.ties()
+        feeders = [*units, *(grid.sources[index] for index in self._ties)]
+        lines = [line for line in grid.lines if line.closed and line.start in row]
+        grounded = [(x.bus, x.admittance) for x in grid.shunts]
+        for line in lines:
+            grounded += [(line.start, line.charging / 2 / abs(line.tap) ** 2), (line.end, line.charging / 2)]
+        for load in grid.loads:
+            if load.bus in row:
+                scale = abs(point.bus_voltages[load.bus]) ** 2 if load.model == "power" else 1.0
+                grounded.append((load.bus, load.power.conjugate() / scale))
+        to_ground = np.zeros(len(row), complex)
+        for bus, admittance in grounded:
+            if bus in row:
+                to_ground[row[bus]] += admittance
+        # A bus that generates is a source of current. As a negative resistance it would be falsely unstable.
+        to_ground[to_ground.real < 0] = 0
+        loaded = np.flatnonzero(np.abs(to_ground) > 1e-12)
+
+        impedance = np.array([x.impedance for x in (*feeders, *lines)] + list(1 / to_ground[loaded]), complex)
+        unstated = impedance.real <= 0
+        self.impedance = np.where(
+            unstated, np.abs(impedance.imag) * USUAL_R_PER_X + 1j * impedance.imag, impedance
+        )
+        self.reactance = np.maximum(impedance.imag, _STRAY * np.abs(impedance))
+        """ω0 times the inductance."""
+        self._drop = np.zeros((len(impedance), len(row)), complex)
+        """What the bus voltages add to each branch's ΔV."""
+        self._drop[np.arange(len(feeders)), [row[x.bus] for x in feeders]] = -1
+        for index, line in enumerate(lines, len(feeders)):
+            self._drop[index, [row[line.start], row[line.end]]] = 1 / line.tap, -1
+        self._drop[len(feeders) + len(lines) + np.arange(len(loaded)), loaded] = 1
+
+    def resting(self, point: OperatingPoint, on: list[int]) -> Complex:
+        """The branch currents at rest."""
+        voltages = np.append(point.voltages[on], point.source_voltages[self._ties])
+        return self._currents(0.0, voltages[:, None])[:, 0]
+
+    def patterns(self, inverters: int) -> Complex:
+        """Branch currents in columns, orthonormal in Σ X·|I|². There are none if no loop is closed."""
+        frequencies = _FREQUENCIES[: max(_MOST_PATTERNS // inverters, 2)]
+        root = np.sqrt(self.reactance)[:, None]
+        weighted = root * np.hstack([self._currents(x, np.eye(inverters)) for x in frequencies])
+        lengths = np.linalg.norm(weighted, axis=0)
+        flows = lengths > _INDEPENDENT * 1e-2
+        basis, sizes, _ = np.linalg.svd(weighted[:, flows] / lengths[flows], full_matrices=False)
+        return np.asarray(basis[:, sizes > _INDEPENDENT] / root)
+
+    def _currents(self, frequency: float, voltages: Complex | Real) -> Complex:
+        """The branch currents for each column of `voltages`, which are those of the first feeders."""
+        admittance = (1 / (self.impedance + 1j * frequency * self.reactance))[:, None]
+        driven = np.zeros((len(admittance), voltages.shape[1]), complex)
+        driven[: len(voltages)] = voltages
+        into_buses = (self._drop * admittance.conj()).conj().T
+        at_buses = np.linalg.solve(into_buses @ self._drop, -into_buses @ driven)
+        return np.asarray(admittance * (driven + self._drop @ at_buses))
