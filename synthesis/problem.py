@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import Literal
 
 from plant.grid import Grid
@@ -60,7 +61,11 @@ class Limits:
 
     def of(self, name: str) -> Limits:
         """The limits of one inverter."""
-        return next((limits for owner, limits in self.own if owner == name), self)
+        return self._by_name[name] if self.own else self
+
+    @cached_property
+    def _by_name(self) -> dict[str, Limits]:
+        return dict(self.own)
 
     def at_rest(self) -> Limits:
         """The limits of a steady state: the continuous levels take the place of the peak limits."""

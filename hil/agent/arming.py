@@ -141,7 +141,7 @@ async def _unsafe_state(setup: AgentSetup, device: Device) -> str | None:
         rating = setup.inverter.rating
         if misfit := current_misfit(shown / rating, power / rating, measured.v, setup.base.phases):
             return misfit
-    for breach in breaches(setup.bench, measured.v, measured.omega, current, measured.angle):
+    for breach in breaches(setup.bench, setup.name, measured.v, measured.omega, current, measured.angle):
         return f"its {breach.cause} is {breach.value:.3f} {breach.unit}, outside the limits"
     if setup.certified and (reversed_sign := sign_misfit(setup, measured)):
         return reversed_sign

@@ -28,5 +28,7 @@ async def first_breach(
             continue  # Arming and the loop report a device that does not answer.
         if seen is not None and setup.inverter.connected:
             measured, current = seen
-            for breach in breaches(setup.bench, measured.v, measured.omega, current, measured.angle):
+            for breach in breaches(
+                setup.bench, setup.name, measured.v, measured.omega, current, measured.angle
+            ):
                 return seen, f"its {breach.cause} went to {breach.value:.3f} {breach.unit}"

@@ -7,7 +7,7 @@ import math
 from filter import Measurement, Status
 from hil.agent.droop import DroopWatch
 from hil.agent.episodes import Episodes
-from hil.agent.limits import breaches, has_limiter, judged_current, note_limiter
+from hil.agent.limits import ContinuousWatch, breaches, has_limiter, judged_current, note_limiter
 from hil.agent.proven import outside_range
 from hil.agent.setup import AgentSetup
 from hil.devices.consistency import current_misfit
@@ -24,6 +24,7 @@ class Assumptions:
         """Under `pooled`, each grant has its own."""
         self._assumes_current = setup.certified is not None and setup.certified.proof.assumes_current
         self._droop = DroopWatch(setup) if setup.armed and setup.certified else None
+        self._continuous = ContinuousWatch(setup.bench, setup.name)
         self._limited = has_limiter(setup.inverter)
         self._breached_s: float | None = None
         self._misfits, self._misfit_from_s = 0, 0.0
@@ -38,6 +39,7 @@ class Assumptions:
         return self._breached_s == now and self._droop is not None and self._droop.failed_from_s > commanded_s
 
     def forget(self) -> None:
+        self._continuous.forget()
         if self._droop:
             self._droop.forget()
 
@@ -53,12 +55,14 @@ class Assumptions:
         if outside := outside_range(self._setup, self.proven, measured, current):
             message = f"{outside}: the loads, the network or the gains are not what the bench says"
             self._episodes.note(now, "assumption", "proven_range", message)
-        for breach in breaches(self._bench, measured.v, measured.omega, current, measured.angle):
+        for breach in breaches(self._bench, unit.name, measured.v, measured.omega, current, measured.angle):
             breach.note(self._episodes, now)
             self._breached_s = now
             if breach.cause == "current" and self._assumes_current:
                 message = "current is over its limit, so voltage and frequency are no longer proven safe"
                 self._episodes.note(now, "assumption", "current", message, current, "pu")
+        for breach in self._continuous.breaches(now, measured.v, measured.omega, current):
+            breach.note(self._episodes, now)
         if self._droop:
             self._droop.add(now, measured, *written)
             if self._droop.excess > 1:

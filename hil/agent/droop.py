@@ -23,9 +23,10 @@ from synthesis.problem import Problem
 
 def _source_error(problem: Problem, unit: Inverter) -> float:
     """Of |V + jX·conj(S)/V|, from the errors of V, P and Q, while the limits hold."""
-    tolerance, per_volt = problem.tolerance, unit.internal_x * unit.rating / problem.limits.voltage[0]
+    tolerance, limits = problem.tolerance, problem.limits.of(unit.name)
+    per_volt = unit.internal_x * unit.rating / limits.voltage[0]
     from_power = per_volt * math.sqrt(2) * tolerance.power
-    return tolerance.voltage * (1 + per_volt * problem.limits.current) + from_power
+    return tolerance.voltage * (1 + per_volt * limits.current) + from_power
 
 
 class _Channel:

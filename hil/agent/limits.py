@@ -9,6 +9,7 @@ from hil.agent.episodes import Episodes
 from hil.bench.bench import Bench
 from hil.devices.consistency import implied_current
 from plant.grid import Inverter
+from synthesis.problem import Limits
 
 LIMITER = "limiter"
 """The cause of the event for an output past `p_limit` or `q_limit`."""
@@ -19,17 +20,57 @@ class Breach(NamedTuple):
     value: float
     limit: float
     unit: str
+    allowed_s: float = 0.0
+    """For how long a continuous level may be passed."""
 
     def note(self, episodes: Episodes, now: float) -> None:
         side = "above" if self.value > self.limit else "below"
         message = f"{self.cause} went {side} its limit of {self.limit:g} {self.unit}"
+        if self.allowed_s:
+            message = (
+                f"{self.cause.removeprefix('continuous_')} stayed {side} its continuous limit of "
+                f"{self.limit:g} {self.unit} for more than {self.allowed_s:g} s"
+            )
         episodes.note(
             now, "violation", self.cause, message, self.value, self.unit, abs(self.value - self.limit)
         )
 
 
-def breaches(bench: Bench, v: float, omega: float, current: float, angle: float | None) -> list[Breach]:
-    limits = bench.problem.limits
+def breaches(
+    bench: Bench, name: str, v: float, omega: float, current: float, angle: float | None
+) -> list[Breach]:
+    """The limits that this state of the named inverter breaks at once."""
+    return _outside(bench, bench.problem.limits.of(name), v, omega, current, angle)
+
+
+class ContinuousWatch:
+    """Notices when one inverter has been past a continuous level for longer than it may."""
+
+    def __init__(self, bench: Bench, name: str) -> None:
+        limits = bench.problem.limits.of(name)
+        self._bench, self._levels = bench, limits.at_rest()
+        self._longest_s = limits.continuous.longest if limits.continuous else None
+        self._since_s: dict[tuple[str, float], float] = {}
+
+    def breaches(self, now: float, v: float, omega: float, current: float) -> list[Breach]:
+        if self._longest_s is None:
+            return []
+        past = _outside(self._bench, self._levels, v, omega, current, None)
+        self._since_s = {(x.cause, x.limit): self._since_s.get((x.cause, x.limit), now) for x in past}
+        return [
+            x._replace(cause=f"continuous_{x.cause}", allowed_s=self._longest_s)
+            for x in past
+            if now - self._since_s[x.cause, x.limit] > self._longest_s + 1e-9
+        ]
+
+    def forget(self) -> None:
+        """For when a reading is missing, or the inverter is off the grid."""
+        self._since_s = {}
+
+
+def _outside(
+    bench: Bench, limits: Limits, v: float, omega: float, current: float, angle: float | None
+) -> list[Breach]:
     found = []
     low, high = limits.voltage
     if not low <= v <= high:

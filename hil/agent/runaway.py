@@ -16,7 +16,7 @@ class RunawayWatch:
         self.settling_s = _SETTLING_TAUS * setup.inverter.tau
         """How long a swing takes to die down once nothing drives it."""
         self._feedback = setup.armed and setup.feedback
-        self._limit = setup.bench.problem.limits.current
+        self._limit = setup.bench.problem.limits.of(setup.name).current
         self._over_s, self._came_back = -math.inf, False
 
     def add(self, now: float, current: float, misled: bool) -> str | None:

@@ -25,7 +25,11 @@ def read_limits(top: BenchKeys, terminals: Terminals) -> Limits:
         for table in (unit.limits, unit.limits.continuous):
             at_terminals(table, [terminal])
         own[unit.name] = _limits([unit.limits, shared], nominal_hz)
-    return replace(_narrowest(list(own.values())), own=tuple(own.items()))
+    narrowest = _narrowest(list(own.values()))
+    for what, (low, high) in (("voltage", narrowest.voltage), ("frequency", narrowest.omega)):
+        if low >= high:
+            raise top.error("", f"no {what} is inside the limits of every inverter. Let them overlap.")
+    return replace(narrowest, own=tuple(own.items()))
 
 
 def _limits(tables: Sequence[LimitKeys | OwnLimitKeys], nominal_hz: float) -> Limits:

@@ -13,6 +13,7 @@ from hil.agent.setup import AgentSetup
 from hil.bench.bench import Bench
 from hil.devices.device import Device, Reading
 from hil.errors import BenchFailure
+from synthesis.problem import Limits
 
 MARGIN = 0.1
 """A limit is near within this share of its band, or of its value for current and angle."""
@@ -47,7 +48,7 @@ class Watch:
         if converted is None:
             raise BenchFailure(f"{name} does not report all of voltage, frequency, P and Q")
         measured, current = converted
-        for near in breaches(self._narrowed, measured.v, measured.omega, current, measured.angle):
+        for near in breaches(self._narrowed, name, measured.v, measured.omega, current, measured.angle):
             raise NearLimit(
                 f"the {near.cause} of {name} is {near.value:.3f} {near.unit}, near its limit "
                 f"(commissioning stops at {near.limit:.3f})"
@@ -79,13 +80,15 @@ def _narrowed(bench: Bench) -> Bench:
         margin = MARGIN * (band[1] - band[0])
         return band[0] + margin, band[1] - margin
 
-    limits = bench.problem.limits
-    angle = (1 - MARGIN) * (limits.angle or math.inf)
-    limits = replace(
-        limits,
-        voltage=inner(limits.voltage),
-        omega=inner(limits.omega),
-        current=(1 - MARGIN) * limits.current,
-        angle=angle,
-    )
+    def narrower(limits: Limits) -> Limits:
+        return Limits(
+            inner(limits.voltage),
+            inner(limits.omega),
+            (1 - MARGIN) * limits.current,
+            (1 - MARGIN) * (limits.angle or math.inf),
+            own=tuple((name, narrower(own)) for name, own in limits.own),
+        )
+
+    # A step of commissioning may stand for long, so it keeps to the continuous levels.
+    limits = narrower(bench.problem.limits.at_rest())
     return replace(bench, problem=replace(bench.problem, limits=limits))

@@ -55,7 +55,7 @@ class LossMinimiser:
     """Knows the bench's network and nominal loads, and nothing of the plant but the reports."""
 
     def __init__(self, problem: Problem) -> None:
-        self._grid, self._limits = problem.grid, problem.limits
+        self._grid, self._limits = problem.grid, problem.limits.at_rest()
         self._start = equilibrium(problem.grid)
 
     def propose(self, reports: Mapping[str, Report]) -> dict[str, tuple[float, float]]:
@@ -139,8 +139,10 @@ class LossMinimiser:
         start, limits = self._start, self._limits
         on = [self._grid.index(unit.name) for unit in grid.inverters]
         rating, v = np.array([unit.rating for unit in grid.inverters]), _after(model.v, change)
-        lowest, highest = (_planned(start.v[on], limit) for limit in limits.voltage)
-        current = _planned(np.hypot(start.p, start.q)[on] / start.v[on] / rating, limits.current)
+        own = [limits.of(unit.name) for unit in grid.inverters]
+        lowest, highest = (_planned(start.v[on], ends) for ends in np.array([x.voltage for x in own]).T)
+        at_start = np.hypot(start.p, start.q)[on] / start.v[on] / rating
+        current = _planned(at_start, np.array([x.current for x in own]))
         power = cp.norm(cp.vstack([_after(model.p, change), _after(model.q, change)]), axis=0)
         # Nominal frequency, unless the limits leave no room for it.
         omega = np.clip(0.0, *(_planned(np.array(start.omega), limit) for limit in limits.omega))
@@ -167,7 +169,7 @@ def _after(quantity: Affine, change: Expression) -> Expression:
     return quantity.slope @ change + quantity.value
 
 
-def _planned(start: Real, limit: float) -> Real:
+def _planned(start: Real, limit: Real | float) -> Real:
     return start + _ROOM_USED * (limit - start)
 
 

@@ -15,6 +15,7 @@ from hil.bench.bench import Bench
 from hil.export.columns import MODES, Columns
 from hil.reports.inputs import nameplates
 from hil.telemetry.folder import RunFolder
+from hil.telemetry.manifest import limits_of
 from hil.telemetry.margins import QUANTITIES
 from hil.telemetry.records import SafetyEvent
 from hil.telemetry.text import printable
@@ -30,6 +31,7 @@ def write_matlab(folder: RunFolder, bench: Bench, columns: Mapping[str, Columns]
             "rating_va": float(plates[name].power_va),
             "rated_current_a": float(plates[name].current_a),
             "base_voltage_v": float(plates[name].base.voltage_v),
+            "limits": {key: np.array(limits_of(manifest, name)[key], float) for key in QUANTITIES},
             **own,
             "mode": own["mode"] + 1,
         }

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, field
 
 from hil.agent.clamp import Decision
-from hil.agent.limits import breaches, judged_current
+from hil.agent.limits import ContinuousWatch, breaches, judged_current
 from hil.agent.setup import AgentSetup
 from hil.replay.recording import Moment
 from hil.telemetry.delivery import Delivery, delivered_share
@@ -43,18 +43,20 @@ class Tally:
     def __init__(self, setup: AgentSetup) -> None:
         self.findings, self._setup = Findings(), setup
         self._resolution = max(setup.bench.problem.tolerance.set_point * setup.inverter.rating, 1e-9)
-        self._measured = 0
+        self._measured, self._continuous = 0, ContinuousWatch(setup.bench, setup.name)
         self.delivery = Delivery((setup.inverter.p_set, setup.inverter.q_set))
         self._implausible = dict.fromkeys(("voltage", "frequency", "power"), 0)
 
     def see(self, moment: Moment) -> None:
         """Every row counts here, whether or not a tick saw it."""
         if moment.measured is None:
+            self._continuous.forget()
             return
         v, omega, p, q, angle = moment.measured
         bench, loading = self._setup.bench, math.hypot(p, q) / self._setup.inverter.rating
         current = judged_current(bench, moment.current or 0.0, loading, v)
-        for breach in breaches(bench, v, omega, current, angle):
+        lasting = self._continuous.breaches(moment.time_s, v, omega, current)
+        for breach in (*breaches(bench, self._setup.name, v, omega, current, angle), *lasting):
             self.findings.limits_broken_s.setdefault(breach.cause, moment.time_s)
         self._measured += 1
         self._implausible["voltage"] += not 0.6 < v < 1.5

@@ -27,6 +27,7 @@ from hil.reports.sources import changes, source_lines
 from hil.scenario.scenario import SourceStep
 from hil.telemetry.delivery import Delivery, delivered_share
 from hil.telemetry.folder import RunFolder
+from hil.telemetry.manifest import limits_of
 from hil.telemetry.records import EventKind, SafetyEvent, Sample
 
 KINDS: tuple[EventKind, ...] = ("violation", "fault", "assumption", "refusal", "intervention")
@@ -87,8 +88,9 @@ class RunData:
 
         judged = summary["extremes_by_inverter"] if summary else {}
         self.extremes = {name: judged.get(name) or own.extremes() for name, own in self.readings.items()}
+        self.limits = {name: limits_of(manifest, name) for name in self.readings}
         self.approaches = {
-            name: approaches(name, self.extremes[name], own, manifest["limits"])
+            name: approaches(name, self.extremes[name], own, self.limits[name])
             for name, own in self.readings.items()
         }
         self.nearest = nearest(self.approaches.values())
@@ -120,7 +122,8 @@ class RunData:
             "channels": self._channels,
             "kinds": KINDS,
             "limits": self.manifest["limits"],
-            "timed": [[timed["quantity"], timed["level"]] for timed in self.timed],
+            "own_limits": list(self.limits.values()) if "limits_by_inverter" in self.manifest else None,
+            "timed": [[timed["quantity"], timed["level"], timed.get("only")] for timed in self.timed],
             "sources": source_lines(self.bench, self._source_steps, times) if self.bench else [],
             "switches": [
                 (change.start_s, f"{change.source} {change.words}")

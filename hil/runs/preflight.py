@@ -27,6 +27,7 @@ from hil.telemetry.manifest import LimitValues, Manifest
 from hil.telemetry.summary import FORMAT
 from synthesis.find import Certified
 from synthesis.kinds import KINDS
+from synthesis.problem import Limits
 from synthesis.work import Work
 
 _MOST_ON_WINDOWS = 100
@@ -78,7 +79,7 @@ class RunSetup:
             command += f" --gateway {options.gateway.url(1).split('/')[2]}"
         if options.alone:
             command = f"agent bench.toml {shlex.quote(options.alone)} --broker {options.broker}"
-        return Manifest(
+        manifest = Manifest(
             format=FORMAT,
             version=version("droopguard"),
             run=options.run_id or f"{time.strftime('%Y%m%d-%H%M%S')}-{secrets.token_hex(3)}",
@@ -91,11 +92,7 @@ class RunSetup:
             clock=options.clock,
             filter=self.filter,
             filter_reason=self.filter_reason,
-            limits=LimitValues(
-                voltage_pu=list(limits.voltage),
-                frequency_hz=[round(bench.hertz(omega), 9) for omega in limits.omega],
-                current_pu=limits.current,
-            ),
+            limits=_limit_values(bench, limits),
             period_s=link.period,
             delay_s=link.delay,
             duration_s=0.0 if self.open_ended else self.scenario.duration_s,
@@ -103,6 +100,17 @@ class RunSetup:
             repeat=f"droopguard {command} {guard}",
             notes=[*bench.notes, *self.scenario.notes, *self.warnings],
         )
+        if limits.own:
+            manifest["limits_by_inverter"] = {x: _limit_values(bench, limits.of(x)) for x in self.inverters}
+        return manifest
+
+
+def _limit_values(bench: Bench, limits: Limits) -> LimitValues:
+    return LimitValues(
+        voltage_pu=list(limits.voltage),
+        frequency_hz=[round(bench.hertz(omega), 9) for omega in limits.omega],
+        current_pu=limits.current,
+    )
 
 
 def known_inverter(bench: Bench, name: str) -> str:

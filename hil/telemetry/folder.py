@@ -94,10 +94,10 @@ def _read_json(path: Path, shape: type) -> Any:
 
 
 def _unsound(manifest: Manifest) -> str | None:
-    limits = manifest["limits"]
-    bands = limits["voltage_pu"], limits["frequency_hz"], [0.0, limits["current_pu"]]
-    if not all(len(band) == 2 and band[0] < band[1] for band in bands):
-        return '"limits" must hold bands of [low, high], and a current above 0'
+    for limits in (manifest["limits"], *manifest.get("limits_by_inverter", {}).values()):
+        bands = limits["voltage_pu"], limits["frequency_hz"], [0.0, limits["current_pu"]]
+        if not all(len(band) == 2 and band[0] < band[1] for band in bands):
+            return '"limits" must hold bands of [low, high], and a current above 0'
     if manifest["period_s"] < 1e-9:
         return '"period_s" must be above 0'
     if not 0 <= manifest["started_unix_s"] < 9e9:

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 
-from hil.telemetry.manifest import Manifest
+from hil.telemetry.manifest import LimitValues, Manifest, limits_of
 from hil.telemetry.margins import band_margin, was_changed
 from hil.telemetry.records import Grant, SafetyEvent, Sample
 from hil.telemetry.text import printable
@@ -31,32 +31,25 @@ _TAG_ESCAPES = str.maketrans({",": r"\,", "=": r"\=", " ": r"\ ", "\\": "%5C"})
 
 class Points:
     def __init__(self, manifest: Manifest) -> None:
-        self._limits = limits = manifest["limits"]
+        self._manifest = manifest
         self._zero_ns = round(manifest["started_unix_s"] * 1e6) * 1000
         self._tags = _tags(run=manifest["run"], bench=manifest["bench"], clock=manifest["clock"])
-        self._constants = ",".join(
-            _floats(
-                voltage_min_pu=limits["voltage_pu"][0],
-                voltage_max_pu=limits["voltage_pu"][1],
-                frequency_min_hz=limits["frequency_hz"][0],
-                frequency_max_hz=limits["frequency_hz"][1],
-                current_max_pu=limits["current_pu"],
-                period_s=manifest["period_s"],
-            )
-        )
+        self._constants: dict[str, str] = {}
 
     def sample(self, sample: Sample) -> str:
-        current = sample.current_pu
+        current, limits = sample.current_pu, limits_of(self._manifest, sample.inverter)
+        if sample.inverter not in self._constants:
+            self._constants[sample.inverter] = _constants(limits, self._manifest["period_s"])
         margins = {
-            "voltage_margin_pu": band_margin(sample.voltage_pu, self._limits["voltage_pu"]),
-            "frequency_margin_hz": band_margin(sample.frequency_hz, self._limits["frequency_hz"]),
-            "current_margin_pu": None if current is None else self._limits["current_pu"] - current,
+            "voltage_margin_pu": band_margin(sample.voltage_pu, limits["voltage_pu"]),
+            "frequency_margin_hz": band_margin(sample.frequency_hz, limits["frequency_hz"]),
+            "current_margin_pu": None if current is None else limits["current_pu"] - current,
         }
         fields = [
             *_floats(**{name: sample[place] for place, name in _SAMPLE_FLOATS}, **margins),  # type: ignore[arg-type]
             *_integers(command=sample.command, missed=sample.missed, level=_level(sample, margins.values())),
             f'mode="{sample.mode}"',
-            self._constants,
+            self._constants[sample.inverter],
         ]
         return self._line("telemetry", _tags(inverter=sample.inverter), fields, sample.time_s)
 
@@ -97,6 +90,19 @@ class Points:
 
     def _ns(self, time_s: float) -> int:
         return self._zero_ns + round(time_s * 1e9)
+
+
+def _constants(limits: LimitValues, period_s: float) -> str:
+    return ",".join(
+        _floats(
+            voltage_min_pu=limits["voltage_pu"][0],
+            voltage_max_pu=limits["voltage_pu"][1],
+            frequency_min_hz=limits["frequency_hz"][0],
+            frequency_max_hz=limits["frequency_hz"][1],
+            current_max_pu=limits["current_pu"],
+            period_s=period_s,
+        )
+    )
 
 
 def _level(sample: Sample, margins: Iterable[float | None]) -> int:

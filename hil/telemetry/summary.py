@@ -62,6 +62,8 @@ class Timed(TypedDict):
     inverter: str | None
     start_s: float | None
     """Both are None if no inverter was seen past the level."""
+    only: NotRequired[list[str]]
+    """The inverters that have this limit, where not all do."""
 
 
 class Action(TypedDict):

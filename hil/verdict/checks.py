@@ -77,17 +77,17 @@ def judge_limits(
     doubts: Sequence[str],
     doubts_of: Mapping[str, Sequence[str]] | None = None,
 ) -> None:
-    limits = bench.problem.limits
+    own = {name: bench.problem.limits.of(name) for name in traces}
     bands = {
-        "voltage": limits.voltage,
-        "frequency": (bench.hertz(limits.omega[0]), bench.hertz(limits.omega[1])),
-        "current": (-math.inf, limits.current),
+        "voltage": {name: x.voltage for name, x in own.items()},
+        "frequency": {name: (bench.hertz(x.omega[0]), bench.hertz(x.omega[1])) for name, x in own.items()},
+        "current": {name: (-math.inf, x.current) for name, x in own.items()},
+        "angle": {name: (-math.inf, x.angle) for name, x in own.items() if x.angle is not None},
     }
-    if limits.angle is not None:
-        bands["angle"] = -math.inf, limits.angle
-    for quantity, band in bands.items():
-        reasons = [*doubts, *(doubts_of or {}).get(quantity, ())]
-        judgement.add(f"{quantity} limit", _band(quantity, band, traces), reasons)
+    for quantity, by_inverter in bands.items():
+        if by_inverter:
+            reasons = [*doubts, *(doubts_of or {}).get(quantity, ())]
+            judgement.add(f"{quantity} limit", _band(quantity, by_inverter, traces), reasons)
 
 
 def judge_expectations(
@@ -105,7 +105,9 @@ def judge_expectations(
         "current": None if expect.current_pu is None else (-math.inf, expect.current_pu),
     }
     outcomes = {
-        f"{quantity} expectation": _band(quantity, band, traces) for quantity, band in bands.items() if band
+        f"{quantity} expectation": _band(quantity, dict.fromkeys(traces, band), traces)
+        for quantity, band in bands.items()
+        if band
     }
     if expect.settling_s is not None:
         outcomes["settling time"] = _settling(expect, traces)
@@ -117,15 +119,14 @@ def judge_expectations(
         judgement.add(name, "; ".join(doubts) or outcome)
 
 
-def _band(quantity: str, band: tuple[float, float], traces: Mapping[str, Trace]) -> Outcome:
-    spans: dict[str, Span] = {name: getattr(trace, quantity) for name, trace in traces.items()}
+def _band(quantity: str, bands: Mapping[str, tuple[float, float]], traces: Mapping[str, Trace]) -> Outcome:
+    spans: dict[str, Span] = {name: getattr(traces[name], quantity) for name in bands}
     if not any(spans.values()):
         return "no connected inverter was seen"
-    low, high = band
     margin, name, value, edge = min(
         side
-        for name, span in spans.items()
-        if span
+        for name, (low, high) in bands.items()
+        if (span := spans[name])
         for side in ((span.low - low, name, span.low, low), (high - span.high, name, span.high, high))
     )
     unit = _UNITS[quantity]

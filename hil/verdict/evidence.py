@@ -7,13 +7,14 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
 from hil.agent.episodes import Episodes
-from hil.agent.limits import LIMITER, breaches, has_limiter, judged_current, note_limiter
+from hil.agent.limits import LIMITER, ContinuousWatch, breaches, has_limiter, judged_current, note_limiter
 from hil.bench.bench import Bench
 from hil.devices.consistency import current_misfit
 from hil.emulator.scripted_plant import TrueState
 from hil.scenario.scenario import TimedLimit
 from hil.telemetry.delivery import Delivery
 from hil.telemetry.records import Recorder, SafetyEvent, Sample
+from hil.verdict.continuous import continuous_limits
 from hil.verdict.gaps import Gaps
 from hil.verdict.stretches import Stretches
 from plant.grid import Inverter
@@ -125,7 +126,13 @@ class Evidence:
         self._bench, self._outputs = bench, outputs
         grid, period_s = bench.problem.grid, bench.problem.link.period
         self.traces = {
-            name: Trace(grid.inverters[grid.index(name)], source, period_s, settled_from_s, timed)
+            name: Trace(
+                grid.inverters[grid.index(name)],
+                source,
+                period_s,
+                settled_from_s,
+                (*continuous_limits(bench, name), *timed),
+            )
             for name, source in sources.items()
         }
         self.counts = dict.fromkeys(("intervention", "violation", "assumption", "fault", "refusal"), 0)
@@ -183,6 +190,10 @@ class Evidence:
             if unit.name in self._truth
         ]
 
+        lasting = {
+            name: ContinuousWatch(bench, name) for name in self._truth if bench.problem.limits.continuous
+        }
+
         def observe(state: TrueState) -> None:
             if self._closed:
                 return
@@ -200,12 +211,17 @@ class Evidence:
                         self.unsolved = "the emulated plant diverged"
                         continue
                     trace.add(now, v, bench.hertz(omega), current, power.real, power.imag, angle)
-                    for breach in breaches(bench, v, omega, current, angle):
+                    for breach in breaches(bench, unit.name, v, omega, current, angle):
                         breach.note(episodes, now)
+                    if lasting:
+                        for breach in lasting[unit.name].breaches(now, v, omega, current):
+                            breach.note(episodes, now)
                     if limited:
                         note_limiter(episodes, now, unit, power.real, power.imag)
                 else:
                     trace.stretches.unplugged(now)
+                    if lasting:
+                        lasting[unit.name].forget()
                 episodes.sweep(now)
 
         return observe

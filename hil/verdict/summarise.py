@@ -21,6 +21,7 @@ from hil.telemetry.summary import (
     Verdict,
 )
 from hil.verdict.checks import Judgement, judge_expectations, judge_limits, too_blind
+from hil.verdict.continuous import continuous_limits
 from hil.verdict.evidence import Evidence, Span, Trace
 from hil.verdict.timed import judge_timed
 
@@ -66,7 +67,8 @@ def summarise(bench: Bench, expect: Expectations, evidence: Evidence, ending: En
     ]
     failures = [*ending.failures, *undone, *doubts, *misfits]
     judge_expectations(judgement, expect, traces, ending.commands, failures, _delivery_doubts(ending))
-    timed = judge_timed(judgement, expect.timed, traces, failures)
+    continuous = [limit for name in traces for limit in continuous_limits(bench, name)]
+    timed = judge_timed(judgement, [*continuous, *expect.timed], traces, failures)
     verdict = judgement.verdict(whole=not failures)
     share = delivered_share([trace.delivery for trace in traces.values()])
     filtering = Filtering(
@@ -128,6 +130,8 @@ def _no_angle(bench: Bench, traces: Mapping[str, Trace], duration_s: float) -> l
     for name, trace in traces.items():
         if [name] == connected[:1]:
             trace.angle.add(0.0)
+        elif bench.problem.limits.of(name).angle is None:
+            continue
         elif how := too_blind(bench, trace.angle_gaps, duration_s):
             reasons.append(f"the angle of {name} was {how}")
     return reasons

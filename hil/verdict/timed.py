@@ -44,6 +44,8 @@ def judge_timed(
                 start_s=start_s,
             )
         )
+        if len(only := [name for name, x in traces.items() if limit in x.stretches.stays]) < len(traces):
+            found[-1]["only"] = only
     return found
 
 

@@ -16,8 +16,8 @@ function element(parent, tag, className = "", text = "") {
 
 class Plot {
   // lines() gives [{label, values, colour, width, dash, stepped, bound}], where bound names one of BANDS;
-  // limits is [low or null, high]; levels are those of timed limits.
-  constructor(run, { title, height, lines, limits = null, levels = [], digits = 3, perInverter = false }) {
+  // limits() gives [low or null, high], and levels() those of timed limits, for the chosen inverter.
+  constructor(run, { title, height, lines, limits = () => [], levels = () => [], digits = 3, perInverter = false }) {
     Object.assign(this, { run, title, height, makeLines: lines, limits, levels, digits, perInverter });
     this.figure = element(run.box, "figure");
     const caption = element(this.figure, "figcaption");
@@ -68,7 +68,7 @@ class Plot {
   }
 
   extent() {
-    const marks = view.fit || !this.limits ? [] : this.limits.map((limit) => limit ?? 0);
+    const marks = view.fit ? [] : this.limits().map((limit) => limit ?? 0);
     let [low, high] = [Math.min(...marks), Math.max(...marks)];
     const step = this.run.slice_s / this.run.points;
     const last = Math.min(Math.ceil(view.end / step), this.run.times.length - 1);
@@ -100,7 +100,7 @@ class Plot {
 
   background(chart) {
     const { ctx, bbox } = chart;
-    (this.limits ?? []).forEach((limit, upper) => {
+    this.limits().forEach((limit, upper) => {
       if (limit === null) return;
       const y = Math.min(Math.max(chart.valToPos(limit, "y", true), bbox.top - 4), bbox.top + bbox.height + 4);
       ctx.fillStyle = "rgba(209, 40, 31, 0.09)";
@@ -114,7 +114,7 @@ class Plot {
       ctx.setLineDash([2 * uPlot.pxRatio, 3 * uPlot.pxRatio]);
       ctx.stroke(new Path2D(`M${x0} ${y0}L${x1} ${y1}`));
     };
-    for (const y of this.levels.map((level) => Math.round(chart.valToPos(level, "y", true)) + 0.5)) {
+    for (const y of this.levels().map((level) => Math.round(chart.valToPos(level, "y", true)) + 0.5)) {
       dotted(kindColour("violation"), bbox.left, y, bbox.left + bbox.width, y);
     }
     let free = 0; // Where the last label ended.
@@ -219,9 +219,11 @@ function zoomToSelection(chart) {
 }
 
 function plotsOf(run, lanes, timed) {
-  const measured = (channel, limits) => ({
-    limits,
-    levels: run.timed.filter(([quantity]) => quantity === channel).map(([, level]) => level),
+  const limitsOf = (channel) => (run.own_limits?.[run.inverters.indexOf(view.inverter)] ?? run.limits)[channel];
+  const measured = (channel) => ({
+    limits: () => (channel === "current_pu" ? [null, limitsOf(channel)] : limitsOf(channel)),
+    levels: () =>
+      run.timed.filter(([quantity, , only]) => quantity === channel && (only?.includes(view.inverter) ?? true)).map(([, level]) => level),
     lines: () => [
       ...run.inverters.map((name) => ({ label: name, colour: colourOf(name), values: run.trace(name, channel) })),
       ...run.sources.filter((source) => channel in source).map((source) => ({
@@ -249,16 +251,15 @@ function plotsOf(run, lanes, timed) {
     { label: "late start", colour: "#98a2b1", values: milliseconds("late_s") },
     { label: "read to write", colour: colourOf(view.inverter), values: milliseconds("cycle_s") },
   ];
-  const { voltage_pu, frequency_hz, current_pu } = run.limits;
   const specs = [
-    { title: "Voltage (pu)", height: 140, ...measured("voltage_pu", voltage_pu) },
-    { title: "Frequency (Hz)", height: 120, ...measured("frequency_hz", frequency_hz) },
-    { title: "Current (pu of rated)", height: 120, ...measured("current_pu", [null, current_pu]) },
+    { title: "Voltage (pu)", height: 140, ...measured("voltage_pu") },
+    { title: "Frequency (Hz)", height: 120, ...measured("frequency_hz") },
+    { title: "Current (pu of rated)", height: 120, ...measured("current_pu") },
     { title: "P (pu)", height: 130, lines: setPoints("p"), perInverter: true },
     { title: "Q (pu)", height: 130, lines: setPoints("q"), perInverter: true },
   ];
   if (timed) {
-    const limits = [null, 1000 * run.period_s];
+    const limits = () => [null, 1000 * run.period_s];
     specs.push({ title: "loop timing (ms)", height: 100, lines: timing, limits, digits: 2, perInverter: true });
   }
   return [new Timeline(run, lanes), ...specs.map((spec) => new Plot(run, spec))];
