@@ -19,7 +19,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from plant.grid import Grid
+from plant.grid import Grid, Inverter, Source
 from plant.network import Complex, Real
 from plant.powerflow import OperatingPoint, equilibrium
 
@@ -124,7 +124,7 @@ class InductorModel:
         return stable
 
     def _matrix(self, p_factor: float, q_factor: float) -> Real:
-        matrix = self._passive.copy()
+        matrix: Real = self._passive.copy()
         matrix[-len(self._droop) :] += (
             np.repeat([p_factor, q_factor], len(self._units))[:, None] * self._droop
         )
@@ -144,7 +144,7 @@ class _Branches:
         island = next(island for island in grid.islands() if units[0].bus in island)
         row = {bus: index for index, bus in enumerate(sorted(island))}
         self._ties = grid.ties()
-        feeders = [*units, *(grid.sources[index] for index in self._ties)]
+        feeders: list[Inverter | Source] = [*units, *(grid.sources[index] for index in self._ties)]
         lines = [line for line in grid.lines if line.closed and line.start in row]
         grounded = [(x.bus, x.admittance) for x in grid.shunts]
         for line in lines:
@@ -161,7 +161,9 @@ class _Branches:
         to_ground[to_ground.real < 0] = 0
         loaded = np.flatnonzero(np.abs(to_ground) > 1e-12)
 
-        impedance = np.array([x.impedance for x in (*feeders, *lines)] + list(1 / to_ground[loaded]), complex)
+        impedance = np.append(
+            [x.impedance for x in feeders] + [x.impedance for x in lines], 1 / to_ground[loaded]
+        )
         unstated = impedance.real <= 0
         self.impedance = np.where(
             unstated, np.abs(impedance.imag) * USUAL_R_PER_X + 1j * impedance.imag, impedance

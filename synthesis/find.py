@@ -9,6 +9,7 @@ from filter import Certificate, Claims
 from synthesis.check import FalseCertificate, Proof
 from synthesis.kinds import KINDS, FilterKind, check, kind_of, uncovered
 from synthesis.problem import NoCertificate, Problem
+from synthesis.stability import stability
 from synthesis.work import Work
 
 
@@ -44,6 +45,8 @@ def choose(
     A kind with an allocator suits only agents that run `together`. One that covers no source does not suit a
     bench that has any, since a scenario may connect it.
     """
+    if unstable := stability(problem).refusal:
+        raise NoCertificate(unstable)
     if choice != "auto":
         return find(kind_of(choice))
     refusals: dict[str, str] = {}

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
+from filter import Claims
 from plant.grid import Grid, GridError, Inverter
 from plant.inductors import USUAL_R_PER_X, InductorModel
 from plant.stability import modes
@@ -17,10 +18,7 @@ from synthesis.problem import Problem
 
 WANTED_MARGIN = 3.0
 """A bench that is unstable at this many times its droop gains draws a warning."""
-STATIC_LINES = (
-    'Line currents are instant, as model.lines = "static" declares. Whether the inductors leave the bench '
-    "stable was not checked."
-)
+_UNCHECKED = 'model.lines is "static", so it was not checked that the inductors leave the bench stable'
 _MOST_FOR_DETAIL = 32
 """With more inverters, the margin is found more coarsely and no other cure than less droop is tried."""
 _LEAST_FACTOR, _MOST_NAMED = 0.01, 6
@@ -34,8 +32,18 @@ class Stability:
 
 def stability(problem: Problem) -> Stability:
     if problem.static_lines:
-        return Stability(warning=STATIC_LINES)
+        return Stability(warning=_UNCHECKED)
     return _stability(problem.grid, problem.nominal_hz)
+
+
+def qualified(problem: Problem, claims: Claims) -> Claims:
+    """Where the check was overruled, every claim says so."""
+    if not problem.static_lines:
+        return claims
+    proven, guarded = (
+        tuple(f"With static lines: {x}" for x in part) for part in (claims.proven, claims.guarded)
+    )
+    return Claims(proven, guarded, (f"Line currents are instant: {_UNCHECKED}.", *claims.assumes))
 
 
 @lru_cache(maxsize=64)

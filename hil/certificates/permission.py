@@ -2,11 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 from threadpoolctl import threadpool_limits
 
 from hil.bench.bench import Bench
+from hil.certificates.dwell import DwellWatch
+from hil.emulator.microgrid import changed
 from hil.errors import InputError
+from hil.scenario.scenario import Event, InverterSwitch, LineSwitch, LoadStep, SourceStep
 from synthesis.find import Certified
+from synthesis.stability import stability
 from synthesis.work import Work
 
 
@@ -16,6 +23,41 @@ def require_consent(unfiltered: bool, armed: bool, allow_unfiltered: bool) -> No
             "--arm with --filter off sends commands to hardware unchecked. "
             "If that is meant, add --allow-unfiltered."
         )
+
+
+def stability_warnings(bench: Bench, events: Sequence[Event] = (), armed: bool = False) -> list[str]:
+    """For the bench, and each topology that `events` lead to. If one is unstable, it refuses to arm.
+
+    No safe set-point can hold an unstable topology, so that refusal stands with the filter off too.
+    """
+    grid = bench.problem.grid
+    topologies = {grid: ""}
+    for event in events:
+        if isinstance(event, SourceStep) and event.connected is not None:
+            grid = changed(grid, SourceStep(event.at_s, event.source, event.connected))
+        elif isinstance(event, LineSwitch | InverterSwitch):
+            grid = changed(grid, event)
+        else:
+            continue
+        topologies.setdefault(grid, f"after the switching at {event.at_s:g} s, ")
+    warnings: dict[str, str] = {}
+    for topology, when in topologies.items():
+        found = stability(replace(bench.problem, grid=topology))
+        if found.refusal and armed:
+            raise InputError(f"--arm is refused: {when}{found.refusal}")
+        if words := found.refusal or found.warning:
+            warnings.setdefault(words, when + words)
+    return list(warnings.values())
+
+
+def require_dwell(bench: Bench, events: Sequence[Event]) -> None:
+    """For an armed run under a certificate."""
+    watch = DwellWatch(bench.problem.grid.loads, bench.problem.load_ranges)
+    for event in events:
+        if isinstance(event, LoadStep) and (words := watch.too_soon(event)):
+            raise InputError(
+                f"--arm is refused: {words}. Space the steps out, those of a ramp too, or lower dwell_s."
+            )
 
 
 def timing_warnings(bench: Bench, certified: Certified | None, armed: bool) -> list[str]:

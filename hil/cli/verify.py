@@ -72,7 +72,7 @@ def _prove_run(bench: Bench, certified: Certified, folder: Path) -> str:
 
 
 def print_claims(bench: Bench, certified: Certified) -> None:
-    from hil.certificates.permission import timing_warnings
+    from hil.certificates.permission import stability_warnings, timing_warnings
 
     claims = certified.proof.claims
     print(textwrap.fill(bench.describe_droops(), 110))
@@ -85,9 +85,11 @@ def print_claims(bench: Bench, certified: Certified) -> None:
             print(f"{title}:")
         for sentence in sentences:
             print(textwrap.fill(sentence, 110, initial_indent="  - ", subsequent_indent="    "))
+    if not bench.problem.static_lines:
+        print("Computed, not proven: with the inductors' own dynamics, the bench is stable at rest.")
     if certified.kind.has_boxes:
         print_reach(bench, certified)
-    options.tell("warning", timing_warnings(bench, certified, armed=False))
+    options.tell("warning", [*stability_warnings(bench), *timing_warnings(bench, certified, armed=False)])
 
 
 def print_reach(bench: Bench, certified: Certified) -> None:

@@ -13,7 +13,7 @@ from importlib.metadata import version
 from hil.bench.bench import Bench
 from hil.certificates.coverage import Coverage, Departure
 from hil.certificates.obtain import obtain
-from hil.certificates.permission import require_consent, timing_warnings
+from hil.certificates.permission import require_consent, require_dwell, stability_warnings, timing_warnings
 from hil.clock import ClockName
 from hil.devices.url import Socket
 from hil.errors import InputError
@@ -144,6 +144,9 @@ def set_up(bench: Bench, scenario: Scenario, options: Options, work: Work | None
         scenario, warnings = _behind_gateway(bench, scenario, options.clock, options.gateway)
     equipment = () if options.alone else _operated(bench, scenario, warnings)
     certified = obtain(bench, options.filter, options.certificate, work, together=not options.alone)
+    warnings += stability_warnings(bench, scenario.events, options.arm)
+    if certified and options.arm:
+        require_dwell(bench, scenario.events)
     departures = _doubts(bench, certified, options)
     warnings += [departure.message for departure in departures]
     setup = RunSetup(bench, scenario, options, certified, warnings=warnings, equipment=equipment)

@@ -10,6 +10,7 @@ from synthesis.check import FalseCertificate, Proof
 from synthesis.kinds import box, paper, parts, pooled, ramp, sampled
 from synthesis.kinds.kind import FilterKind, GrantJudge
 from synthesis.problem import Problem
+from synthesis.stability import qualified, stability
 
 __all__ = ["KINDS", "FilterKind", "check", "grant_judge", "kind_of", "make_law", "names", "uncovered"]
 
@@ -49,7 +50,7 @@ def check(problem: Problem, certificate: Certificate) -> Proof:
     kind = _covering(problem, certificate)
     try:
         facts = kind.check(problem, certificate.data)
-        return replace(facts, claims=kind.claims(problem, certificate.data, facts))
+        return replace(facts, claims=qualified(problem, kind.claims(problem, certificate.data, facts)))
     except (KeyError, IndexError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
         raise FalseCertificate(f"its data are incomplete or malformed ({error!r})") from error
 
@@ -69,6 +70,6 @@ def make_law(certificate: Certificate, inverter: str, arithmetic: Arithmetic = F
 
 def _covering(problem: Problem, certificate: Certificate) -> FilterKind:
     kind = kind_of(certificate)
-    if refusal := uncovered(problem, kind):
+    if refusal := uncovered(problem, kind) or stability(problem).refusal:
         raise FalseCertificate(refusal)
     return kind
