@@ -34,6 +34,7 @@ COMMANDS = {
     "coordinator": "play a scenario's commands over MQTT",
     "allocator": "share the room among agents that run apart, under --filter pooled",
     "gateway": "show the guarded inverters as SunSpec devices, for a Modbus coordinator",
+    "watch": "serve the live page for agents that run apart",
     "stop": "latch or clear the emergency stop",
     "paper": "redraw the plots of Kundu and Kalsi's paper",
 }

@@ -27,5 +27,13 @@ class Topics:
         return f"droopguard/{self.bench}/grant"
 
     @property
+    def note(self) -> str:
+        return f"droopguard/{self.bench}/note"
+
+    @property
+    def note_receipt(self) -> str:
+        return f"droopguard/{self.bench}/note-receipt"
+
+    @property
     def stop(self) -> str:
         return f"droopguard/{self.bench}/stop"

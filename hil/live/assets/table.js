@@ -1,0 +1,136 @@
+// The table of inverters, the one-line diagram and the list of events.
+
+const COLUMNS = [
+  ["voltage_pu", "Voltage"], ["frequency_hz", "Frequency"], ["current_pu", "Current"],
+  ["p_pu", "P measured"], ["p_requested_pu", "P asked"], ["p_applied_pu", "P applied"],
+  ["q_pu", "Q measured"], ["q_requested_pu", "Q asked"], ["q_applied_pu", "Q applied"],
+];
+const STATES = { active: "active", shadow: "shadow", safe: "fault", stopped: "stopped" };
+const NEAR = 0.8;
+
+const symbols = new Map([...document.querySelectorAll("g.inverter")].map((symbol) => [symbol.dataset.inverter, symbol]));
+const tableRows = inverters.map(({ name }) => {
+  const row = element(document.querySelector("#table tbody"), "tr");
+  row.dataset.inverter = name;
+  element(row, "td", "", name);
+  element(row, "td");
+  for (const [channel] of COLUMNS) element(row, "td", "number").dataset.channel = channel;
+  element(row, "td");
+  return row;
+});
+
+function labelColumns() {
+  const headings = document.querySelectorAll("#table th.number");
+  COLUMNS.forEach(([channel, words], column) => {
+    const label = (headings[column].textContent = `${words} (${unitOf(channel, inverters[0]).name})`);
+    for (const row of tableRows) row.cells[column + 2].dataset.label = label;
+  });
+}
+
+// 0 in the middle of the band, or at no current; 1 at the limit.
+function shareOfLimit(value, band) {
+  if (value == null || !band) return 0;
+  return band[0] === null ? value / band[1] : Math.abs(2 * value - band[0] - band[1]) / (band[1] - band[0]);
+}
+
+const grade = (share) => (share > 1 ? "bad" : share > NEAR ? "near" : "");
+
+function setClass(node, names) {
+  if (node.getAttribute("class") !== names) node.setAttribute("class", names);
+}
+
+function stateWords(state, age_s, mixed) {
+  if (state.offline) return "agent offline";
+  if (state.mode === undefined) return "no data yet";
+  if (age_s > settings.stale_s) return `STALE, ${age_s.toFixed(age_s < 10 ? 1 : 0)} s old`;
+  return STATES[state.mode] + (mixed && state.role !== state.mode ? `, ${state.role}` : "");
+}
+
+function showInverters(states, ages) {
+  const mixed = new Set(states.map((state) => state.role).filter(Boolean)).size > 1;
+  states.forEach((state, place) => {
+    const [inverter, row, stale] = [inverters[place], tableRows[place], ages[place] > settings.stale_s];
+    let worst = 0;
+    COLUMNS.forEach(([channel], column) => {
+      const share = shareOfLimit(state[channel], inverter.limits[channel]);
+      const differs = channel.includes("applied") && state[channel] !== state[channel.replace("applied", "requested")];
+      worst = Math.max(worst, share);
+      setText(row.cells[column + 2], inUnit(state[channel], unitOf(channel, inverter)) + (share > 1 ? " !" : ""));
+      setClass(row.cells[column + 2], `number ${differs ? "differs" : grade(share)}`);
+    });
+    setText(row.cells[1], stateWords(state, ages[place], mixed));
+    setClass(row.cells[1], ["safe", "stopped"].includes(state.mode) ? "bad" : "");
+    setText(row.lastChild, state.why ?? "");
+    setClass(row, `${stale ? "stale" : ""} ${place === traces.chosen ? "chosen" : ""}`);
+    setClass(symbols.get(inverter.name), `inverter ${stale ? "stale" : grade(worst)}`);
+  });
+}
+
+function wiresOf(key) {
+  const [kind, name] = key.split(":");
+  if (kind === "line") return [...document.querySelectorAll(`[data-lines~="${name}"]`)];
+  return [...document.querySelectorAll(`g.${kind}`)].filter((symbol) => symbol.dataset[kind] === name).map((symbol) => symbol.querySelector(".wire"));
+}
+
+let switchesShown = "";
+
+// A switch is a square on its wire: filled while it is closed, and hollow while it is open.
+function showSwitches(known) {
+  if (switchesShown === (switchesShown = JSON.stringify(known))) return;
+  const closedWires = new Map();
+  byId("switches").replaceChildren();
+  for (const [key, { name, closed: inFile, listed }] of Object.entries(settings.switches)) {
+    if (!listed && !known[key]) continue;
+    const [closed, evidence] = known[key] ?? [inFile, "as the bench file has it; not read"];
+    const item = element(byId("switches"), "li", "", `${name}: `);
+    element(item, "b", "", closed ? "closed" : "open");
+    element(item, "span", "muted", ` (${evidence})`);
+    for (const wire of wiresOf(key)) closedWires.set(wire, closed && (closedWires.get(wire) ?? true));
+  }
+  for (const square of document.querySelectorAll("rect.switch")) square.remove();
+  for (const [wire, closed] of closedWires) {
+    const { x, y } = wire.getPointAtLength(wire.getTotalLength() / 2);
+    const square = document.createElementNS(wire.namespaceURI, "rect");
+    const attributes = { x: x - 4, y: y - 4, width: 8, height: 8, class: closed ? "switch" : "switch open" };
+    for (const [attribute, value] of Object.entries(attributes)) square.setAttribute(attribute, value);
+    wire.classList.toggle("open", !closed);
+    wire.after(square);
+  }
+}
+
+const eventItems = new Map();
+const kindLabels = new Map([...document.querySelectorAll(".kinds label")].map((label) => [label.dataset.kind, label]));
+
+function showEvents(entries, counts) {
+  for (const entry of entries.sort((one, other) => one.number - other.number)) {
+    if (!eventItems.has(entry.number)) {
+      eventItems.set(entry.number, document.createElement("li"));
+      byId("events").prepend(eventItems.get(entry.number));
+    }
+    const item = eventItems.get(entry.number);
+    item.replaceChildren();
+    item.dataset.kind = entry.kind;
+    item.hidden = !kindLabels.get(entry.kind).control.checked;
+    element(item, "i", "swatch").style.background = `var(--${entry.kind})`;
+    element(item, "b", "", `${entry.time_s.toFixed(1)} s ${entry.inverter} ${entry.kind}: `);
+    item.append(entry.text);
+    if (entry.lasted_s === null) element(item, "span", "muted", " (going on)");
+    else if (entry.lasted_s) element(item, "span", "muted", ` (lasted ${entry.lasted_s.toFixed(1)} s)`);
+  }
+  const seen = {};
+  for (const [number, item] of entries.length ? [...eventItems].reverse() : []) {
+    if ((seen[item.dataset.kind] = (seen[item.dataset.kind] ?? 0) + 1) <= settings.kept_per_kind) continue;
+    item.remove();
+    eventItems.delete(number);
+  }
+  for (const [kind, count] of Object.entries(counts)) {
+    kindLabels.get(kind).hidden = false;
+    setText(kindLabels.get(kind).lastChild, String(count));
+  }
+}
+
+for (const [kind, label] of kindLabels) {
+  label.onchange = () => {
+    for (const item of eventItems.values()) if (item.dataset.kind === kind) item.hidden = !label.control.checked;
+  };
+}
