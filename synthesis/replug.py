@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ from filter import Certificate
 from synthesis.check import FalseCertificate
 from synthesis.find import Certified, certify
 from synthesis.kinds import check, kind_of, uncovered
-from synthesis.problem import NoCertificate, Problem
+from synthesis.problem import Problem
 from synthesis.work import Work
 
 
@@ -23,25 +22,32 @@ class Replugged(NamedTuple):
 
 
 def recertify(problem: Problem, old: Certificate, work: Work | None = None) -> Replugged:
-    """A proven certificate of the same filter for `problem`; otherwise raises `NoCertificate`.
-
-    A kind that can `mend` keeps or finds each inverter's entry alone. Otherwise all of the certificate is
-    kept, or none. The switching itself is not proven.
-    """
-    work, kind = work or Work(), kind_of(old)
-    if refusal := uncovered(problem, kind):
-        raise NoCertificate(refusal)
+    """What `carry_over` keeps, or else a new certificate of the same filter. Raises `NoCertificate`."""
+    if carried := carry_over(problem, old, work):
+        return carried
     names = tuple(unit.name for unit in problem.grid.inverters if unit.connected)
-    data = kind.mend(problem, old.data, work) if kind.mend else old.data
-    if data is not None:
-        with suppress(FalseCertificate):
-            mended = replace(old, bench=problem.name, fingerprint=problem.fingerprint(), data=data)
-            proof = check(problem, mended)
-            certified = Certified(replace(mended, claims=proof.claims), proof, "it was in use before")
-            kept = names if data is old.data else _unchanged(names, old, mended)
-            return Replugged(certified, kept, tuple(name for name in names if name not in kept))
-    certified = certify(problem, old.filter, work)
-    return Replugged(replace(certified, reason="it was in use before"), (), names)
+    return Replugged(replace(certify(problem, old.filter, work), reason="it was in use before"), (), names)
+
+
+def carry_over(problem: Problem, old: Certificate, work: Work | None = None) -> Replugged | None:
+    """`old` as checked for `problem`, or None if it does not hold there. The switching is not covered.
+
+    A kind that can `mend` keeps or finds each inverter's entry alone. Otherwise all is kept, or nothing.
+    """
+    kind, names = kind_of(old), tuple(unit.name for unit in problem.grid.inverters if unit.connected)
+    if uncovered(problem, kind):
+        return None
+    data = kind.mend(problem, old.data, work or Work()) if kind.mend else old.data
+    if data is None:
+        return None
+    mended = replace(old, bench=problem.name, fingerprint=problem.fingerprint(), data=data)
+    try:
+        proof = check(problem, mended)
+    except FalseCertificate:
+        return None
+    certified = Certified(replace(mended, claims=proof.claims), proof, "it was in use before")
+    kept = names if data is old.data else _unchanged(names, old, mended)
+    return Replugged(certified, kept, tuple(name for name in names if name not in kept))
 
 
 def _unchanged(names: tuple[str, ...], old: Certificate, new: Certificate) -> tuple[str, ...]:

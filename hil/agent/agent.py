@@ -75,6 +75,8 @@ class Agent:
         """Takes up the law of `setup`, as when the bench is certified again for other neighbours."""
         self.setup, self._law = setup, setup.law()
         self._assumptions = Assumptions(setup, self._episodes)
+        if not at_start:
+            self._assumptions.switched(self._clock.now())
         start = self._control.written
         if self._grants:
             taken_over = at_start and (self._is_hardware or setup.apart)
@@ -82,6 +84,10 @@ class Agent:
         self._law.reset(*start)
         if self._is_hardware or not at_start:
             self._law.hold()
+
+    def expect_switching(self) -> None:
+        """Call it before a switch operates. The state is then not held against the old certificate."""
+        self._assumptions.expect_switching()
 
     async def prepare(self) -> None:
         """Connects and checks, without a write."""

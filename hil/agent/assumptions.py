@@ -15,6 +15,8 @@ from hil.devices.consistency import current_misfit
 _MISFIT_READINGS = 3
 _MISFIT_S = 1.0
 """A device may refresh its current later than its power, so the two must disagree for this long."""
+_SWITCHING_S = 10.0
+"""The least time that the swing of a switching is given to fade. The ranges of a proof start from rest."""
 
 
 class Assumptions:
@@ -28,6 +30,7 @@ class Assumptions:
         self._limited = has_limiter(setup.inverter)
         self._breached_s: float | None = None
         self._misfits, self._misfit_from_s = 0, 0.0
+        self._ranges_from_s = -math.inf
 
     @property
     def unlike_model(self) -> bool:
@@ -37,6 +40,16 @@ class Assumptions:
     def unsafe_unbidden(self, now: float, commanded_s: float) -> bool:
         """Whether it is past a limit, and off its droop law in a window that began after the last command."""
         return self._breached_s == now and self._droop is not None and self._droop.failed_from_s > commanded_s
+
+    def expect_switching(self) -> None:
+        """The topology is about to change, so this certificate's ranges no longer say anything."""
+        self._ranges_from_s = math.inf
+
+    def switched(self, now: float) -> None:
+        """The topology is now this certificate's. Its ranges are watched once the swing has faded."""
+        certified = self._setup.certified
+        wait_s = certified.certificate.data["wait_s"] if certified and certified.kind.has_ramp else 0.0
+        self._ranges_from_s = now + max(wait_s, _SWITCHING_S)
 
     def forget(self) -> None:
         self._continuous.forget()
@@ -52,7 +65,8 @@ class Assumptions:
         current = judged_current(self._bench, current, power, measured.v)
         if self._limited:
             note_limiter(self._episodes, now, unit, measured.p, measured.q)
-        if outside := outside_range(self._setup, self.proven, measured, current):
+        proven = self.proven if now >= self._ranges_from_s else None
+        if outside := outside_range(self._setup, proven, measured, current):
             message = f"{outside}: the loads, the network or the gains are not what the bench says"
             self._episodes.note(now, "assumption", "proven_range", message)
         for breach in breaches(self._bench, unit.name, measured.v, measured.omega, current, measured.angle):

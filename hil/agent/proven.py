@@ -27,15 +27,16 @@ def outside_range(
     tolerance = bench.problem.tolerance
     low, high = proven.voltage
     if not low - tolerance.voltage <= measured.v <= high + tolerance.voltage:
-        return _outside("voltage", measured.v, f"{low:.3f} to {high:.3f}", "pu")
+        return _outside(setup, "voltage", measured.v, f"{low:.3f} to {high:.3f}", "pu")
     low, high = proven.omega
     if not low - tolerance.omega <= measured.omega <= high + tolerance.omega:
         band = f"{bench.hertz(low):.3f} to {bench.hertz(high):.3f}"
-        return _outside("frequency", bench.hertz(measured.omega), band, "Hz")
+        return _outside(setup, "frequency", bench.hertz(measured.omega), band, "Hz")
     if math.isnan(current) or current > proven.current + current_error(bench, current, measured.v):
-        return _outside("current", current, f"0 to {proven.current:.3f}", "pu")
+        return _outside(setup, "current", current, f"0 to {proven.current:.3f}", "pu")
     return None
 
 
-def _outside(quantity: str, value: float, band: str, unit: str) -> str:
-    return f"its {quantity} is {value:.3f} {unit}, outside the {band} {unit} that the proof gives"
+def _outside(setup: AgentSetup, quantity: str, value: float, band: str, unit: str) -> str:
+    basis = setup.certified.kind.evidence.noun if setup.certified else "the proof"
+    return f"its {quantity} is {value:.3f} {unit}, outside the {band} {unit} that {basis} gives"

@@ -5,21 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 from hil.agent.setup import longest_delay_s
 from hil.bench.bench import Bench
+from hil.certificates.dwell import DwellWatch
+from hil.certificates.topology import certify_topology
 from hil.emulator.microgrid import changed
 from hil.scenario.scenario import Event, Fault, InverterSwitch, LineSwitch, LoadStep, SourceStep
 from plant.grid import Grid, GridError, Source
-from synthesis.check import FalseCertificate
 from synthesis.find import Certified
-from synthesis.kinds import check
-from synthesis.problem import NoCertificate
+from synthesis.problem import NoCertificate, Problem
 from synthesis.work import Work
-
-if TYPE_CHECKING:
-    from synthesis.replug import Replugged
 
 _OFFSETS = ("voltage_offset", "frequency_offset", "p_offset", "q_offset")
 _SLACK = 1e-9
@@ -33,7 +29,11 @@ class Departure:
     cause: str
     message: str
     successor: tuple[Bench, Certified] | None = None
-    """What the agents are to work with from then on."""
+    """What the agents are to work with from then on. After a switching, None if that has no certificate."""
+    event: Event | None = None
+    """The switching, if this is one."""
+    topology: Bench | None = None
+    """The bench as the switching leaves it, with or without a certificate."""
 
 
 class Coverage:
@@ -50,17 +50,22 @@ class Coverage:
         self._jumped_s: dict[str, float] = {}
         self._faults: list[Fault] = []
         self._loads_outside: set[tuple[int, str]] = set()
+        self._dwell = DwellWatch(self._grid.loads, certified.proof.load_ranges)
+        self._too_soon: set[tuple[int, str]] = set()
 
     def at_start(self) -> Iterator[Departure]:
         for name in self._bench.devices:
             if beyond := self._beyond(name):
                 yield Departure(
-                    0.0, "model", f"{name} is emulated with {beyond} beyond what the proof covers"
+                    0.0, "model", f"{name} is emulated with {beyond} beyond what {self._basis} covers"
                 )
 
     def after(self, event: Event) -> Departure | None:
         if isinstance(event, LoadStep):
-            return self._load(event)
+            hurried, outside = self._hurried(event), self._load(event)
+            if hurried and outside:
+                return replace(outside, message=f"{outside.message}. Also, {hurried.message}")
+            return hurried or outside
         if isinstance(event, Fault):
             return self._fault(event)
         if isinstance(event, LineSwitch):
@@ -68,6 +73,14 @@ class Coverage:
         if isinstance(event, SourceStep):
             return self._source(event)
         return self._inverter(event) if isinstance(event, InverterSwitch) else None
+
+    def _hurried(self, event: LoadStep) -> Departure | None:
+        """A step that breaks the load's dwell. It is told once for each load, since a ramp has hundreds."""
+        key, words = (event.load.bus, event.load.model), self._dwell.too_soon(event)
+        if words is None or key in self._too_soon:
+            return None
+        self._too_soon.add(key)
+        return Departure(event.at_s, "load", words)
 
     def _load(self, event: LoadStep) -> Departure | None:
         key, power = (event.load.bus, event.load.model), event.load.power
@@ -81,9 +94,8 @@ class Coverage:
         self._loads_outside.add(key)
         limit = "the bench declares no such load"
         if covered:
-            limit = "the proof covers P {:.3g} to {:.3g} and Q {:.3g} to {:.3g} pu".format(
-                *covered.p, *covered.q
-            )
+            spans = "P {:.3g} to {:.3g} and Q {:.3g} to {:.3g} pu".format(*covered.p, *covered.q)
+            limit = f"{self._basis} covers {spans}"
         message = f"the load at bus {key[0]} went to P {power.real:.3g} and Q {power.imag:.3g} pu; {limit}"
         return Departure(event.at_s, "load", message)
 
@@ -99,7 +111,7 @@ class Coverage:
             return None
         what = "; ".join(f"{beyond} at {name}" for name, beyond in found.items())
         return Departure(
-            event.at_s, "model", f"a {event.kind} fault goes beyond what the proof covers: {what}"
+            event.at_s, "model", f"a {event.kind} fault goes beyond what {self._basis} covers: {what}"
         )
 
     def _beyond(self, name: str) -> str:
@@ -137,7 +149,7 @@ class Coverage:
         if event.connected not in (None, self._grid.sources[index].connected):
             self._grid = changed(self._grid, SourceStep(event.at_s, event.source, event.connected))
             what = f"source {event.source} {'connected' if event.connected else 'disconnected'}"
-            switched = self._new_state(event.at_s, "source", what)
+            switched = self._switched(event, "source", what)
         beyond = self._beyond_ranges()
         if event.phase and index in self._grid.ties():
             if event.at_s - self._jumped_s.get(event.source, -math.inf) >= _ONE_JUMP_S:
@@ -175,64 +187,45 @@ class Coverage:
         return Departure(at_s, "source", message)
 
     @property
+    def _basis(self) -> str:
+        return self._certified.kind.evidence.noun
+
+    @property
     def _tried(self) -> str:
         return "measured" if self._bench.hardware else "simulated"
 
     def _line(self, event: LineSwitch) -> Departure | None:
-        ties, self._grid = self._grid.ties(), changed(self._grid, event)
+        before, self._grid = self._grid, changed(self._grid, event)
+        if self._grid == before:
+            return None
         line = self._grid.lines[event.line]
         what = f"the line from bus {line.start} to bus {line.end} {'closed' if event.closed else 'opened'}"
-        if self._grid.ties() != ties:
-            return self._with(self._beyond_ranges(), self._new_state(event.at_s, "line", what), event.at_s)
-        if self._certified.kind.grant_judge:  # Its grants were judged for the old network only.
-            return self._new_state(event.at_s, "line", what, "the new network")
-        try:
-            check(replace(self._bench.problem, grid=self._grid), self._certified.certificate)
-            outcome = "the certificate is proven for the new network too, but not across the switching itself"
-        except (FalseCertificate, GridError) as error:
-            outcome = f"the certificate is not proven for the new network: {error}"
-        return Departure(event.at_s, "line", f"{what}; {outcome}")
-
-    def _new_state(self, at_s: float, cause: str, what: str, state: str = "") -> Departure:
-        """A state that it returns to gets the certificate that it had."""
-        state = state or ("the tied bench" if self._grid.ties() else "the island")
-        switching = f"The switching itself is {self._tried}, not proven"
-        try:
-            if self._grid in self._states:
-                self._take(self._states[self._grid])
-                outcome = "has its earlier certificate again"
-            else:
-                kept = not self._recertify().found
-                outcome = "is proven by the same certificate" if kept else "has a certificate of its own"
-        except (NoCertificate, GridError) as error:
-            lacking = f"{state} has no certificate, so the old bounds stay, unproven: {error}"
-            return Departure(at_s, cause, f"{what}; {lacking}")
-        return Departure(
-            at_s, cause, f"{what}; {state} {outcome}. {switching}", (self._bench, self._certified)
-        )
+        if self._grid.ties() == before.ties():
+            return self._switched(event, "line", what, "the new network")
+        return self._with(self._beyond_ranges(), self._switched(event, "line", what), event.at_s)
 
     def _inverter(self, event: InverterSwitch) -> Departure:
         self._grid = changed(self._grid, event)
         what = f"{event.inverter} {'joined' if event.connected else 'left'}"
+        return self._switched(event, "line_up", what, "the new topology")
+
+    def _switched(self, event: Event, cause: str, what: str, state: str = "") -> Departure:
+        state = state or ("the tied bench" if self._grid.ties() else "the island")
+        topology = replace(self._bench, problem=replace(self._bench.problem, grid=self._grid))
         try:
-            replugged = self._recertify()
+            self._certified, outcome = self._certify(topology.problem)
         except (NoCertificate, GridError) as error:
-            message = f"{what}; the new line-up has no certificate, so the old bounds stay, unproven: {error}"
-            return Departure(event.at_s, "line_up", message)
-        message = (
-            f"{what}; certificates that still hold: {', '.join(replugged.kept) or 'none'}; "
-            f"found again: {', '.join(replugged.found) or 'none'}. The switching itself is not proven"
-        )
-        return Departure(event.at_s, "line_up", message, (self._bench, self._certified))
+            lacking = f"{state} has no certificate, so every inverter holds its safe set-point: {error}"
+            return Departure(event.at_s, cause, f"{what}; {lacking}", None, event, topology)
+        self._bench, self._states[self._grid] = topology, self._certified
+        message = f"{what}; {state} {outcome}. The switching itself is {self._tried}, not proven"
+        return Departure(event.at_s, cause, message, (topology, self._certified), event, topology)
 
-    def _recertify(self) -> Replugged:
-        from synthesis.replug import recertify
-
-        problem = replace(self._bench.problem, grid=self._grid)
-        replugged = recertify(problem, self._certified.certificate, self._work)
-        self._take(replugged.certified)
-        return replugged
-
-    def _take(self, certified: Certified) -> None:
-        self._bench = replace(self._bench, problem=replace(self._bench.problem, grid=self._grid))
-        self._certified = self._states[self._grid] = certified
+    def _certify(self, problem: Problem) -> tuple[Certified, str]:
+        """A topology that the run returns to gets the certificate that it had."""
+        if problem.grid in self._states:
+            return self._states[problem.grid], "has its earlier certificate again"
+        certified, kept, found = certify_topology(problem, self._certified, self._work)
+        if kept and found:
+            return certified, f"keeps the bounds of {', '.join(kept)}, with new ones for {', '.join(found)}"
+        return certified, "has a certificate of its own" if found else "keeps its certificate, checked again"

@@ -52,11 +52,14 @@ def obtain(
 
 
 def obtain_filter(bench: Bench, filter: str, work: Work | None = None, together: bool = False) -> Certified:
-    def find(kind: FilterKind) -> Certified:
-        return cached(bench.problem, kind.name) or _search(bench.problem, kind.name, work)
-
     try:
-        return choose(bench.problem, filter, find, emulated=not bench.hardware, together=together)
+        return choose(
+            bench.problem,
+            filter,
+            lambda kind: cached_or_found(bench.problem, kind, work),
+            not bench.hardware,
+            together,
+        )
     except NoCertificate as error:
         raise InputError(f"{bench.path}: no certificate was found: {error}") from None
 
@@ -105,6 +108,11 @@ def _retried(problem: Problem, certificate: Certificate, path: Path, retrial: Re
     if advice := retrial.warning(tried.data):
         warn(f"{path} {advice}")
     return tried.data
+
+
+def cached_or_found(problem: Problem, kind: FilterKind, work: Work | None) -> Certified:
+    """Raises `NoCertificate`."""
+    return cached(problem, kind.name) or _search(problem, kind.name, work)
 
 
 def cached(problem: Problem, name: str) -> Certified | None:

@@ -49,7 +49,7 @@ def test_an_inverter_leaves_and_joins(tmp_path):
     run = play(tmp_path, scenario_file(tmp_path, 9, *events))
     left, joined = (event.message for event in run.events("assumption") if event.cause == "line_up")
     assert left.startswith("inv1 left")
-    assert "still hold: inv" in left
+    assert "the new topology keeps" in left
     assert joined.startswith("inv1 joined")
     assert run.causes("fault") == {"not_running"}
     assert run.samples("inv0", 3.9, 3.9)[0].p_pu > 0.58, "the others carry its share"

@@ -69,6 +69,7 @@ def test_a_state_without_a_certificate_is_called_unproven(tmp_path):
         tmp_path, source(1, "connected = false"), path=bench_file(tmp_path, *heavy, source=TIED)
     )
     assert left.successor is None and "the island has no certificate" in left.message
+    assert not left.topology.problem.grid.ties() and left.event.connected is False
 
 
 def test_the_verdict_says_that_islanding_was_not_proven(tmp_path):
