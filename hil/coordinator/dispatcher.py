@@ -5,7 +5,7 @@ from __future__ import annotations
 import asyncio
 import math
 import secrets
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,6 +28,7 @@ class _Contact:
     """Of the command that carried `wanted`; None until one has gone out."""
     sent_s: float = 0.0
     taken: bool = False
+    on_stop: Callable[[], None] | None = None
 
 
 def _is_stopped(contact: _Contact) -> bool:
@@ -77,6 +78,10 @@ class Dispatcher:
     def following(self, name: str) -> bool:
         """Whether the agent said lately that it takes commands."""
         return self.heard(name) and self.status(name).get("mode") in _FOLLOWING
+
+    def on_stop(self, name: str, action: Callable[[], None]) -> None:
+        """Calls `action` whenever an emergency stop ends that inverter's command."""
+        self._contacts.setdefault(name, _Contact()).on_stop = action
 
     def stopped_since(self, time_s: float) -> bool:
         """Whether an emergency stop has stood at any moment from `time_s` on."""
@@ -131,6 +136,8 @@ class Dispatcher:
         self.stops, self._stopped_until_s = self.stops + 1, self._clock.now()
         for contact in contacts:
             contact.wanted, contact.seq = {}, None
+            if contact.on_stop:
+                contact.on_stop()
 
     def _hear_status(self, message: Message) -> None:
         name, contact = self._contact(message)

@@ -13,6 +13,7 @@ from hil.devices.registers import WRITE_MANY, WRITE_ONE
 ILLEGAL_FUNCTION: Final = 1
 ILLEGAL_ADDRESS: Final = 2
 ILLEGAL_VALUE: Final = 3
+DEVICE_FAILURE: Final = 4
 BUSY: Final = 6
 NO_PATH: Final = 10
 NO_ANSWER_BEHIND_GATEWAY: Final = 11
@@ -24,7 +25,7 @@ _MEANINGS = {
     ILLEGAL_FUNCTION: "illegal function",
     ILLEGAL_ADDRESS: "illegal address",
     ILLEGAL_VALUE: "illegal value",
-    4: "device failure",
+    DEVICE_FAILURE: "device failure",
     BUSY: "device busy",
     NO_PATH: "the gateway has no path to this unit",
     NO_ANSWER_BEHIND_GATEWAY: "the unit behind the gateway does not answer",

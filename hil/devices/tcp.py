@@ -7,13 +7,20 @@ an agent's cycle, so the seven bytes of framing are done here.
 from __future__ import annotations
 
 import struct
+from typing import Final
 
 from hil.devices.connection import OnSocket
 from hil.devices.device import DeviceError
 from hil.devices.url import Socket
 
-_HEADER = struct.Struct(">HHHB")
+HEADER: Final = struct.Struct(">HHHB")
 """Transaction, protocol (0), length of the rest, unit."""
+
+
+def frame_size(data: bytes | bytearray) -> int | None:
+    """Of the frame whose header starts `data`, in bytes. None if that is no Modbus TCP header."""
+    _, protocol, length, _ = HEADER.unpack_from(data)
+    return 6 + length if protocol == 0 and 2 <= length <= 254 else None
 
 
 class TcpLink(OnSocket):
@@ -33,7 +40,7 @@ class TcpLink(OnSocket):
 
     async def _transact(self, unit: int, request: bytes) -> bytes:
         self._transaction, self._unit = self._transaction % 0xFFFF + 1, unit
-        self._connection.send(_HEADER.pack(self._transaction, 0, len(request) + 1, unit) + request)
+        self._connection.send(HEADER.pack(self._transaction, 0, len(request) + 1, unit) + request)
         try:
             return await self._await_reply(self._timeout_s)
         except BaseException:
@@ -42,15 +49,15 @@ class TcpLink(OnSocket):
 
     def _receive(self, data: bytes) -> None:
         buffer = self._buffer + data
-        while len(buffer) >= _HEADER.size:
-            transaction, protocol, length, unit = _HEADER.unpack_from(buffer)
+        while len(buffer) >= HEADER.size:
+            transaction, protocol, length, unit = HEADER.unpack_from(buffer)
             if protocol != 0 or not 2 <= length <= 254:
                 self._lost(f"the reply is not Modbus TCP ({buffer[:8].hex(' ')})")
                 return
             if len(buffer) < 6 + length:
                 break
             if transaction == self._transaction:
-                self._received(unit, buffer[_HEADER.size : 6 + length])
+                self._received(unit, buffer[HEADER.size : 6 + length])
             buffer = buffer[6 + length :]
         self._buffer = buffer
 

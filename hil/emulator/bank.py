@@ -15,13 +15,15 @@ def finest_exponent(largest: float, most_counts: float) -> int:
     return max(math.ceil(math.log10(largest / most_counts)), -10)
 
 
-class Registers(Protocol):
+class ReadWrite(Protocol):
     """The registers that an inverter shows, and what they do. Both calls may raise `Refused`."""
 
     def read(self, function: int, address: int, count: int, now: float) -> bytes: ...
 
     def write(self, address: int, data: bytes, now: float) -> None: ...
 
+
+class Registers(ReadWrite, Protocol):
     def reset(self, now: float) -> None:
         """Forgets all that was written, as after a loss of power."""
 

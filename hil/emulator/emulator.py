@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 from functools import partial
 from typing import Literal
 
@@ -17,6 +17,7 @@ from hil.emulator.direct import DirectLink
 from hil.emulator.inverter import EmulatedInverter
 from hil.emulator.microgrid import Microgrid, true_grid
 from hil.emulator.sunspec import SunSpecRegisters
+from hil.emulator.tcp_server import TcpServer
 from hil.emulator.unit import Unit
 from hil.scenario.scenario import Fault
 from plant.dynamics import Simulator
@@ -54,6 +55,7 @@ class Emulator:
         observe: Callable[[Simulator], None] | None = None,
     ) -> None:
         self._bench, self._now = bench, now
+        self._server: TcpServer | None = None
         turn_s = bench.problem.link.period / TURNS
         longest_s = _COARSE_TICK_S if len(bench.devices) > FEW_INVERTERS else min(_FINE_TICK_S, turn_s / 5)
         self._tick_s = turn_s / math.ceil(turn_s / longest_s - 1e-9)
@@ -89,12 +91,14 @@ class Emulator:
         self, names: Sequence[str], transport: Literal["tcp", "rtu"], host: str = "127.0.0.1", port: int = 0
     ) -> AsyncIterator[dict[str, str]]:
         """Serves `names` as units 1, 2, … of one socket or one serial line, and gives their URLs."""
-        from hil.emulator.server import serve_rtu, serve_tcp
-
         units = {unit: self.units[name] for unit, name in enumerate(names, 1)}
-        server: AbstractAsyncContextManager[dict[int, str]] = (
-            serve_tcp(units, self._tick, host, port) if transport == "tcp" else serve_rtu(units, self._tick)
-        )
+        if transport == "tcp":
+            self._server = self._server or TcpServer("the emulator", self._tick, limit_every_request=False)
+            server = self._server.listen(units, host, port)
+        else:
+            from hil.emulator.rtu_server import serve_rtu
+
+            server = serve_rtu(units, self._tick)
         async with server as urls:
             yield dict(zip(names, urls.values(), strict=True))
 

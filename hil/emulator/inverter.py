@@ -39,7 +39,7 @@ class Scheduler(Protocol):
 
 
 class Backend(Protocol):
-    """What stands behind an inverter's registers: an `EmulatedInverter`, or in the gateway an agent."""
+    """The source of the values in SunSpec registers: an `EmulatedInverter`, or in the gateway an agent."""
 
     name: str
     base: Base
@@ -47,13 +47,6 @@ class Backend(Protocol):
     tolerance: Tolerance
     faults: Faults
     steps: tuple[float, float, float, float]
-
-    @property
-    def scheduler(self) -> Scheduler: ...
-
-    def nominal(self, channel: int) -> float: ...
-
-    def command(self, channel: int, value: float | None, now: float) -> None: ...
 
     def sample(self, now: float) -> TerminalValues: ...
 
@@ -176,7 +169,7 @@ class RevertTimer:
         return 0.0 if self._deadline == math.inf else max(self._deadline - now, 0.0)
 
     def _arrange(self) -> None:
-        """One wake-up serves many restarts, which keeps the plant's agenda short."""
+        """One wake-up serves many restarts, which keeps the scheduler's queue short."""
         if self._deadline < self._wake_at:
             self._wake_at = self._deadline
             self._scheduler.schedule(self._wake_at, partial(self._wake, self._wake_at))

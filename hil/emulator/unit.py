@@ -7,7 +7,7 @@ from typing import Literal, Protocol
 from hil.devices.layout import Quirks
 from hil.devices.port import HEAD, ILLEGAL_FUNCTION, ILLEGAL_VALUE, Refused
 from hil.devices.registers import READ_HOLDING, READ_INPUT, WRITE_MANY, WRITE_ONE
-from hil.emulator.bank import Registers
+from hil.emulator.bank import ReadWrite, Registers
 from hil.emulator.inverter import EmulatedInverter
 from hil.scenario.scenario import Fault
 
@@ -31,7 +31,7 @@ class ServedUnit(Protocol):
 
 
 def execute(
-    registers: Registers,
+    registers: ReadWrite,
     request: bytes,
     now: float,
     writes: tuple[int, ...] = (WRITE_ONE, WRITE_MANY),

@@ -1,4 +1,4 @@
-"""What stands behind the gateway's registers: an agent's status going out, and commands coming in."""
+"""The gateway's side of one agent: it reads the agent's status, and sends it commands."""
 
 from __future__ import annotations
 
@@ -14,6 +14,8 @@ from hil.emulator.inverter import TerminalValues
 from hil.gateway.bounds_model import number
 
 _MEASURED = ("p_pu", "q_pu", "voltage_pu", "frequency_hz")
+_COMMAND_SPACING_S = 0.01
+"""Of writes that follow more closely, the agent gets only the last, so a master cannot flood it."""
 
 
 class _LoopScheduler:
@@ -37,11 +39,18 @@ class AgentProxy:
         self._dispatcher, self._rated_a = dispatcher, unit.rating * spec.base.current_a
         self._nominal = unit.p_set, unit.q_set
         self._asked: list[float | None] = [None, None]
+        self._unsent: list[float | None] = [None, None]
+        self._loop, self._next_send_s = asyncio.get_running_loop(), -math.inf
 
     @property
     def status(self) -> Mapping[str, Any]:
-        """Empty once it is old, so that no master takes a dead agent's last words for live."""
+        """Empty once it is old, so that a dead agent shows no measurements."""
         return self._dispatcher.status(self.name) if self._dispatcher.heard(self.name) else {}
+
+    @property
+    def stopped(self) -> bool:
+        """Whether an emergency stop stands."""
+        return self._dispatcher.stopped or self.status.get("mode") == "stopped"
 
     @property
     def commanding(self) -> bool:
@@ -59,13 +68,35 @@ class AgentProxy:
     def nominal(self, channel: int) -> float:
         return self._nominal[channel] * self.units[channel]
 
-    def command(self, channel: int, value: float | None, now: float) -> None:
-        """None ends the command on that channel, which goes back to its nominal set-point."""
+    def command(self, channel: int, value: float | None) -> None:
+        """In W or var. None ends the command on that channel, which goes back to its nominal set-point."""
         asked = None if value is None else value / self.units[channel]
-        if asked != self._asked[channel]:
-            self._asked[channel] = asked
-            sent = self._nominal[channel] if asked is None else asked
-            self._dispatcher.send(self.name, *((sent, None) if channel == 0 else (None, sent)))
+        if asked == self._asked[channel]:
+            return
+        self._asked[channel], waiting = asked, self._unsent != [None, None]
+        self._unsent[channel] = self._nominal[channel] if asked is None else asked
+        if waiting:
+            return
+        if self._loop.time() >= self._next_send_s:
+            self.flush()
+        else:
+            self._loop.call_at(self._next_send_s, self.flush)
+
+    def flush(self) -> None:
+        """Sends what `command` has held back."""
+        if self._unsent != [None, None]:
+            (p, q), self._unsent = self._unsent, [None, None]
+            self._next_send_s = self._loop.time() + _COMMAND_SPACING_S
+            self._dispatcher.send(self.name, p, q)
+
+    def on_stop(self, action: Callable[[], None]) -> None:
+        """Calls `action` whenever an emergency stop has ended the command."""
+
+        def forget() -> None:
+            self._asked, self._unsent = [None, None], [None, None]
+            action()
+
+        self._dispatcher.on_stop(self.name, forget)
 
     def sample(self, now: float) -> TerminalValues:
         status = self.status

@@ -7,22 +7,19 @@ import struct
 from collections.abc import Mapping
 from typing import Any, Final
 
-from hil.devices.sunspec.models import END
 from hil.telemetry.records import SLOWED
 
 BOUNDS: Final = 64991
 _BLOCK = struct.Struct(">HH4H10f")
 """ID, L; Mode, Cmd, WLim, VarLim; four bounds, four ends of the reach, and the two applied set-points."""
-_TAIL = struct.pack(">HH", END, 0)
-WORDS: Final = (_BLOCK.size + len(_TAIL)) // 2
 _MODES = (None, "active", "shadow", "safe", "stopped")
 
 
 def bounds_model(status: Mapping[str, Any], command: int, units: tuple[float, float]) -> bytes:
-    """With the end marker after it. `units` turn P and Q into W and var; the second may be negative."""
+    """From its ID on. `units` turn P and Q into W and var; the second may be negative."""
     reach = status.get("reach")
     limited = [status.get(f"{channel}_limited_by") for channel in "pq"]
-    block = _BLOCK.pack(
+    return _BLOCK.pack(
         BOUNDS,
         _BLOCK.size // 2 - 2,
         _MODES.index(mode) if (mode := status.get("mode")) in _MODES else 0,
@@ -32,7 +29,6 @@ def bounds_model(status: Mapping[str, Any], command: int, units: tuple[float, fl
         *_ends(reach if isinstance(reach, dict) else {}, units),
         *(number(status, f"{channel}_applied_pu") * unit for channel, unit in zip("pq", units, strict=True)),
     )
-    return block + _TAIL
 
 
 def number(status: Mapping[str, Any], key: str) -> float:

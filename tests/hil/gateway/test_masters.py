@@ -1,8 +1,12 @@
 """The gateway as a user runs it, with Modbus masters that share no code with it."""
 
+import itertools
 import json
 import signal
+import socket
+import struct
 import subprocess
+from contextlib import ExitStack, suppress
 
 import pytest
 from sunspec2 import device
@@ -11,8 +15,9 @@ from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 from droopguard import Lab
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
+from tests.mqtt import peer
 from tests.ports import free_port, listening
-from tests.runs import background, scenario_file
+from tests.runs import background, bench_file, scenario_file
 from tests.support import ROOT, mosquitto, program, wait_until
 
 pytestmark = pytest.mark.real_time
@@ -95,3 +100,56 @@ def test_mbpoll_commands_through_a_gateway_of_its_own_whose_end_ends_the_command
             gateway.send_signal(signal.SIGTERM)
             assert gateway.wait(30) == 0, gateway.log.read_text()
             wait_until(lambda: lab.status(name).q_requested_pu == nominal.q_requested_pu, "its end", 3)
+
+
+@pytest.mark.real_time
+def test_old_models_a_flood_and_a_stop_in_one_run(tmp_path, monkeypatch):
+    """pysunspec2 caps P through model 123 and mbpoll through 704, while another master floods and leaks."""
+    port, bench = (
+        free_port(),
+        bench_file(tmp_path, extra="[safety]\ncoordinator_timeout_s = 120", source=PAIR),
+    )
+    with mosquitto(tmp_path) as broker, peer(broker.port, "pair") as watcher, ExitStack() as leaked:
+        words = "--filter", "off", "--gateway", port, "--broker", f"mqtt://127.0.0.1:{broker.port}"
+        with background(tmp_path, "run", bench, scenario_file(tmp_path, 300), *words) as run:
+            master = scanned(port, 1, monkeypatch)
+            name, (meter, plate, control) = (
+                master.common[0].SN.value,
+                (master.models[n][0] for n in (103, 120, 123)),
+            )
+            nominal, base_va = (
+                watcher.status(name, mode="active")["p_requested_pu"],
+                load_bench(PAIR).base.power_va,
+            )
+            rating = plate.WRtg.cvalue / base_va
+            control.WMaxLimPct.cvalue, control.WMaxLim_Ena.value = 30, 1
+            control.write()
+            watcher.status(name, p_requested_pu=pytest.approx(0.3 * rating))
+            shows(meter, St=5)
+            assert 0 < meter.W.cvalue < plate.WRtg.cvalue and meter.Hz.cvalue == pytest.approx(50, abs=1)
+
+            read = struct.pack(">HHHBBHH", 1, 0, 6, 1, 3, 40000, 125)
+            for count in (0, 1, 2500, 100_000) * 50:
+                flood = leaked.enter_context(socket.create_connection(("127.0.0.1", port), 30))
+                with suppress(ConnectionError):
+                    flood.sendall(read * count)
+            watcher.publish("stop", {"stop": True})
+            watcher.status(name, mode="stopped")
+            times = [status["time_s"] for status in watcher.messages("status", name)]
+            assert max(b - a for a, b in itertools.pairwise(times)) < 5
+
+            def write_limit(count):
+                point = master.models[704][0].WMaxLimPctEna
+                address = point.model.model_addr + point.offset
+                words = f"-1 -0 -o 10 -p {port} -r {address} 127.0.0.1 1 {count}"
+                return subprocess.run([program("mbpoll"), *words.split()], capture_output=True, text=True)
+
+            assert "failure" in write_limit(2000).stderr
+            watcher.publish("stop", {"stop": False})
+            after = [watcher.status(name, mode="active") for _ in range(5)]
+            assert {(status["command"], status["p_requested_pu"]) for status in after} == {(None, nominal)}
+            assert write_limit(2500).returncode == 0
+            watcher.status(name, p_requested_pu=pytest.approx(0.25 * rating))
+            assert "the gateway dropped a Modbus connection" in run.log.read_text()
+            run.send_signal(signal.SIGINT)
+            run.wait(60)

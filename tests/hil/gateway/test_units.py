@@ -2,91 +2,19 @@
 
 import asyncio
 import math
-import struct
 
 import pytest
 
 from hil.bench.read_bench import load_bench
-from hil.builtin import BENCHES
-from hil.clock import Clock, VirtualLoop
-from hil.coordinator.dispatcher import Dispatcher
-from hil.devices.sunspec.models import points
 from hil.errors import InputError
-from hil.gateway.agent_proxy import AgentProxy
-from hil.gateway.gateway import GuardedUnit, vet
-from hil.messaging.bus import encode
-from hil.messaging.memory import MemoryBroker
+from hil.gateway.gateway import vet
 from hil.runs.options import Options, parse_socket
 from hil.runs.preflight import set_up
 from hil.scenario.scenario import Dispatch, Scenario
+from tests.hil.gateway.rig import PAIR, drive
 from tests.runs import bench_file
 
 pytestmark = pytest.mark.quick
-PAIR = BENCHES / "pair.toml"
-
-
-class Rig:
-    def __init__(self, path):
-        self.bench, broker = load_bench(path), MemoryBroker()
-        self.name, self.va = next(iter(self.bench.devices)), self.bench.base.power_va
-        self.nominal = self.bench.problem.grid.inverters[0].p_set
-        self.agent, self.master, self.clock = broker.client(), broker.client(), Clock()
-        self.commands, self.silences, self.topic = [], [], f"droopguard/{self.bench.name}/{self.name}"
-        self.status = {"mode": "active", "p_pu": 0.5, "q_pu": 0.1, "voltage_pu": 1.0, "frequency_hz": 50.1}
-        self.status |= {"q_min_pu": -0.1, "q_max_pu": 0.3, "time_s": 3.5}
-        self.agent.subscribe(f"{self.topic}/command", self.hear)
-        relay = AgentProxy(self.bench, self.name, Dispatcher(self.bench.name, self.master, self.clock, 1.0))
-        self.unit = GuardedUnit(relay, 5.0, lambda *said: self.silences.append(said))
-        self.models, address = {}, 40002
-        while (head := struct.unpack(">HH", self.read(address, 2)))[0] != 0xFFFF:
-            self.models[head[0]], address = address, address + 2 + head[1]
-
-    def hear(self, message):
-        self.commands.append(message.fields())
-        self.status["command"] = self.commands[-1]["seq"]
-
-    def ask(self, request):
-        return self.unit.answer(request, asyncio.get_running_loop().time())
-
-    def read(self, address, count):
-        return self.ask(struct.pack(">BHH", 3, address, count))[2:]
-
-    def get(self, model, name):
-        point = points(model)[name]
-        return int.from_bytes(self.read(self.models[model] + point.offset, point.size), signed=True)
-
-    def put(self, model, name, count):
-        point = points(model)[name]
-        data = count.to_bytes(2 * point.size, signed=True)
-        return self.ask(
-            struct.pack(">BHHB", 16, self.models[model] + point.offset, point.size, len(data)) + data
-        )
-
-    def set(self, name, per_unit):
-        self.put(704, name, round(per_unit * self.va / 10.0 ** self.get(704, f"{name}_SF")))
-        self.put(704, f"{name}Ena", 1)
-
-    def bounds(self):
-        return struct.unpack(">4H10f", self.read(self.models[64991] + 2, 24))
-
-    async def pass_time(self, seconds, each=lambda: None):
-        for _ in range(round(seconds * 10)):
-            self.agent.publish(f"{self.topic}/status", encode(self.status))
-            each()
-            await asyncio.sleep(0.1)
-
-
-def drive(story, path=PAIR):
-    async def main():
-        rig = Rig(path)
-        await rig.agent.open()
-        await rig.master.open()
-        rig.clock.start()
-        await rig.pass_time(0.2)
-        await story(rig)
-
-    with asyncio.Runner(loop_factory=VirtualLoop) as runner:
-        runner.run(main())
 
 
 def test_a_command_lasts_while_the_master_polls_and_ends_with_its_silence():
@@ -157,7 +85,8 @@ def test_var_keeps_the_sign_that_the_device_has(tmp_path):
 
 def test_a_function_that_is_not_passed_on_is_refused():
     async def story(rig):
-        assert rig.put(704, "WMaxLimPctEna", 1) == bytes((0x90, 2))
+        assert rig.put(704, "PFWInjEna", 1) == bytes((0x90, 2))
+        assert rig.put(123, "Conn", 0) == bytes((0x90, 2))
         assert rig.put(715, "OpCtl", 0) == bytes((0x90, 2))
         assert rig.put(704, "WSetMod", 9) == bytes((0x90, 3))
 

@@ -1,0 +1,143 @@
+"""One inverter as the gateway's Modbus unit: reads show its agent's status, and writes become commands."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from hil.devices.port import DEVICE_FAILURE, ILLEGAL_ADDRESS, Refused
+from hil.devices.sunspec.models import PHASOR, points
+from hil.emulator.inverter import RevertTimer
+from hil.emulator.sunspec_image import SunSpecImage
+from hil.emulator.unit import execute
+from hil.gateway.agent_proxy import AgentProxy
+from hil.gateway.bounds_model import BOUNDS, bounds_model
+from hil.gateway.controls import Control
+from hil.gateway.legacy_models import LegacyModels, cap_registers
+from hil.gateway.repeats import Repeats
+
+Notify = Callable[[str, str], None]
+"""Takes an inverter's name and a message about its master."""
+_REPEATED = (
+    "the Modbus master keeps repeating a command from before the emergency stop was cleared; "
+    "that is refused until it writes another value, or disables the function"
+)
+
+
+class GatewayUnit:
+    """Any request shows that the master lives. Once it has written `ControllerHb`, only a write does."""
+
+    late_s = 0.0
+
+    def __init__(self, proxy: AgentProxy, timeout_s: float, notify: Notify) -> None:
+        self._proxy, self._timeout_s, self._notify = proxy, timeout_s, notify
+        self._image = image = SunSpecImage(proxy)
+        # Masters may have stored the addresses of the models above, so new models go at the end.
+        self._bounds_at = image.append(BOUNDS, bounds_model({}, 0, proxy.units)).address
+        self._legacy = LegacyModels(image, proxy.base.phases)
+        self._angle = image.models[PHASOR].register("Ang")
+        model = points(1)["Md"]
+        image.bank.store(image.models[1].address + model.offset, b"gateway".ljust(2 * model.size, b"\0"))
+        bank, scheduler, rating_va = image.bank, proxy.scheduler, proxy.rating_va
+        self._p, self._q = (
+            Control(bank, image.set_point_registers(each), proxy.nominal(each), scheduler, self._command)
+            for each in (0, 1)
+        )
+        self._caps = [
+            Control(bank, registers, rating_va, scheduler, self._command, most=(1 + 1e-9) * rating_va)
+            for registers in cap_registers(image, rating_va)
+        ]
+        self._controls = [self._p, self._q, *self._caps]
+        self._silence, self._beating = RevertTimer(scheduler, self._fall_silent), False
+        bank.put(image.controller_heartbeat, 0)
+        self._repeats = Repeats(timeout_s)
+        self._awaits_new_command = self._told_of_repeats = False
+        proxy.on_stop(self._stop)
+
+    def answer(self, request: bytes, now: float) -> bytes:
+        try:
+            return execute(self, request, now)
+        except Refused as refusal:
+            return bytes((request[0] | 0x80, refusal.code))
+
+    def read(self, function: int, address: int, count: int, now: float) -> bytes:
+        proxy, bank = self._proxy, self._image.bank
+        self._image.read(function, address, count, now)
+        if not self._beating:
+            self._silence.start(now, self._timeout_s)
+        status = proxy.status
+        if status.get("angle_rad") is None:
+            bank.put(self._angle, min(self._angle.missing))
+        for control in self._controls:
+            control.show_remaining(now)
+        if address + count > self._bounds_at:
+            command = 0 if not proxy.commanding else 2 if proxy.taken else 1
+            bank.store(self._bounds_at, bounds_model(status, command, proxy.units))
+        if address + count > self._legacy.start:
+            self._legacy.show(now, throttled=self._capped_p() != self._uncapped_p())
+        return bank.read(address, count)
+
+    def write(self, address: int, data: bytes, now: float) -> None:
+        span = range(address, address + len(data) // 2)
+        control = next((each for each in self._controls if address in each.registers.writable), None)
+        if control is None:
+            self._image.bank.write(address, data)  # Only the heartbeat is left, and all else is refused.
+            self._beating = True
+        elif span[-1] not in control.registers.writable:
+            raise Refused(ILLEGAL_ADDRESS)
+        else:
+            control.check(address, data)
+            is_new = self._check_stop(control, span, data, now)
+            control.write(address, data, now)
+            self._awaits_new_command &= not is_new
+        self._silence.start(now, self._timeout_s)
+
+    def end_commands(self) -> None:
+        """The inverter goes back to its nominal set-points."""
+        self._silence.stop()
+        self._image.bank.put(self._image.controller_heartbeat, 0)
+        self._beating = False
+        for control in self._controls:
+            control.end()
+        self._command()
+        self._proxy.flush()
+
+    def _check_stop(self, control: Control, span: range, data: bytes, now: float) -> bool:
+        """Refuses a command under an emergency stop, and afterwards one that is only repeated cyclically.
+
+        Returns whether the write shows a new decision of the master's.
+        """
+        sets_value, enable = control.sets_value(span), control.enable_in(span.start, data)
+        is_new = (sets_value or enable is False) and not self._repeats.is_cyclic(span.start, data, now)
+        if self._proxy.stopped:
+            if sets_value or enable:
+                raise Refused(DEVICE_FAILURE)
+            return False
+        if self._awaits_new_command and sets_value and not is_new:
+            if not self._told_of_repeats:
+                self._told_of_repeats = True
+                self._notify(self._proxy.name, _REPEATED)
+            raise Refused(DEVICE_FAILURE)
+        return is_new
+
+    def _stop(self) -> None:
+        self._awaits_new_command, self._told_of_repeats = True, False
+        for control in self._controls:
+            control.end()
+            control.clear_values()
+
+    def _uncapped_p(self) -> float:
+        return self._proxy.nominal(0) if self._p.asked is None else self._p.asked
+
+    def _capped_p(self) -> float:
+        return min([self._uncapped_p(), *(cap.asked for cap in self._caps if cap.asked is not None)])
+
+    def _command(self) -> None:
+        commands_p = any(control.asked is not None for control in (self._p, *self._caps))
+        self._proxy.command(0, self._capped_p() if commands_p else None)
+        self._proxy.command(1, self._q.asked)
+
+    def _fall_silent(self, now: float) -> None:
+        if self._proxy.commanding:
+            message = f"the Modbus master is silent for {self._timeout_s:g} s, so its command has ended"
+            self._notify(self._proxy.name, message)
+            self.end_commands()
