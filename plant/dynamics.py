@@ -1,26 +1,26 @@
-"""The droop network in time, by classical Runge-Kutta, for one run or a batch of runs.
+"""A grid in time, by classical Runge-Kutta, for one run or a batch of runs.
 
-    θ' = ω − ω_ref     τx' = −x + λp(Pslow − P)     τy' = v0 − y + λq(Qslow − Q)
-    ω = x + λp(Pset − Pslow)                        e = y + λq(Qset − Qslow)
-
-For a filtered inverter, Pslow is Pset, so x is ω. For a direct one it is the nominal set-point, so that
-x = λp(Pslow − Pf) and ω = λp(Pset − Pf). The source is e∠θ, and the terminal V = e∠θ − jX·I.
-P + jQ = V·conj(I) comes from the full network solution; nothing is linearised. A `Source` of the grid is one
-more such node, whose ω and e never move by themselves.
+Each unit follows the equations of its kind (see `units`). Its terminal is at V = E − jX·I, and
+P + jQ = V·conj(I) comes from the full network solution; nothing is linearised.
 """
 
 from __future__ import annotations
 
+import cmath
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from plant.grid import Grid
+from plant.batch import PARAMETERS, AllParameters, BatchNetwork, UnitArrays
+from plant.grid import Grid, Line
 from plant.network import Complex, Network, Real
 from plant.powerflow import equilibrium
+from plant.units import KINDS
+from plant.units.kind import Emf, Terminal
 
 LONGEST_STEP = 0.02
 _STEP_TIMES_VOLTAGE_RATE = 0.4
@@ -33,82 +33,82 @@ caller may take differences."""
 _UNWATCHED = np.empty((0, 0, 0))
 
 
+class _Parameter:
+    """One of `Simulator.parameters` as an attribute. An assignment copies into it."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, plant: Simulator, owner: type) -> Real:
+        return plant.parameters[self._name]
+
+    def __set__(self, plant: Simulator, values: Real) -> None:
+        plant.parameters[self._name][...] = values
+
+
 class Simulator:
-    """Starts at the droop equilibrium.
+    """The plant. It starts at rest; callers set its inputs, `advance` it, and read it.
 
-    Per-inverter arrays have shape (inverters,), or (inverters, runs) if `runs` is given. Callers set
-    `p_set` and `q_set` in place, and may change `state`, `source_state`, `droop_p`, `droop_q` and `tau`;
-    after that they call `refresh`. Angles turn with the first connected inverter.
+    Inputs: `p_set` and `q_set`, written in place; `set_loads`; `set_grid`. After a change of any other of
+    `parameters`, or of `state` or `source_state`, call `refresh`.
+    Readings: `terminal` (or its rows `angle`, `omega` and `v`), `power`, and `watch` for their extremes.
 
-    `terminal`, `angle`, `omega`, `v` and `power` are what can be measured. At a direct inverter they follow
-    a change of set-point at once, while `state` never jumps.
+    Per-inverter arrays have shape (inverters,), or (inverters, runs) if `runs` is given.
     """
 
+    p_set, q_set, v0 = _Parameter("p_set"), _Parameter("q_set"), _Parameter("v0")
+    droop_p, droop_q, tau = _Parameter("droop_p"), _Parameter("droop_q"), _Parameter("tau")
+
     def __init__(self, grid: Grid, runs: int | None = None, step: float | None = None) -> None:
-        from plant import kernel
+        from plant.kernel import integrate
 
         self.grid, self.time, self._fixed_step = grid, 0.0, step
-        self._kernel, self._units, self._runs = kernel, len(grid.inverters), runs or 1
+        self._kernel, self._count, self._runs = integrate, len(grid.inverters), runs or 1
         self._own: int | slice = 0 if runs is None else slice(None)
         """What a caller sees of the last axis."""
-        point = equilibrium(grid)
-        voltages = np.append(point.voltages, point.source_voltages)
-        angles = np.angle(voltages)
-        if grid.ties():
-            first = voltages[[unit.connected for unit in grid.inverters].index(True)]
-            angles = np.angle(voltages / first)
-        omegas = [point.omega] * self._units + [source.omega for source in grid.sources]
-        self._state = self._each(np.array([angles, omegas, np.abs(voltages)]))
-        self.p_set, self.q_set, self.droop_p, self.droop_q, self.tau, self.v0, self._direct = (
-            self._each(np.array([getattr(unit, name) for unit in grid.inverters], float))[..., self._own]
-            for name in ("p_set", "q_set", "droop_p", "droop_q", "tau", "v0", "direct")
+        self._units = UnitArrays.of(grid, self._runs)
+        self.parameters: dict[str, Real] = dict(
+            zip(PARAMETERS, self._units.parameters[:, : self._count, self._own], strict=True)
         )
-        self._nominal = np.array([self.p_set, self.q_set])
-        self._nodes = np.zeros((len(kernel.ROWS), *self._state.shape[1:]))
-        self._rows = self._nodes[:, : self._units, self._own]
-        self._internal = np.array([unit.internal_x for unit in grid.inverters] + [0.0] * len(grid.sources))
+        """The inverters' parameters, by the names that their kinds give them."""
+        self._state = np.zeros(self._units.work.shape[1:])
         self._any_direct = any(unit.direct for unit in grid.inverters)
-        self._plain = not (self._any_direct or self._internal.any())
-        self._currents, self._work = (
-            np.zeros((2 * len(voltages), self._runs)),
-            np.zeros((3, *self._state.shape)),
-        )
         self._extremes, self._jumped = _UNWATCHED, False
-        self._terminal: Real
-        self._power: Complex
-        self._point: Real
         self.unsettled = 0.0
         """The largest load current left unsettled so far. It is non-zero only at a voltage collapse."""
+        self._start_at_rest()
         self._build(None)
-        self.refresh()
 
     @property
     def state(self) -> Real:
-        """θ, x and y along the first axis. With filtered set-points and no internal reactance, `terminal`."""
-        return self._state[:, : self._units, self._own]
+        """Each inverter's `State` along the first axis: for droop, θ, x and y."""
+        return self._state[:, : self._count, self._own]
 
     @state.setter
     def state(self, state: Real) -> None:
         self._state = self._state.copy()
         self.state[...] = state
 
+    def state_of(self, index: int) -> Any:
+        """One inverter's states, by their names."""
+        state = KINDS[self._units.kinds[index]].state
+        return state(*self._state[: len(state._fields), index, self._own])
+
     @property
     def source_state(self) -> Real:
         """The angle, ω and voltage of each of the grid's sources, along the first axis."""
-        return self._state[:, self._units :, self._own]
+        return self._state[:3, self._count :, self._own]
 
     @property
     def terminal(self) -> Real:
-        """The terminals' angle, ω and v along the first axis."""
-        if self._plain:
-            return self.state
-        self._follow_direct()
+        """Angle, ω and v along the first axis. Angles turn with the first connected inverter."""
+        self._follow_set_points()
         return self._terminal[..., self._own]
 
     @property
     def power(self) -> Complex:
         """P + jQ at the terminals."""
-        self._follow_direct()
+        self._follow_set_points()
         return self._power[:, self._own]
 
     @property
@@ -125,17 +125,17 @@ class Simulator:
 
     @property
     def voltages(self) -> Complex:
-        """Of the inverters' sources, behind the internal reactances."""
-        return self._phasors()[: self._units, self._own]
+        """The inverters' EMFs."""
+        return self._solved().emfs()[: self._count, self._own]
 
     @property
     def source_voltages(self) -> Complex:
-        """Of the grid's sources, in the same frame."""
-        return self._phasors()[self._units :, self._own]
+        """The EMFs of the grid's sources, in the same frame."""
+        return self._solved().emfs()[self._count :, self._own]
 
     def bus_voltages(self) -> Complex:
         """Of `network.reduction.buses`."""
-        return self._at_buses()[:, self._own]
+        return self._solved().bus_voltages()[:, self._own]
 
     def watch(self) -> Real:
         """An array that from now on holds the extremes after every step and every jump.
@@ -143,47 +143,48 @@ class Simulator:
         Its shape is (9, inverters, runs): the lowest angle, ω and v, the highest of those, and the highest
         |I|, |P| and |Q|.
         """
-        self._follow_direct()
+        self._follow_set_points()
         self._extremes = np.concatenate([self._terminal, self._terminal, np.zeros_like(self._terminal)])
         self._solve()
         return self._extremes
 
-    def set_grid(self, grid: Grid, powers: Complex | None = None) -> None:
+    def set_grid(self, grid: Grid, powers: Complex | None = None, in_phase: bool = False) -> None:
         """Changes loads, lines, sources and connections. Whatever joins is first synchronised to its bus.
 
-        In a batch, `powers` of shape (loads, runs) gives each run its own loads.
+        In a batch, `powers` of shape (loads, runs) gives each run its own loads. With `in_phase`, a line that
+        joins two live islands closes with no angle across it, as behind an ideal synchronism check.
         """
         before = self.grid
+        for was_line, line in zip(before.lines, grid.lines, strict=False):
+            if in_phase and line.closed and not was_line.closed:
+                self._close_line_in_phase(line)
         for index, (old, new) in enumerate(zip(before.inverters, grid.inverters, strict=True)):
-            if new.connected and not old.connected:
-                self._synchronise(index, new.bus)
+            if new.connected and not old.connected and (at_bus := self._bus_state(new.bus)) is not None:
+                for run, emf in enumerate(at_bus.T):
+                    self._start(index, slice(run, run + 1), Emf(*emf), 0j)
         retuned = list(before.sources)
         for index, (was, source) in enumerate(zip(before.sources, grid.sources, strict=True)):
             if source.connected and not was.connected:
-                self._close_in_phase(index)
+                self._close_source_in_phase(index)
             if (source.omega, source.voltage) != (was.omega, was.voltage):
-                self._state[1:, self._units + index] = [[source.omega], [source.voltage]]
+                self._state[1:3, self._count + index] = [[source.omega], [source.voltage]]
                 retuned[index] = replace(was, omega=source.omega, voltage=source.voltage)
         self.grid = grid
         if powers is None and grid != before and grid == replace(before, sources=tuple(retuned)):
             self._solve(_LOADS_EXACTLY)  # A ramp is many such steps, and none needs a new reduction.
         else:
             self._build(powers)
-            self.refresh()
 
     def set_loads(self, powers: Complex) -> None:
         """Changes only what the loads draw, which is quicker than `set_grid`. `grid` keeps its own loads.
 
         It also takes in a change of `source_state`.
         """
-        self._take_loads(powers.reshape(len(powers), self._runs))
+        self._batch.set_loads(powers)
         self._solve()
 
     def refresh(self) -> None:
-        """Brings `power` and `step` up to date with the state and the parameters."""
-        rate = self._connected / self.tau
-        self._rows[self._kernel.GAIN_P :] = self.droop_p * rate, self.droop_q * rate, rate, self.v0
-        self._take_set_points()
+        """Brings the readings and `step` up to date with the state and the parameters."""
         self._solve(_LOADS_EXACTLY)
         self.step: float = self._fixed_step or self._stable_step()
 
@@ -211,142 +212,104 @@ class Simulator:
             observe(self)
 
     def derivative(self, state: Real) -> Real:
+        """The slope of `state` under the present inputs. The plant stays as it is."""
         self._follow_set_points()
-        kept = self._state, self._terminal, self._power, self._extremes
-        solved = self._point.copy(), self._currents.copy()
-        self.state, self._extremes = state, _UNWATCHED
-        self._solve(_LOADS_EXACTLY)
-        self._state, self._terminal, self._power, self._extremes = kept
-        self._point, self._currents = solved
-        return self._work[0, :, : self._units][..., self._own].copy()
+        other = copy.copy(self)
+        other._units, other._batch = self._units._replace(emfs=self._units.emfs.copy()), self._batch.copy()
+        other.state, other._extremes = state, _UNWATCHED
+        other._solve(_LOADS_EXACTLY)
+        return self._units.work[0, :, : self._count][..., self._own].copy()
+
+    def _start_at_rest(self) -> None:
+        grid, point = self.grid, equilibrium(self.grid)
+        emfs = np.append(point.voltages, point.source_voltages)
+        if grid.ties():
+            first = emfs[[unit.connected for unit in grid.inverters].index(True)]
+            emfs *= abs(first) / first
+        omegas = [point.omega] * self._count + [source.omega for source in grid.sources]
+        powers = np.append(point.p + 1j * point.q, np.zeros(len(grid.sources)))
+        squares = np.append(point.v, np.ones(len(grid.sources))) ** 2
+        for node, (emf, omega, power) in enumerate(zip(emfs, omegas, powers, strict=True)):
+            at_source = power + 1j * self._units.internal_x[node] * abs(power) ** 2 / squares[node]
+            self._start(node, slice(None), Emf(cmath.phase(emf), omega, abs(emf)), np.conj(at_source / emf))
+
+    def _start(self, node: int, runs: slice, emf: Emf, current: complex) -> None:
+        """Gives the node the state that has this EMF and current, in runs whose parameters are alike."""
+        kind, state = KINDS[self._units.kinds[node]], self._state[:, node, runs]
+        unit = AllParameters(*self._units.parameters[:, node, runs][:, 0])
+        voltage = cmath.rect(emf.magnitude, emf.angle) - 1j * self._units.internal_x[node] * current
+        at, size = (
+            Terminal(emf, voltage, current, voltage * current.conjugate(), emf.omega),
+            len(kind.state._fields),
+        )
+        state[:size].T[...] = kind.start(unit, kind.state(*state[:size, 0]), at)
 
     def _build(self, powers: Complex | None) -> None:
-        grid = self.grid
-        self.network = Network(grid)
+        self.network = Network(self.grid)
         """Of `grid` as it is declared: with its own loads, and with its sources at rest."""
-        self.connected = connected = [unit.connected for unit in grid.inverters]
-        self._reference = connected.index(True) if any(connected) else 0
-        self._connected = self._each(np.array(connected, float))[..., self._own]
-        self._own_loads = np.array([load.power for load in grid.loads], complex)[:, None]
-        self._is_power = np.array([load.model == "power" for load in grid.loads], bool)[:, None]
-        self._select(self._is_power[:, 0])
-        own = self._each(self._own_loads[:, 0])
-        self._take_loads(own if powers is None else powers.reshape(own.shape))
+        self.connected = connected = [unit.connected for unit in self.grid.inverters]
+        self.parameters["connected"].T[...] = connected
+        self._units = self._units._replace(reference=connected.index(True) if any(connected) else 0)
+        self._batch = BatchNetwork(self.grid, self.network.reduction, self._runs, powers)
+        self.refresh()
 
-    def _select(self, varying: NDArray[np.bool_]) -> None:
-        """Only these loads can draw an extra current."""
-        reduction, count = self.network.reduction, len(self._internal)
-        fed = np.zeros((count, count + int(varying.sum())), complex)
-        fed[: self._units] = np.hstack([reduction.y, reduction.y_g, reduction.h[:, varying]])
-        loaded = np.hstack([reduction.a, reduction.a_g, -reduction.z[:, varying]])[varying]
-        self._varying = varying
-        self._to_currents, self._to_loads = (
-            np.ascontiguousarray(np.hstack([_stacked(x[:, :count]), _stacked(x[:, count:])]))
-            for x in (fed, loaded)
-        )
-        self._point = np.zeros((2 * fed.shape[1], self._runs))
-        self._at_loads = np.zeros((2, 2 * len(loaded), self._runs))
-
-    def _take_loads(self, powers: Complex) -> None:
-        change, is_power = powers - self._own_loads, self._is_power
-        if not self._varying.all():
-            changed = change.any(axis=1)
-            if (changed & ~self._varying).any():
-                self._select(self._varying | changed)
-            powers, change, is_power = powers[self._varying], change[self._varying], is_power[self._varying]
-        constant = powers * is_power
-        linear = change - constant
-        self._loads = np.array([constant.real, -constant.imag, linear.real, -linear.imag])
-        self._mean_load = float(np.abs(constant).sum() + np.abs(linear).sum()) / max(2 * linear.size, 1)
-
-    def _follow_direct(self) -> None:
-        if self._any_direct:
-            self._follow_set_points()
+    def _set_points(self) -> bytes:
+        return self.parameters["p_set"].tobytes() + self.parameters["q_set"].tobytes()
 
     def _follow_set_points(self) -> None:
-        """Callers write set-points in place, so a change can only be found by looking."""
-        if self._taken != (self.p_set.tobytes(), self.q_set.tobytes()):
-            self._take_set_points()
-            if self._any_direct:
-                self._solve()
-                self._jumped = True
+        """Callers write set-points in place, and a direct one moves the readings at once."""
+        if self._any_direct and self._solved_for != self._set_points():
+            self._solve()
+            self._jumped = True
 
-    def _take_set_points(self) -> None:
-        rows, kernel = self._rows, self._kernel
-        self._taken = self.p_set.tobytes(), self.q_set.tobytes()
-        rows[kernel.P_SET], rows[kernel.Q_SET] = self.p_set, self.q_set
-        if self._any_direct:
-            rows[kernel.AT_ONCE_OMEGA] = self._direct * self.droop_p * (self.p_set - self._nominal[0])
-            rows[kernel.AT_ONCE_E] = self._direct * self.droop_q * (self.q_set - self._nominal[1])
+    def _solved(self) -> BatchNetwork:
+        self._follow_set_points()
+        return self._batch
 
     def _solve(self, tolerance: float = _LOADS_IN_A_STEP) -> None:
         """Solves the network at the present state."""
+        self._solved_for = self._any_direct and self._set_points()
         self._integrate(0, 0.0, tolerance)
 
     def _integrate(self, steps: int, h: float, tolerance: float) -> None:
         """It writes to new arrays, so what a caller has taken stays as it was."""
         if steps:
             self._state = self._state.copy()
-        self._terminal = np.empty((3, self._units, self._runs))
-        self._power = np.empty((self._units, self._runs), complex)
-        unsettled = self._kernel.integrate(
-            steps,
-            h,
-            tolerance * self._mean_load,
-            self._state,
-            self._terminal,
-            self._power,
-            self._point,
-            self._currents,
-            self._work,
-            self._extremes,
-            self._nodes,
-            self._internal,
-            self._reference,
-            self._to_currents,
-            self._to_loads,
-            self._loads,
-            self._at_loads,
+        self._terminal = terminal = np.empty((3, self._count, self._runs))
+        self._power = power = np.empty((self._count, self._runs), complex)
+        enough, network = tolerance * self._batch.mean_load, self._batch.arrays
+        unsettled = self._kernel(
+            steps, h, enough, self._state, self._units, network, terminal, power, self._extremes
         )
         if unsettled > self.unsettled:
             self.unsettled = unsettled
-
-    def _sources(self) -> Real:
-        """Every node's θ, ω and e."""
-        self._follow_direct()
-        sources = self._state.copy()
-        sources[1:] += self._nodes[[self._kernel.AT_ONCE_OMEGA, self._kernel.AT_ONCE_E]]
-        return sources
-
-    def _phasors(self) -> Complex:
-        angle, _, e = self._sources()
-        return np.asarray(e * np.exp(1j * angle), complex)
-
-    def _to_buses(self) -> Complex:
-        return np.hstack([self.network.reduction.bus_a, self.network.reduction.bus_g])
-
-    def _at_buses(self) -> Complex:
-        unloaded = self._to_buses() @ self._phasors()
-        real, imaginary = np.vsplit(self._point[len(self._currents) :], 2)
-        return np.asarray(unloaded - self.network.reduction.bus_z[:, self._varying] @ (real + 1j * imaginary))
 
     def _bus_state(self, bus: int) -> Real | None:
         """Its angle, the frequency of the node that most sets it, and its voltage. None if it is dead."""
         if bus not in self.network.reduction.buses:
             return None
-        row = self.network.reduction.buses.index(bus)
-        voltage, nearest = self._at_buses()[row], abs(self._to_buses()[row]).argmax()
-        angle, omega, _ = self._sources()[:, nearest]
+        row, batch = self.network.reduction.buses.index(bus), self._solved()
+        voltage = batch.bus_voltages()[row]
+        angle, omega, _ = self._units.emfs[:, abs(batch.to_buses[row]).argmax()]
         return np.array([angle + np.angle(voltage * np.exp(-1j * angle)), omega, np.abs(voltage)])
 
-    def _synchronise(self, index: int, bus: int) -> None:
-        if (wanted := self._bus_state(bus)) is not None:
-            self._state[:, index] += wanted - self._sources()[:, index]
+    def _close_line_in_phase(self, line: Line) -> None:
+        """Turns the island that does not hold the reference inverter."""
+        start, end = self._bus_state(line.start), self._bus_state(line.end)
+        island = self.grid.phase_shifts(line.end)
+        if start is None or end is None or line.start in island:
+            return
+        angle = start[0] - cmath.phase(line.tap) - end[0]
+        if self.grid.inverters[self._units.reference].bus in island:
+            island, angle = self.grid.phase_shifts(line.start), -angle
+        buses = [unit.bus for unit in self.grid.inverters] + [source.bus for source in self.grid.sources]
+        self._state[0, np.isin(buses, list(island))] += angle
+        self._solve()
 
-    def _close_in_phase(self, index: int) -> None:
+    def _close_source_in_phase(self, index: int) -> None:
         """With the source that already feeds its island, as at rest, or else with its bus."""
         bus = self.grid.sources[index].bus
-        shifts, angles = self.grid.phase_shifts(bus), self._state[0, self._units :]
+        shifts, angles = self.grid.phase_shifts(bus), self._state[0, self._count :]
         for other, source in enumerate(self.grid.sources):
             if source.connected and source.bus in shifts:
                 angles[index] = angles[other] - shifts[source.bus]
@@ -356,20 +319,13 @@ class Simulator:
 
     def _stable_step(self) -> float:
         """A step short beside the fastest swing mode and the fastest voltage mode."""
-        coupling = np.abs(self.network.reduction.y)
-
-        def fastest(gain: Real) -> float:
-            scale = np.sqrt(gain.reshape(len(coupling), -1).max(axis=1))
-            return float(np.linalg.norm(scale[:, None] * coupling * scale, 2))
-
-        swing = math.sqrt(fastest(self.droop_p / self.tau))
-        voltage = fastest(self.droop_q / self.tau) + float((1 / self.tau).max())
+        coupling, rates = np.abs(self.network.reduction.y), np.zeros((3, self._count))
+        for kind in set(self._units.kinds[: self._count]):
+            nodes = np.flatnonzero(self._units.kinds == kind)
+            for row, rate in enumerate(KINDS[kind].rates(AllParameters(*self._units.parameters[:, nodes]))):
+                rates[row, nodes] = np.atleast_2d(rate).max(axis=1)
+        by_p, by_q = (
+            float(np.linalg.norm(each[:, None] * coupling * each, 2)) for each in np.sqrt(rates[:2])
+        )
+        swing, voltage = math.sqrt(by_p), by_q + float(rates[2].max())
         return min(LONGEST_STEP, 1 / max(swing / _STEP_TIMES_SWING_RATE, voltage / _STEP_TIMES_VOLTAGE_RATE))
-
-    def _each(self, values: np.ndarray) -> np.ndarray:
-        return np.repeat(values[..., None], self._runs, axis=-1)
-
-
-def _stacked(matrix: Complex) -> Real:
-    """The real matrix that does the same to stacked real and imaginary parts."""
-    return np.block([[matrix.real, -matrix.imag], [matrix.imag, matrix.real]])

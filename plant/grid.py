@@ -24,11 +24,7 @@ class GridError(ValueError):
 
 @dataclass(frozen=True)
 class Inverter:
-    """A source e∠θ with θ' = ω, behind `internal_x`. P and Q are those at the terminal, in front of it.
-
-    Filtered:  τω' = −ω + λp(Pset − P);  τe' = v0 − e + λq(Qset − Q).
-    Direct:  ω = λp(Pset − Pf), τPf' = P − Pf;  e = v0 + λq(Qset − Qf), τQf' = Q − Qf.
-    """
+    """An EMF behind `internal_x`, under the laws of `units.droop`. P and Q are those at the terminal."""
 
     name: str
     bus: int
@@ -61,6 +57,19 @@ class Inverter:
     def impedance(self) -> complex:
         """Between the source and the bus."""
         return self.coupling + 1j * self.internal_x
+
+    @property
+    def p_nominal(self) -> float:
+        """In a simulation `p_set` and `q_set` move, and these two stay."""
+        return self.p_set
+
+    @property
+    def q_nominal(self) -> float:
+        return self.q_set
+
+    def droop_equivalent(self) -> Inverter:
+        """A droop inverter with the same coupling, whose terminal rests where this unit's does."""
+        return self
 
     def source_voltage(self, v: float, p: float, q: float) -> float:
         """e, which the Q droop sets, from what is measured at the terminal."""

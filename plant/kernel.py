@@ -1,72 +1,128 @@
 """The inner loops of `dynamics`, compiled by numba. Only a `Simulator` imports this, when it is first made.
 
-The last axis of every array is the run, so that each loop over it becomes vector instructions. Nodes are the
-inverters followed by the grid's sources. Complex values are stacked, all real parts before all imaginary:
-
-    point      the nodes' voltages, then the loads' extra currents (see `network`)
-    currents   to_currents · point
-    at_loads   to_loads · point
-
-numba's cache notices changes of this file only. Touch it after changing a constant that it imports.
+The last axis of every array is the run, so that each loop over it becomes vector instructions. The loops of
+each kind of unit are made here from its equations.
 """
 
 from __future__ import annotations
 
+import hashlib
+import inspect
 import math
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 
+from plant.batch import PARAMETERS, AllParameters, NetworkArrays, UnitArrays
 from plant.grid import KNEE
 from plant.network import DAMPED_PASSES, DAMPING, PLAIN_PASSES, Complex, Real
+from plant.units import KINDS
+from plant.units.kind import Emf, Terminal
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-AT_ONCE_OMEGA, AT_ONCE_E, P_SET, Q_SET, GAIN_P, GAIN_Q, RATE, V0 = ROWS = range(8)
-"""The rows of `nodes`."""
 _TERMS = 11
 _SINE, _COSINE = (
     np.array([(-1) ** k / math.factorial(2 * k + odd) for k in reversed(range(_TERMS))]) for odd in (1, 0)
 )
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+_MODULES = {inspect.getmodule(function) for kind in KINDS for function in (kind.emf, kind.slope)}
 
 
-def _inner(function: _Function) -> _Function:
-    return cast(_Function, numba.njit(**_OPTIONS, no_cpython_wrapper=True, no_cfunc_wrapper=True)(function))
+def _inner(function: _Function, counted: bool = False) -> _Function:
+    """Unless `counted`, it counts no references to arrays. Counting is slow, and only np.dot needs it."""
+    options = {"_nrt": counted, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return cast(_Function, numba.njit(**_OPTIONS, **options)(function))
 
 
 def _entry(function: _Function) -> _Function:
+    """numba's cache notices changes of this file only, so the function's name gets a digest of the rest."""
+    sources = sorted(inspect.getsource(module) for module in _MODULES if module)
+    used = [kind.unit.__name__ for kind in KINDS], PARAMETERS, KNEE, DAMPED_PASSES, DAMPING, PLAIN_PASSES
+    fields = [each._fields for each in (Emf, Terminal, NetworkArrays, UnitArrays)]
+    function.__qualname__ += "_" + hashlib.sha256(repr((sources, used, fields)).encode()).hexdigest()[:16]
     try:
         return cast(_Function, numba.njit(**_OPTIONS, cache=True)(function))
     except RuntimeError:  # No folder can be written, so each process compiles for itself.
         return cast(_Function, numba.njit(**_OPTIONS)(function))
 
 
+@cache
+def _reader(size: int) -> Any:
+    """Reads that many rows as a tuple. With a loop over rows, the loop over runs would not vectorise."""
+    if size == 1:
+        return _inner(lambda array, i, run: (array[0, i, run],))
+    earlier = _reader(size - 1)
+    return _inner(lambda array, i, run: earlier(array, i, run) + (array[size - 1, i, run],))  # noqa: RUF005
+
+
+def _loops(first: int = 0) -> tuple[Any, Any]:
+    """The loops that fill one node's EMF and its slope, if it is of `KINDS[first]` or a later kind."""
+    if first == len(KINDS):
+        return (_inner(lambda *unused: None),) * 2
+    (later_emf, later_slope), kind = _loops(first + 1), KINDS[first]
+    emf, slope, make_state, size = _inner(kind.emf), _inner(kind.slope), kind.state, len(kind.state._fields)
+    read_parameters, read_state = _reader(len(PARAMETERS)), _reader(size)
+
+    def fill_emf(which: int, i: int, state: Real, parameters: Real, emfs: Real) -> None:
+        if which != first:
+            later_emf(which, i, state, parameters, emfs)
+            return
+        for run in range(state.shape[2]):
+            unit = AllParameters(*read_parameters(parameters, i, run))
+            found = emf(unit, make_state(*read_state(state, i, run)))
+            emfs[0, i, run], emfs[1, i, run], emfs[2, i, run] = found
+
+    def fill_slope(which: int, i: int, state: Real, units: UnitArrays, net: NetworkArrays, out: Real) -> None:
+        if which != first:
+            later_slope(which, i, state, units, net, out)
+            return
+        parameters, emfs, reactance, reference = (
+            units.parameters,
+            units.emfs,
+            units.internal_x[i],
+            units.reference,
+        )
+        point, currents, j = net.point, net.currents, state.shape[1] + i
+        for run in range(state.shape[2]):
+            unit = AllParameters(*read_parameters(parameters, i, run))
+            a, b = currents[i, run], currents[j, run]
+            voltage = complex(point[i, run] + reactance * b, point[j, run] - reactance * a)
+            own, frame = Emf(emfs[0, i, run], emfs[1, i, run], emfs[2, i, run]), emfs[1, reference, run]
+            at = Terminal(own, voltage, complex(a, b), voltage * complex(a, -b), frame)
+            found = slope(unit, make_state(*read_state(state, i, run)), at)
+            for row in range(size):
+                out[row, i, run] = found[row]
+
+    return _inner(fill_emf), _inner(fill_slope)
+
+
+for _helper in {each for module in _MODULES for _, each in inspect.getmembers(module, inspect.isfunction)}:
+    register_jitable(**_OPTIONS)(_helper)
+_fill_emf, _fill_slope = _loops()
+
+
 @_inner
-def _phasors(state: Real, nodes: Real, point: Real) -> None:
+def _phasors(state: Real, units: UnitArrays, point: Real) -> None:
     """By the series of half the angle. They are exact to rounding, and unlike libm they vectorise."""
     count = state.shape[1]
     for i in range(count):
-        angle, y, at_once, real, imag = (
-            state[0, i],
-            state[2, i],
-            nodes[AT_ONCE_E, i],
-            point[i],
-            point[count + i],
-        )
+        _fill_emf(units.kinds[i], i, state, units.parameters, units.emfs)
+        angle, e, real, imag = units.emfs[0, i], units.emfs[2, i], point[i], point[count + i]
         for run in range(len(angle)):
             half = 0.5 * angle[run] - math.pi * np.rint(angle[run] * (1 / math.tau))
             square, sine, cosine = half * half, 0.0, 0.0
             for k in range(_TERMS):
                 sine, cosine = sine * square + _SINE[k], cosine * square + _COSINE[k]
             sine *= half
-            e = y[run] + at_once[run]
-            real[run], imag[run] = e * (1 - 2 * sine * sine), 2 * e * sine * cosine
+            real[run], imag[run] = e[run] * (1 - 2 * sine * sine), 2 * e[run] * sine * cosine
 
 
-@_inner
+@partial(_inner, counted=True)
 def _settle(to_loads: Real, loads: Real, enough: float, point: Real, at_loads: Real) -> float:
     """Iterates on the extra currents. Returns the largest change that is left, or 0 if they settle."""
     count = loads.shape[1]
@@ -99,70 +155,20 @@ def _settle(to_loads: Real, loads: Real, enough: float, point: Real, at_loads: R
 
 
 @_inner
-def _slope(
-    state: Real, nodes: Real, internal: Real, reference: int, point: Real, currents: Real, slope: Real
-) -> None:
-    """In terms of ω and e, a direct inverter's x and y have the slopes of a filtered one."""
-    count, runs = state.shape[1:]
-    frame, frame_at_once = state[1, reference], nodes[AT_ONCE_OMEGA, reference]
-    for i in range(count):
-        e_real, e_imag, i_real, i_imag = point[i], point[count + i], currents[i], currents[count + i]
-        x, at_once, rate, turn, out = (
-            state[1, i],
-            nodes[AT_ONCE_OMEGA, i],
-            nodes[RATE, i],
-            slope[0, i],
-            slope[1, i],
-        )
-        gain, wanted = nodes[GAIN_P, i], nodes[P_SET, i]
-        for run in range(runs):
-            turn[run] = (x[run] + at_once[run]) - (frame[run] + frame_at_once[run])
-        for run in range(runs):
-            p = e_real[run] * i_real[run] + e_imag[run] * i_imag[run]
-            out[run] = gain[run] * (wanted[run] - p) - rate[run] * (x[run] + at_once[run])
-        y, at_once, v0, out, reactance = (
-            state[2, i],
-            nodes[AT_ONCE_E, i],
-            nodes[V0, i],
-            slope[2, i],
-            internal[i],
-        )
-        gain, wanted = nodes[GAIN_Q, i], nodes[Q_SET, i]
-        for run in range(runs):
-            a, b = i_real[run], i_imag[run]
-            q = e_imag[run] * a - e_real[run] * b - reactance * (a * a + b * b)
-            out[run] = gain[run] * (wanted[run] - q) + rate[run] * (v0[run] - (y[run] + at_once[run]))
+def _slopes(state: Real, units: UnitArrays, network: NetworkArrays, out: Real) -> None:
+    for i in range(state.shape[1]):
+        _fill_slope(units.kinds[i], i, state, units, network, out)
 
 
 @_inner
-def _measure(
-    state: Real,
-    nodes: Real,
-    internal: Real,
-    reference: int,
-    point: Real,
-    currents: Real,
-    terminal: Real,
-    power: Complex,
-) -> None:
-    count, (units, runs) = state.shape[1], power.shape
-    for i in range(units):
+def _measure(units: UnitArrays, point: Real, currents: Real, terminal: Real, power: Complex) -> None:
+    emfs, reference, count, (inverters, runs) = units.emfs, units.reference, len(units.kinds), power.shape
+    for i in range(inverters):
         e_real, e_imag, i_real, i_imag = point[i], point[count + i], currents[i], currents[count + i]
-        angle, omega, v, out, reactance = (
-            terminal[0, i],
-            terminal[1, i],
-            terminal[2, i],
-            power[i],
-            internal[i],
-        )
-        x, y, at_once_omega, at_once_e = (
-            state[1, i],
-            state[2, i],
-            nodes[AT_ONCE_OMEGA, i],
-            nodes[AT_ONCE_E, i],
-        )
+        angle, omega, v, out = terminal[0, i], terminal[1, i], terminal[2, i], power[i]
+        own_omega, e, reactance = emfs[1, i], emfs[2, i], units.internal_x[i]
         for run in range(runs):
-            angle[run], omega[run], v[run] = 0.0, x[run] + at_once_omega[run], y[run] + at_once_e[run]
+            angle[run], omega[run], v[run] = 0.0, own_omega[run], e[run]
         for run in range(runs):
             a, b = i_real[run], i_imag[run]
             q = e_imag[run] * a - e_real[run] * b - reactance * (a * a + b * b)
@@ -172,9 +178,9 @@ def _measure(
                 a, b = e_real[run] + reactance * i_imag[run], e_imag[run] - reactance * i_real[run]
                 v[run] = math.sqrt(a * a + b * b)
                 angle[run] = math.atan2(b * e_real[run] - a * e_imag[run], a * e_real[run] + b * e_imag[run])
-    for turn in range(units):
-        i = (reference + 1 + turn) % units  # The reference comes last, since the others need its drop.
-        angle, drop, source = terminal[0, i], terminal[0, reference], state[0, i]
+    for turn in range(inverters):
+        i = (reference + 1 + turn) % inverters  # The reference comes last, since the others need its drop.
+        angle, drop, source = terminal[0, i], terminal[0, reference], emfs[0, i]
         for run in range(runs):
             angle[run] = source[run] + (angle[run] - drop[run])
 
@@ -220,31 +226,24 @@ def integrate(
     h: float,
     enough: float,
     state: Real,
+    units: UnitArrays,
+    network: NetworkArrays,
     terminal: Real,
     power: Complex,
-    point: Real,
-    currents: Real,
-    work: Real,
     extremes: Real,
-    nodes: Real,
-    internal: Real,
-    reference: int,
-    to_currents: Real,
-    to_loads: Real,
-    loads: Real,
-    at_loads: Real,
 ) -> float:
-    """Takes Runge-Kutta steps from a solved `point`. With no steps it solves that, and its slope is work[0].
+    """Takes Runge-Kutta steps from a solved network. With no steps it solves that, and its slope is work[0].
 
     It fills `terminal` and `power`, and widens `extremes` unless that is empty.
     Returns the largest load current that was left unsettled.
     """
-    slope, stage, total, unsettled = work[0], work[1], work[2], 0.0
+    slope, stage, total, unsettled = units.work[0], units.work[1], units.work[2], 0.0
+    to_currents, to_loads, loads, point, currents, at_loads = network
     extra, started = point[len(currents) :], at_loads[1]
     for _ in range(max(steps, 1)):
         for part in range(0 if steps else 3, 4):
             if steps:
-                _slope(stage if part else state, nodes, internal, reference, point, currents, slope)
+                _slopes(stage if part else state, units, network, slope)
                 if part == 0:
                     _add(total, state, h / 6, slope)
                     _add(started, extra, 0.0, extra)
@@ -257,13 +256,13 @@ def integrate(
                     _add(stage, state, h if part == 2 else h / 2, slope)
                 else:
                     _add(state, total, h / 6, slope)
-            _phasors(stage if part < 3 else state, nodes, point)
+            _phasors(stage if part < 3 else state, units, point)
             if len(extra):
                 unsettled = max(unsettled, _settle(to_loads, loads, enough, point, at_loads[0]))
             np.dot(to_currents, point, currents)
-        _measure(state, nodes, internal, reference, point, currents, terminal, power)
+        _measure(units, point, currents, terminal, power)
         if len(extremes):
             _widen(terminal, power, extremes)
     if not steps:
-        _slope(state, nodes, internal, reference, point, currents, slope)
+        _slopes(state, units, network, slope)
     return unsettled

@@ -100,6 +100,8 @@ def terminal_response(network: Network, voltages: Complex) -> tuple[Complex, Com
 
 
 def _solve(grid: Grid, free_p: Collection[str], free_q: Collection[str]) -> OperatingPoint:
+    further_x = np.array([unit.internal_x - unit.droop_equivalent().internal_x for unit in grid.inverters])
+    grid = replace(grid, inverters=tuple(unit.droop_equivalent() for unit in grid.inverters))
     on = np.flatnonzero([unit.connected for unit in grid.inverters])
     units = [grid.inverters[index] for index in on]
     if not units:
@@ -147,7 +149,8 @@ def _solve(grid: Grid, free_p: Collection[str], free_q: Collection[str]) -> Oper
     if not np.abs(mismatch(found)).max() < _SOLVED or found[count:].min() <= 0:
         raise GridError("the power flow has no solution: the network cannot carry these loads and set-points")
     omega = ties[0].omega if ties else 0.0 if shares.any() else float(found[0])
-    return _point(grid, network, sources(found), omega)
+    point = _point(grid, network, sources(found), omega)
+    return replace(point, voltages=point.voltages + 1j * further_x * network.currents(point.voltages))
 
 
 def _point(grid: Grid, network: Network, voltages: Complex, omega: float) -> OperatingPoint:

@@ -112,7 +112,8 @@ class Microgrid:
         self._terminals, self._unobserved = None, True
 
     def apply(self, event: GridEvent) -> None:
-        self.simulator.set_grid(changed(self.simulator.grid, event))
+        in_phase = isinstance(event, LineSwitch) and event.in_phase
+        self.simulator.set_grid(changed(self.simulator.grid, event), in_phase=in_phase)
         if isinstance(event, SourceStep) and event.phase:
             self.simulator.source_state[0, self.simulator.grid.source_index(event.source)] += event.phase
             self.simulator.refresh()

@@ -61,6 +61,8 @@ class LineSwitch:
     line: int
     """Position in the grid's lines."""
     closed: bool
+    in_phase: bool = False
+    """Between two live islands it closes with no angle across it, as behind a synchronism check."""
 
 
 @dataclass(frozen=True)

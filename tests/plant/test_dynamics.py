@@ -181,6 +181,21 @@ def test_an_inverter_joins_at_the_frequency_of_its_own_island():
     assert abs(plant.angle[4] - plant.angle[3]) < 0.2 and abs(plant.power[4]) < 1e-4
 
 
+@pytest.mark.parametrize("line", [0, 1, 2])
+def test_a_line_closes_in_phase_between_islands_that_have_slipped_apart(line):
+    grid = four_inverter().grid
+    apart, ends, across = tripped(grid, line), (grid.lines[line].start, grid.lines[line].end), []
+    for in_phase in (True, False):
+        plant, network = Simulator(grid), Network(apart, 1e-12)
+        plant.set_grid(apart)
+        plant.advance(5)
+        plant.set_grid(grid, in_phase=in_phase)
+        at_bus = dict(zip(network.reduction.buses, network.bus_voltages(plant.voltages), strict=True))
+        across.append(abs(np.angle(at_bus[ends[0]] / at_bus[ends[1]])))
+        assert plant.angle[0] == 0
+    assert across[0] < 1e-5 and across[1] > 0.1
+
+
 def test_a_dead_network_draws_nothing_and_can_be_started_again():
     grid = Grid((inverter("a", 0, p=0.5),), (Line(0, 1, 0.01j),), (Load(1, 0.5 + 0j),))
     plant = Simulator(grid)
