@@ -49,6 +49,9 @@ def certificate_cache(request, tmp_path_factory):
         folder = (own.parent if _is_worker(request.config) else own) / "certificates"
         folder.mkdir(exist_ok=True)
     os.environ["DROOPGUARD_CACHE"] = str(folder)
+    os.environ["DROOPGUARD_RUNTIME_DIR"] = str(
+        tmp_path_factory.mktemp("runtime")
+    )  # No test stops a user's run.
 
 
 @pytest.hookimpl(optionalhook=True)

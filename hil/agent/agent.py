@@ -22,7 +22,7 @@ from hil.agent.status import Publisher, description
 from hil.agent.supervisor import Supervisor
 from hil.agent.timing import TimingWatch
 from hil.clock import Clock
-from hil.devices.device import Device, DeviceError
+from hil.devices.device import Device, DeviceError, DeviceInfo
 from hil.errors import BenchFailure
 from hil.messaging.bus import Bus
 from hil.messaging.topics import Topics
@@ -37,6 +37,9 @@ _NO_FEEDBACK = frozenset(("deadline", "runaway"))
 
 class Agent:
     """Call `prepare`, `arm` and `run` in that order, and `leave` whatever happens."""
+
+    device_info: DeviceInfo
+    """Set by `prepare`."""
 
     def __init__(
         self,
@@ -96,7 +99,7 @@ class Agent:
         if self._peers:
             await self._peers.wait_for_answers()
         try:
-            info = await self._device.connect()
+            info = self.device_info = await self._device.connect()
             if self.setup.armed:
                 await check_before_arming(self.setup, self._device, info)
             else:

@@ -22,6 +22,7 @@ def description(setup: AgentSetup) -> dict[str, object]:
         "filter": setup.filter,
         "certificate": setup.certified.certificate.digest() if setup.certified else None,
         "armed": setup.armed,
+        "hardware": setup.name in setup.bench.hardware,
         "period_s": setup.bench.problem.link.period,
         "base_power_va": setup.base.power_va,
         "rating_pu": unit.rating,

@@ -49,6 +49,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
         "--arm", action="store_true", help="write to hardware; without it, hardware is only read"
     )
     parser.add_argument("--allow-unfiltered", action="store_true", help="let --arm go with --filter off")
+    parser.add_argument("--operator", metavar="NAME", help="who runs the test, for the record")
     parser.add_argument("--influx", metavar="URL", help="also send to InfluxDB: http://HOST:8086/DATABASE")
 
 

@@ -78,6 +78,7 @@ def run_and_print(bench: Bench, scenario: Scenario, chosen: Options) -> Result:
     with run.Run(setup, TerminalView if chosen.clock == "real" else _progress_view) as started:
         if started.broker:
             print(f"Broker: {started.broker}", flush=True)
+            print(f"Emergency stop: {setup.stop_command()}", flush=True)
         if chosen.gateway:
             units = (f"{name} at {chosen.gateway.url(unit)}" for unit, name in enumerate(bench.devices, 1))
             print(f"Gateway: {', '.join(units)}", flush=True)

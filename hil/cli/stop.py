@@ -3,25 +3,51 @@
 from __future__ import annotations
 
 import argparse
+from concurrent.futures import ThreadPoolExecutor
 
 from hil.cli import options
+from hil.errors import BenchFailure, InputError
+from hil.files.shell import command_line
+from hil.messaging.address import BrokerAddress
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     options.add_bench(parser)
-    options.add_broker(parser, required=True)
+    parser.add_argument(
+        "--broker",
+        metavar="URL",
+        help="mqtt://HOST:PORT or mqtts://… (default: that of the bench's run on this host)",
+    )
     parser.add_argument("--clear", action="store_true", help="release the stop")
 
 
 def execute(args: argparse.Namespace) -> int:
     from hil.bench.read_names import identify
-    from hil.coordinator.stop import set_stop
-    from hil.errors import BenchFailure
-    from hil.host import run_loop
-    from hil.messaging.address import BrokerAddress
+    from hil.messaging.local_runs import brokers_of
 
-    broker = BrokerAddress.parse(args.broker).for_coordinator()
     bench, inverters = identify(args.bench)
+    if args.broker is not None:
+        brokers = [BrokerAddress.parse(args.broker).for_coordinator()]
+    elif not (brokers := brokers_of(bench, args.bench)):
+        raise BenchFailure(
+            f"nothing was sent: this user has no run or agent of {bench} on this host. For one elsewhere, "
+            "add --broker with its broker's URL."
+        )
+    if len(brokers) == 1:
+        return _send(args, bench, inverters, brokers[0])
+    if args.clear:
+        lines = (command_line("stop", args.bench, "--broker", broker, "--clear") for broker in brokers)
+        raise InputError("\n  ".join((f"{bench} has several runs on this host. Release one with:", *lines)))
+    print(f"{bench} has {len(brokers)} runs on this host. Each is being stopped.", flush=True)
+    with ThreadPoolExecutor(len(brokers)) as threads:  # So that no run waits for another's answers.
+        sending = [threads.submit(_send, args, bench, inverters, broker) for broker in brokers]
+    return max(each.result() for each in sending)
+
+
+def _send(args: argparse.Namespace, bench: str, inverters: list[str], broker: BrokerAddress) -> int:
+    from hil.coordinator.stop import set_stop
+    from hil.host import run_loop
+
     done, silent = run_loop(set_stop(bench, broker, not args.clear, () if args.clear else inverters))
     word = "released" if args.clear else "latched at the safe set-point"
     print(f"{', '.join(done)}: {word}" if done else f"No agent of {bench} answered.")
@@ -33,4 +59,7 @@ def execute(args: argparse.Namespace) -> int:
             f"no confirmation from {', '.join(silent) or 'any agent'}. If one is running, check the bench's "
             "name and the broker. The broker keeps the stop for agents that connect later."
         )
+    else:
+        where = () if args.broker is None else ("--broker", broker)
+        print(f"To release it: {command_line('stop', args.bench, *where, '--clear')}")
     return 0

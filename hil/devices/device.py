@@ -67,6 +67,9 @@ class DeviceInfo:
     """Its set-points are written as a frequency and a voltage, by the bench's droop gains."""
     set_point_origin: tuple[float, float] = (0.0, 0.0)
     """The P and Q at which its set-points' registers hold 0."""
+    firmware: str = ""
+    stated: frozenset[str] = frozenset()
+    """Which of "manufacturer" and "model" are its register map's text, and were not read from the device."""
 
 
 class Device(Protocol):

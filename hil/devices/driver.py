@@ -83,6 +83,8 @@ class Driver:
             layout.quirks.read_back_s,
             unchecked=tuple(doubts),
             takes_vf=bool(control and control.takes_vf),
+            firmware=identity.version,
+            stated=identity.stated,
         )
         if control is None or (control.takes_vf and self._lines is None):
             return info

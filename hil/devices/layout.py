@@ -135,6 +135,16 @@ class Control:
 
 
 @dataclass(frozen=True)
+class IdentityRegister:
+    """Where a mapped device keeps one field of its `Identity`."""
+
+    field: str
+    register: Register
+    text_registers: int | None
+    """How many registers of text begin there. None for a number."""
+
+
+@dataclass(frozen=True)
 class Identity:
     manufacturer: str = ""
     model: str = ""
@@ -143,6 +153,9 @@ class Identity:
     rating_va: float | None = None
     voltage_v: float | None = None
     emulated: bool = False
+    stated: frozenset[str] = frozenset()
+    """The fields that are a map's text, and were not read from the device."""
+    registers: tuple[IdentityRegister, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,9 @@ from hil.live.agents import Agents
 from hil.live.event_log import EventLog
 from hil.live.refusal import ActionRefused
 from hil.messaging.bus import Bus, Message, encode
-from hil.messaging.notes import NoteKind, NoteReceipt
+from hil.messaging.notes import NoteReceipt
 from hil.messaging.topics import Topics
+from hil.telemetry.records import NoteKind
 
 _RECEIPT_S = 3.0
 

@@ -6,7 +6,6 @@ import math
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from hil.bench.bench import Bench
@@ -16,32 +15,13 @@ from hil.live.event_log import EventLog
 from hil.live.manual import ManualCommands, read_power
 from hil.live.notes import NoteSender
 from hil.live.refusal import ActionRefused
+from hil.live.run_state import RunState
 from hil.live.stop import EmergencyStop
 from hil.messaging.bus import Bus, Message
 from hil.messaging.topics import EVERY, Topics
 from hil.telemetry.rows import parse_event
 
 _ATTENDED_S = 1.0
-
-
-@dataclass
-class RunState:
-    """What `run --live` tells its page, beyond what is on the broker."""
-
-    filter: str
-    armed: bool
-    operator: str | None
-    commanded_by: str | None
-    """Who gives the commands, if set-points cannot be typed by hand."""
-    zero_s: float | None = None
-    """The run's time zero on the host's monotonic clock; None until the run has started."""
-    end_s: float | None = None
-    prompt: tuple[int, str] | None = None
-    """The number and the words of the request that waits for the operator."""
-    switches: dict[str, tuple[bool, str]] = field(default_factory=dict)
-    """Under keys such as "line:3": whether it is closed, and how that is known."""
-    verdict: tuple[str, str] | None = None
-    """Its word and its sentence, once the run has ended."""
 
 
 class Station:

@@ -10,13 +10,11 @@ from hil.messaging.bus import Message
 
 MOST_NOTE_LENGTH = 2000
 NoteText = Annotated[str, msgspec.Meta(min_length=1, max_length=MOST_NOTE_LENGTH)]
-NoteKind = Literal["note", "action"]
-"""Typed by the operator; or written by the page, about something that the operator did there."""
 
 
 class NoteRequest(msgspec.Struct):
     id: Annotated[str, msgspec.Meta(max_length=64)]
-    kind: NoteKind
+    kind: Literal["note", "action"]
     text: NoteText
 
 

@@ -28,6 +28,7 @@ from hil.scenario.scenario import SourceStep
 from hil.telemetry.delivery import Delivery, delivered_share
 from hil.telemetry.folder import RunFolder
 from hil.telemetry.manifest import limits_of
+from hil.telemetry.recorder import MOST_NOTES
 from hil.telemetry.records import EventKind, SafetyEvent, Sample
 
 KINDS: tuple[EventKind, ...] = ("violation", "fault", "assumption", "refusal", "intervention")
@@ -64,6 +65,7 @@ class RunData:
         self.timed = summary.get("timed", []) if summary else []
         checks = summary["checks"] if summary else []
         self.outcomes = {check["name"]: "passed" if check["passed"] else "failed" for check in checks}
+        self.notes = list(islice(folder.notes(), MOST_NOTES))
         self.events = _earliest_events(folder)
         self.readings = {name: Readings() for name in manifest["inverters"]}
         self.planes = {

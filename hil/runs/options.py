@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ from hil.errors import InputError
 from hil.messaging.address import BrokerAddress
 from hil.telemetry.influx import InfluxTarget
 from synthesis.kinds import names
+
+_LONGEST_OPERATOR = 100
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,8 @@ class Options:
     """Where `droopguard emulate` listens, for an agent that runs alone."""
     gateway: Socket | None = None
     """Where to listen for a coordinator that speaks Modbus."""
+    operator: str | None = None
+    """Who runs the test, for the record."""
 
     def __post_init__(self) -> None:
         for name, allowed in (("clock", ("real", "virtual")), ("filter", ("auto", *names(), "off"))):
@@ -40,6 +45,8 @@ class Options:
                 raise InputError(f"{name} is {value!r}; it must be one of {', '.join(allowed)}")
         if not isinstance(self.arm, bool):
             raise InputError(f"arm is {self.arm!r}; it must be True or False")
+        if self.operator is not None and not _is_personal_name(self.operator):
+            raise InputError(f"--operator takes a name on one line, of up to {_LONGEST_OPERATOR} characters")
         if self.run_id is not None and not re.fullmatch(r"\w[\w.-]{0,63}", self.run_id):
             raise InputError(
                 '--run takes up to 64 letters, digits, "-", "_" and ".", beginning with a letter or digit'
@@ -52,6 +59,12 @@ class Options:
             if given.get(name) is not None:
                 given[name] = read(given[name])
         return Options(**given)
+
+
+def _is_personal_name(name: object) -> bool:
+    if not isinstance(name, str) or not name.strip() or len(name) > _LONGEST_OPERATOR:
+        return False
+    return all(unicodedata.category(letter) not in ("Cc", "Cs", "Zl", "Zp") for letter in name)
 
 
 def parse_socket(flag: str, text: str) -> Socket:

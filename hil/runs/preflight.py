@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import getpass
 import math
 import secrets
-import shlex
+import socket
 import time
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 
@@ -15,6 +17,7 @@ from hil.certificates.coverage import Coverage, Departure
 from hil.certificates.obtain import obtain
 from hil.certificates.permission import require_consent, require_dwell, stability_warnings, timing_warnings
 from hil.clock import ClockName
+from hil.devices.device import DeviceInfo
 from hil.devices.url import Socket
 from hil.errors import InputError
 from hil.files.shell import command_line
@@ -23,7 +26,7 @@ from hil.host import refuse_on_windows
 from hil.runs.equipment_plan import Item, plan
 from hil.runs.options import Options
 from hil.scenario.scenario import Dispatch, Scenario
-from hil.telemetry.manifest import LimitValues, Manifest
+from hil.telemetry.manifest import DeviceRecord, LimitValues, Manifest
 from hil.telemetry.summary import FORMAT
 from synthesis.find import Certified
 from synthesis.kinds import KINDS
@@ -70,15 +73,20 @@ class RunSetup:
     def armed(self, name: str) -> bool:
         return self.options.arm or name not in self.bench.hardware
 
-    def manifest(self) -> Manifest:
+    def stop_command(self) -> str:
+        """On this host, `stop` finds the embedded broker by itself."""
+        broker = self.options.broker
+        return command_line("stop", self.bench.path, *(("--broker", broker) if broker else ()))
+
+    def manifest(self, devices: Mapping[str, DeviceInfo]) -> Manifest:
         bench, options = self.bench, self.options
         limits, link = bench.problem.limits, bench.problem.link
-        guard = "--certificate certificate.json" if self.certified else "--filter off"
-        command = f"run bench.toml scenario.toml --clock {options.clock}"
+        guard = ("--certificate", "certificate.json") if self.certified else ("--filter", "off")
+        words = ["run", "bench.toml", "scenario.toml", "--clock", options.clock]
         if options.gateway:
-            command += f" --gateway {options.gateway.url(1).split('/')[2]}"
+            words += ["--gateway", options.gateway.url(1).split("/")[2]]
         if options.alone:
-            command = f"agent bench.toml {shlex.quote(options.alone)} --broker {options.broker}"
+            words = ["agent", "bench.toml", options.alone, "--broker", str(options.broker)]
         manifest = Manifest(
             format=FORMAT,
             version=version("droopguard"),
@@ -97,12 +105,37 @@ class RunSetup:
             delay_s=link.delay,
             duration_s=0.0 if self.open_ended else self.scenario.duration_s,
             # --arm is left out on purpose: a pasted line must never write to hardware.
-            repeat=f"droopguard {command} {guard}",
+            repeat=command_line(*words, *guard),
             notes=[*bench.notes, *self.scenario.notes, *self.warnings],
+            operator=options.operator,
+            login=_login(),
+            devices={name: _device_record(info, bench.devices[name].url) for name, info in devices.items()},
         )
         if limits.own:
             manifest["limits_by_inverter"] = {x: _limit_values(bench, limits.of(x)) for x in self.inverters}
         return manifest
+
+
+def _login() -> str:
+    try:
+        user = getpass.getuser()
+    except (KeyError, OSError, ImportError):  # As in a container whose user has no name.
+        user = "unknown"
+    return f"{user}@{socket.gethostname()}"
+
+
+def _device_record(info: DeviceInfo, address: str | None) -> DeviceRecord:
+    names = {"manufacturer": info.manufacturer, "model": info.model}
+    maker, model = (None if key in info.stated else text or None for key, text in names.items())
+    stated = " ".join(text for key, text in names.items() if key in info.stated and text)
+    return DeviceRecord(
+        maker=maker,
+        model=model,
+        serial=info.serial or None,
+        firmware=info.firmware or None,
+        address=address,
+        named_in_map=stated or None,
+    )
 
 
 def _limit_values(bench: Bench, limits: Limits) -> LimitValues:

@@ -14,8 +14,11 @@ from hil.bench.bench import Bench
 from hil.clock import loop_factory
 from hil.errors import BenchFailure
 from hil.files.output import new_folder, write_file
+from hil.files.shell import command_line
 from hil.messaging.address import BrokerAddress
 from hil.messaging.embedded import embedded_broker
+from hil.messaging.local_runs import registered
+from hil.runs.note_listener import record_notes
 from hil.runs.options import Options
 from hil.runs.preflight import RunSetup, set_up
 from hil.runs.session import Session
@@ -26,6 +29,7 @@ from hil.telemetry.manifest import Manifest
 from hil.telemetry.recorder import RunRecorder
 from hil.telemetry.records import Recorder
 from hil.telemetry.summary import Summary
+from hil.telemetry.text import warn
 
 __all__ = ["Options", "Result", "Run", "View", "execute", "run"]
 
@@ -57,8 +61,19 @@ class Run:
     def __enter__(self) -> Run:
         if self.broker is None and self.setup.options.clock == "real":
             self.broker = self._stack.enter_context(embedded_broker())
+        if self.broker:
+            self._register(self.broker)
         self._stack.push(self._recording)
         return self
+
+    def _register(self, broker: BrokerAddress) -> None:
+        """Lets `droopguard stop` find this run."""
+        bench, embedded = self.setup.bench, self.setup.options.broker is None
+        try:
+            self._stack.enter_context(registered(bench.name, bench.path, broker, embedded))
+        except OSError as error:
+            command = command_line("stop", bench.path, "--broker", broker)
+            warn(f"this run cannot be registered on this host ({error}). To stop it: {command}")
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
@@ -78,13 +93,16 @@ class Run:
                 write_file(self.folder / "certificate.json", setup.certified.certificate.to_json())
             if session.exchange:
                 session.exchange.record_in(self.folder)
-            manifest, real = setup.manifest(), setup.options.clock == "real"
+            devices = {name: agent.device_info for name, agent in session.group.agents.items()}
+            manifest, real = setup.manifest(devices), setup.options.clock == "real"
             self._recorder = RunRecorder(self.folder, manifest, setup.options.influx, realtime=real)
             outputs: list[Recorder] = [self._recording.enter_context(self._recorder)]
             if self._view:
                 outputs.append(self._recording.enter_context(self._view(manifest)))
             self._recording.enter_context(steady_pace())
             await session.start(outputs)
+            if self.broker:
+                session.group.spawn(record_notes(setup, self.broker, session.clock, self._recorder))
         except BaseException:
             await session.close()
             raise

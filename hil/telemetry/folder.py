@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 from hil.errors import InputError
 from hil.telemetry import rows
 from hil.telemetry.manifest import Manifest
-from hil.telemetry.records import Grant, SafetyEvent, Sample
+from hil.telemetry.records import Grant, Note, SafetyEvent, Sample
 from hil.telemetry.shape import mismatch
 from hil.telemetry.summary import Summary
 
@@ -69,6 +69,11 @@ class RunFolder:
                 unfinished.pop(rows.identity(event), None)
                 yield event
         yield from unfinished.values()
+
+    def notes(self) -> Iterator[Note]:
+        """In order of time. Only a run on the real clock can have any."""
+        path = self.path / rows.NOTES
+        return _records(path, rows.parse_note) if path.exists() else iter(())
 
     def grants(self) -> Iterator[Grant]:
         """In order of time. Only a run under `pooled` has any."""

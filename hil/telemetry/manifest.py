@@ -12,6 +12,19 @@ class LimitValues(TypedDict):
     current_pu: float
 
 
+class DeviceRecord(TypedDict):
+    """What a device said of itself before the run. None stands for what was not read from it."""
+
+    maker: str | None
+    model: str | None
+    serial: str | None
+    firmware: str | None
+    address: str | None
+    """None for an emulated inverter."""
+    named_in_map: str | None
+    """The maker and model that its register map states."""
+
+
 class Manifest(TypedDict):
     format: int
     version: str
@@ -38,6 +51,12 @@ class Manifest(TypedDict):
     repeat: str
     """The command that repeats the run, typed inside its folder."""
     notes: list[str]
+    """About the input files. The operator's own notes are in notes.jsonl."""
+    operator: NotRequired[str | None]
+    """As given with --operator."""
+    login: NotRequired[str]
+    """The user and the computer that ran it, as user@host."""
+    devices: NotRequired[dict[str, DeviceRecord]]
 
 
 def limits_of(manifest: Manifest, inverter: str) -> LimitValues:

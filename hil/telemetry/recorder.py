@@ -16,12 +16,14 @@ from hil.telemetry import rows
 from hil.telemetry.influx import InfluxTarget
 from hil.telemetry.journal import Journal
 from hil.telemetry.manifest import Manifest
-from hil.telemetry.records import SafetyEvent, Sample
+from hil.telemetry.records import Note, SafetyEvent, Sample
 from hil.telemetry.shipping import Shipping
 from hil.telemetry.text import warn
 
 QUEUE_LIMIT = 50_000
 """Samples, and events, that may wait in memory for a stalled disk. Later ones are counted as lost."""
+
+MOST_NOTES = 10_000
 
 _WRITE_EVERY_S = 0.1
 _SYNC_EVERY_S = 2.0
@@ -44,6 +46,9 @@ class RunRecorder:
         self._folder, self._manifest, self._influx, self._realtime = folder, manifest, influx, realtime
         self._samples: deque[Sample] = deque()
         self._events: deque[SafetyEvent] = deque()
+        self._notes: deque[Note] = deque()
+        self._note_count = 0
+        self._note_file: Journal | None = None
         self._room = QUEUE_LIMIT if realtime else _BATCH
         self._dropped = 0
         self._closing = threading.Event()
@@ -64,6 +69,14 @@ class RunRecorder:
         if len(self._events) < self._room or self._make_room():
             self._events.append(event)
 
+    def note(self, note: Note) -> bool:
+        """False if it was not taken: the run has too many, or the disk has refused one."""
+        if self._note_file is None or self._note_file.cause or self._note_count >= MOST_NOTES:
+            return False
+        self._note_count += 1
+        self._notes.append(note)
+        return True
+
     def __exit__(self, *_: object) -> None:
         self._closing.set()
         if self._realtime:
@@ -81,6 +94,11 @@ class RunRecorder:
                 undo.callback(self._telemetry.close)
                 self._episodes = Journal(self._folder / rows.EVENTS)
                 undo.callback(self._episodes.close)
+                self._journals = [self._telemetry, self._episodes]
+                if self._realtime:
+                    self._note_file = Journal(self._folder / rows.NOTES)
+                    undo.callback(self._note_file.close)
+                    self._journals.append(self._note_file)
                 manifest = json.dumps(self._manifest, indent=1).encode() + b"\n"
                 Journal(self._folder / rows.MANIFEST, manifest).close()
                 undo.pop_all()
@@ -105,19 +123,21 @@ class RunRecorder:
                 warn(f"the disk of {self._folder} stalled. The run goes on, but its record has a gap.")
                 warned = True
             if time.monotonic() - synced > _SYNC_EVERY_S:
-                self._episodes.sync()
-                self._telemetry.sync()
+                for journal in reversed(self._journals):
+                    journal.sync()
                 synced = time.monotonic()
 
     def _write(self) -> None:
+        if self._note_file:
+            _drain(self._notes, rows.note_line, self._note_file)
         _drain(self._events, rows.event_line, self._episodes)
         _drain(self._samples, rows.sample_line, self._telemetry)
 
     def _close_files(self) -> None:
-        self.lost = self._dropped + self._telemetry.lost + self._episodes.lost
+        self.lost = self._dropped + sum(journal.lost for journal in self._journals)
         if self._dropped:
             self.problems.append(f"{self._folder} lacks {self._dropped} records: the disk stalled too long.")
-        for journal in (self._telemetry, self._episodes):
+        for journal in self._journals:
             journal.close()
             if journal.cause:
                 amount = f"lacks {journal.lost} records" if journal.lost else "may be incomplete"

@@ -64,6 +64,16 @@ class SafetyEvent:
     """The `seq` of the command that stood when it began."""
 
 
+NoteKind = Literal["note", "action"]
+"""Typed by the operator; or written by the live page, about something that the operator did there."""
+
+
+class Note(NamedTuple):
+    time_s: float
+    kind: NoteKind
+    text: str
+
+
 Box = tuple[float, float, float, float]
 """The least and most P, then the least and most Q."""
 

@@ -1,4 +1,4 @@
-"""The lines of telemetry.csv and events.jsonl, written and read."""
+"""The lines of telemetry.csv, events.jsonl and notes.jsonl, written and read."""
 
 from __future__ import annotations
 
@@ -12,12 +12,12 @@ from typing import Any, get_args
 import msgspec
 import orjson
 
-from hil.telemetry.records import EventKind, Grant, Mode, SafetyEvent, Sample
+from hil.telemetry.records import EventKind, Grant, Mode, Note, NoteKind, SafetyEvent, Sample
 from hil.telemetry.text import printable
 
 FORMAT = 1
 MANIFEST, TELEMETRY, EVENTS = "run.json", "telemetry.csv", "events.jsonl"
-GRANTS = "grants.jsonl"
+GRANTS, NOTES = "grants.jsonl", "notes.jsonl"
 HEADER = ",".join(Sample._fields).encode() + b"\n"
 
 LONGEST_MESSAGE = 4000
@@ -107,6 +107,21 @@ def parse_event(line: bytes) -> SafetyEvent:
         )
     except (KeyError, TypeError, OverflowError, RecursionError) as error:
         raise ValueError(f"it is not an event ({type(error).__name__}: {error})") from None
+
+
+def note_line(note: Note) -> bytes:
+    return json.dumps({"format": FORMAT, **note._asdict()}).encode() + b"\n"
+
+
+def parse_note(line: bytes) -> Note:
+    """Raises ValueError if the line is damaged."""
+    try:
+        found = _object(line)
+        if found["kind"] not in get_args(NoteKind) or not math.isfinite(found["time_s"]):
+            raise ValueError("its kind or its time is not one that a note can have")
+        return Note(float(found["time_s"]), found["kind"], str(found["text"]))
+    except (KeyError, TypeError, OverflowError, RecursionError) as error:
+        raise ValueError(f"it is not a note ({type(error).__name__}: {error})") from None
 
 
 def parse_grant(line: bytes) -> Grant | None:

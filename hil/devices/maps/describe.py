@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
+from typing import Any
 
 from hil.devices.device import DeviceError
-from hil.devices.layout import SIGNATURE, Control, FixedValue, Layout
+from hil.devices.layout import SIGNATURE, Control, FixedValue, IdentityRegister, Layout
 from hil.devices.port import Port, Refused
 from hil.devices.registers import POWERS_OF_TEN, READ_HOLDING, Register
 
@@ -14,7 +16,31 @@ async def describe_mapped(port: Port, layout: Layout, may_be_emulated: bool) -> 
     """Hardware is never asked for a register that its map does not name."""
     emulated = may_be_emulated and await _has_signature(port)
     control = layout.control and await _with_scale_factors(port, layout.control)
-    return replace(layout, identity=replace(layout.identity, emulated=emulated), control=control)
+    read: dict[str, Any] = {}
+    for each in layout.identity.registers:
+        if text := await _read_identity(port, each, layout.quirks.max_block):
+            read[each.field] = text
+    identity = replace(
+        layout.identity, emulated=emulated, stated=layout.identity.stated - read.keys(), **read
+    )
+    return replace(layout, identity=identity, control=control)
+
+
+async def _read_identity(port: Port, place: IdentityRegister, max_block: int) -> str:
+    """Empty if the device refuses the read or has no value there. The record then says "not read"."""
+    register = place.register
+    end, data = register.address + (place.text_registers or register.number.words), b""
+    try:
+        for start in range(register.address, end, max_block):
+            data += await port.read(register.function, start, min(max_block, end - start))
+    except Refused:
+        return ""
+    if place.text_registers:
+        return "".join(filter(str.isprintable, data.replace(b"\xff", b"").decode(errors="replace"))).strip()
+    count = register.unpack(data)
+    if count in register.number.markers or not math.isfinite(count):
+        return ""
+    return f"{count:g}" if register.is_float else str(count)
 
 
 async def _has_signature(port: Port) -> bool:

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import replace
 
-from hil.devices.layout import Direction, FixedValue
-from hil.devices.maps.keys import Counts, ModbusKeys, PlaceKeys, RegisterKeys, StepKeys
+from hil.devices.layout import Direction, FixedValue, IdentityRegister
+from hil.devices.maps.keys import Counts, IdentityKeys, ModbusKeys, PlaceKeys, RegisterKeys, StepKeys
 from hil.devices.registers import READ_HOLDING, READ_INPUT, TYPES, Register
 from hil.files.keys import Keys
 
@@ -47,6 +47,13 @@ class Entries:
         if positive == negative:
             raise keys.error("negative", "is the same as positive. Give the two counts from the manual.")
         return Direction(register, positive, negative)
+
+    def identity(self, entry: IdentityKeys, field: str) -> IdentityRegister:
+        if entry.text_registers:
+            if "type" in entry:
+                raise entry.error("type", "is for a number, and text_registers is for text. Keep one.")
+            self.addresses(entry, "address", entry.text_registers)
+        return IdentityRegister(field, self._plain(entry, f"the {field}"), entry.text_registers)
 
     def steps(self, entries: Iterable[StepKeys]) -> tuple[FixedValue, ...]:
         placed = ((entry, self._plain(entry, f"register {entry.address}")) for entry in entries)

@@ -53,6 +53,12 @@ class RegisterKeys(PlaceKeys, kw_only=True):
     value: Count | None = None
 
 
+class IdentityKeys(PlaceKeys, kw_only=True):
+    text_registers: Annotated[
+        int | None, Key("For text: how many registers, of two characters each", least=1, most=64)
+    ] = None
+
+
 class GroupKeys(Keys, kw_only=True):
     address: Address
     count: Annotated[int, Key("How many registers", least=2, most=123)]
@@ -67,6 +73,10 @@ Steps = Annotated[
 class DeviceKeys(Keys, kw_only=True):
     manufacturer: Annotated[str, Key("For reports")] = ""
     model: Annotated[str, Key("For reports")] = ""
+    manufacturer_register: Annotated[IdentityKeys | None, Key("Read for the record")] = None
+    model_register: Annotated[IdentityKeys | None, Key("Read for the record")] = None
+    serial_register: Annotated[IdentityKeys | None, Key("Read for the record")] = None
+    firmware_register: Annotated[IdentityKeys | None, Key("Read for the record")] = None
     rating_kva: Annotated[float | None, Key("Needed to arm hardware", least=1e-3, most=1e7)] = None
     voltage_v: Annotated[float | None, Key("Nominal, line to line", above=0)] = None
     grid_forming: Annotated[bool, Key("Needed to arm hardware")] = False

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
-from hil.devices.layout import WIRINGS, Control, Identity, Layout, Quirks, Watchdog
+from hil.devices.layout import WIRINGS, Control, Identity, IdentityRegister, Layout, Quirks, Watchdog
 from hil.devices.maps.entries import Entries, count_of, counts_of
 from hil.devices.maps.keys import ControlKeys, DeviceKeys, GroupKeys, MapKeys, MeasureKeys
 from hil.devices.registers import LONGEST_READ, WRITE_ONE, Register
@@ -64,7 +64,7 @@ def load_map(path: Path, rating_va: float | None) -> Layout | Quirks:
             raise state.error("values", f"is {found}. List the states in which the inverter runs.")
         running["running"] = counts_of(state, "values", state.values, measure["running"])
     return Layout(
-        identity,
+        replace(identity, registers=_identity_registers(top.device, entries)),
         (*measure.values(), *(direction.register for direction in directions.values())),
         controlled,
         quirks,
@@ -126,7 +126,18 @@ def _refuse_layout(top: Keys, control: Keys) -> None:
 def _identity(device: DeviceKeys) -> Identity:
     maker, model = ("".join(filter(str.isprintable, name)) for name in (device.manufacturer, device.model))
     rating_va = device.rating_kva and 1000 * device.rating_kva
-    return Identity(maker, model, rating_va=rating_va, voltage_v=device.voltage_v)
+    stated = frozenset(("manufacturer", "model"))
+    return Identity(maker, model, rating_va=rating_va, voltage_v=device.voltage_v, stated=stated)
+
+
+def _identity_registers(device: DeviceKeys, entries: Entries) -> tuple[IdentityRegister, ...]:
+    named = {
+        "manufacturer": device.manufacturer_register,
+        "model": device.model_register,
+        "serial": device.serial_register,
+        "version": device.firmware_register,
+    }
+    return tuple(entries.identity(entry, field) for field, entry in named.items() if entry)
 
 
 def _measure(measure: MeasureKeys, entries: Entries) -> dict[str, Register]:
