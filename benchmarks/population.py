@@ -25,9 +25,9 @@ from hil.bench.read_bench import load_bench
 from hil.campaign.attacks import log_uniform
 from hil.campaign.boxes import with_moving_boxes
 from hil.campaign.campaign import Settings
+from hil.campaign.emulated_bench import envelope_of
+from hil.campaign.generations import attack
 from hil.campaign.summary import margins
-from hil.campaign.twin import envelope_of
-from hil.campaign.waves import attack
 from hil.certificates.obtain import obtain_filter
 from hil.errors import InputError
 from hil.threads import prefer_one_thread

@@ -6,7 +6,7 @@ from functools import cache
 
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
-from hil.campaign.twin import envelope_of
+from hil.campaign.emulated_bench import envelope_of
 from hil.certificates.obtain import obtain
 
 

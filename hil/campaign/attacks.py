@@ -8,16 +8,16 @@ from bisect import bisect
 import numpy as np
 from numpy.random import Generator
 
-from hil.campaign.ambush import Ambush
 from hil.campaign.envelope import Envelope
 from hil.campaign.linear import Linearised
 from hil.campaign.script import CUT_OFF, DELAY_LEVELS, FULL, LOST, Levels, Script
+from hil.campaign.worst_case import WorstCase
 from plant.network import Real
 
 OPEN_LOOP = ("random", "bang-bang", "resonant", "timed")
 """Their commands are the same under every filter."""
 FRESH = (*OPEN_LOOP, "pump", "ambush")
-_UPSET_SHARE = 0.4
+_DROPOUT_SHARE = 0.4
 _ENDS = np.array([-FULL, FULL], np.int8)
 _DELAYS = np.array(DELAY_LEVELS, np.int8)
 _OUTPUTS = np.eye(4)
@@ -41,9 +41,9 @@ def corners(rng: Generator, count: int, groups: int, members: int) -> Levels:
         tosses = rng.random((groups, members + 1), np.float32) < 0.5
         against = tosses[:, 1:] if how < 1 / 3 else np.arange(members) == (who if how > 2 / 3 else -1)
         return np.asarray(_ENDS.take(tosses[:, :1] ^ against).reshape(1, -1))
-    kind, loner = rng.random((2, count, 1, 1))
+    kind, single = rng.random((2, count, 1, 1))
     coins = rng.random((count, groups, members + 1), np.float32) < 0.5
-    alone = (np.arange(members) == (loner * members).astype(int)) & (kind > 2 / 3)
+    alone = (np.arange(members) == (single * members).astype(int)) & (kind > 2 / 3)
     up = coins[..., :1] ^ (alone | (coins[..., 1:] & (kind < 1 / 3)))
     return np.asarray(_ENDS.take(up).reshape(count, -1))
 
@@ -65,7 +65,7 @@ class Attacker:
         self.linear = Linearised(problem)
         self.lag = round(problem.link.delay / problem.link.period)
         self.revert = envelope.revert_ticks
-        self._envelope, self._ambush = envelope, Ambush(envelope)
+        self._envelope, self._worst_case = envelope, WorstCase(envelope)
 
     def fresh(self, seed: int, run: int) -> Script:
         rng, attack = np.random.default_rng([seed, run]), FRESH[run % len(FRESH)]
@@ -75,33 +75,33 @@ class Attacker:
             signals[:, columns.demands] = self._switching(rng, 2, columns.loads)
         signals[:, columns.offsets] = self._sensor_errors(rng)
         if attack == "ambush":
-            self._ambushes(rng, signals, self._envelope.boxes_of(run))
+            self._worst_cases(rng, signals, self._envelope.boxes_of(run))
             return Script(attack, run, signals, random_traits(rng, columns.inverters))
         write = {"random": self._random, "resonant": self._resonant, "timed": self._timed}
         write.get(attack, self._bang_bang)(rng, signals)
         if attack != "random" and rng.random() < 0.3:
-            # Leaning one way first brings a slow filter to its bounds before the attack begins.
+            # Holding one corner first brings a slow filter to its bounds before the attack begins.
             signals[: rng.integers(self.ticks), columns.commands] = corners(rng, 1, 2, columns.inverters)
         if rng.random() < 0.5:
-            signals[:, columns.hurry] = self._jitter(rng)
-        if rng.random() < _UPSET_SHARE:
+            signals[:, columns.undelayed] = self._jitter(rng)
+        if rng.random() < _DROPOUT_SHARE:
             for tick in rng.integers(self.ticks, size=rng.geometric(0.5)):
-                self.upset(rng, signals, tick)
-        reflex = self._reflex(rng) if attack == "pump" else None
-        return Script(attack, run, signals, random_traits(rng, columns.inverters), reflex)
+                self.dropout(rng, signals, tick)
+        feedback = self._feedback(rng) if attack == "pump" else None
+        return Script(attack, run, signals, random_traits(rng, columns.inverters), feedback)
 
-    def upset(self, rng: Generator, signals: Levels, tick: int) -> None:
+    def dropout(self, rng: Generator, signals: Levels, tick: int) -> None:
         """One agent, some or all drop to the safe set-point at `tick`, for a moment or for good."""
         units = self.columns.inverters
-        groups = (np.arange(units) == self._victim(rng), rng.random(units) < 0.5, np.ones(units, bool))
-        victims = self.columns.upsets.start + np.flatnonzero(groups[max(int(rng.integers(4)) - 1, 0)])
+        groups = (np.arange(units) == self._target(rng), rng.random(units) < 0.5, np.ones(units, bool))
+        targets = self.columns.dropouts.start + np.flatnonzero(groups[max(int(rng.integers(4)) - 1, 0)])
         end = tick + int(log_uniform(rng, 1, 2 * self.revert))
         if rng.random() < 0.5:
-            signals[tick:end, victims] = LOST
+            signals[tick:end, targets] = LOST
         else:
-            signals[max(tick + 1 - self.revert, 0) : end if rng.random() < 0.5 else None, victims] = CUT_OFF
+            signals[max(tick + 1 - self.revert, 0) : end if rng.random() < 0.5 else None, targets] = CUT_OFF
 
-    def _victim(self, rng: Generator) -> int:
+    def _target(self, rng: Generator) -> int:
         return int(self._on[rng.integers(len(self._on))])
 
     def _jitter(self, rng: Generator) -> Levels:
@@ -113,22 +113,22 @@ class Attacker:
         prompt = (np.arange(self.ticks)[:, None] + start) % cycle < max(self.lag, 1)
         return prompt * np.int8(FULL)
 
-    def _ambushes(self, rng: Generator, signals: Levels, boxes: Real | None) -> None:
+    def _worst_cases(self, rng: Generator, signals: Levels, boxes: Real | None) -> None:
         """As many as fit. A run that is too short for a whole one gets its end."""
-        count = max(self.ticks // (self._ambush.lead_up + self.linear.memory), 1)
+        count = max(self.ticks // (self._worst_case.lead_up + self.linear.memory), 1)
         end = 0
         for episode in np.array_split(signals, count):
             end += len(episode)
-            victim = self._victim(rng)
-            response = self._output(rng, victim) @ self.linear.pulse_response(victim)
-            self._ambush.lay(rng, episode, response, None if boxes is None else boxes[end - 1])
+            target = self._target(rng)
+            response = self._output(rng, target) @ self.linear.pulse_response(target)
+            self._worst_case.fill(rng, episode, response, None if boxes is None else boxes[end - 1])
 
-    def _output(self, rng: Generator, victim: int) -> Real:
+    def _output(self, rng: Generator, target: int) -> Real:
         """Weights on v, ω, P and Q. For current, power is mostly pushed on the way that it already flows."""
         kind = rng.random()
         if kind < 0.55:
             return np.asarray(_OUTPUTS[bisect(_OUTPUT_SHARES, rng.random())] * sign(rng))
-        turn = rng.normal(self.linear.flows[victim], 0.5) if kind < 0.9 else rng.uniform(0, math.tau)
+        turn = rng.normal(self.linear.flows[target], 0.5) if kind < 0.9 else rng.uniform(0, math.tau)
         return np.array([0, 0, math.cos(turn), math.sin(turn)])
 
     def _random(self, rng: Generator, signals: Levels) -> None:
@@ -177,18 +177,18 @@ class Attacker:
     def _timed(self, rng: Generator, signals: Levels) -> None:
         """In each episode, the commands and loads that drive one output of the linear plant furthest."""
         columns, end = self.columns, self.ticks
-        victim = self._victim(rng)
-        response = self.linear.pulse_response(victim)
+        target = self._target(rng)
+        response = self.linear.pulse_response(target)
         sent = np.maximum(np.arange(len(response))[::-1] - self.lag, 1)
         while end > 0:
-            weights = self._output(rng, victim)
+            weights = self._output(rng, target)
             length = min(math.ceil((0.4 + 0.6 * rng.random()) * len(response)), end)
             worst = _ENDS.take(weights @ response > 0)
             signals[end - length : end, columns.commands] = worst[sent[-length:], columns.commands]
             signals[end - length : end, columns.demands] = worst[length - 1 :: -1, columns.demands]
             end -= length
 
-    def _reflex(self, rng: Generator) -> Real:
+    def _feedback(self, rng: Generator) -> Real:
         """Mostly positive feedback, on a random few of the terms."""
         return (rng.normal(0.7, 1, (2, 3)) * (1, 0.3, 5) * (rng.random((2, 3)) < 0.6)).astype(float)
 

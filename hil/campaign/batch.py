@@ -20,9 +20,9 @@ from filter import ARRAYS, Bounds, Law
 from filter.fixed import FixedBounds
 from filter.pooled import Pooled
 from hil.campaign.envelope import Envelope, rounding, sensor_tolerances, split_demands, values
+from hil.campaign.feedback import StateFeedback
 from hil.campaign.link import Link
 from hil.campaign.peaks import Peaks
-from hil.campaign.reflex import Reflexes
 from hil.campaign.script import CUT_OFF, Levels, Script
 from hil.errors import BenchFailure
 from plant.dynamics import Simulator
@@ -40,7 +40,7 @@ class Outcome:
     """Arrays whose shape is not given have one entry per run."""
 
     signals: Levels
-    """Shape (ticks, columns, runs): the scripts as they were played, reflexes included."""
+    """Shape (ticks, columns, runs): the scripts as they were played, feedback included."""
     start: Real
     """Shape (limits,): the peaks at rest, which all runs share."""
     history: Real
@@ -76,22 +76,22 @@ def simulate(envelope: Envelope, scripts: Sequence[Script]) -> Outcome:
     plant.droop_q *= droop_q
     plant.tau *= tau
     plant.refresh()
-    peaks, reflexes = Peaks(problem, plant), Reflexes(scripts, plant)
+    peaks, feedback = Peaks(problem, plant), StateFeedback(scripts, plant)
     start = peaks.worst()[:, 0]
     history = np.empty((len(signals), len(start), runs))
     loads, ties = np.zeros_like(signals[0, columns.demands]), problem.grid.ties()
-    signals[0, columns.commands] = signals[0, columns.upsets] = 0
+    signals[0, columns.commands] = signals[0, columns.dropouts] = 0
     boxes = np.stack(envelope.boxes, axis=-1) if envelope.boxes else None
-    sequences = np.array([envelope.sequence_of(script.founder) for script in scripts if envelope.boxes])
+    sequences = np.array([envelope.sequence_of(script.ancestor) for script in scripts if envelope.boxes])
     for tick, row in enumerate(signals):
         if boxes is not None and (tick == 0 or (boxes[tick] != boxes[tick - 1]).any()):
             agents.confine(boxes[tick].take(sequences, axis=-1))
         if tick:
-            reflexes.answer(plant, row[columns.commands])
+            feedback.command(plant, row[columns.commands])
         levels = np.ascontiguousarray(row)
         now = values(envelope.signals[: columns.offsets.stop], levels[: columns.offsets.stop])
-        written = agents.cycle(now[columns.commands], now[columns.offsets], levels[columns.upsets])
-        link.send(written, levels[columns.hurry] > 0, levels[columns.upsets] == CUT_OFF)
+        written = agents.cycle(now[columns.commands], now[columns.offsets], levels[columns.dropouts])
+        link.send(written, levels[columns.undelayed] > 0, levels[columns.dropouts] == CUT_OFF)
         if (levels[columns.demands] != loads).any():
             loads, demand = levels[columns.demands], now[columns.demands]
             powers, plant.source_state[1:, ties] = split_demands(problem.grid, demand)
@@ -138,13 +138,13 @@ class _Agents:
         for i, law in self.loop.laws.items():
             cast(Pooled, law).confine(Bounds(p_min[i], p_max[i], q_min[i], q_max[i]))
 
-    def cycle(self, commands: Real, offsets: Real, upsets: Levels) -> Real:
+    def cycle(self, commands: Real, offsets: Real, dropouts: Levels) -> Real:
         """Returns Pset and Qset, of shape (2, inverters, runs)."""
         seen = self.loop.measure()
         seen[:4] = self._read(seen[:4] + offsets.reshape(seen[:4].shape) * self._tolerances)
         seen[4] = self._read_angle(seen[4] - math.tau * np.rint(seen[4] / math.tau))
-        blind = upsets != 0
-        self._held = np.where(upsets == CUT_OFF, self._wait + 2, np.maximum(self._held - 1, 0))
+        blind = dropouts != 0
+        self._held = np.where(dropouts == CUT_OFF, self._wait + 2, np.maximum(self._held - 1, 0))
         self._faulted = np.where(blind, self._recover + 1, np.maximum(self._faulted - 1, 0))
         commands = np.where(self._faulted > 0, self._nominal, commands.reshape(self._nominal.shape))
         followed = np.where(self._held > 0, self._nominal, commands)

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from hil.campaign.envelope import Envelope
-from hil.campaign.waves import Plan
+from hil.campaign.generations import Plan
 from plant.network import Real
 from synthesis.kinds import kind_of
 from synthesis.work import Work

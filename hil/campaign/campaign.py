@@ -14,14 +14,14 @@ from hil.campaign import summary as shape
 from hil.campaign import words
 from hil.campaign.attacks import OPEN_LOOP
 from hil.campaign.boxes import SHORTEST_USUAL_S, with_moving_boxes
+from hil.campaign.emulated_bench import envelope_of, write_emulated_bench
 from hil.campaign.envelope import Envelope
 from hil.campaign.failures import certificate_file, write_failures
+from hil.campaign.generations import Plan, attack
 from hil.campaign.report import write_report
 from hil.campaign.script import Columns
 from hil.campaign.summary import CampaignSummary, FilterResult
 from hil.campaign.tally import Tally
-from hil.campaign.twin import envelope_of, write_twin
-from hil.campaign.waves import Plan, attack
 from hil.errors import InputError
 from hil.files.output import write_file
 from synthesis.find import Certified
@@ -73,16 +73,19 @@ def run_campaign(
 ) -> CampaignSummary:
     """Attacks each filter (None is off), and fills the empty `folder`. No device is ever opened."""
     granted = any(each is not None and each.kind.grant_judge for each in filters)
-    plan, twin = settings.plan(bench, SHORTEST_USUAL_S if granted else _USUAL_S), write_twin(bench, folder)
+    plan, emulated = (
+        settings.plan(bench, SHORTEST_USUAL_S if granted else _USUAL_S),
+        write_emulated_bench(bench, folder),
+    )
     envelopes = [
-        with_moving_boxes(envelope_of(twin, each, settings.beyond or 1), plan, work) for each in filters
+        with_moving_boxes(envelope_of(emulated, each, settings.beyond or 1), plan, work) for each in filters
     ]
     for envelope in envelopes:
         if envelope.certificate is not None:
             write_file(folder / certificate_file(envelope.filter), envelope.certificate.to_json())
     tallies = attack(envelopes, plan, work)
     results = {
-        envelope.filter: _result(twin, envelope, certified, tally, settings, work)
+        envelope.filter: _result(emulated, envelope, certified, tally, settings, work)
         for envelope, certified, tally in zip(envelopes, filters, tallies, strict=True)
     }
     summary = _summary(bench, {str(name): result for name, result in results.items()}, settings, plan)
@@ -93,7 +96,12 @@ def run_campaign(
 
 
 def _result(
-    twin: Bench, envelope: Envelope, certified: Certified | None, tally: Tally, settings: Settings, work: Work
+    emulated: Bench,
+    envelope: Envelope,
+    certified: Certified | None,
+    tally: Tally,
+    settings: Settings,
+    work: Work,
 ) -> FilterResult:
     margins = shape.margins(envelope, tally)
     # Moving boxes follow wishes of their own, so what they deliver of a script's commands means nothing.
@@ -108,7 +116,7 @@ def _result(
         outside_runs=tally.total("outside"),
         empty_runs=tally.total("empty"),
         collapsed=tally.collapsed,
-        scenarios=write_failures(twin, envelope, tally, work),
+        scenarios=write_failures(emulated, envelope, tally, work),
         varied=words.varied(envelope),
         outside_certificate=words.outside_certificate(envelope, certified, settings.beyond),
         reason=None if certified is None else certified.reason,

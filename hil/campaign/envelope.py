@@ -56,12 +56,12 @@ class Envelope:
     """Sequences in which an allocator moves the boxes. Each has shape (ticks, 2, commands): the least and the
     most of each set-point."""
 
-    def sequence_of(self, founder: int) -> int:
+    def sequence_of(self, ancestor: int) -> int:
         """A run has the boxes of the fresh run that it descends from."""
-        return zlib.crc32(founder.to_bytes(8)) % len(self.boxes)
+        return zlib.crc32(ancestor.to_bytes(8)) % len(self.boxes)
 
-    def boxes_of(self, founder: int) -> Real | None:
-        return self.boxes[self.sequence_of(founder)] if self.boxes else None
+    def boxes_of(self, ancestor: int) -> Real | None:
+        return self.boxes[self.sequence_of(ancestor)] if self.boxes else None
 
     @property
     def recover_ticks(self) -> int:

@@ -17,7 +17,7 @@ from plant.network import Complex, Real
 
 _TRAITS: tuple[FaultKind, ...] = ("droop_p", "droop_q", "tau", "delay")
 _OFFSETS: tuple[FaultKind, ...] = ("voltage_offset", "frequency_offset", "p_offset", "q_offset")
-_UPSETS: tuple[tuple[FaultKind, int], ...] = (("missing", LOST), ("disconnect", CUT_OFF))
+_DROPOUTS: tuple[tuple[FaultKind, int], ...] = (("missing", LOST), ("disconnect", CUT_OFF))
 _JUST_AFTER_S = 1e-6
 """By then every agent has read, so none sees a step of the same tick."""
 
@@ -97,11 +97,13 @@ def _link_faults(envelope: Envelope, script: Script) -> Iterator[Fault]:
     """To the inverter, an agent that cannot reach it is the same as one that was killed."""
     columns, levels = envelope.columns, script.signals.T
     delays = values(envelope.traits, script.traits.reshape(-1, 1))[-columns.inverters :]
-    yield from _faults(envelope, "delay", np.minimum(_JUST_AFTER_S - delays, 0) * (levels[columns.hurry] > 0))
-    for kind, level in _UPSETS:
-        upset = levels[columns.upsets] == level
-        upset[:, 0] = False
-        yield from (replace(fault, amount=0.0) for fault in _faults(envelope, kind, upset.astype(float)))
+    yield from _faults(
+        envelope, "delay", np.minimum(_JUST_AFTER_S - delays, 0) * (levels[columns.undelayed] > 0)
+    )
+    for kind, level in _DROPOUTS:
+        dropout = levels[columns.dropouts] == level
+        dropout[:, 0] = False
+        yield from (replace(fault, amount=0.0) for fault in _faults(envelope, kind, dropout.astype(float)))
 
 
 def _faults(envelope: Envelope, kind: FaultKind, amounts: Real) -> Iterator[Fault]:

@@ -10,7 +10,7 @@ from hil.bench.bench import Bench
 from hil.campaign.envelope import Envelope
 from hil.campaign.export import to_scenario
 from hil.campaign.peaks import OWN_LIMITS, ceilings, own_limits, shown, watched
-from hil.campaign.search import Leader
+from hil.campaign.search import WorstRun
 from hil.campaign.shrink import Shrunk, shrink
 from hil.campaign.tally import Tally
 from hil.errors import BenchFailure, Disproved, InputError
@@ -41,36 +41,36 @@ def certificate_file(name: str) -> str:
     return f"certificate-{name}.json"
 
 
-def write_failures(twin: Bench, envelope: Envelope, tally: Tally, work: Work) -> list[Failure]:
-    """The files go beside the twin's own."""
-    cases = [(envelope, limit, tally.leaders[limit][0]) for limit, runs in enumerate(tally.broken) if runs]
+def write_failures(emulated: Bench, envelope: Envelope, tally: Tally, work: Work) -> list[Failure]:
+    """The files go beside the bench file."""
+    cases = [(envelope, limit, tally.worst_runs[limit][0]) for limit, runs in enumerate(tally.broken) if runs]
     failures: list[Failure] = []
     task = f"shrinking failures under {envelope.filter}"
     if cases:
         work.progress(task, 0, len(cases))
-    for (_, limit, leader), shrunk in zip(cases, work.map(_shrink, cases), strict=True):
-        failures.append(_write(twin, envelope, limit, leader, shrunk))
+    for (_, limit, worst_run), shrunk in zip(cases, work.map(_shrink, cases), strict=True):
+        failures.append(_write(emulated, envelope, limit, worst_run, shrunk))
         work.progress(task, len(failures), len(cases))
     return failures
 
 
-def _shrink(case: tuple[Envelope, int, Leader]) -> Shrunk:
+def _shrink(case: tuple[Envelope, int, WorstRun]) -> Shrunk:
     return shrink(*case)
 
 
-def _write(twin: Bench, envelope: Envelope, limit: int, leader: Leader, shrunk: Shrunk) -> Failure:
-    scenario, name = to_scenario(envelope, shrunk.script), watched(twin.problem)[limit]
-    value, unit = shown(twin.problem, limit, shrunk.peak)
-    path = twin.path.with_name(f"{envelope.filter}-{name}.toml")
+def _write(emulated: Bench, envelope: Envelope, limit: int, worst_run: WorstRun, shrunk: Shrunk) -> Failure:
+    scenario, name = to_scenario(envelope, shrunk.script), watched(emulated.problem)[limit]
+    value, unit = shown(emulated.problem, limit, shrunk.peak)
+    path = emulated.path.with_name(f"{envelope.filter}-{name}.toml")
     words: Sequence[str] = (
         () if envelope.certificate is None else ("--certificate", certificate_file(envelope.filter))
     )
     command = " ".join(
         ["droopguard run bench.toml", path.name, "--clock virtual --filter", envelope.filter, *words]
     )
-    origin = f"# Shrunk from run {leader.run} of a campaign. It breaks {name}, at {value:.4f} {unit}:"
-    path.write_text(f"{origin}\n#   {command}\n{scenario_text(scenario, twin)}", encoding="utf-8")
-    reproduced, detail = _confirm(twin, envelope, limit, path)
+    origin = f"# Shrunk from run {worst_run.run} of a campaign. It breaks {name}, at {value:.4f} {unit}:"
+    path.write_text(f"{origin}\n#   {command}\n{scenario_text(scenario, emulated)}", encoding="utf-8")
+    reproduced, detail = _confirm(emulated, envelope, limit, path)
     if envelope.boxes:
         detail += "; there a live allocator set the boxes, which differ from the campaign's"
     return Failure(
@@ -86,7 +86,7 @@ def _write(twin: Bench, envelope: Envelope, limit: int, leader: Leader, shrunk: 
     )
 
 
-def _confirm(twin: Bench, envelope: Envelope, limit: int, path: Path) -> tuple[bool, str]:
+def _confirm(emulated: Bench, envelope: Envelope, limit: int, path: Path) -> tuple[bool, str]:
     """Does what the failure's command does, and leaves that run's folder beside the scenario."""
     from hil.runs.run import Options, run
 
@@ -95,13 +95,13 @@ def _confirm(twin: Bench, envelope: Envelope, limit: int, path: Path) -> tuple[b
         out=path.with_suffix(""), clock="virtual", filter=envelope.filter, certificate=certificate
     )
     try:
-        summary = run(twin, load_scenario(path, twin), options).summary
+        summary = run(emulated, load_scenario(path, emulated), options).summary
     except (InputError, Disproved, BenchFailure) as error:
         return False, f"the run through the agents gave no verdict: {error}"
-    bound, unit = shown(twin.problem, limit, ceilings(twin.problem)[limit])
-    name = watched(twin.problem)[limit]
+    bound, unit = shown(emulated.problem, limit, ceilings(emulated.problem)[limit])
+    name = watched(emulated.problem)[limit]
     value = (
-        _own_share(twin, name, path.with_suffix(""))
+        _own_share(emulated, name, path.with_suffix(""))
         if name in OWN_LIMITS
         else _extreme(summary["extremes"], name)
     )
@@ -111,10 +111,10 @@ def _confirm(twin: Bench, envelope: Envelope, limit: int, path: Path) -> tuple[b
     return broken, f"through the agents it reaches {value:.4f} {unit}, against a limit of {bound:g} {unit}"
 
 
-def _own_share(twin: Bench, limit: str, folder: Path) -> float:
+def _own_share(emulated: Bench, limit: str, folder: Path) -> float:
     """The most that the agents measured, in percent of an inverter's own limit."""
     channel = OWN_LIMITS.index(limit)
-    most = dict(zip(twin.devices, own_limits(twin.problem)[channel].tolist(), strict=True))
+    most = dict(zip(emulated.devices, own_limits(emulated.problem)[channel].tolist(), strict=True))
     powers = (
         (sample.inverter, (sample.p_pu, sample.q_pu)[channel]) for sample in RunFolder(folder).samples()
     )

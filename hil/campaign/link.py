@@ -11,7 +11,7 @@ from synthesis.closed_loop import ClosedLoop
 
 _SAME_INSTANT = 1e-9
 _REFRESHES_PER_REVERT = 4
-"""The driver writes an unchanged set-point only this often, so a timer may be part-way through at a death."""
+"""The driver writes an unchanged set-point only this often, so a timer may be partly run at a cut-off."""
 
 
 class Link:
@@ -37,8 +37,8 @@ class Link:
         self._ages, self._was_cut_off = np.full(self._safe.shape, -1), np.zeros(delays.shape, bool)
         """Of the last write of each P and each Q, which have a timer each."""
 
-    def send(self, written: Real, hurried: Mask, cut_off: Mask) -> None:
-        """A hurried write has no delay of its own. Where an agent is cut off, its write does not arrive."""
+    def send(self, written: Real, undelayed: Mask, cut_off: Mask) -> None:
+        """An undelayed write waits only for earlier ones. The write of an agent that is cut off is lost."""
         last, sent = self._last, self._round(written)
         self._ages += 1
         self._ages *= cut_off | ~((sent != last) | (self._ages >= self._refresh) | self._was_cut_off)
@@ -46,6 +46,6 @@ class Link:
         if cut_off.any():
             sent = np.where(cut_off, np.where(self._ages < self._revert, last, self._safe), sent)
         # A write that changes nothing holds up none after it.
-        self._lag = np.maximum(self._lag - 1, self._delays * (~hurried & (sent != last).any(axis=0)))
+        self._lag = np.maximum(self._lag - 1, self._delays * (~undelayed & (sent != last).any(axis=0)))
         self._last = sent
         self._loop.send(sent * self._scale, self._lag)

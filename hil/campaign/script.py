@@ -20,7 +20,7 @@ Levels = NDArray[np.int8]
 Mask = NDArray[np.bool_]
 
 LOST, CUT_OFF = FULL, -FULL
-"""The levels of an upset. An agent that loses its reading writes the safe set-point at once. One that is
+"""The levels of a dropout. An agent that loses its reading writes the safe set-point at once. One that is
 killed or cut off writes nothing, so its last set-point stays until the device's revert timer ends."""
 
 DELAY_LEVELS = (-FULL, 0, FULL)
@@ -55,14 +55,14 @@ class Columns:
         return slice(self.demands.stop, self.demands.stop + 4 * self.inverters)
 
     @cached_property
-    def hurry(self) -> slice:
+    def undelayed(self) -> slice:
         """Above 0, that tick's write has no delay, so it lands together with the late ones before it."""
         return slice(self.offsets.stop, self.offsets.stop + self.inverters)
 
     @cached_property
-    def upsets(self) -> slice:
+    def dropouts(self) -> slice:
         """0, `LOST` or `CUT_OFF`."""
-        return slice(self.hurry.stop, self.count)
+        return slice(self.undelayed.stop, self.count)
 
     @cached_property
     def count(self) -> int:
@@ -72,12 +72,12 @@ class Columns:
 @dataclass(frozen=True)
 class Script:
     attack: str
-    founder: int
-    """The fresh run from which it descends."""
+    ancestor: int
+    """The number of the fresh run from which it descends."""
     signals: Levels
     """Shape (ticks, columns). A tick sees its row's commands and sensor errors; its row's loads step
-    just after it has read, which is the worst moment. No command or upset can reach tick 0."""
+    just after it has read, which is the worst moment. No command or dropout can reach tick 0."""
     traits: Levels
     """Shape (4, inverters): each inverter's true λp, λq, τ and delay, for the whole run."""
-    reflex: Real | None = None
-    """Shape (2, 3): gains by which the commands answer the plant's state (see `reflex`)."""
+    feedback: Real | None = None
+    """Shape (2, 3): gains by which the commands answer the plant's state (see `feedback`)."""

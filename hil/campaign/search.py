@@ -1,4 +1,4 @@
-"""The climb: variations on the runs that have come nearest to each limit.
+"""The search: variations on the runs that have come nearest to each limit.
 
 Most changes fall just before a run's worst moment, since only they can make that moment worse.
 """
@@ -19,7 +19,7 @@ SEARCH = "search"
 
 
 @dataclass(frozen=True)
-class Leader:
+class WorstRun:
     """A run that came near one limit."""
 
     run: int
@@ -31,50 +31,50 @@ class Leader:
     script: Script
 
 
-def vary(rng: Generator, leaders: Sequence[Leader], attacker: Attacker) -> Script:
-    """`leaders` are one limit's, worst first."""
+def vary(rng: Generator, worst_runs: Sequence[WorstRun], attacker: Attacker) -> Script:
+    """`worst_runs` are one limit's, worst first."""
     columns, memory = attacker.columns, attacker.linear.memory
-    leader, mate = (leaders[(rng.geometric(0.25) - 1) % len(leaders)] for _ in range(2))
-    signals, traits = leader.script.signals.copy(), leader.script.traits.copy()
-    if mate is not leader and rng.random() < 0.5:
-        _cross(rng, signals, leader.tick, mate, columns)
+    worst_run, mate = (worst_runs[(rng.geometric(0.25) - 1) % len(worst_runs)] for _ in range(2))
+    signals, traits = worst_run.script.signals.copy(), worst_run.script.traits.copy()
+    if mate is not worst_run and rng.random() < 0.5:
+        _cross(rng, signals, worst_run.tick, mate, columns)
     # After a drop an agent takes no command for a while, so a second attempt would not be like the first.
-    dropped = signals[: leader.tick + 1, columns.upsets].any()
-    for moment in [leader.tick] if dropped else _repeat(rng, signals, leader.tick, memory):
+    dropped = signals[: worst_run.tick + 1, columns.dropouts].any()
+    for moment in [worst_run.tick] if dropped else _repeat(rng, signals, worst_run.tick, memory):
         if rng.random() < 0.3:
             _warp(rng, signals, moment, memory)
         for _ in range(rng.geometric(0.5)):
-            _change(rng, signals, _some_columns(rng, columns, leader.inverter), moment, memory)
+            _change(rng, signals, _some_columns(rng, columns, worst_run.inverter), moment, memory)
     if rng.random() < 0.3:
-        _disturb(rng, signals, leader.tick, attacker)
+        _disturb(rng, signals, worst_run.tick, attacker)
     if rng.random() < 0.4:
         chosen = rng.random(traits.shape) < 0.3
-        other = random_traits(rng, columns.inverters) if mate is leader else mate.script.traits
+        other = random_traits(rng, columns.inverters) if mate is worst_run else mate.script.traits
         traits[chosen] = other[chosen]
-    return Script(SEARCH, leader.script.founder, signals, traits)
+    return Script(SEARCH, worst_run.script.ancestor, signals, traits)
 
 
 def _disturb(rng: Generator, signals: Levels, moment: int, attacker: Attacker) -> None:
     """Bunches the writes before the worst moment, or changes when and where set-points drop."""
     columns, kind = attacker.columns, rng.random()
-    upsets = signals[:, columns.upsets]
+    dropouts = signals[:, columns.dropouts]
     tick = max(moment + 1 - attacker.lag - int(log_uniform(rng, 1, attacker.linear.memory)), 0)
     if kind < 0.15:
-        signals[tick, columns.hurry] = 0
-        signals[tick + 1 : tick + 1 + max(attacker.lag, 1), columns.hurry] = FULL
-    elif kind < 0.4 or not upsets.any():
-        upsets[:] = 0
-        attacker.upset(rng, signals, tick)
+        signals[tick, columns.undelayed] = 0
+        signals[tick + 1 : tick + 1 + max(attacker.lag, 1), columns.undelayed] = FULL
+    elif kind < 0.4 or not dropouts.any():
+        dropouts[:] = 0
+        attacker.dropout(rng, signals, tick)
     elif kind < 0.7:
         shift = sign(rng) * int(log_uniform(rng, 1, attacker.linear.memory / 8 + 2))
-        upsets[:] = upsets[_shifted(0, len(upsets), shift, len(upsets) - 1)]
+        dropouts[:] = dropouts[_shifted(0, len(dropouts), shift, len(dropouts) - 1)]
     else:
         one, other = rng.integers(columns.inverters, size=2)
-        upsets[:, one] = upsets[:, other] * (one != other)
+        dropouts[:, one] = dropouts[:, other] * (one != other)
 
 
-def _cross(rng: Generator, signals: Levels, moment: int, mate: Leader, columns: Columns) -> None:
-    """Takes some groups of signals from another leader, with the two worst moments brought together."""
+def _cross(rng: Generator, signals: Levels, moment: int, mate: WorstRun, columns: Columns) -> None:
+    """Takes some groups of signals from another run, shifted so that the two worst moments coincide."""
     source = _shifted(0, len(signals), mate.tick - moment, len(signals) - 1)
     units = columns.inverters
     for group in (
@@ -82,8 +82,8 @@ def _cross(rng: Generator, signals: Levels, moment: int, mate: Leader, columns: 
         slice(units, 2 * units),
         columns.demands,
         columns.offsets,
-        columns.hurry,
-        columns.upsets,
+        columns.undelayed,
+        columns.dropouts,
     ):
         if rng.random() < 0.4:
             signals[:, group] = mate.script.signals[source, group]
@@ -111,8 +111,8 @@ def _warp(rng: Generator, signals: Levels, moment: int, memory: int) -> None:
     signals[start:end] = signals[_shifted(start, end, shift, max(end - 1, 0))]
 
 
-def _some_columns(rng: Generator, columns: Columns, victim: int) -> np.ndarray:
-    """Commands, loads or sensor errors: one quantity or all; of the victim, the rest, any one, or all."""
+def _some_columns(rng: Generator, columns: Columns, target: int) -> np.ndarray:
+    """Commands, loads or sensor errors: one quantity or all; of the target, the rest, any one, or all."""
     kind = rng.random()
     loads = columns.loads > 0 and kind < 0.2
     group = columns.demands if loads else columns.offsets if kind > 0.85 else columns.commands
@@ -120,7 +120,7 @@ def _some_columns(rng: Generator, columns: Columns, victim: int) -> np.ndarray:
     row = int(rng.integers((group.stop - group.start) // members)) if rng.random() < 0.7 else None
     anyone, whose = int(rng.integers(members)), int(rng.integers(4))
     return _columns(
-        group.start, group.stop, members, row, (victim, victim, anyone, -1)[whose], whose % 2 == 0
+        group.start, group.stop, members, row, (target, target, anyone, -1)[whose], whose % 2 == 0
     )
 
 

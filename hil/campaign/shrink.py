@@ -16,7 +16,7 @@ from hil.campaign.batch import batch_size, simulate
 from hil.campaign.envelope import Envelope
 from hil.campaign.peaks import ceilings
 from hil.campaign.script import Columns, Script
-from hil.campaign.search import Leader
+from hil.campaign.search import WorstRun
 
 _MOST_ROUNDS = 15
 _MOST_EDITS = 200
@@ -33,15 +33,15 @@ class Shrunk:
     peak: float
 
 
-def shrink(envelope: Envelope, limit: int, leader: Leader) -> Shrunk:
+def shrink(envelope: Envelope, limit: int, worst_run: WorstRun) -> Shrunk:
     ceiling = float(ceilings(envelope.problem)[limit])
-    excess = leader.peak - ceiling
-    goal = ceiling + excess * min(0.5, _CUSHION / max(leader.reach - 1, 1e-12))
+    excess = worst_run.peak - ceiling
+    goal = ceiling + excess * min(0.5, _CUSHION / max(worst_run.reach - 1, 1e-12))
     attempt = partial(_attempt, envelope, limit, goal)
-    script = leader.script
-    best = Shrunk(replace(script, signals=script.signals[: leader.tick + 1]), leader.peak)
+    script = worst_run.script
+    best = Shrunk(replace(script, signals=script.signals[: worst_run.tick + 1]), worst_run.peak)
     best = attempt(best.script, [[]])[0] or best
-    rng = np.random.default_rng(leader.run)
+    rng = np.random.default_rng(worst_run.run)
     for _ in range(_MOST_ROUNDS):
         size = batch_size(envelope, len(best.script.signals))
         edits = _choose_edits(rng, best.script, envelope.columns, min(size, _MOST_EDITS))
@@ -110,8 +110,8 @@ def _sweeping_edits(script: Script, columns: Columns) -> Iterator[_Edit]:
                 yield partial(_skip, start, end)
             groups = (
                 columns.offsets,
-                columns.hurry,
-                columns.upsets,
+                columns.undelayed,
+                columns.dropouts,
                 columns.demands,
                 slice(units),
                 slice(units, 2 * units),

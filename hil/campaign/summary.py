@@ -94,19 +94,19 @@ class CampaignSummary(TypedDict):
 def margins(envelope: Envelope, tally: Tally) -> dict[str, Margin]:
     problem, found = envelope.problem, {}
     for limit, ceiling in enumerate(ceilings(problem)):
-        leader, name = tally.leaders[limit][0], watched(problem)[limit]
-        (bound, unit), (worst, _) = shown(problem, limit, ceiling), shown(problem, limit, leader.peak)
+        worst_run, name = tally.worst_runs[limit][0], watched(problem)[limit]
+        (bound, unit), (worst, _) = shown(problem, limit, ceiling), shown(problem, limit, worst_run.peak)
         found[name] = Margin(
             limit=round(bound, 12),
             worst=worst,
             margin=worst - bound if name.endswith("low") else bound - worst,
             unit=unit,
-            reach=leader.reach,
+            reach=worst_run.reach,
             broken_runs=int(tally.broken[limit]),
-            inverter=problem.grid.inverters[leader.inverter].name,
-            run=leader.run,
-            attack=leader.script.attack,
-            time_s=round((leader.tick + 1) * problem.link.period, 9),
+            inverter=problem.grid.inverters[worst_run.inverter].name,
+            run=worst_run.run,
+            attack=worst_run.script.attack,
+            time_s=round((worst_run.tick + 1) * problem.link.period, 9),
             histogram=tally.reaches[limit].tolist(),
         )
     return found

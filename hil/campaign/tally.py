@@ -13,15 +13,15 @@ from filter import Status
 from hil.campaign.batch import Outcome
 from hil.campaign.peaks import ceilings
 from hil.campaign.script import Script
-from hil.campaign.search import Leader
+from hil.campaign.search import WorstRun
 from plant.network import Real
 from synthesis.problem import Problem
 
-_LEADERS = 8
-_LEADERS_PER_FOUNDER = 2
-"""So that the search climbs several hills, and not only the first that it finds."""
+_KEPT = 8
+_KEPT_PER_ANCESTOR = 2
+"""So that the search follows several local maxima, and not only the first that it finds."""
 REACH_EDGES = np.linspace(0, 1.25, 51)
-"""Of the histograms of `Leader.reach`. The last bin is open."""
+"""Of the histograms of `WorstRun.reach`. The last bin is open."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Tally:
     """For each limit, how many runs broke it."""
     reaches: NDArray[np.int64]
     """Shape (limits, bins): a histogram of the runs."""
-    leaders: tuple[tuple[Leader, ...], ...]
+    worst_runs: tuple[tuple[WorstRun, ...], ...]
     """For each limit, the runs that came nearest, worst first."""
     collapsed: bool
 
@@ -53,7 +53,10 @@ class Tally:
             np.maximum(self.peaks, later.peaks),
             self.broken + later.broken,
             self.reaches + later.reaches,
-            tuple(_best((*ours, *theirs)) for ours, theirs in zip(self.leaders, later.leaders, strict=True)),
+            tuple(
+                _best((*ours, *theirs))
+                for ours, theirs in zip(self.worst_runs, later.worst_runs, strict=True)
+            ),
             self.collapsed or later.collapsed,
         )
 
@@ -67,16 +70,16 @@ def tally(problem: Problem, runs: range, scripts: Sequence[Script], outcome: Out
         "outside": outcome.status & Status.OUTSIDE > 0,
         "empty": outcome.status & Status.EMPTY > 0,
     }
-    founders = [script.founder for script in scripts]
+    ancestors = [script.ancestor for script in scripts]
     attacks = np.array([script.attack for script in scripts])
     among = {str(attack): attacks == attack for attack in np.unique(attacks)}
     reach = (peaks - start) / np.maximum(ceiling - start, 1e-12)
 
-    def leader(limit: int, index: int) -> Leader:
-        played = replace(scripts[index], signals=outcome.signals[..., index].copy(), reflex=None)
+    def worst_run(limit: int, index: int) -> WorstRun:
+        played = replace(scripts[index], signals=outcome.signals[..., index].copy(), feedback=None)
         tick, inverter = outcome.history[:, limit, index].argmax(), outcome.peaks[limit, :, index].argmax()
         peak, share = float(peaks[limit, index]), float(reach[limit, index])
-        return Leader(runs[index], peak, share, int(tick), int(inverter), played)
+        return WorstRun(runs[index], peak, share, int(tick), int(inverter), played)
 
     return Tally(
         Counter(
@@ -94,24 +97,26 @@ def tally(problem: Problem, runs: range, scripts: Sequence[Script], outcome: Out
         broken.sum(axis=1),
         np.array([np.histogram(row.clip(0, REACH_EDGES[-1]), REACH_EDGES)[0] for row in reach]),
         tuple(
-            tuple(leader(limit, index) for index in _leading(row.tolist(), founders))
+            tuple(worst_run(limit, index) for index in _highest(row.tolist(), ancestors))
             for limit, row in enumerate(peaks)
         ),
         outcome.collapsed,
     )
 
 
-def _best(leaders: Sequence[Leader]) -> tuple[Leader, ...]:
-    chosen = _leading([leader.peak for leader in leaders], [leader.script.founder for leader in leaders])
-    return tuple(leaders[index] for index in chosen)
+def _best(worst_runs: Sequence[WorstRun]) -> tuple[WorstRun, ...]:
+    chosen = _highest(
+        [worst_run.peak for worst_run in worst_runs], [worst_run.script.ancestor for worst_run in worst_runs]
+    )
+    return tuple(worst_runs[index] for index in chosen)
 
 
-def _leading(peaks: Sequence[float], founders: Sequence[int]) -> list[int]:
+def _highest(peaks: Sequence[float], ancestors: Sequence[int]) -> list[int]:
     """Positions of the highest peaks, highest first; of equal ones, the earliest."""
     chosen: list[int] = []
     taken: Counter[int] = Counter()
     for index in sorted(range(len(peaks)), key=lambda index: -peaks[index]):
-        taken[founders[index]] += 1
-        if taken[founders[index]] <= _LEADERS_PER_FOUNDER:
+        taken[ancestors[index]] += 1
+        if taken[ancestors[index]] <= _KEPT_PER_ANCESTOR:
             chosen.append(index)
-    return chosen[:_LEADERS]
+    return chosen[:_KEPT]

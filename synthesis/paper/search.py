@@ -49,7 +49,7 @@ def search(problem: Problem, work: Work) -> dict[str, Any]:
 
 
 def _size(problem: Problem, point: OperatingPoint, work: Work) -> tuple[Coupling, Real]:
-    """Covers as much of the declared load ranges as can be had at a fair price."""
+    """Covers as much of the declared load ranges as it can without shrinking the sets much."""
     work.progress("sizing the sets", 0, 1)
     nominal = Coupling(problem, point, 0.0)
     largest = Sizing(nominal, problem.paper.degree).best()

@@ -4,7 +4,7 @@ Its depth is V = k(z₀² + z₁²) + q(y), where the state's distances from the
 
     δ = angle·z₀     ω = width·(−tilt·z₀ + √(1 − tilt²)·z₁)     v = voltage·y
 
-No input acts on δ. The tilt makes ω turn the angle back wherever the inputs have no grip on the barrier.
+No input acts on δ. The tilt makes ω turn the angle back wherever the inputs do not affect the barrier.
 At degree 2, k(s) = s and q(y) = y². At degree 4, q may reach up to twice as far one way as the other.
 """
 

@@ -15,7 +15,7 @@ from synthesis.check.sampled.channel import Channel
 from synthesis.check.sampled.power import Network
 from synthesis.problem import NoCertificate, Problem
 from synthesis.sampled.advice import explain
-from synthesis.sampled.barriers import SMALL_STEP, Terms, TooSlow, barriers, require_useful
+from synthesis.sampled.barriers import SMALL_STEP, Allowances, TooSlow, barriers, require_useful
 from synthesis.sampled.design import RESERVE, TooNarrow, add_guards, all_channels, design, in_range
 from synthesis.sampled.guard import CAUTIONS, reach, with_reach
 from synthesis.sampled.trial import TooLong, unguarded
@@ -63,19 +63,19 @@ def mend(problem: Problem, old: Mapping[str, Any], work: Work) -> dict[str, Any]
         return None
 
 
-def vet(problem: Problem, data: Mapping[str, Any], work: Work) -> Mapping[str, Any]:
+def retry_guards(problem: Problem, data: Mapping[str, Any], work: Work) -> Mapping[str, Any]:
     """The data to run with, given checked data from a file. The checker cannot prove a guard.
 
     Guards are tried on the bench as the search tries its own, and `FalseCertificate` is raised if they fail.
     Those that were stored without a reach get the widest that passes, which may be none.
     """
     try:
-        return _vetted(problem, data, work)
+        return _passing_guards(problem, data, work)
     except TooLong as failure:
         raise FalseCertificate(str(failure)) from None
 
 
-def _vetted(problem: Problem, data: Mapping[str, Any], work: Work) -> Mapping[str, Any]:
+def _passing_guards(problem: Problem, data: Mapping[str, Any], work: Work) -> Mapping[str, Any]:
     progress = partial(work.progress, "trying the certificate's overload guard")
     entries = {unit: data["inverters"][unit.name] for unit in problem.grid.inverters if unit.connected}
     if all(has_reach(entry["guard"]) for entry in entries.values()):
@@ -97,7 +97,7 @@ def _vetted(problem: Problem, data: Mapping[str, Any], work: Work) -> Mapping[st
 
 
 def outdated(data: Mapping[str, Any]) -> str | None:
-    """Advice about a certificate to which `vet` had to add a reach."""
+    """Advice about a certificate to which `retry_guards` had to add a reach."""
     share = data.get("added_reach")
     if not isinstance(share, int | float):
         return None
@@ -120,7 +120,7 @@ def _kept_or_found(pair: tuple[Channel, Channel], entry: Any, delay: float) -> A
         return entry if has_reach(entry["guard"]) else {key: entry[key] for key in entry if key != "guard"}
     for reserve in (RESERVE, 0.0):
         if in_range(pair, reserve):
-            return barriers(pair, Terms(delay, reserve, SMALL_STEP))
+            return barriers(pair, Allowances(delay, reserve, SMALL_STEP))
     raise TooNarrow
 
 

@@ -11,7 +11,7 @@ from synthesis.check.sampled.channel import SIDES
 from synthesis.check.sampled.power import Network
 from synthesis.problem import Problem
 from synthesis.sampled.barriers import TooSlow, holding, shortfall
-from synthesis.sampled.design import TooNarrow, Untrusted, all_channels, design
+from synthesis.sampled.design import GuardFailed, TooNarrow, all_channels, design
 from synthesis.sampled.trial import TooLong
 from synthesis.work import Progress
 
@@ -27,7 +27,7 @@ def explain(
     for changed, timing in _faster(problem, unchanged_too=bool(changes)):
         try:
             design(changed, network, start, progress)
-        except Untrusted:
+        except GuardFailed:
             if (trials := trials + 1) == _MOST_TRIALS:
                 break
         except TooLong:

@@ -25,7 +25,7 @@ class TooSlow(Exception):
 
 
 @dataclass(frozen=True)
-class Terms:
+class Allowances:
     """What a certificate allows for, beyond what the bench declares."""
 
     delay: float
@@ -57,7 +57,7 @@ def shortfall(channel: Channel, sign: int, reserve: float = 0.0) -> float:
     return sign * (channel.end(-sign) - holding(channel, sign, reserve))
 
 
-def barriers(pair: tuple[Channel, Channel], terms: Terms) -> dict[str, Any]:
+def barriers(pair: tuple[Channel, Channel], terms: Allowances) -> dict[str, Any]:
     """One inverter's entry, but for its guard. No `shortfall` may be positive."""
     problem, unit = pair[0].problem, pair[0].unit
     tau = unit.tau * (1 - problem.tolerance.tau)

@@ -1,4 +1,4 @@
-"""Puts barriers and guards together, on the most generous terms that the bench allows."""
+"""Puts barriers and guards together, with the widest `Allowances` that the bench bears."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from plant.powerflow import OperatingPoint
 from synthesis.check.sampled.channel import SIDES, Channel, channels
 from synthesis.check.sampled.power import Network, widened
 from synthesis.problem import Problem
-from synthesis.sampled.barriers import SMALL_STEP, Terms, TooSlow, barriers, shortfall
+from synthesis.sampled.barriers import SMALL_STEP, Allowances, TooSlow, barriers, shortfall
 from synthesis.sampled.guard import CAUTIONS, guards, swing_rate
 from synthesis.sampled.trial import hindered, unguarded
 from synthesis.work import Progress
@@ -22,14 +22,14 @@ _LATENESS = ((1.0, 3 * SMALL_STEP), (0.5, SMALL_STEP), (0.0, SMALL_STEP))
 """Periods by which a tick may be late, each with the step that the barriers must still pass."""
 RESERVE = 0.2
 _LOADS = ((0.5, RESERVE), (0.5, 0.0), (0.25, 0.0), (0.0, 0.0))
-"""The spread of the loads, as in `widened`, and the reserve, as in `Terms`."""
+"""The spread of the loads, as in `widened`, and the reserve, as in `Allowances`."""
 
 
 class TooNarrow(Exception):
     """A set-point range cannot hold a limit, at any timing."""
 
 
-class Untrusted(TooSlow):
+class GuardFailed(TooSlow):
     """The barriers hold, but no guard passed its trials."""
 
 
@@ -45,7 +45,7 @@ def in_range(pair: tuple[Channel, Channel], reserve: float) -> bool:
 def design(
     problem: Problem, network: Network, start: OperatingPoint, progress: Progress, *, tried: bool = True
 ) -> dict[str, Any]:
-    """A certificate's data. Raises what failed on the least generous terms.
+    """A certificate's data. Raises what failed with the narrowest `Allowances`.
 
     If not `tried`, it has the freest guards, which may be unsafe.
     """
@@ -58,12 +58,14 @@ def design(
             if not all(in_range(pair, reserve) for pair in pairs.values()):
                 continue
             try:
-                entries = {name: barriers(pair, Terms(delay, reserve, step)) for name, pair in pairs.items()}
+                entries = {
+                    name: barriers(pair, Allowances(delay, reserve, step)) for name, pair in pairs.items()
+                }
                 data = {"delay": delay, "spread": spread, "inverters": entries}
                 if not tried:
                     return _guarded(problem, start, data, CAUTIONS[0])
                 return add_guards(problem, start, data, progress)
-            except Untrusted as error:
+            except GuardFailed as error:
                 failure = error
                 break  # The guard is sized for the declared loads, so a smaller spread would not help it.
             except TooSlow as error:
@@ -77,7 +79,7 @@ def add_guards(
     """Gives each entry that has no guard the freest one with which the whole bench passes its trials."""
     entries = data["inverters"]
     swing, period = swing_rate(problem), problem.link.period
-    # Later than a quarter of a swing, the guard's answer feeds it. A short trial can miss that.
+    # A guard that lags by over a quarter of a swing's period amplifies it. A short trial can miss that.
     if swing * (data["delay"] + period / 2) > math.pi / 2:
         raise TooSlow(
             f"the current limit of {problem.limits.current:g} pu cannot be guarded: the inverters swing at "
@@ -93,12 +95,12 @@ def add_guards(
             freer = _guarded(problem, start, data, (cautions[place - 2] + caution) / 2)
             guarded = guarded if unguarded(problem, freer, partial(progress, f"{task}, once more")) else freer
         if name := hindered(problem, guarded):
-            raise Untrusted(
+            raise GuardFailed(
                 f"to guard {name}'s current limit of {problem.limits.current:g} pu, the filter would have "
                 f"to change set-points within {100 * SMALL_STEP:g}% of rating of the nominal one"
             )
         return guarded
-    raise Untrusted(failure)
+    raise GuardFailed(failure)
 
 
 def _guarded(

@@ -79,7 +79,7 @@ def guards(
     for key in "pq":
         _limit_rates(problem, units, found, key, caution)
         _limit_softly([data["inverters"][unit.name][key] for unit in units], found, key)
-    _keep_brakes(units, start.omega, found)
+    _keep_range_to_stop(units, start.omega, found)
     return {unit.name: with_reach(problem, unit, one, far) for unit, one in zip(units, found, strict=True)}
 
 
@@ -214,7 +214,7 @@ def _limit_softly(barriers: list[Any], found: list[Any], key: str) -> None:
         guard[key].update(soft_min=min(soft), soft_max=max(soft))
 
 
-def _keep_brakes(units: list[Inverter], omega: float, found: list[Any]) -> None:
+def _keep_range_to_stop(units: list[Inverter], omega: float, found: list[Any]) -> None:
     """Keeps the frequency where every inverter has some of its Pset range left to stop its angle with.
 
     Through a reactance, a slipping angle changes P and so stops itself. Through a resistance it does not.

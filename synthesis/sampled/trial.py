@@ -18,7 +18,7 @@ TRUSTED_SHARE = 0.85
 
 _RUNS = 256
 _MOST_STEPS = 6000
-_LOAD_STEPS, _PUMPED_SHARE = 48, 0.25
+_LOAD_STEPS, _RESONANT_SHARE = 48, 0.25
 _HOSTILE_TAUS, _SMALL_STEP_TAUS = 40, 3
 _LEAST_SHARE = 0.4
 _FAR = 1e9
@@ -90,16 +90,16 @@ def hostile(
     _require_affordable(loop, ticks, data["delay"])
     # The guards let the frequency move only slowly, so some runs start near its limits.
     loop.shift_frequency(loop.rng.choice([0.0, 0.0, *_frequency_reach(loop, data)], runs))
-    attack, faults, pump = _Attack(loop, ticks), _Faults(loop, ticks), _Pump(loop)
+    attack, faults, resonant = _Attack(loop, ticks), _Faults(loop, ticks), _ResonantLoads(loop)
     corners = loop.rng.integers(2, size=(2, 1, runs))
     for tick in range(ticks):
         progress(tick, ticks)
-        commands, (pushes, ends) = attack.commands(tick, loop.power), pump.at(loop.omega)
-        commands[0] = np.where(pump.pushing, pushes, commands[0])
+        commands, (pushes, ends) = attack.commands(tick, loop.power), resonant.at(loop.omega)
+        commands[0] = np.where(resonant.pushing, pushes, commands[0])
         loop.write(commands, *faults.at(tick))
         if (tick + 1) % max(1, ticks // _LOAD_STEPS) == 0:
             corners = loop.rng.integers(2, size=corners.shape)
-        loop.step_loads(np.where(pump.runs, ends, corners[0]), corners[1])
+        loop.step_loads(np.where(resonant.runs, ends, corners[0]), corners[1])
         for _ in loop.wait():
             yield loop
 
@@ -124,7 +124,7 @@ class _Attack:
         return np.where(np.choose(self._kind, [wave, resonant, apart]) > 0, _FAR, -_FAR)
 
 
-class _Pump:
+class _ResonantLoads:
     """In some runs the loads, and mostly the commands too, step in time with a swing, so that it grows.
 
     They feed either all swings, or those of one inverter against the rest.
@@ -132,16 +132,16 @@ class _Pump:
 
     def __init__(self, loop: SampledRuns) -> None:
         rng, count = loop.rng, len(loop.units)
-        self.runs = rng.random(loop.runs) < _PUMPED_SHARE
+        self.runs = rng.random(loop.runs) < _RESONANT_SHARE
         self.pushing = self.runs & (rng.random(loop.runs) < 0.75)
         inertia = np.array([[unit.tau / unit.droop_p] for unit in loop.units])
         self._inertia, self._shares = inertia / inertia.sum(), loop.load_shares
-        victim = rng.integers(count + 1, size=loop.runs)
-        self._heeded = (np.arange(count)[:, None] == victim) | (victim == count)
+        target = rng.integers(count + 1, size=loop.runs)
+        self._targets = (np.arange(count)[:, None] == target) | (target == count)
 
     def at(self, omega: Real) -> tuple[Real, Any]:
         """The P commands, and which loads are at the top of their ranges."""
-        ahead = (omega - (self._inertia * omega).sum(axis=0)) * self._heeded
+        ahead = (omega - (self._inertia * omega).sum(axis=0)) * self._targets
         ahead -= (self._inertia * ahead).sum(axis=0)
         return np.where(ahead > 0, _FAR, -_FAR), self._shares.T @ ahead < 0
 
@@ -152,7 +152,7 @@ class _Faults:
     def __init__(self, loop: SampledRuns, ticks: int) -> None:
         rng, link, runs = loop.rng, loop.problem.link, loop.runs
         few = _minority(loop)
-        self._struck = np.choose(rng.choice(3, runs), [few, ~few, True]) & (rng.random(runs) < 0.5)
+        self._faulted = np.choose(rng.choice(3, runs), [few, ~few, True]) & (rng.random(runs) < 0.5)
         self._frozen = rng.choice([0, math.ceil(link.revert / link.period)], runs)
         self._over = self._frozen + np.ceil((ticks / 10) ** rng.random(runs))
         self._every = self._over + np.ceil(ticks * rng.uniform(0.03, 0.4, runs))
@@ -161,8 +161,8 @@ class _Faults:
     def at(self, tick: int) -> tuple[Any, Any]:
         """Whose set-point is frozen, and whose is back at nominal."""
         since = (tick - self._first) % self._every
-        struck = self._struck & (tick >= self._first) & (since < self._over)
-        return struck & (since < self._frozen), struck & (since >= self._frozen)
+        faulted = self._faulted & (tick >= self._first) & (since < self._over)
+        return faulted & (since < self._frozen), faulted & (since >= self._frozen)
 
 
 def _minority(loop: SampledRuns) -> Any:

@@ -8,12 +8,12 @@ from hypothesis import strategies as st
 
 from hil.campaign.attacks import FRESH, Attacker
 from hil.campaign.batch import simulate
+from hil.campaign.emulated_bench import registers
 from hil.campaign.envelope import enclose, sensor_tolerances, values
+from hil.campaign.generations import Plan, attack
 from hil.campaign.linear import Linearised
 from hil.campaign.script import CUT_OFF, DELAY_LEVELS, FULL, LOST, Script
-from hil.campaign.search import Leader, vary
-from hil.campaign.twin import registers
-from hil.campaign.waves import Plan, attack
+from hil.campaign.search import WorstRun, vary
 from hil.certificates.obtain import obtain
 from plant.dynamics import Simulator
 from synthesis.problem import LoadRange
@@ -31,18 +31,20 @@ def unfiltered():
 def test_every_script_and_variation_keeps_to_the_levels(unfiltered, seed, run, ticks, data):
     attacker = Attacker(unfiltered, ticks)
     fresh = [attacker.fresh(seed, run + index) for index in range(2)]
-    leaders = [Leader(0, 0, 0, data.draw(st.integers(0, ticks - 1)), run % 4, script) for script in fresh]
+    worst_runs = [
+        WorstRun(0, 0, 0, data.draw(st.integers(0, ticks - 1)), run % 4, script) for script in fresh
+    ]
     before = fresh[0].signals.copy()
     assert (attacker.fresh(seed, run).signals == before).all()
     attacker.linear.memory = data.draw(st.integers(3, 1000))
-    varied = vary(np.random.default_rng(seed), leaders, attacker)
+    varied = vary(np.random.default_rng(seed), worst_runs, attacker)
     for script in (*fresh, varied):
         assert script.signals.shape == (ticks, 42)
         assert script.signals.dtype == script.traits.dtype == np.int8
         assert min(script.signals.min(), script.traits.min()) >= -FULL
         assert max(script.signals.max(), script.traits.max()) <= FULL
         assert set(script.traits[3]) <= set(DELAY_LEVELS)
-        assert set(script.signals[:, attacker.columns.upsets].ravel()) <= {0, LOST, CUT_OFF}
+        assert set(script.signals[:, attacker.columns.dropouts].ravel()) <= {0, LOST, CUT_OFF}
     assert (fresh[0].signals == before).all()
 
 
@@ -104,12 +106,12 @@ def test_resonant_commands_swing_at_the_networks_own_frequencies():
     assert near.mean() > 0.5
 
 
-def test_a_reflex_pumps_the_swing_and_its_script_plays_back_alike():
+def test_state_feedback_drives_the_swing_and_its_script_plays_back_alike():
     envelope = envelope_for(bench(), "off")
     signals = np.zeros((150, 42), np.int8)
     signals[:, :4] = [1, 1, -1, -1]
     held = Script("bang-bang", 0, signals * np.int8(FULL), np.zeros((4, 4), np.int8))
-    pumped = replace(held, signals=signals, reflex=np.array([[1.0, 0, 0], [0, 0, 0]]))
+    pumped = replace(held, signals=signals, feedback=np.array([[1.0, 0, 0], [0, 0, 0]]))
     first = simulate(envelope, [held, pumped])
     assert first.history[-1, 4, 1] > 1.3 * first.history[-1, 4, 0]
     again = simulate(envelope, [replace(held, signals=first.signals[..., 1])])

@@ -87,17 +87,20 @@ def test_a_batch_and_the_agents_follow_the_same_trajectories(tmp_path, spies, na
     envelope = envelope_for(on, choice, beyond)
     attacker = Attacker(envelope, 60)
     scripts = [attacker.fresh(7, index) for index in range(len(FRESH))]
-    upsets = envelope.columns.upsets.start
+    dropouts = envelope.columns.dropouts.start
     for script in scripts:
-        script.signals[:, upsets:] = 0
-    scripts[0].signals[12:14, upsets], scripts[1].signals[8:, upsets + (len(on.devices) > 1)] = LOST, CUT_OFF
-    scripts[2].signals[5:20, upsets] = CUT_OFF
+        script.signals[:, dropouts:] = 0
+    scripts[0].signals[12:14, dropouts], scripts[1].signals[8:, dropouts + (len(on.devices) > 1)] = (
+        LOST,
+        CUT_OFF,
+    )
+    scripts[2].signals[5:20, dropouts] = CUT_OFF
     outcome = simulate(envelope, scripts)
     batch = np.array([spy.rows for spy in spies])
     for index, script in enumerate(scripts):
         played = replace(script, signals=outcome.signals[..., index])
         summary, agents = through_agents(on, envelope, played, tmp_path / script.attack)
-        unseen = (played.signals[:, envelope.columns.upsets] != 0).T
+        unseen = (played.signals[:, envelope.columns.dropouts] != 0).T
         assert (np.isnan(agents[..., 0]) == unseen).all()
         saturated = (np.abs(batch[:, :, 2:4, index]) > HEADROOM).any(axis=2)
         difference = np.abs(agents - batch[..., index])[~unseen & ~saturated]
@@ -155,7 +158,7 @@ def in_force(envelope, script):
     link, columns, found = Link(envelope, loop, np.full((2, 1), 0.25)), envelope.columns, []
     for row in script.signals[..., None]:
         written = values(envelope.signals, row)[columns.commands].reshape(2, 2, 1)
-        link.send(written, row[columns.hurry] > 0, row[columns.upsets] == CUT_OFF)
+        link.send(written, row[columns.undelayed] > 0, row[columns.dropouts] == CUT_OFF)
         list(loop.wait(link.phases))
         found.append(plant.p_set[0, 0])
     return found
@@ -166,7 +169,7 @@ def test_prompt_writes_wait_for_a_late_one_and_land_with_it(tmp_path):
     script = quiet(envelope, 5)
     script.signals[:, 0] = [0, 10, 20, 30, 40]
     assert in_force(envelope, script) == pytest.approx([0.4, 0.4, 0.4, 0.46, 0.52], abs=1e-3)
-    script.signals[2:, envelope.columns.hurry] = FULL
+    script.signals[2:, envelope.columns.undelayed] = FULL
     assert in_force(envelope, script) == pytest.approx([0.4, 0.4, 0.4, 0.58, 0.64], abs=1e-3)
 
 
@@ -174,7 +177,7 @@ def test_a_killed_agents_set_point_stays_until_the_revert_timer_ends(tmp_path):
     envelope = envelope_for(mixed_bench(tmp_path), "off")
     script = quiet(envelope, 16)
     script.signals[1, 0], script.signals[2:, 0] = FULL, -FULL
-    script.signals[2:, envelope.columns.upsets] = CUT_OFF
+    script.signals[2:, envelope.columns.dropouts] = CUT_OFF
     assert in_force(envelope, script) == pytest.approx([0.4] * 3 + [1.0] * 10 + [0.4] * 3, abs=1e-3)
 
 

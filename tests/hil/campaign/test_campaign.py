@@ -10,13 +10,13 @@ import pytest
 from hil.bench.read_bench import load_bench
 from hil.campaign.batch import simulate
 from hil.campaign.campaign import Settings, run_campaign
+from hil.campaign.emulated_bench import envelope_of
 from hil.campaign.export import to_scenario
 from hil.campaign.failures import write_failures
+from hil.campaign.generations import Plan, attack
 from hil.campaign.peaks import watched
 from hil.campaign.script import CUT_OFF, LOST, Script
 from hil.campaign.tally import tally
-from hil.campaign.twin import envelope_of
-from hil.campaign.waves import Plan, attack
 from hil.certificates.obtain import obtain
 from hil.scenario.scenario import Fault
 from hil.workers import workers
@@ -135,7 +135,7 @@ def test_a_failure_by_a_drop_is_exported_shrunk_and_reproduced(tmp_path, level, 
     signals = np.zeros((40, envelope.columns.count), np.int8)
     signals[:, :2] = np.linspace(0, (-80, -96), 10)[np.minimum(np.arange(40), 9)]
     calm = Script("random", 0, signals.copy(), np.zeros((4, 2), np.int8))
-    signals[20:, envelope.columns.upsets.start] = level
+    signals[20:, envelope.columns.dropouts.start] = level
     scripts = [calm, replace(calm, signals=signals)]
     outcome = simulate(envelope, scripts)
     assert outcome.history[-1, limit, 0] < 1 < outcome.history[-1, limit, 1]
@@ -218,7 +218,7 @@ def test_one_inverter_with_no_load(tmp_path, spare):
 
 
 @pytest.mark.sockets
-def test_hardware_is_never_touched_and_its_twin_reproduces_the_failures(tmp_path):
+def test_hardware_is_never_touched_and_its_emulated_bench_reproduces_the_failures(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as device:
         url = f"tcp://127.0.0.1:{device.getsockname()[1]}/1"
         on = edited_bench(tmp_path, 'name = "inv0"', f'name = "inv0"\ndevice = "{url}"')

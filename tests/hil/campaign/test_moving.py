@@ -10,12 +10,12 @@ from hil.campaign import words
 from hil.campaign.attacks import FRESH, Attacker
 from hil.campaign.batch import simulate
 from hil.campaign.boxes import with_moving_boxes
+from hil.campaign.emulated_bench import write_emulated_bench
 from hil.campaign.export import to_scenario
+from hil.campaign.generations import Plan
 from hil.campaign.linear import Linearised
 from hil.campaign.peaks import ceilings
 from hil.campaign.script import FULL
-from hil.campaign.twin import write_twin
-from hil.campaign.waves import Plan
 from hil.scenario.scenario import SourceStep
 from synthesis.work import Work
 from tests.campaigns import bench, edited_bench, envelope_for
@@ -43,10 +43,10 @@ def test_the_linear_plant_follows_a_source_as_the_droop_law_says():
     assert (omega, p) == pytest.approx((1, -1 / problem.grid.inverters[0].droop_p), rel=0.02)
 
 
-def test_the_twin_has_no_equipment(tmp_path):
+def test_the_emulated_bench_has_no_equipment(tmp_path):
     on = edited_bench(tmp_path, 'name = "grid"\n', 'name = "grid"\noperator = true\n', "grid-tied")
-    (tmp_path / "twin").mkdir()
-    assert on.equipment and not write_twin(on, tmp_path / "twin").equipment
+    (tmp_path / "emulated").mkdir()
+    assert on.equipment and not write_emulated_bench(on, tmp_path / "emulated").equipment
 
 
 def test_an_error_of_gain_scales_the_set_point_of_an_inverter_that_takes_a_frequency():
@@ -68,7 +68,7 @@ def test_under_pooled_runs_follow_their_own_moving_boxes_and_break_nothing():
     assert (outcome.history[-1].max(axis=1) < ceilings(envelope.problem)).all()
     shut = np.broadcast_to(envelope.signals[envelope.columns.commands, FULL], boxes.shape)
     envelope = replace(envelope, boxes=(boxes, shut))
-    scripts = [replace(quiet(envelope, 200), founder=run) for run in range(8)]
+    scripts = [replace(quiet(envelope, 200), ancestor=run) for run in range(8)]
     for script in scripts:
         script.signals[:, envelope.columns.commands] = FULL
     outcome = simulate(envelope, scripts)

@@ -7,7 +7,7 @@ import pytest
 from synthesis.check import FalseCertificate
 from synthesis.find import certify
 from synthesis.problem import NoCertificate
-from synthesis.sampled import for_study, vet
+from synthesis.sampled import for_study, retry_guards
 from synthesis.sampled.loop import SampledRuns
 from synthesis.sampled.trial import hindered, hostile, unguarded
 from synthesis.work import Work
@@ -146,7 +146,7 @@ def test_a_period_too_short_to_try_is_refused_before_any_trial(period, tau):
     with pytest.raises(NoCertificate, match="too short") as refused:
         certify(bench, "sampled", work)
     with pytest.raises(FalseCertificate, match="too short"):
-        vet(bench, for_study(bench), work)
+        retry_guards(bench, for_study(bench), work)
     advised = float(re.search(r"period_s = (\S+) or more", str(refused.value))[1])
     with pytest.raises(Begun) as begun:
         certify(with_link(bench, period=advised), "sampled", work)

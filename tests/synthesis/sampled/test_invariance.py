@@ -16,7 +16,7 @@ from plant.powerflow import equilibrium
 from synthesis.check.sampled import check_inverter
 from synthesis.check.sampled.power import Network, widened
 from synthesis.problem import Link, Tolerance
-from synthesis.sampled.barriers import Terms, TooSlow, barriers
+from synthesis.sampled.barriers import Allowances, TooSlow, barriers
 from synthesis.sampled.design import all_channels, in_range
 from tests.synthesis.sampled.benches import BENCHES, data_of, with_units
 
@@ -79,7 +79,7 @@ def test_the_worst_first_order_channel_never_leaves_its_limits(period, delay_ste
     pair = pair_of(replace(bench, link=Link(period, delay), tolerance=tolerance))
     assume(in_range(pair, 0.0))
     try:
-        entry = barriers(pair, Terms(delay, 0.0, 0.0))
+        entry = barriers(pair, Allowances(delay, 0.0, 0.0))
     except TooSlow:
         assume(False)
     guard = data_of(BENCHES["four-inverter"])["inverters"]["inv1"]["guard"]
@@ -91,7 +91,7 @@ def test_the_worst_first_order_channel_never_leaves_its_limits(period, delay_ste
 
 def test_the_barrier_is_tight_so_a_looser_one_fails():
     frequency, _ = pair = pair_of(BENCHES["four-inverter"])
-    entry = barriers(pair, Terms(0.04, 0.0, 0.0))
+    entry = barriers(pair, Allowances(0.04, 0.0, 0.0))
     assert 0 < nearest_approach(frequency, entry, 8, 1) < 0.02
     entry["p"]["high"]["offset"] += 0.1
     assert nearest_approach(frequency, entry, 8, 1) < 0
@@ -101,7 +101,7 @@ def test_the_barrier_is_tight_so_a_looser_one_fails():
 def test_a_dead_agents_set_point_is_safe_only_if_the_bench_asked(survive):
     bench = with_units(BENCHES["four-inverter"], tau=4.0)
     frequency, _ = pair = pair_of(replace(bench, link=Link(0.2, 0.0, 1.0, survive)))
-    entry = barriers(pair, Terms(0.0, 0.0, 0.0))
+    entry = barriers(pair, Allowances(0.0, 0.0, 0.0))
     assert (nearest_approach(frequency, entry, 0, 1, dies=True) > 0) == survive
 
 

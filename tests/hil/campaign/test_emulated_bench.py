@@ -3,7 +3,7 @@ import tomlkit
 
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
-from hil.campaign.twin import write_twin
+from hil.campaign.emulated_bench import write_emulated_bench
 from hil.devices.spec import Emulation
 
 OWN = 'name = "inv1"\ndevice = "tcp://127.0.0.1:1502/1"'
@@ -35,11 +35,11 @@ FILES = {
 
 
 @pytest.mark.parametrize("content", FILES.values(), ids=FILES)
-def test_the_twin_is_the_same_problem_with_no_device_and_no_emulator_setting(tmp_path, content):
+def test_the_emulated_bench_is_the_same_problem_with_no_device_and_no_emulator_setting(tmp_path, content):
     (tmp_path / "lab.toml").write_bytes(content)
     bench = load_bench(tmp_path / "lab.toml")
-    twin = write_twin(bench, tmp_path / "out")
-    assert (bench.hardware, twin.hardware) == (("inv1",), ())
-    assert twin.problem == bench.problem
-    assert {spec.emulation for spec in twin.devices.values()} == {Emulation()}
+    emulated = write_emulated_bench(bench, tmp_path / "out")
+    assert (bench.hardware, emulated.hardware) == (("inv1",), ())
+    assert emulated.problem == bench.problem
+    assert {spec.emulation for spec in emulated.devices.values()} == {Emulation()}
     assert (tmp_path / "lab.toml").read_bytes() == content

@@ -1,9 +1,9 @@
-"""The worst that the linear plant allows against bounds that are known beforehand.
+"""The linearised plant's worst case against bounds that are known beforehand. Results call it `ambush`.
 
-For one output, every set-point creeps to the corner of its box that drives that output furthest, and stops
-short of it while its allowance fills. Then all that is left comes together: a last step or a train of steps
-in time with the swing, late writes that bunch up, the loads' worst sequence, and a drop to the safe
-set-point of those inverters whose rebound adds more than their corner does.
+For one output, every set-point moves slowly towards the corner of its box that drives that output furthest,
+and waits one step short of it while its token bucket fills. These are then timed to peak together: the last
+step, or a train of steps in time with the swing; delayed writes that arrive at once; the loads' worst
+sequence; and a drop to the safe set-point of each inverter whose overshoot adds more than its corner does.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from plant.network import Real
 from synthesis.kinds import kind_of
 
 
-class Ambush:
+class WorstCase:
     def __init__(self, envelope: Envelope) -> None:
         self._columns, link = envelope.columns, envelope.problem.link
         self._lag, self._revert = round(link.delay / link.period), envelope.revert_ticks
@@ -32,7 +32,7 @@ class Ambush:
         self.lead_up = math.ceil(travel) + envelope.wait_ticks + envelope.recover_ticks + 2 * self._lag
         """Ticks in which a set-point can get from anywhere to anywhere, even after a drop."""
 
-    def lay(self, rng: Generator, signals: Levels, response: Real, box: Real | None = None) -> None:
+    def fill(self, rng: Generator, signals: Levels, response: Real, box: Real | None = None) -> None:
         """Fills `signals` so that the output with this pulse response peaks in its last tick.
 
         Where the boxes move, `box` has the least and the most set-points at that tick.
@@ -50,8 +50,8 @@ class Ambush:
         bunched = rng.random() < 0.6
         since = before[:, None] - self._lag
         """For how many ticks each command has been in force at the end."""
-        strike = (steps * side).argmax(axis=0) + bunched * self._lag
-        short = since > strike
+        last_step = (steps * side).argmax(axis=0) + bunched * self._lag
+        short = since > last_step
         if rng.random() < 0.5:
             swing = response[np.clip(since[:, 0] + 1, 1, len(response) - 1), columns.commands] * side
             short = np.where(since < rng.integers(1, len(response) + 1), swing < 0, short)
@@ -62,12 +62,12 @@ class Ambush:
             signals[:, column] = np.searchsorted(row[:-1], wanted[:, column] - 1e-9) - FULL
         if bunched:
             units = columns.inverters
-            own = strike.reshape(2, units)[rng.integers(2)]
-            signals[:, columns.hurry] = FULL * ((since < own) & (since >= own - self._lag))
+            own = last_step.reshape(2, units)[rng.integers(2)]
+            signals[:, columns.undelayed] = FULL * ((since < own) & (since >= own - self._lag))
         for unit in np.flatnonzero(drops >= 0):
             tick = max(ticks - 1 - self._lag - drops[unit], 0)
             kind, first = (LOST, tick) if rng.random() < 0.6 else (CUT_OFF, max(tick + 1 - self._revert, 0))
-            signals[first:, columns.upsets.start + unit] = kind
+            signals[first:, columns.dropouts.start + unit] = kind
 
     def _drops(self, rng: Generator, steps: Real, low: Real, high: Real) -> np.ndarray:
         """For each inverter, how many ticks before the end its drop takes effect; −1 for none."""
@@ -77,8 +77,8 @@ class Ambush:
             return each.reshape(*gain.shape[:-1], 2, -1).sum(axis=-2)  # type: ignore[no-any-return]
 
         held, rebound = furthest(steps[-1]), furthest(steps[-1] - steps)
-        keenness = (0, 1, 1, 2)[rng.integers(4)]
-        return np.where(keenness * rebound.max(axis=0) > held, rebound.argmax(axis=0), -1)
+        drop_weight = (0, 1, 1, 2)[rng.integers(4)]
+        return np.where(drop_weight * rebound.max(axis=0) > held, rebound.argmax(axis=0), -1)
 
 
 def _moves(envelope: Envelope) -> Real:

@@ -24,7 +24,7 @@ _LEFT_OUT = ("device", "emulator")
 _EQUIPMENT = ("device", "map", "operator")
 
 
-def write_twin(bench: Bench, folder: Path) -> Bench:
+def write_emulated_bench(bench: Bench, folder: Path) -> Bench:
     """Writes bench.toml without device addresses, equipment and emulator settings, and reads it back."""
     copy_inputs(bench, None, folder)
     path = folder / "bench.toml"
@@ -41,22 +41,24 @@ def write_twin(bench: Bench, folder: Path) -> Bench:
     return replace(load_bench(path), notes=bench.notes)
 
 
-def envelope_of(twin: Bench, certified: Certified | None, beyond: float = 1) -> Envelope:
-    return enclose(twin.problem, certified, registers(twin, certified), beyond, twin.safety.recover_s)
+def envelope_of(emulated: Bench, certified: Certified | None, beyond: float = 1) -> Envelope:
+    return enclose(
+        emulated.problem, certified, registers(emulated, certified), beyond, emulated.safety.recover_s
+    )
 
 
-def registers(twin: Bench, certified: Certified | None) -> Registers:
+def registers(emulated: Bench, certified: Certified | None) -> Registers:
     """Asks the emulated inverters, through their drivers and with no socket."""
     fine = certified is not None and certified.kind.needs_angle
 
     async def ask() -> list[DeviceInfo]:
-        emulator = Emulator(twin, lambda: 0.0, delay_s=0.0)
-        return [await emulator.device(name, fine=fine).connect() for name in twin.devices]
+        emulator = Emulator(emulated, lambda: 0.0, delay_s=0.0)
+        return [await emulator.device(name, fine=fine).connect() for name in emulated.devices]
 
     with asyncio.Runner(loop_factory=VirtualLoop) as runner:
         found = runner.run(ask())
     steps = np.array(
-        [_steps(info, spec.base) for info, spec in zip(found, twin.devices.values(), strict=True)]
+        [_steps(info, spec.base) for info, spec in zip(found, emulated.devices.values(), strict=True)]
     ).T
     return Registers(steps[:4], steps[4:6], steps[6], np.array([info.takes_vf for info in found]))
 

@@ -1,7 +1,7 @@
 """Splits a campaign into batches, and adds up what they find.
 
-The first runs are fresh attacks. The others climb, in waves, each from the worst runs
-found before it. The split depends only on the plan, never on the workers, so a seed repeats.
+The first runs are fresh attacks. The others come in generations, each of which varies the worst runs found
+before it. The split depends only on the plan, never on the workers, so a seed repeats.
 """
 
 from __future__ import annotations
@@ -18,17 +18,17 @@ from hil.campaign.batch import batch_size, simulate
 from hil.campaign.envelope import Envelope
 from hil.campaign.peaks import ALWAYS
 from hil.campaign.script import Script
-from hil.campaign.search import Leader, vary
+from hil.campaign.search import WorstRun, vary
 from hil.campaign.tally import Tally, tally
 from synthesis.work import Work
 
 _FRESH_SHARE = 0.4
-_MOST_WAVES = 40
-"""Only the batches of one wave can run side by side."""
+_MOST_GENERATIONS = 40
+"""Only the batches of one generation can run side by side."""
 _WELL_BROKEN = 1.1
-"""Past this reach, the search turns to the other limits."""
+"""Once a run has used this share of the room to a limit, the search turns to the other limits."""
 _WORTH_SHARING = 200
-"""A wave of this many runs is split, even if it would fit one batch."""
+"""A generation of this many runs is split, even if it would fit one batch."""
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class _Batch:
     envelope: Envelope
     plan: Plan
     runs: range
-    leaders: tuple[tuple[Leader, ...], ...]
+    worst_runs: tuple[tuple[WorstRun, ...], ...]
     """Empty for fresh attacks."""
 
 
@@ -54,12 +54,12 @@ def attack(envelopes: Sequence[Envelope], plan: Plan, work: Work) -> list[Tally]
     tallies: dict[int, Tally] = {}
     done, task = 0, "simulating hostile runs"
     work.progress(task, done, plan.runs * len(envelopes))
-    for wave in _waves(plan.runs):
-        leaders = {subject: found.leaders for subject, found in tallies.items()}
+    for generation in _generations(plan.runs):
+        worst_runs = {subject: found.worst_runs for subject, found in tallies.items()}
         batches = (
-            _Batch(subject, envelope, plan, runs, leaders.get(subject, ()))
+            _Batch(subject, envelope, plan, runs, worst_runs.get(subject, ()))
             for subject, envelope in enumerate(envelopes)
-            for runs in _batches(wave, batch_size(envelope, plan.ticks))
+            for runs in _batches(generation, batch_size(envelope, plan.ticks))
         )
         for subject, found in work.map(_play, batches):
             tallies[subject] = tallies[subject] + found if subject in tallies else found
@@ -68,17 +68,19 @@ def attack(envelopes: Sequence[Envelope], plan: Plan, work: Work) -> list[Tally]
     return list(tallies.values())
 
 
-def _waves(runs: int) -> Iterator[range]:
-    """A larger campaign climbs both for longer and on a wider front."""
+def _generations(runs: int) -> Iterator[range]:
+    """A larger campaign has more generations, and more runs in each."""
     fresh = max(math.ceil(runs * _FRESH_SHARE), min(runs, len(FRESH)))
     yield range(fresh)
-    yield from _split(range(fresh, runs), min(math.ceil(math.sqrt(runs - fresh) / 8), _MOST_WAVES))
+    yield from _split(range(fresh, runs), min(math.ceil(math.sqrt(runs - fresh) / 8), _MOST_GENERATIONS))
 
 
-def _batches(wave: range, size: int) -> Iterator[range]:
-    """An even number of them, which leaves fewer cores idle at the end of a wave."""
-    whole = len(wave) <= size and len(wave) < _WORTH_SHARING
-    return _split(wave, 1 if whole else min(2 * math.ceil(len(wave) / (2 * size)), len(wave)))
+def _batches(generation: range, size: int) -> Iterator[range]:
+    """An even number of them, which leaves fewer cores idle at the end of a generation."""
+    whole = len(generation) <= size and len(generation) < _WORTH_SHARING
+    return _split(
+        generation, 1 if whole else min(2 * math.ceil(len(generation) / (2 * size)), len(generation))
+    )
 
 
 def _split(runs: range, parts: int) -> Iterator[range]:
@@ -94,20 +96,20 @@ def _play(batch: _Batch) -> tuple[int, Tally]:
 
 
 def _script(batch: _Batch, attacker: Attacker, run: int) -> Script:
-    if not batch.leaders:
+    if not batch.worst_runs:
         return attacker.fresh(batch.plan.seed, run)
     rng = np.random.default_rng([batch.plan.seed, run])
-    return vary(rng, _hill(batch.leaders, run), attacker)
+    return vary(rng, _parents(batch.worst_runs, run), attacker)
 
 
-def _hill(leaders: tuple[tuple[Leader, ...], ...], run: int) -> tuple[Leader, ...]:
+def _parents(worst_runs: tuple[tuple[WorstRun, ...], ...], run: int) -> tuple[WorstRun, ...]:
     """A third of the runs take the limits in turn. A third go for the one that is nearest to breaking, and
     a third for current, which not every filter proves."""
     turn, kind = divmod(run, 3)
-    standing = [ranked for ranked in leaders if ranked[0].reach < _WELL_BROKEN]
+    standing = [ranked for ranked in worst_runs if ranked[0].reach < _WELL_BROKEN]
     if kind == 0 or not standing:
-        return leaders[turn % len(leaders)]
-    current = leaders[ALWAYS.index("current")]
+        return worst_runs[turn % len(worst_runs)]
+    current = worst_runs[ALWAYS.index("current")]
     if kind == 1 and current[0].reach < _WELL_BROKEN:
         return current
     return max(standing, key=lambda ranked: ranked[0].reach)
