@@ -19,6 +19,8 @@ class Certified:
     proof: Proof
     reason: str
     """Why it is this filter."""
+    refusals: tuple[tuple[str, str], ...] = ()
+    """The filters that `auto` tried first, each with the reason why it has no certificate."""
 
     @property
     def kind(self) -> FilterKind:
@@ -57,14 +59,22 @@ def choose(
             and (together or not kind.grant_judge)
             and (not problem.grid.sources or "Grid.sources" in kind.covers)
         ):
-            reason = "; and ".join(
-                f"{x} cannot be certified: {why.rstrip('.')}" for x, why in refusals.items()
-            )
             try:
-                return replace(find(kind), reason=reason or kind.auto_reason)
+                return replace(find(kind), reason=_reason(kind, refusals), refusals=tuple(refusals.items()))
             except NoCertificate as error:
                 refusals[kind.name] = str(error)
-    raise NoCertificate("\n".join(["no filter can be certified.", *map(": ".join, refusals.items())]))
+    alike: dict[str, list[str]] = {}
+    for name, why in refusals.items():
+        alike.setdefault(why, []).append(name)
+    lines = (f"{', '.join(names)}: {why}" for why, names in alike.items())
+    raise NoCertificate("\n".join(["no filter can be certified.", *lines]))
+
+
+def _reason(kind: FilterKind, refusals: dict[str, str]) -> str:
+    """It names the best filter that was refused, unless that is one which hardware would not get either."""
+    missed = [name for name in refusals if not kind_of(name).hardware_risk]
+    why = f"; {missed[0]} has no certificate here, and --filter {missed[0]} says why" if missed else ""
+    return f"{kind.auto_reason}{why}"
 
 
 def _find(problem: Problem, kind: FilterKind, work: Work) -> Certified:

@@ -6,7 +6,7 @@ import hashlib
 import json
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from plant.grid import Grid
 
@@ -124,6 +124,14 @@ class PaperOptions:
     """None asks for one that scales with each inverter's set-point range."""
 
 
+class SiBase(NamedTuple):
+    """What turns per unit into the units of messages. No proof depends on it."""
+
+    power_va: float
+    terminals: tuple[tuple[str, float, float], ...]
+    """Each inverter's name, its volts at 1 pu, and its rated amperes."""
+
+
 @dataclass(frozen=True)
 class Problem:
     name: str
@@ -141,6 +149,7 @@ class Problem:
     """The search takes the fastest rate that costs little of the reach, and no less than `ramp_rate`."""
     static_lines: bool = False
     """The user has declared that line currents are instant, so the inductors' modes are not checked."""
+    si: SiBase | None = None
 
     def fingerprint(self) -> str:
         """A digest of all that a certificate's numbers depend on.
@@ -148,7 +157,7 @@ class Problem:
         It is blind to the last digits, which differ between machines.
         """
         described = asdict(self)
-        del described["name"], described["static_lines"]
+        del described["name"], described["static_lines"], described["si"]
         return hashlib.sha256(json.dumps(_rounded(described), sort_keys=True).encode()).hexdigest()
 
 

@@ -54,6 +54,7 @@ def execute(args: argparse.Namespace) -> int:
             summary = f"Still hold: {', '.join(kept) or 'none'}. Found again: {', '.join(found) or 'none'}."
     write_file(args.out, certified.certificate.to_json())
     print(summary)
+    options.tell("note", (f"{name} has no certificate: {why}" for name, why in certified.refusals))
     print_claims(bench, certified)
     print(f"Certificate: {args.out}")
     return 0

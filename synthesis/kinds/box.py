@@ -21,6 +21,6 @@ KIND = FilterKind(
     simulate_cycle=None,
     claims=deferred("synthesis.claims.boxes", "box"),
     evidence=PROVEN,
-    auto_reason="it proves voltage, frequency and current, as hardware needs",
+    auto_reason="it proves voltage, frequency and current in a narrow box, at any delay",
     hardware_risk=None,
 )

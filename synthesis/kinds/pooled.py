@@ -21,6 +21,6 @@ KIND = FilterKind(
     simulate_cycle=None,
     claims=deferred("synthesis.claims.boxes", "pooled"),
     evidence=PROVEN,
-    auto_reason="it proves voltage, frequency and current, as hardware needs",
+    auto_reason="it proves voltage, frequency and current in boxes that follow the commands",
     hardware_risk=None,
 )

@@ -21,6 +21,6 @@ KIND = FilterKind(
     simulate_cycle=None,
     claims=deferred("synthesis.claims.boxes", "ramp"),
     evidence=PROVEN,
-    auto_reason="it proves voltage, frequency and current, as hardware needs",
+    auto_reason="it proves voltage, frequency and current in a fixed box, with no allocator",
     hardware_risk=None,
 )

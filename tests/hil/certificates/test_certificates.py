@@ -38,7 +38,10 @@ def test_verify_says_what_is_proven_and_what_is_not(certificate):
 
 def test_auto_says_why_it_takes_ramp(tmp_path):
     done = droopguard("synth", BENCHES / "gridkit.toml", "--out", tmp_path / "c.json")
-    assert "Filter: ramp, since sampled cannot be certified" in done.stdout
+    assert done.stdout.startswith(
+        "Filter: ramp, since it proves voltage, frequency and current in a fixed box"
+    )
+    assert "sampled" not in done.stdout and "note: sampled has no certificate: " in done.stderr
 
 
 def test_a_certificate_as_windows_saves_it(certificate, tmp_path):
@@ -121,8 +124,8 @@ def test_a_refusal_is_not_sought_twice(monkeypatch):
     bench = load_bench(BENCHES / "gridkit.toml")
     first = obtain(bench, "auto")
     monkeypatch.delattr("hil.certificates.obtain.certify")
-    assert obtain(bench, "auto").reason == first.reason
-    assert first.reason.startswith("sampled cannot be certified")
+    assert obtain(bench, "auto").refusals == first.refusals
+    assert [name for name, _ in first.refusals] == ["sampled"]
 
 
 def test_a_reader_that_goes_away_gets_no_traceback(certificate):
