@@ -13,6 +13,8 @@ from hil.emulator.microgrid import Microgrid
 from hil.scenario.scenario import LoadStep
 from tests.benches import bench_values, write_bench
 
+pytestmark = pytest.mark.quick
+
 
 def pair(folder, period_s, delay_s, **keys):
     edits = {f"inverter.{index}.{key}": value for index in (0, 1) for key, value in keys.items()}

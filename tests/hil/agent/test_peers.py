@@ -17,6 +17,8 @@ from hil.messaging.memory import MemoryBroker
 from hil.messaging.topics import Topics
 from synthesis.find import Certified
 
+pytestmark = pytest.mark.quick
+
 RAMP = Certificate("ramp", "pair", "", Claims(), {"wait_s": 1})
 
 

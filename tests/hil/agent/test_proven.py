@@ -10,6 +10,8 @@ from hil.certificates.obtain import obtain
 from tests.hil.verdict.rig import calm_pair
 from tests.runs import play, scenario_file
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture(scope="module", params=["box", "ramp"])
 def setup(request, tmp_path_factory):

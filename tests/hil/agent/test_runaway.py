@@ -7,6 +7,8 @@ from hil.agent.setup import AgentSetup
 from hil.bench.read_bench import load_bench
 from tests.runs import FOUR
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(
     ("name", "feedback"),

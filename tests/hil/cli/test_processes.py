@@ -18,18 +18,29 @@ from tests.runs import FOUR, NAMES, background, bench_file, emulator
 from tests.support import ROOT, droopguard, mosquitto, wait_until
 
 SAFE_W = 45_000
+PATIENT = "[safety]\nlongest_gap_s = 60"
+"""By default, an agent that a busy host holds up for a second rightly ends with no verdict."""
 
 
 class Rig:
     def __init__(self, folder, broker, plant, watcher):
         self.folder, self.broker, self.plant, self.peer = folder, broker, plant, watcher
+        self.bench = bench_file(folder, extra=PATIENT)
         self.url = f"mqtt://127.0.0.1:{broker.port}"
 
-    def agent_words(self, name, bench=FOUR):
-        return "agent", bench, name, "--broker", self.url, "--emulator", f"127.0.0.1:{self.plant.port}"
+    def agent_words(self, name, bench=None):
+        return (
+            "agent",
+            bench or self.bench,
+            name,
+            "--broker",
+            self.url,
+            "--emulator",
+            f"127.0.0.1:{self.plant.port}",
+        )
 
     @contextmanager
-    def agents(self, *names, bench=FOUR, env=None):
+    def agents(self, *names, bench=None, env=None):
         with ExitStack() as stack:
             started = [
                 stack.enter_context(
@@ -136,7 +147,7 @@ def test_bad_commands_are_refused_with_an_event_and_the_agent_carries_on(rig):
 @pytest.mark.real_time
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM"])
 def test_a_signal_leaves_the_safe_set_point_before_any_timer_could(rig, name):
-    bench = bench_file(rig.folder, ("[link]", "[link]\nrevert_s = 600"))
+    bench = bench_file(rig.folder, ("[link]", "[link]\nrevert_s = 600"), extra=PATIENT)
     with rig.agents("inv1", bench=bench) as (agent,):
         rig.peer.command("inv1", p_pu=0.55)
         agent.send_signal(getattr(signal, name))

@@ -54,6 +54,7 @@ def operate(folder, cabinet, *actions, armed=True, before_end=lambda group: None
         return runner.run(main())
 
 
+@pytest.mark.sockets
 def test_it_is_set_and_put_back_in_reverse_order(tmp_path):
     cabinet = Cabinet()
     actions, failures, state = operate(tmp_path, cabinet, STEP, TRIP)
@@ -62,6 +63,7 @@ def test_it_is_set_and_put_back_in_reverse_order(tmp_path):
     assert cabinet.writes[5:] == [("coil", True), (0, 1), (10, 240), (11, 45), (12, 1), (0, 0)]
 
 
+@pytest.mark.sockets
 def test_nothing_is_written_unarmed_or_to_what_the_scenario_leaves_alone(tmp_path):
     cabinet = Cabinet()
     [action], _, _ = operate(tmp_path, cabinet, STEP, armed=False)
@@ -70,11 +72,13 @@ def test_nothing_is_written_unarmed_or_to_what_the_scenario_leaves_alone(tmp_pat
     assert not cabinet.writes
 
 
+@pytest.mark.sockets
 def test_a_device_that_lags_behind_a_ramp_ends_at_its_last_value(tmp_path):
     actions, _, state = operate(tmp_path, Cabinet(), STEP.replace(" }", ", ramp_s = 5 }"))
     assert state[1:3] == (300, 60) and [action["done_s"] for action in actions] == [0, 0]
 
 
+@pytest.mark.sockets
 def test_a_breaker_that_does_not_move_ends_the_run_and_its_coil_is_put_back(tmp_path):
     cabinet = Cabinet()
     cabinet.stuck = True
@@ -83,6 +87,7 @@ def test_a_breaker_that_does_not_move_ends_the_run_and_its_coil_is_put_back(tmp_
     assert cabinet.coil
 
 
+@pytest.mark.sockets
 def test_what_cannot_be_put_back_is_a_failure(tmp_path):
     cabinet = Cabinet()
     _, [failure], _ = operate(
@@ -91,6 +96,7 @@ def test_what_cannot_be_put_back_is_a_failure(tmp_path):
     assert "could not be put back to p = 24000 W, q = 4500 var" in failure
 
 
+@pytest.mark.sockets
 def test_no_breaker_closes_while_an_emergency_stop_stands(tmp_path):
     class Stopped:
         class supervisor:
@@ -103,6 +109,7 @@ def test_no_breaker_closes_while_an_emergency_stop_stands(tmp_path):
     assert "was not closed again" in failure and cabinet.state == (0, 240, 45, False)
 
 
+@pytest.mark.sockets
 def test_equipment_that_does_not_stand_as_the_bench_says_is_not_armed(tmp_path):
     cabinet = Cabinet()
     cabinet.contact = False
@@ -147,6 +154,7 @@ class Contactors(Cabinet):
 STEPPED = {"load": device(URL, "stepped-load-bank.toml"), "line": ""}
 
 
+@pytest.mark.sockets
 def test_a_bank_with_a_bit_for_each_step_never_overshoots_and_gets_its_own_bits_back(tmp_path):
     bank = Contactors()
     found = bank.state

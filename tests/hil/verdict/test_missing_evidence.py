@@ -191,6 +191,7 @@ def test_output_past_the_inverters_own_limiter_is_no_pass(tmp_path, key, column)
     assert (measured["verdict"], measured["raised"]) == ("none", {("inv1", "assumption", "limiter")})
 
 
+@pytest.mark.sockets
 def test_the_emulator_alone_passes_nothing_outside_the_model(tmp_path):
     bench = edited_bench(tmp_path)
     grid = bench.problem.grid
@@ -225,6 +226,7 @@ def test_a_lab_whose_command_was_lost_is_no_pass(tmp_path):
     assert (summary["verdict"], "command to inv1 never arrived" in summary["sentence"]) == ("none", True)
 
 
+@pytest.mark.real_time
 def test_a_device_that_falls_silent_over_real_sockets_leaves_no_verdict(tmp_path):
     silence = 3.5, 'fault = { kind = "lost_replies", inverters = ["inv0"], share = 1, duration_s = 1.5 }'
     with emulator(tmp_path, FOUR, "--scenario", scenario_file(tmp_path, 9, silence)) as plant:

@@ -13,6 +13,8 @@ from synthesis.check import FalseCertificate
 from synthesis.check.interval import around, between, exact
 from synthesis.check.small_gain.gains import peak_gains
 
+pytestmark = pytest.mark.quick
+
 numbers = st.floats(-1e30, 1e30)
 pairs = st.tuples(numbers, numbers).map(sorted)
 
