@@ -12,9 +12,10 @@ from contextlib import AsyncExitStack
 from pathlib import Path
 from typing import Any
 
-from hil.allocator.child import Child, Role
+from hil.allocator.child import Role
 from hil.allocator.record import GrantRecord
 from hil.bench.bench import Bench
+from hil.child_process import ChildProcess
 from hil.clock import Clock, ClockName
 from hil.errors import BenchFailure
 from hil.messaging.bus import Bus, Message
@@ -25,10 +26,13 @@ from synthesis.check.proof import StateRange
 from synthesis.find import Certified
 
 _MOST_RESTARTS = 3
+_MOST_WAITING = 20_000
 
 
 class GrantExchange:
     """What the three ways have in common."""
+
+    _task: asyncio.Task[None]
 
     def __init__(self, bench: Bench, certified: Certified, clock: Clock) -> None:
         self._problem, self._certificate, self._clock = bench.problem, certified.certificate, clock
@@ -63,11 +67,16 @@ class GrantExchange:
         if any(taken) and isinstance(message, Grant):
             self._record.add(self._clock.now(), message)
 
+    def _raise_unforeseen(self) -> None:
+        """An error in the background task stops the agent, and so the run."""
+        if self._task.done() and not self._task.cancelled():
+            self._task.result()
+
     def _start(self) -> None:
         raise NotImplementedError
 
     def _stop(self) -> None:
-        raise NotImplementedError
+        self._task.cancel()
 
     def _send(self, request: Request) -> None:
         raise NotImplementedError
@@ -84,12 +93,8 @@ class _InLoop(GrantExchange):
             server.run(lambda said: self._deliver(said, server.allocator.ranges()), in_thread=False)
         )
 
-    def _stop(self) -> None:
-        self._task.cancel()
-
     def _send(self, request: Request) -> None:
-        if self._task.done() and not self._task.cancelled():
-            self._task.result()  # An error that nobody foresaw stops the agent, and so the run.
+        self._raise_unforeseen()
         self._server.hear(request)
 
 
@@ -99,16 +104,28 @@ class _WithChild(GrantExchange):
     _restarts = 0
 
     async def ready(self) -> None:
-        if not await asyncio.shield(self._child.ready):
+        if not await asyncio.shield(self._ready):
             raise BenchFailure(f"{self._what} did not start")
 
     def _start(self) -> None:
-        self._child = Child(self._role, self._problem, self._certificate, self._answered, self._died)
+        self._child = ChildProcess("hil.allocator.child")
+        self._child.send((self._role, self._problem, self._certificate))
+        self._ready: asyncio.Future[bool] = asyncio.get_running_loop().create_future()
+        self._task = asyncio.create_task(self._listen())
 
     def _stop(self) -> None:
+        super()._stop()
         self._child.close()
 
-    def _died(self) -> None:
+    async def _listen(self) -> None:
+        async for answer in self._child:
+            if self._ready.done():
+                self._answered(answer)
+            else:
+                self._ready.set_result(True)
+        if not self._ready.done():
+            self._ready.set_result(False)
+        self._child.close()
         self._restarts += 1
         again = self._restarts <= _MOST_RESTARTS
         warn(f"{self._what} ended; the boxes stay as they are" + (" until it is back" if again else ""))
@@ -123,8 +140,9 @@ class _InChild(_WithChild):
     _role, _what = "allocate", "the allocator's process"
 
     def _send(self, request: Request) -> None:
-        if self._child.ready.done():
-            self._child.send(request)
+        self._raise_unforeseen()
+        if self._ready.done():
+            self._child.send(request, _MOST_WAITING)
 
     def _answered(self, answer: Any) -> None:
         self._deliver(*answer)
@@ -146,6 +164,7 @@ class _OnBroker(_WithChild):
         super()._start()
 
     def _send(self, request: Request) -> None:
+        self._raise_unforeseen()
         self._bus.publish(self._topics.of(request.inverter, "request"), pack(request))
 
     def _hear(self, message: Message) -> None:

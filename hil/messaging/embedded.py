@@ -11,15 +11,15 @@ import os
 import shutil
 import socket
 import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from hil.child_process import ChildProcess, ParentProcess
 from hil.errors import BenchFailure
-from hil.host import new_loop, start_apart
+from hil.host import new_loop
 from hil.messaging.address import BrokerAddress
 
 _HOST = "127.0.0.1"
@@ -28,19 +28,17 @@ _PATIENCE_S, _POLL_S = 10.0, 0.01
 
 @contextmanager
 def embedded_broker() -> Iterator[BrokerAddress]:
-    """The broker ends when its input closes, so it cannot outlive this process."""
-    # It is still there after Ctrl-C, while the agents say goodbye.
-    with tempfile.TemporaryFile("w+") as errors, start_apart(__name__, errors=errors) as process:
+    """The broker ends when its input closes, so it cannot outlive this process. Ctrl-C spares it."""
+    with tempfile.TemporaryFile("w+") as errors:
+        child = ChildProcess(__name__, errors)
         try:
-            port = process.stdout.readline().strip() if process.stdout else b""
-            if not port.isdigit():
+            if (port := next(iter(child), None)) is None:
+                child.close(_PATIENCE_S)
                 errors.seek(0)
                 raise BenchFailure(f"the embedded broker did not start: {errors.read().strip()[-500:]}")
-            yield BrokerAddress(_HOST, int(port))
+            yield BrokerAddress(_HOST, port)
         finally:
-            with suppress(subprocess.TimeoutExpired):
-                process.communicate(timeout=_PATIENCE_S)
-            process.kill()
+            child.close(_PATIENCE_S)
 
 
 def _free_port() -> int:
@@ -48,7 +46,7 @@ def _free_port() -> int:
         return int(free.getsockname()[1])
 
 
-def _serve_mosquitto() -> bool:
+def _serve_mosquitto(parent: ParentProcess) -> bool:
     """False if it did not start, as when a security profile keeps it from reading its settings."""
     # Debian puts it in sbin, which a user's PATH lacks.
     program = shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin")
@@ -64,8 +62,8 @@ def _serve_mosquitto() -> bool:
         ):
             try:
                 if _listens(broker, port):
-                    print(port, flush=True)
-                    sys.stdin.read()
+                    parent.send(port)
+                    list(parent)  # It sends nothing, and ends when it closes our input.
                     return True
             finally:
                 broker.kill()
@@ -81,7 +79,7 @@ def _listens(broker: subprocess.Popen[bytes], port: int) -> bool:
     return False
 
 
-async def _serve_amqtt() -> None:
+async def _serve_amqtt(parent: ParentProcess) -> None:
     from amqtt.broker import Broker
 
     port = _free_port()
@@ -92,11 +90,11 @@ async def _serve_amqtt() -> None:
         }
     )
     await broker.start()
-    print(port, flush=True)
-    await asyncio.to_thread(sys.stdin.read)
+    parent.send(port)
+    await asyncio.to_thread(list, parent)
     os._exit(0)  # It keeps nothing, and would wait for its clients.
 
 
-if __name__ == "__main__" and not _serve_mosquitto():
+if __name__ == "__main__" and not _serve_mosquitto(_parent := ParentProcess()):
     logging.disable()
-    new_loop().run_until_complete(_serve_amqtt())
+    new_loop().run_until_complete(_serve_amqtt(_parent))

@@ -1,21 +1,18 @@
 """The process that follows a growing run folder and sends it to InfluxDB.
 
 The folder is the backlog: during an outage the shipper keeps its place in each file, and nothing piles up
-in memory. Its standard input closes when the run is over, after the word "done" unless the run was killed.
-Its standard output says what InfluxDB did not get.
+in memory. The run sends "done" at its end, unless it was killed, and is told what InfluxDB did not get.
 """
 
 from __future__ import annotations
 
-import os
 import shlex
-import sys
 import threading
 import time
 from collections import deque
-from contextlib import suppress
 from pathlib import Path
 
+from hil.child_process import ParentProcess
 from hil.telemetry import rows
 from hil.telemetry.database import Database, WriteFailed
 from hil.telemetry.folder import LONGEST_LINE, RunFolder
@@ -161,19 +158,18 @@ class Shipper:
         return [self._points.agent(name, running, time_s) for name in self._folder.manifest["inverters"]]
 
 
-def main(folder: str, url: str) -> None:
+def main(parent: ParentProcess) -> None:
     over, orderly = threading.Event(), threading.Event()
+    folder, url = next(iter(parent))
 
     def wait_for_the_end() -> None:
-        if os.read(0, 4) == b"done":
+        if "done" in parent:
             orderly.set()
         over.set()
 
     threading.Thread(target=wait_for_the_end, daemon=True).start()
-    problems = Shipper(RunFolder(folder), InfluxTarget.parse(url)).follow(over, orderly)
-    with suppress(BrokenPipeError):
-        os.write(1, "\n".join(problems).encode(errors="replace"))
+    parent.send(Shipper(RunFolder(folder), InfluxTarget.parse(url)).follow(over, orderly))
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(ParentProcess())

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from pathlib import Path
 
-from hil.host import start_apart
+from hil.child_process import ChildProcess
 from hil.telemetry.influx import InfluxTarget
 
 
@@ -12,19 +13,19 @@ class Shipping:
     def __init__(self, folder: Path, target: InfluxTarget) -> None:
         self._target = target
         # Ctrl-C does not reach it, so the end of an interrupted run is still sent.
-        words = str(folder.absolute()), str(target)
-        self._process = start_apart("hil.telemetry.shipper", *words, background=True)
+        self._child = ChildProcess("hil.telemetry.shipper", background=True)
+        self._child.send((folder.absolute(), str(target)))
 
     def finish(self) -> list[str]:
         """Waits until all is sent or the shipper gives up. Returns what InfluxDB did not get, and why."""
-        try:
-            output, _ = self._process.communicate(b"done")
-        except KeyboardInterrupt:  # The user gives up on InfluxDB, not on the run's verdict.
-            self._process.kill()
-            self._process.communicate()
-        if self._process.returncode:
+        problems: list[str] | None = None
+        with suppress(KeyboardInterrupt):  # The user gives up on InfluxDB, not on the run's verdict.
+            self._child.send("done")
+            problems = next(iter(self._child), None)
+        self._child.close()
+        if problems is None:
             return [
-                f"Sending to InfluxDB at {self._target} broke off (status {self._process.returncode}). "
+                f"Sending to InfluxDB at {self._target} broke off (status {self._child.process.wait()}). "
                 "Send the run folder with `droopguard upload`."
             ]
-        return output.decode().splitlines()
+        return problems

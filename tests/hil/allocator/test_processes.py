@@ -35,7 +35,7 @@ def test_a_run_outlives_the_killing_of_its_allocator(certificate, tmp_path, caps
     with Lab(PAIR, clock="real", out=tmp_path / "run") as lab:
         lab.send("right", q_pu=0.11)
         lab.wait(1)
-        os.kill(lab._session.exchange._child._process.pid, signal.SIGKILL)
+        os.kill(lab._session.exchange._child.process.pid, signal.SIGKILL)
         lab.send("left", p_pu=beyond)
         wait_until(lambda: lab.wait(0.2) or lab.status("left").p_applied_pu == beyond, "a new allocator")
         result = lab.finish()

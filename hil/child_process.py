@@ -1,0 +1,94 @@
+"""Exchanges pickled messages with a child process, over its standard input and output.
+
+Threads do the waiting, so a child that stalls never holds up an event loop, and it works on Windows too.
+"""
+
+from __future__ import annotations
+
+import asyncio
+import math
+import os
+import pickle
+import queue
+import subprocess
+import sys
+import threading
+from collections.abc import AsyncIterator, Iterator
+from contextlib import suppress
+from typing import IO, Any
+
+from hil.host import start_apart
+
+
+class _Channel:
+    """`for` or `async for` gives the messages of the other process, until it ends."""
+
+    _incoming: IO[bytes]
+
+    def __iter__(self) -> Iterator[Any]:
+        with suppress(EOFError, pickle.UnpicklingError, OSError, ValueError):
+            while True:
+                yield pickle.load(self._incoming)
+        self._incoming.close()
+
+    async def __aiter__(self) -> AsyncIterator[Any]:
+        loop, inbox, end = asyncio.get_running_loop(), asyncio.Queue[Any](), object()
+
+        def read() -> None:
+            with suppress(RuntimeError):  # The loop is closed.
+                for message in self:
+                    loop.call_soon_threadsafe(inbox.put_nowait, message)
+                loop.call_soon_threadsafe(inbox.put_nowait, end)
+
+        threading.Thread(target=read, daemon=True).start()
+        while (message := await inbox.get()) is not end:
+            yield message
+
+
+class ChildProcess(_Channel):
+    """Runs `module`, which talks through a `ParentProcess`. Ctrl-C does not reach it."""
+
+    def __init__(self, module: str, errors: IO[Any] | None = None, background: bool = False) -> None:
+        self.process = start_apart(module, errors=errors, background=background)
+        assert self.process.stdout
+        self._incoming = self.process.stdout
+        self._outbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
+        threading.Thread(target=self._write, daemon=True).start()
+
+    def send(self, message: object, most_waiting: float = math.inf) -> None:
+        """Never waits. The message is dropped if the child has yet to take `most_waiting` others."""
+        if self._outbox.qsize() < most_waiting:
+            self._outbox.put(pickle.dumps(message))
+
+    def close(self, wait_s: float = 0.0) -> None:
+        """Ends the child's input, and kills it unless it then ends within `wait_s`."""
+        self._outbox.put(None)
+        with suppress(subprocess.TimeoutExpired):
+            self.process.wait(wait_s)
+        self.process.kill()
+
+    def _write(self) -> None:
+        assert self.process.stdin
+        with suppress(OSError), self.process.stdin as stream:
+            for data in iter(self._outbox.get, None):
+                stream.write(data)
+                stream.flush()
+        self.process.wait()
+
+
+class ParentProcess(_Channel):
+    """The child's end. From here on, what the child prints goes to standard error, and it has no input."""
+
+    def __init__(self) -> None:
+        self._incoming, self._outgoing = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
+        os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+        os.dup2(2, 1)
+        sys.stdout = sys.stderr
+
+    def send(self, message: object) -> None:
+        """Ends this process if the parent is gone."""
+        try:
+            pickle.dump(message, self._outgoing)
+            self._outgoing.flush()
+        except BrokenPipeError:
+            os._exit(0)
