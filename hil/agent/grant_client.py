@@ -142,7 +142,7 @@ class GrantClient:
     def held_back(self, now: float, channel: int) -> tuple[str, str | None]:
         """Why P (0) or Q (1) is at the edge of the box and short of its command: a cause, and words."""
         if now - self._heard_s > SILENT_S:
-            return "allocator", "no allocator answers; start `droopguard allocator`"
+            return "allocator", "no allocator answers; start one with the allocator command"
         if self._missing:
             return "allocator", f"the allocator waits for the agent of {', '.join(self._missing)}"
         if self._grant is not None:

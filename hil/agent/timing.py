@@ -42,5 +42,5 @@ class TimingWatch:
         if held > self.grace_s:
             return f"deadlines were missed: {held:.2f} s passed without a fresh set-point"
         if written_s - self._in_time_s > self._longest_breach_s:
-            return "every cycle outlasts the certified delay; measure the link with `droopguard commission`"
+            return "every cycle outlasts the certified delay; measure the link with the commission command"
         return None

@@ -19,7 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--emulator",
         metavar="HOST:PORT",
         default=f"127.0.0.1:{options.EMULATOR_PORT}",
-        help="the first port of `droopguard emulate`, if the inverter is emulated (default: %(default)s)",
+        help="the first port of the emulate command, if the inverter is emulated (default: %(default)s)",
     )
     where.add_argument("--device", metavar="URL", help="use this device instead; it counts as hardware")
     options.add_run_options(parser)

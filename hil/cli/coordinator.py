@@ -7,6 +7,7 @@ from pathlib import Path
 
 from hil.cli import options
 from hil.errors import InputError
+from hil.files.shell import command_line
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -35,9 +36,8 @@ def execute(args: argparse.Namespace) -> int:
     if scenario.coordinator == "external":
         raise InputError(f'{args.scenario}: coordinator = "external" leaves the commands to your own program')
     if not all(isinstance(event, Dispatch) for event in scenario.events):
-        options.tell(
-            "note", ["only dispatch events are sent; `droopguard emulate --scenario` plays the plant's"]
-        )
+        command = command_line("emulate", args.bench, "--scenario", args.scenario)
+        options.tell("note", [f"only dispatch events are sent. This plays the plant's: {command}"])
     run_loop(
         coordinate(bench, scenario, broker, args.wait, args.repeat, lambda line: print(line, flush=True))
     )

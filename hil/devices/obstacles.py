@@ -70,7 +70,7 @@ async def unchecked(port: Port, layout: Layout, control: Control) -> list[str]:
     shown = await read_values(port, layout.quirks.blocks(control.revert_remaining))
     if all(left is None for left in shown.values()) or too_coarse(control):
         doubts.append(
-            "it does not show its revert timer counting; `droopguard commission` tests that it reverts"
+            "it does not show its revert timer counting; the commission command tests that it reverts"
         )
     return doubts
 

@@ -70,7 +70,7 @@ def caveat(outcome: Outcome) -> str:
     return (
         f"This is open loop. From {_seconds(min(times))} the filter's set-points differ from those that were "
         "applied, and the recorded measurements do not answer them. It does not show that the limits would "
-        "have held; `droopguard run` tests that."
+        "have held; only a run tests that."
     )
 
 

@@ -91,7 +91,7 @@ async def _play(
 ) -> None:
     """The coordinator starts when every agent is online, which is when every inverter has been armed."""
     if any(isinstance(event, Fault) and event.kind in BUS_FAULTS for event in scenario.events):
-        say("note: broker and coordinator faults are played only by `droopguard run`")
+        say("note: broker and coordinator faults are played only by the run command")
     for name in names:
         device = plant.emulator.device(name)
         await device.connect()
