@@ -147,6 +147,13 @@ def start_apart(
     return process
 
 
+def suspended_s() -> float:
+    """How long this computer has been asleep in all. Linux's monotonic clock leaves that time out."""
+    if sys.platform != "linux":
+        return 0.0
+    return time.clock_gettime(time.CLOCK_BOOTTIME) - time.monotonic()
+
+
 def refuse_on_windows(what: str, instead: str) -> None:
     if WINDOWS:
         raise InputError(f"{what} cannot work on Windows. {instead}")

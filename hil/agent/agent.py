@@ -8,18 +8,20 @@ from collections.abc import Callable
 from typing import NoReturn
 
 from filter import Measurement
-from hil.agent.arming import check_before_arming, sign_misfit
+from hil.agent.arming import FEEDING_CURRENT, Survey, survey
+from hil.agent.arming_walk import ArmingWalk
 from hil.agent.assumptions import Assumptions
 from hil.agent.clamp import Decision, catch_up, decide
 from hil.agent.control import DeviceControl
 from hil.agent.episodes import Episodes
 from hil.agent.grant_link import GrantExchange, GrantLink
+from hil.agent.ownership import TakenOver
 from hil.agent.peers import Peers
 from hil.agent.presence import Presence
 from hil.agent.runaway import RunawayWatch
-from hil.agent.setup import AgentSetup
+from hil.agent.setup import AgentSetup, Seen
 from hil.agent.status import Publisher, description
-from hil.agent.supervisor import Supervisor
+from hil.agent.supervisor import SWITCHING, Supervisor
 from hil.agent.timing import TimingWatch
 from hil.clock import Clock
 from hil.devices.device import Device, DeviceError, DeviceInfo
@@ -27,12 +29,21 @@ from hil.errors import BenchFailure
 from hil.messaging.bus import Bus
 from hil.messaging.topics import Topics
 from hil.telemetry.records import Recorder, SafetyEvent, Sample
-from hil.telemetry.text import warn
 
 _NOT_MEASURED = (None,) * 6
 _NO_BOUNDS = (None,) * 4
 _NO_FEEDBACK = frozenset(("deadline", "runaway"))
 """Feedback that comes late, or rests on a wrong model, can drive a swing. These faults bypass the law."""
+
+
+def _held_for_switching(
+    decision: Decision, request: tuple[float, float], held: tuple[float, float]
+) -> Decision:
+    p_cause, q_cause = (
+        None if given == asked else cause if kept == asked else SWITCHING
+        for given, cause, asked, kept in zip(decision[:2], decision[3:], request, held, strict=True)
+    )
+    return decision._replace(p_cause=p_cause, q_cause=q_cause)
 
 
 class Agent:
@@ -63,11 +74,14 @@ class Agent:
         self.supervisor = Supervisor(setup, bus, clock, self._episodes, session)
         self._peers = Peers(setup, bus, self._presence) if setup.apart and setup.armed else None
         self._grants = exchange and GrantLink(exchange, bus, clock, self.supervisor, self._episodes)
-        self._control = DeviceControl(setup, device, clock, self.supervisor.fault)
+        self.control = DeviceControl(
+            setup, device, clock, self.supervisor.fault, lambda: self.supervisor.stopped
+        )
         self._timing = TimingWatch(setup, self._episodes)
         self._runaway = RunawayWatch(setup)
         self._is_hardware, self._commanded_s = setup.name in setup.bench.hardware, -math.inf
-        self._missed = 0
+        self._missed, self._audit_took_s = 0, 0.0
+        self._seen: Seen | None = None
         self._before: Measurement | None = None
         self._before_s = 0.0
         self.resting_until_s = -math.inf
@@ -80,7 +94,7 @@ class Agent:
         self._assumptions = Assumptions(setup, self._episodes)
         if not at_start:
             self._assumptions.switched(self._clock.now())
-        start = self._control.written
+        start = self.control.written
         if self._grants:
             taken_over = at_start and (self._is_hardware or setup.apart)
             start = self._grants.adopt(setup, self._law, start, settled=not taken_over)
@@ -92,38 +106,57 @@ class Agent:
         """Call it before a switch operates. The state is then not held against the old certificate."""
         self._assumptions.expect_switching()
 
-    async def prepare(self) -> None:
-        """Connects and checks, without a write."""
+    async def prepare(self) -> Survey:
+        """Connects and reads, without a write."""
         await self._bus.open()
         await self._presence.claim()
         if self._peers:
             await self._peers.wait_for_answers()
         try:
-            info = self.device_info = await self._device.connect()
-            if self.setup.armed:
-                await check_before_arming(self.setup, self._device, info)
-            else:
-                seen = self.setup.per_unit(await self._device.read())
-                if seen and (doubt := sign_misfit(self.setup, seen[0])):
-                    warn(f"{self.setup.name}: {doubt}")
+            self.device_info = await self._device.connect()
+            return await survey(self.setup, self._device, self.device_info)
         except DeviceError as error:
             raise BenchFailure(f"{self.setup.name}: {error}") from None
 
-    async def arm(self) -> None:
+    async def arm(self, walk: ArmingWalk | None = None) -> None:
         self._presence.require_sole()
         if self._peers:
             self._peers.require_alike()
         if self.setup.armed:
             try:
-                await self._control.arm()
-            except DeviceError as error:
+                await self.control.arm(self.device_info, walk)
+            except (DeviceError, TakenOver) as error:
                 raise BenchFailure(f"{self.setup.name} could not be armed: {error}") from None
         self._presence.announce(description(self.setup))
 
     async def run(self, going: Callable[[float], bool]) -> None:
         """One cycle in every period, for as long as `going` says so of its time."""
+        try:
+            await self._run_cycles(going)
+        except TakenOver as error:
+            self.control.give_way()
+            self._episodes.note(self._clock.now(), "fault", "owner", str(error))
+            raise BenchFailure(f"{self.setup.name}: {error}. Its agent has ended without writing") from None
+
+    def at_rest(self, least_s: float) -> bool:
+        """Whether its set-point has stood for that long, with its device well and a stop able to reach it."""
+        faults = self.supervisor.faults.keys() - {"coordinator"} if self.setup.inverter.connected else set()
+        return not faults and self._clock.now() - self.control.changed_s >= least_s
+
+    def out_of_topology(self) -> str | None:
+        """Says so if the inverter is off the grid while the bench has it on, or the reverse."""
+        if self.setup.inverter.connected:
+            return f"{self.setup.name} is not running" if "not_running" in self.supervisor.faults else None
+        feeding = self._seen is not None and self._seen[1] > FEEDING_CURRENT
+        return (
+            f"{self.setup.name} is on the grid, though the bench says connected = false" if feeding else None
+        )
+
+    async def _run_cycles(self, going: Callable[[float], bool]) -> None:
         tick, missed, phase_s = 0, 0, self.setup.phase_s
         while going(due_s := tick * self._period + phase_s):
+            if self.setup.is_shared and self.control.audit_due:
+                await self._audit_before(due_s)
             self.resting_until_s = due_s
             await self._clock.sleep_until(due_s)
             self.resting_until_s = -math.inf
@@ -135,7 +168,7 @@ class Agent:
 
     async def leave(self) -> str | None:
         """Leaves the safe set-point and says goodbye. Returns what went wrong in that, if anything."""
-        failure = await self._control.release()
+        failure = await self.control.release()
         if failure:
             self._episodes.note(self._clock.now(), "fault", "release", failure)
         self._episodes.close()
@@ -143,13 +176,21 @@ class Agent:
         await self._bus.close()
         return failure and f"{self.setup.name}: {failure}"
 
+    async def _audit_before(self, due_s: float) -> None:
+        """Reads back late in the period, since the agent's own write has just replaced any other."""
+        self.resting_until_s = due_s
+        await self._clock.sleep_until(due_s - max(self._period / 2, 2 * self._audit_took_s))
+        self.resting_until_s, start = -math.inf, self._clock.now()
+        await self.control.audit()
+        self._audit_took_s = self._clock.now() - start
+
     async def _cycle(self, planned: float, missed: int) -> None:
-        supervisor, control, start = self.supervisor, self._control, self._clock.now()
-        seen = await control.read(self._timing.grace_s)
+        supervisor, control, start = self.supervisor, self.control, self._clock.now()
+        seen = self._seen = await control.read(self._timing.grace_s)
         supervisor.review(self._clock.now())
         mode, request, seq = supervisor.mode, supervisor.request, supervisor.seq
         p, q, bounds, p_cause, q_cause = self._decide(start, seen)
-        sent = await control.write(p, q)
+        sent = await control.write(p, q, seq is not None)
         end, grants = self._clock.now(), self._grants
         if seen is None or not sent:
             self._timing.forget()
@@ -180,13 +221,13 @@ class Agent:
             self._commanded_s = start
         if self._is_hardware and self._assumptions.unsafe_unbidden(start, self._commanded_s):
             await self._give_up()
-        if control.audit_due:
+        if control.audit_due and not self.setup.is_shared:
             await control.audit()
 
-    def _decide(self, start: float, seen: tuple[Measurement, float] | None) -> Decision:
+    def _decide(self, start: float, seen: Seen | None) -> Decision:
         """Clamps the standing command, and raises the events that follow from that and from the reading."""
         supervisor, request = self.supervisor, self.supervisor.request
-        if (fell := self._control.fell()) or (self._law.reach and supervisor.faults):
+        if (fell := self.control.fell()) or (self._law.reach and supervisor.faults):
             self._law.reset(*supervisor.safe)
         if fell:  # It is not known when the device fell, or whether it has yet.
             self._law.hold()
@@ -194,16 +235,19 @@ class Agent:
         if measured and self._before and (skipped := int((start - self._before_s) / self._period - 0.5)) > 0:
             catch_up(self._law, self._before, measured, skipped)
         self._before, self._before_s = measured, start
-        decision = decide(self._law, measured, request, supervisor.safe)
+        target = supervisor.target
+        decision = decide(self._law, measured, target, supervisor.safe)
         details: list[str | None] = [None, None]
         if self._grants:
             decision, details = self._grants.review(start, decision)
             self._assumptions.proven = self._grants.proven
+        if target is not request:
+            decision, details = _held_for_switching(decision, request, target), [None, None]
         p, q, bounds, p_cause, q_cause = decision
         if seen is None or fell:  # A device that fell did not hold what the droop watch took it to.
             self._assumptions.forget()
         if seen is not None:
-            self._assumptions.watch(start, *seen, bounds.status if bounds else 0, self._control.written)
+            self._assumptions.watch(start, *seen, bounds.status if bounds else 0, self.control.written)
             misled = bool(p_cause or q_cause) and self._assumptions.unlike_model
             if runaway := self._runaway.add(start, seen[1], misled):
                 supervisor.fault("runaway", runaway, self._runaway.settling_s)
@@ -216,7 +260,7 @@ class Agent:
     async def _give_up(self) -> NoReturn:
         message = (
             "with no command it is past a limit and off its droop law, so its safe set-point may not be what "
-            f"the bench means: check its map and var_sign. {await self._control.hand_back()}"
+            f"the bench means: check its map and var_sign. {await self.control.hand_back()}"
         )
         self._episodes.note(self._clock.now(), "fault", "mismatch", message)
         raise BenchFailure(f"{self.setup.name}: {message}")

@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import asyncio
 import math
+from dataclasses import dataclass, replace
 
 from filter import Measurement
-from hil.agent.limits import breaches
-from hil.agent.proven import outside_proof
-from hil.agent.setup import AgentSetup
+from hil.agent.droop import source_error
+from hil.agent.ownership import DISPLAY_LAG_S
+from hil.agent.setup import AgentSetup, Seen
 from hil.devices.consistency import current_misfit
-from hil.devices.device import Device, DeviceInfo
+from hil.devices.device import Device, DeviceInfo, Reading, SetPoint
 from hil.devices.set_point_error import set_point_misfit
-from hil.errors import BenchFailure, InputError
 from hil.telemetry.text import warn
 
+FEEDING_CURRENT = 0.05
+"""Of rated: an inverter that carries more is on the grid."""
+_AGREEMENT = 0.1
+"""Of rating: how far the set-point in a device's registers may be from what its readings imply."""
 _REQUESTS_PER_CYCLE = 3
 """One read, and up to two writes."""
 _SERIAL_BYTES = 32
@@ -27,17 +31,51 @@ _VOLTAGE_SLACK = 0.06
 """Nameplates of one voltage class differ this much: 380 and 400 V, 460 and 480 V."""
 
 
-async def check_before_arming(setup: AgentSetup, device: Device, info: DeviceInfo) -> None:
+@dataclass(frozen=True)
+class Survey:
+    """One inverter as it was read before arming."""
+
+    setup: AgentSetup
+    found: tuple[float, float]
+    """The set-point that it follows. It is the safe one unless the readings show otherwise."""
+    seen: Seen | None = None
+    """None if it is off the grid, or was not measured."""
+    misfit: str | None = None
+    """Why the device does not suit the bench."""
+    obstacle: str | None = None
+    """Why it may not be armed as it stands."""
+
+    @property
+    def distance(self) -> float:
+        """From `found` to the safe set-point, as a share of rating: the larger of P and Q."""
+        unit = self.setup.inverter
+        return max(abs(self.found[0] - unit.p_set), abs(self.found[1] - unit.q_set)) / unit.rating
+
+
+async def survey(setup: AgentSetup, device: Device, info: DeviceInfo) -> Survey:
+    """`hil.agent.prediction.refusal` judges the result, together with that of the other inverters."""
     reasons = [*info.cannot_arm, *_misfits(setup, info)]
     if setup.certified is not None:
         reasons += _too_coarse(setup, info)
-    if reasons:
-        raise InputError(f"{setup.name} cannot be armed: {'; '.join(reasons)}")
-    await _wait_until_free(setup, device)
-    if setup.inverter.connected and (unsafe := await _unsafe_state(setup, device)):
-        raise BenchFailure(f"{setup.name} was not armed: {unsafe}")
-    for doubt in info.unchecked if setup.name in setup.bench.hardware else ():
+    unit, is_hardware = setup.inverter, setup.name in setup.bench.hardware
+    result = Survey(setup, (unit.p_set, unit.q_set), misfit="; ".join(reasons) or None)
+    if reasons and setup.armed:
+        return result
+    taken = not reasons and await _is_taken(setup, device)
+    reading = await device.read()
+    seen = setup.per_unit(reading)
+    obstacle = (
+        "another controller keeps its revert timer running" if taken else _unfit_state(setup, reading, seen)
+    )
+    if seen is None or not unit.connected:
+        return replace(result, obstacle=obstacle)
+    if is_hardware and not (obstacle or reasons):
+        result = replace(
+            result, found=_found_set_point(setup, info, seen[0], await device.set_point_in_force())
+        )
+    for doubt in info.unchecked if is_hardware and setup.armed else ():
         warn(f"{setup.name}: not checked: {doubt}")
+    return replace(result, seen=seen, obstacle=obstacle)
 
 
 def sign_misfit(setup: AgentSetup, measured: Measurement) -> str | None:
@@ -114,41 +152,67 @@ def _too_coarse(setup: AgentSetup, info: DeviceInfo) -> list[str]:
     ]
 
 
-async def _wait_until_free(setup: AgentSetup, device: Device) -> None:
-    """A dead agent's revert timer runs out; a living agent's never does."""
-    most_s = setup.bench.problem.link.revert + 1.5
-    for attempt in range(math.ceil(most_s / 0.1)):
+async def _is_taken(setup: AgentSetup, device: Device) -> bool:
+    """A dead agent's revert timer runs out; a living agent's never does. Shadow runs do not wait."""
+    most_s = setup.bench.problem.link.revert + DISPLAY_LAG_S
+    for attempt in range(math.ceil(most_s / 0.1) if setup.armed else 1):
         if not await device.in_use():
-            return
+            return False
         if attempt == 30:
             warn(f"{setup.name}: waiting up to {most_s:g} s for an earlier controller's revert timer to end")
         await asyncio.sleep(0.1)
-    raise BenchFailure(f"{setup.name} was not armed: another controller keeps its revert timer running")
+    return True
 
 
-async def _unsafe_state(setup: AgentSetup, device: Device) -> str | None:
-    reading = await device.read()
+def _unfit_state(setup: AgentSetup, reading: Reading, seen: Seen | None) -> str | None:
+    if not setup.inverter.connected:
+        feeding = seen is not None and seen[1] > FEEDING_CURRENT
+        return "the bench says connected = false, but it carries current" if feeding else None
     if reading.alarm:
         return f"it reports an alarm ({reading.alarm})"
     if not reading.running:
         return "it is not running"
-    converted = setup.per_unit(reading)
-    if converted is None:
+    if seen is None:
         return "it does not report all of voltage, frequency, P and Q"
-    measured, current = converted
+    measured = seen[0]
     if reading.current_a is not None:
         power, shown = math.hypot(measured.p, measured.q), abs(reading.current_a) / setup.base.current_a
         rating = setup.inverter.rating
         if misfit := current_misfit(shown / rating, power / rating, measured.v, setup.base.phases):
             return misfit
-    for breach in breaches(setup.bench, setup.name, measured.v, measured.omega, current, measured.angle):
-        return f"its {breach.cause} is {breach.value:.3f} {breach.unit}, outside the limits"
-    if setup.certified and (reversed_sign := sign_misfit(setup, measured)):
-        return reversed_sign
-    if outside := outside_proof(setup, measured, current):
-        return f"{outside}; check the loads against the bench's ranges"
-    law = setup.law()
-    law.reset(setup.inverter.p_set, setup.inverter.q_set)
-    if law.bounds(measured).status:
-        return "its state is outside the certificate's safe set; bring it to the bench's operating point"
-    return None
+    return sign_misfit(setup, measured) if setup.certified else None
+
+
+def _found_set_point(
+    setup: AgentSetup, info: DeviceInfo, measured: Measurement, held: SetPoint | None
+) -> tuple[float, float]:
+    """At rest the droop laws give the set-points from the readings. `held` is what its registers say.
+
+    The registers are exact, so they count where they are the safe set-point, or agree with the readings.
+    """
+    unit, problem = setup.inverter, setup.bench.problem
+    tolerance, safe = problem.tolerance, (unit.p_set, unit.q_set)
+    source = unit.source_voltage(measured.v, measured.p, measured.q)
+    droops = measured.omega / unit.droop_p, (source - unit.v0) / unit.droop_q
+    found = [measured.p + droops[0], measured.q + droops[1]]
+    errors = [
+        error + tolerance.power * unit.rating + tolerance.droop * abs(droop)
+        for error, droop in zip(
+            (tolerance.omega / unit.droop_p, source_error(problem, unit) / unit.droop_q), droops, strict=True
+        )
+    ]
+    if held:
+        in_force, rounding = (
+            [each / setup.base.power_va for each in held],
+            2 * tolerance.set_point * unit.rating,
+        )
+        agrees = abs(in_force[0] - found[0]) <= errors[0] + _AGREEMENT * unit.rating
+        if agrees or math.dist(in_force, safe) <= rounding:
+            found, errors = in_force, [rounding, rounding]
+    p, q = (
+        wanted
+        if abs(value - wanted) <= error
+        else min(max(value, low / setup.base.power_va), high / setup.base.power_va)
+        for value, wanted, error, (low, high) in zip(found, safe, errors, info.reach, strict=True)
+    )
+    return p, q

@@ -40,9 +40,14 @@ class Gate:
         self._last: dict[str, tuple[int, float]] = {}
         """By source: the seq of its last command, and when that arrived."""
         self._allowance, self._allowance_s = float(MOST_COMMANDS_PER_S), 0.0
+        self._oldest_ms = 0
 
     def token(self, now: float) -> str:
         return f"{self._session}:{math.floor(now * 1000)}"
+
+    def refuse_tokens_before(self, time_s: float) -> None:
+        """A command that was made before a stop was cleared must not take effect after it."""
+        self._oldest_ms = math.floor(time_s * 1000)
 
     def admit(self, message: Message, now: float) -> Command:
         """Raises `Refusal` for anything but a fresh, well-formed command that follows the last."""
@@ -80,6 +85,8 @@ class Gate:
         age = now - int(stamp) / 1000
         if age < -1e-6:
             raise Refusal("malformed", "the token is not one that this agent has issued")
+        if int(stamp) < self._oldest_ms:
+            raise Refusal("stopped", "the token is from before the emergency stop was cleared")
         if age > self._ttl_s:
             raise Refusal("expired", f"the token is {age:.1f} s old; the limit is {self._ttl_s:g} s")
 

@@ -21,7 +21,7 @@ from plant.grid import Inverter
 from synthesis.problem import Problem
 
 
-def _source_error(problem: Problem, unit: Inverter) -> float:
+def source_error(problem: Problem, unit: Inverter) -> float:
     """Of |V + jX·conj(S)/V|, from the errors of V, P and Q, while the limits hold."""
     tolerance, limits = problem.tolerance, problem.limits.of(unit.name)
     per_volt = unit.internal_x * unit.rating / limits.voltage[0]
@@ -73,7 +73,7 @@ class DroopWatch:
     def __init__(self, setup: AgentSetup) -> None:
         problem, unit = setup.bench.problem, setup.inverter
         self._omega = _Channel(setup, unit.droop_p, problem.tolerance.omega)
-        self._v = _Channel(setup, unit.droop_q, _source_error(problem, unit))
+        self._v = _Channel(setup, unit.droop_q, source_error(problem, unit))
         self._unit = unit
         self._window_s = max(1.0, 10 * (problem.link.period + problem.link.delay))
         self._start_s: float | None = None

@@ -58,7 +58,7 @@ class GrantLink:
         causes = [decision.p_cause, decision.q_cause]
         details: list[str | None] = [None, None]
         if self.client:
-            self.client.want(*self._supervisor.request)
+            self.client.want(*self._supervisor.target)
             self.client.move(decision.p, decision.q)
             for channel in (0, 1):
                 if causes[channel] == "box":
@@ -98,6 +98,6 @@ class GrantLink:
 
     def _speak(self) -> None:
         if self.client:
-            self.client.want(*self._supervisor.request)
+            self.client.want(*self._supervisor.target)
             if request := self.client.request(self._clock.now()):
                 self._send(request)

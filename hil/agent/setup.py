@@ -16,6 +16,9 @@ from synthesis.check.proof import StateRange
 from synthesis.find import Certified
 from synthesis.kinds import make_law
 
+Seen = tuple[Measurement, float]
+"""One reading: the measurement, and the current as a share of rated."""
+
 
 def longest_delay_s(bench: Bench, certified: Certified | None) -> float | None:
     """The delay that the filter counts on: the bench's, or more if the proof covers more. None for any."""
@@ -38,6 +41,8 @@ class AgentSetup:
     """How long after each multiple of the period its cycle is due."""
     apart: bool = False
     """The other inverters' agents run in other processes, and may have been running for long."""
+    covered: bool = True
+    """False while the bench stands in a topology that has no certificate."""
 
     @cached_property
     def inverter(self) -> Inverter:
@@ -47,6 +52,11 @@ class AgentSetup:
     @cached_property
     def base(self) -> Base:
         return self.bench.devices[self.name].base
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether another controller could reach the inverter, which is so unless this run emulates it."""
+        return self.apart or self.name in self.bench.hardware
 
     @cached_property
     def filter(self) -> str:
@@ -68,7 +78,7 @@ class AgentSetup:
     @cached_property
     def proven(self) -> StateRange | None:
         """With an allocator it holds until the first grant, which an agent apart may have missed."""
-        if self.certified is None or (self.apart and self.certified.kind.grant_judge):
+        if self.certified is None or not self.covered or (self.apart and self.certified.kind.grant_judge):
             return None
         return self.certified.proof.ranges.get(self.name)
 
@@ -76,15 +86,15 @@ class AgentSetup:
         unit = self.inverter
         if self.certified is None:
             return FixedBounds(unit.p_range, unit.q_range)
-        if not unit.connected:
+        if not (unit.connected and self.covered):
             return FixedBounds((unit.p_set, unit.p_set), (unit.q_set, unit.q_set), "uncertified")
         return make_law(self.certified.certificate, self.name)
 
     def set_point(self, p: float, q: float) -> SetPoint:
         return SetPoint(p * self.base.power_va, q * self.base.power_va)
 
-    def per_unit(self, reading: Reading) -> tuple[Measurement, float] | None:
-        """The measurement, and the current as a share of rated; None if the filter lacks a value."""
+    def per_unit(self, reading: Reading) -> Seen | None:
+        """None if the filter lacks a value."""
         p_w, q_var, voltage_v, frequency_hz, current_a, angle = reading[:6]
         if p_w is None or q_var is None or voltage_v is None or frequency_hz is None:
             return None

@@ -12,9 +12,17 @@ from hil.agent.commands import Gate, Refusal
 from hil.agent.episodes import Episodes
 from hil.agent.setup import AgentSetup
 from hil.clock import Clock
-from hil.messaging.bus import Bus, Message
+from hil.messaging.bus import Bus, Message, is_stop
 from hil.messaging.topics import Topics
 from hil.telemetry.records import SLOWED, Mode
+
+SWITCHING = "switching"
+"""The cause of an intervention that holds a set-point while a real switch operates."""
+_HOW = {
+    SLOWED: "slowed by the ramp",
+    SWITCHING: "held back until a switch has confirmed",
+    "uncertified": "kept at the safe set-point, since no certificate covers the bench as it stands",
+}
 
 
 @dataclass
@@ -39,6 +47,10 @@ class Supervisor:
         self.seq: int | None = None
         self.faults: dict[str, tuple[str, float]] = {}
         """By cause: the message, and the time until which it holds."""
+        self.held_at: tuple[float, float] | None = None
+        """While a real switch operates, this takes the place of any standing command."""
+        self.was_stopped = False
+        """An emergency stop has stood at some time."""
         self.on_command: Callable[[], None] = lambda: None
         self._working: Mode = self.mode
         self._stopped = self._abandoned = self._modified = self._only_slowed = False
@@ -48,6 +60,15 @@ class Supervisor:
         bus.subscribe(topics.of(setup.name, "command"), self._hear_command, crowded=True)
         bus.subscribe(topics.coordinator, self._hear_coordinator)
         bus.subscribe(topics.stop, self._hear_stop)
+
+    @property
+    def stopped(self) -> bool:
+        return self._stopped
+
+    @property
+    def target(self) -> tuple[float, float]:
+        """What the filter is asked for."""
+        return self.request if self.held_at is None or self.seq is None else self.held_at
 
     def fault(self, cause: str, message: str, least_s: float = 0.0) -> None:
         """A fault of the device or the loop. It ends after `recover_s`, and `least_s`, without recurring."""
@@ -90,7 +111,7 @@ class Supervisor:
         if self.seq is None:
             message = f"with no command standing, {channel} was kept from nominal by the {cause} bound"
         else:
-            how = "slowed by the ramp" if slowed else f"cut by the {cause} bound"
+            how = _HOW.get(cause, f"cut by the {cause} bound")
             message = f"{channel} of {asked:.3g} pu was asked for, and {how}"
             only_slowed = slowed and (self._only_slowed or not self._modified)
             self.tally.modified += not self._modified
@@ -129,9 +150,10 @@ class Supervisor:
 
     def _hear_stop(self, message: Message) -> None:
         """Anything stops but a plain release, and a release kept by the broker releases nothing."""
-        if message.fields().get("stop") is not False:
-            self._stopped = True
+        if is_stop(message):
+            self._stopped = self.was_stopped = True
             if self._bus.connected:  # A retained stop arrives while the bus is still opening.
                 self.review(self._clock.now())
-        elif not message.retained:
+        elif self._stopped and not message.retained:
             self._stopped = False
+            self.gate.refuse_tokens_before(self._clock.now())

@@ -58,6 +58,10 @@ class GrantExchange:
         self._stop()
         self._start()
 
+    def suspend(self) -> None:
+        """Grants nothing until the next `adopt`, for a topology that has no certificate."""
+        self._stop()
+
     def close(self) -> None:
         self._stop()
         self._record.close()

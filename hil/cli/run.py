@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -75,7 +76,9 @@ def run_and_print(bench: Bench, scenario: Scenario, chosen: Options) -> Result:
         print(f"Shadow mode: without --arm, nothing is written to {', '.join(setup.hardware)}.", flush=True)
     if bench.equipment and not bench.hardware and not chosen.alone:
         print("Rehearsal: every inverter is emulated, so the loads, lines and sources are too.", flush=True)
-    with run.Run(setup, TerminalView if chosen.clock == "real" else _progress_view) as started:
+    with run.Run(
+        setup, TerminalView if chosen.clock == "real" else _progress_view, partial(print, flush=True)
+    ) as started:
         if started.broker:
             print(f"Broker: {started.broker}", flush=True)
             print(f"Emergency stop: {setup.stop_command()}", flush=True)

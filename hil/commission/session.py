@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
-from hil.agent.arming import check_before_arming
+from hil.agent.prediction import check_before_arming
 from hil.bench.bench import Bench
 from hil.clock import Clock, loop_factory
 from hil.commission.findings import Findings

@@ -8,28 +8,20 @@ from collections.abc import Awaitable, Callable
 from hil.devices.device import Device, DeviceError
 
 _PAUSES_S = (0.1, 0.2)
+_Action = Callable[[], Awaitable[None]]
 
 
-async def release(device: Device, first: Callable[[], Awaitable[None]] | None = None) -> DeviceError | None:
-    """Leaves the safe set-point. Returns why that could not be confirmed, if it could not.
-
-    `first` is awaited before each attempt, and may raise to prevent it.
-    """
-
-    async def attempt() -> None:
-        if first:
-            await first()
-        await device.release()
-
-    return await _insist(attempt)
+async def release(device: Device, first: _Action | None = None) -> DeviceError | None:
+    """Leaves the safe set-point. Returns why that could not be confirmed, if it could not."""
+    return await _insist(device.release, first)
 
 
-async def hand_back(device: Device) -> str | None:
+async def hand_back(device: Device, first: _Action | None = None) -> str | None:
     """Puts the device back as it was found, for when the safe set-point itself may be wrong.
 
     Returns a warning if that failed. Do not `release` afterwards: it would write the doubted value again.
     """
-    error = await _insist(device.restore)
+    error = await _insist(device.restore, first)
     if error is None:
         return None
     return (
@@ -38,10 +30,13 @@ async def hand_back(device: Device) -> str | None:
     )
 
 
-async def _insist(action: Callable[[], Awaitable[None]]) -> DeviceError | None:
+async def _insist(action: _Action, first: _Action | None) -> DeviceError | None:
+    """`first` is awaited before each attempt, and may raise to prevent it."""
     pauses_s = iter(_PAUSES_S)
     while True:
         try:
+            if first:
+                await first()
             await action()
         except DeviceError as error:
             if (pause_s := next(pauses_s, None)) is None:

@@ -1,9 +1,10 @@
-"""Sets one piece of equipment over Modbus, sees that it took the setting, and puts it back."""
+"""Sets one piece of equipment over Modbus, sees that it took the setting and keeps it, and puts it back."""
 
 from __future__ import annotations
 
 import asyncio
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 from hil.devices.device import DeviceError
@@ -18,10 +19,22 @@ _CLOSE_ENOUGH = 1e-3
 
 
 class Driver:
-    """Call `survey` first. Only `set` and `put_back` write."""
+    """Call `survey` first. Only `set`, `withdraw` and `put_back` write.
 
-    def __init__(self, port: Port, layout: Layout) -> None:
-        self._port, self._layout = port, layout
+    `before_write` may raise `Withheld`. It is called before every write, and while a switch has yet to close.
+    """
+
+    def __init__(self, port: Port, layout: Layout, before_write: Callable[[], None]) -> None:
+        self._port, self._layout, self._before_write = port, layout, before_write
+        port.before_write = self._check_write
+        self.moved = False
+        """Something has been written."""
+        self.switch_pending = False
+        """The switch may have been told to move, and its contact has not confirmed."""
+        self._switch_was = math.nan
+        self._confirmed: dict[str, float] = {}
+        """How it was last seen to stand. A value that is being changed is left out."""
+        self._changes = 0
         self._found: dict[str, float] = {}
         self._found_before: list[tuple[Register, float]] = []
         """What the registers of `prepare` held. A pass code or a trigger has nothing to put back."""
@@ -32,6 +45,7 @@ class Driver:
         """Notes how it stands. Says how that differs from `expected`, if it does."""
         layout = self._layout
         self._found = {key: await self._get(key) for key in expected if layout.sets(key)}
+        self._confirmed = dict(self._found)
         self._found_steps = {
             key: await self._pattern(entry)
             for key, entry in layout.values.items()
@@ -50,6 +64,16 @@ class Driver:
         found, wanted = ({key: setting[key] for key in odd} for setting in (self._found, expected))
         return f"it stands at {words(found)}, but the bench says {words(wanted)}"
 
+    async def changed_by_itself(self) -> str | None:
+        """Reads it, and says how it differs from what was last confirmed."""
+        changes, confirmed = self._changes, dict(self._confirmed)
+        shown = {key: await self._get(key) for key in confirmed}
+        odd = [key for key in shown if not self._same(key, shown[key], confirmed[key], _CLOSE_ENOUGH)]
+        if not odd or changes != self._changes:  # A change that began meanwhile explains a difference.
+            return None
+        now, was = ({key: setting[key] for key in odd} for setting in (shown, confirmed))
+        return f"it shows {words(now)}, and was {words(was)}"
+
     async def set(self, setting: Setting) -> None:
         """Returns once the device shows it. A switch opens before the values change, and closes after."""
         first = not self._touched
@@ -58,14 +82,28 @@ class Driver:
             await self._prepare()
         await self._apply(setting)
 
-    async def put_back(self, may_close: bool = True) -> str | None:
+    async def withdraw(self, may_close: bool) -> str | None:
+        """Takes back a command that the switch has not followed. Says what went wrong, if it could not.
+
+        A command to close is always taken back. One to open stays, unless the contact still shows closed.
+        """
+        was, self._port.before_write = self._switch_was, None
+        try:
+            if not was or (may_close and await self._get(CLOSED) == was):
+                await self._command_switch(was)
+                await self._await({CLOSED: was})
+                self.switch_pending = False
+        except DeviceError as error:
+            return f"may still operate, since its command could not be taken back: {error}"
+        finally:
+            self._port.before_write = self._check_write
+        return None
+
+    async def put_back(self) -> str | None:
         """Says what went wrong, if it could not. What was never set is not written."""
-        found, left = {key: self._found[key] for key in self._touched}, None
-        if not found:
-            return None
-        if found.get(CLOSED) and not may_close:
-            del found[CLOSED]
-            left = "was not closed again, since an emergency stop stands; see to it by its own controls"
+        found = {key: self._found[key] for key in self._touched}
+        if self._confirmed.get(CLOSED) == found.get(CLOSED):
+            found.pop(CLOSED, None)
         for _ in range(_TRIES_TO_PUT_BACK):
             try:
                 await self._prepare()  # Again: other equipment on this device may have been put back.
@@ -76,29 +114,58 @@ class Driver:
                 failure = f"could not be put back to {words(found)}; do that by its own controls: {error}"
                 await asyncio.sleep(10 * _POLL_S)
             else:
-                return left
-        return failure
+                return None
+        left = await self.withdraw(may_close=False) if self.switch_pending else None
+        return f"{failure}. It {left}" if left else failure
+
+    def _check_write(self) -> None:
+        self._before_write()
+        self.moved = True
 
     async def _prepare(self) -> None:
         for step in self._layout.quirks.prepare:
             await self._write(step.register, step.count)
 
     async def _apply(self, setting: Setting) -> None:
-        layout, values = self._layout, {key: value for key, value in setting.items() if key != CLOSED}
-        switching = {CLOSED: setting[CLOSED]} if CLOSED in setting else {}
-        for part in filter(None, (values, switching) if setting.get(CLOSED) else (switching, values)):
-            for key, value in part.items():
-                if key == CLOSED and layout.switch:
-                    await self._write(
-                        layout.switch.register, layout.switch.closed if value else layout.switch.open
-                    )
-                elif isinstance(entry := layout.values[key], Steps):
-                    await self._switch_steps(entry, value, self._found_steps[key])
-                else:
-                    await self._write(entry.register, entry.register.saturated(value))
-            for step in layout.quirks.after_write:
-                await self._write(step.register, step.count)
-            await self._await(part)
+        values = {key: value for key, value in setting.items() if key != CLOSED}
+        closing = setting.get(CLOSED)
+        if closing is not None and not closing:
+            await self._operate_switch(closing)
+        if values:
+            await self._set_values(values)
+        if closing:
+            await self._operate_switch(closing)
+
+    async def _set_values(self, values: Setting) -> None:
+        self._before_write()
+        self._changes += 1
+        self._confirmed = {key: value for key, value in self._confirmed.items() if key not in values}
+        for key, value in values.items():
+            if isinstance(entry := self._layout.values[key], Steps):
+                await self._switch_steps(entry, value, self._found_steps[key])
+            else:
+                await self._write(entry.register, entry.register.saturated(value))
+        await self._commit()
+        await self._await(values)
+
+    async def _operate_switch(self, closed: float) -> None:
+        self._before_write()
+        self._changes += 1
+        self._switch_was, self.switch_pending = self._confirmed.pop(CLOSED, self._switch_was), True
+        await self._command_switch(closed)
+        # A synchronism check may close the switch long after the command, so a stop has to end this wait.
+        await self._await({CLOSED: closed}, self._before_write if closed else None)
+        self.switch_pending = False
+
+    async def _command_switch(self, closed: float) -> None:
+        switch = self._layout.switch
+        assert switch is not None
+        await self._write(switch.register, switch.closed if closed else switch.open)
+        await self._commit()
+
+    async def _commit(self) -> None:
+        for step in self._layout.quirks.after_write:
+            await self._write(step.register, step.count)
 
     async def _switch_steps(self, steps: Steps, value: float, found: int) -> None:
         """Coils open before others close, so that the load never passes both its old and its new value."""
@@ -118,13 +185,16 @@ class Driver:
             return int(await self._read(steps.register)) >> steps.first_bit & steps.mask
         return sum([int(await self._read(coil)) << bit for bit, coil in enumerate(_coils(steps))])
 
-    async def _await(self, setting: Setting) -> None:
+    async def _await(self, setting: Setting, check: Callable[[], None] | None = None) -> None:
         now, patience_s = asyncio.get_running_loop().time, self._layout.quirks.read_back_s
         end_s = now() + patience_s
         while True:
             last, shown = now() >= end_s, {key: await self._get(key) for key in setting}
             if all(self._same(key, shown[key], value, 1e-6) for key, value in setting.items()):
+                self._confirmed |= shown
                 return
+            if check:
+                check()
             if last:
                 raise DeviceError(
                     f"{self._port.name}: {patience_s:g} s after it was set to {words(setting)}, "

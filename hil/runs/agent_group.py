@@ -4,20 +4,25 @@ from __future__ import annotations
 
 import asyncio
 import math
-from collections.abc import Awaitable, Coroutine, Iterable
-from typing import Any
+from collections.abc import Awaitable, Callable, Coroutine, Iterable
+from typing import Any, TypeVar
 
 from hil.agent.agent import Agent
 from hil.clock import Clock
 from hil.errors import BenchFailure
 from hil.telemetry.summary import Commands
 
+_Value = TypeVar("_Value")
 
-async def all_of(steps: Iterable[Awaitable[None]]) -> None:
+
+async def all_of(steps: Iterable[Awaitable[_Value]]) -> list[_Value]:
     """Lets every step end before the first error is raised, so that none is left half done."""
+    values = []
     for outcome in await asyncio.gather(*steps, return_exceptions=True):
         if isinstance(outcome, BaseException):
             raise outcome
+        values.append(outcome)
+    return values
 
 
 class AgentGroup:
@@ -30,10 +35,31 @@ class AgentGroup:
         self._loops: list[asyncio.Task[None]] = []
         self._helpers: list[asyncio.Task[None]] = []
         self._halted = asyncio.Event()
+        self.stop_heard: Callable[[], bool] = lambda: False
+        """Whether a listener other than the agents has heard an emergency stop."""
 
     @property
     def halted(self) -> bool:
         return self._halted.is_set()
+
+    @property
+    def was_stopped(self) -> bool:
+        """Whether an emergency stop stands, or has stood."""
+        return self.stop_heard() or any(agent.supervisor.was_stopped for agent in self.agents.values())
+
+    @property
+    def in_doubt(self) -> list[str]:
+        """The inverters that another controller may have."""
+        return [name for name, agent in self.agents.items() if agent.control.in_doubt]
+
+    @property
+    def taken_over(self) -> bool:
+        return any(agent.control.taken_over for agent in self.agents.values())
+
+    def fault(self, cause: str, message: str) -> None:
+        """Sends every inverter to its safe set-point for the rest of the run."""
+        for agent in self.agents.values():
+            agent.supervisor.fault(cause, message, math.inf)
 
     def start(self) -> None:
         self._loops = [self._watched(agent.run(self._going)) for agent in self.agents.values()]
@@ -109,6 +135,9 @@ class AgentGroup:
         return task
 
     def _failed(self, error: BaseException) -> None:
+        # A caller's own code may go on for long before it notices the halt.
+        if self._going(self._clock.now()) and not all(x.supervisor.faults for x in self.agents.values()):
+            self.fault("bench", "another part of the bench has failed")
         if isinstance(error, BenchFailure):
             self.halt(str(error))
         else:

@@ -13,6 +13,7 @@ from hil.equipment.spec import Equipment, Kind, Place
 from hil.errors import InputError
 from hil.scenario.scenario import Event, LineSwitch, LoadStep, Scenario, SourceStep
 from plant.grid import Grid
+from synthesis.problem import Problem
 
 _QUICKEST_PERSON_S = 1.0
 
@@ -27,6 +28,8 @@ class Item:
     """As the bench describes it."""
     between_live: bool = False
     """Closing it may join two live sides."""
+    dwell_s: float = 0.0
+    """How long each of its steps must stand, as the proof assumes."""
 
     def setting(self, event: Event) -> Setting | None:
         """What `event` asks of it, if it is about it at all. Raises `InputError` for what it cannot do."""
@@ -59,9 +62,8 @@ class Item:
 
 
 def plan(bench: Bench, scenario: Scenario) -> tuple[Item, ...]:
-    grid = bench.problem.grid
     switched = {event.line for event in scenario.events if isinstance(event, LineSwitch)}
-    items = tuple(_item(spec, grid, switched) for spec in bench.equipment)
+    items = tuple(_item(spec, bench.problem, switched) for spec in bench.equipment)
     for item in items:
         times = [event.at_s for event in scenario.events if item.setting(event)]
         gaps = (later - earlier for earlier, later in pairwise(times))
@@ -77,13 +79,17 @@ def concerned(items: Sequence[Item], event: Event) -> tuple[Item, Setting] | Non
     return next(((item, setting) for item in items if (setting := item.setting(event))), None)
 
 
-def _item(spec: Equipment, grid: Grid, switched: set[int]) -> Item:
+def _item(spec: Equipment, problem: Problem, switched: set[int]) -> Item:
     from hil.equipment.read_map import load_map
 
     layout, place = load_map(spec.map_path, spec.kind) if spec.map_path else None, spec.place
+    grid = problem.grid
     if isinstance(place, tuple):
-        load = next(load for load in grid.loads if (load.bus, load.model) == place)
-        return Item(f"the load at bus {load.bus}", spec, layout, _setting(spec, LoadStep(0, load)))
+        index = [(load.bus, load.model) for load in grid.loads].index(place)
+        start = _setting(spec, LoadStep(0, grid.loads[index]))
+        return Item(
+            f"the load at bus {place[0]}", spec, layout, start, dwell_s=problem.load_ranges[index].dwell
+        )
     if isinstance(place, str):
         source = grid.sources[grid.source_index(place)]
         start = _setting(spec, SourceStep(0, place, source.connected, source.voltage, source.omega))

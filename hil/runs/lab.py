@@ -171,8 +171,10 @@ class Lab:
         self._require_running()
         if (seconds := _finite("seconds", seconds)) < 0:
             raise InputError(f"seconds is {seconds}; it cannot be negative")
-        self._virtual_s = until_s = min(round(self.time_s + seconds, 9), self._session.end_s)
-        self._stepper.call(self._session.group.wait_until(until_s + 2 * LATENCY_S))
+        session, until_s = self._session, round(self.time_s + seconds, 9)
+        self._stepper.call(session.play_out(until_s))
+        self._virtual_s = min(until_s, session.end_s)
+        self._stepper.call(session.group.wait_until(self._virtual_s + 2 * LATENCY_S))
         if self._session.group.halted:
             raise BenchFailure("; ".join(self._session.group.failures))
 

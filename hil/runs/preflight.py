@@ -25,7 +25,8 @@ from hil.files.table import show, suggest
 from hil.host import refuse_on_windows
 from hil.runs.equipment_plan import Item, plan
 from hil.runs.options import Options
-from hil.scenario.scenario import Dispatch, Scenario
+from hil.runs.switch_simulation import Switching, switchings, unbearable
+from hil.scenario.scenario import Dispatch, Event, Scenario
 from hil.telemetry.manifest import DeviceRecord, LimitValues, Manifest
 from hil.telemetry.summary import FORMAT
 from synthesis.find import Certified
@@ -48,6 +49,8 @@ class RunSetup:
     warnings: list[str] = field(default_factory=list)
     equipment: tuple[Item, ...] = ()
     """The real loads, lines and sources that this run operates."""
+    switchings: Mapping[Event, Switching] = field(default_factory=dict)
+    """The events that operate a switch by confirmation, on hardware or in a rehearsal."""
 
     @property
     def filter(self) -> str:
@@ -182,7 +185,14 @@ def set_up(bench: Bench, scenario: Scenario, options: Options, work: Work | None
         require_dwell(bench, scenario.events)
     departures = _doubts(bench, certified, options)
     warnings += [departure.message for departure in departures]
-    setup = RunSetup(bench, scenario, options, certified, warnings=warnings, equipment=equipment)
+    planned = {} if options.alone else switchings(bench, scenario.events)
+    for breach in unbearable(planned) if certified else ():
+        if options.arm:
+            raise InputError(f"--arm is refused: {breach}")
+        warnings.append(f"--arm would be refused: {breach}")
+    setup = RunSetup(
+        bench, scenario, options, certified, warnings=warnings, equipment=equipment, switchings=planned
+    )
     if bench.hardware and options.filter == "auto" and certified and (risk := certified.kind.hardware_risk):
         safer = [x.name for x in KINDS if x.auto_reason and not (x.hardware_risk or x.grant_judge)]
         synth = command_line("synth", bench.path, "--out", "certificate.json")

@@ -52,7 +52,8 @@ class Result:
 class Run:
     """A session with its broker and its folder. Use it as a context manager, outside the event loop."""
 
-    def __init__(self, setup: RunSetup, view: View | None = None) -> None:
+    def __init__(self, setup: RunSetup, view: View | None = None, say: Callable[[str], None] = warn) -> None:
+        self._say = say
         self.setup, self._view, self._stack = setup, view, ExitStack()
         self._recording = ExitStack()
         self.broker: BrokerAddress | None = setup.options.broker
@@ -86,6 +87,8 @@ class Run:
         try:
             if not await session.group.unless_halted(session.prepare()):
                 raise BenchFailure("the run was stopped before it began")
+            for line in session.arming_notes:
+                self._say(line)
             copy_inputs(
                 setup.bench, None if setup.open_ended or setup.options.alone else setup.scenario, self.folder
             )
@@ -95,6 +98,7 @@ class Run:
                 session.exchange.record_in(self.folder)
             devices = {name: agent.device_info for name, agent in session.group.agents.items()}
             manifest, real = setup.manifest(devices), setup.options.clock == "real"
+            manifest["notes"] += [" ".join(line.split()) for line in session.arming_notes]
             self._recorder = RunRecorder(self.folder, manifest, setup.options.influx, realtime=real)
             outputs: list[Recorder] = [self._recording.enter_context(self._recorder)]
             if self._view:

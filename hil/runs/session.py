@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import asyncio
 import math
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 from functools import partial
 
 from hil import host
 from hil.agent.agent import Agent
+from hil.agent.arming import Survey
+from hil.agent.arming_walk import ArmingWalk
+from hil.agent.prediction import refusal, rest_after_arming
 from hil.agent.setup import AgentSetup
 from hil.allocator.hosting import GrantExchange, open_exchange
 from hil.certificates.coverage import Departure
@@ -23,18 +26,21 @@ from hil.errors import BenchFailure
 from hil.messaging.address import BrokerAddress
 from hil.messaging.bus import Bus
 from hil.runs.agent_group import AgentGroup, all_of
+from hil.runs.arming_report import shadow_report
 from hil.runs.connections import Buses, open_devices
 from hil.runs.equipment_plan import concerned
 from hil.runs.lasting_faults import leftovers
 from hil.runs.operations import Operations
 from hil.runs.overload import OverloadWatch
 from hil.runs.preflight import RunSetup
-from hil.scenario.scenario import Dispatch, Event, Fault, InverterSwitch
+from hil.runs.scenario_player import ScenarioPlayer, SessionCalls
+from hil.scenario.scenario import Event, Fault, InverterSwitch
 from hil.telemetry.records import EventKind, Recorder, SafetyEvent
 from hil.telemetry.summary import Summary
 from hil.verdict.checks import settled_from_s
 from hil.verdict.evidence import Evidence, Source
 from hil.verdict.summarise import Ending, summarise
+from synthesis.problem import RAMP_RATE
 
 _SLOWING = ("late_replies", "lost_replies", "disconnect", "reboot")
 
@@ -62,17 +68,26 @@ class Session:
             self._plant = Plant(bench, self.clock, kind, scenario.seed, self._evidence.observer())
         self._new_buses = Buses(broker)
         self.bus = self._new_buses.for_coordinator()
-        # With equipment, `_play` sends the dispatches too, since they may have to wait for a person.
-        commands = replace(scenario, events=()) if setup.equipment else scenario
+        # The player sends the dispatches too, since they may have to wait for equipment.
+        self._waits = bool(setup.equipment or (setup.switchings and setup.certified))
+        commands = replace(scenario, events=()) if self._waits else scenario
         self.coordinator = Coordinator(bench, commands, self.bus, self.clock, kind == "real")
         self.exchange: GrantExchange | None = None
         self._buses: dict[str, Bus] = {}
         self._upsets: list[Fault | InverterSwitch] = []
         self._outside: list[str] = []
         self._outages: dict[str, int] = {}
-        self._operations = Operations(setup.equipment, setup.options.arm, self.group, self.clock)
+        self.group.stop_heard = lambda: self.coordinator.dispatcher.stops > 0
+        self._operations = Operations(bench, setup.equipment, setup.options.arm, self.group, self.clock)
+        calls = SessionCalls(self._emulate, self._take_departure, self._move_end)
+        self._player = ScenarioPlayer(
+            setup, self.group, self.clock, self._operations, self.coordinator, calls
+        )
+        self._surveys: list[Survey] = []
+        self.arming_notes: list[str] = []
+        """What `prepare` found of the hardware, as lines for the user."""
         self.end_s = scenario.duration_s
-        """Infinite until the last wait for a person is over, and then later by those waits."""
+        """Infinite until the last wait for equipment is over, and then later by those waits."""
         self._waited_s, self._end_known = 0.0, asyncio.Event()
         self._overload = self._watch_pace() if kind == "real" else None
 
@@ -81,8 +96,11 @@ class Session:
         setup, bench = self._setup, self._setup.bench
         pool = await self._stack.enter_async_context(Devices(bench.safety.device_timeout_s))
         devices = await open_devices(setup, self._plant, pool, self._stack)
-        await self._operations.prepare(pool)
-        self._stack.push_async_callback(self._operations.put_back)
+        odd_equipment = await self._operations.prepare(pool)
+        if odd_equipment and setup.options.arm:
+            raise BenchFailure("; ".join(odd_equipment))
+        self._stack.push_async_callback(self.bus.close)  # It listens for a stop until all is put back.
+        self._stack.push_async_callback(self._operations.put_back, self._player.obstacle_to_putting_back)
         if setup.options.gateway:
             from hil.gateway.gateway import serve
 
@@ -93,7 +111,6 @@ class Session:
         self.exchange = await open_exchange(
             bench, setup.certified, self.clock, setup.options.clock, alone, self._stack
         )
-        self._stack.push_async_callback(self.bus.close)
         self._stack.push_async_callback(self.group.leave)
         if not alone:
             await self.bus.open()
@@ -109,21 +126,33 @@ class Session:
             self.group.agents[name] = Agent(
                 agent_setup, device, self._buses[name], self.clock, self._evidence, self.exchange
             )
-        await all_of(agent.prepare() for agent in self.group.agents.values())
+        self._surveys = await all_of(agent.prepare() for agent in self.group.agents.values())
+        if refused := refusal([each for each in self._surveys if each.setup.armed]):
+            raise refused
+        if shadowed := [each for each in self._surveys if not each.setup.armed]:
+            self.arming_notes = list(shadow_report(bench, shadowed, odd_equipment))
+        elif walk_s := self._walk_s():
+            self._refuse_to_move_under_a_stop()
+            away = ", ".join(each.setup.name for each in self._surveys if each.distance)
+            self.arming_notes = [
+                f"Arming moves {away} from the set-point found to the safe one, in {walk_s:.1f} s."
+            ]
 
     async def start(self, outputs: list[Recorder]) -> None:
         self._outputs += [*outputs, self._overload] if self._overload else outputs
         if self._plant and self._setup.bench.hardware:
             self._outputs.append(self._plant)
-        staged = bool(self._setup.equipment)
-        for event in () if staged else self._setup.scenario.events:
+        for event in () if self._waits else self._setup.scenario.events:
             self.schedule(event)
         if self._plant:
             await self._plant.ready()
-        await all_of(agent.arm() for agent in self.group.agents.values())
+        await self._arm()
         self.clock.start()
-        if staged:
-            self.group.spawn(self._play())
+        self._operations.watch()
+        if len(self._setup.hardware) > 1 and self._setup.certified:
+            self.group.spawn(self._watch_inverters())
+        if self._waits:
+            self.group.spawn(self._player.play())
         else:
             self._end_known.set()
             for departure in self._setup.departures:
@@ -134,30 +163,37 @@ class Session:
         self.group.spawn(self.coordinator.keep_alive())
         self.group.spawn(self.coordinator.command())
 
-    async def play_out(self) -> None:
-        """Returns at the scenario's end, or at a halt."""
+    async def play_out(self, until_s: float = math.inf) -> None:
+        """Returns at the scenario's end, at a halt, or at `until_s` if that comes first."""
         if not self._end_known.is_set():
-            await self.group.unless_halted(self._end_known.wait())
-        await self.group.wait_until(self.end_s)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(None if math.isinf(until_s) else until_s - self.clock.now()):
+                    await self.group.unless_halted(self._end_known.wait())
+        await self.group.wait_until(min(until_s, self.end_s))
 
     def schedule(self, event: Event) -> None:
         """Any event but a dispatch, which is the coordinator's to send."""
-        if isinstance(event, Fault | InverterSwitch):
-            self._upsets.append(event)
-        if isinstance(event, Fault) and event.kind in BUS_FAULTS:
-            self.group.spawn(self._outage(event))
-        elif self._plant:
-            self._plant.schedule(event)
+        self._emulate(event)
         if (found := concerned(self._setup.equipment, event)) and found[0].layout:
             self._operations.order(*found, event.at_s)
 
     def depart(self, departure: Departure) -> None:
-        self.group.spawn(self._depart(departure))
+        async def on_time() -> None:
+            if departure.topology:
+                await self.clock.sleep_until(departure.at_s - self._setup.bench.problem.link.period / 2)
+                for agent in self.group.agents.values():
+                    agent.expect_switching()
+            await self.clock.sleep_until(departure.at_s)
+            self._take_departure(departure)
+
+        self.group.spawn(on_time())
 
     async def finish(self) -> Summary:
         setup, group = self._setup, self.group
         end_s = min(self.clock.now(), self.end_s)
         await group.stop()
+        if changed := await self._operations.look_once():
+            group.halt(changed)
         overload = self._overload and self._overload.finding()
         losses = None
         try:
@@ -174,6 +210,8 @@ class Session:
         await self.close()
         shadow = [name for name in setup.inverters if not setup.armed(name)]
         failures = [*group.failures, *unfinished]
+        if group.was_stopped and not any("emergency stop" in failure for failure in unfinished):
+            failures.insert(0, "an emergency stop came during the run")
         if overload and failures:  # It is their likely cause. By itself it costs no verdict.
             failures, overload = [overload, *failures], None
         if setup.scenario.coordinator == "losses" or setup.options.gateway:
@@ -192,6 +230,11 @@ class Session:
             actions=self._operations.actions,
         )
         summary = summarise(setup.bench, setup.scenario.expect, self._evidence, ending)
+        if skipped := self._operations.skipped:
+            summary["skipped_steps"] = skipped
+            summary["sentence"] += (
+                f" Slow equipment skipped {skipped} of the steps of its ramps and profiles."
+            )
         if overload:
             summary["sentence"] += f" {overload[0].upper()}{overload[1:]}."
         return summary
@@ -199,33 +242,58 @@ class Session:
     async def close(self) -> None:
         await self._stack.aclose()
 
-    async def _play(self) -> None:
-        """Plays events as their time comes. While a person acts, the scenario waits and the agents go on."""
-        scenario, items = self._setup.scenario, self._setup.equipment
-        events = [event for event in scenario.events if event.at_s < scenario.duration_s]
-        asks = sum(found[0].layout is None for event in events if (found := concerned(items, event)))
-        self._move_end(math.inf if asks else 0.0)
-        for step in sorted((*events, *self._setup.departures), key=lambda step: step.at_s):
-            await self.clock.sleep_until(step.at_s + self._waited_s)
-            due = replace(step, at_s=step.at_s + self._waited_s)
-            if isinstance(due, Departure):
-                await self._depart(due)
-            elif isinstance(due, Dispatch):
-                for name in due.inverters:
-                    self.coordinator.dispatcher.send(name, due.p, due.q)
-            else:
-                if (found := concerned(items, due)) and found[0].layout is None:
-                    await self._operations.ask(*found, due.at_s)
-                    self._waited_s, asks = self.clock.now() - step.at_s, asks - 1
-                    due = replace(due, at_s=self.clock.now())
-                    self._move_end(math.inf if asks else self._waited_s)
-                self.schedule(due)
+    def _walk_s(self) -> float:
+        """All inverters arrive together, so the bench moves straight from one steady state to the other."""
+        furthest = max(each.distance for each in self._surveys if each.setup.armed)
+        return furthest / min(self._setup.bench.problem.ramp_rate, RAMP_RATE)
+
+    def _refuse_to_move_under_a_stop(self) -> None:
+        if self.group.was_stopped:
+            raise BenchFailure(
+                "nothing was armed: that would move the set-points, and an emergency stop stands"
+            )
+
+    async def _arm(self) -> None:
+        armed, agents = [each for each in self._surveys if each.setup.armed], self.group.agents
+        if self._setup.options.arm and (changed := await self._operations.look_once()):
+            raise BenchFailure(f"nothing was armed: {changed}")
+        rests, walks = rest_after_arming(armed), {}
+        for each in armed:
+            if (name := each.setup.name) in self._setup.bench.hardware:
+                walks[name] = ArmingWalk(
+                    each.setup, each.found, (each.seen, rests[name]) if each.seen else ()
+                )
+        if walk_s := armed and self._walk_s():
+            self._refuse_to_move_under_a_stop()
+        await all_of(agent.arm(walks.get(name)) for name, agent in agents.items())
+        if walk_s:
+            await self.group.unless_halted(all_of(walk.walk(walk_s) for walk in walks.values()))
+
+    async def _watch_inverters(self) -> None:
+        """A certificate covers one set of running inverters. With any other, all go to safe set-points."""
+        agents = [self.group.agents[name] for name in self._setup.hardware]
+        while True:
+            await asyncio.sleep(self._setup.bench.problem.link.period / 2)
+            for odd in filter(None, [agent.out_of_topology() for agent in agents]):
+                for agent in agents:
+                    agent.supervisor.fault("topology", f"{odd}, which the certificate does not cover")
+
+    def _emulate(self, event: Event) -> None:
+        if self._waits:
+            self._player.note(event)
+        if isinstance(event, Fault | InverterSwitch):
+            self._upsets.append(event)
+        if isinstance(event, Fault) and event.kind in BUS_FAULTS:
+            self.group.spawn(self._outage(event))
+        elif self._plant:
+            self._plant.schedule(event)
 
     def _move_end(self, by_s: float) -> None:
         scenario = self._setup.scenario
         self.end_s = self.group.end_s = scenario.duration_s + by_s
         self._evidence.settle_from(settled_from_s(scenario) + by_s)
         if math.isfinite(by_s):
+            self._waited_s = by_s
             self._end_known.set()
 
     def _watch_pace(self) -> OverloadWatch:
@@ -249,16 +317,19 @@ class Session:
     def _master_silent(self, inverter: str, message: str) -> None:
         self._note(inverter, "fault", "coordinator", message)
 
-    async def _depart(self, departure: Departure) -> None:
-        await self.clock.sleep_until(departure.at_s)
+    def _take_departure(self, departure: Departure) -> None:
         self._outside.append(f"at {departure.at_s:g} s, {departure.message}")
         self._note("", "assumption", departure.cause, departure.message)
-        if departure.successor:
-            bench, certified = departure.successor
-            if self.exchange:
-                self.exchange.adopt(bench, certified)
-            for agent in self.group.agents.values():
-                agent.adopt(replace(agent.setup, bench=bench, certified=certified))
+        if departure.topology is None:
+            return
+        if self.exchange and departure.successor:
+            self.exchange.adopt(*departure.successor)
+        elif self.exchange:
+            self.exchange.suspend()
+        for agent in self.group.agents.values():
+            certified = departure.successor[1] if departure.successor else agent.setup.certified
+            covered = departure.successor is not None
+            agent.adopt(replace(agent.setup, bench=departure.topology, certified=certified, covered=covered))
 
     async def _outage(self, fault: Fault) -> None:
         """Outages may overlap: a link is cut while any of them lasts."""

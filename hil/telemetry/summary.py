@@ -134,3 +134,5 @@ class Summary(TypedDict):
     """For the inverters whose evidence is sampled."""
     timed: NotRequired[list[Timed]]
     actions: NotRequired[list[Action]]
+    skipped_steps: NotRequired[int]
+    """Steps of ramps and profiles that slow equipment never got."""

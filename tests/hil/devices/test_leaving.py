@@ -27,11 +27,12 @@ def during_an_outage(outage_s, act):
         bench, clock = load_bench(FOUR), Clock()
         emulator = Emulator(bench, clock.now, delay_s=0.02)
         device = emulator.device("inv1")
-        port = DeviceControl(AgentSetup(bench, "inv1", None, armed=True), device, clock, lambda *_: None)
+        port = DeviceControl(
+            AgentSetup(bench, "inv1", None, armed=True), device, clock, lambda *_: None, bool
+        )
         disconnect(emulator, "inv1", 1.0, outage_s)
         clock.start()
-        await device.connect()
-        await port.arm()
+        await port.arm(await device.connect())
         await clock.sleep_until(1.01)
         await act(port, device, clock)
 

@@ -5,7 +5,7 @@ import re
 
 import pytest
 
-from hil.agent.arming import check_before_arming
+from hil.agent.prediction import check_before_arming
 from hil.agent.setup import AgentSetup
 from hil.bench.read_bench import load_bench
 from hil.certificates.obtain import obtain

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import pytest
 
+from hil.agent.arming_walk import ArmingWalk
 from hil.agent.control import DeviceControl
 from hil.agent.setup import AgentSetup
 from hil.clock import Clock, VirtualLoop
@@ -30,7 +31,13 @@ class Rig:
         self.device = self.emulator.device("inv1")
         specs = bench.devices | {"inv1": replace(bench.devices["inv1"], url="tcp://127.0.0.1:1/1")}
         setup = AgentSetup(replace(bench, devices=specs), "inv1", None, armed=True)
-        self.port = DeviceControl(setup, self.device, self.clock, lambda cause, *_: self.faults.append(cause))
+        self.port = DeviceControl(
+            setup, self.device, self.clock, lambda cause, *_: self.faults.append(cause), bool
+        )
+        self.walk = ArmingWalk(setup, self.port.written, ())
+
+    async def arm(self):
+        await self.port.arm(self.info, self.walk)
 
     def in_force(self):
         self.emulator.microgrid.advance(self.clock.now() + 1e-6)
@@ -41,7 +48,7 @@ class Rig:
 def play(bench, kind, act):
     async def main():
         rig = Rig(bench, kind)
-        await rig.device.connect()
+        rig.info = await rig.device.connect()
         await act(rig)
         await rig.port.release()
 
@@ -53,7 +60,7 @@ def play(bench, kind, act):
 @pytest.mark.parametrize("kind", [None, "time_only", "set_point_only"])
 def test_either_kind_is_kept_alive_and_reverts_once_writes_stop(tmp_path, kind, period_s):
     async def act(rig):
-        await rig.port.arm()
+        await rig.arm()
         await rig.port.read(1)
         for _ in range(round(3 / period_s)):
             assert await rig.port.write(0.7, -0.2)
@@ -76,7 +83,7 @@ def test_either_kind_is_kept_alive_and_reverts_once_writes_stop(tmp_path, kind, 
 def test_hardware_whose_timer_does_not_work_is_not_armed(tmp_path, kind, said):
     async def act(rig):
         with pytest.raises(DeviceError, match=said):
-            await rig.port.arm()
+            await rig.arm()
         with pytest.raises(DeviceError, match="not armed"):
             await rig.device.write(COMMAND)
         assert rig.in_force() == (0.45, 0.165)
@@ -86,9 +93,10 @@ def test_hardware_whose_timer_does_not_work_is_not_armed(tmp_path, kind, said):
 
 def test_a_mapped_timer_is_watched_too(tmp_path):
     async def act(rig):
-        rig.emulator.units["inv1"].registers._timer.remaining_s = lambda now: 0.5
+        timer = rig.emulator.units["inv1"].registers._timer
+        timer.start = lambda *_: setattr(timer, "remaining_s", lambda now: 0.5)
         with pytest.raises(DeviceError, match=r"revert_remaining stays at 0\.5 s"):
-            await rig.port.arm()
+            await rig.arm()
 
     play(edited_bench(tmp_path, {"inverter.1.map": str(SWAPPED_MAP)}), None, act)
 
@@ -98,7 +106,7 @@ def test_a_map_can_spare_the_revert_time_from_cyclic_writes(tmp_path):
 
     async def act(rig):
         with pytest.raises(DeviceError, match="does not restart"):
-            await rig.port.arm()
+            await rig.arm()
 
     play(edited_bench(tmp_path, {"inverter.1.map": str(path)}), "time_only", act)
 
@@ -106,7 +114,7 @@ def test_a_map_can_spare_the_revert_time_from_cyclic_writes(tmp_path):
 @pytest.mark.parametrize("asks", [True, False])
 def test_a_timer_that_ran_out_is_told_and_the_old_set_point_does_not_jump_back(tmp_path, asks):
     async def act(rig):
-        await rig.port.arm()
+        await rig.arm()
         await rig.port.read(1)
         await rig.port.write(0.7, -0.2)
         await asyncio.sleep(1.2)
@@ -121,7 +129,7 @@ def test_a_timer_that_ran_out_is_told_and_the_old_set_point_does_not_jump_back(t
 
 def test_a_timer_that_runs_out_at_the_safe_set_point_is_no_fault(tmp_path):
     async def act(rig):
-        await rig.port.arm()
+        await rig.arm()
         await asyncio.sleep(5)
         assert await rig.port.write(0.5, 0.165)
         assert (rig.in_force(), rig.port.fell(), rig.faults) == ((0.5, 0.165), False, [])
@@ -131,7 +139,7 @@ def test_a_timer_that_runs_out_at_the_safe_set_point_is_no_fault(tmp_path):
 
 def test_a_timer_that_ran_out_while_a_write_was_on_its_way_is_told(tmp_path):
     async def act(rig):
-        await rig.port.arm()
+        await rig.arm()
         await rig.port.read(1)
         await rig.port.write(0.7, -0.2)
         await asyncio.sleep(0.9)
@@ -163,7 +171,7 @@ def test_a_limit_that_breaks_before_the_loop_starts_ends_control_at_once(tmp_pat
             assert not registers.bank.get(registers.models[704].register("WSetEna"))
 
         registers = rig.emulator.units["inv1"].registers
-        await asyncio.gather(rig.port.arm(), overload())
+        await asyncio.gather(rig.arm(), overload())
         assert (await rig.port.read(1))[1] > 8
         assert (await rig.port.write(0.45, 0.165), rig.faults) == (False, ["mismatch"])
         with pytest.raises(BenchFailure, match=r"current went to 8.*put back as they were found"):

@@ -5,6 +5,7 @@ import asyncio
 import pytest
 
 from hil.bench.read_bench import load_bench
+from hil.builtin import BENCHES
 from hil.clock import Clock, VirtualLoop
 from hil.devices.port import Port
 from hil.equipment.read_map import load_map
@@ -36,18 +37,22 @@ def operate(folder, cabinet, *actions, armed=True, before_end=lambda group: None
         def port(self, url, _quirks):
             return Port(cabinet, 1, url)
 
+    async def no_obstacle(_):
+        return None
+
     async def main():
         group = AgentGroup(clock := Clock())
-        operations = Operations(items, armed, group, clock)
-        await operations.prepare(Pool())
+        operations = Operations(load_bench(BENCHES / "pair.toml"), items, armed, group, clock)
+        if odd := await operations.prepare(Pool()):
+            raise BenchFailure(*odd)
         assert not cabinet.writes
         clock.start()
         for event in scenario.events:
-            operations.order(*concerned(items, event), 0.0)
+            operations.order(*concerned(items, event), 0.0, getattr(event, "series_s", None))
         await group.wait_until(9)
         state = cabinet.state
         before_end(group)
-        await operations.put_back()
+        await operations.put_back(no_obstacle)
         return operations.actions, group.failures, state
 
     with asyncio.Runner(loop_factory=VirtualLoop) as runner:
@@ -97,19 +102,15 @@ def test_what_cannot_be_put_back_is_a_failure(tmp_path):
 
 
 @pytest.mark.sockets
-def test_no_breaker_closes_while_an_emergency_stop_stands(tmp_path):
-    class Stopped:
-        class supervisor:
-            mode = "stopped"
-
+def test_nothing_is_put_back_after_an_emergency_stop(tmp_path):
     cabinet = Cabinet()
-    _, [failure], _ = operate(
-        tmp_path, cabinet, STEP, TRIP, before_end=lambda group: group.agents.update(a=Stopped)
+    _, failures, state = operate(
+        tmp_path, cabinet, STEP, TRIP, before_end=lambda group: setattr(group, "stop_heard", lambda: True)
     )
-    assert "was not closed again" in failure and cabinet.state == (0, 240, 45, False)
+    assert cabinet.state == state == (1, 300, 60, False)
+    assert ["not put back" in each and "emergency stop" in each for each in failures] == [True, True]
 
 
-@pytest.mark.sockets
 def test_equipment_that_does_not_stand_as_the_bench_says_is_not_armed(tmp_path):
     cabinet = Cabinet()
     cabinet.contact = False

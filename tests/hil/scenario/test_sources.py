@@ -43,7 +43,8 @@ def test_a_ramp_starts_from_the_standing_value_and_spreads_a_phase(tmp_path):
         SourceStep(4, "grid", False),
     ]
     for found in (scenario, again(tmp_path, scenario, TIED)):
-        assert list(map(astuple, found.events)) == [pytest.approx(astuple(step)) for step in wanted]
+        assert [astuple(step)[:6] for step in found.events] == [pytest.approx(astuple(x)[:6]) for x in wanted]
+    assert [step.series_s for step in scenario.events] == [None, 2, 2, None]
 
 
 def test_a_ramp_to_the_end_of_the_range_stays_in_it_when_written_and_read(tmp_path):
