@@ -12,6 +12,9 @@ from hil.files.limits import MOST_TOML_BYTES
 from hil.files.names import name_problem
 from hil.files.text import read_text
 
+_LONGEST_LINE = 500
+"""A name's line is shorter, but for its comment. A key of thousands of parts would take gigabytes."""
+
 
 def identify(path: Path) -> tuple[str, list[str]]:
     """The bench's name and its inverters' names. Lines that are not TOML by themselves are passed over."""
@@ -21,7 +24,7 @@ def identify(path: Path) -> tuple[str, list[str]]:
             table = line.partition("#")[0].strip("[] \t")
         elif "name" in line:
             with suppress(ValueError, RecursionError):
-                name = tomllib.loads(line).get("name")
+                name = tomllib.loads(line[:_LONGEST_LINE]).get("name")
                 if isinstance(name, str) and table == "inverter":
                     inverters.append(unicodedata.normalize("NFC", name))
                 elif isinstance(name, str) and not table:

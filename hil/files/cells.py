@@ -8,7 +8,6 @@ import re
 from hil.files.long_form import CLASH
 from hil.files.stated_unit import StatedUnit, unit_called
 from hil.files.table import show
-from hil.files.workbook import StoredNumber
 
 _PLAIN = r"[-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?"
 _NUMBER = re.compile(_PLAIN, re.ASCII)
@@ -30,6 +29,14 @@ _REPEATED_DIGIT = re.compile(r"[-+]?([789])\1+[.,]\1+E\+0?9", re.IGNORECASE)
 _MARKER_SIZE = 1e30
 """SCPI's 9.9E+37 and 9.91E+37, and +99999.9E+99, are far beyond any value."""
 _LONGEST = 400
+
+
+class StoredNumber(str):
+    """A number that was stored as one, so that its point is surely a decimal point."""
+
+
+class UnsavedFormula(str):
+    """Stands for a workbook's formula that has no saved result. Its text is the cell's name, such as B3."""
 
 
 class BadCell(Exception):

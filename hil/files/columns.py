@@ -182,7 +182,7 @@ class RowOwners:
                 if row[at] != self._sheet.first[at]:
                     raise self._unclaimed(at)
             return None
-        cell = unicodedata.normalize("NFC", row[self.position])
+        cell = unicodedata.normalize("NFC", self._sheet.cell(row, self.position))
         if (name := self._known.get(cell.casefold())) is None:
             problem = f"{show(cell)} is no {self._key} of the bench." if cell else f"it names no {self._key}."
             raise self._sheet.error(f"{problem} {suggest(cell, self._known.values())}", self.position)

@@ -6,7 +6,9 @@ import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
+from typing import TypeVar
 
 from hil.errors import InputError
 from hil.files.stated_unit import unit_called
@@ -14,13 +16,18 @@ from hil.files.table import show
 
 DATE_ORDERS = ("day-first", "month-first", "year-first")
 DECIMAL_MARKS = {"point": ".", "comma": ","}
-MOST_TITLE_LINES = 100
+_MOST_TITLE_LINES = 100
+_MOST_TITLE_SIZE = 200_000
+"""Characters or cells, after which the search for the headings ends."""
 REMARK = re.compile(r"#(?: |$|datatype|group|default)")
 """A row that begins so is skipped."""
+REMARKS = ("comment", "comments", "remark", "remarks", "note", "notes")
+"""LabVIEW and others write no cell under such a last heading, unless there is a comment to make."""
 _SIGN = re.compile(r"^\W*-|-(?=[^\w\s])|(?<=\w)-(?!\w)|(?<=[(\[])\s*-|\||%")
 _LAYOUT = re.compile(r"[(\[]\s*[ymdhs]+(?:[-/:. t]+[ymdhsf0]+)+\s*(?:[)\]]|$)")
 """Such as (hh:mm:ss)."""
 
+_Row = TypeVar("_Row")
 Rows = Iterator[tuple[int, list[str]]]
 """Each with the number of its line."""
 
@@ -35,8 +42,14 @@ class TableOptions:
     """One of DATE_ORDERS."""
     decimal: str | None = None
     """One of DECIMAL_MARKS."""
+    step_s: float | None = None
+    """The time between rows. With it, no column is read as the time."""
     by_flags: bool = False
     """The user says such things on the command line, and not in a scenario."""
+
+    @property
+    def step_option(self) -> str:
+        return "--step SECONDS" if self.by_flags else "step_s = SECONDS"
 
     def option(self, name: str, *values: str) -> str:
         """How the user sets it, for a message."""
@@ -56,31 +69,46 @@ class TableOptions:
 
 @dataclass(frozen=True)
 class HeadingSearch:
-    """The row of headings is the one that has one of `marks`, and the most of these and of `others`."""
+    """The row of headings is the one that has one of `required`, and the most of these and of `others`."""
 
-    marks: Sequence[str]
+    required: Sequence[str]
+    """The time's headings; or those of the values, where the user gives the time between rows."""
     others: Collection[str]
     tag: str
     """The column that says whose a row is."""
+    also_enough: Collection[str] = ()
+    """Headings that serve in place of `required`, but count for nothing, since titles have them too."""
+    may_be_one_column: bool = False
 
     def heading_row(self, rows: list[list[str]]) -> int | None:
-        marks = {normalised(mark) for mark in self.marks}
-        known = marks | {normalised(name) for name in self.others}
+        fewest_cells = 1 if self.may_be_one_column else 2
+        required = {normalised(name) for name in self.required}
+        known = required | {normalised(name) for name in self.others}
+        required.update(self.also_enough)
         ranks = {}
         for index, cells in enumerate(rows):
-            filled = [normalised(cell) for cell in cells if cell] if len(cells) > 1 else []
-            if len(filled) > 1 and marks.intersection(filled):
+            filled = [normalised(cell) for cell in cells if cell] if len(cells) >= fewest_cells else []
+            if len(filled) >= fewest_cells and required.intersection(filled):
                 ranks[index] = len(known.intersection(filled)), len(filled)
         return max(ranks, key=ranks.__getitem__, default=None)
 
     def missed(self, path: Path, options: TableOptions, first: str, hint: str = "") -> InputError:
         """`first` is the file's first text."""
+        what, naming = (
+            ("a value", f"each one's with {options.column(self.required[0], 'HEADING')}")
+            if options.step_s
+            else (
+                "the time",
+                f"the time's with {options.column('time_s', 'HEADING')} or as timestamp. If the file has no "
+                f"times, give the time between its rows with {options.step_option}",
+            )
+        )
         return InputError(
-            f"{path}: no row of headings has a column called {show(self.marks[0])}"
-            + (", or another that gives the time. " if len(self.marks) > 1 else ". ")
+            f"{path}: no row of headings has a column called {show(self.required[0])}"
+            + (f", or another that gives {what}. " if len(self.required) > 1 else ". ")
             + (f"The file begins with {show(first)}. " if first else "The file is empty. ")
-            + "Put headings above the values, separated by commas, semicolons or tabs, and name the time's "
-            + f"with {options.column('time_s', 'HEADING')} or as timestamp.{hint}"
+            + "Put headings above the values, separated by commas, semicolons or tabs, and name "
+            f"{naming}.{hint}"
         )
 
 
@@ -94,14 +122,25 @@ class RawTable:
     headings: list[str]
     rows: Callable[[], Rows]
     """Reads afresh at each call."""
-    progress: Callable[[int], tuple[float, float]]
-    """From the line last read: how much is read, of how much."""
+    progress: Callable[[], tuple[float, float]]
+    """How much is read, of how much."""
     separator: str = ""
     """Empty in a workbook."""
     above: Sequence[str] = ()
     """The row before the headings."""
 
 
+def first_rows(rows: Iterable[tuple[int, _Row]], size: Callable[[_Row], int]) -> Iterator[tuple[int, _Row]]:
+    """Those among which the headings are sought."""
+    total = 0
+    for number, row in rows:
+        if number > _MOST_TITLE_LINES or total > _MOST_TITLE_SIZE:
+            return
+        total += size(row)
+        yield number, row
+
+
+@lru_cache(maxsize=1024)
 def normalised(heading: str) -> str:
     """Headings match whatever their case and punctuation: "P (kW)" is `p_kw`. A sign is no punctuation."""
     plain = unicodedata.normalize("NFKC", heading).casefold().translate(str.maketrans("−–μ", "--u"))

@@ -9,14 +9,28 @@ MOST_TOML_BYTES = 4 * 2**20
 """A bench or a register map."""
 MOST_SCENARIO_BYTES = 32 * 2**20
 MOST_NETWORK_BYTES = 32 * 2**20
+MOST_KEY_PARTS = 8
+"""Of a dotted key in TOML."""
+MOST_KEY_NAMES = 10_000
+MOST_TOML_VALUES = 3_000_000
+MOST_JSON_VALUES = 6_000_000
+MOST_TABLES = 2_000_000
+"""Lists and tables, in one file of TOML or JSON."""
+MOST_PROFILE_LINES = 10_000_000
+"""Where an event plays only a window of it."""
 MOST_PROFILE_BYTES = 256 * 2**20
 MOST_LOG_BYTES = 64 * 2**30
 """A log is streamed, so this only stops mistakes."""
 MOST_CSV_LINE_LENGTH = 2**20
+MOST_COLUMNS = 16_384
+"""As in Excel."""
+MOST_BLANK_ROWS = 2**20
+"""One after another. Excel may save all of its rows."""
 MOST_WORKBOOK_BYTES = 256 * 2**20
 """Unpacked."""
 MOST_WORKBOOK_TEXT_BYTES = 32 * 2**20
-"""Of that, what is held in memory: all but its sheets and pictures."""
+"""Of that, each part that is held in memory: its texts, its styles and its list of sheets."""
+MOST_WORKBOOK_FORMATS = 5_000
 MOST_WORKBOOK_RATIO = 100
 """Of unpacked to packed size. Real sheets reach about 20."""
 

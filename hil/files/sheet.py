@@ -15,9 +15,18 @@ from pathlib import Path
 
 from hil.errors import InputError
 from hil.files import long_form
-from hil.files.cells import BadCell, Numbers, OutOfRange, unit_in_cell
+from hil.files.cells import BadCell, Numbers, OutOfRange, UnsavedFormula, unit_in_cell
 from hil.files.csv_text import CsvText
-from hil.files.headings import DECIMAL_MARKS, REMARK, HeadingSearch, RawTable, Rows, TableOptions, normalised
+from hil.files.headings import (
+    DECIMAL_MARKS,
+    REMARK,
+    REMARKS,
+    HeadingSearch,
+    RawTable,
+    Rows,
+    TableOptions,
+    normalised,
+)
 from hil.files.stated_unit import StatedUnit, unit_called
 from hil.files.table import show, suggest
 from hil.files.workbook import is_workbook, open_workbook
@@ -27,15 +36,13 @@ __all__ = ["REMARKS", "HeadingSearch", "Sheet", "TableOptions", "normalised", "o
 _MOST_UNIT_ROWS = 3
 _VALUE = re.compile(r"^[-+−.,]?\d|\d:\d")
 _UNIT_HEADING = re.compile(r"(?:.*_)?(?:units?|uom|einheit)|unit_of_measure(?:ment)?")
-REMARKS = ("comment", "comments", "remark", "remarks", "note", "notes")
-"""LabVIEW and others write no cell under such a last heading, unless there is one to make."""
 
 
 @contextmanager
 def open_sheet(
     path: Path, limit_bytes: int, search: HeadingSearch, options: TableOptions, notes: list[str]
 ) -> Iterator[Sheet]:
-    """`limit_bytes` is for text; workbooks have their own. `notes` is complete once the rows are used up."""
+    """`limit_bytes` is for text; workbooks have their own. `notes` is complete once the block ends."""
     note = partial(_note, path, notes)
     with ExitStack() as stack:
         if is_workbook(path):
@@ -49,12 +56,18 @@ def open_sheet(
             table = long_form.LongForm(found.place, found.headings, _filled(found, found.line + 1), tag)
             stack.enter_context(closing(table))
             found = replace(found, headings=table.headings, rows=table.rows)
-        yield Sheet(path, found, options, notes, is_long_form=is_long)
+        sheet = Sheet(path, found, options, notes, is_long_form=is_long)
+        yield sheet
+        sheet.finish()
 
 
 def _note(path: Path, notes: list[str], sentence: str) -> None:
     if (note := f"{path.name}: {sentence}") not in notes:
         notes.append(note)
+
+
+def _is_value(cell: str) -> bool:
+    return isinstance(cell, UnsavedFormula) or bool(_VALUE.search(cell))
 
 
 def _is_row_of_units(cells: Sequence[str], width: int) -> bool:
@@ -94,7 +107,7 @@ class Sheet:
         self._numbers = Numbers(DECIMAL_MARKS.get(options.decimal or ""), found.separator == ",", option)
 
     def progress(self) -> tuple[float, float]:
-        return self._found.progress(self.line)
+        return self._found.progress()
 
     def garbled(self) -> str:
         return self.options.garbled(self.headings) if self._found.separator else ""
@@ -132,6 +145,9 @@ class Sheet:
                 self.count("rows that repeat the headings are skipped")
             elif cells[:width] != self.units:
                 yield cells[:width]
+
+    def finish(self) -> None:
+        """Refuses a number that could still be read in two ways, and adds the notes on what was counted."""
         if doubt := self._numbers.doubt():
             column, self.line, problem = doubt
             raise self.error(problem, column)
@@ -142,9 +158,20 @@ class Sheet:
         """Read afresh, and unchecked."""
         return (cells for _, cells in self._values())
 
+    def cell(self, row: list[str], column: int) -> str:
+        """For a cell whose content matters. Other columns may hold formulas with no result."""
+        if isinstance(cell := row[column], UnsavedFormula):
+            raise self.error(
+                f"cell {cell} holds a formula, but the program that wrote the file saved no result for it. "
+                "Open the workbook in Excel or LibreOffice, let it recalculate, and save it; or write "
+                "values.",
+                column,
+            )
+        return cell
+
     def number(self, row: list[str], column: int, unit: StatedUnit) -> float | None:
         """In `unit`. None for a cell without a value."""
-        cell = self._with_unit(row, column, unit) if self._unit_columns else row[column]
+        cell = self._with_unit(row, column, unit) if self._unit_columns else self.cell(row, column)
         try:
             return self._numbers.read(cell, unit, column, self.line)
         except OutOfRange:
@@ -154,13 +181,15 @@ class Sheet:
             raise self.error(str(problem), column) from None
 
     def _with_unit(self, row: list[str], column: int, unit: StatedUnit) -> str:
-        """A column of units speaks for the one before it; the only one, also for others of its kind."""
-        cell, places = row[column], self._unit_columns
+        """A column of units speaks for the one before it; a sole one, for any that it could be about."""
+        cell, places = self.cell(row, column), self._unit_columns
         at = column + 1 if column + 1 in places or len(places) > 1 else places[0]
-        stated = unit_called(row[at]) if at in places else None
+        stated = unit_called(self.cell(row, at)) if at in places else None
         if stated is None or not cell[-1:].isdigit():
             return cell
-        fits = stated.measure == unit.measure or (at == column + 1 and unit.measure != "s")
+        fits = stated.measure == unit.measure or (
+            unit.measure != "s" and (at == column + 1 or stated.is_energy)
+        )
         return type(cell)(f"{cell} {stated.symbol}") if fits else cell
 
     def _values(self) -> Rows:
@@ -183,7 +212,7 @@ class Sheet:
         width = len(self.headings)
         for index, (line, row) in enumerate(_filled(self._found, self._found.line + 1)):
             cells = (row + [""] * width)[:width]
-            if index == _MOST_UNIT_ROWS or self.is_long_form or any(map(_VALUE.search, cells)):
+            if index == _MOST_UNIT_ROWS or self.is_long_form or any(map(_is_value, cells)):
                 return line, cells
             if not any(self.units) and any(map(unit_called, cells)):
                 self.units = cells

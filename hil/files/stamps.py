@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import re
-from datetime import date
+from datetime import date, datetime
 from functools import lru_cache
 from typing import NamedTuple
 
 DAY_S = 86_400
+SPREADSHEET_EPOCH = datetime(1899, 12, 30)
+"""Day 0 of a spreadsheet's dates."""
 _MONTHS = "january february march april may june july august september october november december".split()  # noqa: SIM905
 _DURATION = re.compile(r"(\d{1,5}) days?,? (\d\d?):([0-5]\d):([0-5]\d(?:[.,]\d+)?)", re.ASCII)
 _STAMP = re.compile(
     r"(?:(?P<date>.*?\d)(?:,? +|[T_,]|(?<=\d{4})[-:]))??"
-    r"(?P<h>\d{1,3}):(?P<m>[0-5]\d)(?::(?P<s>[0-5]\d))?(?:[.,](?P<part>\d+)|:(?P<ms>\d{3}))?"
+    r"(?P<h>\d{1,4}):(?P<m>[0-5]\d)(?::(?P<s>[0-5]\d))?(?:[.,](?P<part>\d+)|:(?P<ms>\d{3}))?"
     r"(?: ?(?P<half>[AaPp])\.?[Mm]\.?)?"
     r"(?: ?(?P<zone>Z|[A-Z]{3,4})?(?:(?P<sign>[-+])(?P<zh>\d\d?):?(?P<zm>[0-5]\d)?)?)(?: (?P<year>\d{4}))?",
     re.ASCII,
@@ -35,7 +37,7 @@ class Stamp(NamedTuple):
 
 
 DURATION, HOURS_MINUTES, MINUTES_SECONDS = "a duration", "hours and minutes", "minutes and seconds"
-LOCAL_DATE = "a date without a time zone"
+LOCAL_DATE, ZONED_DATE = "a date without a time zone", "a date with a time zone"
 
 
 def parse_stamp(text: str, short_is_minutes: bool = False) -> Stamp | None:
@@ -55,7 +57,7 @@ def parse_stamp(text: str, short_is_minutes: bool = False) -> Stamp | None:
     if found["s"] is None and (found["part"] or short_is_minutes):
         bare = not (day or found["half"] or found["zone"] or found["sign"])
         return Stamp(MINUTES_SECONDS, "", hours * 60 + minutes + part, 3600) if bare else None
-    if hours > (12 if found["half"] else 24 if day else 999) or (day and not readings(day)):
+    if hours > (12 if found["half"] else 24 if day else 9999) or (day and not readings(day)):
         return None
     if found["half"]:
         hours = hours % 12 + 12 * (found["half"] in "Pp")
@@ -65,7 +67,7 @@ def parse_stamp(text: str, short_is_minutes: bool = False) -> Stamp | None:
     if not day:
         return Stamp("a time of day", "", seconds, DAY_S)
     if found["sign"] or found["zone"] in ("Z", "UTC", "GMT"):
-        return Stamp("a date with a time zone", day, seconds)
+        return Stamp(ZONED_DATE, day, seconds)
     return Stamp(f"a date in {found['zone']}" if found["zone"] else LOCAL_DATE, day, seconds)
 
 

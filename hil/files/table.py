@@ -12,6 +12,7 @@ from typing import Any
 
 from hil.errors import InputError
 from hil.files.limits import MOST_TOML_BYTES
+from hil.files.size_checks import toml_excess
 from hil.files.text import read_text
 
 FORMAT = 1
@@ -33,6 +34,8 @@ _SYNTAX_HINTS = (
 
 def read_toml(path: Path, limit_bytes: int = MOST_TOML_BYTES) -> dict[str, Any]:
     text = read_text(path, limit_bytes)
+    if excess := toml_excess(text):
+        raise InputError(f"{path}: {excess}. Check that it is the right file.")
     try:
         values = tomllib.loads(text)
     except (ValueError, RecursionError) as error:

@@ -3,13 +3,22 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 
 from hil.errors import InputError
 from hil.files import stamps
 from hil.files.columns import Column, find_column, headings_in, stated_units
-from hil.files.sheet import Sheet, normalised
+from hil.files.date_columns import (
+    DATE_HEADINGS,
+    find_date,
+    implied_columns,
+    is_day_number,
+    part_of_time,
+    periods_of_day,
+)
+from hil.files.sheet import HeadingSearch, Sheet, TableOptions, normalised
 from hil.files.stamps import Stamp, parse_stamp, readings
 from hil.files.stated_unit import StatedUnit, unit_called
 from hil.files.table import show
@@ -26,12 +35,49 @@ _EPOCH_UNITS = {"s": 1, "ms": 10**3, "µs": 10**6, "ns": 10**9}
 _EPOCH_S = (5 * 10**8, 5 * 10**9)
 """From 1985 to 2128. No two units overlap there."""
 _HAS_FRACTION = re.compile(r":\d\d[.,]\d|:\d{3}")
-_MILLISECOND = StatedUnit("ms", "s", 1e-3)
+_MILLISECOND, _SECOND = StatedUnit("ms", "s", 1e-3), StatedUnit("s", "s", 1.0)
+_MINUTE, _HOUR = StatedUnit("min", "s", 60.0), StatedUnit("h", "s", 3600.0)
+_DAY = StatedUnit("days", "s", stamps.DAY_S)
+_LABVIEW = "X_Value"
 
 
-def time_headings(mapping: Mapping[str, str]) -> list[str]:
-    """The headings by which the row of headings is known."""
-    return headings_in(mapping[key] for key in TIME_KEYS if key in mapping) or [*TIME_KEYS, *_STAMP_HEADINGS]
+def heading_search(
+    mapping: Mapping[str, str], options: TableOptions, value_keys: Sequence[str], tag: str
+) -> HeadingSearch:
+    """The row of headings is known by the time's heading, or by the values' if the user gives `step_s`."""
+    times = headings_in(mapping[key] for key in TIME_KEYS if key in mapping)
+    others = [*value_keys, *headings_in(mapping.values())]
+    if options.step_s is None:
+        return HeadingSearch(times or [*TIME_KEYS, *_STAMP_HEADINGS, _LABVIEW], others, tag, DATE_HEADINGS)
+    return HeadingSearch(others, (), tag, ("p", "q"), may_be_one_column=True)
+
+
+def read_times(sheet: Sheet, mapping: Mapping[str, str]) -> Times | EvenTimes:
+    if sheet.options.step_s is None:
+        return Times(sheet, mapping)
+    if named := [key for key in TIME_KEYS if key in mapping]:
+        raise sheet.error(f"both {named[0]} and the time between rows are given. Keep one of them.")
+    return EvenTimes(sheet, sheet.options.step_s)
+
+
+class EvenTimes:
+    """Rows follow each other at a step that the user gives, from zero."""
+
+    positions: tuple[int, ...] = ()
+
+    def __init__(self, sheet: Sheet, step_s: float) -> None:
+        self._sheet, self._step_s, self._line = sheet, step_s, sheet.first_line - 1
+        self._rows: Counter[str | None] = Counter()
+
+    def read(self, row: list[str], owner: str | None = None) -> float:
+        if self._sheet.line > self._line + 1:
+            self._sheet.count("blank rows take no time (write NaN for a missing value); rows after one")
+        self._line = self._sheet.line
+        self._rows[owner] += 1
+        return round((self._rows[owner] - 1) * self._step_s, 9)
+
+    def seconds_at(self, text: str) -> float | None:
+        return None
 
 
 class Times:
@@ -40,8 +86,16 @@ class Times:
     def __init__(self, sheet: Sheet, mapping: Mapping[str, str]) -> None:
         self._sheet = sheet
         self._column = column = self._find(mapping)
-        self._texts, self._fractions = [column.position], {}
-        for at in column.positions[1:]:
+        heading_line, sheet.line = sheet.line, sheet.first_line
+        for at in column.positions:
+            sheet.cell(sheet.first, at)
+        surely_dates = "timestamp" in mapping or len(column.positions) > 1
+        self._date = None if column.unit else find_date(sheet, column.positions, surely_dates=surely_dates)
+        leading = self._date.positions if self._date else column.positions[:1]
+        self._texts, self._fractions = [leading[0]], {}
+        self._numbered_from_s = 0.0
+        """What the fractions add up to at the start of a day. Periods are mostly numbered from 1."""
+        for at in (at for at in column.positions if at not in leading):
             if column.unit is None and not re.fullmatch(r"[\d.,]*", sheet.first[at]):
                 self._texts.append(at)
             else:
@@ -55,14 +109,33 @@ class Times:
         self._first: Stamp | None = None
         self._last: dict[str | None, float] = {}
         self._turns: dict[str | None, int] = {}
-        heading_line, sheet.line = sheet.line, sheet.first_line
         self._study(len(column.positions) == 1)
         sheet.line = heading_line
         self.position = self._texts[-1]
-        self.positions = (*self._texts, *self._fractions)
+        self.positions = tuple(dict.fromkeys((*leading, *self._texts, *self._fractions)))
+
+    def seconds_at(self, text: str) -> float | None:
+        """The time that `read` would give a row with this timestamp. None if the two cannot be compared."""
+        first, stamp = self._first, parse_stamp(text, self._short_is_minutes)
+        if self._epoch:
+            since_1970 = float(self._epoch[0] / self._epoch[1])
+            first = Stamp(stamps.ZONED_DATE, "1970-01-01", since_1970)
+        if first is None or stamp is None or stamp.form != first.form:
+            return None
+        if stamp.form == stamps.DURATION:
+            return stamp.seconds
+        seconds = stamp.seconds - first.seconds - self._first_fraction + self._numbered_from_s
+        if not stamp.date:
+            return round(seconds % stamp.turn_s if seconds < 0 else seconds, 6)
+        days = readings(stamp.date)
+        if (day := days.get("", days.get(self._order or ""))) is None:
+            return None
+        return round(seconds + (day - self._day(first.date)) * stamps.DAY_S, 6)
 
     def read(self, row: list[str], owner: str | None = None) -> float:
         """Each owner's times must rise."""
+        for at in self.positions:
+            self._sheet.cell(row, at)
         if not row[self.position]:
             raise self._missing(self.position)
         fraction = sum(self._fraction(row, at, unit) for at, unit in self._fractions.items())
@@ -82,10 +155,31 @@ class Times:
         sheet = self._sheet
         if column := find_column(sheet, TIME_KEYS, mapping):
             return column
-        for heading in _STAMP_HEADINGS:
-            if (at := sheet.find(heading)) is not None:
-                return Column("timestamp", (at,), (1,), None)
-        raise sheet.error(f"no column gives the time. Name one of {', '.join(TIME_KEYS)}.")
+        if (at := sheet.find(_LABVIEW)) is not None:
+            return Column("time_s", (at,), (1,), _SECOND)
+        at = next((at for at in map(sheet.find, _STAMP_HEADINGS) if at is not None), None)
+        positions = [] if at is None else [at]
+        if at is None:
+            positions = implied_columns(sheet, None)
+        elif self._lacks_date(at) and (dated := implied_columns(sheet, at)):
+            # A date in words is joined later, wherever it stands.
+            positions = dated if len(dated) > 2 or is_day_number(sheet.first[dated[0]]) else positions
+        if not positions:
+            raise sheet.error(
+                f"no column gives the time. Name one of {', '.join(TIME_KEYS)}; or give the time between "
+                f"rows with {sheet.options.step_option}."
+            )
+        if len(positions) > 1:
+            sheet.note(f"the time is read from {' + '.join(show(sheet.headings[at]) for at in positions)}.")
+        return Column("timestamp", tuple(positions), (1,) * len(positions), None)
+
+    def _lacks_date(self, at: int) -> bool:
+        stamp = parse_stamp(cell := self._sheet.first[at])
+        return stamp.turn_s == stamps.DAY_S if stamp else self._is_share_of_day(at, cell)
+
+    def _is_share_of_day(self, at: int, cell: str) -> bool:
+        """A spreadsheet's time of day, saved without its format."""
+        return normalised(self._sheet.headings[at]) == "time" and bool(re.fullmatch(r"0(?:[.,]\d+)?", cell))
 
     def _study(self, alone: bool) -> None:
         """Learns the form of the times from the first row."""
@@ -147,10 +241,26 @@ class Times:
         )
 
     def _text(self, row: list[str]) -> str:
-        return " ".join(row[at] for at in self._texts)
+        texts = [row[at] for at in self._texts]
+        if self._date:
+            texts[0] = self._date.text(row)
+        return " ".join(texts)
 
     def _fraction_unit(self, at: int) -> StatedUnit:
-        return next(iter(stated_units(self._sheet, at, of_time=True)), _MILLISECOND)
+        sheet = self._sheet
+        if stated := stated_units(sheet, at, of_time=True):
+            return stated[0]
+        if (part := part_of_time(sheet.headings[at])) == "period":
+            first, length_s = periods_of_day(sheet, at)
+            self._numbered_from_s = first * length_s
+            return StatedUnit("periods", "s", length_s)
+        if self._date and self._is_share_of_day(at, sheet.first[at]):
+            return _DAY
+        clock = {"hour": _HOUR, "minute": _MINUTE, "second": _SECOND}
+        if self._date and len(self._date.positions) > 1 and part is None and len(self._texts) == 1:
+            # After year, month and day come hour, minute and second, whatever their headings.
+            return [*clock.values(), _MILLISECOND][min(len(self._fractions), len(clock))]
+        return clock.get(part or "", _MILLISECOND)
 
     def _fraction(self, row: list[str], at: int, unit: StatedUnit) -> float:
         seconds = self._seconds(row, at, unit)
@@ -162,6 +272,8 @@ class Times:
     def _seconds(self, row: list[str], at: int, unit: StatedUnit) -> float:
         if (value := self._sheet.number(row, at, unit)) is None:
             raise self._missing(at)
+        if unit is _DAY:
+            return round(value * unit.size, 3)
         return value * unit.size if unit.size >= 1 else value / round(1 / unit.size)
 
     def _since_epoch(self, row: list[str], first: Decimal, per_second: int) -> float:
@@ -242,8 +354,9 @@ class Times:
                 f"{sheet.options.column(next(iter(keys), 'time_s'), sheet.headings[at])}"
                 + (f"; the others are {', '.join(keys[1:])}." if keys[1:] else ".")
             )
-            if re.match(r"[3-5]\d{4}(?!\d)", text):
-                advice = f"If it is a spreadsheet's day, format the column as date and time. {advice}"
+            if is_day_number(text):
+                named = sheet.options.column("timestamp", sheet.headings[at])
+                advice = f"If it is a spreadsheet's day number, say so with {named}. {advice}"
         else:
             advice = (
                 "Write it as 2025-03-31 14:05:00.25 or 14:05:00.25, or remove a row that holds no sample."

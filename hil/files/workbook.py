@@ -2,29 +2,22 @@
 
 from __future__ import annotations
 
-import datetime
-import itertools
-import re
-import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO
 
 from hil.errors import InputError
 from hil.files import limits
-from hil.files.headings import MOST_TITLE_LINES, HeadingSearch, RawTable, Rows, TableOptions, tidy
-from hil.files.stated_unit import unit_called
+from hil.files.headings import HeadingSearch, RawTable, Rows, TableOptions, first_rows, tidy
 from hil.files.table import show, suggest
+from hil.files.xlsx import PastLimit, Workbook, Worksheet
 
-_MOST_ROWS = 2**20
-"""Of Excel itself."""
 _SMALL_BYTES = 2**20
-
-
-class StoredNumber(str):
-    """A number that was stored as one, so that its point is surely a decimal point."""
+_MOST_PARTS = 50_000
+_MOST_ELEMENTS_SEARCHED = 1_000_000
+_MOST_SHEETS_SEARCHED = 1_000
 
 
 def is_workbook(path: Path) -> bool:
@@ -46,26 +39,35 @@ def is_workbook(path: Path) -> bool:
 def open_workbook(
     path: Path, search: HeadingSearch, options: TableOptions, note: Callable[[str], None]
 ) -> Iterator[RawTable]:
-    with path.open("rb") as file, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # Of styles and extensions that it leaves out.
+    with path.open("rb") as file:
         with _reading(path):
+            if (size := path.stat().st_size) > limits.MOST_WORKBOOK_BYTES:
+                raise PastLimit(f"it has {size:,} bytes, and the limit is {limits.MOST_WORKBOOK_BYTES:,}")
+            _check_parts(file)
             _check_size(path, zipfile.ZipFile(file).infolist())
-            import openpyxl
-
-            sheets = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False).worksheets
+            book = Workbook(file)
         if options.sheet is None:
-            chosen = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
-        elif not (
-            chosen := [sheet for sheet in sheets if sheet.title.casefold() == options.sheet.casefold()]
-        ):
-            names = [sheet.title for sheet in sheets]
+            chosen = [sheet for sheet in book.sheets if sheet.is_visible]
+        elif not (chosen := [x for x in book.sheets if x.name.casefold() == options.sheet.casefold()]):
+            names = [sheet.name for sheet in book.sheets]
             raise InputError(
                 f"{path}: it has no sheet {show(options.sheet)}. {suggest(options.sheet, names)}"
             )
-        tables = {sheet.title: table for sheet in chosen if (table := _table(path, sheet, search))}
+        tables, first_text, cells_searched, elements_before = {}, "", 0, book.elements_read
+        for count, sheet in enumerate(chosen):
+            searched = max(cells_searched, book.elements_read - elements_before)
+            if count == _MOST_SHEETS_SEARCHED or searched > _MOST_ELEMENTS_SEARCHED:
+                raise InputError(
+                    f"{path}: its sheets are too many or too wide to search. Choose one with "
+                    f"{options.option('sheet', 'NAME')}."
+                )
+            top = dict(first_rows(_rows(path, book, sheet, None), len))
+            cells_searched += sum(map(len, top.values()))
+            first_text = first_text or next((cell for cells in top.values() for cell in cells if cell), "")
+            if table := _table(path, book, sheet, top, search):
+                tables[sheet.name] = table
         if not tables:
-            top = (cell for sheet in chosen for cells in _top(path, sheet) for cell in cells)
-            raise search.missed(path, options, next(filter(None, top), ""))
+            raise search.missed(path, options, first_text)
         if len(tables) > 1:
             raise InputError(
                 f"{path}: the sheets {show(list(tables))} each have such a table. Choose one with "
@@ -77,79 +79,54 @@ def open_workbook(
         yield table
 
 
-def _table(path: Path, sheet: Any, search: HeadingSearch) -> RawTable | None:
-    stated_rows = sheet.max_row or 0
-    sheet.reset_dimensions()  # Some programs state too few.
-    if (index := search.heading_row(top := _top(path, sheet))) is None:
+def _table(
+    path: Path, book: Workbook, sheet: Worksheet, top: dict[int, list[str]], search: HeadingSearch
+) -> RawTable | None:
+    """`top` has the sheet's first rows, by their numbers."""
+    if (index := search.heading_row(list(top.values()))) is None:
         return None
-    headings = tidy(top[index])
+    number = list(top)[index]
+    headings = tidy(top[number])
     return RawTable(
-        f"{path}, sheet {show(sheet.title)}, row",
-        index + 1,
+        f"{path}, sheet {show(sheet.name)}, row",
+        number,
         headings,
-        lambda: _rows(path, sheet, len(headings)),
-        lambda line: (line, max(line, stated_rows)),
-        above=tidy(top[index - 1]) if index else (),
+        lambda: _rows(path, book, sheet, len(headings)),
+        lambda: book.progress,
+        above=tidy(top.get(number - 1, [])),
     )
 
 
-def _top(path: Path, sheet: Any) -> list[list[str]]:
-    return [cells for _, cells in itertools.islice(_rows(path, sheet, None), MOST_TITLE_LINES)]
-
-
-def _rows(path: Path, sheet: Any, width: int | None) -> Rows:
-    """A formula gives the value that was saved with it."""
-    rows, before = sheet.iter_rows(max_col=width), None
+def _rows(path: Path, book: Workbook, sheet: Worksheet, width: int | None) -> Rows:
     with _reading(path):
-        for number, row in enumerate(rows, 1):
-            if number > _MOST_ROWS:
-                raise InputError(f"{path}: a sheet has over {_MOST_ROWS:,} rows, the limit. Save it as CSV.")
-            # One and the same empty row fills a gap, however long.
-            yield number, [] if row is before else [_text(cell) for cell in row]
-            before = row
+        yield from book.rows(sheet, width)
 
 
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
     try:
         yield
-    except (InputError, ImportError):
-        raise
-    except Exception as error:  # openpyxl passes on whatever its zip and XML readers raise.
+    except PastLimit as error:
+        raise InputError(f"{path}: {error}. Save the table alone, or as CSV.") from None
+    except Exception as error:  # A damaged file can make the zip and XML readers raise nearly anything.
         raise InputError(
             f"{path}: this is no Excel workbook, or a damaged one ({type(error).__name__}). Save it as "
             ".xlsx, or as CSV."
         ) from None
 
 
+def _check_parts(file: BinaryIO) -> None:
+    """zipfile would first make an object for every part, so the parts' signatures are counted instead."""
+    if sum(block.count(b"PK\x01\x02") for block in iter(lambda: file.read(2**20), b"")) > _MOST_PARTS:
+        raise PastLimit(f"it has over {_MOST_PARTS:,} parts, the limit")
+
+
 def _check_size(path: Path, parts: list[zipfile.ZipInfo]) -> None:
-    """By the stated sizes, beyond which zipfile unpacks nothing. Only the sheets are streamed."""
-    total = sum(part.file_size for part in parts)
-    streamed = ("xl/worksheets/", "xl/media/", "xl/calcChain")
-    held = sum(part.file_size for part in parts if not part.filename.startswith(streamed))
-    packed = max(_SMALL_BYTES, limits.MOST_WORKBOOK_RATIO * path.stat().st_size)
-    for size, most, what in (
-        (total, limits.MOST_WORKBOOK_BYTES, "it unpacks"),
-        (total, packed, f"packed over {limits.MOST_WORKBOOK_RATIO} to 1, it unpacks"),
-        (held, limits.MOST_WORKBOOK_TEXT_BYTES, "its texts and styles unpack"),
+    """By the stated sizes, beyond which zipfile unpacks nothing."""
+    total, ratio = sum(part.file_size for part in parts), limits.MOST_WORKBOOK_RATIO
+    for most, what in (
+        (limits.MOST_WORKBOOK_BYTES, "it unpacks"),
+        (max(_SMALL_BYTES, ratio * path.stat().st_size), f"packed over {ratio} to 1, it unpacks"),
     ):
-        if size > most:
-            raise InputError(
-                f"{path}: {what} to {size:,} bytes, and the limit is {most:,}. Save the sheet as CSV."
-            )
-
-
-def _text(cell: Any) -> str:
-    value = cell.value
-    if value is None:
-        return ""
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        if (shown := cell.number_format).endswith("%"):
-            return StoredNumber(f"{value * 100!r} %")
-        unit = re.search(r'"([^"]+)"', shown)
-        return StoredNumber(f"{value!r} {unit[1].strip()}" if unit and unit_called(unit[1]) else repr(value))
-    if isinstance(value, datetime.datetime):
-        return str(value).removesuffix(" 00:00:00")
-    if isinstance(value, datetime.timedelta):
-        return f"{value.days} days {value - datetime.timedelta(value.days)}"
-    return str(value).strip()
+        if total > most:
+            raise PastLimit(f"{what} to {total:,} bytes, and the limit is {most:,}")

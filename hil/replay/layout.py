@@ -56,13 +56,28 @@ class Layout:
     """`prefix` is empty, or the inverter's name and a point where each has columns of its own."""
 
     def __init__(self, sheet: Sheet, columns: Mapping[str, str], base: Base, prefix: str = "") -> None:
-        self._sheet, self._prefix, self._units = sheet, prefix, _units(base)
+        self._sheet, self._columns, self._base, self._prefix = sheet, columns, base, prefix
+        self._units = _units(base)
         self.found: dict[str, tuple[Column, float]] = {}
         """By quantity: its column, and what the values are divided by."""
-        for quantity, units in self._units.items():
-            if column := find_column(sheet, [prefix + key for key in units], columns):
-                scale = units[column.key.removeprefix(prefix)]
-                self.found[quantity] = column, scale * self._averaged(quantity, column, base)
+        for quantity in self._units:
+            self._find(quantity, prefix)
+
+    def add_common(self) -> None:
+        """Takes a column with no inverter's name for each quantity that this inverter has none of."""
+        for quantity in self._units:
+            if quantity not in self.found and (column := self._find(quantity, "")):
+                heading = show(self._sheet.headings[column.position])
+                self._sheet.note(
+                    f"{heading} names no inverter, so it serves all that lack their own {quantity}."
+                )
+
+    def _find(self, quantity: str, prefix: str) -> Column | None:
+        units = self._units[quantity]
+        if column := find_column(self._sheet, [prefix + key for key in units], self._columns):
+            scale = units[column.key.removeprefix(prefix)]
+            self.found[quantity] = column, scale * self._averaged(quantity, column, self._base)
+        return column
 
     def _averaged(self, quantity: str, column: Column, base: Base) -> int:
         """Powers of phases add up, and so do the two legs of a split phase. Other voltages do not."""

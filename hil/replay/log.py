@@ -12,11 +12,11 @@ from pathlib import Path
 
 from hil.bench.bench import Bench
 from hil.errors import InputError
-from hil.files.columns import RowOwners, headings_in
+from hil.files.columns import RowOwners
 from hil.files.limits import MOST_LOG_BYTES
-from hil.files.sheet import HeadingSearch, Sheet, TableOptions, open_sheet
+from hil.files.sheet import Sheet, TableOptions, open_sheet
 from hil.files.table import show, suggest
-from hil.files.times import TIME_KEYS, Times, time_headings
+from hil.files.times import heading_search, read_times
 from hil.replay.layout import Layout, parse_columns, quantity_keys
 from hil.replay.recording import PROGRESS_ROWS, Moment, Recording, measurement
 from synthesis.work import Progress
@@ -36,8 +36,9 @@ def read_log(
             f"--inverter: {bench.path} has no {show(inverter)}. {suggest(inverter, bench.devices)}"
         )
     mapping = parse_columns(columns, bench)
-    others = [*quantity_keys(bench.base), *headings_in(mapping.values())]
-    search = HeadingSearch(time_headings(mapping), others, mapping.get("inverter", "inverter"))
+    keys = quantity_keys(bench.base)
+    own_keys = [f"{name}.{key}" for name in bench.devices for key in keys]
+    search = heading_search(mapping, options, [*keys, *own_keys], mapping.get("inverter", "inverter"))
     notes: list[str] = []
 
     def moments() -> Iterator[Moment]:
@@ -50,7 +51,7 @@ def read_log(
 def _moments(
     sheet: Sheet, bench: Bench, columns: Mapping[str, str], inverter: str | None, progress: Progress
 ) -> Iterator[Moment]:
-    times, named = Times(sheet, columns), RowOwners(sheet, "inverter", bench.devices, columns)
+    times, named = read_times(sheet, columns), RowOwners(sheet, "inverter", bench.devices, columns)
     layouts = _layouts(sheet, columns, bench, inverter, has_names=named.position is not None)
     tracks = {name: _Track(bench, name, layout) for name, layout in layouts.items()}
     sheet.notes.extend(dict.fromkeys(note for layout in layouts.values() for note in _notes(layout)))
@@ -81,13 +82,13 @@ def _layouts(
     if layouts:
         if inverter is not None:
             raise InputError(f"--inverter: {sheet.path} names its inverters itself. Leave the option out.")
-        shared = [key for key in columns if "." not in key and key not in TIME_KEYS]
-        if has_names or shared:
+        if has_names:
             raise sheet.error(
-                f"inverter {next(iter(layouts))} has columns of its own, but the column for "
-                f"{shared[0] if shared else 'inverter'} is common. Put an inverter's name before every key "
-                "but the time's, or before none."
+                f"inverter {next(iter(layouts))} has columns of its own, but another column says whose each "
+                "row is. Put an inverter's name before the keys, or keep that column, but not both."
             )
+        for layout in layouts.values():
+            layout.add_common()
     else:
         names = [inverter] if inverter else list(bench.devices)
         if not has_names and len(names) > 1:

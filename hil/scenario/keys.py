@@ -38,6 +38,18 @@ class PowerKeys(RampedKeys, kw_only=True):
     encoding: Annotated[str | None, Key("Such as shift_jis", needs="profile")] = None
     dates: Annotated[str | None, Key("Settles 03/04/2025", choices=(*DATE_ORDERS,), needs="profile")] = None
     decimal: Annotated[str | None, Key("Settles 1,250", choices=(*DECIMAL_MARKS,), needs="profile")] = None
+    step_s: Annotated[
+        float | None, Key("The ramp's longest step; or the time between a profile's rows", least=_SHORTEST_S)
+    ] = None
+    from_s: Annotated[float | None, Key("Where in the profile to start", needs="profile")] = None
+    to_s: Annotated[float | None, Key("Where in the profile to end", needs="profile")] = None
+    start: Annotated[str | None, Key("The timestamp to start at", needs="profile")] = field(
+        name="from", default=None
+    )
+    to: Annotated[str | None, Key("The timestamp to end at", needs="profile")] = None
+    speed: Annotated[
+        float, Key("How many times as fast to play it", least=1e-6, most=1e9, needs="profile")
+    ] = 1.0
 
 
 class DispatchKeys(PowerKeys, kw_only=True):

@@ -16,7 +16,7 @@ from hil.files.names import list_buses
 from hil.files.table import show
 from hil.files.units import scales_of
 from hil.scenario.keys import DispatchKeys, FaultKeys, LoadStepKeys, PowerKeys, RampedKeys
-from hil.scenario.profile import Owners, Step, read_profile
+from hil.scenario.profile import Owners, Step, Window, read_profile
 from hil.scenario.scenario import Dispatch, LoadStep
 from plant.grid import Load, LoadModel
 
@@ -129,23 +129,26 @@ class Powers:
     def _profile(self, keys: PowerKeys, path: Path, at_s: float, owners: Owners) -> Iterable[Step]:
         if clash := next((keys.spelling(key) for key in ("p_pu", "q_pu", "ramp_s") if key in keys), None):
             raise keys.error("", f"both profile and {clash} are given. Put them in events of their own.")
+        for key in ("from", "to"):
+            if key in keys and f"{key}_s" in keys:
+                raise keys.error("", f"both {key} and {key}_s are given. Keep one of them.")
         self.profiles.append(path)
-        options, power_va = (
-            TableOptions(keys.sheet, keys.encoding, keys.dates, keys.decimal),
-            self._bench.base.power_va,
-        )
+        options = TableOptions(keys.sheet, keys.encoding, keys.dates, keys.decimal, keys.step_s)
         return read_profile(
             path,
             keys.columns or {},
-            power_va,
+            self._bench.base.power_va,
             at_s,
             self._duration_s,
             options=options,
             owners=owners,
+            window=Window(keys.start or keys.from_s, keys.to or keys.to_s, keys.speed),
             notes=self.notes,
         )
 
     def _step_or_ramp(self, keys: PowerKeys, start: Step) -> Iterable[Step]:
+        if "step_s" in keys and "ramp_s" not in keys:
+            raise keys.error("step_s", "is given without ramp_s or profile. Add one, or leave step_s out.")
         p, q = keys.convert(self._scales).p_pu, keys.q_pu
         if p is None and q is None:
             raise keys.error("", "it sets nothing. Add p_pu, p_kw, q_pu, q_kvar or profile.")

@@ -108,3 +108,11 @@ def test_a_command_between_two_measurements_of_the_long_form_is_no_lost_measurem
     moments, _ = read(tmp_path / "log.csv", bench)
     assert len(moments) == 6 and all(moment.measured for moment in moments)
     assert moments[0].requested[1] != moments[1].requested[1] == 0.1
+
+
+def test_a_column_with_no_inverters_name_serves_those_that_lack_their_own(bench, tmp_path):
+    headings = "time_s,voltage_v,frequency_hz,gfm.p_kw,gfm.q_kvar,gfm2.p_kw,gfm2.q_kvar,gfm2.voltage_v"
+    (tmp_path / "log.csv").write_text(f"{headings}\n0,400,50,15,0,30,0,380\n")
+    moments, notes = read(tmp_path / "log.csv", bench, inverter=None)
+    assert [(x.inverter, x.measured.v, x.measured.p) for x in moments] == [("gfm", 1, 0.5), ("gfm2", 0.95, 1)]
+    assert '"voltage_v" names no inverter' in notes

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from hil.errors import InputError
 from hil.files.sheet import TableOptions
-from hil.scenario.profile import Owners, read_profile
+from hil.scenario.profile import Owners, Window, read_profile
 
 pytestmark = pytest.mark.quick
 
@@ -71,6 +71,17 @@ SAME = {
     "headings that show the layout": "Date (MM/DD/YYYY),Time (hh:mm:ss),p_kw,q_kvar\n"
     "01/02/2025,23:59:59.5,10.5,-2\n01/03/2025,00:00:00,1250,3.25\n",
     "digits only": "timestamp,p_kw,q_kvar\n20250102235959.5,10.5,-2\n20250103000000,1250,3.25\n",
+    "LabVIEW with no times": "LabVIEW Measurement\t\nX_Columns\tNo\n***End_of_Header***\n\nChannels\t2\n"
+    "X0\t0\t0\nDelta_X\t0,5\t0,5\n***End_of_Header***\n"
+    "X_Value\tp_kw\tq_kvar\tComment\n\t10,5\t-2\n\t1250\t3,25",
+    "LabVIEW in segments": "LabVIEW Measurement,\nX_Columns,No\n"
+    + "".join(
+        f"\nChannels,2\nX0,{x0},{x0}\nDelta_X,0.1,0.1\n***End_of_Header***\n"
+        f"X_Value,p_kw,q_kvar,Comment\n,{row}\n"
+        for x0, row in ((0, "10.5,-2"), (0.5, "1250,3.25"))
+    ),
+    "LabVIEW with a time for each channel": "LabVIEW Measurement,\nX_Columns,Multi\nDelta_X,0.5,,0.5\n"
+    "X_Value,p_kw,X_Value,q_kvar,Comment\n0,10.5,0,-2\n0.5,1250,0.5,3.25\n",
     "a torn line": CLEAN + "1,7",
     "a line torn in a quote": CLEAN + '1,7,"2',
     "a line torn in an exponent": CLEAN + "1,7,2.5E+",
@@ -127,7 +138,13 @@ BAD = {
     "in W, but p_kw is in kW": "time_s,p_kw\ns,W\n1,20\n",
     'as in columns = { time_s = "Time" }': "Time,p_kw\n1,20\n",
     "counts ms since 1970, but time_s is in s": "time_s,p_kw\n1741097100000,20\n",
-    "If it is a spreadsheet's day": "timestamp,p_kw\n45720.5868,1\n",
+    "If it is a spreadsheet's day": "Time,p_kw\n45720.5,1\n",
+    "with step_s = SECONDS": "p_kw\n12.5\n15\n",
+    'year "2025", month "2", day "30" is no date': "Year,Month,Day,Hour,p_kw\n2025,2,30,1,1\n",
+    "does not show how long a period is": "Year,Month,Day,Period,p_kw\n2025,2,3,1,1\n2025,2,3,2,1\n",
+    '"5 kWh" is in kWh': "time_s,unit,note,p_kw\n0,kWh,,5\n",
+    "over 16,384 columns": "time_s,p_kw" + ",a" * 20_000 + "\n",
+    "the row is over 1,048,576 characters": "time_s,p_kw\n" + f'"{"x" * 999}\n",' * 2000,
     "so has another column": "Time,ms,p_kw\n14:05:00,0,1\n14:05:00.02,20,1\n",
     "clocks were put back": "timestamp,p_kw\n2025-10-26 02:59:59,1\n2025-10-26 02:00:00,1\n",
     "on a 12-hour clock": "timestamp,p_kw\n12:59:59,1\n01:00:00,1\n",
@@ -251,6 +268,16 @@ def test_the_option_that_a_message_names_settles_the_doubt(tmp_path, content, op
         ("p_w", "P [kW]", r"in kW, but p_w is in W.*p_kw = "),
         ("p_kw", "Feeder MW total", "in MW, but p_kw is in kW"),
         ("p_kw", "Energy (kWh)", "in kWh, but p_kw is in kW"),
+        ("p_w", "Site [J](TimeStep)", "in J, but p_w is in W"),
+        ("p_w", "energy_j", "in J, but"),
+        ("p_kw", "Load (GJ)", "in GJ, but"),
+        ("p_kw", "Load kBtu", "in kBtu, but"),
+        ("p_kw", "E (kW·h)", "in kWh, but"),
+        ("p_kw", "E [kW h]", "in kWh, but"),
+        ("p_kw", "Kilowatt-hours", "in kWh, but"),
+        ("p_kw", "ImportkWh", "in kWh, but"),
+        ("p_kw", "S (kVAh)", "in kVAh, but"),
+        ("p_w", "GHI (W/m²)", "in W/m2, but"),
         ("p_kw", "Q/kvar", "in kvar, but p_kw is in kW"),
         ("p_pu", "P (%)", "in %, but p_pu is in pu"),
         ("p_kw", "P (0.1 kW)", "scales it by 0.1"),
@@ -263,7 +290,9 @@ def test_a_heading_that_contradicts_its_key_is_refused(tmp_path, key, heading, w
         steps(tmp_path, f"{heading},{other}\n1,1\n", **{key: heading})
 
 
-@pytest.mark.parametrize("heading", ["P min", "P (15 min)", "P_A", "P_V", "MV side", "P-1", "P+"])
+@pytest.mark.parametrize(
+    "heading", ["P min", "P (15 min)", "P_A", "P_V", "MV side", "Feeder J", "HP 1", "kW h2", "P-1", "P+"]
+)
 def test_a_word_that_only_looks_like_a_unit_or_a_sign_is_none(tmp_path, heading):
     assert steps(tmp_path, f"time_s,{heading}\n1,7\n", p_kw=heading) == [(1, 7, None)]
 
@@ -377,3 +406,83 @@ def test_a_damaged_profile_is_read_or_refused_but_never_a_crash(tmp_path, form, 
         assert "p.csv" in str(error)
     else:
         assert times == sorted(times) and times[0] >= 0
+
+
+@pytest.mark.parametrize(
+    ("headings", "rows", "named", "seconds"),
+    [
+        ("Date", "45740.500000000 45740.500011574 45740.500023148", "", [1, 2]),
+        ("Time", "45740.5 45740.54167 45740.58333", "", [3600, 7200]),
+        ("t", "45740 45741 45743", "t", [86400, 3 * 86400]),
+        ("Date,Time", "45740,0.75 45741,0 45741,0.25", "", [21600, 43200]),
+        ("Date,Time", "45740,23:00 45742,23:00", "", [2 * 86400]),
+        ("Date,Hour", "2025-03-24,24 2025-03-25,1", "", [3600]),
+        ("Year,Month,Day,Period", "2025,3,24,23 2025,3,24,24 2025,3,25,1", "", [3600, 7200]),
+        ("Year,Month,Day,Period", "2025,3,24,288 2025,3,25,1", "Year+Month+Day+Period", [300]),
+        ("Date,Settlement Period", "24.03.2025,48 25.03.2025,1 25.03.2025,2", "", [1800, 3600]),
+        ("Year,Month,Day,Hour,Minute", "2024,12,31,23,30 2025,1,1,0,0", "", [1800]),
+        ("Day,Month,Year,Time", "28,2,2024,12:00 1,3,2024,12:00", "", [2 * 86400]),
+        ("YEAR,DOY,HR", "2024,366,23 2025,1,0", "", [3600]),
+        ("Year,Month,Day,Hour", "2011,2,28,23 2004,3,1,0", "Month+Day+Hour", [3600]),
+        ("Y,M,D,Std,Mi", "2025,1,31,23,0 2025,2,1,0,15", "Y+M+D+Std+Mi", [4500]),
+    ],
+)
+def test_dates_given_as_numbers(tmp_path, headings, rows, named, seconds):
+    content = "".join(f"{row},1\n" for row in rows.split())
+    found = steps(tmp_path, f"{headings},p_kw\n{content}", **({"timestamp": named} if named else {}))
+    assert [step[0] for step in found] == [0, *seconds]
+
+
+@pytest.mark.parametrize(
+    "content", ["p_kw\n12.5\n15\n20\n", "Site 4\nP (kW)\n12,5\n15\n20", "Label,P\n,kW\nx,12.5\ny,15\nz,20\n"]
+)
+def test_a_step_gives_rows_their_times(tmp_path, content):
+    assert steps(tmp_path, content, TableOptions(step_s=0.1)) == [
+        (0, 12.5, None),
+        (0.1, 15, None),
+        (0.2, 20, None),
+    ]
+
+
+HOURS = [dt.datetime(2025, 3, 1) + dt.timedelta(hours=hour) for hour in range(72)]
+DATED = {
+    "text": ("timestamp", lambda at: f"{at:%d.%m.%Y %H:%M}", ""),
+    "periods": ("Year,Month,Day,Period", lambda at: f"{at:%Y,%m,%d},{at.hour + 1}", ""),
+    "day numbers": ("Date", lambda at: f"{45716 + at.day + at.hour / 24:.5f}", ""),
+    "since 1970": ("timestamp", lambda at: int(at.replace(tzinfo=dt.UTC).timestamp()), "Z"),
+}
+
+
+@pytest.mark.parametrize("form", DATED)
+def test_a_window_starts_with_the_value_that_stands_and_plays_at_its_speed(tmp_path, form):
+    headings, spell, zone = DATED[form]
+    content = f"{headings},p_kw\n" + "".join(f"{spell(at)},{hour}\n" for hour, at in enumerate(HOURS))
+    for window in (
+        Window(f"2025-03-02 10:30{zone}", f"2025-03-02 12:00{zone}", 3600),
+        Window(34.5 * 3600, 36 * 3600, 3600),
+    ):
+        assert [x[:2] for x in played(tmp_path, content, window=window)[0]] == [(0, 34), (0.5, 35), (1.5, 36)]
+
+
+def test_each_inverter_has_its_own_window(tmp_path):
+    content = "time_s,inverter,p_kw\n0,gfm,1\n5,gfm,2\n9,gfm,3\n1,gfm2,4\n"
+    found, _ = played(tmp_path, content, owners=BOTH, window=Window(5, 8))
+    assert found == [(0, 2, None, "gfm"), (0, 4, None, "gfm2")]
+
+
+@pytest.mark.parametrize(
+    ("window", "words"),
+    [
+        (Window(9), "after its last row"),
+        (Window(1, 0), "does not end after"),
+        (Window("2025-01-01"), "give from_s"),
+    ],
+)
+def test_a_window_that_misses_the_file_is_refused(tmp_path, window, words):
+    with pytest.raises(InputError, match=words):
+        played(tmp_path, CLEAN, window=window)
+
+
+def test_a_power_with_no_name_serves_every_inverter(tmp_path):
+    found, notes = played(tmp_path, "time_s,gfm.p_kw,gfm2.p_kw,q_kvar\n0,1,2,3\n", owners=BOTH)
+    assert found == [(0, 1, 3, "gfm"), (0, 2, 3, "gfm2")] and "serves them all" in notes

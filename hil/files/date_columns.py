@@ -1,0 +1,143 @@
+"""Dates given as numbers: in columns of year, month and day, or as a spreadsheet's day numbers."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Sequence
+from datetime import date, timedelta
+from typing import Protocol
+
+from hil.files.sheet import Sheet, normalised
+from hil.files.stamps import DAY_S, SPREADSHEET_EPOCH
+from hil.files.table import show
+
+_HEADINGS = {
+    "year": "year yr yyyy jahr",
+    "month": "month mo mon monat",
+    "day": "day dd dy day_of_month",
+    "day of year": "doy day_of_year dayofyear julian_day",
+    "date": "date datum date_utc date_local",
+    "hour": "hour hr he hour_ending hour_beginning hour_of_day stunde",
+    "period": "period settlement_period trading_period interval",
+    "minute": "minute min",
+    "second": "second sec sekunde",
+}
+_PARTS = {normalised(heading): part for part, headings in _HEADINGS.items() for heading in headings.split()}
+DATE_HEADINGS = tuple(x for x, part in _PARTS.items() if part in ("year", "month", "date"))
+_CLOCK_PARTS = ("hour", "period", "minute", "second")
+_CALENDARS = (("year", "month", "day"), ("year", "day of year"), ("month", "day"))
+_USUAL_YEAR = 2001
+"""For a typical year, whose file names none. It has no leap day."""
+_DAY_NUMBER = re.compile(r"([2-7]\d{4})(?:[.,](\d{0,20}))?", re.ASCII)
+"""From 1954 to 2119."""
+_ROWS_TO_FIND_DECIMALS = 200
+_PERIODS_PER_DAY = (24, 48, 96, 144, 288, 1440)
+
+
+class DateColumns(Protocol):
+    positions: tuple[int, ...]
+
+    def text(self, row: list[str]) -> str:
+        """The row's date, with its time if it has one, as in ISO 8601."""
+
+
+def part_of_time(heading: str) -> str | None:
+    """Such as "year" or "hour"."""
+    return _PARTS.get(normalised(heading))
+
+
+def is_day_number(text: str) -> bool:
+    return bool(_DAY_NUMBER.fullmatch(text))
+
+
+def implied_columns(sheet: Sheet, clock_at: int | None) -> list[int]:
+    """The columns that give the time by their headings alone. `clock_at` is a column of times of day."""
+    parts = {part: at for at, x in reversed(list(enumerate(sheet.headings))) if (part := part_of_time(x))}
+    calendar = next((each for each in (*_CALENDARS, ("date",)) if parts.keys() >= set(each)), ())
+    if "hour" in parts:
+        parts.pop("period", None)
+    elif "period" not in parts:
+        parts = {part: parts[part] for part in calendar}  # With no hour, "min" may well be a minimum.
+    clock = [parts[part] for part in _CLOCK_PARTS if part in parts] if clock_at is None else [clock_at]
+    return [*(parts[part] for part in calendar), *clock] if calendar else []
+
+
+def find_date(sheet: Sheet, positions: Sequence[int], *, surely_dates: bool) -> DateColumns | None:
+    """Among the columns of a timestamp. Without `surely_dates`, 45740 could as well be a count of seconds."""
+    parts = {part_of_time(sheet.headings[at]): at for at in positions}
+    for calendar in _CALENDARS:
+        if parts.keys() >= set(calendar):
+            return _Calendar(sheet, {part: parts[part] for part in calendar})
+    first = sheet.first[positions[0]]
+    if len(positions) >= 3 and re.fullmatch(r"(?:19|20)\d\d", first):
+        return _Calendar(sheet, dict(zip(_CALENDARS[0], positions, strict=False)))
+    if is_day_number(first):
+        ahead = ("".join(row[positions[0] :][:1]) for row in sheet.rows_ahead())
+        numbers = filter(None, map(_DAY_NUMBER.fullmatch, itertools.islice(ahead, _ROWS_TO_FIND_DECIMALS)))
+        decimals = max(len((number[2] or "").rstrip("0")) for number in numbers)
+        if surely_dates or decimals > 3 or "date" in normalised(sheet.headings[positions[0]]):
+            return _DayNumbers(sheet, positions[0], decimals)
+    return None
+
+
+def periods_of_day(sheet: Sheet, position: int) -> tuple[int, float]:
+    """The number of a day's first period, and a period's length in seconds, as the first day shows them."""
+    cells = ("".join(row[position:][:1]) for row in sheet.rows_ahead())
+    last, first = 0, 1
+    for number in (int(cell) for cell in cells if re.fullmatch("[0-9]{1,4}", cell)):
+        first = min(first, number)
+        if number < last:
+            break
+        last = number
+    if (count := last + 1 - first) not in _PERIODS_PER_DAY:
+        raise sheet.error(
+            f"its first day ends with period {last}, which does not show how long a period is. Give the time "
+            f"between rows with {sheet.options.step_option}.",
+            position,
+        )
+    sheet.note(f"{show(sheet.headings[position])} counts {count} a day, so each is {1440 // count} min long.")
+    return first, DAY_S / count
+
+
+class _Calendar:
+    def __init__(self, sheet: Sheet, parts: dict[str, int]) -> None:
+        self._sheet, self._parts, self.positions = sheet, parts, tuple(parts.values())
+        if "year" not in parts:
+            sheet.note(f"it names no year, so its dates are taken to be in {_USUAL_YEAR}.")
+
+    def text(self, row: list[str]) -> str:
+        try:
+            given = {part: int(re.sub(r"[.,]0*$", "", row[at])) for part, at in self._parts.items()}
+            year = given.get("year", _USUAL_YEAR)
+            year += 2000 if year < 100 else 0
+            if "day of year" not in given:
+                return str(date(year, given["month"], given["day"]))
+            if (day := date(year, 1, 1) + timedelta(given["day of year"] - 1)).year == year:
+                return str(day)
+        except (ValueError, OverflowError):
+            pass
+        found = ", ".join(f"{part} {show(row[at])}" for part, at in self._parts.items())
+        raise self._sheet.error(f"{found} is no date. Correct it, or remove a row that holds no sample.")
+
+
+class _DayNumbers:
+    """Days since the end of 1899, with the time of day as their fraction."""
+
+    def __init__(self, sheet: Sheet, position: int, decimals: int) -> None:
+        self._sheet = sheet
+        self.positions: tuple[int, ...] = (position,)
+        # Five decimals resolve 0.864 s, so such times are rounded to seconds; eight or more, to milliseconds.
+        self._digits = min(max(decimals - 5, 0), 3)
+        sheet.note(
+            f"its times are taken as a spreadsheet's day numbers, so {sheet.first[position]} is "
+            f"{self.text(sheet.first)}."
+        )
+
+    def text(self, row: list[str]) -> str:
+        if not is_day_number(cell := row[self.positions[0]]):
+            problem = f"{show(cell)} is no day number, as the first row's time is. Write them all alike."
+            raise self._sheet.error(problem, self.positions[0])
+        seconds = round(float(cell.replace(",", ".")) * DAY_S, self._digits)
+        moment = SPREADSHEET_EPOCH + timedelta(milliseconds=round(seconds * 1000))
+        return str(moment).removesuffix(" 00:00:00")
