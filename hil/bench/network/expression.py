@@ -12,7 +12,6 @@ from plant.network import Real
 
 Value = Real | str
 """A matrix, or the source of a string or cell array, on which nothing can be computed."""
-Variables = dict[str, Value]
 
 _NUMBER = r"(?:\d+(?:\.(?![*/^])\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _SIGNED_NUMBER = re.compile(rf"[-+]?{_NUMBER}")
@@ -23,6 +22,19 @@ _FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs, "sin": np.sin, "cos": np.cos, "tan
 _FUNCTIONS |= {"asin": np.arcsin, "acos": np.arccos, "atan": np.arctan}
 _OPERATORS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "^": np.power}
 _MOST_CELLS = 1_000_000
+_MOST_WORK, _WORK_PER_OPERATION = 30_000_000, 300
+"""In cells that are computed."""
+
+
+class Variables(dict[str, Value]):
+    """A case's variables. They also count the arithmetic, since a short file could ask for hours of it."""
+
+    _work = 0
+
+    def count_work(self, cells: int) -> None:
+        self._work += cells + _WORK_PER_OPERATION
+        if self._work > _MOST_WORK:
+            raise Unreadable("it takes far more arithmetic than converting a case's units")
 
 
 class Expression:
@@ -43,6 +55,7 @@ class Expression:
     def replaced(self, name: str, value: Value) -> Real:
         """The matrix `name`, with `value` where these subscripts point."""
         matrix = self._matrix(name).copy()
+        self._variables.count_work(matrix.size)
         with np.errstate(all="ignore"):
             rows, columns = self._subscripts(matrix)
         self._expect("")
@@ -64,14 +77,22 @@ class Expression:
         value = operand()
         while operator := self._take(*operators):
             value = _apply(operator, value, operand())
+            self._variables.count_work(value.size)
         return value
 
     def _signed(self, operand: Callable[[], Real]) -> Real:
         if sign := self._take("+", "-"):
-            return self._signed(operand) * (-1.0 if sign == "-" else 1.0)
+            value = self._signed(operand)
+            self._variables.count_work(value.size)
+            return value * (-1.0 if sign == "-" else 1.0)
         return operand()
 
     def _operand(self) -> Real:
+        value = self._read_operand()
+        self._variables.count_work(value.size)
+        return value
+
+    def _read_operand(self) -> Real:
         token = self._tokens.pop()
         if token == "(":
             value = self._sum()
@@ -111,6 +132,7 @@ class Expression:
         self._expect(",")
         columns = self._subscript(matrix.shape[1])
         self._expect(")")
+        self._variables.count_work(10 * (len(rows) + len(columns)))
         if len(rows) * len(columns) > _MOST_CELLS:
             raise Unreadable("it picks too many values")
         return rows, columns

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import math
-from collections.abc import Mapping
+import re
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from hil.bench.network.imported import Unreadable
+from hil.bench.network.version_1 import upgraded
+from hil.files.size_checks import json_excess
 
 _SAVE_AGAIN = "Save the network with to_json of pandapower 2 or 3"
+_MOST_ROWS, _MOST_COLUMNS = 50_000, 200
 
 
 @dataclass(frozen=True)
@@ -55,54 +61,79 @@ class Element:
         return Unreadable(f"{self}: {what} cannot be modelled. {remedy}")
 
 
-def read_frames(text: str) -> tuple[Element, dict[str, list[Element]]]:
-    """The network's own settings, and its tables but for those of results."""
-    document = _parsed(text)
+def read_frames(text: str, wanted: Collection[str]) -> tuple[Element, dict[str, list[Element]]]:
+    """The network's own settings, its `wanted` tables, and all other tables that have a service flag."""
+    if excess := json_excess(text):
+        raise Unreadable(f"{excess}. Cut out the microgrid's part, and save it without results or profiles")
+    document = parsed(text)
     if not isinstance(document, dict):
         raise Unreadable(f"it is not a pandapower network. {_SAVE_AGAIN}")
-    net = _parsed(document.get("_object", document))
+    net = parsed(document.get("_object", document))
     if not isinstance(net, dict) or not _is_frame(net.get("bus")):
         raise Unreadable(f"it is not a pandapower network: it has no bus table. {_SAVE_AGAIN}")
+    parameters = net.get("parameters")  # Versions 1.4 and 1.5 kept the settings in a table.
+    top = parameters.get("parameter") if isinstance(parameters, dict) else None
     settings = {
         key: value.get("_object") if isinstance(value, dict) else value
-        for key, value in net.items()
+        for key, value in (top if isinstance(top, dict) else net).items()
         if key in ("f_hz", "version", "format_version")
     }
     version = str(settings.get("format_version") or settings.get("version"))
-    if version.split(".")[0] not in ("2", "3"):
+    if (major := version.split(".")[0]) not in ("1", "2", "3"):
         raise Unreadable(f"its format version is {version[:20]}. {_SAVE_AGAIN}")
-    tables = {
-        name: _elements(name, frame)
-        for name, frame in net.items()
-        if _is_frame(frame) and not name.startswith(("res_", "_"))
-    }
+    tables, rows_left = {}, _MOST_ROWS
+    for name, frame in net.items():
+        if _is_frame(frame) and not name.startswith(("res_", "_", "dtypes")) and "_geodata" not in name:
+            rows = list(itertools.islice(_rows(name, frame, always=name in wanted), rows_left + 1))
+            if (rows_left := rows_left - len(rows)) < 0:
+                raise Unreadable(
+                    f"it has over {_MOST_ROWS:,} elements, the limit. Cut out the microgrid's part"
+                )
+            tables[name] = [_element(name, index, cells, major) for index, cells in rows]
     return Element("the", "network", settings), tables
 
 
-def _is_frame(value: object) -> bool:
-    return isinstance(value, dict) and value.get("_class") in ("DataFrame", "GeoDataFrame")
+def _is_frame(value: Any) -> bool:
+    """Before version 1.6, a table was a plain object of columns."""
+    if not isinstance(value, dict):
+        return False
+    if "_class" in value:
+        return value["_class"] in ("DataFrame", "GeoDataFrame")
+    return bool(value) and all(isinstance(column, dict) for column in value.values())
 
 
-def _elements(name: str, frame: Mapping[str, object]) -> list[Element]:
-    if name.endswith("_geodata"):
-        return []
-    split = _parsed(frame.get("_object"))
+def _rows(name: str, frame: Any, *, always: bool) -> Iterator[tuple[object, dict[str, object]]]:
+    table = parsed(frame.get("_object")) if "_class" in frame else frame
     try:
-        if frame.get("orient", "split") == "columns":
-            indices = dict.fromkeys(index for column in split.values() for index in column)
-            rows = [(index, {key: column.get(index) for key, column in split.items()}) for index in indices]
+        by_column = frame.get("orient", "split") == "columns" or table is frame
+        columns = list(map(str, table if by_column else table["columns"]))
+        if not always and "in_service" not in columns:
+            return
+        if len(columns) > _MOST_COLUMNS:
+            raise Unreadable(f"its table {name[:40]!r} has over {_MOST_COLUMNS} columns. Remove your own")
+        if by_column:
+            rows: dict[str, dict[str, object]] = defaultdict(dict)
+            for key, column in table.items():
+                for index, value in itertools.islice(column.items(), _MOST_ROWS + 1):
+                    rows[index][key] = value
+            yield from ((int(x) if re.fullmatch("[0-9]{1,18}", x) else x, row) for x, row in rows.items())
         else:
-            cells = (dict(zip(map(str, split["columns"]), row, strict=True)) for row in split["data"])
-            rows = list(zip(split["index"], cells, strict=True))
+            for index, row in zip(table["index"], table["data"], strict=True):
+                yield index, dict(zip(columns, row, strict=True))
     except (AttributeError, KeyError, TypeError, ValueError):
-        raise Unreadable(f"its table {name!r} is damaged. {_SAVE_AGAIN}") from None
-    return [
-        Element(name, index, {key: value for key, value in row.items() if value is not None})
-        for index, row in rows
-    ]
+        raise Unreadable(f"its table {name[:40]!r} is damaged. {_SAVE_AGAIN}") from None
 
 
-def _parsed(value: object) -> Any:
+def _element(table: str, index: object, cells: Mapping[str, object], major_version: str) -> Element:
+    given = {key: value for key, value in cells.items() if value is not None}
+    if major_version == "1":
+        given = upgraded(table, given)
+    if major_version != "3" and table in ("trafo", "trafo3w"):
+        given.setdefault("tap_phase_shifter", False)
+    return Element(table, index, given)
+
+
+def parsed(value: object) -> Any:
     """pandapower nests JSON inside JSON strings."""
     if not isinstance(value, str):
         return value

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import cmath
+import statistics
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -11,6 +12,7 @@ from hil.files import limits
 from plant.grid import Grid, Line, Load, LoadModel, Shunt
 
 _MOST_NAMED = 8
+_SWITCH_SHARE = 1e-6
 
 
 class Unreadable(Exception):
@@ -119,6 +121,10 @@ class Builder:
         if not all(map(cmath.isfinite, (line.impedance, 1 / line.impedance, line.charging, line.tap))):
             raise Unreadable(f"{label} has an impedance, charging or ratio that is not finite. Correct it")
         self.lines.append(line)
+
+    def switch_impedance(self) -> float:
+        """A switch stays a line, so that both buses keep their numbers. It is tiny beside the median line."""
+        return _SWITCH_SHARE * statistics.median([abs(line.impedance) for line in self.lines] or [1.0])
 
     def dc_line(self, label: str, start: int, drawn: complex, end: int, given: complex) -> None:
         self.load(start, drawn)

@@ -12,6 +12,7 @@ import numpy as np
 
 from hil.bench.network.expression import Expression, Value, Variables
 from hil.bench.network.imported import Unreadable
+from hil.files.limits import MOST_BUSES
 
 
 def _numbered(names: str, first: int = 1) -> dict[str, int]:
@@ -32,17 +33,22 @@ _INDICES = {
     | _numbered("PC1 PC2 QC1MIN QC1MAX QC2MIN QC2MAX RAMP_AGC RAMP_10 RAMP_30 RAMP_Q APF", 11),
 }
 _PIECE = re.compile(
-    r"""(?P<skip>[%#].*|\.\.\..*\n?)|'[^'\n]*'|"[^"\n]*"|(?:[^%#'"\n;,.()\[\]{}]|\.(?!\.\.))+|.|\n"""
+    r"""(?P<skip>[%#].*|\.\.\..*\n?)|'[^'\n]*'|"[^"\n]*"|(?:[^%#'"\n;,.()\[\]{}]|\.(?!\.\.))++|.|\n"""
 )
-_HEADER = re.compile(r"function\s+\[?\s*(\w+)\s*\]?\s*=\s*[^\s(]+\s*(\(\s*\))?")
+_HEADER = re.compile(r"function\s++\[?\s*+(\w+)\s*+\]?\s*=\s*[^\s(]+\s*(\(\s*\))?")
 _NAMING = re.compile(r"\[([\w\s,~]*)\]\s*=\s*(idx_bus|idx_brch|idx_gen)")
-_ASSIGNMENT = re.compile(r"([A-Za-z][\w.]*)\s*(\([^=]*\))?\s*=(?!=)(.*)", re.DOTALL)
+_ASSIGNMENT = re.compile(r"([A-Za-z][\w.]*+)\s*+(\([^=]*\))?\s*+=(?!=)(.*)", re.DOTALL)
 _MOST_STATEMENTS = 2000
+_MOST_LINES, _MOST_CHARACTERS = 100_000, 2_000_000
+"""The second is without comments. A case at the limit of buses and branches has about a quarter of it."""
+_TOO_LARGE = f"it is far larger than a case of {MOST_BUSES:,} buses, the limit. Cut out the microgrid's part"
 
 
 def case_fields(text: str) -> dict[str, Value]:
     """The fields of the struct that the file's function returns."""
-    variables: Variables = {}
+    if text.count("\n") > _MOST_LINES:
+        raise Unreadable(_TOO_LARGE)
+    variables = Variables()
     struct, ended = "mpc", False
     for count, (line, statement) in enumerate(_statements(text)):
         try:
@@ -87,9 +93,11 @@ def _carry_out(statement: str, variables: Variables) -> None:
 def _statements(text: str) -> Iterator[tuple[int, str]]:
     """Each statement without its comments, and the line on which it starts."""
     pieces: list[str] = []
-    line, start, depth = 1, 1, 0
+    line, start, depth, characters = 1, 1, 0, 0
     for match in _PIECE.finditer(_without_block_comments(text) + "\n"):
         piece = " " if match["skip"] else match[0]
+        if (characters := characters + len(piece)) > _MOST_CHARACTERS:
+            raise Unreadable(_TOO_LARGE)
         if depth == 0 and piece in ("\n", ";", ","):
             if pieces:
                 yield start, "".join(pieces).strip()

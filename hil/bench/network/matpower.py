@@ -1,9 +1,10 @@
-"""MATPOWER's case format, version 2."""
+"""MATPOWER's case format, version 2, with the storage and switches that PowerModels adds to it."""
 
 from __future__ import annotations
 
 import cmath
 import math
+import re
 from collections.abc import Mapping
 
 from hil.bench.network.expression import Value
@@ -28,10 +29,14 @@ _COLUMNS = {
         "BR_STATUS": 10,
     },
     "dcline": {"F_BUS": 0, "T_BUS": 1, "BR_STATUS": 2, "PF": 3, "QF": 5, "QT": 6, "LOSS0": 15, "LOSS1": 16},
+    "storage": {"storage_bus": 0, "ps": 1, "qs": 2, "status": 16},
+    "switch": {"f_bus": 0, "t_bus": 1, "state": 4, "status": 6},
 }
 # Names, costs and limits of an optimal power flow, which change nothing in the network.
 _INERT = {"version", "baseMVA", "areas", "bus_name", "branch_name", "gen_name", "gentype", "genfuel"}
 _INERT |= {"gencost", "dclinecost", "reserves", "if", "softlims", "A", "l", "u"}
+_EXTRA_DATA = re.compile(r"(?:bus|gen|branch|dcline|load|shunt|storage|switch|areas)_\w+|ne_branch")
+"""PowerModels' further columns for a table, and its lines that are yet to be built."""
 
 Rows = list[dict[str, float]]
 
@@ -40,20 +45,28 @@ def read_matpower(text: str, power_va: float) -> ImportedNetwork:
     fields = case_fields(text)
     buses, branches = _rows(fields, "bus"), _rows(fields, "branch")
     check_size(len(buses), len(branches))
-    _refuse_unmodelled(fields)
+    unread = _unread_fields(fields)
     base = fields.get("baseMVA")
     if base is None or isinstance(base, str) or base.size != 1 or not 0 < base.item() < math.inf:
         raise Unreadable("mpc.baseMVA must be one number above zero")
     builder, per_mw = Builder(), 1e6 / power_va
-    kinds = _add_buses(builder, buses, per_mw)
-    _add_generators(builder, _rows(fields, "gen"), kinds, per_mw)
+    generators = _rows(fields, "gen")
+    kinds = _add_buses(
+        builder, buses, {row["GEN_BUS"] for row in generators if row["GEN_STATUS"] > 0}, per_mw
+    )
+    _add_generators(builder, generators, kinds, per_mw)
     _add_branches(builder, branches, kinds, base.item() * per_mw)
-    _add_dc_lines(builder, _rows(fields, "dcline") if "dcline" in fields else [], kinds, per_mw)
+    _add_dc_lines(builder, _rows(fields, "dcline"), kinds, per_mw)
+    _add_storage(builder, _rows(fields, "storage"), kinds, per_mw)
+    _add_switches(builder, _rows(fields, "switch"), kinds)
+    builder.note("these fields are taken for extra data, and are not read", unread)
     return builder.finish()
 
 
 def _rows(fields: Mapping[str, Value], name: str) -> Rows:
     table, columns = fields.get(name), _COLUMNS[name]
+    if table is None and name not in ("bus", "gen", "branch"):
+        return []
     if table is None or isinstance(table, str):
         raise Unreadable(f"it has no table mpc.{name}. Is it a MATPOWER case?")
     if not table.size:
@@ -68,22 +81,41 @@ def _rows(fields: Mapping[str, Value], name: str) -> Rows:
     return rows
 
 
-def _refuse_unmodelled(fields: Mapping[str, Value]) -> None:
+def _unread_fields(fields: Mapping[str, Value]) -> list[str]:
+    """Texts, single numbers and further columns add no element.
+
+    Any other unknown table might, so it is refused.
+    """
     if str(fields.get("version", "2")).strip("'\"[].") != "2":
         raise Unreadable(f"mpc.version is {fields['version']}, and only format version 2 can be read")
-    if unknown := [f"mpc.{name}" for name in fields if name.split(".")[0] not in {*_INERT, *_COLUMNS}]:
-        raise Unreadable(f"{named(unknown)} cannot be modelled. Remove it from the case")
+    unknown = {name: x for name, x in fields.items() if name.split(".")[0] not in {*_INERT, *_COLUMNS}}
+    refused = [
+        f"mpc.{name}"
+        for name, value in unknown.items()
+        if not _EXTRA_DATA.fullmatch(name)
+        and ("dc" in name or (not isinstance(value, str) and value.size > 1))
+    ]
+    if refused:
+        raise Unreadable(
+            f"{named(refused)} cannot be modelled. Replace its elements by branches, loads and shunts; or, "
+            "if it holds no element of the network, delete it from the case"
+        )
+    return [f"mpc.{name}" for name in unknown]
 
 
-def _add_buses(builder: Builder, rows: Rows, per_mw: float) -> dict[int, float]:
+def _add_buses(builder: Builder, rows: Rows, generator_buses: set[float], per_mw: float) -> dict[int, float]:
     """Returns the type of each bus."""
     kinds: dict[int, float] = {}
     for number, row in enumerate(rows, 1):
         bus, kind = int(row["BUS_I"]), row["BUS_TYPE"]
         if bus != row["BUS_I"] or bus < 0 or bus in kinds:
             raise Unreadable(f"mpc.bus row {number}: {row['BUS_I']:g} is repeated or is no bus number")
+        if kind == 0:
+            kind = _PV if bus in generator_buses else _PQ
         if kind not in (_PQ, _PV, _REFERENCE, _ISOLATED):
-            raise Unreadable(f"mpc.bus row {number}: BUS_TYPE is {kind:g}, and must be 1, 2, 3 or 4")
+            raise Unreadable(
+                f"mpc.bus row {number}: BUS_TYPE is {kind:g}, and must be 1, 2, 3 or 4. Correct it"
+            )
         kinds[bus] = kind
         if kind != _ISOLATED:
             builder.load(bus, complex(row["PD"], row["QD"]) * per_mw)
@@ -91,6 +123,8 @@ def _add_buses(builder: Builder, rows: Rows, per_mw: float) -> dict[int, float]:
             if row["BASE_KV"] > 0:
                 builder.bus_voltage_v[bus] = row["BASE_KV"] * 1e3
     builder.note("isolated buses (type 4) are left out", (bus for bus in kinds if kinds[bus] == _ISOLATED))
+    untyped = (int(row["BUS_I"]) for row in rows if row["BUS_TYPE"] == 0)
+    builder.note("buses of type 0 are read as PV if they have a generator, and else as PQ", untyped)
     return kinds
 
 
@@ -127,6 +161,25 @@ def _add_dc_lines(builder: Builder, rows: Rows, kinds: Mapping[int, float], per_
         if row["BR_STATUS"] and _ISOLATED not in (kinds[start], kinds[end]):
             given = complex(row["PF"] * (1 - row["LOSS1"]) - row["LOSS0"], row["QT"])
             builder.dc_line(label, start, complex(row["PF"], -row["QF"]) * per_mw, end, given * per_mw)
+
+
+def _add_storage(builder: Builder, rows: Rows, kinds: Mapping[int, float], per_mw: float) -> None:
+    working = []
+    for number, row in enumerate(rows, 1):
+        bus = _bus(row["storage_bus"], kinds, f"mpc.storage row {number}")
+        if row["status"] and kinds[bus] != _ISOLATED:
+            builder.load(bus, complex(row["ps"], row["qs"]) * per_mw)
+            working.append(f"storage {number} at bus {bus}")
+    builder.note("read as loads of constant power, negative where they discharge", working)
+
+
+def _add_switches(builder: Builder, rows: Rows, kinds: Mapping[int, float]) -> None:
+    impedance = complex(1, 1) * builder.switch_impedance()
+    for number, row in enumerate(rows, 1):
+        label = f"mpc.switch row {number}"
+        start, end = _bus(row["f_bus"], kinds, label), _bus(row["t_bus"], kinds, label)
+        if _ISOLATED not in (kinds[start], kinds[end]):
+            builder.line(label, Line(start, end, impedance, closed=bool(row["state"] and row["status"])))
 
 
 def _bus(number: float, kinds: Mapping[int, float], label: str) -> int:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-import statistics
 from collections.abc import Iterator
 from dataclasses import replace
 
 from hil.bench.network.frames import Element, read_frames
 from hil.bench.network.imported import Builder, ImportedNetwork, Supply, Unreadable, check_size, named
+from hil.bench.network.tap_tables import at_present_tap
 from hil.bench.network.transformer import transformer, windings
 from plant.grid import Line
 
@@ -18,13 +18,12 @@ _MODELLED |= {"asymmetric_load", "asymmetric_sgen"}
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 _SWITCH_R_TO_X = 2.0
 _GRID_R_TO_X = 0.1
-_IDEAL_SWITCH = 1e-6
-"""A closed switch stays a line, so that both buses keep their numbers: this share of the median one."""
 
 
 def read_pandapower(text: str, power_va: float) -> ImportedNetwork:
-    settings, tables = read_frames(text)
-    check_size(len(tables["bus"]), sum(len(tables.get(name, ())) for name in ("line", "trafo", "impedance")))
+    settings, tables = read_frames(text, {*_MODELLED, "characteristic", "trafo_characteristic_table"})
+    branches = sum(len(tables.get(name, ())) for name in ("line", "trafo", "trafo3w", "impedance"))
+    check_size(len(tables["bus"]), branches)
     return _Reader(tables, power_va / 1e6, settings.positive("f_hz")).read()
 
 
@@ -106,7 +105,7 @@ class _Reader:
         self._builder.star_buses.add(star)
         self._builder.bus_voltage_v[star] = self._kv[star] * 1e3
         self._builder.notes.append(f"the star point of {row} is the new bus {star}")
-        for side, arm in windings(row).items():
+        for side, arm in windings(at_present_tap(row, self._tables)).items():
             high, low = (ends[side], star) if side == "hv" else (star, ends[side])
             line = transformer(arm, high, low, self._kv[high], self._kv[low], self._base_mva)
             self._add_branch(arm, line, open_at & {ends[side]})
@@ -136,7 +135,9 @@ class _Reader:
 
     def _trafo(self, row: Element) -> Line:
         high, low = self._bus(row, "hv_bus"), self._bus(row, "lv_bus")
-        return transformer(row, high, low, self._kv[high], self._kv[low], self._base_mva)
+        return transformer(
+            at_present_tap(row, self._tables), high, low, self._kv[high], self._kv[low], self._base_mva
+        )
 
     def _impedance(self, row: Element) -> Line:
         def pair(real: str, imaginary: str) -> complex:
@@ -149,8 +150,7 @@ class _Reader:
         return Line(self._bus(row, "from_bus"), self._bus(row, "to_bus"), series * scale, 2 * shunt / scale)
 
     def _add_bus_switches(self) -> None:
-        sizes = [abs(line.impedance) for line in self._builder.lines]
-        ideal = _IDEAL_SWITCH * statistics.median(sizes or [1.0])
+        ideal = self._builder.switch_impedance()
         direction = complex(_SWITCH_R_TO_X, 1) / math.hypot(_SWITCH_R_TO_X, 1)
         for row in self._tables.get("switch", ()):
             if row.cells["et"] == "b":

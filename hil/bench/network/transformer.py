@@ -89,8 +89,6 @@ def _tap_factor(row: Element, changer: str) -> complex:
 
 
 def _refuse_unmodelled(row: Element) -> None:
-    if row.flag("tap_dependency_table") or row.flag("tap_dependent_impedance"):
-        raise row.unmodelled("a table of tap-dependent values", "Enter the values of the present tap")
     for column in ("leakage_resistance_ratio_hv", "leakage_reactance_ratio_hv"):
         if row.number(column, 0.5) != 0.5:
             raise row.unmodelled("leakage that is unequally split", f"Set {column} to 0.5")

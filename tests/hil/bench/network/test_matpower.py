@@ -147,6 +147,7 @@ def test_other_statements_are_refused_with_their_line(statement, tmp_path):
     [
         ("grid.dcline = [5 7 1];", "mpc.dcline has 3 columns"),
         ("grid.busdc = [1];", "mpc.busdc cannot be modelled"),
+        ("grid.svc = [5 1 2];", "mpc.svc cannot be modelled"),
         ("grid.version = '3';", "version"),
         ("grid.baseMVA = 0;", "baseMVA"),
         ("grid.branch(2, 2) = 8;", "mpc.branch row 2: bus 8"),
@@ -187,3 +188,34 @@ def test_a_damaged_case_is_read_or_refused_but_never_a_crash(tmp_path_factory, p
         assert "case.m" in str(error)
     else:
         assert all(line.impedance for line in network.lines)
+
+
+def test_the_fields_that_powermodels_adds(tmp_path):
+    network = read(
+        tmp_path,
+        CASE
+        + "grid.time_elapsed = 1; grid.branch_currents = [4; 4; 4; 4]; grid.component = {'a' 1};"
+        + "grid.bus(3, 2) = 0; grid.switch = [1 7 0 0 1 9 1; 1 5 0 0 0 9 1; 5 7 0 0 1 9 0];"
+        + f"grid.storage = [5 -0.3 0.1 {'0 ' * 13} 1; 5 9 9 {'0 ' * 13} 0];",
+    )
+    assert {x.bus: x.power for x in network.loads} == pytest.approx({5: 0.1 + 0.2j, 7: 0.2 - 0.1j})
+    assert [x.bus for x in network.generators] == [7]
+    assert [(x.closed, abs(x.impedance) < 1e-6) for x in network.lines[-3:]] == [
+        (True, True),
+        *[(False, True)] * 2,
+    ]
+    assert "not read: mpc.time_elapsed, mpc.branch_currents, mpc.component" in network.notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("statements", "words"),
+    [
+        (f"a = [{'1 ' * 1000}]; b = grid.bus(a, a); c = b{'+b' * 100};", "far more arithmetic"),
+        (f"a = [{'1 ' * 1_100_000}];", "far larger than a case of 1,000 buses"),
+        ("\n" * 200_000, "far larger"),
+    ],
+    ids=["arithmetic", "values", "lines"],
+)
+def test_an_oversize_case_is_refused(statements, words, tmp_path):
+    with pytest.raises(InputError, match=words):
+        read(tmp_path, CASE + statements)

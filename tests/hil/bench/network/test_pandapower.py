@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -272,3 +273,58 @@ def test_reading_and_solving_import_nothing_heavy(saved):
     )
     path = saved(CHANGES["as it is"])
     assert subprocess.check_output([sys.executable, "-c", program, path], text=True).strip() == "[]"
+
+
+@pytest.mark.parametrize("side", ["hv", "lv"])
+def test_a_table_of_tap_dependent_values_agrees_with_pandapower(side, saved):
+    def change(net):
+        tap(side, "Ratio", step_percent=2)(net)
+        setting("trafo", tap_pos=1, tap_dependency_table=True, id_characteristic_table=0)(net)
+        values = {
+            "voltage_ratio": [1, 1.03],
+            "angle_deg": [0, 4],
+            "vk_percent": [6, 7],
+            "vkr_percent": [1, 2],
+        }
+        net["trafo_characteristic_table"] = pd.DataFrame({"id_characteristic": 0, "step": [0, 1], **values})
+
+    path = saved(change)
+    assert disagreement(saved.net, path, 1e5) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("kind", "position", "vk"),
+    [("SplineCharacteristic", 2, 9), ("SplineCharacteristic", 1, 7.25), ("Characteristic", 1, 7.5)],
+)
+def test_a_characteristic_gives_the_impedance_at_the_present_tap(kind, position, vk, saved):
+    def fixed(net):
+        tap("hv", "Ratio", step_percent=2)(net)
+        setting("trafo", tap_pos=position, vk_percent=vk)(net)
+
+    def dependent(net):
+        fixed(net)
+        curve = getattr(pp.control, kind)(net, [-2, 0, 2], [5, 6, 9])
+        assert curve(position) == pytest.approx(vk)
+        setting("trafo", vk_percent=6, tap_dependent_impedance=True, vk_percent_characteristic=0)(net)
+
+    ours, plain = (read_network(saved(change), 1e5, 50).lines for change in (dependent, fixed))
+    assert [line.impedance for line in ours] == pytest.approx([line.impedance for line in plain])
+
+
+def test_a_file_of_pandapower_1_is_in_kilowatts_with_generation_negative(tmp_path):
+    def table(*rows):
+        return {key: {str(index): row[key] for index, row in enumerate(rows)} for key in rows[0]}
+
+    trafo = {"hv_bus": 0, "lv_bus": 1, "sn_kva": 400, "vn_hv_kv": 20, "vn_lv_kv": 0.4, "vsc_percent": 5}
+    trafo |= {"vscr_percent": 3, "tp_side": "hv", "tp_mid": 0, "tp_pos": 2, "tp_st_percent": 2.5}
+    net = {
+        "parameters": {"parameter": {"version": 1.4, "f_hz": 50}},
+        "bus": table({"vn_kv": 20}, {"vn_kv": 0.4}),
+        "trafo": table(trafo),
+        "load": table({"bus": 1, "p_kw": 100, "q_kvar": 40}),
+        "sgen": table({"bus": 1, "p_kw": -20, "q_kvar": -8}),
+    }
+    (tmp_path / "net.json").write_text(json.dumps(net))
+    network = read_network(tmp_path / "net.json", 4e5, 50)
+    (line,), (load,) = network.lines, network.loads
+    assert (line.impedance, line.tap, load.power) == pytest.approx((0.03 + 0.04j, 1.05, 0.2 + 0.08j))
