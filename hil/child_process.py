@@ -13,11 +13,12 @@ import queue
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import AsyncIterator, Iterator
 from contextlib import suppress
 from typing import IO, Any
 
-from hil.host import start_apart
+from hil.host import WINDOWS, start_apart
 
 
 class _Channel:
@@ -92,3 +93,15 @@ class ParentProcess(_Channel):
             self._outgoing.flush()
         except BrokenPipeError:
             os._exit(0)
+
+
+def end_with_parent(parent: int) -> None:
+    """Ends this process if the process `parent` is killed outright, even while this one is busy."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if not WINDOWS:  # There the parent's id never changes, and may be a launcher's.
+        threading.Thread(target=watch, daemon=True).start()

@@ -10,7 +10,6 @@ import gc
 import os
 import re
 import signal
-import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -21,6 +20,7 @@ from itertools import chain, islice
 from multiprocessing import resource_tracker
 from typing import Any
 
+from hil.child_process import end_with_parent
 from hil.errors import BenchFailure, InputError
 from hil.host import WINDOWS
 from hil.threads import ONE_THREAD
@@ -61,24 +61,24 @@ class _LocalCores:
             return
         if self._pool is None:
             self._pool = loky.ProcessPoolExecutor(
-                cores, initializer=_serve, initargs=(os.getpid(),), env=ONE_THREAD
+                cores, initializer=_set_up_worker, initargs=(os.getpid(),), env=ONE_THREAD
             )
         futures = (self._submit(function, item) for item in chain(first, rest))
         try:
-            for future in _ahead(futures, lambda: cores):
+            for future in _prefetched(futures, lambda: cores):
                 yield future.result()
         except BrokenExecutor as error:
-            raise BenchFailure(f"a worker process {_fate(error)}") from error
+            raise BenchFailure(f"a worker process {_what_happened(error)}") from error
 
     def close(self) -> None:
         if self._pool is not None:
             self._pool.shutdown(kill_workers=True)
 
     def _submit(self, function: Callable[[Any], Any], item: Any) -> Any:
-        """Holds Ctrl-C back meanwhile, so that a process that starts here is deaf to it from the first."""
+        """Blocks Ctrl-C meanwhile, so that it cannot reach a worker that is still starting."""
         if WINDOWS:
             return self._pool.submit(function, item)
-        resource_tracker.ensure_running()  # When it starts, it lets Ctrl-C through again.
+        resource_tracker.ensure_running()  # If it started below, it would unblock Ctrl-C.
         before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         try:
             return self._pool.submit(function, item)
@@ -114,7 +114,7 @@ class _Cluster:
         try:
             if not self._checked:
                 self._require_this_release()
-            for future in _ahead(futures, lambda: max(self._threads(), 1)):
+            for future in _prefetched(futures, lambda: max(self._threads(), 1)):
                 yield self._result(future)
         except self._dask.KilledWorker as error:
             raise BenchFailure(f"one piece of work killed several Dask workers in turn: {error}") from None
@@ -146,7 +146,7 @@ class _Cluster:
         return sum(self._client.nthreads().values())
 
     def _result(self, future: Any) -> Any:
-        staffed = time.monotonic()
+        had_worker_s = time.monotonic()
         while True:
             try:
                 return future.result(timeout=1.0)
@@ -154,8 +154,8 @@ class _Cluster:
                 if future.status == "error":
                     raise
             if self._threads():
-                staffed = time.monotonic()
-            elif time.monotonic() - staffed > NO_WORKER_S:
+                had_worker_s = time.monotonic()
+            elif time.monotonic() - had_worker_s > NO_WORKER_S:
                 raise BenchFailure(
                     f"the Dask scheduler at {self._address} has had no worker for {NO_WORKER_S:g} s. "
                     f"Start some with `dask worker {self._address}`, where droopguard is installed."
@@ -172,7 +172,7 @@ class _Call:
         return _on_one_thread(self._function, self._item)
 
 
-def _fate(error: BrokenExecutor) -> str:
+def _what_happened(error: BrokenExecutor) -> str:
     if error.__cause__ is not None:
         last_line = str(error.__cause__).strip('"\n').splitlines()[-1]
         return f"could not read its work or send its result: {last_line}"
@@ -187,7 +187,7 @@ def _release() -> str:
     return metadata.version("droopguard")
 
 
-def _ahead(futures: Iterator[Any], width: Callable[[], int]) -> Iterator[Any]:
+def _prefetched(futures: Iterator[Any], width: Callable[[], int]) -> Iterator[Any]:
     """Hands on the futures in order, having started enough later ones to keep `width` workers busy."""
     started: deque[Any] = deque()
     while True:
@@ -205,14 +205,7 @@ def _on_one_thread(function: Callable[[Any], Any], item: Any) -> Any:
         return function(item)
 
 
-def _serve(parent: int) -> None:
+def _set_up_worker(parent: int) -> None:
     """Leaves Ctrl-C to the parent, and ends this worker if the parent is killed outright."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if not WINDOWS:  # There the parent's id never changes, and may be a launcher's.
-        threading.Thread(target=watch, daemon=True).start()
+    end_with_parent(parent)

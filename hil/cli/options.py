@@ -38,6 +38,14 @@ def add_broker(parser: argparse.ArgumentParser, required: bool) -> None:
     )
 
 
+def add_user_filter(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--user-filter",
+        metavar="FILE.py:CLASS",
+        help="a filter of your own, between the command and --filter; with --filter off it acts alone",
+    )
+
+
 def add_run_options(parser: argparse.ArgumentParser) -> None:
     """For the commands that run agents."""
     parser.add_argument(

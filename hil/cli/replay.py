@@ -24,6 +24,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--bench", metavar="FILE", type=Path, help="needed for a log; a run has its own")
     parser.add_argument("--filter", choices=(*options.filters(), "off"), default="auto", help="default: auto")
     parser.add_argument("--certificate", metavar="FILE", type=Path, help="use this one, once checked")
+    options.add_user_filter(parser)
     parser.add_argument(
         "--column",
         metavar="KEY=HEADING",
@@ -44,17 +45,23 @@ def execute(args: argparse.Namespace) -> int:
     from hil.files.output import new_folder
     from hil.replay.output import describe, replay_into
     from hil.replay.replay import replay
+    from hil.user_filter.runner import read_user_filter
 
+    user = read_user_filter(args.user_filter)
     with options.synthesis_work() as work:
         recording = _recording(args, work.progress)
         folder = args.out and new_folder(args.out, "replay")
         granted = recording.granted_under is not None
         certified = obtain(recording.bench, args.filter, args.certificate, work, together=granted)
-        outcome = replay_into(folder, recording, certified) if folder else replay(recording, certified)
+        outcome = (
+            replay_into(folder, recording, certified, user)
+            if folder
+            else replay(recording, certified, None, user)
+        )
     print(describe(outcome))
     if folder:
         print(f"Wrote {folder / 'replay.csv'} and {folder / 'replay.json'}")
-    return 0
+    return 3 if any(found.user_filter_fault for found in outcome.inverters.values()) else 0
 
 
 def _recording(args: argparse.Namespace, progress: Progress) -> Recording:

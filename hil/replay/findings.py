@@ -11,6 +11,7 @@ from hil.agent.setup import AgentSetup
 from hil.replay.recording import Moment
 from hil.telemetry.delivery import Delivery, delivered_share
 from hil.telemetry.records import SLOWED
+from hil.user_filter.interface import changed
 
 
 @dataclass
@@ -18,7 +19,7 @@ class Findings:
     """Of one inverter. A time is None if the thing never happened."""
 
     samples: int = 0
-    """That the filter was given."""
+    """How many the filter was given."""
     changed: int = 0
     """Of those, where it would have changed the command."""
     first_changed_s: float | None = None
@@ -37,9 +38,12 @@ class Findings:
     """Of the changed samples, those where the command was only delayed."""
     delivered_share: float | None = None
     """None if no move was commanded."""
+    changed_by_user_filter: int = 0
+    """Samples. The other counts of changes are of droopguard's filter, from what the user's gave it."""
+    user_filter_fault: str | None = None
 
 
-class Tally:
+class FindingsCounter:
     def __init__(self, setup: AgentSetup) -> None:
         self.findings, self._setup = Findings(), setup
         self._resolution = max(setup.bench.problem.tolerance.set_point * setup.inverter.rating, 1e-9)
@@ -47,8 +51,8 @@ class Tally:
         self.delivery = Delivery((setup.inverter.p_set, setup.inverter.q_set))
         self._implausible = dict.fromkeys(("voltage", "frequency", "power"), 0)
 
-    def see(self, moment: Moment) -> None:
-        """Every row counts here, whether or not a tick saw it."""
+    def check_row(self, moment: Moment) -> None:
+        """Checks the limits. It takes every row, even one that the filter is not given."""
         if moment.measured is None:
             self._continuous.forget()
             return
@@ -64,8 +68,12 @@ class Tally:
         self._implausible["power"] += loading > 10
 
     def add(self, moment: Moment, decision: Decision) -> None:
+        """Counts a row that the filter was given."""
         found, given = self.findings, (decision.p, decision.q)
         found.samples += 1
+        asked = moment.user_output or moment.requested
+        if found.user_filter_fault is None:
+            found.changed_by_user_filter += any(map(changed, moment.requested, asked))
         self.delivery.see(moment.command, moment.requested, given)
         found.delivered_share = delivered_share([self.delivery])
         found.unmeasured += decision.bounds is None
@@ -75,8 +83,8 @@ class Tally:
             found.slowed += causes == [SLOWED]
             if found.first_changed_s is None:
                 found.first_changed_s = moment.time_s
-            found.largest_p_change_pu = max(found.largest_p_change_pu, abs(decision.p - moment.requested[0]))
-            found.largest_q_change_pu = max(found.largest_q_change_pu, abs(decision.q - moment.requested[1]))
+            found.largest_p_change_pu = max(found.largest_p_change_pu, abs(decision.p - asked[0]))
+            found.largest_q_change_pu = max(found.largest_q_change_pu, abs(decision.q - asked[1]))
             for cause in causes:
                 found.causes[cause] = found.causes.get(cause, 0) + 1
         if found.first_differs_s is None and any(

@@ -15,6 +15,8 @@ from hil.replay.findings import Findings
 from hil.replay.recording import Moment, Recording
 from hil.replay.replay import Outcome, Sink, replay
 from hil.telemetry.delivery import percent
+from hil.user_code import UserCode
+from hil.user_filter.interface import COPY
 from synthesis.find import Certified
 
 FORMAT = 1
@@ -24,11 +26,15 @@ _HEADINGS = (
 )
 
 
-def replay_into(folder: Path, recording: Recording, certified: Certified | None) -> Outcome:
+def replay_into(
+    folder: Path, recording: Recording, certified: Certified | None, user: UserCode | None = None
+) -> Outcome:
     """Leaves no half-written table if the recording turns out to be damaged."""
     try:
-        with _table(folder / "replay.csv") as sink:
-            outcome = replay(recording, certified, sink)
+        with _table(folder / "replay.csv", user is not None) as sink:
+            outcome = replay(recording, certified, sink, user)
+        if user:
+            (folder / COPY).write_text(user.source or "", encoding="utf-8")
         summary = {
             "format": FORMAT,
             "source": str(recording.path),
@@ -44,15 +50,26 @@ def replay_into(folder: Path, recording: Recording, certified: Certified | None)
 
 
 @contextmanager
-def _table(path: Path) -> Iterator[Sink]:
+def _table(path: Path, with_user_filter: bool) -> Iterator[Sink]:
     def write(moment: Moment, decision: Decision) -> None:
         p, q, bounds, *causes = decision
         edges = bounds[:4] if bounds else (None,) * 4
-        writer.writerow((*moment[:2], *moment.requested, *moment.applied, p, q, *edges, *causes))
+        writer.writerow(
+            (
+                *moment[:2],
+                *moment.requested,
+                *moment.applied,
+                p,
+                q,
+                *edges,
+                *causes,
+                *(moment.user_output or ()),
+            )
+        )
 
     with path.open("x", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(_HEADINGS)
+        writer.writerow(_HEADINGS + ("p_user_pu", "q_user_pu") * with_user_filter)
         try:
             yield write
         except BaseException:
@@ -81,6 +98,15 @@ def describe(outcome: Outcome) -> str:
     ]
     for name, found in outcome.inverters.items():
         first, *rest = _sentences(found)
+        if outcome.user_filter:
+            ours = "the set-point range" if outcome.filter == "off" else f"the {outcome.filter} filter"
+            rest.insert(0, f"after it, {ours} {first}")
+            first = (
+                f"the user filter {outcome.user_filter} would have changed the command in "
+                f"{found.changed_by_user_filter:,} of {found.samples:,} samples"
+            )
+        if found.user_filter_fault:
+            rest.append(f"FAULT, and the safe set-point from then on: {found.user_filter_fault}")
         lines += [f"{name}: {first}", *(f"  {sentence}" for sentence in rest)]
     if outcome.delivered_share is not None:
         lines += [

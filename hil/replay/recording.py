@@ -40,6 +40,8 @@ class Moment(NamedTuple):
     """A fault or a stop held the agent at the safe set-point."""
     box: Bounds | None = None
     """The last that the run's allocator granted."""
+    user_output: tuple[float, float] | None = None
+    """What a user filter made of `requested` in the replay."""
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,10 @@ def read_run(path: Path, other_bench: Bench | None, progress: Progress) -> Recor
         notes = ["The run did not end normally; what it recorded is replayed."]
     else:
         notes = [f"The run left its own certificate: {how}" for how in folder.summary["outside_certificate"]]
+    if user := folder.manifest.get("user_filter"):
+        notes.append(
+            f"The run had the user filter {user['name']}. A replay runs only one that --user-filter names."
+        )
     in_step = bench.problem.link.period == folder.manifest["period_s"]
     grants = reaches(path) if other_bench is None and (path / GRANTS).exists() else None
     digest = None if grants is None else read_certificate(path / "certificate.json").digest()

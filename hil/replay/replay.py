@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from hil.agent.clamp import Decision
 from hil.agent.setup import AgentSetup
 from hil.certificates.permission import timing_warnings
 from hil.errors import InputError
-from hil.replay.findings import Findings, Tally
+from hil.replay.agent import ReplayedAgent
+from hil.replay.findings import Findings, FindingsCounter
 from hil.replay.recording import Moment, Recording
-from hil.replay.shadow import Shadow
+from hil.replay.user_filter import ReplayedUserFilter
 from hil.telemetry.delivery import delivered_share
+from hil.user_code import UserCode
+from hil.user_filter.runner import FilterProcess, Runner, inverter_info
 from synthesis.find import Certified
 
 Sink = Callable[[Moment, Decision], None]
@@ -27,17 +30,36 @@ class Outcome:
     notes: list[str]
     delivered_share: float | None = None
     """Over all inverters."""
+    user_filter: str | None = None
 
 
-def replay(recording: Recording, certified: Certified | None, sink: Sink | None = None) -> Outcome:
-    """`sink` gets each sample that the filter saw, with what it made of it."""
+def replay(
+    recording: Recording, certified: Certified | None, sink: Sink | None = None, user: UserCode | None = None
+) -> Outcome:
+    """`sink` gets each sample that the filter saw, with what it made of it. `user` is the user's filter."""
+    if user is None:
+        return _replay(recording, certified, sink, None)
+    bench = recording.bench
+    with FilterProcess(user, [inverter_info(bench.problem, name) for name in bench.devices]) as process:
+        return replace(_replay(recording, certified, sink, process), user_filter=str(user))
+
+
+def _replay(
+    recording: Recording, certified: Certified | None, sink: Sink | None, user: Runner | None
+) -> Outcome:
     bench = recording.bench
     setups = {name: AgentSetup(bench, name, certified, armed=False) for name in bench.devices}
     granted = certified is not None and certified.certificate.digest() == recording.granted_under
-    shadows = {
-        name: Shadow(setup, in_step=recording.in_step, granted=granted) for name, setup in setups.items()
+    agents = {
+        name: ReplayedAgent(
+            setup,
+            in_step=recording.in_step,
+            granted=granted,
+            user=ReplayedUserFilter(setup, user, number) if user else None,
+        )
+        for number, (name, setup) in enumerate(setups.items())
     }
-    tallies = {name: Tally(setup) for name, setup in setups.items()}
+    counters = {name: FindingsCounter(setup) for name, setup in setups.items()}
     kind = certified.kind if certified else None
     name = kind.name if kind else "off"
     for moment in recording.moments:
@@ -46,17 +68,21 @@ def replay(recording: Recording, certified: Certified | None, sink: Sink | None 
                 f"{recording.path}: {moment.inverter} has no angle at {moment.time_s:g} s, and the {name} "
                 "filter needs one. Add it, or choose another filter."
             )
-        tallies[moment.inverter].see(moment)
-        if decision := shadows[moment.inverter].step(moment):
-            tallies[moment.inverter].add(moment, decision)
+        counter, agent = counters[moment.inverter], agents[moment.inverter]
+        counter.check_row(moment)
+        if decision := agent.step(moment):
+            if agent.user:
+                moment = moment._replace(user_output=agent.user_output)
+                counter.findings.user_filter_fault = agent.user.fault
+            counter.add(moment, decision)
             if sink is not None:
                 sink(moment, decision)
-    seen = {inverter: tally.findings for inverter, tally in tallies.items() if tally.findings.samples}
+    seen = {inverter: counter.findings for inverter, counter in counters.items() if counter.findings.samples}
     if all(found.unmeasured == found.samples for found in seen.values()):
         raise InputError(
             f"{recording.path}: no sample has all of voltage, frequency, P and Q. Check the columns."
         )
-    notes = [*_doubts(tallies), *_sampling(shadows, seen, bench.problem.link.period), *recording.notes]
+    notes = [*_doubts(counters), *_sampling(agents, seen, bench.problem.link.period), *recording.notes]
     for warning in timing_warnings(bench, certified, False):
         if not any(warning in note for note in notes):
             notes.append(warning)
@@ -68,27 +94,27 @@ def replay(recording: Recording, certified: Certified | None, sink: Sink | None 
     if absent := [inverter for inverter in bench.devices if inverter not in seen]:
         notes.append(f"Nothing was recorded of {', '.join(absent)}.")
     reason = certified.reason if certified else "it was asked for"
-    share = delivered_share([tally.delivery for tally in tallies.values()])
+    share = delivered_share([counter.delivery for counter in counters.values()])
     return Outcome(bench.name, name, reason, seen, notes, share)
 
 
-def _doubts(tallies: dict[str, Tally]) -> Iterator[str]:
+def _doubts(counters: dict[str, FindingsCounter]) -> Iterator[str]:
     for quantity in ("voltage", "frequency", "power"):
-        if names := [name for name, tally in tallies.items() if quantity in tally.implausible()]:
+        if names := [name for name, counter in counters.items() if quantity in counter.implausible()]:
             hint = " A voltage to neutral of three phases is phase_voltage_v." * (quantity == "voltage")
             yield f"Check the units: the {quantity} of {', '.join(names)} is far from the bench's.{hint}"
 
 
-def _sampling(shadows: dict[str, Shadow], seen: dict[str, Findings], period_s: float) -> Iterator[str]:
+def _sampling(agents: dict[str, ReplayedAgent], seen: dict[str, Findings], period_s: float) -> Iterator[str]:
     used = sum(found.samples for found in seen.values())
-    if skipped := sum(shadow.skipped for shadow in shadows.values()):
+    if skipped := sum(agent.skipped for agent in agents.values()):
         yield (
             f"{skipped:,} of {skipped + used:,} samples came sooner than the link's period of "
             f"{period_s:g} s. Like an agent, the filter did not see them; they do count for broken limits."
         )
-    if bridged := sum(shadow.bridged for shadow in shadows.values()):
+    if interpolated := sum(agent.interpolated for agent in agents.values()):
         yield (
-            f"{bridged:,} of {bridged + used:,} periods of {period_s:g} s have no sample. Measurements are "
-            "interpolated across short gaps, so the bounds are estimates, and what happened between two "
-            "samples is unknown."
+            f"{interpolated:,} of {interpolated + used:,} periods of {period_s:g} s have no sample. "
+            "Measurements are interpolated across short gaps, so the bounds are estimates, and what "
+            "happened between two samples is unknown."
         )

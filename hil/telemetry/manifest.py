@@ -25,6 +25,14 @@ class DeviceRecord(TypedDict):
     """The maker and model that its register map states."""
 
 
+class UserFilterRecord(TypedDict):
+    name: str
+    """FILE.py:CLASS."""
+    path: str | None
+    sha256: str | None
+    """Of user-filter.py. Both are None for a class that no file defines."""
+
+
 class Manifest(TypedDict):
     format: int
     version: str
@@ -57,6 +65,7 @@ class Manifest(TypedDict):
     login: NotRequired[str]
     """The user and the computer that ran it, as user@host."""
     devices: NotRequired[dict[str, DeviceRecord]]
+    user_filter: NotRequired[UserFilterRecord]
 
 
 def limits_of(manifest: Manifest, inverter: str) -> LimitValues:
