@@ -19,6 +19,7 @@ FORMAT = 1
 MOST_CELLS = 200_000_000
 _FULL_SCALE, _MISSING = 99_998, 99_999
 _CHUNK = 2048
+_READINGS = ("voltage_v", "frequency_hz", "p_w", "q_var")
 _ANALOG = {
     "voltage_v": ("V", "V"),
     "frequency_hz": ("f", "Hz"),
@@ -77,6 +78,7 @@ class Comtrade:
             )
         self._analog: list[_Analog] = []
         self._status: list[_Status] = []
+        gaps = []
         for (name, own), label in zip(columns.items(), _labels(list(columns)), strict=True):
             order = np.argsort(ticks[name], kind="stable")
             own, own_ticks = {key: values[order] for key, values in own.items()}, ticks[name][order]
@@ -88,6 +90,9 @@ class Comtrade:
             broken = [event for event in violations if event.inverter == name]
             self._status.append(_Status(label, "violation", *self._spans(broken)))
             self._status += [_Status(label, word, own_ticks[on], own_ticks[on]) for word, on in _flags(own)]
+            is_read = np.isfinite([own[key] for key in _READINGS]).all(axis=0)
+            gaps.append(_Status(label, "gap", *_between(own_ticks[is_read], self._length)))
+        self._status += gaps  # They come last, so that the other channels keep their released numbers.
 
     def write_cfg(self, file: BinaryIO) -> None:
         manifest, analog, status = self._folder.manifest, self._analog, self._status
@@ -148,6 +153,12 @@ def _flags(columns: Columns) -> Iterator[tuple[str, NDArray[np.bool_]]]:
     yield "changed", moved[0] | moved[1]
     for place, mode in enumerate(MODES):
         yield mode, columns["mode"] == place
+
+
+def _between(ticks: NDArray[np.int64], length: int) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+    """The first and last period of each stretch that the rising `ticks` leave out."""
+    starts, ends = np.append(0, ticks + 1), np.append(ticks - 1, length - 1)
+    return starts[starts <= ends], ends[starts <= ends]
 
 
 def _scaled(values: NDArray[np.float64]) -> tuple[NDArray[np.int32], float, float]:

@@ -27,11 +27,14 @@ _LARGEST_BODY = 1_000_000
 _SMALL_BODY = 32_000
 _TOO_LARGE = 413
 _BAD_POINTS = (400, _TOO_LARGE, 422)
+_MALFORMED_LOGIN = "Authorization header was malformed"
+"""InfluxDB 3 answers so, with HTTP 400, to a token that holds a space."""
 _NAME_ON_3 = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
 _CHECK_NAME = (
     'on InfluxDB 3 a database\'s name has up to 64 ASCII letters, digits, "_" and "-", '
     "and begins with a letter or digit"
 )
+_CHECK_SPACE = "DROOPGUARD_INFLUX_TOKEN holds a space, which no generated token does; copy it again"
 _CHECK_CREDENTIALS = (
     "check DROOPGUARD_INFLUX_TOKEN and DROOPGUARD_INFLUX_ORG, "
     "or DROOPGUARD_INFLUX_USERNAME and DROOPGUARD_INFLUX_PASSWORD"
@@ -51,7 +54,7 @@ class WriteFailed(Exception):
     @property
     def bad_points(self) -> bool:
         """The server will never take these lines, though it may take others."""
-        return self.status in _BAD_POINTS
+        return self.status in _BAD_POINTS and _MALFORMED_LOGIN not in str(self)
 
     @property
     def outage(self) -> bool:
@@ -135,7 +138,9 @@ class Database:
         try:
             self._write(body, old_route=False)
         except WriteFailed as failure:
-            if "404 page not found" not in str(failure):
+            # From 1.8 on, 1.x has this route, but finds no login in a "user:password" that holds a space.
+            is_unparsed = bool(self._basic) and " " in self._login.token and "unable to parse" in str(failure)
+            if "404 page not found" not in str(failure) and not is_unparsed:
                 raise
             self._old_route = True
             self._write(body, old_route=True)
@@ -181,8 +186,9 @@ class Database:
             raise kind(f"cannot be reached ({self._without_secrets(str(cause))})") from None
 
     def _advice(self, status: int, answer: str) -> str:
-        if status in (401, 403) or "organi" in answer:
-            return f"; {_CHECK_CREDENTIALS}"
+        if status in (401, 403) or "organi" in answer or _MALFORMED_LOGIN in answer:
+            has_space = " " in self._login.token and not self._basic
+            return f"; {_CHECK_SPACE if has_space else _CHECK_CREDENTIALS}"
         if status == _TOO_LARGE:
             return "; even a single point is more than it, or a proxy before it, takes"
         if status in _BAD_POINTS and "name" in answer and not _NAME_ON_3.fullmatch(self._name):

@@ -64,6 +64,11 @@ class Credentials:
         token = token.strip()
         if not (token.isascii() and token.isprintable()):
             raise InputError("DROOPGUARD_INFLUX_TOKEN holds a character that no token has. Copy it again.")
+        if token.lower().startswith(("token ", "bearer ")):
+            raise InputError(
+                f'DROOPGUARD_INFLUX_TOKEN begins with "{token.split()[0]}", which belongs to an HTTP header. '
+                "Give only what follows it."
+            )
         if ":" in username:
             raise InputError(
                 'DROOPGUARD_INFLUX_USERNAME holds a ":", which HTTP takes for the end of the name.'

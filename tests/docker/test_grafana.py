@@ -323,6 +323,7 @@ def test_graphs_are_whole_at_any_range_and_break_where_an_agent_was_silent(influ
 def test_the_variables_offer_each_run_and_its_inverters(influx, runs, choices, board):
     run, inverter = BOARDS[board]["templating"]["list"]
     assert (run["name"], inverter["name"]) == ("run", "inverter")
+    assert all("$timeFilter" in each["query"] for each in (run, inverter)), "or InfluxDB 3 looks back one day"
     assert column(choices[0].rows(run["query"]), "value") == sorted(f.manifest["run"] for f in runs.values())
     assert column(choices[0].rows(inverter["query"]), "value") == INVERTERS
     assert column(Choice(influx, [runs["made-up"]], []).rows(inverter["query"]), "value") == ["inv1"]

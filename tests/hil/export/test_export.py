@@ -121,6 +121,7 @@ def test_what_was_not_read_is_missing_and_late_cycles_keep_their_place(tmp_path)
     assert read["left V"] == pytest.approx([400, math.nan, math.nan, 480], nan_ok=True)
     assert read["right V"] == pytest.approx([360, *[math.nan] * 3], nan_ok=True)
     assert (read["left safe"], read["left active"]) == ([0, 1, 0, 0], [1, 0, 0, 1])
+    assert (read["left gap"], read["right gap"]) == ([0, 1, 1, 0], [0, 1, 1, 1])
     assert (read["left violation"], read["right violation"]) == ([0, 0, 1, 1], [0, 1, 0, 0])
     assert (found.station_name, found.trigger_time) == ("a_b__", pytest.approx(0.6, abs=1e-5))
     matlab = mat4py.loadmat(str(tmp_path / "export/run.mat"))["droopguard"]

@@ -3,7 +3,7 @@
 import json
 import threading
 import urllib.error
-from collections import defaultdict
+from collections import defaultdict, deque
 from contextlib import contextmanager
 from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
@@ -11,7 +11,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 
 from hil.errors import BenchFailure, InputError
-from hil.telemetry.database import Database
+from hil.telemetry.database import Database, WriteFailed
 from hil.telemetry.folder import RunFolder
 from hil.telemetry.influx import InfluxTarget
 from hil.telemetry.recorder import RunRecorder
@@ -219,3 +219,27 @@ def test_a_colon_in_a_token_or_password_is_not_misread(tmp_path, monkeypatch):
     monkeypatch.setenv("DROOPGUARD_INFLUX_USERNAME", "lab:pass")
     with pytest.raises(InputError, match="USERNAME holds"):
         send(tmp_path / "run", url)
+
+
+def test_a_password_with_a_space_reaches_influxdb_1_as_basic_authentication(tmp_path, monkeypatch):
+    record(tmp_path / "run", [sample()])
+    monkeypatch.setenv("DROOPGUARD_INFLUX_TOKEN", "lab:pass word")
+    as_1_8 = (401, {}, "unable to parse authentication credentials")
+    with gate(lambda number, _: as_1_8 if number == 1 else None) as (url, _, asked):
+        send(tmp_path / "run", url)
+    assert (asked[1][0].partition("?")[0], asked[1][1]) == ("/write", "Basic bGFiOnBhc3Mgd29yZA==")
+
+
+def test_a_token_with_a_space_is_named_as_the_cause_and_loses_no_points(tmp_path, monkeypatch):
+    monkeypatch.setenv("DROOPGUARD_INFLUX_TOKEN", "apiv3_a b")
+    lines = deque(["telemetry x=1"])
+    with (
+        gate(lambda *_: (400, {}, "Authorization header was malformed, the request was")) as (url, _, _),
+        Database(InfluxTarget.parse(url)) as database,
+        pytest.raises(WriteFailed, match="TOKEN holds a space"),
+    ):
+        database.drain(lines)
+    assert len(lines) == 1
+    monkeypatch.setenv("DROOPGUARD_INFLUX_TOKEN", "Bearer apiv3_a")
+    with pytest.raises(InputError, match='begins with "Bearer"'):
+        InfluxTarget.parse(url)
