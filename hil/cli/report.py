@@ -11,17 +11,22 @@ from hil.reports.page import is_our_page
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("run", type=Path, metavar="RUN", help="a run folder")
-    parser.add_argument("other", type=Path, nargs="?", metavar="OTHER", help="a second run, to compare with")
     parser.add_argument(
-        "--out", type=Path, metavar="FILE", help="default: RUN/report.html, or for two runs comparison.html"
+        "others", type=Path, nargs="*", metavar="OTHER", help="more runs, to draw on the same axes"
+    )
+    parser.add_argument(
+        "--out",
+        type=Path,
+        metavar="FILE",
+        help="default: RUN/report.html, or for several runs comparison.html",
     )
 
 
 def execute(args: argparse.Namespace) -> int:
     from hil.reports.report import write_report
 
-    folders = [args.run] if args.other is None else [args.run, args.other]
-    out: Path = args.out or (args.run / "report.html" if args.other is None else Path("comparison.html"))
+    folders = [args.run, *args.others]
+    out: Path = args.out or (Path("comparison.html") if args.others else args.run / "report.html")
     if out.is_dir():
         raise InputError(f"--out: {out} is a folder. Give a file, such as {out / 'report.html'}.")
     if out.exists() and not is_our_page(out):

@@ -32,6 +32,7 @@ _WANTED: dict[object, str] = {
     str: "some text in quotes",
     Path: "a file's path in quotes",
     Pair: "two numbers, [lowest, highest], with points for decimals",
+    float | Pair: "a number, or two as [lowest, highest]",
     tuple[str, ...]: 'a list of texts, such as ["a", "b"]',
     dict[str, str]: 'a table of texts, such as { p_kw = "A" }',
     tuple[int | float, ...]: "a list of numbers, such as [1, 0xFFFF]",
@@ -95,7 +96,7 @@ def declared(table: type[Keys], only: tuple[str, ...] = ()) -> dict[str, Declare
         while get_origin(kind) is Annotated or NoneType in get_args(kind):
             kind, *rest = (each for each in get_args(kind) if each is not NoneType)
             key = rest[0] if rest and isinstance(rest[0], Key) else key
-            kind = int | float if rest == [float] else kind
+            kind = int | float if rest == [float] else float | Pair if rest == [Pair] else kind
         item = (get_args(kind) or [kind])[0]
         inner = item if isinstance(item, type) and issubclass(item, Keys) else None
         others = (f"{first.removesuffix('_pu')}_{unit}".replace("x_mh", "l_mh") for unit in key.units.split())
@@ -165,7 +166,9 @@ class Keys(msgspec.Struct, kw_only=True):
                 )
             self.scales[key], value = scale, getattr(self, each.name)
             self._in_range(key, each)
-            setattr(self, each.name, tuple(x / scale for x in value) if each.kind == Pair else value / scale)
+            setattr(
+                self, each.name, tuple(x / scale for x in value) if type(value) is tuple else value / scale
+            )
         return self
 
     def within(
@@ -218,7 +221,7 @@ class Keys(msgspec.Struct, kw_only=True):
             raise self.wrong(key, each.wanted)
         if key == each.spellings[0]:
             self._in_range(key, each)
-        if each.kind == Pair and value[0] > value[1]:
+        if each.kind in (Pair, float | Pair) and isinstance(value, tuple) and value[0] > value[1]:
             raise self.error(key, f"is {show(items)}, which is reversed. Write {show(items[::-1])}.")
         if each.kind is Path:
             return self.locate(key)

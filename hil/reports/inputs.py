@@ -10,9 +10,12 @@ from hil.bench.bench import Bench
 from hil.bench.read_bench import load_bench
 from hil.errors import InputError
 from hil.files.per_unit import Base
+from hil.scenario.disturbances import disturbances, listed
 from hil.scenario.read_scenario import load_scenario
 from hil.scenario.scenario import SourceStep
 from hil.telemetry.folder import RunFolder
+
+_MOST_MARKS = 200
 
 
 class Nameplate(NamedTuple):
@@ -36,20 +39,29 @@ def read_bench(folder: RunFolder) -> Bench:
 
 
 def read_source_steps(folder: RunFolder, bench: Bench) -> list[SourceStep]:
-    """On the run's clock: a scenario stands still while it waits for an operator."""
+    """On the run's clock."""
     path = folder.path / "scenario.toml"
     if not bench.problem.grid.sources or not path.is_file():
         return []
     steps = [event for event in load_scenario(path, bench).events if isinstance(event, SourceStep)]
+    return [replace(step, at_s=_on_run_clock(folder, step.at_s)) for step in steps]
+
+
+def read_event_marks(folder: RunFolder, bench: Bench) -> list[tuple[float, str]]:
+    """The time and words of each event, for a run whose summary has no responses."""
+    path = folder.path / "scenario.toml"
+    words: dict[float, list[str]] = {}
+    for each in disturbances(bench, load_scenario(path, bench))[:_MOST_MARKS] if path.is_file() else ():
+        words.setdefault(_on_run_clock(folder, each.at_s), []).append(each.words(bench))
+    return [(at_s, listed(phrases)) for at_s, phrases in words.items()]
+
+
+def _on_run_clock(folder: RunFolder, at_s: float) -> float:
+    """A scenario stands still while it waits for an operator."""
     for action in folder.summary.get("actions", []) if folder.summary else []:
-        if action["by"] == "operator":
-            planned_s, done_s = action["planned_s"], action["done_s"]
-            wait_s = math.inf if done_s is None else done_s - planned_s
-            steps = [
-                replace(step, at_s=step.at_s + wait_s) if step.at_s > planned_s - 1e-9 else step
-                for step in steps
-            ]
-    return steps
+        if action["by"] == "operator" and at_s > action["planned_s"] - 1e-9:
+            at_s += math.inf if action["done_s"] is None else action["done_s"] - action["planned_s"]
+    return at_s
 
 
 def nameplates(bench: Bench) -> dict[str, Nameplate]:

@@ -1,4 +1,4 @@
-"""report.html: the verdict and the story of one run, or of two side by side."""
+"""report.html: the verdict and the story of one run, or a comparison of several."""
 
 from __future__ import annotations
 
@@ -9,28 +9,33 @@ from pathlib import Path
 
 from jinja2 import Environment
 
+from hil.reports.comparison import responses_by_event, run_lines
 from hil.reports.diagram import Diagram, marks_of
 from hil.reports.one_line.layout import MARK_HEIGHT
 from hil.reports.page import ASSETS, asset, page, templates, write_page
 from hil.reports.peaks import format_near_limit
 from hil.reports.plane import SIDE
-from hil.reports.run_data import KINDS, LISTED_PER_KIND, RunData
+from hil.reports.run_data import KINDS, LISTED_PER_KIND, PLOTTED_VALUES, RunData
 from hil.telemetry.delivery import percent
 from hil.telemetry.margins import QUANTITIES, changed
 from hil.telemetry.records import SLOWED
+from hil.telemetry.summary import values_text
 from hil.telemetry.text import printable
 
 
 def write_report(folders: Sequence[Path], out: Path) -> None:
-    runs = [RunData(folder) for folder in folders]
+    """Two runs are overlaid, and stand side by side too. More are only overlaid, in no larger a page."""
+    runs = [RunData(folder, 2 * PLOTTED_VALUES // max(len(folders), 2)) for folder in folders]
+    lines = run_lines(runs, out)
     names = dict.fromkeys(name for run in runs for name in run.readings)
     nearest = [approach for run in runs for approach in run.nearest]
     body = (
         report_templates()
-        .get_template("report.html")
+        .get_template("report.html" if len(runs) <= 2 else "comparison.html")
         .render(
             runs=runs,
-            labels=_labels(runs),
+            lines=lines,
+            labels=[line.label for line in lines],
             inverters=list(names),
             chosen=max(nearest, key=lambda approach: approach.used).inverter
             if nearest
@@ -41,17 +46,6 @@ def write_report(folders: Sequence[Path], out: Path) -> None:
     write_page(
         out, page(title, body, "".join(map(asset, ("uplot/uPlot.min.css", "report.css", "pictures.css"))))
     )
-
-
-def _labels(runs: Sequence[RunData]) -> list[str]:
-    """What tells the runs apart."""
-    filters = [f"filter {run.manifest['filter']}" for run in runs]
-    scenarios = [run.manifest["scenario"] for run in runs]
-    folders = [run.folder.path.absolute().name for run in runs]
-    for labels in (filters, scenarios, folders):
-        if len(set(labels)) == len(runs) and all(labels):
-            return labels
-    return [f"run {number}" for number in range(1, len(runs) + 1)]
 
 
 @cache
@@ -68,9 +62,15 @@ def report_templates() -> Environment:
         asset=asset,
         changed=changed,
         marks_of=marks_of,
+        responses_by_event=responses_by_event,
     )
     environment.filters.update(
-        printable=printable, date=_date, near_limit=format_near_limit, percent=percent, si=_si
+        printable=printable,
+        date=_date,
+        near_limit=format_near_limit,
+        percent=percent,
+        si=_si,
+        values_text=values_text,
     )
     environment.filters["other_end"] = lambda link, bus: link.other(bus).number
     return environment

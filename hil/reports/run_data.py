@@ -20,7 +20,7 @@ from hil.errors import InputError
 from hil.reports import boxes
 from hil.reports.durations import DurationHistogram
 from hil.reports.envelope import Envelope
-from hil.reports.inputs import nameplates, read_bench, read_source_steps
+from hil.reports.inputs import nameplates, read_bench, read_event_marks, read_source_steps
 from hil.reports.peaks import Readings, approaches, nearest
 from hil.reports.plane import COLUMNS, PQPlane
 from hil.reports.sources import changes, source_lines
@@ -43,12 +43,13 @@ CHANNELS = tuple(
 )
 _MOST_SLICES = 8192
 _CHUNK = 4096
+_DRAWN_OF_WINDOW = ("from_s", "to_s", "of", "bands", "outcome")
 _PLANE_SHAPES = 12_000
 """The most line segments of each kind that are drawn in all the P-Q planes of one run."""
 
 
 class RunData:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, plotted_values: int = PLOTTED_VALUES) -> None:
         self.folder = folder = RunFolder(path)
         self.manifest, self.summary = manifest, summary = folder.manifest, folder.summary
         self.certificate = _certificate(folder.path / "certificate.json")
@@ -56,15 +57,27 @@ class RunData:
         self.unread = ""
         """Why the folder's bench or scenario cannot be read. The report does without."""
         self._source_steps: list[SourceStep] = []
+        self.responses = summary.get("responses", []) if summary else []
+        self._marks = [(response["at_s"], response["what"]) for response in self.responses]
         try:
             self.bench = read_bench(folder)
             self._source_steps = read_source_steps(folder, self.bench)
+            if not summary or "responses" not in summary:
+                self._marks = read_event_marks(folder, self.bench)
         except InputError as error:
             self.unread = str(error)
         self.nameplates = nameplates(self.bench) if self.bench else {}
         self.timed = summary.get("timed", []) if summary else []
         checks = summary["checks"] if summary else []
         self.outcomes = {check["name"]: "passed" if check["passed"] else "failed" for check in checks}
+        self.details = {check["name"]: check["detail"] for check in checks}
+        self.details |= {
+            each["name"]: each["reason"] for each in (summary.get("not_judged", []) if summary else [])
+        }
+        self.windows = [
+            {**window, "outcome": self.outcomes.get(window["name"], "not judged")}
+            for window in (summary.get("windows", []) if summary else [])
+        ]
         self.notes = list(islice(folder.notes(), MOST_NOTES))
         self.events = _earliest_events(folder)
         self.readings = {name: Readings() for name in manifest["inverters"]}
@@ -76,7 +89,7 @@ class RunData:
         self.late, self.cycle, self.missed, self.end_s = DurationHistogram(), DurationHistogram(), 0, 0.0
         self.boxes = boxes.BoxHistory(folder, self.certificate, LISTED_PER_KIND)
         self._channels = CHANNELS + boxes.CHANNELS * self.boxes.drawn
-        slices = min(_MOST_SLICES, PLOTTED_VALUES // (2 * len(self._channels) * len(self.readings)))
+        slices = min(_MOST_SLICES, plotted_values // (2 * len(self._channels) * len(self.readings)))
         self._envelope = Envelope(
             len(self.readings), len(self._channels), max(slices, 2), manifest["period_s"]
         )
@@ -127,11 +140,8 @@ class RunData:
             "own_limits": list(self.limits.values()) if "limits_by_inverter" in self.manifest else None,
             "timed": [[timed["quantity"], timed["level"], timed.get("only")] for timed in self.timed],
             "sources": source_lines(self.bench, self._source_steps, times) if self.bench else [],
-            "switches": [
-                (change.start_s, f"{change.source} {change.words}")
-                for change in self.source_changes
-                if change.switched
-            ][:LISTED_PER_KIND],
+            "marks": [mark for mark in self._marks if mark[0] <= self.end_s],
+            "windows": [{key: each[key] for key in _DRAWN_OF_WINDOW} for each in self.windows],
             "period_s": self.manifest["period_s"],
             "end_s": self.end_s,
             "slice_s": self._envelope.slice_s,

@@ -22,8 +22,6 @@ class SourceChange(NamedTuple):
     end_s: float
     source: str
     words: str
-    switched: bool = False
-    """The breaker operated or the phase jumped. The plots mark that with a vertical line."""
 
 
 def changes(bench: Bench, steps: Sequence[SourceStep]) -> list[SourceChange]:
@@ -33,10 +31,10 @@ def changes(bench: Bench, steps: Sequence[SourceStep]) -> list[SourceChange]:
         for step in own:
             if step.connected is not None:
                 words = "connected" if step.connected else "disconnected"
-                found.append(SourceChange(step.at_s, step.at_s, source.name, words, True))
+                found.append(SourceChange(step.at_s, step.at_s, source.name, words))
             if step.phase:
                 words = f"phase jumped by {math.degrees(step.phase):+.4g}°"
-                found.append(SourceChange(step.at_s, step.at_s, source.name, words, True))
+                found.append(SourceChange(step.at_s, step.at_s, source.name, words))
         levels = _levels(bench, source, own)
         for word, key, unit in (("voltage", "voltage_pu", "pu"), ("frequency", "frequency_hz", "Hz")):
             found += [

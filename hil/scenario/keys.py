@@ -11,6 +11,7 @@ from hil.files.keys import File, Key, Keys
 from hil.files.limits import MOST_COMMANDS_PER_S, MOST_DURATION_S
 from hil.scenario.named_sets import NAMED_SETS
 from hil.scenario.scenario import Expectations, FaultKind, Quantity, Side
+from hil.scenario.windows import WindowKeys
 from plant.grid import LoadModel
 
 _SHORTEST_S = 1 / MOST_COMMANDS_PER_S
@@ -92,6 +93,9 @@ class FaultKeys(Keys, kw_only=True):
 
 class EventKeys(Keys, kw_only=True):
     at_s: Annotated[float, Key("Time from the start", least=0)]
+    recorded: Annotated[
+        bool, Key("Python code made it in an earlier run, so settling does not count from it")
+    ] = False
     dispatch: Annotated[DispatchKeys | None, Key("Commands set-points")] = None
     load: Annotated[LoadStepKeys | None, Key("Sets a bus's load")] = None
     line: Annotated[LineSwitchKeys | None, Key("Trips or recloses a line")] = None
@@ -124,6 +128,15 @@ class ExpectKeys(Keys, kw_only=True):
     delivered_share: Annotated[float | None, Key("Least of the moves to be in force", least=0, most=1)] = None
     timed: Annotated[tuple[TimedKeys, ...], Key("Levels that may be passed for a time", most=100)] = ()
     timed_set: Annotated[str | None, Key("A standard's timed limits", choices=tuple(NAMED_SETS))] = None
+    window: Annotated[
+        tuple[WindowKeys, ...], Key("Bands that must hold for a stretch of time", most=100)
+    ] = ()
+    recovery_frequency_hz: Annotated[float, Key("How near nominal a response has recovered", above=0)] = (
+        Expectations.recovery_frequency_hz
+    )
+    recovery_voltage_pu: Annotated[float, Key("The same for voltage", "v", least=1e-6, most=1)] = (
+        Expectations.recovery_voltage_pu
+    )
 
 
 class ScenarioKeys(File, kw_only=True):

@@ -20,6 +20,7 @@ from hil.scenario.read_disturbances import Switches, read_fault
 from hil.scenario.read_powers import Powers
 from hil.scenario.read_sources import Sources
 from hil.scenario.scenario import Dispatch, Event, Expectations, LoadStep, Scenario, SourceStep, TimedLimit
+from hil.scenario.windows import read_window
 
 _TAIL_TAUS = 3
 """How long a run must go on after it should have settled."""
@@ -32,25 +33,36 @@ def load_scenario(path: str | Path, bench: Bench) -> Scenario:
         raise InputError(f"{path}: this is a bench, where a scenario is expected. Name the scenario second.")
     top = ScenarioKeys.read(Path(path), values)
     powers = Powers(bench, top.duration_s)
+    recorded: set[Event] = set()
     events = sorted(
-        itertools.islice(_events(top, bench, powers), MOST_EVENTS + 1), key=lambda event: event.at_s
+        itertools.islice(_events(top, bench, powers, recorded), MOST_EVENTS + 1), key=lambda event: event.at_s
     )
     if len(events) > MOST_EVENTS:
         raise top.error(
             "", f"with its ramps and profiles it has over {MOST_EVENTS:,} steps, the limit. Use fewer steps."
         )
     _check_rate(top, events)
-    expect = _expectations(top.expect, bench, top.duration_s, events[-1].at_s if events else 0.0)
+    last_s = next((event.at_s for event in reversed(events) if event not in recorded), 0.0)
+    expect = _expectations(top.expect, bench, top.duration_s, last_s)
     includes, notes = tuple(dict.fromkeys(powers.profiles)), tuple(dict.fromkeys(powers.notes))
     return Scenario(
-        top.path, top.duration_s, tuple(events), top.seed, top.coordinator, expect, includes, notes
+        top.path,
+        top.duration_s,
+        tuple(events),
+        top.seed,
+        top.coordinator,
+        expect,
+        includes,
+        notes,
+        frozenset(recorded),
     )
 
 
-def _events(top: ScenarioKeys, bench: Bench, powers: Powers) -> Iterator[Event]:
+def _events(top: ScenarioKeys, bench: Bench, powers: Powers, recorded: set[Event]) -> Iterator[Event]:
+    """Adds to `recorded` those that the file marks so."""
     switches, sources = Switches(bench), Sources(bench, top.duration_s)
-    for event in sorted(top.event, key=lambda event: event.at_s):
-        _check_possible(event, top)
+
+    def steps(event: EventKeys) -> Iterator[Event]:
         for action in event.given:
             if action == "dispatch" and event.dispatch:
                 yield from _in_series(powers.dispatch(event.dispatch, event.at_s), event.dispatch, event.at_s)
@@ -64,6 +76,13 @@ def _events(top: ScenarioKeys, bench: Bench, powers: Powers) -> Iterator[Event]:
                 yield from _in_series(sources.steps(event.source, event.at_s), event.source, event.at_s)
             elif action == "fault" and event.fault:
                 yield read_fault(event.fault, event.at_s, bench)
+
+    for event in sorted(top.event, key=lambda event: event.at_s):
+        _check_possible(event, top)
+        for step in steps(event):
+            if event.recorded:
+                recorded.add(step)
+            yield step
 
 
 def _in_series(steps: Iterable[Dispatch | LoadStep | SourceStep], keys: Keys, at_s: float) -> Iterable[Event]:
@@ -80,8 +99,9 @@ def _check_possible(event: EventKeys, top: ScenarioKeys) -> None:
             f"is {event.at_s:g}, after the scenario's end at {top.duration_s:g} s. Move it, or raise "
             "duration_s.",
         )
-    if len(event.given) == 1:
-        raise event.error("", f"it does nothing. Add one of {', '.join(list(declared(EventKeys))[1:])}.")
+    if event.given.keys() <= {"at_s", "recorded"}:
+        actions = (key for key, each in declared(EventKeys).items() if each.table)
+        raise event.error("", f"it does nothing. Add one of {', '.join(actions)}.")
     if event.dispatch and top.coordinator != "scenario":
         raise event.dispatch.error(
             "",
@@ -129,9 +149,9 @@ def _expectations(keys: ExpectKeys, bench: Bench, duration_s: float, last_event_
             "limits under timed.",
         )
     timed = (*NAMED_SETS.get(keys.timed_set or "", ()), *(_timed(each, terminals) for each in keys.timed))
-    return Expectations(
-        **{x.name: getattr(keys, x.name) for x in fields(Expectations) if x.name != "timed"}, timed=timed
-    )
+    windows = tuple(read_window(each, bench, duration_s) for each in keys.window)
+    plain = {x.name: getattr(keys, x.name) for x in fields(Expectations) if x.name not in ("timed", "window")}
+    return Expectations(**plain, timed=timed, window=windows)
 
 
 def _timed(keys: TimedKeys, terminals: Terminals) -> TimedLimit:

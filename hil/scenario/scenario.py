@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Literal, NamedTuple
 
+from hil.telemetry.summary import WindowQuantity
 from plant.grid import Load
 
 Quantity = Literal["voltage_pu", "frequency_hz", "current_pu"]
@@ -127,6 +128,23 @@ class TimedLimit:
     """The standard that it comes from, if any."""
 
 
+class Band(NamedTuple):
+    quantity: WindowQuantity
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Window:
+    """Bands that must hold from `from_s` until `to_s`, or with None until the end."""
+
+    from_s: float
+    to_s: float | None
+    name: str | None
+    """None stands for every unit."""
+    bands: tuple[Band, ...]
+
+
 @dataclass(frozen=True)
 class Expectations:
     """What must hold beside the bench's limits. None means that it is not asked."""
@@ -143,6 +161,10 @@ class Expectations:
     delivered_share: float | None = None
     """The least share of the commanded moves that must be in force."""
     timed: tuple[TimedLimit, ...] = ()
+    window: tuple[Window, ...] = ()
+    recovery_frequency_hz: float = 0.02
+    recovery_voltage_pu: float = 0.05
+    """How near nominal each must come to have recovered from an event."""
 
 
 @dataclass(frozen=True)
@@ -159,3 +181,5 @@ class Scenario:
     """Other files that the scenario names: profiles."""
     notes: tuple[str, ...] = field(default=(), compare=False)
     """What the user should be told about how its files were read."""
+    recorded: frozenset[Event] = frozenset()
+    """Those of `events` that Python code made during an earlier run, which this scenario repeats."""

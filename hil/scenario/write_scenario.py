@@ -25,6 +25,7 @@ from hil.scenario.scenario import (
     Scenario,
     SourceStep,
 )
+from hil.scenario.windows import window_values
 
 
 def scenario_text(scenario: Scenario, bench: Bench) -> str:
@@ -38,7 +39,9 @@ def scenario_text(scenario: Scenario, bench: Bench) -> str:
     parts = [_pairs(head, "\n")]
     usual, timed = asdict(Expectations()), list(scenario.expect.timed)
     asked = {
-        key: value for key, value in asdict(replace(scenario.expect, timed=())).items() if value != usual[key]
+        key: value
+        for key, value in asdict(replace(scenario.expect, timed=(), window=())).items()
+        if value != usual[key]
     }
     for name, limits in NAMED_SETS.items():
         if tuple(timed[: len(limits)]) == limits:
@@ -49,9 +52,11 @@ def scenario_text(scenario: Scenario, bench: Bench) -> str:
     for limit in timed:
         pairs = {keys[limit.quantity, limit.side]: limit.level, "longest_s": limit.seconds}
         parts.append("[[expect.timed]]\n" + _pairs(pairs, "\n"))
+    parts += ["[[expect.window]]\n" + _pairs(window_values(each), "\n") for each in scenario.expect.window]
     for event in scenario.events:
         action, values = _action(event, bench)
-        parts.append(f"[[event]]\nat_s = {_toml(event.at_s)}\n{action} = {{ {_pairs(values, ', ')} }}")
+        timing = _pairs({"at_s": event.at_s, "recorded": event in scenario.recorded or None}, "\n")
+        parts.append(f"[[event]]\n{timing}\n{action} = {{ {_pairs(values, ', ')} }}")
     return "\n\n".join(parts) + "\n"
 
 

@@ -3,11 +3,13 @@
 Annotations are not postponed here: that would hide `NotRequired` from the check of a stored file.
 """
 
+from collections.abc import Mapping
 from typing import Literal, NotRequired, TypedDict
 
 FORMAT = 1
 Verdict = Literal["pass", "fail", "none"]
 Quantity = Literal["voltage_pu", "frequency_hz", "current_pu"]
+WindowQuantity = Literal[Quantity, "rocof_hz_per_s", "sharing_error", "p_pu", "q_pu"]
 EXIT_STATUS: dict[Verdict, int] = {"pass": 0, "fail": 1, "none": 3}
 
 
@@ -64,6 +66,64 @@ class Timed(TypedDict):
     """Both are None if no inverter was seen past the level."""
     only: NotRequired[list[str]]
     """The inverters that have this limit, where not all do."""
+
+
+class JudgedWindow(TypedDict):
+    """An `[[expect.window]]`, with its times on the run's clock."""
+
+    name: str
+    """As in `checks` or `not_judged`."""
+    from_s: float
+    to_s: float
+    of: str | None
+    """The unit or meter that it names."""
+    bands: dict[WindowQuantity, list[float | None]]
+    """[lowest, highest]; the lowest may be None."""
+    seen: dict[WindowQuantity, list[float]]
+
+
+class Response(TypedDict):
+    """From one event until the next. A figure is None if nothing was seen of it; a recovery, if none came."""
+
+    at_s: float
+    until_s: float
+    what: str
+    nadir_hz: float | None
+    peak_hz: float | None
+    rocof_hz_per_s: float | None
+    recovery_s: float | None
+    steady_error_hz: float | None
+    sharing_error: float | None
+    voltage_nadir_pu: float | None
+    voltage_peak_pu: float | None
+    voltage_recovery_s: float | None
+    voltage_steady_error_pu: float | None
+    q_sharing_error: float | None
+
+
+class WindUp(TypedDict):
+    """Commands to one unit kept moving away from the set-point that was applied."""
+
+    inverter: str
+    power: str
+    """P or Q."""
+    against: list[str]
+    """`ramp`, `bounds` or both."""
+    start_s: float
+    widest_s: float
+    asked_pu: float
+    applied_pu: float
+    """Both are those of `widest_s`."""
+
+
+class ControllerRecord(TypedDict):
+    """The function that `--controller` named."""
+
+    name: str
+    sha256: str | None
+    values: dict[str, object]
+    error: str | None
+    """How it raised or hung, with the traceback."""
 
 
 class Action(TypedDict):
@@ -136,3 +196,16 @@ class Summary(TypedDict):
     actions: NotRequired[list[Action]]
     skipped_steps: NotRequired[int]
     """Steps of ramps and profiles that slow equipment never got."""
+    windows: NotRequired[list[JudgedWindow]]
+    responses: NotRequired[list[Response]]
+    wind_up: NotRequired[list[WindUp]]
+    notes: NotRequired[list[str]]
+    """On wind-up, and on what the response figures cannot show."""
+    controller: NotRequired[ControllerRecord]
+    collapse: NotRequired[str]
+    """How the emulated plant collapsed or diverged, if it did."""
+
+
+def values_text(values: Mapping[str, object]) -> str:
+    """A controller's values, as `--set` takes them."""
+    return " ".join(f"{key}={value}" for key, value in values.items()) or "default values"

@@ -49,8 +49,9 @@ def settled_from_s(scenario: Scenario) -> float:
     """When the bench is expected to have settled."""
     if scenario.expect.settling_s is None:
         return math.inf
-    moments = [event.at_s for event in scenario.events]
-    moments += [event.at_s + event.duration_s for event in scenario.events if isinstance(event, Fault)]
+    events = [event for event in scenario.events if event not in scenario.recorded]
+    moments = [event.at_s for event in events]
+    moments += [event.at_s + event.duration_s for event in events if isinstance(event, Fault)]
     return (
         max((at_s for at_s in moments if at_s <= scenario.duration_s), default=0.0)
         + scenario.expect.settling_s

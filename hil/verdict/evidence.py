@@ -11,12 +11,14 @@ from hil.agent.limits import LIMITER, ContinuousWatch, breaches, has_limiter, ju
 from hil.bench.bench import Bench
 from hil.devices.consistency import current_misfit
 from hil.emulator.scripted_plant import TrueState
-from hil.scenario.scenario import TimedLimit
+from hil.scenario.scenario import Scenario, TimedLimit
 from hil.telemetry.delivery import Delivery
 from hil.telemetry.records import Recorder, SafetyEvent, Sample
 from hil.verdict.continuous import continuous_limits
 from hil.verdict.gaps import Gaps
+from hil.verdict.performance import Performance
 from hil.verdict.stretches import Stretches
+from hil.verdict.waveforms import SampledWaveforms
 from plant.grid import Inverter
 
 _UNSETTLED_PU = 1e-3
@@ -78,7 +80,7 @@ class Trace:
             self.unbidden_cycles += moved > 0
             self.unbidden_pu = max(self.unbidden_pu, moved)
 
-    def read(self, bench: Bench, sample: Sample) -> None:
+    def read(self, bench: Bench, sample: Sample, waveforms: SampledWaveforms) -> None:
         time_s, _, _, v, hertz, current, p, q, angle = sample[:9]
         if v is None or hertz is None or current is None or p is None or q is None:
             self.gaps.failed()
@@ -91,7 +93,9 @@ class Trace:
         power = math.hypot(p, q) / self.unit.rating
         if misfit := current_misfit(current, power, v, bench.base.phases):
             self.misfits, self.misfit = self.misfits + 1, misfit
-        self.add(time_s, v, hertz, judged_current(bench, current, power, v), p, q, angle)
+        current = judged_current(bench, current, power, v)
+        self.add(time_s, v, hertz, current, p, q, angle)
+        waveforms.add(sample.inverter, time_s, hertz, v, current, p, q)
         if changed:
             self.stretches.keep()
 
@@ -122,8 +126,10 @@ class Evidence:
         settled_from_s: float,
         sources: Mapping[str, Source],
         timed: Sequence[TimedLimit] = (),
+        scenario: Scenario | None = None,
     ) -> None:
         self._bench, self._outputs = bench, outputs
+        self.performance = Performance(bench, scenario or Scenario(None, math.inf), sources)
         grid, period_s = bench.problem.grid, bench.problem.link.period
         self.traces = {
             name: Trace(
@@ -152,10 +158,11 @@ class Evidence:
             self.worst_cycle_s = sample.cycle_s
         trace = self.traces[sample.inverter]
         trace.written(sample)
+        self.performance.wind_up.sample(sample)
         if trace.source == "simulated":
             self._truth[sample.inverter].command = sample.command
         else:
-            trace.read(self._bench, sample)
+            trace.read(self._bench, sample, self.performance.sampled_waveforms)
         for output in self._outputs:
             output.sample(sample)
 
@@ -165,6 +172,8 @@ class Evidence:
             if trace.source == "sampled":
                 trace.gaps.froze()
                 trace.stretches.froze()
+                self.performance.froze(event.inverter, trace.gaps.last_s, event.start_s)
+        self.performance.wind_up.event(event)
         plant_knows = event.kind == "violation" or event.cause == LIMITER
         if not plant_knows or event.inverter not in self._truth:
             self.emit(event)
@@ -194,9 +203,12 @@ class Evidence:
             name: ContinuousWatch(bench, name) for name in self._truth if bench.problem.limits.continuous
         }
 
+        gather = self.performance.true_waveforms.add
+
         def observe(state: TrueState) -> None:
             if self._closed:
                 return
+            gather(state)
             now, angles, omegas, voltages, powers, connected, unsettled = state
             if unsettled > _UNSETTLED_PU:
                 self.unsolved = (

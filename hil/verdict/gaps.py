@@ -16,7 +16,7 @@ class Gaps:
         self.lost_s = 0.0
         """The part of `unseen_s` in gaps where a reading failed, and the loop was not merely late."""
         self._period_s, self._failed = period_s, False
-        self._last_s = 0.0
+        self.last_s = 0.0
         self._values: object = None
         self._changed = 0.0, 0.0, 0.0
 
@@ -33,12 +33,12 @@ class Gaps:
 
     def froze(self) -> None:
         """The readings since the values last changed were no readings."""
-        self._last_s, self.unseen_s, self.lost_s = self._changed
+        self.last_s, self.unseen_s, self.lost_s = self._changed
 
     def until(self, time_s: float) -> None:
-        gap_s = time_s - self._last_s
+        gap_s = time_s - self.last_s
         self.longest_s = max(self.longest_s, gap_s)
         if gap_s > ON_TIME * self._period_s:
             self.unseen_s += gap_s - self._period_s
             self.lost_s += self._failed * (gap_s - self._period_s)
-        self._last_s, self._failed = max(time_s, self._last_s), False
+        self.last_s, self._failed = max(time_s, self.last_s), False

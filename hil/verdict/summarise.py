@@ -24,6 +24,7 @@ from hil.verdict.checks import Judgement, judge_expectations, judge_limits, too_
 from hil.verdict.continuous import continuous_limits
 from hil.verdict.evidence import Evidence, Span, Trace
 from hil.verdict.timed import judge_timed
+from hil.verdict.windup import wind_up_note
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,12 @@ def summarise(bench: Bench, expect: Expectations, evidence: Evidence, ending: En
     judge_expectations(judgement, expect, traces, ending.commands, failures, _delivery_doubts(ending))
     continuous = [limit for name in traces for limit in continuous_limits(bench, name)]
     timed = judge_timed(judgement, [*continuous, *expect.timed], traces, failures)
+    performance = evidence.performance
+    performance.flush()
+    for window in performance.windows:
+        judgement.add(window.name, window.outcome(ending.duration_s), failures)
+    wind_up = performance.wind_up.found()
+    notes = [wind_up_note(bench, wind_up, ending.filter != "off")] if wind_up else []
     verdict = judgement.verdict(whole=not failures)
     share = delivered_share([trace.delivery for trace in traces.values()])
     filtering = Filtering(
@@ -79,10 +86,11 @@ def summarise(bench: Bench, expect: Expectations, evidence: Evidence, ending: En
     )
     deeds = _deeds(ending, filtering, share)
     outside = [*ending.outside, *_broken_assumptions(evidence)] if ending.filter != "off" else []
-    return Summary(
+    summary = Summary(
         format=FORMAT,
         verdict=verdict,
-        sentence=_sentence(verdict, judgement, failures, evidence, ending, deeds, bool(outside)),
+        sentence=_sentence(verdict, judgement, failures, evidence, ending, deeds, bool(outside))
+        + (" The controller wound up." if wind_up else ""),
         filter=ending.filter,
         extremes=extremes(traces.values()),
         extremes_by_inverter={name: extremes([trace]) for name, trace in traces.items()},
@@ -107,7 +115,14 @@ def summarise(bench: Bench, expect: Expectations, evidence: Evidence, ending: En
         },
         timed=timed,
         actions=list(ending.actions),
+        windows=[window.record(ending.duration_s) for window in performance.windows],
+        responses=performance.responses.figures(ending.duration_s),
+        wind_up=wind_up,
+        notes=[*notes, *performance.notes(ending.duration_s)],
     )
+    if evidence.unsolved:
+        summary["collapse"] = evidence.unsolved
+    return summary
 
 
 def _misfits(evidence: Evidence) -> list[str]:
@@ -216,7 +231,7 @@ def _sentence(
 
 
 def _called(name: str) -> str:
-    return f'"{name}"' if " not " in name else f"the {name}"
+    return f'"{name}"' if " not " in name or name.startswith("window") else f"the {name}"
 
 
 def extremes(traces: Iterable[Trace]) -> Extremes:

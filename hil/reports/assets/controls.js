@@ -51,7 +51,13 @@ view.inverters = chips.map((chip) => chip.dataset.inverter);
 view.inverter = chips.find((chip) => chip.getAttribute("aria-pressed") === "true").dataset.inverter;
 const benchEvents = runs.some((run) => run.lanes.subarray(run.inverters.length * run.slices).some(Boolean));
 const timed = runs.some((run) => run.box.dataset.clock === "real");
-view.plots = runs.flatMap((run) => plotsOf(run, benchEvents ? [...view.inverters, ""] : view.inverters, timed));
+const lanes = [...view.inverters, ...(benchEvents ? [""] : []), ...(runs.some((run) => run.windows.length) ? [WINDOW_LANE] : [])];
+const overlay = document.getElementById("overlay");
+const runBoxes = [...document.querySelectorAll(".runs input")];
+view.plots = [
+  ...(overlay ? overlaidPlots(overlay, runs, runBoxes) : []),
+  ...runs.filter((run) => !run.box.closest("[hidden]")).flatMap((run) => plotsOf(run, lanes, timed)),
+];
 zoom(0, whole);
 for (const plot of view.plots) plot.draw();
 
@@ -68,6 +74,7 @@ for (const picture of document.querySelectorAll(".plane, .inverter[data-inverter
 }
 for (const link of document.querySelectorAll("button.time")) link.onclick = () => showMoment(link.dataset);
 for (const box of document.querySelectorAll(".kinds input")) box.onchange = () => filterEvents(box);
+for (const box of runBoxes) box.onchange = () => choose(view.inverter);
 document.getElementById("whole").onclick = () => zoom(0, whole);
 document.getElementById("fit").onchange = (event) => {
   view.fit = event.target.checked;

@@ -4,11 +4,28 @@ const COLOURS = ["#0072b2", "#e08600", "#009e73", "#b5569a", "#5c4b9e", "#8a6d3b
 const INK = "#1c2430";
 const MUTED = "#596577";
 const BANDS = { box: "rgba(23, 160, 90, 0.10)", bounds: "rgba(23, 160, 90, 0.18)" };
+const WINDOW_COLOURS = { passed: "23, 112, 63", failed: "184, 35, 28" };
+const WINDOW_LANE = Symbol("windows");
 const FONT = "11px system-ui, sans-serif";
 const view = { start: 0, end: 1, fit: false, inverter: "", inverters: [], plots: [] };
 
 const colourOf = (inverter) => COLOURS[view.inverters.indexOf(inverter) % COLOURS.length];
 const kindColour = (kind) => getComputedStyle(document.documentElement).getPropertyValue(`--${kind}`);
+
+function dotted(ctx, colour, x0, y0, x1, y1) {
+  Object.assign(ctx, { strokeStyle: colour, lineWidth: uPlot.pxRatio });
+  ctx.setLineDash([2 * uPlot.pxRatio, 3 * uPlot.pxRatio]);
+  ctx.stroke(new Path2D(`M${x0} ${y0}L${x1} ${y1}`));
+}
+
+function drawWindow(chart, { from_s, to_s, outcome }, top, bottom) {
+  const [left, right] = [from_s, to_s].map((time) => chart.valToPos(time, "x", true));
+  const colour = WINDOW_COLOURS[outcome] ?? "89, 101, 119";
+  Object.assign(chart.ctx, { fillStyle: `rgba(${colour}, 0.13)`, strokeStyle: `rgba(${colour}, 0.8)`, lineWidth: uPlot.pxRatio });
+  chart.ctx.setLineDash([]);
+  chart.ctx.fillRect(left, top, right - left, bottom - top);
+  chart.ctx.strokeRect(left, top, right - left, bottom - top);
+}
 
 function element(parent, tag, className = "", text = "") {
   return parent.appendChild(Object.assign(document.createElement(tag), { className, textContent: text }));
@@ -17,8 +34,9 @@ function element(parent, tag, className = "", text = "") {
 class Plot {
   // lines() gives [{label, values, colour, width, dash, stepped, bound}], where bound names one of BANDS;
   // limits() gives [low or null, high], and levels() those of timed limits, for the chosen inverter.
-  constructor(run, { title, height, lines, limits = () => [], levels = () => [], digits = 3, perInverter = false }) {
-    Object.assign(this, { run, title, height, makeLines: lines, limits, levels, digits, perInverter });
+  // The windows' bands on `channel` are drawn. A plot that is `labelled` has the words of the events.
+  constructor(run, { title, height, lines, limits = () => [], levels = () => [], digits = 3, perInverter = false, channel, labelled }) {
+    Object.assign(this, { run, title, height, makeLines: lines, limits, levels, digits, perInverter, channel, labelled });
     this.figure = element(run.box, "figure");
     const caption = element(this.figure, "figcaption");
     this.heading = element(caption, "b");
@@ -57,6 +75,7 @@ class Plot {
       bands: Object.entries(BANDS).flatMap(([band, fill]) => (edges(band).length ? [{ series: edges(band), fill }] : [])),
       hooks: {
         drawAxes: [(chart) => this.clipped(chart, () => this.background(chart))],
+        draw: [(chart) => this.clipped(chart, () => this.markEvents(chart))],
         setCursor: [(chart) => this.showKey(chart.cursor.idx)],
         setSelect: [zoomToSelection],
       },
@@ -69,16 +88,24 @@ class Plot {
 
   extent() {
     const marks = view.fit ? [] : this.limits().map((limit) => limit ?? 0);
+    marks.push(...this.windows().flatMap(({ band }) => band.filter((edge) => edge !== null)));
     let [low, high] = [Math.min(...marks), Math.max(...marks)];
-    const step = this.run.slice_s / this.run.points;
-    const last = Math.min(Math.ceil(view.end / step), this.run.times.length - 1);
+    const { times } = this.run;
+    const first = Math.max(times.findLastIndex((time) => time <= view.start), 0);
+    const last = Math.min(times.findLastIndex((time) => time < view.end) + 1, times.length - 1);
     for (const { values, bound } of this.lines) {
       if (bound && view.fit) continue;
-      for (let i = Math.max(Math.floor(view.start / step), 0); i <= last; i++) {
+      for (let i = first; i <= last; i++) {
         if (values[i] != null) [low, high] = [Math.min(low, values[i]), Math.max(high, values[i])];
       }
     }
     return [low, high];
+  }
+
+  // Those with a band on this plot's channel, for all inverters or for the chosen one.
+  windows() {
+    const own = (this.run.windows ?? []).filter(({ of, bands }) => this.channel in bands && (of ?? view.inverter) === view.inverter);
+    return own.map((each) => ({ ...each, band: each.bands[this.channel] }));
   }
 
   range() {
@@ -109,23 +136,27 @@ class Plot {
       ctx.fillRect(bbox.left, Math.round(y), bbox.width, uPlot.pxRatio);
     });
     ctx.lineWidth = uPlot.pxRatio;
-    const dotted = (colour, x0, y0, x1, y1) => {
-      ctx.strokeStyle = colour;
-      ctx.setLineDash([2 * uPlot.pxRatio, 3 * uPlot.pxRatio]);
-      ctx.stroke(new Path2D(`M${x0} ${y0}L${x1} ${y1}`));
-    };
     for (const y of this.levels().map((level) => Math.round(chart.valToPos(level, "y", true)) + 0.5)) {
-      dotted(kindColour("violation"), bbox.left, y, bbox.left + bbox.width, y);
+      dotted(ctx, kindColour("violation"), bbox.left, y, bbox.left + bbox.width, y);
     }
-    let free = 0; // Where the last label ended.
-    for (const [time, words] of this.run.switches) {
-      const x = Math.round(chart.valToPos(time, "x", true)) + 0.5;
-      dotted(INK, x, bbox.top, x, bbox.top + bbox.height);
-      if (!this.title.startsWith("Voltage") || x < free) continue;
-      Object.assign(ctx, { font: `${11 * uPlot.pxRatio}px system-ui, sans-serif`, fillStyle: INK, textAlign: "left", textBaseline: "top" });
-      ctx.fillText(words, x + 4, bbox.top + 13 * uPlot.pxRatio);
-      free = x + ctx.measureText(words).width + 8;
+    for (const each of this.windows()) {
+      const [low, high] = each.band.map((edge) => (edge === null ? bbox.top + bbox.height + 4 : chart.valToPos(edge, "y", true)));
+      drawWindow(chart, each, high, low);
     }
+  }
+
+  // A label is cut where the next event's line stands.
+  markEvents(chart) {
+    const { ctx, bbox } = chart;
+    const marks = (this.run.marks ?? []).map(([time, words]) => [Math.round(chart.valToPos(time, "x", true)) + 0.5, words]);
+    Object.assign(ctx, { font: `${11 * uPlot.pxRatio}px system-ui, sans-serif`, fillStyle: INK, textAlign: "left", textBaseline: "top" });
+    marks.forEach(([x, words], place) => {
+      dotted(ctx, INK, x, bbox.top, x, bbox.top + bbox.height);
+      const room = Math.min(marks[place + 1]?.[0] ?? Infinity, bbox.left + bbox.width) - x - 8;
+      const letters = Math.floor((words.length * room) / ctx.measureText(words).width);
+      if (!this.labelled || letters < 6) return;
+      ctx.fillText(letters < words.length ? `${words.slice(0, letters - 2)}…` : words, x + 4, bbox.top + 13 * uPlot.pxRatio);
+    });
   }
 
   showKey(index) {
@@ -166,7 +197,7 @@ class Timeline extends Plot {
     return {
       grid: { show: false },
       splits: () => shown.map((lane) => this.lanes.length - lane - 0.5),
-      values: () => shown.map((lane) => short(this.lanes[lane] || "bench")),
+      values: () => shown.map((lane) => short(this.lanes[lane] === WINDOW_LANE ? "windows" : this.lanes[lane] || "bench")),
     };
   }
 
@@ -176,13 +207,15 @@ class Timeline extends Plot {
     const height = bbox.height / this.lanes.length;
     const colours = this.run.kinds.map(kindColour);
     this.lanes.forEach((name, place) => {
+      const middle = bbox.top + (place + 0.5) * height;
+      for (const each of name === WINDOW_LANE ? this.run.windows : []) drawWindow(chart, each, middle - 0.4 * height, middle + 0.4 * height);
       const lane = name === "" ? this.run.inverters.length : this.run.inverters.indexOf(name);
       for (let rank = colours.length - 1; rank >= 0 && lane >= 0; rank--) {
         const thickness = height * (0.5 + 0.1 * rank);
         ctx.fillStyle = colours[rank];
         for (const episode of this.run.episodes(lane, this.run.kinds[rank])) {
           const [left, right] = episode.map((time) => chart.valToPos(time, "x", true));
-          const top = bbox.top + (place + 0.5) * height - thickness / 2;
+          const top = middle - thickness / 2;
           ctx.fillRect(left, top, Math.max(right - left, 2 * uPlot.pxRatio), thickness);
         }
       }
@@ -218,10 +251,15 @@ function zoomToSelection(chart) {
   if (width > 3) zoom(chart.posToVal(left, "x"), chart.posToVal(left + width, "x"));
 }
 
+function limitsOf(run, channel) {
+  const limit = (run.own_limits?.[run.inverters.indexOf(view.inverter)] ?? run.limits)[channel];
+  return channel === "current_pu" ? [null, limit] : limit;
+}
+
 function plotsOf(run, lanes, timed) {
-  const limitsOf = (channel) => (run.own_limits?.[run.inverters.indexOf(view.inverter)] ?? run.limits)[channel];
   const measured = (channel) => ({
-    limits: () => (channel === "current_pu" ? [null, limitsOf(channel)] : limitsOf(channel)),
+    channel,
+    limits: () => limitsOf(run, channel),
     levels: () =>
       run.timed.filter(([quantity, , only]) => quantity === channel && (only?.includes(view.inverter) ?? true)).map(([, level]) => level),
     lines: () => [
@@ -252,11 +290,11 @@ function plotsOf(run, lanes, timed) {
     { label: "read to write", colour: colourOf(view.inverter), values: milliseconds("cycle_s") },
   ];
   const specs = [
-    { title: "Voltage (pu)", height: 140, ...measured("voltage_pu") },
+    { title: "Voltage (pu)", height: 140, labelled: true, ...measured("voltage_pu") },
     { title: "Frequency (Hz)", height: 120, ...measured("frequency_hz") },
     { title: "Current (pu of rated)", height: 120, ...measured("current_pu") },
-    { title: "P (pu)", height: 130, lines: setPoints("p"), perInverter: true },
-    { title: "Q (pu)", height: 130, lines: setPoints("q"), perInverter: true },
+    { title: "P (pu)", height: 130, channel: "p_pu", lines: setPoints("p"), perInverter: true },
+    { title: "Q (pu)", height: 130, channel: "q_pu", lines: setPoints("q"), perInverter: true },
   ];
   if (timed) {
     const limits = () => [null, 1000 * run.period_s];

@@ -101,7 +101,7 @@ def test_zooming_moves_every_plot_of_both_runs(sag, visit, tmp_path, monkeypatch
     page.mouse.up()
     assert window(page) == pytest.approx([2, 4], abs=0.05)
     after = page.locator("canvas").evaluate_all(pictures)
-    assert [old != new for old, new in zip(before, after, strict=True)] == [True] * 12
+    assert [old != new for old, new in zip(before, after, strict=True)] == [True] * 18
     page.click("#whole")
     assert window(page) == [0, 8]
 

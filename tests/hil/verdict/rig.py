@@ -11,7 +11,7 @@ from hil.agent.setup import AgentSetup
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
 from hil.replay.recording import measurement
-from hil.scenario.scenario import Expectations
+from hil.scenario.scenario import Expectations, Scenario
 from hil.telemetry.records import SafetyEvent, Sample
 from hil.verdict.evidence import Evidence
 from hil.verdict.summarise import Ending, summarise
@@ -32,11 +32,14 @@ def readings(bench, duration_s, change):
                 yield rest._replace(**changes)
 
 
-def judge(change=lambda _: {}, bench=None, expect=None, settled_s=math.inf, frozen_s=None, **ending):
+def judge(
+    change=lambda _: {}, bench=None, expect=None, settled_s=math.inf, frozen_s=None, scenario=None, **ending
+):
     """The summary of hardware that gave these readings, and the events that its agents raised."""
     bench, ending = bench or load_bench(FOUR), replace(ENDING, **ending)
     expect = expect or Expectations()
-    evidence = Evidence(bench, [], settled_s, dict.fromkeys(NAMES, "sampled"), expect.timed)
+    scenario = scenario or Scenario(None, ending.duration_s, expect=expect)
+    evidence = Evidence(bench, [], settled_s, dict.fromkeys(NAMES, "sampled"), expect.timed, scenario)
     watches = {
         name: Assumptions(AgentSetup(bench, name, None, False), Episodes(name, evidence.event))
         for name in NAMES

@@ -1,0 +1,164 @@
+"""Gathers the plant's steps and the agents' readings into blocks of arrays, for windows and responses."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hil.bench.bench import Bench
+from hil.emulator.scripted_plant import TrueState
+from hil.telemetry.summary import WindowQuantity
+
+Table = NDArray[np.float64]
+"""A row for each instant, and a column for each unit. NaN where a unit is off the grid, or was not read."""
+
+ROCOF_SPAN_S = 0.1
+SAME_INSTANT_S = 1e-7
+_BLOCK_VALUES = 4096
+"""Rows times units. A block of this size takes well under a millisecond, so it delays no agent."""
+_FEWEST_ROWS = 32
+
+
+@dataclass
+class Block:
+    """A stretch of the run, for a group of units."""
+
+    names: tuple[str, ...]
+    ratings: Table
+    sampled: bool
+    """The rows are an agent's readings, and not the plant's true state."""
+    time_s: Table
+    frequency_hz: Table
+    rocof_hz_per_s: Table
+    voltage_pu: Table
+    current_pu: Table
+    p_pu: Table
+    q_pu: Table
+
+    def values(self, quantity: WindowQuantity) -> Table:
+        found: Table = getattr(self, quantity)
+        return found
+
+    def during(self, start_s: float, end_s: float) -> NDArray[np.bool_]:
+        """An event at `start_s` has happened in these places, and one at `end_s` has not."""
+        return (self.time_s >= start_s - SAME_INSTANT_S) & (self.time_s < end_s - SAME_INSTANT_S)
+
+    @cached_property
+    def span_s(self) -> tuple[float, float]:
+        return float(self.time_s[0].min()), float(self.time_s[-1].max())
+
+    @cached_property
+    def sharing_error(self) -> Table:
+        return self.sharing_errors(self.p_pu)
+
+    def sharing_errors(self, power: Table) -> Table:
+        """|Pi/Si − ΣP/ΣS|, in rows with two units or more. Readings count only where none is missing."""
+        present = ~np.isnan(power)
+        fewest = max(len(self.names) if self.sampled else 0, 2)
+        rating = np.where(present.sum(axis=1) >= fewest, present @ self.ratings, np.nan)
+        return np.asarray(np.abs(power / self.ratings - (np.nansum(power, axis=1) / rating)[:, None]))
+
+
+class _Rocof:
+    """(f(t) − f(t − 0.1 s)) ÷ 0.1 s. It is linear between rows, and was constant before the first."""
+
+    def __init__(self, units: int) -> None:
+        self._time_s = self._hertz = np.empty((0, units))
+
+    def __call__(self, time_s: Table, hertz: Table) -> Table:
+        times, values = np.vstack([self._time_s, time_s]), np.vstack([self._hertz, hertz])
+        before = np.empty_like(hertz)
+        for unit in range(hertz.shape[1]):
+            before[:, unit] = np.interp(time_s[:, unit] - ROCOF_SPAN_S, times[:, unit], values[:, unit])
+        kept = max(int(np.searchsorted(times.max(axis=1), times[-1].min() - ROCOF_SPAN_S)) - 1, 0)
+        self._time_s, self._hertz = times[kept:], values[kept:]
+        return (hertz - before) / ROCOF_SPAN_S
+
+
+class _Gatherer:
+    def __init__(self, bench: Bench, names: Sequence[str], take: Callable[[Block], None]) -> None:
+        grid = bench.problem.grid
+        self._bench, self._names, self._take = bench, tuple(names), take
+        self._places = [grid.index(name) for name in names]
+        self._ratings = np.array([grid.inverters[place].rating for place in self._places])
+        self._rocof = _Rocof(len(names))
+        self._most_rows = max(_BLOCK_VALUES // len(grid.inverters), _FEWEST_ROWS)
+
+    def _hand_on(self, sampled: bool, time_s: Table, hertz: Table, *others: Table) -> None:
+        rocof = self._rocof(time_s, hertz)
+        self._take(Block(self._names, self._ratings, sampled, time_s, hertz, rocof, *others))
+
+
+class TrueWaveforms(_Gatherer):
+    """Of the emulated units, at every integration step."""
+
+    def __init__(self, bench: Bench, names: Sequence[str], take: Callable[[Block], None]) -> None:
+        super().__init__(bench, names, take)
+        self._times: list[float] = []
+        self._omegas: list[float] = []
+        self._voltages: list[float] = []
+        self._powers: list[complex] = []
+        self._connected: list[bool] = []
+
+    def add(self, state: TrueState) -> None:
+        times = self._times
+        if times and state.time_s - times[-1] < SAME_INSTANT_S:
+            times[-1] = state.time_s - 2 * SAME_INSTANT_S  # That row is the state just before a jump.
+        if len(times) >= self._most_rows:
+            self.flush()
+        times.append(state.time_s)
+        self._omegas += state.omegas
+        self._voltages += state.voltages
+        self._powers += state.powers
+        self._connected += state.connected
+
+    def flush(self) -> None:
+        if not (rows := len(self._times)):
+            return
+        gathered = (self._omegas, self._voltages, self._powers, self._connected)
+        omega, v, power, connected = (np.array(each).reshape(rows, -1)[:, self._places] for each in gathered)
+        time_s = np.broadcast_to(np.array(self._times)[:, None], omega.shape)
+        for each in (self._times, *gathered):
+            each.clear()
+        with np.errstate(all="ignore"):  # A plant that diverged has no finite values.
+            current = np.abs(power) / np.maximum(np.abs(v), 1e-12) / self._ratings
+            known = connected & np.isfinite(current + omega + v)
+        hertz = self._bench.base.frequency_hz + omega / math.tau
+        tables = (hertz, v, current, power.real, power.imag)
+        self._hand_on(False, time_s, *(np.where(known, table, np.nan) for table in tables))
+
+
+class SampledWaveforms(_Gatherer):
+    """Of the units that are only read. The readings of one period make a row, and each keeps its own time."""
+
+    def __init__(self, bench: Bench, names: Sequence[str], take: Callable[[Block], None]) -> None:
+        super().__init__(bench, names, take)
+        self._period_s = bench.problem.link.period
+        self._columns = {name: column for column, name in enumerate(names)}
+        self._rows: dict[int, Table] = {}
+        self._flushed = -1
+
+    def add(
+        self, name: str, time_s: float, hertz: float, v: float, current: float, p: float, q: float
+    ) -> None:
+        cycle = math.floor(time_s / self._period_s + 0.05)
+        if (
+            cycle <= self._flushed
+        ):  # Its row is gone, since the reply took longer than many cycles of the others.
+            return
+        if cycle not in self._rows:
+            if len(self._rows) >= self._most_rows:
+                self.flush(keep=_FEWEST_ROWS // 2)
+            self._rows[cycle] = row = np.full((6, len(self._names)), np.nan)
+            row[0] = cycle * self._period_s
+        self._rows[cycle][:, self._columns[name]] = time_s, hertz, v, current, p, q
+
+    def flush(self, keep: int = 0) -> None:
+        if cycles := sorted(self._rows)[: len(self._rows) - keep]:
+            self._flushed = cycles[-1]
+            self._hand_on(True, *np.stack([self._rows.pop(cycle) for cycle in cycles], axis=1))
