@@ -27,10 +27,18 @@ def run(
     broker: str | None = None,
     influx: str | None = None,
     arm: bool = False,
+    operator: str | None = None,
 ) -> Result:
     """Does what `droopguard run` does. A broken limit is a result, not an exception."""
     options = Options.parse(
-        clock=clock, filter=filter, out=out, certificate=certificate, broker=broker, influx=influx, arm=arm
+        clock=clock,
+        filter=filter,
+        out=out,
+        certificate=certificate,
+        broker=broker,
+        influx=influx,
+        arm=arm,
+        operator=operator,
     )
     with _runs.Run(request(bench, scenario, options)) as started:
         return _runs.execute(started)

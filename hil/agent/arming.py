@@ -91,7 +91,7 @@ def sign_misfit(setup: AgentSetup, measured: Measurement) -> str | None:
     kilo = setup.base.power_va / 1e3
     return (
         f"it reads {measured.q * kilo:.3g} kvar where its voltage implies {expected * kilo:.3g}, so its "
-        "var_sign looks reversed; `droopguard commission` can tell"
+        "var_sign looks reversed; the commission command can tell"
     )
 
 

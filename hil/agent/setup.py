@@ -11,6 +11,8 @@ from filter.fixed import FixedBounds
 from hil.bench.bench import Bench
 from hil.devices.device import Reading, SetPoint
 from hil.files.per_unit import Base
+from hil.files.shell import command_line
+from hil.messaging.address import BrokerAddress
 from plant.grid import Inverter
 from synthesis.check.proof import StateRange
 from synthesis.find import Certified
@@ -43,11 +45,18 @@ class AgentSetup:
     """The other inverters' agents run in other processes, and may have been running for long."""
     covered: bool = True
     """False while the bench stands in a topology that has no certificate."""
+    broker: BrokerAddress | None = None
+    """The one that the user named, for the commands in the agent's messages."""
 
     @cached_property
     def inverter(self) -> Inverter:
         grid = self.bench.problem.grid
         return grid.inverters[grid.index(self.name)]
+
+    @cached_property
+    def release_command(self) -> str:
+        where = ("--broker", self.broker) if self.broker else ()
+        return command_line("stop", self.bench.path, *where, "--clear")
 
     @cached_property
     def base(self) -> Base:

@@ -90,7 +90,7 @@ class Supervisor:
                 now,
             )
         if self._stopped:
-            faults["stop"] = "emergency stop; `droopguard stop --clear` releases it", now
+            faults["stop"] = f"emergency stop; `{self._setup.release_command}` releases it", now
         if faults:
             for cause, (message, until_s) in list(faults.items()):
                 if until_s < now:

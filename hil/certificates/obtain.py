@@ -19,6 +19,7 @@ from filter import Certificate, CertificateError
 from hil.bench.bench import Bench
 from hil.errors import Disproved, InputError
 from hil.files.output import write_file
+from hil.files.shell import command_line
 from hil.files.text import read_text
 from hil.telemetry.text import warn
 from synthesis.check import FalseCertificate
@@ -83,7 +84,8 @@ def verify(bench: Bench, certificate: Certificate, path: Path) -> Certified:
     except FalseCertificate as error:
         raise Disproved(f"{path} is not proven: {error}" + (f"\nIt {origin}." if foreign else "")) from None
     if foreign:
-        raise Disproved(f"{path} {origin}. `droopguard synth --from` carries over what still holds.")
+        command = command_line("synth", bench.path, "--from", path, "--out", f"{path.stem}-new.json")
+        raise Disproved(f"{path} {origin}. To carry over what still holds: {command}")
     if retrial := kind_of(certificate).retrial:
         certificate = replace(certificate, data=_retried(bench.problem, certificate, path, retrial))
     return Certified(replace(certificate, claims=proof.claims), proof, f"it is the filter of {path.name}")

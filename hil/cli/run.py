@@ -34,6 +34,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="HOST:PORT",
         help="show the inverters there as SunSpec devices, to a Modbus master",
     )
+    parser.add_argument("--live", metavar="[HOST:]PORT", help="serve the operator's page there")
     parser.add_argument("--junit", metavar="FILE", type=Path, help="also write the verdict as JUnit XML")
 
 
@@ -63,6 +64,7 @@ def execute(args: argparse.Namespace) -> int:
 
 def run_and_print(bench: Bench, scenario: Scenario, chosen: Options) -> Result:
     """Runs, and tells the user what is happening and how it ended."""
+    from hil.live.access import page_url
     from hil.reports.terminal import TerminalView
     from hil.runs import run
     from hil.runs.preflight import set_up
@@ -82,6 +84,8 @@ def run_and_print(bench: Bench, scenario: Scenario, chosen: Options) -> Result:
         if started.broker:
             print(f"Broker: {started.broker}", flush=True)
             print(f"Emergency stop: {setup.stop_command()}", flush=True)
+        if chosen.live:
+            print(f"Live page: {page_url(chosen.live)}", flush=True)
         if chosen.gateway:
             units = (f"{name} at {chosen.gateway.url(unit)}" for unit, name in enumerate(bench.devices, 1))
             print(f"Gateway: {', '.join(units)}", flush=True)

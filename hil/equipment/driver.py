@@ -41,6 +41,11 @@ class Driver:
         self._found_steps: dict[str, int] = {}
         self._touched: list[str] = []
 
+    @property
+    def closed(self) -> bool | None:
+        """How its switch was last confirmed to stand. None while it is being operated, or has no state."""
+        return {1.0: True, 0.0: False}.get(self._confirmed.get(CLOSED, math.nan))
+
     async def survey(self, expected: Setting) -> str | None:
         """Notes how it stands. Says how that differs from `expected`, if it does."""
         layout = self._layout

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from hil.bench.bench import Bench
 from hil.devices.url import Socket
+from hil.live.switches import SwitchState
 from hil.messaging.address import BrokerAddress
 
 
@@ -23,8 +24,9 @@ class RunState:
     end_s: float | None = None
     prompt: tuple[int, str] | None = None
     """The number and the words of the request that waits for the operator."""
-    switches: dict[str, tuple[bool, str]] = field(default_factory=dict)
-    """Under keys such as "line:3": whether it is closed, and how that is known."""
+    notices: tuple[str, ...] = ()
+    """What the operator was told, and need not confirm."""
+    switches: dict[str, SwitchState] = field(default_factory=dict)
     verdict: tuple[str, str] | None = None
     """Its word and its sentence, once the run has ended."""
 

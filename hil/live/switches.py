@@ -7,6 +7,9 @@ from dataclasses import dataclass
 from hil.bench.bench import Bench
 from hil.scenario.scenario import Event, InverterSwitch, LineSwitch, SourceStep
 
+SwitchState = tuple[bool | None, str]
+"""Whether it is closed, or None if that is not known; and the words that say how it is known."""
+
 
 @dataclass(frozen=True)
 class Switch:

@@ -79,6 +79,7 @@ class Lab:
         broker: str | None = None,
         influx: str | None = None,
         arm: bool = False,
+        operator: str | None = None,
     ) -> None:
         options = Options.parse(
             clock=clock,
@@ -88,6 +89,7 @@ class Lab:
             broker=broker,
             influx=influx,
             arm=arm,
+            operator=operator,
         )
         self._setup = request(bench, scenario, options)
         self._result: Result | None = None

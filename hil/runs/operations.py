@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 from collections import deque
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from typing import Literal, NamedTuple
 
 from hil.agent.ownership import DISPLAY_LAG_S
@@ -12,9 +12,9 @@ from hil.bench.bench import Bench
 from hil.clock import Clock
 from hil.devices.connect import Devices
 from hil.devices.device import DeviceError, Withheld
-from hil.equipment import operator
 from hil.equipment.driver import Driver
-from hil.equipment.layout import Setting, words
+from hil.equipment.layout import CLOSED, Setting, words
+from hil.equipment.operator import Prompts
 from hil.errors import BenchFailure
 from hil.runs.agent_group import AgentGroup
 from hil.runs.equipment_plan import Item
@@ -39,6 +39,7 @@ class Operations:
         self, bench: Bench, items: Sequence[Item], armed: bool, group: AgentGroup, clock: Clock
     ) -> None:
         self.actions: list[Action] = []
+        self.prompts = Prompts()
         self.skipped = 0
         """Steps of ramps and profiles that a slow device never got."""
         self._bench, self._items, self._armed, self._group, self._clock = bench, items, armed, group, clock
@@ -47,6 +48,8 @@ class Operations:
         """For each item that was moved, in the order of first moves. The first in a queue is being done."""
         self._passed_over: set[Item] = set()
         self._confirmed_s: dict[Item, float] = {}
+        self._set_by_hand: dict[Item, bool | None] = {}
+        """Whether the operator confirmed a switch as closed. None from the request until then."""
         self._out_of_step = False
         """Some equipment does not stand as the run set it, or cannot be read."""
 
@@ -83,6 +86,20 @@ class Operations:
                 return f"{item.name} cannot be read: {error}"
         return None
 
+    def switch_states(self) -> Iterator[tuple[Item, tuple[bool | None, str]]]:
+        """Whether each switch that the run knows of is closed, and how that is known."""
+        for item, driver in self._drivers.items():
+            if not item.layout or not (item.layout.switch or item.layout.position):
+                continue
+            if self._out_of_step or driver.closed is None:
+                yield item, (None, "an equipment fault" if self._out_of_step else "not confirmed")
+            elif item.layout.position:
+                yield item, (driver.closed, "read from its contact")
+            else:
+                yield item, (driver.closed, "its command reads back; it has no contact")
+        for item, closed in self._set_by_hand.items():
+            yield item, (closed, "not confirmed" if closed is None else "confirmed by the operator")
+
     def busy(self, item: Item | None = None) -> bool:
         """Whether that item, or any, has yet to confirm a change."""
         return bool(self._orders.get(item)) if item else any(self._orders.values())
@@ -112,7 +129,7 @@ class Operations:
             return "untouched"
         self._orders.setdefault(item, deque())
         self.actions.append(action)
-        return await (self._set(item, setting, action) if item.layout else self._ask(item, action))
+        return await (self._set(item, setting, action) if item.layout else self._ask(item, setting, action))
 
     async def put_back(self, obstacle: Callable[[Item], Awaitable[str | None]]) -> None:
         """For when the inverters are at their safe set-points. What is not put back is a failure of the run.
@@ -136,7 +153,7 @@ class Operations:
                     "see to it by its own controls"
                 )
             elif driver is None:
-                operator.tell(f"the run is over. To put it back, {item.order(item.start)}.")
+                self.prompts.tell(f"the run is over. To put it back, {item.order(item.start)}.")
             elif failure := await driver.put_back():
                 self._group.failures.append(f"{item.name} {failure}")
 
@@ -197,8 +214,10 @@ class Operations:
         action["done_s"] = self._confirmed_s[item] = self._clock.now()
         return "confirmed"
 
-    async def _ask(self, item: Item, action: Action) -> Outcome:
-        asking = asyncio.create_task(operator.ask(action["what"]))
+    async def _ask(self, item: Item, setting: Setting, action: Action) -> Outcome:
+        if CLOSED in setting:
+            self._set_by_hand[item] = None
+        asking = asyncio.create_task(self.prompts.ask(action["what"]))
         try:
             await asyncio.sleep(0)
             while not asking.done() and not self._group.was_stopped:
@@ -206,10 +225,12 @@ class Operations:
         finally:
             asking.cancel()
         if not asking.done():
-            operator.tell(f"emergency stop. Do NOT {action['what']}.")
+            self.prompts.tell(f"emergency stop. Do NOT {action['what']}.")
             action["what"] += " (withdrawn at the emergency stop)"
             return "unknown"
         asking.result()
+        if CLOSED in setting:
+            self._set_by_hand[item] = bool(setting[CLOSED])
         action["done_s"] = self._confirmed_s[item] = self._clock.now()
         return "confirmed"
 

@@ -36,6 +36,8 @@ class Options:
     """Where `droopguard emulate` listens, for an agent that runs alone."""
     gateway: Socket | None = None
     """Where to listen for a coordinator that speaks Modbus."""
+    live: Socket | None = None
+    """Where to serve the live page."""
     operator: str | None = None
     """Who runs the test, for the record."""
 
@@ -83,5 +85,6 @@ _READERS: dict[str, Any] = {
     "broker": BrokerAddress.parse,
     "influx": InfluxTarget.parse,
     "emulator": lambda text: parse_socket("--emulator", text),
+    "live": lambda text: parse_socket("--live", text),
     "gateway": lambda text: parse_socket("--gateway", text),
 }

@@ -12,7 +12,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 
-from hil.bench.bench import Bench
+from hil.bench.bench import Bench, Safety
 from hil.certificates.coverage import Coverage, Departure
 from hil.certificates.obtain import obtain
 from hil.certificates.permission import require_consent, require_dwell, stability_warnings, timing_warnings
@@ -23,6 +23,7 @@ from hil.errors import InputError
 from hil.files.shell import command_line
 from hil.files.table import show, suggest
 from hil.host import refuse_on_windows
+from hil.live.access import Access
 from hil.runs.equipment_plan import Item, plan
 from hil.runs.options import Options
 from hil.runs.switch_simulation import Switching, switchings, unbearable
@@ -175,6 +176,9 @@ def _behind_gateway(
 
 def set_up(bench: Bench, scenario: Scenario, options: Options, work: Work | None = None) -> RunSetup:
     _refuse_impossible(bench, options)
+    if options.live:  # The page is as fresh as the statuses.
+        period_s = min(bench.safety.status_period_s, Safety.status_period_s)
+        bench = replace(bench, safety=replace(bench.safety, status_period_s=period_s))
     warnings: list[str] = []
     if options.gateway:
         scenario, warnings = _behind_gateway(bench, scenario, options.clock, options.gateway)
@@ -214,12 +218,16 @@ def _refuse_impossible(bench: Bench, options: Options) -> None:
         raise InputError(
             f"{bench.path}: {bench.hardware[0]} is hardware, which cannot run on --clock virtual"
         )
+    if options.live:
+        if options.clock == "virtual":
+            raise InputError("--live needs --clock real: the virtual clock opens no socket")
+        Access(options.live)
     if options.clock == "virtual" and options.broker is not None:
         raise InputError("--broker needs --clock real: the virtual clock opens no socket")
     if options.clock == "real" and not options.alone and len(bench.devices) > _MOST_ON_WINDOWS:
         refuse_on_windows(
             f"a real-clock run of more than {_MOST_ON_WINDOWS} inverters",
-            "Use --clock virtual, or one `droopguard agent` for each.",
+            "Use --clock virtual, or the agent command for each inverter.",
         )
 
 

@@ -18,6 +18,7 @@ from hil.files.shell import command_line
 from hil.messaging.address import BrokerAddress
 from hil.messaging.embedded import embedded_broker
 from hil.messaging.local_runs import registered
+from hil.runs.live_page import LivePage
 from hil.runs.note_listener import record_notes
 from hil.runs.options import Options
 from hil.runs.preflight import RunSetup, set_up
@@ -56,14 +57,21 @@ class Run:
         self._say = say
         self.setup, self._view, self._stack = setup, view, ExitStack()
         self._recording = ExitStack()
+        self._page: LivePage | None = None
         self.broker: BrokerAddress | None = setup.options.broker
         self.folder = new_folder(setup.options.out, setup.bench.name)
 
     def __enter__(self) -> Run:
-        if self.broker is None and self.setup.options.clock == "real":
-            self.broker = self._stack.enter_context(embedded_broker())
-        if self.broker:
-            self._register(self.broker)
+        try:
+            if self.broker is None and self.setup.options.clock == "real":
+                self.broker = self._stack.enter_context(embedded_broker())
+            if self.broker:
+                self._register(self.broker)
+            if self.broker and self.setup.options.live:
+                self._page = self._stack.enter_context(LivePage(self.setup, self.broker))
+        except BaseException:
+            self.__exit__()
+            raise
         self._stack.push(self._recording)
         return self
 
@@ -76,7 +84,9 @@ class Run:
             command = command_line("stop", bench.path, "--broker", broker)
             warn(f"this run cannot be registered on this host ({error}). To stop it: {command}")
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, _kind: object = None, error: object = None, *_: object) -> None:
+        if self._page and error:
+            self._page.show_ending("none", f"There is no verdict: {error}")
         self._stack.close()
         if self.setup.options.out is None and not any(self.folder.iterdir()):
             self.folder.rmdir()
@@ -104,9 +114,12 @@ class Run:
             if self._view:
                 outputs.append(self._recording.enter_context(self._view(manifest)))
             self._recording.enter_context(steady_pace())
-            await session.start(outputs)
             if self.broker:
                 session.group.spawn(record_notes(setup, self.broker, session.clock, self._recorder))
+            if self._page:
+                outputs.append(self._page)
+                self._page.follow(session)
+            await session.start(outputs)
         except BaseException:
             await session.close()
             raise
@@ -120,6 +133,8 @@ class Run:
                 f" The folder lacks {self._recorder.lost} records, which the disk did not take."
             )
         write_file(self.folder / "summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
+        if self._page:
+            self._page.show_ending(summary["verdict"], summary["sentence"])
         write_report([self.folder], self.folder / "report.html")
         if session.group.bug:
             raise session.group.bug

@@ -34,6 +34,7 @@ from hil.runs.operations import Operations
 from hil.runs.overload import OverloadWatch
 from hil.runs.preflight import RunSetup
 from hil.runs.scenario_player import ScenarioPlayer, SessionCalls
+from hil.runs.switch_states import SwitchStates
 from hil.scenario.scenario import Event, Fault, InverterSwitch
 from hil.telemetry.records import EventKind, Recorder, SafetyEvent
 from hil.telemetry.summary import Summary
@@ -79,6 +80,7 @@ class Session:
         self._outages: dict[str, int] = {}
         self.group.stop_heard = lambda: self.coordinator.dispatcher.stops > 0
         self._operations = Operations(bench, setup.equipment, setup.options.arm, self.group, self.clock)
+        self.prompts, self.switches = self._operations.prompts, SwitchStates(setup, self._operations)
         calls = SessionCalls(self._emulate, self._take_departure, self._move_end)
         self._player = ScenarioPlayer(
             setup, self.group, self.clock, self._operations, self.coordinator, calls
@@ -120,7 +122,14 @@ class Session:
             phase_s = index % turns * bench.problem.link.period / turns
             delay_s = 0.0 if name in bench.hardware else device_delay_s(bench, setup.options.clock, name)
             agent_setup = AgentSetup(
-                bench, name, setup.certified, setup.armed(name), delay_s, phase_s, apart=alone
+                bench,
+                name,
+                setup.certified,
+                setup.armed(name),
+                delay_s,
+                phase_s,
+                apart=alone,
+                broker=setup.options.broker,
             )
             self._buses[name] = self._new_buses.for_agent()
             self.group.agents[name] = Agent(
@@ -287,6 +296,7 @@ class Session:
             self.group.spawn(self._outage(event))
         elif self._plant:
             self._plant.schedule(event)
+            self.switches.emulate(event)
 
     def _move_end(self, by_s: float) -> None:
         scenario = self._setup.scenario
@@ -305,21 +315,21 @@ class Session:
             len(setup.inverters),
             set() if setup.options.alone else {*setup.inverters} - {*setup.hardware} - slowed,
             isinstance(self._plant, PlantProcess),
-            partial(self._note, "", "assumption", "host"),
+            partial(self.record_instant, "", "assumption", "host"),
         )
 
-    def _note(self, inverter: str, kind: EventKind, cause: str, message: str) -> None:
+    def record_instant(self, inverter: str, kind: EventKind, cause: str, message: str) -> None:
         """Records an event of one instant."""
         event = SafetyEvent(inverter, kind, cause, message, self.clock.now())
         self._evidence.emit(event)
         self._evidence.emit(replace(event, end_s=event.start_s))
 
     def _master_silent(self, inverter: str, message: str) -> None:
-        self._note(inverter, "fault", "coordinator", message)
+        self.record_instant(inverter, "fault", "coordinator", message)
 
     def _take_departure(self, departure: Departure) -> None:
         self._outside.append(f"at {departure.at_s:g} s, {departure.message}")
-        self._note("", "assumption", departure.cause, departure.message)
+        self.record_instant("", "assumption", departure.cause, departure.message)
         if departure.topology is None:
             return
         if self.exchange and departure.successor:

@@ -150,7 +150,7 @@ class Shipper:
         self._failure, self._not_before = failure, time.monotonic() + failure.wait_s
         while self._samples.waiting() > self._backlog_limit and (oldest := self._samples.peek()):
             if not self._skipped:
-                warn("InfluxDB's backlog is full; the oldest samples are left for `droopguard upload`.")
+                warn("InfluxDB's backlog is full; the oldest samples are left for the upload command.")
             self._skipped += len(oldest)
             self._samples.advance(oldest)
 

@@ -6,12 +6,13 @@ from contextlib import suppress
 from pathlib import Path
 
 from hil.child_process import ChildProcess
+from hil.files.shell import command_line
 from hil.telemetry.influx import InfluxTarget
 
 
 class Shipping:
     def __init__(self, folder: Path, target: InfluxTarget) -> None:
-        self._target = target
+        self._folder, self._target = folder, target
         # Ctrl-C does not reach it, so the end of an interrupted run is still sent.
         self._child = ChildProcess("hil.telemetry.shipper", background=True)
         self._child.send((folder.absolute(), str(target)))
@@ -26,6 +27,6 @@ class Shipping:
         if problems is None:
             return [
                 f"Sending to InfluxDB at {self._target} broke off (status {self._child.process.wait()}). "
-                "Send the run folder with `droopguard upload`."
+                f"Send the run folder with: {command_line('upload', self._folder, '--influx', self._target)}"
             ]
         return problems

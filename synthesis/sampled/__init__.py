@@ -81,7 +81,7 @@ def _passing_guards(problem: Problem, data: Mapping[str, Any], work: Work) -> Ma
     if all(has_reach(entry["guard"]) for entry in entries.values()):
         if failure := unguarded(problem, data, progress):
             raise FalseCertificate(
-                f"with its overload guard, {failure}. Find it anew with `droopguard synth`."
+                f"with its overload guard, {failure}. Find it anew with the synth command."
             )
         return data
     start = equilibrium(problem.grid)
@@ -108,7 +108,7 @@ def outdated(data: Mapping[str, Any]) -> str | None:
     )
     return (
         f"is from an earlier release, whose guard could overload an inverter. {effect}. "
-        "Find it anew with `droopguard synth`."
+        "Find it anew with the synth command."
     )
 
 

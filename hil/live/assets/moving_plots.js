@@ -11,12 +11,14 @@ class MovingPlot extends Plot {
   }
 
   extent() {
-    const marks = (this.limits ?? []).map((limit) => limit ?? 0);
+    const marks = this.limits().map((limit) => limit ?? 0);
     let [low, high] = [Math.min(...marks), Math.max(...marks)];
     for (const { values } of this.lines) {
       for (const value of values) if (value != null) [low, high] = [Math.min(low, value), Math.max(high, value)];
     }
-    return [low, high];
+    // A steady value must not fill the plot with its noise.
+    const more = Math.max(10 ** (2 - this.digits) / 4 - (high - low), 0) / 2;
+    return low > high ? [low, high] : [low - more, high + more];
   }
 
   update() {
@@ -91,14 +93,14 @@ const traces = {
     const words = { voltage_pu: "Voltage", frequency_hz: "Frequency", current_pu: "Current", p_pu: "P", q_pu: "Q" };
     view.plots = settings.measured.map((channel) => {
       const unit = sharedUnitOf(channel);
-      const scaled = (levels) => levels?.[channel]?.map((level) => (level === null ? null : level * unit.scale));
+      const scaled = (levels) => levels?.[channel]?.map((level) => (level === null ? null : level * unit.scale)) ?? [];
       const differ = inverters.some(({ limits }) => String(limits[channel]) !== String(chosen.limits[channel]));
       return new MovingPlot(this, {
         title: `${words[channel]} (${unit.name})${differ ? `, with the limits of ${chosen.name}` : ""}`,
         height: 118,
         lines: () => this.lines(channel, unit),
-        limits: scaled(chosen.limits),
-        levels: scaled(chosen.continuous)?.filter((level) => level !== null),
+        limits: () => scaled(chosen.limits),
+        levels: () => scaled(chosen.continuous).filter((level) => level !== null),
         digits: unit.digits,
         perInverter: !chosen.limits[channel],
       });

@@ -6,7 +6,7 @@ const SILENT_SOCKET_S = 10;
 const ROLES = {
   armed: "Set-points are written to real hardware.",
   shadow: "Hardware is only read. Nothing is written to it.",
-  emulated: "No hardware is connected.",
+  emulated: "Set-points go to the emulator.",
 };
 
 const now_s = () => performance.now() / 1000;
@@ -27,7 +27,7 @@ function connect() {
     if (frame.instance !== settings.instance) return location.reload(); // Another run has the port now.
     // The frame was made between the request and now. That ties the server's clock to this one.
     link.offset_s = Math.min(Math.max(link.offset_s, link.asked_s - frame.monotonic_s), now_s() - frame.monotonic_s);
-    Object.assign(link, { frame, closed: "" });
+    Object.assign(link, { frame, closed: "", heardAt: new Date() });
     if (frame.events) {
       showEvents(frame.events, frame.counts);
       link.revision = frame.revision;
@@ -54,10 +54,10 @@ function some(names) {
 
 function alarmWords(frame, frameAge_s, ages) {
   if (frame?.run?.verdict) return "";
-  const since = frame ? ` What you see is ${frameAge_s.toFixed(0)} s old.` : "";
+  const since = frame ? ` What you see is from ${link.heardAt.toLocaleTimeString()}.` : "";
   if (link.closed) return `CONNECTION LOST. ${link.closed}${since} The stop button may not work.`;
   if (!frame) return "";
-  if (frameAge_s > FRAME_LATE_S) return `STALE DATA. The page is not being updated.${frameAge_s > 1 ? since : ""}`;
+  if (frameAge_s > FRAME_LATE_S) return `STALE DATA. The page is not being updated.${since}`;
   if (!frame.broker) return "THE BROKER IS LOST. Nothing here is current, and the stop cannot reach the agents.";
   if (frame.run?.zero_s === null) return "";
   const names = inverters.filter((_, place) => ages[place] > settings.stale_s).map(({ name }) => name);
@@ -75,7 +75,7 @@ function showRole(states, ended) {
 
 function progressWords({ run, time_s, inverters: states, counts }) {
   const missed = states.reduce((sum, state) => sum + (state.missed ?? 0), 0);
-  const time = !run ? `Watching for ${time_s.toFixed(0)} s` : run.zero_s === null ? "Checking the devices" : `${time_s.toFixed(1)}${run.end_s ? ` of ${+run.end_s.toFixed(1)}` : ""} s`;
+  const time = !run ? `Watching for ${time_s.toFixed(0)} s` : run.zero_s === null ? "Checking and arming the devices" : `${time_s.toFixed(1)}${run.end_s ? ` of ${+run.end_s.toFixed(1)}` : ""} s`;
   const broken = counts.violation && "A LIMIT WAS BROKEN";
   return [broken, time, run && `filter ${run.filter}`, run?.operator && `operator ${run.operator}`, `${missed} deadlines missed`].filter(Boolean).join(" · ");
 }
@@ -103,6 +103,9 @@ function show() {
   showManual(verdict ? "The run has ended." : link.closed ? "The connection is lost." : frame.manual_obstacle);
   showSwitches(frame.run?.switches ?? {});
   if (!document.hidden) showInverters(frame.inverters, ages);
+  const notices = frame.run?.notices ?? [];
+  byId("notices").hidden = !notices.length;
+  setText(byId("notices"), notices.map((notice) => `Operator: ${notice}`).join(" "));
   byId("verdict").hidden = !verdict;
   if (verdict) {
     setText(byId("verdict"), `The run has ended. ${verdict[1]}`);
@@ -116,6 +119,7 @@ function show() {
 function choose() {
   traces.reset();
   labelColumns();
+  revealRow(tableRows[traces.chosen]);
   byId("manual").reset();
   byId("manual-inverter").textContent = view.inverter;
   for (const power of "pq") byId(`${power}-label`).textContent = `${power.toUpperCase()} (${unitOf(`${power}_pu`, inverters[0]).name})`;
@@ -131,7 +135,7 @@ JSON.parse(sessionStorage.choices ?? "[]").forEach((value, place) => {
   if ([...select.options].some((option) => option.value === value)) select.value = value;
 });
 for (const id of CHOICES) byId(id).onchange = choose;
-for (const node of [...tableRows, ...symbols.values()]) {
+for (const node of [...tableRows, ...symbols.values(), byId("nearest")]) {
   node.onclick = () => {
     byId("chosen").value = node.dataset.inverter;
     choose();
@@ -141,5 +145,5 @@ new ResizeObserver(() => {
   document.documentElement.style.scrollPaddingTop = `${byId("top").offsetHeight + 8}px`;
 }).observe(byId("top"));
 setInterval(() => (now_s() - link.asked_s > SILENT_SOCKET_S ? reconnect() : show()), 100);
-choose();
 connect();
+choose();

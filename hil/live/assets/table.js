@@ -46,15 +46,32 @@ function stateWords(state, age_s, mixed) {
   return STATES[state.mode] + (mixed && state.role !== state.mode ? `, ${state.role}` : "");
 }
 
+// Scrolls the table alone, and only if the row is out of its view.
+function revealRow(row) {
+  const [box, own] = [byId("table").getBoundingClientRect(), row.getBoundingClientRect()];
+  const heading = document.querySelector("#table thead").offsetHeight;
+  if (own.top < box.top + heading || own.bottom > box.bottom) byId("table").scrollTop += own.top - box.top - heading;
+}
+
+function showNearest({ share, name, words }) {
+  const button = byId("nearest");
+  button.hidden = !name;
+  button.dataset.inverter = name;
+  setText(button, `${share > 1 ? "PAST A LIMIT" : "Nearest to a limit"}: ${name}, ${words?.toLowerCase()} ${(100 * share).toFixed(0)}%`);
+  setClass(button, `time ${grade(share)}`);
+}
+
 function showInverters(states, ages) {
+  let nearest = { share: 0 };
   const mixed = new Set(states.map((state) => state.role).filter(Boolean)).size > 1;
   states.forEach((state, place) => {
     const [inverter, row, stale] = [inverters[place], tableRows[place], ages[place] > settings.stale_s];
     let worst = 0;
-    COLUMNS.forEach(([channel], column) => {
+    COLUMNS.forEach(([channel, words], column) => {
       const share = shareOfLimit(state[channel], inverter.limits[channel]);
       const differs = channel.includes("applied") && state[channel] !== state[channel.replace("applied", "requested")];
       worst = Math.max(worst, share);
+      if (!stale && share > nearest.share) nearest = { share, name: inverter.name, words };
       setText(row.cells[column + 2], inUnit(state[channel], unitOf(channel, inverter)) + (share > 1 ? " !" : ""));
       setClass(row.cells[column + 2], `number ${differs ? "differs" : grade(share)}`);
     });
@@ -64,6 +81,7 @@ function showInverters(states, ages) {
     setClass(row, `${stale ? "stale" : ""} ${place === traces.chosen ? "chosen" : ""}`);
     setClass(symbols.get(inverter.name), `inverter ${stale ? "stale" : grade(worst)}`);
   });
+  showNearest(nearest);
 }
 
 function wiresOf(key) {
@@ -74,7 +92,7 @@ function wiresOf(key) {
 
 let switchesShown = "";
 
-// A switch is a square on its wire: filled while it is closed, and hollow while it is open.
+// A switch is a square on its wire: black while closed, hollow while open, and amber while that is not known.
 function showSwitches(known) {
   if (switchesShown === (switchesShown = JSON.stringify(known))) return;
   const closedWires = new Map();
@@ -83,17 +101,17 @@ function showSwitches(known) {
     if (!listed && !known[key]) continue;
     const [closed, evidence] = known[key] ?? [inFile, "as the bench file has it; not read"];
     const item = element(byId("switches"), "li", "", `${name}: `);
-    element(item, "b", "", closed ? "closed" : "open");
+    element(item, "b", "", closed === null ? "unknown" : closed ? "closed" : "open");
     element(item, "span", "muted", ` (${evidence})`);
-    for (const wire of wiresOf(key)) closedWires.set(wire, closed && (closedWires.get(wire) ?? true));
+    for (const wire of wiresOf(key)) closedWires.set(wire, closedWires.get(wire) === false ? false : closed);
   }
   for (const square of document.querySelectorAll("rect.switch")) square.remove();
   for (const [wire, closed] of closedWires) {
     const { x, y } = wire.getPointAtLength(wire.getTotalLength() / 2);
     const square = document.createElementNS(wire.namespaceURI, "rect");
-    const attributes = { x: x - 4, y: y - 4, width: 8, height: 8, class: closed ? "switch" : "switch open" };
+    const attributes = { x: x - 4, y: y - 4, width: 8, height: 8, class: `switch ${closed === null ? "unknown" : closed ? "" : "open"}` };
     for (const [attribute, value] of Object.entries(attributes)) square.setAttribute(attribute, value);
-    wire.classList.toggle("open", !closed);
+    wire.classList.toggle("open", closed === false);
     wire.after(square);
   }
 }

@@ -1,0 +1,42 @@
+"""How each switch stands during a run, and how that is known. The live page shows it."""
+
+from __future__ import annotations
+
+import heapq
+
+from hil.live.switches import SwitchState, switches, switching
+from hil.runs.operations import Operations
+from hil.runs.preflight import RunSetup
+from hil.scenario.scenario import Event
+
+_EMULATED = "emulated"
+
+
+class SwitchStates:
+    def __init__(self, setup: RunSetup, operations: Operations) -> None:
+        self._operations = operations
+        self._due: list[tuple[float, int, str, bool]] = []
+        self._count = 0
+        listed = {key: switch for key, switch in switches(setup.bench).items() if switch.listed}
+        # With hardware, a switch that is neither equipment nor operated is only an entry in the bench file.
+        self._emulated: dict[str, SwitchState] = (
+            {}
+            if setup.bench.hardware
+            else {key: (switch.closed, _EMULATED) for key, switch in listed.items()}
+        )
+
+    def emulate(self, event: Event) -> None:
+        """Takes each event that the emulated plant is given, at its time or before."""
+        if found := switching(event):
+            self._count += 1
+            heapq.heappush(self._due, (event.at_s, self._count, *found))
+
+    def at(self, time_s: float) -> dict[str, SwitchState]:
+        """Times must come in order."""
+        while self._due and self._due[0][0] <= time_s:
+            *_, key, closed = heapq.heappop(self._due)
+            self._emulated[key] = closed, _EMULATED
+        real = {
+            f"{item.spec.kind}:{item.spec.place}": state for item, state in self._operations.switch_states()
+        }
+        return self._emulated | real
