@@ -29,6 +29,7 @@ TARGETS = {"campus": 0.75, "pair": 0.80, "gridkit": 0.60, "four-slow": 0.50}
 _POOLED = {"campus": (0.95, 0.75), "pair": (0.95, 0.75), "gridkit": (0.9, 0.65), "four-slow": (0.8, 0.5)}
 _SAMPLED = 0.95
 _DATA = Path(__file__).parent / "data"
+DATA_SHEET = sorted((_DATA / "data-sheet").glob("*.toml"))
 _APART_S, _WHOLE, _ROWS_IF_QUICK = 20.0, 0.98, 5
 
 
@@ -52,6 +53,7 @@ def measure(quick: bool) -> Iterator[Row]:
         share, whole, pooled = _figures(bench, "pooled", asked)
         wanted = f"{least:.0%} delivered, {least_whole:.0%} whole"
         yield Row(f"{what} pooled", pooled, "", wanted, share >= least and whole >= least_whole)
+    yield _data_sheet_row("pooled", (0.78, 0.62), quick)
     # four-slow is this bench on a slow link, so the same dispatches are harmless.
     asked = dispatches(bench_named("four-slow"))[: _ROWS_IF_QUICK if quick else None]
     share, _, sampled = _figures(bench_named("four-inverter"), "sampled", asked)
@@ -59,9 +61,25 @@ def measure(quick: bool) -> Iterator[Row]:
     yield Row(what, sampled, "", f"{_SAMPLED:.0%} delivered", share >= _SAMPLED)
 
 
+def _data_sheet_row(choice: str, target: tuple[float, float], quick: bool) -> Row:
+    """The mean over the benches that were drawn from data sheets. One that is refused counts as 0."""
+    benches = [load_bench(path) for path in DATA_SHEET[: _ROWS_IF_QUICK if quick else None]]
+    found = [_figures(bench, choice, dispatches(bench))[:2] for bench in benches]
+    share, whole = np.mean(found, axis=0)
+    return Row(
+        f"Harmless dispatches on {len(benches)} benches drawn from data sheets, under {choice}",
+        f"{share:.1%} delivered, {whole:.1%} whole",
+        ", ".join(
+            f"{x.name} {100 * a:.0f} / {100 * b:.0f}" for x, (a, b) in zip(benches, found, strict=True)
+        ),
+        "{:.0%} delivered, {:.0%} whole".format(*target),
+        bool(share >= target[0] and whole >= target[1]),
+    )
+
+
 def dispatches(bench: Bench) -> Real:
     """Shape (rows, inverters, 2): P and Q."""
-    with (_DATA / f"{bench.name}.csv").open(encoding="utf-8", newline="") as file:
+    with next(_DATA.rglob(f"{bench.name}.csv")).open(encoding="utf-8", newline="") as file:
         rows = list(csv.DictReader(file))
     return np.array(
         [[[float(row[f"{name} {c}_pu"]) for c in "pq"] for name in bench.devices] for row in rows]

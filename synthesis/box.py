@@ -13,7 +13,7 @@ from typing import Any
 from synthesis.check.proof import FalseCertificate
 from synthesis.check.small_gain.boxes import freedom
 from synthesis.check.small_gain.loop import Loop
-from synthesis.problem import LoadRange, NoCertificate, Problem
+from synthesis.problem import NoCertificate, Problem
 from synthesis.work import Work
 
 NARROWEST = 0.001
@@ -99,7 +99,11 @@ def advice(
 
     def with_loads(share: float) -> str | None:
         ranges = tuple(
-            LoadRange(_shrunk(allowed.p, load.power.real, share), _shrunk(allowed.q, load.power.imag, share))
+            replace(
+                allowed,
+                p=_shrunk(allowed.p, load.power.real, share),
+                q=_shrunk(allowed.q, load.power.imag, share),
+            )
             for load, allowed in zip(problem.grid.loads, problem.load_ranges, strict=True)
         )
         sources = tuple(

@@ -120,8 +120,10 @@ def find(problem: Problem, work: Work) -> dict[str, Any]:
     for kept, slack in _TRIES:
         with suppress(FalseCertificate):
             tried = between(*fixed * kept * (1 - 1e-9))
-            MovingLoop(slow, problem.limits, tried, slack, settle_s).prove(tried)
             ramp.put_boxes(problem, data, tried * ramp.SPARE)
+            # The proof stops when it gains little, so near a limit it may pass only one of these.
+            for each in (tried, boxes(problem, data)):
+                MovingLoop(slow, problem.limits, each, slack, settle_s).prove(each)
             return data | {"slack": slack, "settle_s": settle_s}
     raise NoCertificate("the grid's swings fade too slowly to prove boxes that move. Use --filter ramp")
 

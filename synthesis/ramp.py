@@ -8,6 +8,8 @@ solves the problem with those, and then scales the answer until the checker agre
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,8 +19,8 @@ from plant.network import Real
 from synthesis.box import NARROWEST, advice, largest
 from synthesis.check.interval import Interval, between
 from synthesis.check.proof import FalseCertificate
-from synthesis.check.ramp import at_rest, open_loop, pace
-from synthesis.check.ramp.loop import SlowLoop
+from synthesis.check.ramp import at_nominal, open_loop, rate_limit
+from synthesis.check.ramp.loop import RampLoop
 from synthesis.check.ramp.phasors import PhasorLoop
 from synthesis.check.small_gain.loop import Loop, inflated
 from synthesis.problem import NoCertificate, Problem
@@ -41,6 +43,8 @@ _ROUNDS, _TRUST, _LEAST_TRUST = 8, 3.0, 1.1
 """A round changes no share by more than a factor, which falls as the gains do."""
 SPARE = 0.998
 """Leaves room for the last digits of another machine's power flow."""
+_RATES, _KEPT = (0.15, 0.2, 0.3, 0.5, 0.7, 1.0, 1.5, 2.0, 3.0, 5.0, 10.0), 0.95
+"""The rates that "auto" chooses from, in ratings a second, and the share of the reach that it must keep."""
 _TASK = "finding the ramp's boxes"
 
 
@@ -48,20 +52,22 @@ def find(problem: Problem, work: Work) -> dict[str, Any]:
     return found(problem, work)[0]
 
 
-def found(problem: Problem, work: Work) -> tuple[dict[str, Any], SlowLoop]:
+def found(problem: Problem, work: Work) -> tuple[dict[str, Any], RampLoop]:
     """The certificate's data, and the loop that proved it."""
     work.progress(_TASK, 0, _ROUNDS + 1)
     try:
         grid = problem.grid
         few = len(grid.inverters) <= _MOST_PAIRED and len(grid.live_buses()) <= _MOST_REDUCED
         loop = open_loop(problem, by_phasors=few)
-        data = _paced(problem, loop)
-        slow = SlowLoop(loop, at_rest(problem), pace(problem, data), data["traces_errors"])
+        data = _without_boxes(
+            problem, loop, _fastest_rate(problem, loop) if problem.auto_rate else problem.ramp_rate
+        )
+        slow = RampLoop(loop, at_nominal(problem), rate_limit(problem, data), data["traces_errors"])
         search = _Search(problem, slow)
     except FalseCertificate as error:
         raise NoCertificate(str(error)) from None
     if obstacle := search.obstacle(search.narrowest):
-        raise NoCertificate(advice(problem, obstacle, search.obstacle_at_rest, mistuned=True))
+        raise NoCertificate(advice(problem, obstacle, search.obstacle_with_loads, mistuned=True))
     shares = search.fitted(search.expected, 1e-3, 8.0, within=1.1)
     best, trust = shares, _TRUST
     for done in range(1, _ROUNDS + 1):
@@ -90,33 +96,54 @@ def put_boxes(problem: Problem, data: dict[str, Any], boxes: Interval) -> None:
             data["inverters"][unit.name][key] = [float(end) for end in ends]
 
 
-def _paced(problem: Problem, loop: Loop) -> dict[str, Any]:
-    """All of the certificate but the boxes."""
+def _fastest_rate(problem: Problem, loop: Loop) -> float:
+    """The fastest of `_RATES` at which nearly all of the reach at `problem.ramp_rate` can still be proven.
+
+    The rates are compared without errors of λ and τ, which cost much time and hardly depend on the rate.
+    """
+    exact_gains = replace(at_nominal(problem), droop=0.0, tau=0.0)
+
+    def search_at(rate: float) -> _Search:
+        return _Search(
+            problem,
+            RampLoop(loop, exact_gains, rate_limit(problem, _without_boxes(problem, loop, rate)), False),
+        )
+
+    slowest = search_at(problem.ramp_rate)
+    if slowest.obstacle(slowest.narrowest):
+        return problem.ramp_rate
+    kept = _KEPT * slowest.fitted(slowest.expected, 1e-3, 8.0, within=1.01)
+    # A step is a period's worth of the rate, and one of twice the rating already spans the usual range.
+    rates = [problem.ramp_rate, *(x for x in _RATES if problem.ramp_rate < x <= 2 / problem.link.period)]
+    too_fast = bisect_left(rates, True, lo=1, key=lambda rate: search_at(rate).obstacle(kept) is not None)
+    return rates[too_fast - 1]
+
+
+def _without_boxes(problem: Problem, loop: Loop, rate: float) -> dict[str, Any]:
+    """All of the certificate but the boxes. `rate` is a share of rating a second."""
     link, response, units = problem.link, loop.response, loop.circuit.units
     # A bucket that held less than a period's worth would lower the rate.
-    step = max(STEP, problem.ramp_rate * link.period) * (1 + 1e-9)
+    step = max(STEP, rate * link.period) * (1 + 1e-9)
     steps = response.steps
     swings = {
         x.start + x.length: np.maximum(x.high - steps.final, steps.final - x.low).sum(axis=1)
         for x in steps.spans
     }
     settled = _SETTLED * np.max(list(swings.values()), axis=0) + 1e-12
-    settling = max(
-        [*(end for end, left in swings.items() if (left > settled).any()), step / problem.ramp_rate]
-    )
+    settling = max([*(end for end, left in swings.items() if (left > settled).any()), step / rate])
     return {
         "period_s": link.period,
         "wait_s": math.ceil((settling + link.delay) * 10 + 0.01) / 10,
         "by_phasors": isinstance(loop, PhasorLoop),
         "traces_errors": 4 * len(units) * response.peak.size < _MOST_TRACED,
-        "inverters": {x.name: {"step": step * x.rating, "rate": problem.ramp_rate * x.rating} for x in units},
+        "inverters": {x.name: {"step": step * x.rating, "rate": rate * x.rating} for x in units},
     }
 
 
 class _Search:
     """Its unknowns are shares of rating: how far down in P, down in Q, up in P and up in Q."""
 
-    def __init__(self, problem: Problem, slow: SlowLoop) -> None:
+    def __init__(self, problem: Problem, slow: RampLoop) -> None:
         self._problem, self._slow = problem, slow
         circuit = slow.loop.circuit
         count = len(circuit.units)
@@ -145,8 +172,8 @@ class _Search:
             return str(error)
         return None
 
-    def obstacle_at_rest(self, problem: Problem) -> str | None:
-        self._slow.with_loads(at_rest(problem))
+    def obstacle_with_loads(self, problem: Problem) -> str | None:
+        self._slow.with_loads(at_nominal(problem))
         return self.obstacle(self.narrowest)
 
     def fitted(self, shares: Real, low: float, high: float, within: float) -> Real:
@@ -190,11 +217,11 @@ class _Search:
 
     def _margins(self, shares: Real, inputs: Interval) -> Real:
         """To each limit, after a few turns of the loop from where it closed for nearly these shares."""
-        turn, loop = self._slow.turn(self.boxes(shares)), self._slow.loop
+        turn = self._slow.turn(boxes := self.boxes(shares))
         for _ in range(4):
             signals, needed = turn(inputs)
             inputs = inflated(needed)
-        return loop.margins(loop.state_bounds(signals), self._problem.limits)[0]
+        return self._slow.margins(boxes, signals, self._problem.limits)[0]
 
     def _reaches(self, shares: Real) -> Real:
         return np.asarray(np.minimum(shares[self._unknown], self._room))

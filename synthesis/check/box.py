@@ -6,6 +6,7 @@ The certificate holds nothing but the claim: each inverter's box, and whether er
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from synthesis.check.proof import Proof
@@ -15,5 +16,7 @@ from synthesis.problem import Problem
 
 
 def check(problem: Problem, data: Mapping[str, Any]) -> Proof:
+    # This proof makes no use of a dwell, so it covers loads that change in any way.
+    problem = replace(problem, load_ranges=tuple(replace(x, dwell=0.0) for x in problem.load_ranges))
     allowed = freedom(problem, data)
     return conclude(problem, allowed, Loop(problem.grid).prove(allowed, problem.limits), longest_cycle=None)

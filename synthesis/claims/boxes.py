@@ -25,8 +25,9 @@ def box(problem: Problem, data: Mapping[str, Any], proof: BoxProof) -> Claims:
         f"The narrowest boxes have half-widths of {p:.2%} of rating in P and {q:.2%} in Q.",
         *_angles(problem, proof),
         *_limiters(problem),
+        *_at_rest(problem),
     )
-    return Claims(proven, assumes=tuple(_premises(problem, proof, "box")))
+    return Claims(proven, _passed_briefly(problem), tuple(_premises(problem, proof, "box")))
 
 
 def ramp(problem: Problem, data: Mapping[str, Any], proof: BoxProof) -> Claims:
@@ -38,8 +39,9 @@ def ramp(problem: Problem, data: Mapping[str, Any], proof: BoxProof) -> Claims:
         _pace(problem, data),
         *_angles(problem, proof),
         *_limiters(problem),
+        *_at_rest(problem),
     )
-    return Claims(proven, assumes=_ramp_premises(problem, data, proof))
+    return Claims(proven, _passed_briefly(problem), _ramp_premises(problem, data, proof))
 
 
 def pooled(problem: Problem, data: Mapping[str, Any], proof: BoxProof) -> Claims:
@@ -51,12 +53,13 @@ def pooled(problem: Problem, data: Mapping[str, Any], proof: BoxProof) -> Claims
         f"In the certificate's own boxes, voltage {_spans(problem, proof)}. A grant may go up to the limits.",
         _pace(problem, data),
         *_limiters(problem),
+        *_at_rest(problem),
     )
     premise = (
         f"Every set-point in force in the last {data['settle_s']:g} s lies in the latest proven grant. "
         "That agents and allocator keep to this, whatever is lost, late or repeated, is tested, not proven."
     )
-    return Claims(proven, assumes=(*_ramp_premises(problem, data, proof), premise))
+    return Claims(proven, _passed_briefly(problem), (*_ramp_premises(problem, data, proof), premise))
 
 
 def _spans(problem: Problem, proof: BoxProof) -> str:
@@ -87,6 +90,20 @@ def _limiters(problem: Problem) -> Iterator[str]:
         yield "No inverter's output reaches its own p_limit_pu or q_limit_pu."
 
 
+def _at_rest(problem: Problem) -> Iterator[str]:
+    if problem.limits.continuous:
+        yield (
+            "Wherever the bench comes to rest, with set-points in the boxes and loads in their ranges, "
+            "every inverter is within its continuous limits. The claims for all time are of the peak limits."
+        )
+
+
+def _passed_briefly(problem: Problem) -> tuple[str, ...]:
+    if not problem.limits.continuous:
+        return ()
+    return ("That no continuous limit is passed for longer than its longest_s. Each run judges that.",)
+
+
 def _ramp_premises(problem: Problem, data: Mapping[str, Any], proof: BoxProof) -> tuple[str, ...]:
     return (
         *_premises(problem, proof, "one written"),
@@ -110,7 +127,11 @@ def _premises(problem: Problem, proof: BoxProof, intended: str) -> Iterator[str]
     )
     yield f"A set-point in force is within {rounding * 100:g}% of rating of the {intended}."
     if problem.grid.loads:
-        yield "Each load stays within its declared range, where it may step at any time."
+        loads = zip(problem.grid.loads, allowed.loads, strict=True)
+        dwells = [f"{each.dwell:g} s at bus {load.bus}" for load, each in loads if each.dwell]
+        yield "Each load stays within its declared range, where it may step at any time" + (
+            f", but for a dwell between two steps of at least {', '.join(dwells)}." if dwells else "."
+        )
     for tie in allowed.sources:
         low, high = (problem.nominal_hz + omega / math.tau for omega in tie.omega_range)
         yield (

@@ -29,6 +29,7 @@ _STANDARD = {
     "Grid": "sources",
     "Source": "name bus impedance voltage omega voltage_range omega_range",
     "Inverter": "direct internal_x p_limit q_limit",
+    "ContinuousLimits": "voltage omega current longest",
 }
 
 
@@ -38,8 +39,8 @@ def parts(**fields_by_class: str) -> frozenset[str]:
 
 BASIC = parts(**_BASIC)
 """An island of inverters whose set-points are filtered, as in Kundu and Kalsi's paper."""
-STANDARD = BASIC | parts(**_STANDARD, Limits="angle")
-"""Also inverters as data sheets describe them, stiff sources, and a limit on angles."""
+STANDARD = BASIC | parts(**_STANDARD, Limits="angle continuous")
+"""Also inverters as data sheets describe them, stiff sources, continuous limits, and a limit on angles."""
 
 _WORDS = {
     "Inverter.direct": 'set_point = "direct": feedback made for a filtered set-point destabilises {}',

@@ -14,8 +14,8 @@ import numpy as np
 
 from synthesis.check.interval import Interval, exact, stack
 from synthesis.check.proof import FalseCertificate, Proof
-from synthesis.check.ramp.loop import SlowLoop
-from synthesis.check.ramp.moves import Pace
+from synthesis.check.ramp.loop import RampLoop
+from synthesis.check.ramp.moves import RateLimit
 from synthesis.check.ramp.moving import MovingLoop
 from synthesis.check.ramp.phasors import PhasorLoop
 from synthesis.check.small_gain.boxes import conclude, freedom, sides
@@ -29,19 +29,19 @@ _LAW_ROUNDING = 1e-9
 
 def check(problem: Problem, data: Mapping[str, Any]) -> Proof:
     wanted = boxes(problem, data)
-    return proof(problem, slow_loop(problem, data).prove(wanted, problem.limits)[0])
+    return proof(problem, ramp_loop(problem, data).prove(wanted, problem.limits)[0])
 
 
 def proof(problem: Problem, bounds: StateBounds) -> Proof:
-    return conclude(problem, at_rest(problem), bounds, problem.link.period + problem.link.delay)
+    return conclude(problem, at_nominal(problem), bounds, problem.link.period + problem.link.delay)
 
 
-def slow_loop(problem: Problem, data: Mapping[str, Any]) -> SlowLoop:
-    allowed, slowed = at_rest(problem), pace(problem, data)
+def ramp_loop(problem: Problem, data: Mapping[str, Any]) -> RampLoop:
+    allowed, slowed = at_nominal(problem), rate_limit(problem, data)
     for key in ("by_phasors", "traces_errors"):
         if not isinstance(data[key], bool):
             raise FalseCertificate(f'"{key}" must be true or false')
-    return SlowLoop(open_loop(problem, data["by_phasors"]), allowed, slowed, data["traces_errors"])
+    return RampLoop(open_loop(problem, data["by_phasors"]), allowed, slowed, data["traces_errors"])
 
 
 def moving_loop(problem: Problem, data: Mapping[str, Any]) -> MovingLoop:
@@ -49,14 +49,14 @@ def moving_loop(problem: Problem, data: Mapping[str, Any]) -> MovingLoop:
     wanted, slack, settle_s = boxes(problem, data), _positive(data, "slack"), _positive(data, "settle_s")
     if slack < 1:
         raise FalseCertificate('"slack" must be 1 or more')
-    return MovingLoop(slow_loop(problem, data), problem.limits, wanted, slack, settle_s)
+    return MovingLoop(ramp_loop(problem, data), problem.limits, wanted, slack, settle_s)
 
 
 def open_loop(problem: Problem, by_phasors: bool) -> Loop:
     return (PhasorLoop if by_phasors else Loop)(problem.grid, stepped=True)
 
 
-def at_rest(problem: Problem) -> Freedom:
+def at_nominal(problem: Problem) -> Freedom:
     """All that varies while the set-points that are written stay nominal."""
     points = {unit.name: {"p": [unit.p_set] * 2, "q": [unit.q_set] * 2} for unit in problem.grid.inverters}
     return freedom(problem, {"covers_mistuning": True, "inverters": points})
@@ -69,7 +69,7 @@ def boxes(problem: Problem, data: Mapping[str, Any]) -> Interval:
     return stack(sides(problem, data, key) for key in "pq") - nominal
 
 
-def pace(problem: Problem, data: Mapping[str, Any]) -> Pace:
+def rate_limit(problem: Problem, data: Mapping[str, Any]) -> RateLimit:
     link, period, wait = problem.link, _positive(data, "period_s"), _positive(data, "wait_s")
     if period != link.period:
         raise FalseCertificate(f"it counts periods of {period:g} s, but the bench's are {link.period:g} s")
@@ -81,7 +81,7 @@ def pace(problem: Problem, data: Mapping[str, Any]) -> Pace:
         raise FalseCertificate(
             f"the wait of {wait:g} s after a drop is shorter than the delay plus the time to earn a step"
         )
-    return Pace(step + _LAW_ROUNDING, rate + _LAW_ROUNDING, link.delay, settling)
+    return RateLimit(step + _LAW_ROUNDING, rate + _LAW_ROUNDING, link.delay, settling)
 
 
 def _positive(data: Mapping[str, Any], key: str) -> float:

@@ -12,6 +12,7 @@ set of gains for each error.
 
 An error mostly shifts a swing's phase, which adds little to its peak. So for inputs that jump, H is cut into
 a part μ·H for each error, with Σμ = 1. The peak gain of μ·H + H·k·H is convex in k, so greatest at an end.
+Where a load has a dwell, the set-points and its steps are bounded in that way too (`joint`).
 """
 
 from __future__ import annotations
@@ -24,11 +25,14 @@ import numpy as np
 
 from plant.network import Real
 from synthesis.check.interval import EPSILON, TINY, Interval, around, exact, stack
-from synthesis.check.ramp.moves import Moves, Pace
+from synthesis.check.ramp.dwell import dwell_gains
+from synthesis.check.ramp.joint import JointGains
+from synthesis.check.ramp.moves import Moves, RateLimit
 from synthesis.check.small_gain.gains import peak_gains
 from synthesis.check.small_gain.linear import Linear, Response
 from synthesis.check.small_gain.loop import Loop, StateBounds, Turn
 from synthesis.check.small_gain.remainder import Freedom
+from synthesis.check.small_gain.rest import Rest
 from synthesis.check.small_gain.sparse import blocks
 from synthesis.problem import Limits
 
@@ -36,32 +40,53 @@ _TYPICAL = 0.01
 """The remainder, as a share of rating, for which the parts μ are chosen. Any are sound."""
 
 
-class SlowLoop:
+class RampLoop:
     """Building it is the costly part, and does not depend on the boxes."""
 
-    def __init__(self, loop: Loop, at_rest: Freedom, pace: Pace, traces_errors: bool) -> None:
+    def __init__(self, loop: Loop, at_nominal: Freedom, rate_limit: RateLimit, traces_errors: bool) -> None:
         circuit = loop.circuit
         self.loop, self._traced = loop, traces_errors
         self._gain = stack([circuit.each("droop_p"), exact(circuit.each("droop_q")) / circuit.v])
         runs = blocks(loop.response.steps.final.shape)  # A few signals at a time stay in the cache.
-        self._moves = [Moves(loop.response, self._gain, pace, rows) for rows in runs]
-        self._remainder = loop.remainder(at_rest, traces_errors)
+        self._moves = [Moves(loop.response, self._gain, rate_limit, rows) for rows in runs]
+        self._take_loads(at_nominal)
+        dwelling = self._remainder.dwelling
+        self._dwell_peak = self._dwell_gains(loop.response)
+        self._dwell_traced = np.zeros((len(loop.response.peak), len(dwelling.columns)))
+        """The peak gains of H, and of H·K·H, from the steps of the loads that have a dwell."""
         self.size, self._faded = loop.response.inputs, exact(0.0)
         self._rows, self._columns, self._errors = np.arange(0), np.arange(0), np.zeros(0)
         """Where each traced error is taken from and fed in, and its size."""
+        self._joint: JointGains | None = None
         if traces_errors:
-            self._trace(pace)
+            self._trace(rate_limit)
 
-    def with_loads(self, at_rest: Freedom) -> None:
-        """Takes other load ranges. The errors of λ and τ must be the same."""
-        self._remainder = self.loop.remainder(at_rest, self._traced)
+    def with_loads(self, at_nominal: Freedom) -> None:
+        """Takes other load ranges. The errors of λ and τ, and the dwells, must be the same."""
+        before = self._remainder.dwelling
+        self._take_loads(at_nominal)
+        after = self._remainder.dwelling
+        if not (np.array_equal(before.columns, after.columns) and np.array_equal(before.dwell, after.dwell)):
+            raise ValueError("other dwells need a loop of their own")
 
     def prove(self, boxes: Interval, limits: Limits) -> tuple[StateBounds, Interval]:
         """`boxes` are those of P and then of Q, measured from nominal. Also gives the inputs' ranges."""
-        return self.loop.close(self.turn(boxes), self.size, limits)
+        closed = self.loop.close(self.turn(boxes), self.size, limits)
+        self.hold_at_rest(boxes, closed.signals, limits)
+        return closed.bounds, closed.inputs
+
+    def hold_at_rest(self, boxes: Interval, signals: Any, limits: Limits) -> None:
+        """Proves the continuous limits. `signals` are the ranges that are proven for these boxes."""
+        if limits.continuous:
+            self._rest.hold(signals, limits, boxes * self._gain)
+
+    def margins(self, boxes: Interval, signals: Any, limits: Limits) -> tuple[Real, list[str]]:
+        """The distance to each peak and continuous limit, and those limits in words."""
+        peak = self.loop.against(self.loop.state_bounds(signals), limits)
+        return self.loop.margins([*peak, *self._rest.against(signals, limits, boxes * self._gain)])
 
     def given(self) -> Interval:
-        """The inputs while all signals are 0: the steps of loads and sources, and the rounding."""
+        """The inputs while all signals are 0: rounding, and steps of sources and of loads with no dwell."""
         response = self.loop.response
         still = response.system.named(exact(np.zeros(len(response.peak))))
         return stack([self._remainder(still), np.zeros(self.size - response.inputs)])
@@ -89,23 +114,49 @@ class SlowLoop:
     ) -> Callable[[Interval], tuple[Interval, Interval]]:
         """From ranges of the inputs to those of y and δ."""
         response, u = self.loop.response, boxes * self._gain
-        moved, old = stack(moves(u).total() for moves in self._moves), around(0.0, faded)
+        columns, steps, _ = self._remainder.dwelling
+        old = around(0.0, faded)
         if not self._traced:
+            moved = stack(moves(u).total() for moves in self._moves)
+            if len(columns):
+                moved += response.steady[:, columns] @ steps.mid
+                moved += around(0.0, _product(self._dwell_peak, steps.radius))
             return lambda inputs: (response(inputs) + moved + old, moved)
-        slowed = (exact(self._by_size) * u.size + self._by_pace).hi
+        slowed = (exact(self._by_size) * u.size + self._by_rate).hi
         jumping = (exact(self._peak[:, response.system.set_points]) * u.size).hi
-        standing = exact(np.minimum(slowed, jumping)).total() + self._offset_trace
+        errors, each = np.minimum(slowed, jumping), stack(moves(u) for moves in self._moves)
+        each += around(0.0, errors)
+        if self._joint:
+            of_loads = (
+                exact(self._dwell_traced) * steps.radius + exact(self._steady[:, columns]) * np.abs(steps.mid)
+            ).hi
+            loaded = response.steady[:, columns] * steps.mid
+            loaded += around(0.0, (exact(self._dwell_peak) * steps.radius + of_loads).hi)
+            errors, each = (
+                np.hstack([errors, of_loads]),
+                _beside(each, loaded).meet(self._joint(stack([u, steps]))),
+            )
+        moved, moved_errors = each.total() + self._offset, around(0.0, exact(errors).total().hi)
 
         def traced(inputs: Interval) -> tuple[Interval, Interval]:
             w, (of_delta, of_y) = inputs[: response.inputs], np.split(inputs.size[response.inputs :], 2)
             second = np.minimum(_product(self._once, of_delta), _product(self._twice, of_y))
-            rest = around(0.0, (standing + _product(self._steady, np.abs(w.mid)) + second).hi) + old
+            rest = around(0.0, (self._offset_trace + _product(self._steady, np.abs(w.mid)) + second).hi) + old
             beyond, delta = (rest + around(0.0, _product(x, w.radius)) for x in (self._beyond, self._peak))
-            return response(w) + moved + self._offset + beyond, delta
+            return response(w) + moved + beyond, delta + moved_errors
 
         return traced
 
-    def _trace(self, pace: Pace) -> None:
+    def _take_loads(self, at_nominal: Freedom) -> None:
+        dwells = any(allowed.dwell for allowed in at_nominal.loads)
+        self._remainder = self.loop.remainder(at_nominal, self._traced, dwells)
+        self._rest = Rest(self.loop, at_nominal)
+
+    def _dwell_gains(self, response: Response) -> Real:
+        columns, _, dwell = self._remainder.dwelling
+        return dwell_gains(response, columns, dwell) if len(columns) else np.zeros((len(response.peak), 0))
+
+    def _trace(self, rate_limit: RateLimit) -> None:
         response, remainder, count = self.loop.response, self._remainder, len(self.loop.circuit.units)
         system = response.system
         self._rows = np.hstack([rows.start + np.arange(count) for rows in system.rows[1:5]])
@@ -115,19 +166,32 @@ class SlowLoop:
         )
         self.size += 2 * len(columns)
         typical = self.given().radius[: response.inputs]
+        np.add.at(typical, remainder.dwelling.columns, remainder.dwelling.steps.radius)
         typical[: 2 * count] += _TYPICAL * self._gain.hi * np.tile(self.loop.circuit.each("rating"), 2)
         parts = response.peak[:, columns] * self._errors * (response.peak[self._rows] @ typical) + 1e-30
         parts /= parts.sum(axis=1, keepdims=True)
-        peak = steady = by_size = by_pace = exact(0.0)
+        peak = steady = by_size = by_rate = exact(0.0)
         joint = exact(response.peak) * 1e-12  # The parts add up to 1, but for rounding.
+        if len(loads := remainder.dwelling.columns):
+            self._joint = JointGains(joint.hi[:, np.append(system.set_points, loads)])
         for cascade, part in zip(_cascades(system, self._rows, columns, self._errors), parts.T, strict=True):
-            joint += _joint_peak(system, part, cascade)
+            joined = _joined(system, part, cascade)
+            if self._joint:
+                both = Response(joined, stepped=True, memory=response.memory)
+                self._joint.add(
+                    Moves(both, self._gain, rate_limit), both.steady[:, loads], self._dwell_gains(both)
+                )
+                ends = both.peak
+            else:
+                ends = (exact(peak_gains(joined.a, joined.b, joined.c)) + joined.d.size).hi
+            joint += np.maximum(*np.split(ends, 2))
             gains = Response(cascade, stepped=True, memory=response.memory)
             self._faded += gains.faded
-            moves = Moves(gains, self._gain, pace)
+            self._dwell_traced = (exact(self._dwell_traced) + self._dwell_gains(gains)).hi
+            moves = Moves(gains, self._gain, rate_limit)
             peak, steady = peak + gains.peak, steady + gains.steady.size
-            by_size, by_pace = by_size + moves.by_size(), by_pace + moves.by_pace
-        self._peak, self._by_size, self._by_pace = peak.hi, by_size.hi, by_pace.hi
+            by_size, by_rate = by_size + moves.by_size(), by_rate + moves.by_rate
+        self._peak, self._by_size, self._by_rate = peak.hi, by_size.hi, by_rate.hi
         self._steady, self._beyond = steady.hi, (joint - response.peak).hi.clip(0, peak.hi)
         self._once, self._twice = response.peak[:, columns], peak.hi[:, columns]
         offsets = stack(remainder.offsets) * remainder.gain_error
@@ -149,11 +213,10 @@ def _cascades(system: Linear, rows: Iterable[int], columns: Iterable[int], error
         )
 
 
-def _joint_peak(system: Linear, part: Real, cascade: Linear) -> Real:
-    """The peak gains of μ·H ± H·k·H, whichever is greater."""
+def _joined(system: Linear, part: Real, cascade: Linear) -> Linear:
+    """The signals of μ·H + H·k·H, and then those of μ·H − H·k·H."""
     c, d = (x * part[:, None] for x in (_beside(system.c, exact(np.zeros_like(system.c.lo))), system.d))
-    gains = peak_gains(cascade.a, cascade.b, stack([c + cascade.c, c - cascade.c]))
-    return np.maximum(*np.split((exact(gains) + stack([d + cascade.d, d - cascade.d]).size).hi, 2))
+    return replace(cascade, c=stack([c + cascade.c, c - cascade.c]), d=stack([d + cascade.d, d - cascade.d]))
 
 
 def _beside(left: Interval, right: Interval) -> Interval:

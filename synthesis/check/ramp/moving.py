@@ -15,7 +15,7 @@ import numpy as np
 from plant.network import Real
 from synthesis.check.interval import Interval, around, between
 from synthesis.check.proof import FalseCertificate
-from synthesis.check.ramp.loop import SlowLoop
+from synthesis.check.ramp.loop import RampLoop
 from synthesis.check.small_gain.loop import NotClosed, StateBounds
 from synthesis.problem import Limits
 
@@ -25,7 +25,7 @@ _STALLED = 0.98
 
 class MovingLoop:
     def __init__(
-        self, slow: SlowLoop, limits: Limits, fixed: Interval, slack: float, settle_s: float
+        self, slow: RampLoop, limits: Limits, fixed: Interval, slack: float, settle_s: float
     ) -> None:
         """W is that of the `fixed` boxes, with the part that the signals cause made `slack` times as wide."""
         self.slow, self._limits = slow, limits
@@ -39,15 +39,15 @@ class MovingLoop:
         given = slow.given()
         self._closed = closed = slow.loop.close(
             slow.turn(fixed, slow.faded(self.room, given)), slow.size, limits
-        )[1]
+        ).inputs
         caused = np.maximum(np.maximum(given.lo - closed.lo, closed.hi - given.hi), 0)
         self._inputs = closed + around(0.0, (slack - 1) * caused)
         self._faded = slow.faded(self.room, self._inputs)
 
     def margins(self, boxes: Interval) -> tuple[Real, list[str]]:
-        """Those of `Loop.margins`, with the inputs of the fixed boxes. They guide, and prove nothing."""
-        loop, signals = self.slow.loop, self.slow.forward(boxes)(self._closed)[0]
-        return loop.margins(loop.state_bounds(loop.response.system.named(signals)), self._limits)
+        """The distances to the limits, with the inputs of the fixed boxes. They guide, and prove nothing."""
+        signals = self.slow.loop.response.system.named(self.slow.forward(boxes)(self._closed)[0])
+        return self.slow.margins(boxes, signals, self._limits)
 
     def prove(self, boxes: Interval) -> StateBounds:
         """`boxes` are those of P and then of Q, measured from nominal."""
@@ -68,6 +68,7 @@ class MovingLoop:
                 refusal = error
             else:
                 if ((outer.lo < needed.lo) & (needed.hi < outer.hi)).all():
+                    self.slow.hold_at_rest(boxes, signals, self._limits)
                     return bounds
                 refusal = NotClosed()
             narrower = between(np.minimum(needed.lo, 0), np.maximum(needed.hi, 0)).meet(inputs)

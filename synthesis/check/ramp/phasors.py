@@ -112,6 +112,11 @@ class Reduced:
         )
         return Phasor(p, -q)
 
+    def steps(self, ranges: Sequence[LoadRange]) -> tuple[Phasor, Phasor]:
+        """What each bus's impedance loads, and its power loads, may add to their nominal admittance."""
+        impedance, power = (self.drawn(ranges, model) for model in ("impedance", "power"))
+        return impedance.minus(self.impedance), power.minus(self.power)
+
     def _gains(self, sources: list[acb], at_bus: list[acb]) -> list[list[acb]]:
         grid, units = self.circuit.grid, self.circuit.units
         node = {bus: index for index, bus in enumerate(self.circuit.buses)}
@@ -213,13 +218,16 @@ def _moved(signals: Signals) -> Phasor:
 
 
 class Remainder(Controls):
-    def __init__(self, net: Reduced, squares: Squares, freedom: Freedom, traced: bool = False) -> None:
+    def __init__(self, net: Reduced, squares: Squares, freedom: Freedom, traced: bool, dwells: bool) -> None:
         self._squares = squares
         circuit, count = net.circuit, len(net.circuit.units)
-        super().__init__(circuit, freedom, traced)
+        super().__init__(circuit, freedom, traced, dwells)
         self._net, start = net, net.start.at(np.s_[:count])
-        self._impedance_step = net.drawn(freedom.loads, "impedance").minus(net.impedance)
-        self._power_step = net.drawn(freedom.loads, "power").minus(net.power)
+        self._steps = net.steps(freedom.loads)
+        if dwells:
+            self._free_steps, self._dwelling_steps = map(net.steps, (self._free_loads, self._dwelling_loads))
+            by_model = dict(zip(("impedance", "power"), map(stack, self._dwelling_steps), strict=True))
+            self._find_dwelling(2 * count + 2 * (count + len(net.buses)), net.buses, by_model)
         # The start need not solve the power flow exactly.
         is_bus = np.append(np.zeros(count), np.ones(len(net.buses)))
         self._mismatch = Phasor((net.start.re - 1) * is_bus, net.start.im * is_bus)
@@ -229,7 +237,7 @@ class Remainder(Controls):
     def __call__(self, signals: Signals) -> Interval:
         net, circuit, count, e = self._net, self._circuit, self._count, signals.level
         x = Phasor(signals.bus_re, signals.bus_im)
-        beyond = self._loads(x)
+        beyond, left = self._loads(x)
         drawn = beyond.minus(Phasor(*(part * x.re * 2.0 for part in net.power)))
         angle = signals.apart[np.arange(len(e.lo) ** 2).reshape(len(e.lo), -1)]
         versine, lag = bent(angle)
@@ -256,19 +264,27 @@ class Remainder(Controls):
         w_q, w_level = self._inputs(
             1, e[own], signals.level_rate, lag=-q * circuit.each("droop_q") / circuit.v
         )
-        return stack([w_p, w_q, *rest, *beyond, w_omega, w_level, self._tie_omega, self._tie_swell])
+        return stack([w_p, w_q, *rest, *left, w_omega, w_level, self._tie_omega, self._tie_swell])
 
-    def _loads(self, x: Phasor) -> Phasor:
-        """With z = 1 + x, an impedance Y draws Y·z, and a power load Y/conj(z) = Y·(1 − conj(x) + bow)."""
+    def _loads(self, x: Phasor) -> tuple[Phasor, Phasor]:
+        """Each bus's w beyond its tangent, and what is left of that without `dwelling`.
+
+        With z = 1 + x, an impedance Y draws Y·z, and a power load Y/conj(z) = Y·(1 − conj(x) + bow).
+        """
         z = Phasor(1 + x.re, x.im)
         size = z.re.square() + z.im.square()
         inverse = Phasor((1 - x.im.square() / size) / z.re, x.im / size)
         bow = Phasor(x.re.square() - x.im.square(), x.re * x.im * -2.0).times(inverse)
-        return (
-            self._impedance_step.times(z)
-            .plus(self._power_step.times(inverse))
-            .plus(self._net.power.times(bow))
-        )
+        bowed = self._net.power.times(bow)
+
+        def drawn(steps: tuple[Phasor, Phasor], by_impedance: Phasor, by_power: Phasor) -> Phasor:
+            return steps[0].times(by_impedance).plus(steps[1].times(by_power))
+
+        whole = drawn(self._steps, z, inverse).plus(bowed)
+        if not len(self.dwelling.columns):
+            return whole, whole
+        left = drawn(self._dwelling_steps, x, Phasor(inverse.re - 1, inverse.im))
+        return whole, left.plus(drawn(self._free_steps, z, inverse)).plus(bowed)
 
 
 class PhasorLoop(Loop):
@@ -277,8 +293,8 @@ class PhasorLoop(Loop):
         system, self.squares = linearise(self.net)
         return system
 
-    def remainder(self, freedom: Freedom, traced: bool = False) -> Controls:
-        return Remainder(self.net, self.squares, freedom, traced)
+    def remainder(self, freedom: Freedom, traced: bool = False, dwells: bool = False) -> Controls:
+        return Remainder(self.net, self.squares, freedom, traced, dwells)
 
     def state_bounds(self, signals: Signals) -> StateBounds:
         circuit, inner, count = self.circuit, self.net.inner, len(self.circuit.units)

@@ -32,7 +32,7 @@ from synthesis.check.small_gain.sparse import Terms, blocks, by_blocks, piled, t
 
 DIRECTIONS = ((1, 0), (2, 1), (1, 1), (1, 2), (0, 1), (-1, 2), (-1, 1), (-2, 1))
 """Half a turn in the plane of P and Q. Each pair of neighbours has determinant 1."""
-_MEMORY = 9.0
+MEMORY = 9.0
 """In time constants of the slowest mode."""
 _Rows = TypeVar("_Rows", Interval, Terms)
 
@@ -90,8 +90,8 @@ class Response:
 
         `faded` are the peak gains from inputs more than `memory` seconds old. Any memory is sound.
         """
-        chain = system.chain if system.chain and system.chain.a is system.a else Chain(system.a)
-        self.memory = memory or _MEMORY / max(-float(chain.poles.real.max()), 1e-9)
+        self.chain = chain = system.chain if system.chain and system.chain.a is system.a else Chain(system.a)
+        self.memory = memory or MEMORY / max(-float(chain.poles.real.max()), 1e-9)
         columns = system.set_points if stepped else system.set_points[:0]
         self.peak, self.faded, self.steps = responses(chain, system.b, system.c, columns, self.memory)
         settled = system.a.solve(system.b)

@@ -15,6 +15,7 @@ from synthesis.check.proof import FalseCertificate
 from synthesis.check.small_gain.circuit import Circuit
 from synthesis.check.small_gain.linear import DIRECTIONS, Linear, Response, Signals, linearise
 from synthesis.check.small_gain.remainder import Controls, Freedom, Remainder, swell
+from synthesis.check.small_gain.rest import Rest
 from synthesis.problem import Limits
 
 _MOST_ROUNDS = 60
@@ -87,6 +88,16 @@ class Held(NamedTuple):
     values: Interval
     least: Real
     most: Real
+    limit: str
+    """What the limits are called."""
+
+
+class Closed(NamedTuple):
+    """Ranges that hold for all time."""
+
+    bounds: StateBounds
+    inputs: Interval
+    signals: Any
 
 
 class Loop:
@@ -102,8 +113,8 @@ class Loop:
     def linearise(self) -> Linear:
         return linearise(self.circuit)
 
-    def remainder(self, freedom: Freedom, traced: bool = False) -> Controls:
-        return Remainder(self.circuit, freedom, self.response.system.blend, traced)
+    def remainder(self, freedom: Freedom, traced: bool = False, dwells: bool = False) -> Controls:
+        return Remainder(self.circuit, freedom, self.response.system.blend, traced, dwells)
 
     def prove(self, freedom: Freedom, limits: Limits) -> StateBounds:
         remainder = self.remainder(freedom)
@@ -112,9 +123,11 @@ class Loop:
             signals = self.response.system.named(self.response(inputs))
             return signals, remainder(signals)
 
-        return self.close(turn, self.response.inputs, limits)[0]
+        closed = self.close(turn, self.response.inputs, limits)
+        Rest(self, freedom).hold(closed.signals, limits)
+        return closed.bounds
 
-    def close(self, turn: Turn, size: int, limits: Limits) -> tuple[StateBounds, Interval]:
+    def close(self, turn: Turn, size: int, limits: Limits) -> Closed:
         """Finds inputs W whose signals put the remainder strictly inside W, so that it never leaves W."""
         inputs = exact(np.zeros(size))
         for _ in range(_MOST_ROUNDS):
@@ -125,7 +138,7 @@ class Loop:
             bounds = self.state_bounds(signals)
             self.hold(bounds, signals, limits)
             if ((inputs.lo < needed.lo) & (needed.hi < inputs.hi)).all():
-                return bounds, inputs
+                return Closed(bounds, inputs, signals)
             inputs = inflated(needed)
         raise NotClosed
 
@@ -141,31 +154,33 @@ class Loop:
         omega, angle = signals.omega + circuit.omega, signals.angle + circuit.angle
         return StateBounds((1 + e) * circuit.terminal_v, omega, current, angle, p, q)
 
-    def against(self, bounds: StateBounds, limits: Limits) -> list[Held]:
+    def against(self, bounds: StateBounds, limits: Limits, called: str = "limit") -> list[Held]:
+        """Voltage, frequency and current come first."""
         units = self.circuit.units
 
         def own(key: str) -> Real:
             return np.array([np.inf if (x := getattr(unit, key)) is None else x for unit in units])
 
-        p, q, angle = own("p_limit"), own("q_limit"), np.inf if limits.angle is None else limits.angle
-        ones = np.ones(len(units))
+        each = [limits.of(unit.name) for unit in units] if limits.own else [limits]
+        table = np.array([(*x.voltage, *x.omega, x.current, x.angle or np.inf) for x in each]).T
+        p, q, current, angle, ones = own("p_limit"), own("q_limit"), table[4], table[5], np.ones(len(units))
         return [
-            Held(what, unit, values, least * ones, most * ones)
+            Held(what, unit, values, least * ones, most * ones, called)
             for what, unit, values, (least, most) in (
-                ("voltage", "pu", bounds.voltage, limits.voltage),
-                ("frequency", "rad/s from nominal", bounds.omega, limits.omega),
-                ("current", "of its rating", bounds.current, (-np.inf, limits.current)),
+                ("voltage", "pu", bounds.voltage, table[:2]),
+                ("frequency", "rad/s from nominal", bounds.omega, table[2:4]),
+                ("current", "of its rating", bounds.current, (-np.inf, current)),
                 ("angle", "rad", bounds.angle, (-angle, angle)),
                 ("P", "pu (p_limit_pu)", bounds.p, (-p, p)),
                 ("Q", "pu (q_limit_pu)", bounds.q, (-q, q)),
             )
         ]
 
-    def margins(self, bounds: StateBounds, limits: Limits) -> tuple[Real, list[str]]:
-        """How far `bounds` keep from each limit, and those limits in words."""
+    def margins(self, quantities: Sequence[Held]) -> tuple[Real, list[str]]:
+        """How far the values keep from each limit, and those limits in words."""
         found = [
-            (gap, f"the {held.what} of {unit.name}, at its limit of {limit:.4g} {held.unit}")
-            for held in self.against(bounds, limits)
+            (gap, f"the {held.what} of {unit.name}, at its {held.limit} of {limit:.4g} {held.unit}")
+            for held in quantities
             for gaps, ends in (
                 (held.values.lo - held.least, held.least),
                 (held.most - held.values.hi, held.most),
@@ -185,15 +200,18 @@ class Loop:
         lowest = self.circuit.bus_v * (1 + swell(signals.level[len(self.circuit.units) :]))
         return dict(zip(self.circuit.buses, lowest.lo, strict=False))
 
-    def hold(self, bounds: StateBounds, signals: Signals, limits: Limits) -> None:
-        for what, unit, values, least, most in self.against(bounds, limits):
+    def first_breach(self, quantities: Sequence[Held]) -> str | None:
+        for what, unit, values, least, most, called in quantities:
             for excess, limit in ((least - values.lo, least), (values.hi - most, most)):
                 if not (excess <= 0).all():
                     worst = int(excess.argmax())
-                    name = self.circuit.units[worst].name
-                    raise FalseCertificate(
-                        f"the {what} of {name} cannot be shown to keep its limit of {limit[worst]:.4g} {unit}"
-                    )
+                    name, bound = self.circuit.units[worst].name, f"{limit[worst]:.4g} {unit}"
+                    return f"the {what} of {name} cannot be shown to keep its {called} of {bound}"
+        return None
+
+    def hold(self, bounds: StateBounds, signals: Signals, limits: Limits) -> None:
+        if breach := self.first_breach(self.against(bounds, limits)):
+            raise FalseCertificate(breach)
         loaded = {load.bus for load in self.circuit.grid.loads if load.model == "power"}
         for bus, voltage in self._lowest(signals).items():
             if bus in loaded and not voltage > KNEE:

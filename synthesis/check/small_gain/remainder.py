@@ -6,11 +6,12 @@ Write e = v/v° − 1, so that ν = e + e²/2, and m = (1 + e₁)(1 + e₂) = 1 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from plant.grid import Source
 from plant.network import Real
@@ -35,6 +36,15 @@ class Freedom:
     """The one that the inverters are tied to, if any, for its ranges."""
 
 
+class Dwelling(NamedTuple):
+    """The steps of the loads that have a dwell, as parts of inputs of the linear part."""
+
+    columns: NDArray[np.intp]
+    steps: Interval
+    """The range of each, which holds 0."""
+    dwell: Real
+
+
 def swell(level: Interval) -> Interval:
     """e, from ν."""
     return (1 + level * 2.0).sqrt() - 1
@@ -54,9 +64,15 @@ class Controls:
 
     The errors add `gain_error`·(`offsets` + ω or e) at the set-points' inputs, and `rate_error`·(τω' or τe')
     at w_p and w_q. If they are `traced`, the caller answers for those terms, taken with the linear signals.
+    With `dwells`, the caller answers for `dwelling` too, which a call then leaves out.
     """
 
-    def __init__(self, circuit: Circuit, freedom: Freedom, traced: bool) -> None:
+    def __init__(self, circuit: Circuit, freedom: Freedom, traced: bool, dwells: bool) -> None:
+        pairs = list(zip(freedom.loads, circuit.nominal_ranges(), strict=True))
+        self._free_loads = [still if dwells and allowed.dwell else allowed for allowed, still in pairs]
+        self._dwelling_loads = [allowed if dwells and allowed.dwell else still for allowed, still in pairs]
+        """Each load has its range in one of these two, and stands at nominal in the other."""
+        self.dwelling = Dwelling(np.arange(0), exact(np.zeros(0)), np.zeros(0))
         self._circuit, self._count, self._traced = circuit, len(circuit.units), traced
         droop_p, droop_q, v0 = (exact(circuit.each(name)) for name in ("droop_p", "droop_q", "v0"))
         self._drives = (
@@ -80,6 +96,26 @@ class Controls:
         """The inputs of the linear part, in its order."""
         raise NotImplementedError
 
+    def _find_dwelling(self, first: int, buses: Sequence[int | None], steps: Mapping[str, Interval]) -> None:
+        """From input `first` on, `buses` each have one for their loads' P, and then each one for Q.
+
+        `steps` has, by load model, what `_dwelling_loads` add to those inputs.
+        """
+        loads = zip(self._circuit.grid.loads, self._dwelling_loads, strict=True)
+        found = [
+            (load.model, buses.index(load.bus) + offset, allowed.dwell)
+            for load, allowed in loads
+            if allowed.dwell and load.bus in buses
+            for offset in (0, len(buses))
+        ]
+        if found:
+            ranges = stack(steps[model][[row]] for model, row, _ in found)
+            self.dwelling = Dwelling(
+                np.array([first + row for _, row, _ in found]),
+                between(np.minimum(ranges.lo, 0), np.maximum(ranges.hi, 0)),
+                np.array([dwell for *_, dwell in found]),
+            )
+
     def _inputs(
         self, channel: int, value: Interval, rate: Interval, drive: Operand = 0.0, lag: Operand = 0.0
     ) -> tuple[Interval, Interval]:
@@ -95,18 +131,29 @@ class Controls:
 
 
 class Remainder(Controls):
-    def __init__(self, circuit: Circuit, freedom: Freedom, blend: Real, traced: bool = False) -> None:
-        super().__init__(circuit, freedom, traced)
+    def __init__(self, circuit: Circuit, freedom: Freedom, blend: Real, traced: bool, dwells: bool) -> None:
+        super().__init__(circuit, freedom, traced, dwells)
         self._blend = blend
-        power, impedance = circuit.loads(freedom.loads, "power"), circuit.loads(freedom.loads, "impedance")
+        power, impedance = (circuit.loads(self._free_loads, x) for x in ("power", "impedance"))
         nominal = stack(circuit.impedances)
         taken = stack(part[self._count :] for part in circuit.taken)
         self._standing = taken + stack(circuit.shunts) + stack(power) + nominal
         self._impedance_step = stack(impedance) - nominal
+        steps = {
+            model: stack(circuit.loads(self._dwelling_loads, model)) - stack(circuit.nominal(model))
+            for model in ("power", "impedance")
+            if dwells
+        }
+        self._dwelling_impedance = steps.get("impedance")
+        terminals = [None] * (len(circuit.bus_v.lo) - circuit.tied - len(circuit.buses))
+        balanced = {model: step[circuit.balanced] for model, step in steps.items()}
+        self._find_dwelling(2 * self._count, [*circuit.buses, *terminals], balanced)
 
     def __call__(self, signals: Signals) -> Interval:
         e, bus_level = swell(signals.level), signals.level[self._count :]
         buses = self._standing + self._impedance_step * (1 + stack([bus_level, bus_level]) * 2.0)
+        if self._dwelling_impedance is not None:
+            buses += self._dwelling_impedance * (stack([bus_level, bus_level]) * 2.0)
         w_p, w_omega = self._inputs(0, signals.omega, signals.omega_rate)
         w_q, w_level = self._reactive(signals, e[: self._count])
         tie = self._tie_omega, ((1 + self._tie_swell).square() - 1) * 0.5

@@ -9,9 +9,9 @@ from scipy.linalg import expm
 from scipy.optimize import linprog
 
 from synthesis.check.interval import between, exact, stack
-from synthesis.check.ramp import at_rest, open_loop
-from synthesis.check.ramp.loop import SlowLoop
-from synthesis.check.ramp.moves import Moves, Pace
+from synthesis.check.ramp import at_nominal, open_loop
+from synthesis.check.ramp.loop import RampLoop
+from synthesis.check.ramp.moves import Moves, RateLimit
 from synthesis.check.small_gain.linear import Response
 from tests.synthesis.ramp.benches import BENCHES
 
@@ -46,7 +46,7 @@ def worst(steps, final, dropped_at):
 def test_no_slowed_set_point_passes_the_bound_and_some_come_near(name):
     loop, rng = open_loop(BENCHES[name](), True), np.random.default_rng(0)
     ones = np.ones(len(loop.circuit.units))
-    moves = Moves(loop.response, exact(np.tile(ones, 2)), Pace(STEP * ones, RATE * ones, DELAY, 5.0))
+    moves = Moves(loop.response, exact(np.tile(ones, 2)), RateLimit(STEP * ones, RATE * ones, DELAY, 5.0))
     bound = moves(between(LOW * np.tile(ones, 2), HIGH * np.tile(ones, 2)))
     steps, final = step_responses(loop.response.system)
     shares = []
@@ -65,7 +65,7 @@ def test_traced_errors_hold_the_linear_part_with_those_errors_in_it(name):
     problem, rng = BENCHES[name](), np.random.default_rng(0)
     loop = open_loop(problem, True)
     system, count = loop.response.system, len(loop.circuit.units)
-    slow = SlowLoop(loop, at_rest(problem), Pace(np.ones(count), np.ones(count), 0.1, 5.0), True)
+    slow = RampLoop(loop, at_nominal(problem), RateLimit(np.ones(count), np.ones(count), 0.1, 5.0), True)
     w = np.zeros(loop.response.inputs)
     w[system.set_points] = 1e-3
     turn, inputs = slow.turn(exact(np.zeros(2 * count))), between(-np.zeros(slow.size), np.zeros(slow.size))
