@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from hil.certificates.obtain import FilterChoice
 from hil.clock import ClockName
 from hil.errors import BenchFailure, Disproved, InputError
 from hil.runs import run as _runs
-from hil.runs.lab import Lab, Status
+from hil.runs.controller_spec import controller_spec
+from hil.runs.lab import Lab
+from hil.runs.lab_calls import Status
 from hil.runs.options import Options
 from hil.runs.request import request
 from hil.runs.run import Result
@@ -28,6 +31,8 @@ def run(
     influx: str | None = None,
     arm: bool = False,
     operator: str | None = None,
+    controller: str | Callable[..., object] | None = None,
+    values: Mapping[str, object] | None = None,
 ) -> Result:
     """Does what `droopguard run` does. A broken limit is a result, not an exception."""
     options = Options.parse(
@@ -39,6 +44,7 @@ def run(
         influx=influx,
         arm=arm,
         operator=operator,
+        controller=controller_spec(controller, values or {}),
     )
     with _runs.Run(request(bench, scenario, options)) as started:
         return _runs.execute(started)

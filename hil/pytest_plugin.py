@@ -51,16 +51,20 @@ def droopguard(
         return labs[-1]
 
     yield start
-    for lab in labs:
-        if not lab.finished:
-            lab.finish()
+    for lab in _running(labs):
+        lab.finish()
+
+
+def _running(labs: list[Lab]) -> list[Lab]:
+    """`Lab.finished` would not do: it is true from the scenario's end, before the verdict is taken."""
+    return [lab for lab in labs if lab._running]
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_call(item: pytest.Item) -> Generator[None, None, None]:
     """Judges the labs as part of the test, so that a broken limit is a failure, not a teardown error."""
     yield
-    results = [lab.finish() for lab in item.stash.get(_LABS, []) if not lab.finished]
+    results = [lab.finish() for lab in _running(item.stash.get(_LABS, []))]
     failures = [
         f"{result.summary['sentence']} See {result.folder}" for result in results if not result.passed
     ]

@@ -61,6 +61,33 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--influx", metavar="URL", help="also send to InfluxDB: http://HOST:8086/DATABASE")
 
 
+def add_controller(parser: argparse.ArgumentParser, *, sweep: bool) -> None:
+    parser.add_argument(
+        "--controller",
+        dest="controller_code",
+        metavar="FILE.py:FUNCTION",
+        required=sweep,
+        help="your controller, which is called as FUNCTION(lab, **values) beside the scenario",
+    )
+    parser.add_argument(
+        "--set",
+        dest="settings",
+        action="append",
+        default=[],
+        metavar="KEY=V1,V2" if sweep else "KEY=VALUE",
+        help="values to try; repeat it to try every combination"
+        if sweep
+        else "a value for it; may be repeated",
+    )
+    parser.add_argument(
+        "--controller-timeout",
+        type=seconds,
+        metavar="S",
+        help="busy for longer, it counts as hung (default: 10 on the virtual clock; on the real one, the "
+        "bench's coordinator_timeout_s)",
+    )
+
+
 def run_options(args: argparse.Namespace) -> Options:
     """Every argument that has the name of an option."""
     from hil.runs.options import Options

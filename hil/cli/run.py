@@ -28,6 +28,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--clock", choices=("real", "virtual"), default="real", help="default: real, over sockets"
     )
     options.add_run_options(parser)
+    options.add_controller(parser, sweep=False)
     options.add_broker(parser, required=False)
     parser.add_argument(
         "--gateway",
@@ -40,6 +41,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from hil.files.output import write_file
+    from hil.runs.controller_spec import controller_spec, parse_values
     from hil.telemetry.summary import EXIT_STATUS
     from hil.verdict.junit import junit, junit_error
 
@@ -47,9 +49,12 @@ def execute(args: argparse.Namespace) -> int:
     try:
         bench = options.read_bench(args.bench)
         scenario = options.read_scenario(args.scenario, bench)
-        if scenario.coordinator == "external" and args.clock == "virtual":
+        args.controller = controller_spec(
+            args.controller_code, parse_values(args.settings), args.controller_timeout
+        )
+        if scenario.coordinator == "external" and args.clock == "virtual" and not args.controller:
             raise InputError(
-                f"{args.scenario}: an external coordinator needs --clock real, or the Python API"
+                f"{args.scenario}: an external coordinator needs --clock real, --controller or the Python API"
             )
         result = run_and_print(bench, scenario, options.run_options(args))
     except (InputError, BenchFailure, Disproved) as error:
@@ -68,6 +73,7 @@ def run_and_print(bench: Bench, scenario: Scenario, chosen: Options) -> Result:
     from hil.reports.terminal import TerminalView
     from hil.runs import run
     from hil.runs.preflight import set_up
+    from hil.verdict.responses import response_lines
 
     print(bench.describe_droops(), flush=True)
     with options.synthesis_work() as work:
@@ -91,7 +97,14 @@ def run_and_print(bench: Bench, scenario: Scenario, chosen: Options) -> Result:
             print(f"Gateway: {', '.join(units)}", flush=True)
         result = run.execute(started)
     options.tell("warning", result.problems)
+    if "controller" in result.summary and (error := result.summary["controller"]["error"]):
+        options.tell("error", [error])
     print(result.summary["sentence"])
+    if chosen.controller:
+        for line in response_lines(result.summary["responses"]):
+            print(f"  {line}")
+    for note in result.summary["notes"]:
+        print(f"  note: {note}")
     for action in result.summary.get("actions", ()):
         if action["by"] == "operator" and action["done_s"] is not None:
             print(f"  done by the operator at {action['done_s']:.1f} s: {action['what']}")

@@ -95,6 +95,8 @@ class LivePage:
 
 
 def _commander(setup: RunSetup) -> str | None:
+    if setup.options.controller:
+        return f"the controller {setup.options.controller.code}"
     if setup.options.gateway:
         return "the gateway's Modbus master"
     if setup.scenario.coordinator == "losses":

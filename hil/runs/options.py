@@ -13,6 +13,7 @@ from hil.clock import ClockName
 from hil.devices.url import Socket
 from hil.errors import InputError
 from hil.messaging.address import BrokerAddress
+from hil.runs.controller_spec import ControllerSpec
 from hil.telemetry.influx import InfluxTarget
 from synthesis.kinds import names
 
@@ -38,6 +39,8 @@ class Options:
     """Where to listen for a coordinator that speaks Modbus."""
     live: Socket | None = None
     """Where to serve the live page."""
+    controller: ControllerSpec | None = None
+    """A function of the user's own, which commands beside the scenario."""
     operator: str | None = None
     """Who runs the test, for the record."""
 

@@ -179,6 +179,9 @@ def set_up(bench: Bench, scenario: Scenario, options: Options, work: Work | None
     if options.live:  # The page is as fresh as the statuses.
         period_s = min(bench.safety.status_period_s, Safety.status_period_s)
         bench = replace(bench, safety=replace(bench.safety, status_period_s=period_s))
+    if options.controller and (options.gateway or scenario.coordinator == "losses"):
+        other = "--gateway" if options.gateway else f'coordinator = "losses" in {scenario.path}'
+        raise InputError(f"--controller and {other} would both command the inverters. Leave one out.")
     warnings: list[str] = []
     if options.gateway:
         scenario, warnings = _behind_gateway(bench, scenario, options.clock, options.gateway)

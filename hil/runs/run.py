@@ -5,9 +5,12 @@ from __future__ import annotations
 import asyncio
 import json
 from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+
+from numpy.typing import NDArray
 
 from hil.avoid_stalls import steady_pace
 from hil.bench.bench import Bench
@@ -18,10 +21,13 @@ from hil.files.shell import command_line
 from hil.messaging.address import BrokerAddress
 from hil.messaging.embedded import embedded_broker
 from hil.messaging.local_runs import registered
+from hil.runs.controller import ControllerProcess
+from hil.runs.controls import Controls
 from hil.runs.live_page import LivePage
 from hil.runs.note_listener import record_notes
 from hil.runs.options import Options
 from hil.runs.preflight import RunSetup, set_up
+from hil.runs.series import read_series
 from hil.runs.session import Session
 from hil.scenario.copy_inputs import copy_inputs
 from hil.scenario.scenario import Scenario
@@ -48,6 +54,10 @@ class Result:
     @property
     def passed(self) -> bool:
         return self.summary["verdict"] == "pass"
+
+    def series(self, name: str) -> dict[str, NDArray[Any]]:
+        """One unit's telemetry: an array for each column, and its SI twin. NaN where a cell is empty."""
+        return read_series(self.folder, name)
 
 
 class Run:
@@ -144,7 +154,7 @@ class Run:
 def execute(run: Run) -> Result:
     """Plays the scenario to its end, or until a signal stops it."""
 
-    async def play() -> tuple[Session, Summary]:
+    async def play(controller: ControllerProcess | None) -> tuple[Session, Summary]:
         session = Session(run.setup, run.broker)
         # A signal is the ordinary end of a run that has no other.
         with on_signals(
@@ -152,13 +162,21 @@ def execute(run: Run) -> Result:
         ):
             await run.start(session)
             try:
+                if controller:
+                    return session, await controller.play(
+                        Controls(run.setup, session, run.broker), run.folder
+                    )
                 await session.play_out()
                 return session, await session.finish()
             finally:
                 await session.close()
 
-    with asyncio.Runner(loop_factory=loop_factory(run.setup.options.clock)) as runner:
-        session, summary = runner.run(play())
+    options = run.setup.options
+    with (
+        ControllerProcess(options.controller) if options.controller else nullcontext() as controller,
+        asyncio.Runner(loop_factory=loop_factory(options.clock)) as runner,
+    ):
+        session, summary = runner.run(play(controller))
     return run.conclude(session, summary)
 
 

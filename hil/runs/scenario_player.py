@@ -37,6 +37,8 @@ class SessionCalls(NamedTuple):
     """Records what the certificate no longer covers, and gives the agents the next one."""
     move_end: Callable[[float], None]
     """Takes how much later than planned the run ends: infinity while that is not known."""
+    delay_windows: Callable[[float, float], None]
+    """Takes a time of the scenario, and how late all that follows it is: infinity during a wait."""
 
 
 class ScenarioPlayer:
@@ -77,11 +79,14 @@ class ScenarioPlayer:
             elif isinstance(step, Departure):
                 if not self._group.was_stopped and (self._on_plan or step.event is None):
                     self._session.depart(self._late(step))
-            elif step in setup.switchings:
-                assert isinstance(step, LineSwitch | SourceStep)
-                await self._switch(step)
             else:
-                await self._step(step)
+                self._session.delay_windows(at_s, math.inf)
+                if step in setup.switchings:
+                    assert isinstance(step, LineSwitch | SourceStep)
+                    await self._switch(step)
+                else:
+                    await self._step(step)
+                self._session.delay_windows(at_s, self._waited_s)
         await self._until_idle(None)
         if self._clock.now() > setup.scenario.duration_s + self._waited_s:
             self._waited_since(at_s)

@@ -35,12 +35,13 @@ from hil.runs.overload import OverloadWatch
 from hil.runs.preflight import RunSetup
 from hil.runs.scenario_player import ScenarioPlayer, SessionCalls
 from hil.runs.switch_states import SwitchStates
-from hil.scenario.scenario import Event, Fault, InverterSwitch
+from hil.scenario.scenario import Event, Fault, InverterSwitch, LoadStep
 from hil.telemetry.records import EventKind, Recorder, SafetyEvent
 from hil.telemetry.summary import Summary
 from hil.verdict.checks import settled_from_s
 from hil.verdict.evidence import Evidence, Source
 from hil.verdict.summarise import Ending, summarise
+from plant.grid import Load
 from synthesis.problem import RAMP_RATE
 
 _SLOWING = ("late_replies", "lost_replies", "disconnect", "reboot")
@@ -59,7 +60,7 @@ class Session:
             for name in setup.inverters
         }
         self._evidence = Evidence(
-            bench, self._outputs, settled_from_s(scenario), sources, scenario.expect.timed
+            bench, self._outputs, settled_from_s(scenario), sources, scenario.expect.timed, scenario
         )
         self._crowded = kind == "real" and len(sources) > FEW_INVERTERS
         self._plant: Plant | PlantProcess | None = None
@@ -76,12 +77,15 @@ class Session:
         self.exchange: GrantExchange | None = None
         self._buses: dict[str, Bus] = {}
         self._upsets: list[Fault | InverterSwitch] = []
+        self._load_steps: list[LoadStep] = []
         self._outside: list[str] = []
         self._outages: dict[str, int] = {}
         self.group.stop_heard = lambda: self.coordinator.dispatcher.stops > 0
         self._operations = Operations(bench, setup.equipment, setup.options.arm, self.group, self.clock)
         self.prompts, self.switches = self._operations.prompts, SwitchStates(setup, self._operations)
-        calls = SessionCalls(self._emulate, self._take_departure, self._move_end)
+        calls = SessionCalls(
+            self._emulate, self._take_departure, self._move_end, self._evidence.performance.delay
+        )
         self._player = ScenarioPlayer(
             setup, self.group, self.clock, self._operations, self.coordinator, calls
         )
@@ -186,6 +190,26 @@ class Session:
         if (found := concerned(self._setup.equipment, event)) and found[0].layout:
             self._operations.order(*found, event.at_s)
 
+    def inject(self, event: Event) -> None:
+        """As `schedule`, for an event that is not in the scenario."""
+        self._evidence.performance.unplanned(event)
+        self.schedule(event)
+        if departure := self._setup.coverage and self._setup.coverage.after(event):
+            self.depart(departure)
+
+    def standing(self, load: Load, at_s: float) -> complex:
+        """What one of the bench's loads has been set to by that time."""
+        steps = (
+            x for x in reversed(self._load_steps) if (x.load.bus, x.load.model) == (load.bus, load.model)
+        )
+        past = (step for step in steps if step.at_s <= at_s)
+        return max(past, key=lambda step: step.at_s, default=LoadStep(0, load)).load.power
+
+    def fail(self, cause: str, message: str) -> None:
+        """Records a fault of the whole bench and ends the run, which leaves the safe set-points."""
+        self.record_instant("", "fault", cause, message)
+        self.group.halt(message)
+
     def depart(self, departure: Departure) -> None:
         async def on_time() -> None:
             if departure.topology:
@@ -223,7 +247,7 @@ class Session:
             failures.insert(0, "an emergency stop came during the run")
         if overload and failures:  # It is their likely cause. By itself it costs no verdict.
             failures, overload = [overload, *failures], None
-        if setup.scenario.coordinator == "losses" or setup.options.gateway:
+        if setup.scenario.coordinator == "losses" or setup.options.gateway or setup.options.controller:
             undelivered = []  # It commands until the end, so its last word is always on its way.
         slowed = sum(agent.supervisor.tally.slowed for agent in group.agents.values())
         ending = Ending(
@@ -292,6 +316,8 @@ class Session:
             self._player.note(event)
         if isinstance(event, Fault | InverterSwitch):
             self._upsets.append(event)
+        elif isinstance(event, LoadStep):
+            self._load_steps.append(event)
         if isinstance(event, Fault) and event.kind in BUS_FAULTS:
             self.group.spawn(self._outage(event))
         elif self._plant:

@@ -41,7 +41,7 @@ def load_scenario(path: str | Path, bench: Bench) -> Scenario:
         raise top.error(
             "", f"with its ramps and profiles it has over {MOST_EVENTS:,} steps, the limit. Use fewer steps."
         )
-    _check_rate(top, events)
+    _check_rate(top, (event for event in events if event not in recorded) if recorded else events)
     last_s = next((event.at_s for event in reversed(events) if event not in recorded), 0.0)
     expect = _expectations(top.expect, bench, top.duration_s, last_s)
     includes, notes = tuple(dict.fromkeys(powers.profiles)), tuple(dict.fromkeys(powers.notes))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left, bisect_right
+from collections.abc import Iterator
 from operator import attrgetter
 
 import numpy as np
@@ -16,6 +17,7 @@ from hil.telemetry.summary import Response
 from hil.verdict.waveforms import SAME_INSTANT_S, Block, Table
 
 MOST_RESPONSES = 200
+_MOST_LINES = 10
 _STAYS_FOR = 0.1
 """A quantity has recovered only if it stays near nominal for this share of the time until the next event."""
 
@@ -153,3 +155,20 @@ def _recovery_s(excursions: list[_Excursion], start_s: float, end_s: float) -> f
         return None
     taken_s = max(*times, start_s) - start_s
     return round(taken_s, 9) if taken_s <= (1 - _STAYS_FOR) * (end_s - start_s) else None
+
+
+def response_lines(responses: list[Response]) -> Iterator[str]:
+    """The figures of frequency, for a terminal."""
+    for each in responses[:_MOST_LINES]:
+        if each["nadir_hz"] is not None:
+            back = (
+                "never recovered"
+                if each["recovery_s"] is None
+                else f"recovered in {each['recovery_s']:.2f} s"
+            )
+            yield (
+                f"at {each['at_s']:g} s, {each['what']}: {each['nadir_hz']:.3f} to {each['peak_hz']:.3f} Hz, "
+                f"{back}, steady error {each['steady_error_hz']:+z.3f} Hz"
+            )
+    if len(responses) > _MOST_LINES:
+        yield f"the report has the responses to {len(responses) - _MOST_LINES} more events"
