@@ -29,6 +29,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="tcp://HOST:PORT/UNIT, rtu+tcp://HOST:PORT/UNIT or 'rtu:///dev/ttyUSB0?baud=9600&unit=1'",
     )
     parser.add_argument("--map", metavar="FILE", type=Path, help="a register map (default: SunSpec)")
+    parser.add_argument(
+        "--search-units",
+        action="store_true",
+        help="if the given unit cannot be read, try every unit id there",
+    )
     parser.add_argument("--json", action="store_true", help="print JSON")
 
 
@@ -36,7 +41,7 @@ def execute(args: argparse.Namespace) -> int:
     from hil.devices.probe import probe
     from hil.host import run_loop
 
-    findings = run_loop(probe(args.url, args.map))
+    findings = run_loop(probe(args.url, args.map, all_units=args.search_units))
     print(json.dumps(findings, indent=2) if args.json else "\n".join(_lines(findings)))
     if instead := findings["instead"]:
         cure = f"It answered at {instead['url']}"

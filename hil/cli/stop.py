@@ -45,21 +45,23 @@ def execute(args: argparse.Namespace) -> int:
 
 
 def _send(args: argparse.Namespace, bench: str, inverters: list[str], broker: BrokerAddress) -> int:
-    from hil.coordinator.stop import set_stop
+    from hil.coordinator.stop import doubts, set_stop
     from hil.host import run_loop
 
-    done, silent = run_loop(set_stop(bench, broker, not args.clear, () if args.clear else inverters))
-    word = "released" if args.clear else "latched at the safe set-point"
-    print(f"{', '.join(done)}: {word}" if done else f"No agent of {bench} answered.")
-    if args.clear:
-        if silent:
-            raise BenchFailure(f"no confirmation from {', '.join(silent)}")
-    elif silent or not done:
+    stop = not args.clear
+    result = run_loop(set_stop(bench, broker, stop, inverters if stop else ()))
+    if done := [name for name in result.obeying if name not in result.unwritten]:
+        print(f"{', '.join(done)}: {'latched at the safe set-point' if stop else 'released'}")
+    elif not (result.obeying or result.disobeying or result.deaf):
+        print(f"No agent of {bench} answered.")
+    lacking, sentences = sorted(result.disobeying + result.silent + result.unwritten), doubts(result, stop)
+    if lacking or (sentences and not done):
         raise BenchFailure(
-            f"no confirmation from {', '.join(silent) or 'any agent'}. If one is running, check the bench's "
-            "name and the broker. The broker keeps the stop for agents that connect later."
+            "\n  ".join((f"no confirmation from {', '.join(lacking) or 'any agent'}.", *sentences))
         )
-    else:
+    for sentence in sentences:
+        print(sentence)
+    if stop:
         where = () if args.broker is None else ("--broker", broker)
         print(f"To release it: {command_line('stop', args.bench, *where, '--clear')}")
     return 0

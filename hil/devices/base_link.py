@@ -9,20 +9,18 @@ from abc import ABC, abstractmethod
 
 from hil.devices.device import DeviceError
 from hil.devices.port import NoReply
-from hil.devices.registers import WRITE_COIL, WRITE_MANY, WRITE_ONE
+from hil.devices.registers import WRITES
 from hil.host import WINDOWS
-
-_WRITES = (WRITE_COIL, WRITE_ONE, WRITE_MANY)
 
 
 class BaseLink(ABC):
     def __init__(self, timeout_s: float) -> None:
         self._timeout_s = timeout_s
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
         self._reply: asyncio.Future[bytes] | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._due = self._allowed_s = 0.0
-        self._rings_at = math.inf
+        self._timer_at = math.inf
         self._opened_at = -math.inf
         self.pause_s = 0.0
         """From opening the link to its first request."""
@@ -30,16 +28,16 @@ class BaseLink(ABC):
     async def exchange(self, unit: int, request: bytes) -> bytes:
         now = asyncio.get_running_loop().time
         asked = now()
-        await self._turn.acquire()
+        await self._lock.acquire()
         try:
             if self.pause_s or not self._is_ready():
                 await self._get_ready(unit, request)
-            if request[0] in _WRITES and now() - asked > self._timeout_s:
+            if request[0] in WRITES and now() - asked > self._timeout_s:
                 raise DeviceError(f"not sent, since the link was not free within {self._timeout_s:.3g} s")
             return await self._transact(unit, request)
         finally:
             self._reply = None
-            self._turn.release()
+            self._lock.release()
 
     async def _get_ready(self, unit: int, request: bytes) -> None:
         now = asyncio.get_running_loop().time
@@ -63,9 +61,9 @@ class BaseLink(ABC):
     async def _prepare(self, unit: int, request: bytes) -> None:  # noqa: B027
         """Makes the open link ready for `request`."""
 
-    def _silence(self) -> str:
-        """What else is known about a reply that did not come."""
-        return ""
+    def _timed_out(self, allowed_s: float) -> DeviceError:
+        """The error for a reply that did not come, with all that is known about it."""
+        return NoReply(allowed_s)
 
     @abstractmethod
     async def _transact(self, unit: int, request: bytes) -> bytes: ...
@@ -76,20 +74,20 @@ class BaseLink(ABC):
         self._reply = reply
         self._due, self._allowed_s = loop.time() + timeout_s, timeout_s
         # One timer serves many requests, which is cheaper than setting and cancelling one for each.
-        if self._rings_at > self._due:
+        if self._timer_at > self._due:
             self._set_timer()
         return reply
 
     def _set_timer(self) -> None:
         if self._timer is not None:
             self._timer.cancel()
-        self._timer = asyncio.get_running_loop().call_at(self._due, self._ring, self._due)
-        self._rings_at = self._due
+        self._timer = asyncio.get_running_loop().call_at(self._due, self._check_deadline, self._due)
+        self._timer_at = self._due
 
-    def _ring(self, due: float) -> None:
-        self._timer, self._rings_at = None, math.inf
+    def _check_deadline(self, due: float) -> None:
+        self._timer, self._timer_at = None, math.inf
         if due == self._due:
-            self._fail(NoReply(self._allowed_s, self._silence()))
+            self._fail(self._timed_out(self._allowed_s))
         elif self._reply is not None:
             self._set_timer()
 

@@ -67,7 +67,11 @@ class Devices:
         self._users.setdefault(link, set()).add(unit)
         link.pause_s = max(link.pause_s, quirks.connect_pause_s)
         leave = partial(self._leave, link, unit)
-        return Port(link, unit, url, quirks.request_spacing_s, leave, self._timeout_s)
+        if isinstance(link, TcpLink) and not quirks.check_transaction_id:
+            link.checks_transaction = False
+        port = Port(link, unit, url, quirks.request_spacing_s, leave, self._timeout_s)
+        port.read_back_s = quirks.read_back_s
+        return port
 
     def _link(self, where: Socket | SerialLine, url: str) -> BaseLink:
         if isinstance(where, SerialLine):

@@ -15,9 +15,13 @@ from hil.devices.url import Socket
 from hil.host import WINDOWS
 
 _RESET_ON_CLOSE = struct.pack("HH" if WINDOWS else "ii", 1, 0)
-_RECONNECT_PAUSE_S = 0.01
+RECONNECT_PAUSE_S = 0.01
 """A device that takes one connection only must see the old one end before the new one starts."""
-CLOSED = "the device closed the connection"
+_CLOSED = "the device closed the connection"
+
+
+class Closed(DeviceError):
+    """The connection ended before a reply came."""
 
 
 class _Stream(asyncio.Protocol):
@@ -53,7 +57,7 @@ class Connection:
             return False
         self.reset()
         if self._was_connected:
-            await asyncio.sleep(_RECONNECT_PAUSE_S)
+            await asyncio.sleep(RECONNECT_PAUSE_S)
             self._was_connected = False
         try:
             async with asyncio.timeout(self._timeout_s):
@@ -69,7 +73,7 @@ class Connection:
 
     def send(self, frame: bytes) -> None:
         if self.transport is None or self.transport.is_closing():
-            raise DeviceError(CLOSED)
+            raise Closed(_CLOSED)
         self.transport.write(frame)
 
     def reset(self) -> None:
@@ -87,15 +91,15 @@ class Connection:
 class OnSocket(BaseLink):
     """A link of either framing that runs on a `Connection`."""
 
-    def _lead_to(self, where: Socket, received: Callable[[bytes], None]) -> None:
-        self._connection = Connection(where, self._timeout_s, received, lambda: self._lost(CLOSED))
+    def _connect_to(self, where: Socket, received: Callable[[bytes], None]) -> None:
+        self._connection = Connection(where, self._timeout_s, received, lambda: self._lost(Closed(_CLOSED)))
 
     def close(self) -> None:
-        self._lost("the connection was closed")
+        self._lost(Closed("the connection was closed"))
 
     async def _open(self) -> bool:
         return await self._connection.open()
 
-    def _lost(self, why: str) -> None:
-        self._fail(DeviceError(why))
+    def _lost(self, error: DeviceError) -> None:
+        self._fail(error)
         self._connection.reset()

@@ -10,9 +10,10 @@ from hil.devices.device import DeviceError, DeviceInfo, Reading, SetPoint
 from hil.devices.droop_line import Line, lines
 from hil.devices.in_force import registers_in_force
 from hil.devices.layout import Control, Layout
-from hil.devices.meter import Meter
+from hil.devices.meter import LINE_PER_PHASE, Meter
 from hil.devices.obstacles import held_set_points, obstacles, unchecked
-from hil.devices.poll import read_steps, read_values
+from hil.devices.plausible import Nominal, first_read
+from hil.devices.poll import read_values
 from hil.devices.port import Port
 from hil.devices.snapshot import Snapshot
 from hil.devices.spec import DeviceSpec
@@ -33,6 +34,7 @@ class Driver:
         self._var_sign = spec.var_sign if spec else 1
         self._describe, self._rating_va = describe, rating_va
         self._base = spec.base if spec else None
+        self._emulated = spec is not None and spec.url is None
         self._droop = spec.droop if spec else None
         self._lines: tuple[Line, Line] | None = None
         """Of a device that takes a frequency and a voltage."""
@@ -54,16 +56,18 @@ class Driver:
         layout, base = (await self._describe(self.port)).with_var_sign(self._var_sign), self._base
         if base and not layout.wiring_known:
             layout = replace(layout, phases=base.phases)
-        first, steps = await read_steps(self.port, layout.quirks.blocks(layout.measure))
-        meter = Meter(self.port, layout, first)
-        identity, control, resolution = layout.identity, layout.control, meter.resolution(steps)
+        nominal = self._nominal(layout)
+        layout, first, steps = await first_read(self.port, layout, nominal)
+        # `probe` has no bench, and shows an impossible value, since that helps to mend a map.
+        meter = Meter(self.port, layout, first, steps, None if self._emulated else nominal, bool(base))
+        identity, control, resolution = layout.identity, layout.control, meter.resolution()
         rating_va = self._rating_va or identity.rating_va or 0.0
         reasons = [*layout.obstacles, *obstacles(layout, resolution, rating_va, base)]
         doubts = await unchecked(self.port, layout, control) if control else []
         if control and control.takes_vf:
             usual = base or await meter.read()
-            nominal = usual.frequency_hz, usual.voltage_v
-            wrong, unseen = await held_set_points(self.port, layout, control, nominal)
+            expected = usual.frequency_hz, usual.voltage_v
+            wrong, unseen = await held_set_points(self.port, layout, control, expected)
             reasons, doubts = reasons + wrong, doubts + unseen
         if self._layout is None or control != self._layout.control:
             self._armed, self._controller = False, None
@@ -169,6 +173,14 @@ class Driver:
 
     async def close(self) -> None:
         self.port.close()
+
+    def _nominal(self, layout: Layout) -> Nominal:
+        """The bench's values or the device's own, whichever are higher."""
+        identity, base, phases = layout.identity, self._base, layout.phases
+        rating_va = max(self._rating_va or 0.0, identity.rating_va or 0.0) or None
+        voltage_v = max(base.voltage_v if base else 0.0, identity.voltage_v or 0.0) or None
+        current_a = rating_va and voltage_v and rating_va * LINE_PER_PHASE[phases] / (phases * voltage_v)
+        return Nominal(rating_va, rating_va, voltage_v, base.frequency_hz if base else None, current_a)
 
     def _droop_lines(self, control: Control | None) -> tuple[Line, Line] | None:
         if control and control.takes_vf and self._base and self._droop:

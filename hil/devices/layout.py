@@ -35,7 +35,7 @@ class FixedValue:
 
 @dataclass(frozen=True)
 class Quirks:
-    """How a device wants to be spoken to."""
+    """Where a device needs other requests, or gives other replies, than the usual ones."""
 
     write_function: int = WRITE_MANY
     max_block: int = LONGEST_READ
@@ -55,6 +55,9 @@ class Quirks:
     rewrite_revert_time: bool = True
     holes: frozenset[int] = frozenset()
     """Addresses that no read may bridge."""
+    check_transaction_id: bool = True
+    missing: tuple[float, ...] = ()
+    """The maker's own markers for "not available", in every measurement of their width."""
     # The rest is for SunSpec devices only.
     low_word_first: bool = False
     prepare: tuple[FixedValue, ...] = ()

@@ -11,8 +11,9 @@ import asyncio
 import math
 from typing import Final
 
-from hil.devices.device import Reading
+from hil.devices.device import DeviceError, Reading
 from hil.devices.layout import Layout
+from hil.devices.plausible import Nominal, TearCheck, impossible
 from hil.devices.poll import Values, read_values
 from hil.devices.port import Port
 
@@ -25,6 +26,7 @@ LINE_PER_PHASE: Final = {1: 1.0, 2: 2.0, 3: math.sqrt(3)}
 GRID_FORMING: Final = 0b10
 """The bit of `mode`."""
 _HEARTBEAT_PERIOD_S = 0.25
+_MOST_REREADS = 4
 
 
 def present(values: Values, names: tuple[str, ...]) -> list[float]:
@@ -71,10 +73,22 @@ def _spare(first: Values) -> set[str]:
 
 
 class Meter:
-    """`first` holds one read of all of the layout's measurements."""
+    """`first` holds one read of all of the layout's measurements, and `steps` their resolution.
 
-    def __init__(self, port: Port, layout: Layout, first: Values) -> None:
-        self._port, self._layout = port, layout
+    With `nominal`, torn values are read again. With `must_be_possible` too, an impossible one is an error.
+    """
+
+    def __init__(
+        self,
+        port: Port,
+        layout: Layout,
+        first: Values,
+        steps: Values,
+        nominal: Nominal | None,
+        must_be_possible: bool,
+    ) -> None:
+        self._port, self._layout, self._steps = port, layout, steps
+        self._nominal = nominal if must_be_possible else None
         self._running = list(layout.running.items())
         self._formed = int(first.get("mode") or 0) & GRID_FORMING
         self._now = asyncio.get_running_loop().time
@@ -82,6 +96,12 @@ class Meter:
         self._spare = spare = absent | _spare({name: first[name] for name in first.keys() - absent})
         wanted = [register for register in layout.measure if register.name not in spare]
         self._blocks = blocks(register for register in wanted if register.name != "heartbeat")
+        self._tear_checks = [
+            check
+            for register in wanted
+            if nominal
+            and (check := TearCheck.of(register, first, steps, nominal.of(register, layout.phases)))
+        ]
         # A heartbeat that would cost a request of its own is not read every period.
         self._heartbeat_blocks = blocks(register for register in wanted if register.name == "heartbeat")
         if len(together := blocks(wanted)) == len(self._blocks):
@@ -94,13 +114,39 @@ class Meter:
         if self._heartbeat_blocks and self._now() >= self._heartbeat_due:
             self._heartbeat = (await read_values(self._port, self._heartbeat_blocks))["heartbeat"]
             self._heartbeat_due = self._now() + _HEARTBEAT_PERIOD_S
-        return self._reading(await read_values(self._port, self._blocks))
+        for _ in range(2):
+            values = await read_values(self._port, self._blocks)
+            reading = self._reading(await self._untorn(values) if self._tear_checks else values)
+            if not (why := self._nominal and reading.running and impossible(reading[:5], self._nominal)):
+                return reading
+        raise DeviceError(f"{self._port.name}: {why}")
 
-    def resolution(self, steps: Values) -> Reading:
-        """`steps` are those of all of the layout's measurements."""
-        used = {name: step for name, step in steps.items() if name not in self._spare}
+    def resolution(self) -> Reading:
+        used = {name: step for name, step in self._steps.items() if name not in self._spare}
         p, q, voltage, frequency, current, angle = _quantities(used, self._layout.phases)
         return Reading(p, q, voltage, frequency, current, angle)
+
+    async def _untorn(self, values: Values) -> Values:
+        """Reads again for as long as a value that is several words long may be torn."""
+        reads = [values]
+        doubted = [check for check in self._tear_checks if not check.agrees(values[check.name], check.last)]
+        while doubted and len(reads) <= _MOST_REREADS:
+            reads.append(values := await read_values(self._port, self._blocks))
+            doubted = [
+                check
+                for check in self._tear_checks
+                if not check.believes([read[check.name] for read in reads])
+            ]
+        for check in doubted:
+            if check.confirmations > 1:  # A smaller jump in every read can be noise.
+                raise DeviceError(
+                    f"{self._port.name}: {len(reads)} reads of {check.name} in a row do not agree, as if its "
+                    "words came from different moments; check its type and word_order"
+                )
+        for check in self._tear_checks:
+            if (value := values[check.name]) is not None:
+                check.last = value
+        return values
 
     def _reading(self, values: Values) -> Reading:
         running = True

@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable
 from typing import Final, Protocol
 
 from hil.devices.device import DeviceError
-from hil.devices.registers import WRITE_MANY, WRITE_ONE
+from hil.devices.registers import READ_BITS, READ_HOLDING, WRITE_COIL, WRITE_MANY, WRITE_ONE, WRITES
 
 ILLEGAL_FUNCTION: Final = 1
 ILLEGAL_ADDRESS: Final = 2
@@ -21,6 +21,7 @@ _PASSING = (BUSY, NO_ANSWER_BEHIND_GATEWAY)
 _RETRY_PAUSES_S = (0.001, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2)
 _FRESH_WRITE_S = 0.1
 """A write that is older is not asked again: the next period has a newer one."""
+_READ_BACK_PAUSE_S = 0.02
 _MEANINGS = {
     ILLEGAL_FUNCTION: "illegal function",
     ILLEGAL_ADDRESS: "illegal address",
@@ -42,6 +43,10 @@ class NoReply(DeviceError):
 
     def __init__(self, timeout_s: float, remark: str = "") -> None:
         super().__init__(f"no reply within {timeout_s:.3g} s{remark}")
+
+
+class Garbled(NoReply):
+    """Bytes came, but they make no reply."""
 
 
 class Unreachable(DeviceError):
@@ -79,55 +84,71 @@ class Port:
         leave: Callable[[], None] | None = None,
         patience_s: float = 0.0,
     ) -> None:
-        self._patience_s = patience_s
+        self.patience_s = patience_s
         self.name = name
         self.before_write: Callable[[], None] | None = None
         """Called just before each write is sent, or sent again. It may raise `Withheld`."""
+        self.read_back_s = 0.0
+        """How long the device may take to show a write."""
+        self._zeros: set[bytes] = set()
+        """The reads whose last reply was all zeros."""
         self.close = leave or link.close
         self._link, self._unit, self._spacing_s = link, unit, spacing_s
         self._exchange = self._spaced_exchange if spacing_s else self._exchange_now
-        self._turn = asyncio.Lock()
+        self._lock = asyncio.Lock()
         self._free_at = float("-inf")
 
     async def read(self, function: int, address: int, count: int) -> bytes:
         try:
-            reply = await self._ask(HEAD.pack(function, address, count), self._patience_s)
-            if len(reply) != 2 + 2 * count or reply[0] != function or reply[1] != 2 * count:
-                raise _fault(function, reply)
+            return await self._read(HEAD.pack(function, address, count), 2 * count)
         except DeviceError as error:
             error.args = (f"{self.name}: reading {count} registers at {address}: {error}",)
             raise
-        return reply[2:]
 
     async def read_bit(self, function: int, address: int) -> bool:
         """A coil (function 1) or a discrete input (2)."""
         try:
-            reply = await self._ask(HEAD.pack(function, address, 1), self._patience_s)
-            if len(reply) != 3 or reply[:2] != bytes((function, 1)):
-                raise _fault(function, reply)
+            return bool((await self._read(HEAD.pack(function, address, 1), 1))[0] & 1)
         except DeviceError as error:
             error.args = (f"{self.name}: reading the bit at {address}: {error}",)
             raise
-        return bool(reply[2] & 1)
 
-    async def write(self, function: int, address: int, data: bytes) -> None:
+    async def write(self, function: int, address: int, data: bytes, reads_back: bool = True) -> None:
+        """After an unusual reply the write is read back, unless it is known that it never `reads_back`."""
         if function != WRITE_ONE:
-            return await self._write(function, address, data, self.before_write)
+            return await self._write(function, address, data, self.before_write, reads_back)
         for word in range(len(data) // 2):
             # Only the first word may be withheld, since half of a new value would be a wrong value.
             check = None if word else self.before_write
-            await self._write(function, address + word, data[2 * word : 2 * word + 2], check)
+            await self._write(function, address + word, data[2 * word : 2 * word + 2], check, reads_back)
         return None
 
-    async def _write(self, function: int, address: int, data: bytes, check: _Check) -> None:
+    async def _read(self, request: bytes, size: int) -> bytes:
+        """Running devices now and then send one reply of all zeros, so the next ones must agree with it.
+
+        One or two registers are often truly 0, and are asked for only once more.
+        """
+        for _ in range(3 if size > 4 else 2):
+            reply = await self._ask(request, self.patience_s)
+            if len(reply) != 2 + size or reply[0] != request[0] or reply[1] != size:
+                raise _fault(request[0], reply)
+            if any(data := reply[2:]):
+                self._zeros.discard(request)
+                return data
+            if request in self._zeros:
+                break
+        self._zeros.add(request)
+        return data
+
+    async def _write(self, function: int, address: int, data: bytes, check: _Check, reads_back: bool) -> None:
         if function == WRITE_MANY:
             request = _WRITE_HEAD.pack(function, address, len(data) // 2, len(data)) + data
         else:
             request = HEAD.pack(function, address, int.from_bytes(data))
         try:
-            reply = await self._ask(request, min(self._patience_s, _FRESH_WRITE_S), check)
+            reply = await self._ask(request, min(self.patience_s, _FRESH_WRITE_S), check)
             if reply != request[:5]:
-                raise _fault(function, reply)
+                await self._settle_unusual(request, reply, data, reads_back)
         except DeviceError as error:
             cure = ""
             if (
@@ -141,6 +162,34 @@ class Port:
                 )
             error.args = (f"{self.name}: writing at {address} with function {function}: {error}{cure}",)
             raise
+
+    async def _settle_unusual(self, request: bytes, reply: bytes, data: bytes, reads_back: bool) -> None:
+        """Returns if the write was carried out, although its reply is not the usual echo of its head."""
+        function, address, _ = HEAD.unpack_from(request)
+        if reply[0] & 0x80:
+            raise _fault(function, reply)
+        named = f"its reply was {_hex(reply)}, where {_hex(request[:5])} is usual"
+        acknowledged = reply[0] in WRITES and request.startswith(reply[1:3], 1)
+        try:
+            if reads_back and not await self._shows(function, address, data):
+                raise DeviceError(f"{named}, and the write does not read back")
+        except Refused:
+            reads_back = False
+        if not (reads_back or acknowledged):
+            raise DeviceError(f"{named}, and the write cannot be read back")
+
+    async def _shows(self, function: int, address: int, data: bytes) -> bool:
+        now = asyncio.get_running_loop().time
+        end = now() + self.read_back_s
+        while True:
+            last = now() >= end
+            if function == WRITE_COIL:
+                shown = await self.read_bit(READ_BITS[0], address) == any(data)
+            else:
+                shown = await self.read(READ_HOLDING, address, len(data) // 2) == data
+            if shown or last:
+                return shown
+            await asyncio.sleep(_READ_BACK_PAUSE_S)
 
     async def _ask(self, request: bytes, patience_s: float, check: _Check = None) -> bytes:
         """Asks again for up to `patience_s`, while the reply is an exception that may pass."""
@@ -165,12 +214,16 @@ class Port:
 
     async def _spaced_exchange(self, request: bytes, check: _Check) -> bytes:
         loop = asyncio.get_running_loop()
-        async with self._turn:
+        async with self._lock:
             await asyncio.sleep(self._free_at - loop.time())
             try:
                 return await self._exchange_now(request, check)
             finally:
                 self._free_at = loop.time() + self._spacing_s
+
+
+def _hex(data: bytes) -> str:
+    return data[:16].hex(" ") + " …" * (len(data) > 16)
 
 
 def _fault(function: int, reply: bytes) -> DeviceError:

@@ -8,7 +8,6 @@ import math
 import re
 import statistics
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -25,11 +24,12 @@ from hil.devices.maps.read import load_map
 from hil.devices.meter import LINE_PER_PHASE, PHASE_CURRENTS, PHASE_VOLTAGES, mean_of, present, unwired
 from hil.devices.obstacles import bench_phases, wiring
 from hil.devices.poll import Values, read_values
-from hil.devices.port import NO_ANSWER_BEHIND_GATEWAY, NO_PATH, Refused, Unreachable
+from hil.devices.port import ILLEGAL_ADDRESS, Refused, Unreachable
 from hil.devices.registers import READ_HOLDING
-from hil.devices.search import Way, answering, in_vain
+from hil.devices.search import Search
 from hil.devices.sunspec.describe import WordOrder, describe
 from hil.devices.sunspec.scan import BASES
+from hil.devices.tcp import WrongTransaction
 
 FORMAT = 1
 _TIMEOUT_S = 2.0
@@ -38,7 +38,7 @@ _ENOUGH_CHANGES = 20
 _MOST_OVERLOAD, _POSSIBLE_HZ = 5, (10, 1000)
 _UNKNOWN_KEYS = {
     "bus": "where it is connected",
-    "droop_p_percent": "from its data sheet; `droopguard commission` checks it",
+    "droop_p_percent": "from its data sheet; the commission command checks it",
     "droop_q_percent": "likewise",
     "tau_s": "likewise",
     "coupling_x_percent": "between the measured terminal and the bus",
@@ -48,35 +48,46 @@ Findings = dict[str, Any]
 """What `droopguard probe --json` prints."""
 
 
-async def probe(url: str, map_path: Path | None = None, watch_s: float = 3.0) -> Findings:
+async def probe(
+    url: str, map_path: Path | None = None, watch_s: float = 3.0, all_units: bool = False
+) -> Findings:
     """Times reads for up to `watch_s`. If the device can be read only in another way, `instead` says how."""
     found = load_map(map_path, None) if map_path else Quirks()
     asked = found if isinstance(found, Quirks) else found.quirks
 
-    async def examine(way: Way, failure: DeviceError | None) -> Findings:
-        quirks = replace(asked, connect_pause_s=way.pause_s)
+    async def examine(url: str, quirks: Quirks, failure: DeviceError | None) -> Findings:
         try:
-            findings = await _examine(way.url, map_path, found, quirks, watch_s)
+            findings = await _examine(url, map_path, found, quirks, watch_s)
+        except WrongTransaction as error:
+            return await examine(url, replace(quirks, check_transaction_id=False), failure or error)
         except WordOrder as error:
-            failure, quirks = failure or error, replace(quirks, low_word_first=not quirks.low_word_first)
-            findings = await _examine(way.url, map_path, found, quirks, watch_s)
+            if quirks.low_word_first != asked.low_word_first:
+                raise
+            return await examine(
+                url, replace(quirks, low_word_first=not asked.low_word_first), failure or error
+            )
         if failure is not None:
             text = _map_text(asked, quirks, whole=map_path is None)
-            findings["instead"] = {"error": str(failure), "url": way.url, "map": text}
+            findings["instead"] = {"error": str(failure), "url": url, "map": text}
         return findings
 
     try:
-        return await examine(Way(url, asked.connect_pause_s), None)
+        return await examine(url, asked, None)
     except Unreachable:
         raise
     except DeviceError as error:
         failure = error
-    if isinstance(failure, Refused) and failure.code not in (NO_PATH, NO_ANSWER_BEHIND_GATEWAY):
+    # With a map, "illegal address" is far likelier to be the map's fault than the unit id's.
+    if isinstance(failure, Refused) and failure.code == ILLEGAL_ADDRESS and not all_units:
         raise failure
-    async for way in answering(url, asked, _first_request(found)):
-        with suppress(DeviceError):
-            return await examine(way, failure)
-    raise DeviceError(f"{failure}. {in_vain(url)}")
+    search = Search(url, asked, _first_request(found), all_units)
+    search.note(failure)
+    async for attempt in search.answering():
+        try:
+            return await examine(attempt.url, replace(asked, connect_pause_s=attempt.pause_s), failure)
+        except DeviceError as error:
+            search.note(error)
+    raise search.failure(failure)
 
 
 def _first_request(found: Layout | Quirks) -> tuple[int, int, int]:
@@ -91,6 +102,8 @@ def _map_text(asked: Quirks, needed: Quirks, whole: bool) -> str | None:
     lines = []
     if needed.connect_pause_s != asked.connect_pause_s:
         lines.append(f"connect_pause_s = {needed.connect_pause_s:g}")
+    if needed.check_transaction_id != asked.check_transaction_id:
+        lines.append("check_transaction_id = false")
     if needed.low_word_first != asked.low_word_first:
         lines.append(f'word_order = "{"low" if needed.low_word_first else "high"}-first"')
     return "\n".join([*["sunspec = true"] * whole, "[modbus]", *lines, ""]) if lines else None

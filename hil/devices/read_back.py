@@ -60,6 +60,12 @@ class ExpectedContents:
                 return False
         return True
 
+    def reads_back(self, contents: Iterable[Content]) -> bool:
+        for content in contents:
+            if not content.check or content.register.address in self._unreadable:
+                return False
+        return True
+
     def note(self, content: Content) -> None:
         """The device has acknowledged this write."""
         if not content.check:

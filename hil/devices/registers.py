@@ -15,6 +15,7 @@ READ_INPUT: Final = 4
 WRITE_COIL: Final = 5
 WRITE_ONE: Final = 6
 WRITE_MANY: Final = 16
+WRITES: Final = (WRITE_COIL, WRITE_ONE, WRITE_MANY)
 LONGEST_READ: Final = 125
 
 POWERS_OF_TEN: Final = {exponent: 10.0**exponent for exponent in range(-10, 11)}

@@ -1,12 +1,9 @@
 """Modbus RTU framing, on a serial line or on a TCP socket that leads to one.
 
-An RTU reply does not say which request it answers, but a device answers in order. So each request
-stays on a list until its reply, or a later one, has come; and none is sent while one whose reply
-would look the same is on that list. A short read of another length is sent first: its reply shows
-that everything before it was answered or lost.
+An RTU reply does not say which request it answers, so `reply_shape` matches the two.
 
-Some adapters echo what is sent, and the echo of function 5 or 6 looks like its reply. So a read always
-goes first, which shows whether the line echoes.
+Some adapters echo what is sent, and a reply to a write can look like that echo. So a read always goes first,
+which shows whether the line echoes.
 """
 
 from __future__ import annotations
@@ -19,31 +16,29 @@ from pymodbus.framer import FramerRTU
 
 from hil.devices.base_link import BaseLink
 from hil.devices.connection import OnSocket
-from hil.devices.port import HEAD
-from hil.devices.registers import READ_BITS, READ_HOLDING, READ_INPUT, WRITE_COIL, WRITE_ONE
+from hil.devices.device import DeviceError
+from hil.devices.port import Garbled, NoReply
+from hil.devices.registers import WRITES
+from hil.devices.reply_shape import marker, needs_marker, opening
 from hil.devices.url import Socket
 
-_READS = (*READ_BITS, READ_HOLDING, READ_INPUT)
-_ANSWERED_IN_KIND = (WRITE_COIL, WRITE_ONE)
-_MARKER_COUNTS = (2, 1, 4, 3)
+_SHORTEST_FRAME = 4
+"""The unit, the function and the checksum."""
 _MOST_LATE_ECHOES = 8
 
 
-def _opening(request: bytes) -> bytes:
-    """How the reply starts: a read gives its byte count, and a write repeats its head."""
-    if request[0] in READ_BITS:
-        return bytes((request[0], (request[4] + 7) // 8))
-    return bytes((request[0], 2 * request[4])) if request[0] in _READS else request[:5]
-
-
-def _reply_size(opening: bytes) -> int:
+def _reply_size(start: bytes) -> int:
     """With the unit and the checksum."""
-    return 5 + opening[1] if opening[0] in _READS else 8
+    return 8 if start[0] in WRITES else 5 + start[1]
 
 
 def _framed(unit: int, message: bytes) -> bytes:
     body = unit.to_bytes() + message
     return body + FramerRTU.compute_CRC(body).to_bytes(2)
+
+
+def _is_frame(data: bytes, size: int) -> bool:
+    return size <= len(data) and _framed(data[0], data[1 : size - 2]) == data[:size]
 
 
 class RtuLink(BaseLink):
@@ -54,7 +49,7 @@ class RtuLink(BaseLink):
         self._character_s, self._silence_s = character_s, silence_s
         self._buffer = b""
         self._heard_at = float("-inf")
-        self._unit = self._noise = 0
+        self._unit = self._noise = self._longest_echo = 0
         self._any_reply_will_do = False
         self._unanswered: defaultdict[int, list[bytes]] = defaultdict(list)
         """By unit, the openings of the replies that may still come, oldest first."""
@@ -67,29 +62,32 @@ class RtuLink(BaseLink):
 
     async def _prepare(self, unit: int, request: bytes) -> None:
         unanswered = self._unanswered[unit]
-        while _opening(request) in unanswered or (self._echoes is None and request[0] in _ANSWERED_IN_KIND):
-            await self._transact(unit, _marker(request, unanswered), until_any_reply=True)
+        while needs_marker(request, unanswered) or (self._echoes is None and request[0] in WRITES):
+            await self._transact(unit, marker(request, unanswered), until_any_reply=True)
 
     async def _transact(self, unit: int, request: bytes, until_any_reply: bool = False) -> bytes:
         await asyncio.sleep(self._heard_at + self._silence_s - asyncio.get_running_loop().time())
-        frame, opening = _framed(unit, request), _opening(request)
+        frame, start = _framed(unit, request), opening(request)
         self._send(frame)
         self._buffer, self._unit, self._any_reply_will_do, self._noise = b"", unit, until_any_reply, 0
-        self._unanswered[unit].append(opening)
-        if self._echoes is not False or request[0] in _READS:
+        self._unanswered[unit].append(start)
+        self._longest_echo = len(frame) + _SHORTEST_FRAME
+        if self._echoes is not False or request[0] not in WRITES:
             self._unechoed.append(frame)
-        on_the_wire_s = (len(frame) + _reply_size(opening)) * self._character_s
+        on_the_wire_s = (len(frame) + _reply_size(start)) * self._character_s
         return await self._await_reply(self._timeout_s + on_the_wire_s)
 
-    def _silence(self) -> str:
+    def _timed_out(self, allowed_s: float) -> DeviceError:
         if stray := self._noise + len(self._buffer):
-            return f", but {stray} bytes came that make none: check the baud rate, parity and wiring"
-        return ", only the adapter's echo" if self._echoes and not self._unechoed else ""
+            return Garbled(
+                allowed_s, f", but {stray} bytes came that make none: check the baud rate, parity and wiring"
+            )
+        return NoReply(allowed_s, ", only the adapter's echo" if self._echoes and not self._unechoed else "")
 
     def _receive(self, data: bytes) -> None:
         self._heard_at = asyncio.get_running_loop().time()
         self._buffer += data
-        while len(self._buffer) >= 5 and (used := self._take(self._buffer)):
+        while len(self._buffer) >= _SHORTEST_FRAME and (used := self._take(self._buffer)):
             self._buffer = self._buffer[used:]
             self._noise += used == 1
 
@@ -107,22 +105,24 @@ class RtuLink(BaseLink):
 
     def _take_reply(self, data: bytes) -> int:
         unit, unanswered = data[0], self._unanswered.get(data[0], [])
-        for position, opening in enumerate(unanswered):
-            refusal = data[1] == opening[0] | 0x80
-            if not (refusal or opening.startswith(data[1 : 1 + len(opening)])):
+        for position, start in enumerate(unanswered):
+            refusal = data[1] == start[0] | 0x80
+            if data[1] in WRITES and start[0] in WRITES:
+                # Some devices echo more or less than a write's head, so only the checksum shows the end.
+                sizes = [8, *range(_SHORTEST_FRAME, self._longest_echo + 1)]
+            elif refusal or data.startswith(start, 1):
+                sizes = [5 if refusal else _reply_size(start)]
+            else:
                 continue
-            size = 5 if refusal else _reply_size(opening)
-            if len(data) < size:
-                return 0
-            reply = data[1 : size - 2]
-            if _framed(unit, reply) != data[:size]:
-                break
+            size = next((size for size in sizes if _is_frame(data, size)), None)
+            if size is None:
+                return int(len(data) >= max(sizes))
             del unanswered[: position + 1]
             self._echoes = bool(self._echoes)
             if unit == self._unit and not unanswered:
                 self._unechoed.clear()
             if unit == self._unit and (not unanswered or self._any_reply_will_do):
-                self._answer(reply)
+                self._answer(data[1 : size - 2])
             return size
         return 1
 
@@ -132,7 +132,7 @@ class RtuSocketLink(OnSocket, RtuLink):
 
     def __init__(self, where: Socket, timeout_s: float) -> None:
         super().__init__(timeout_s)
-        self._lead_to(where, self._receive)
+        self._connect_to(where, self._receive)
 
     def _send(self, frame: bytes) -> None:
         self._connection.send(frame)
@@ -143,15 +143,3 @@ class RtuSocketLink(OnSocket, RtuLink):
         except BaseException:
             self.close()
             raise
-
-
-def _marker(request: bytes, unanswered: list[bytes]) -> bytes:
-    """The read at the same address whose reply clears the most from `unanswered`."""
-    function, address, _ = HEAD.unpack_from(request)
-    function = READ_INPUT if function == READ_INPUT else READ_HOLDING
-    reads = [HEAD.pack(function, address, count) for count in _MARKER_COUNTS]
-
-    def cleared(read: bytes) -> int:
-        return [*unanswered, _opening(read)].index(_opening(read))
-
-    return max((read for read in reads if _opening(read) != _opening(request)), key=cleared)

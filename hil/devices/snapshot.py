@@ -72,7 +72,7 @@ class Snapshot:
     async def _perform(self, steps: Iterable[FixedValue]) -> None:
         for step in steps:
             await self._port.write(
-                self._quirks.write_function, step.register.address, step.register.pack(step.count)
+                self._quirks.write_function, step.register.address, step.register.pack(step.count), step.check
             )
 
     async def _read(self, registers: Iterable[Register]) -> dict[Register, bytes]:

@@ -49,6 +49,6 @@ class Writer:
         for content in run:
             expected.held.pop(content.register.address, None)
             data += content.data
-        await self._port.write(self._function, run[0].register.address, data)
+        await self._port.write(self._function, run[0].register.address, data, expected.reads_back(run))
         for content in run:
             expected.note(content)

@@ -93,6 +93,8 @@ class ModbusKeys(Keys, kw_only=True):
     cyclic_writes: Annotated[bool, Key("false for a device that keeps set-points in flash")] = True
     connect_pause_s: Annotated[float, Key("From connecting to the first request", least=0, most=30)] = 0.0
     read_back_s: Annotated[float, Key("How late a write may show", least=0, most=10)] = Quirks.read_back_s
+    check_transaction_id: Annotated[bool, Key("false for a device that answers with another id")] = True
+    missing: Annotated[Counts, Key("The maker's own markers for no measurement")] = ()
 
 
 class MeasureKeys(Keys, kw_only=True):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from hil.devices.layout import WIRINGS, Control, Identity, IdentityRegister, Layout, Quirks, Watchdog
 from hil.devices.maps.entries import Entries, count_of, counts_of
-from hil.devices.maps.keys import ControlKeys, DeviceKeys, GroupKeys, MapKeys, MeasureKeys
+from hil.devices.maps.keys import ControlKeys, DeviceKeys, GroupKeys, MapKeys, MeasureKeys, ModbusKeys
 from hil.devices.registers import LONGEST_READ, WRITE_ONE, Register
 from hil.files.keys import Keys
 from hil.files.table import read_toml
@@ -38,6 +38,8 @@ def load_map(path: Path, rating_va: float | None) -> Layout | Quirks:
         after_write=entries.steps(control.after_write),
         connect_pause_s=modbus.connect_pause_s,
         read_back_s=modbus.read_back_s,
+        check_transaction_id=modbus.check_transaction_id,
+        missing=_markers(modbus),
         write_only=frozenset(control.write_only),
         rewrite_revert_time=control.rewrite_revert_time,
     )
@@ -50,7 +52,7 @@ def load_map(path: Path, rating_va: float | None) -> Layout | Quirks:
             vars_mode=control.vars_mode,
             tolerate=frozenset(control.tolerate),
         )
-    _refuse_idle(control, quirks)
+    _refuse_unused_keys(control, quirks)
     measure = _measure(top.measure, entries)
     turned = {"p": entries.direction(top.measure.p, "p"), "q": entries.direction(top.measure.q, "q")}
     directions = {name: direction for name, direction in turned.items() if direction}
@@ -76,7 +78,15 @@ def load_map(path: Path, rating_va: float | None) -> Layout | Quirks:
     )
 
 
-def _refuse_idle(control: ControlKeys, quirks: Quirks) -> None:
+def _markers(modbus: ModbusKeys) -> tuple[float, ...]:
+    if any(count == 0 or abs(count) > 1e308 for count in modbus.missing):
+        raise modbus.error(
+            "missing", "holds 0 or infinity, which cannot mark every measurement as not available. Remove it."
+        )
+    return modbus.missing
+
+
+def _refuse_unused_keys(control: ControlKeys, quirks: Quirks) -> None:
     """Keys that would have no effect."""
     for key in _SUNSPEC_ONLY:
         if key in control:

@@ -4,14 +4,22 @@ from __future__ import annotations
 
 import struct
 from collections.abc import Collection, Iterable
-from contextlib import suppress
 from typing import Final, NamedTuple
 
 from hil.devices.device import DeviceError
 from hil.devices.layout import Quirks
-from hil.devices.port import ILLEGAL_ADDRESS, ILLEGAL_FUNCTION, ILLEGAL_VALUE, NoReply, Port, Refused
+from hil.devices.port import (
+    ILLEGAL_ADDRESS,
+    ILLEGAL_FUNCTION,
+    ILLEGAL_VALUE,
+    NoReply,
+    Port,
+    Refused,
+    Unreachable,
+)
 from hil.devices.registers import LONGEST_READ, READ_HOLDING
 from hil.devices.sunspec.models import END, MARK, Model, is_defined, points
+from hil.devices.tcp import WrongTransaction
 
 BASES: Final = (40000, 0, 50000)
 _MARKS = (MARK, MARK[2:] + MARK[:2])
@@ -97,21 +105,34 @@ class Chain:
 async def scan(port: Port, quirks: Quirks) -> Chain:
     address = await _base(port) + 2
     headers: list[tuple[int, int, int]] = []
-    header, flaw = await _header(port, address), None
+    header, flaw = await _header(port, address, first=True), None
     # Some devices end the chain with zeros, or with nothing at all.
     while header.model not in (0, END) and len(headers) < _MOST_MODELS:
         length, following = await _following(port, address, header)
         headers.append((header.model, address, length))
         address += 2 + length
         if following == _SILENCE:
-            flaw = flaw or f"it falls silent at register {address}, after model {header.model}"
+            flaw = flaw or f"it falls silent at register {address}, or fails there, so {_suspects(headers)}"
         elif not _plausible(following) and (following != _NOTHING or length not in _lengths(header.model)):
-            flaw = flaw or (
-                f"register {address} holds no known model's header, so model {header.model}'s length of "
-                f"{length} may be wrong"
-            )
+            flaw = flaw or f"register {address} holds no known model's header, so {_suspects(headers)}"
+        if flaw and _lengths(following.model) and following.length not in _lengths(following.model):
+            break  # This is data that happens to equal a model's id.
         header = following
     return Chain(port, quirks, headers, flaw)
+
+
+def _suspects(headers: list[tuple[int, int, int]]) -> str:
+    """The last model, and a vendor model before it whose data may have been taken for further headers."""
+    model, _, length = headers[-1]
+    if length in _lengths(model):
+        return f"the end marker after model {model} is missing"
+    words = f"model {model}'s length of {length} may be wrong"
+    for earlier, _, length in reversed(headers[:-1] if model < _FIRST_VENDOR_MODEL else []):
+        if length in _lengths(earlier):
+            break
+        if earlier >= _FIRST_VENDOR_MODEL:
+            return f"{words}, or before it model {earlier}'s length of {length} may be wrong"
+    return words
 
 
 async def _following(port: Port, address: int, header: Header) -> tuple[int, Header]:
@@ -144,24 +165,36 @@ def _plausible(header: Header) -> bool:
     return header.model >= _FIRST_VENDOR_MODEL or is_defined(header.model)
 
 
-async def _header(port: Port, address: int) -> Header:
-    """It asks twice, so that one lost reply does not cut the chain short."""
+async def _header(port: Port, address: int, first: bool = False) -> Header:
+    """A wrong length leads to any address, where a device may be silent, refuse, or drop the connection.
+
+    It asks twice, so that one lost reply does not cut the chain short.
+    """
     for _ in range(2 if address < 0xFFFF else 0):
-        with suppress(NoReply):
+        try:
             data = await _pair(port, address)
-            return Header(*struct.unpack(">HH", data)) if data else _NOTHING
+        except DeviceError as error:
+            if isinstance(error, Unreachable | WrongTransaction) or (
+                first and not isinstance(error, NoReply)
+            ):
+                raise
+            continue
+        return Header(*struct.unpack(">HH", data)) if data else _NOTHING
     return _SILENCE if address < 0xFFFF else _NOTHING
 
 
 async def _base(port: Port) -> int:
-    silence = None
+    silence, answered = None, False
     for base in BASES:
         try:
             if await _pair(port, base) in _MARKS:
                 return base
+            answered = True
         except NoReply as error:
             silence = silence or error
-    raise silence or DeviceError(
+    if silence and not answered:
+        raise silence
+    raise DeviceError(
         f'{port.name}: no SunSpec marker "SunS" at register 40000, 0 or 50000; check the unit id, turn on '
         "SunSpec in the device, or describe it with a register map"
     )

@@ -52,7 +52,7 @@ def blank():
         ('type = "int32"', [0xFFFE, 0x7960], -100000),
         ('type = "uint32", word_order = "low-first"', [0x86A0, 0x0001], 100000),
         ('type = "int64"', [0xFFFF, 0xFFFF, 0xFFFE, 0x7960], -100000),
-        ('type = "uint64", word_order = "low-first"', [4, 3, 2, 1], 0x0001000200030004),
+        ('type = "uint64", word_order = "low-first", scale = 1e-10', [4, 3, 2, 1], 0x0001000200030004 / 1e10),
         ('type = "float32"', [0x4248, 0x0000], 50),
         ('type = "float32", word_order = "low-first"', [0x0000, 0x7FC0], None),
         ('type = "float32", missing = [-999.9]', struct.unpack(">2H", struct.pack(">f", -999.9)), None),

@@ -30,8 +30,8 @@ def _spoil(function, kind, written):
         timer.remaining_s = lambda now: shown[0]
     elif kind != "no_effect":
         triggers = {
-            "time_only": [function._time, function._enable],
-            "set_point_only": [function._value, function._percent, function._enable],
+            "time_only": [function.registers.revert_time, function.registers.enable],
+            "set_point_only": [function._value, function._percent, function.registers.enable],
             "once": [],
         }[kind]
 

@@ -115,7 +115,7 @@ def test_a_stop_goes_by_status_whatever_presence_says(broker, monkeypatch, obeys
         await agent.close()
         return stopping.result()
 
-    assert asyncio.run(play()) == ((["inv0"], []) if obeys else ([], ["inv0"]))
+    assert asyncio.run(play())[:4] == ((True, ["inv0"], [], []) if obeys else (True, [], ["inv0"], []))
 
 
 def test_a_message_right_behind_the_connack_does_not_end_the_connection():
