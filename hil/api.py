@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 from hil.certificates.obtain import FilterChoice
 from hil.clock import ClockName
@@ -30,6 +31,7 @@ def run(
     broker: str | None = None,
     influx: str | None = None,
     arm: bool = False,
+    user_filter: str | Callable[..., Any] | None = None,
     operator: str | None = None,
     controller: str | Callable[..., object] | None = None,
     values: Mapping[str, object] | None = None,
@@ -43,6 +45,7 @@ def run(
         broker=broker,
         influx=influx,
         arm=arm,
+        user_filter=user_filter,
         operator=operator,
         controller=controller_spec(controller, values or {}),
     )

@@ -61,9 +61,12 @@ class ChildProcess(_Channel):
         if self._outbox.qsize() < most_waiting:
             self._outbox.put(pickle.dumps(message))
 
+    def end_input(self) -> None:
+        self._outbox.put(None)
+
     def close(self, wait_s: float = 0.0) -> None:
         """Ends the child's input, and kills it unless it then ends within `wait_s`."""
-        self._outbox.put(None)
+        self.end_input()
         with suppress(subprocess.TimeoutExpired):
             self.process.wait(wait_s)
         self.process.kill()

@@ -23,12 +23,15 @@ from hil.agent.setup import AgentSetup, Seen
 from hil.agent.status import Publisher, description
 from hil.agent.supervisor import SWITCHING, Supervisor
 from hil.agent.timing import TimingWatch
+from hil.agent.user_stage import UserStage, count_change
 from hil.clock import Clock
 from hil.devices.device import Device, DeviceError, DeviceInfo
 from hil.errors import BenchFailure
 from hil.messaging.bus import Bus
 from hil.messaging.topics import Topics
 from hil.telemetry.records import Recorder, SafetyEvent, Sample
+from hil.user_filter.interface import CAUSE
+from hil.user_filter.runner import Instance
 
 _NOT_MEASURED = (None,) * 6
 _NO_BOUNDS = (None,) * 4
@@ -60,6 +63,7 @@ class Agent:
         clock: Clock,
         recorder: Recorder,
         exchange: GrantExchange | None = None,
+        user_filter: Instance | None = None,
     ) -> None:
         """`exchange` brings the grants, for a filter that has an allocator."""
         assert exchange or not (setup.certified and setup.certified.kind.grant_judge)
@@ -72,6 +76,8 @@ class Agent:
             bus, Topics(setup.bench.name).of(setup.name, "presence"), setup.name, session
         )
         self.supervisor = Supervisor(setup, bus, clock, self._episodes, session)
+        self.user = user_filter and UserStage(user_filter, setup, self.supervisor, self._episodes)
+        self._user_name = user_filter and user_filter.name
         self._peers = Peers(setup, bus, self._presence) if setup.apart and setup.armed else None
         self._grants = exchange and GrantLink(exchange, bus, clock, self.supervisor, self._episodes)
         self.control = DeviceControl(
@@ -127,7 +133,7 @@ class Agent:
                 await self.control.arm(self.device_info, walk)
             except (DeviceError, TakenOver) as error:
                 raise BenchFailure(f"{self.setup.name} could not be armed: {error}") from None
-        self._presence.announce(description(self.setup))
+        self._presence.announce(description(self.setup) | {"user_filter": self._user_name})
 
     async def run(self, going: Callable[[float], bool]) -> None:
         """One cycle in every period, for as long as `going` says so of its time."""
@@ -188,9 +194,14 @@ class Agent:
         supervisor, control, start = self.supervisor, self.control, self._clock.now()
         seen = self._seen = await control.read(self._timing.grace_s)
         supervisor.review(self._clock.now())
+        if user := self.user:
+            self.resting_until_s = math.inf  # So that the end of the run does not wait for it.
+            await user.step(start, seen)
+            self.resting_until_s = -math.inf
         mode, request, seq = supervisor.mode, supervisor.request, supervisor.seq
+        following = supervisor.following
         p, q, bounds, p_cause, q_cause = self._decide(start, seen)
-        sent = await control.write(p, q, seq is not None)
+        sent = await control.write(p, q, following)
         end, grants = self._clock.now(), self._grants
         if seen is None or not sent:
             self._timing.forget()
@@ -211,13 +222,18 @@ class Agent:
         )
         self._recorder.sample(sample)
         why = p_cause, q_cause
+        if user:
+            why = (
+                p_cause or (CAUSE if user.changed[0] else None),
+                q_cause or (CAUSE if user.changed[1] else None),
+            )
         if self._publisher.due(sample, why):
             outlook = self._law.reach or bounds, None
             reach = grants.client.outlook(end) if grants and grants.client else outlook
             token = supervisor.gate.token(end)
             self._publisher.status(sample, why, reach, token, supervisor.faults, self._missed)
         self._episodes.sweep(start)
-        if seq is not None:
+        if seq is not None or (user and any(user.changed)):
             self._commanded_s = start
         if self._is_hardware and self._assumptions.unsafe_unbidden(start, self._commanded_s):
             await self._give_up()
@@ -226,7 +242,8 @@ class Agent:
 
     def _decide(self, start: float, seen: Seen | None) -> Decision:
         """Clamps the standing command, and raises the events that follow from that and from the reading."""
-        supervisor, request = self.supervisor, self.supervisor.request
+        supervisor = self.supervisor
+        request = supervisor.user_output or supervisor.request
         if (fell := self.control.fell()) or (self._law.reach and supervisor.faults):
             self._law.reset(*supervisor.safe)
         if fell:  # It is not known when the device fell, or whether it has yet.
@@ -244,6 +261,8 @@ class Agent:
         if target is not request:
             decision, details = _held_for_switching(decision, request, target), [None, None]
         p, q, bounds, p_cause, q_cause = decision
+        if self.user:
+            count_change(self.user.record["by_filter"], request, (p, q))
         if seen is None or fell:  # A device that fell did not hold what the droop watch took it to.
             self._assumptions.forget()
         if seen is not None:

@@ -18,7 +18,7 @@ from hil.messaging.bus import Bus
 from hil.messaging.grants import Call, Grant, Listener, Request
 from synthesis.check.proof import StateRange
 
-_DEVICE_IS_WELL = frozenset(("broker", "coordinator", "stop"))
+_DEVICE_IS_WELL = frozenset(("broker", "coordinator", "stop", "user_filter"))
 """Any other fault puts in doubt which set-point the device holds."""
 
 

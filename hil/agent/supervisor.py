@@ -5,6 +5,7 @@ Every fault drops the standing command, so nothing old comes back into force whe
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -32,6 +33,9 @@ class CommandCounts:
     refused: int = 0
     slowed: int = 0
     """Of the modified, those that were never cut."""
+    by_user: int = 0
+    """Those that the user's filter changed. `modified` counts only the changes of droopguard's filter."""
+    by_user_alone: int = 0
 
 
 class Supervisor:
@@ -49,11 +53,15 @@ class Supervisor:
         """By cause: the message, and the time until which it holds."""
         self.held_at: tuple[float, float] | None = None
         """While a real switch operates, this takes the place of any standing command."""
+        self.user_output: tuple[float, float] | None = None
+        """What the user's filter last made of `request`; None without such a filter."""
+        self.faulted_s = -math.inf
+        """When a fault or a stop last stood."""
         self.was_stopped = False
         """An emergency stop has stood at some time."""
         self.on_command: Callable[[], None] = lambda: None
         self._working: Mode = self.mode
-        self._stopped = self._abandoned = self._modified = self._only_slowed = False
+        self._stopped = self._abandoned = self._modified = self._only_slowed = self._by_user = False
         self._heard_s = 0.0
         self._binds: str | None = None
         topics = Topics(setup.bench.name)
@@ -66,9 +74,16 @@ class Supervisor:
         return self._stopped
 
     @property
+    def following(self) -> bool:
+        """Whether a command stands. Until the first fault, a user's filter may act without one."""
+        return self.seq is not None or (self.user_output is not None and self.faulted_s == -math.inf)
+
+    @property
     def target(self) -> tuple[float, float]:
         """What the filter is asked for."""
-        return self.request if self.held_at is None or self.seq is None else self.held_at
+        if self.held_at is not None and self.following:
+            return self.held_at
+        return self.user_output or self.request
 
     def fault(self, cause: str, message: str, least_s: float = 0.0) -> None:
         """A fault of the device or the loop. It ends after `recover_s`, and `least_s`, without recurring."""
@@ -100,6 +115,7 @@ class Supervisor:
         if faults:
             self.mode = "stopped" if self._stopped else "safe"
             self.request, self.seq, self._episodes.command = self.safe, None, None
+            self.faulted_s, self.user_output = now, self.user_output and self.safe
         else:
             self.mode = self._working
 
@@ -115,6 +131,7 @@ class Supervisor:
             message = f"{channel} of {asked:.3g} pu was asked for, and {how}"
             only_slowed = slowed and (self._only_slowed or not self._modified)
             self.tally.modified += not self._modified
+            self.tally.by_user_alone -= self._by_user and not self._modified
             self.tally.slowed += only_slowed - self._only_slowed
             self._modified, self._only_slowed = True, only_slowed
         if detail:
@@ -123,6 +140,13 @@ class Supervisor:
                 self._binds = detail
                 self._episodes.end("intervention", cause)
         self._episodes.note(now, "intervention", cause, message, abs(asked - given), "pu")
+
+    def count_user_change(self) -> None:
+        """The user's filter has changed the standing command."""
+        if not self._by_user:
+            self._by_user = True
+            self.tally.by_user += 1
+            self.tally.by_user_alone += not self._modified
 
     def _hear_command(self, message: Message) -> None:
         now = self._clock.now()
@@ -140,7 +164,7 @@ class Supervisor:
         p, q = self.request
         self.request = p if command.p is None else command.p, q if command.q is None else command.q
         self.seq = self._episodes.command = command.seq
-        self._modified = self._only_slowed = False
+        self._modified = self._only_slowed = self._by_user = False
         self.tally.total += 1
         self.on_command()
 

@@ -23,7 +23,8 @@ from hil.campaign.envelope import Envelope, rounding, sensor_tolerances, split_d
 from hil.campaign.feedback import StateFeedback
 from hil.campaign.link import Link
 from hil.campaign.peaks import Peaks
-from hil.campaign.script import CUT_OFF, Levels, Script
+from hil.campaign.script import CUT_OFF, Levels, Mask, Script
+from hil.campaign.user_filter import BatchUserFilter, batch_user_filter
 from hil.errors import BenchFailure
 from plant.dynamics import Simulator
 from plant.network import Real
@@ -55,6 +56,10 @@ class Outcome:
     """Every `Status` bit that any law raised."""
     collapsed: bool
     """In some run the loads' voltages had no solution, so its trajectory cannot be trusted."""
+    user_faulted: Mask
+    """Whether the user's filter had a fault."""
+    user_fault: str | None
+    """The first of those faults."""
 
 
 def batch_size(envelope: Envelope, ticks: int) -> int:
@@ -65,12 +70,17 @@ def batch_size(envelope: Envelope, ticks: int) -> int:
 
 def simulate(envelope: Envelope, scripts: Sequence[Script]) -> Outcome:
     """The scripts must be equally long."""
+    with batch_user_filter(envelope, len(scripts)) as user:
+        return _simulate(envelope, scripts, user)
+
+
+def _simulate(envelope: Envelope, scripts: Sequence[Script], user: BatchUserFilter | None) -> Outcome:
     problem, columns, runs = envelope.problem, envelope.columns, len(scripts)
     signals = np.stack([script.signals for script in scripts], axis=1).transpose(0, 2, 1)
     traits = values(envelope.traits, np.stack([script.traits.ravel() for script in scripts], axis=-1))
     droop_p, droop_q, tau, delays = traits.reshape(4, columns.inverters, runs)
     plant = Simulator(problem.grid, runs)
-    agents = _Agents(envelope, plant)
+    agents = _Agents(envelope, plant, user)
     loop, link = agents.loop, Link(envelope, agents.loop, delays, np.array([droop_p, droop_q]))
     plant.droop_p *= droop_p
     plant.droop_q *= droop_q
@@ -103,15 +113,24 @@ def simulate(envelope: Envelope, scripts: Sequence[Script]) -> Outcome:
             raise BenchFailure(f"the simulation gave no number at {plant.time:g} s, so there is no verdict")
     collapsed = plant.unsettled > _UNSETTLED
     return Outcome(
-        signals, start, history, peaks.so_far(), agents.asked, agents.withheld, loop.status, collapsed
+        signals,
+        start,
+        history,
+        peaks.so_far(),
+        agents.asked,
+        agents.withheld,
+        loop.status,
+        collapsed,
+        np.asarray(user.faulted.any(axis=0)) if user else np.zeros(runs, bool),
+        user.first_fault if user else None,
     )
 
 
 class _Agents:
     """One law per connected inverter, each on arrays with an entry per run."""
 
-    def __init__(self, envelope: Envelope, plant: Simulator) -> None:
-        certificate = envelope.certificate
+    def __init__(self, envelope: Envelope, plant: Simulator, user: BatchUserFilter | None) -> None:
+        certificate, self._user = envelope.certificate, user
         laws: dict[int, Law] = {
             index: make_law(certificate, unit.name, ARRAYS)
             if certificate
@@ -147,7 +166,12 @@ class _Agents:
         self._held = np.where(dropouts == CUT_OFF, self._wait + 2, np.maximum(self._held - 1, 0))
         self._faulted = np.where(blind, self._recover + 1, np.maximum(self._faulted - 1, 0))
         commands = np.where(self._faulted > 0, self._nominal, commands.reshape(self._nominal.shape))
-        followed = np.where(self._held > 0, self._nominal, commands)
+        followed = commands
+        if self._user:
+            time_s = round(self.loop.tick * self.loop.period, 9)
+            followed = self._user.apply(time_s, seen[:4], commands, self._faulted == 0)
+            followed = np.where(self._user.faulted, self._nominal, followed)
+        followed = np.where(self._held > 0, self._nominal, followed)
         written = self.loop.clamp(followed, seen, blind, fall_back=True)
         self.asked += np.abs(commands - self._nominal)[:, self._on].sum(axis=(0, 1))
         self.withheld += (np.abs(written - commands).sum(axis=0) * (self._faulted == 0))[self._on].sum(axis=0)

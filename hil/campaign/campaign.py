@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
 
@@ -20,10 +20,12 @@ from hil.campaign.failures import certificate_file, write_failures
 from hil.campaign.generations import Plan, attack
 from hil.campaign.report import write_report
 from hil.campaign.script import Columns
-from hil.campaign.summary import CampaignSummary, FilterResult
+from hil.campaign.summary import CampaignSummary, FilterResult, UserFilterResult
 from hil.campaign.tally import Tally
 from hil.errors import InputError
 from hil.files.output import write_file
+from hil.user_code import UserCode
+from hil.user_filter.interface import COPY
 from synthesis.find import Certified
 from synthesis.work import Work
 
@@ -44,6 +46,7 @@ class Settings:
     seed: int = 0
     beyond: float | None = None
     """A factor on everything that the bench declares uncertain."""
+    user_filter: UserCode | None = None
 
     def plan(self, bench: Bench, usual_s: float = _USUAL_S) -> Plan:
         """Raises `InputError` for a setting past its limit. Runs last a whole number of periods."""
@@ -80,6 +83,9 @@ def run_campaign(
     envelopes = [
         with_moving_boxes(envelope_of(emulated, each, settings.beyond or 1), plan, work) for each in filters
     ]
+    if user := settings.user_filter:
+        envelopes = [replace(envelope, user_filter=user) for envelope in envelopes]
+        write_file(folder / COPY, user.source or "")
     for envelope in envelopes:
         if envelope.certificate is not None:
             write_file(folder / certificate_file(envelope.filter), envelope.certificate.to_json())
@@ -106,8 +112,9 @@ def _result(
     margins = shape.margins(envelope, tally)
     # Moving boxes follow wishes of their own, so what they deliver of a script's commands means nothing.
     counted = () if envelope.boxes else OPEN_LOOP
-    return FilterResult(
-        verdict="fail" if tally.total("failures") else "none" if tally.collapsed else "pass",
+    doubtful = tally.collapsed or tally.user_fault
+    result = FilterResult(
+        verdict="fail" if tally.total("failures") else "none" if doubtful else "pass",
         failures=tally.total("failures"),
         extremes=shape.extremes(margins),
         margins=margins,
@@ -121,6 +128,14 @@ def _result(
         outside_certificate=words.outside_certificate(envelope, certified, settings.beyond),
         reason=None if certified is None else certified.reason,
     )
+    if user := envelope.user_filter:
+        result["user_filter"] = UserFilterResult(
+            name=str(user),
+            sha256=user.sha256,
+            faulted_runs=tally.total("user_faults"),
+            first_fault=tally.user_fault,
+        )
+    return result
 
 
 def _summary(
@@ -128,16 +143,18 @@ def _summary(
 ) -> CampaignSummary:
     duration_s = round(plan.ticks * bench.problem.link.period, 9)
     failures = sum(result["failures"] for result in results.values())
-    collapsed = any(result["collapsed"] for result in results.values())
+    doubtful = any(result["verdict"] == "none" for result in results.values())
     margins, names = shape.worst_margins(list(results.values())), ",".join(results)
     extra = "" if settings.beyond is None else f" --beyond {settings.beyond!r}"
     if len(results) == 1 and names != "off":
         extra += f" --certificate {certificate_file(names)}"
+    if settings.user_filter:
+        extra += f" {settings.user_filter.flag}"
     return CampaignSummary(
         format=shape.FORMAT,
         kind="campaign",
         version=version("droopguard"),
-        verdict="fail" if failures else "none" if collapsed else "pass",
+        verdict="fail" if failures else "none" if doubtful else "pass",
         sentence=words.sentence(results, plan.runs, duration_s, settings.beyond),
         evidence="simulated",
         bench=bench.name,

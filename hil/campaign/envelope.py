@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from filter import Certificate
 from hil.bench.bench import Safety
 from hil.campaign.script import FULL, Columns, Mask
+from hil.user_code import UserCode
 from plant.grid import Grid
 from plant.network import Complex, Real
 from synthesis.find import Certified
@@ -55,6 +56,7 @@ class Envelope:
     boxes: tuple[Real, ...] = ()
     """Sequences in which an allocator moves the boxes. Each has shape (ticks, 2, commands): the least and the
     most of each set-point."""
+    user_filter: UserCode | None = None
 
     def sequence_of(self, ancestor: int) -> int:
         """A run has the boxes of the fresh run that it descends from."""

@@ -65,6 +65,8 @@ def _write(emulated: Bench, envelope: Envelope, limit: int, worst_run: WorstRun,
     words: Sequence[str] = (
         () if envelope.certificate is None else ("--certificate", certificate_file(envelope.filter))
     )
+    if envelope.user_filter:
+        words = (*words, envelope.user_filter.flag)
     command = " ".join(
         ["droopguard run bench.toml", path.name, "--clock virtual --filter", envelope.filter, *words]
     )
@@ -92,7 +94,11 @@ def _confirm(emulated: Bench, envelope: Envelope, limit: int, path: Path) -> tup
 
     certificate = None if envelope.certificate is None else path.with_name(certificate_file(envelope.filter))
     options = Options(
-        out=path.with_suffix(""), clock="virtual", filter=envelope.filter, certificate=certificate
+        out=path.with_suffix(""),
+        clock="virtual",
+        filter=envelope.filter,
+        certificate=certificate,
+        user_filter=envelope.user_filter,
     )
     try:
         summary = run(emulated, load_scenario(path, emulated), options).summary

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Sequence
-from typing import Literal, TypedDict
+from typing import Literal, NotRequired, TypedDict
 
 from hil.campaign.attacks import FRESH, OPEN_LOOP
 from hil.campaign.envelope import Envelope
@@ -41,6 +41,16 @@ class AttackResult(TypedDict):
     delivered: float | None
 
 
+class UserFilterResult(TypedDict):
+    name: str
+    """FILE.py:CLASS."""
+    sha256: str | None
+    faulted_runs: int
+    """With any, there is no pass."""
+    first_fault: str | None
+    """One line, and then any traceback."""
+
+
 class FilterResult(TypedDict):
     verdict: Verdict
     failures: int
@@ -63,6 +73,8 @@ class FilterResult(TypedDict):
     """Each way in which the runs left what the certificate assumes."""
     reason: str | None
     """Why it is this filter."""
+    user_filter: NotRequired[UserFilterResult]
+    """Of the user's own filter, if one stood ahead of this one."""
 
 
 class CampaignSummary(TypedDict):

@@ -27,7 +27,7 @@ REACH_EDGES = np.linspace(0, 1.25, 51)
 @dataclass(frozen=True)
 class Tally:
     counts: Counter[tuple[str, str]]
-    """By attack: "runs", "failures", and the runs in which a law reported "outside" or "empty"."""
+    """By attack: "runs", "failures", "user_faults", and the runs with a law's "outside" or "empty"."""
     dispatch: dict[str, Real]
     """By attack: how much was asked, and how much of it was withheld."""
     peaks: Real
@@ -39,6 +39,8 @@ class Tally:
     worst_runs: tuple[tuple[WorstRun, ...], ...]
     """For each limit, the runs that came nearest, worst first."""
     collapsed: bool
+    user_fault: str | None
+    """The first fault of the user's filter."""
 
     def total(self, what: str) -> int:
         return sum(count for (_, kind), count in self.counts.items() if kind == what)
@@ -58,6 +60,7 @@ class Tally:
                 for ours, theirs in zip(self.worst_runs, later.worst_runs, strict=True)
             ),
             self.collapsed or later.collapsed,
+            self.user_fault or later.user_fault,
         )
 
 
@@ -67,6 +70,7 @@ def tally(problem: Problem, runs: range, scripts: Sequence[Script], outcome: Out
     flags = {
         "runs": np.ones(len(runs), bool),
         "failures": broken.any(axis=0),
+        "user_faults": outcome.user_faulted,
         "outside": outcome.status & Status.OUTSIDE > 0,
         "empty": outcome.status & Status.EMPTY > 0,
     }
@@ -101,6 +105,7 @@ def tally(problem: Problem, runs: range, scripts: Sequence[Script], outcome: Out
             for limit, row in enumerate(peaks)
         ),
         outcome.collapsed,
+        outcome.user_fault,
     )
 
 

@@ -17,17 +17,25 @@ from synthesis.find import Certified
 HEADINGS = {"pass": "Pass", "fail": "Fail", "none": "No verdict"}
 
 
-def under(name: str) -> str:
+def under(name: str, result: FilterResult) -> str:
+    if user := result.get("user_filter"):
+        return f"under the user filter {user['name']} " + ("alone" if name == "off" else f"and then {name}")
     return "with the filter off" if name == "off" else f"under {name}"
 
 
+def _outcome(name: str, result: FilterResult) -> str:
+    if result["failures"]:
+        said = f"{result['failures']:,} broke a limit {under(name, result)}"
+    else:
+        said = f"none broke a limit {under(name, result)}"
+        said += ", but the loads' voltage collapsed" * result["collapsed"]
+    if (user := result.get("user_filter")) and user["faulted_runs"]:
+        said += f", and the user filter had a fault in {user['faulted_runs']:,}"
+    return said
+
+
 def sentence(results: Mapping[str, FilterResult], runs: int, duration_s: float, beyond: float | None) -> str:
-    outcomes = [
-        f"{result['failures']:,} broke a limit {under(name)}"
-        if result["failures"]
-        else f"none broke a limit {under(name)}" + ", but the loads' voltage collapsed" * result["collapsed"]
-        for name, result in results.items()
-    ]
+    outcomes = [_outcome(name, result) for name, result in results.items()]
     where = "" if beyond is None else ", beyond the certificate's assumptions"
     return f"Of {runs:,} simulated hostile runs of {duration_s:g} s{where}, {'; '.join(outcomes)}."
 
@@ -89,7 +97,9 @@ def lines(summary: CampaignSummary) -> Iterator[str]:
         share = (
             "" if result["delivered"] is None else f"; {result['delivered']:.0%} of the dispatch delivered"
         )
-        yield f"filter {name}: {result['failures']:,} of {summary['runs']:,} runs failed{share}"
+        user = result.get("user_filter")
+        ahead = f", behind the user filter {user['name']}" if user else ""
+        yield f"filter {name}{ahead}: {result['failures']:,} of {summary['runs']:,} runs failed{share}"
         yield f"  {'limit':<24}{'worst':>9}{'margin':>9}{'broken':>9}  worst run"
         for limit, found in result["margins"].items():
             yield (
@@ -99,6 +109,8 @@ def lines(summary: CampaignSummary) -> Iterator[str]:
                 f"{found['inverter']} at {found['time_s']:g} s"
             )
         yield from (f"  {remark}" for remark in remarks(result))
+        if user and user["first_fault"]:
+            yield f"  The first fault: {user['first_fault']}"
         for failure in result["scenarios"]:
             state = "reproduced" if failure["reproduced"] else "NOT REPRODUCED"
             size = f"{failure['events']} event{'s' * (failure['events'] != 1)}, {failure['duration_s']:g} s"

@@ -6,7 +6,7 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from hil.cli.options import add_bench, filters, read_bench, synthesis_work, tell
+from hil.cli.options import add_bench, add_user_filter, filters, read_bench, synthesis_work, tell
 from hil.errors import InputError
 
 
@@ -33,6 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help=f"{', '.join(_choices())} (default auto); repeat it, or join names by commas, to compare",
     )
     add("--certificate", type=Path, metavar="FILE", help="check and use this certificate, for one filter")
+    add_user_filter(parser)
     add(
         "--beyond",
         type=float,
@@ -59,14 +60,18 @@ def execute(args: argparse.Namespace) -> int:
     from hil.certificates.obtain import obtain
     from hil.files.output import new_folder
     from hil.telemetry.summary import EXIT_STATUS
+    from hil.user_filter.runner import read_user_filter, try_building
 
     choices: list[Any] = list(dict.fromkeys(args.filter or ["auto"]))
     if args.certificate is not None and len(choices) > 1:
         raise InputError(
             "--certificate is for one filter, but --filter names several. Leave one of them out."
         )
-    bench, settings = read_bench(args.bench), Settings(args.runs, args.duration, args.seed, args.beyond)
+    bench, user = read_bench(args.bench), read_user_filter(args.user_filter)
+    settings = Settings(args.runs, args.duration, args.seed, args.beyond, user)
     settings.plan(bench)
+    if user:
+        try_building(user, bench.problem)
     tell("note", words.bench_notes(bench))
     with synthesis_work(args.scheduler) as work:
         found = [obtain(bench, choice, args.certificate, work, together=True) for choice in choices]

@@ -53,6 +53,7 @@ def add_run_options(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--filter", choices=(*filters(), "off"), default="auto", help="default: auto")
     parser.add_argument("--certificate", metavar="FILE", type=Path, help="use this one, once checked")
+    add_user_filter(parser)
     parser.add_argument(
         "--arm", action="store_true", help="write to hardware; without it, hardware is only read"
     )

@@ -79,6 +79,8 @@ def run_and_print(bench: Bench, scenario: Scenario, chosen: Options) -> Result:
     with options.synthesis_work() as work:
         setup = set_up(bench, scenario, chosen, work)
     print(f"Filter: {setup.filter}, since {setup.filter_reason.rstrip('.')}.", flush=True)
+    if chosen.user_filter:
+        print(f"Ahead of it, the user filter {chosen.user_filter}, of which nothing is proven.", flush=True)
     options.tell("warning", setup.warnings)
     if setup.hardware and not chosen.arm:
         print(f"Shadow mode: without --arm, nothing is written to {', '.join(setup.hardware)}.", flush=True)
@@ -97,6 +99,8 @@ def run_and_print(bench: Bench, scenario: Scenario, chosen: Options) -> Result:
             print(f"Gateway: {', '.join(units)}", flush=True)
         result = run.execute(started)
     options.tell("warning", result.problems)
+    if user := result.summary.get("user_filter"):
+        options.tell("fault", [own["fault"] for own in user["inverters"].values() if own["fault"]][:1])
     if "controller" in result.summary and (error := result.summary["controller"]["error"]):
         options.tell("error", [error])
     print(result.summary["sentence"])

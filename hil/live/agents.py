@@ -25,6 +25,7 @@ _DRIFT = 1e-3
 """The most by which the clock of an agent's host is taken to run slow, in seconds a second."""
 _REASONS = {
     SLOWED: "slowed by the ramp",
+    "user_filter": "changed by the user filter",
     "box": "cut to its proven box",
     "range": "cut to the inverter's set-point range",
     "allocator": "held back: no allocator answers",

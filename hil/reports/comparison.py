@@ -10,6 +10,7 @@ from typing import NamedTuple
 from urllib.parse import quote
 
 from hil.reports.run_data import RunData
+from hil.telemetry.manifest import filter_label
 from hil.telemetry.summary import Response, values_text
 
 _COLOURS = ("#0072b2", "#e08600", "#009e73", "#b5569a", "#5c4b9e", "#8a6d3b", "#3fb2d9", "#6b7b16")
@@ -42,7 +43,7 @@ def run_lines(runs: Sequence[RunData], page: Path) -> list[RunLine]:
     lines: list[RunLine] = []
     groups: list[dict[bool, tuple[str, ...]]] = []
     for run, label in zip(runs, labels(runs), strict=True):
-        unfiltered, rest = run.manifest["filter"] == "off", _facts(run)[1:]
+        unfiltered, rest = filter_label(run.manifest) == "filter off", _facts(run)[1:]
         twins = [{not unfiltered: rest} == group for group in groups] if len(runs) > 2 else []
         place = twins.index(True) if any(twins) else len(groups)
         groups += [{}] * (place == len(groups))
@@ -66,7 +67,7 @@ def responses_by_event(runs: Sequence[RunData]) -> list[tuple[tuple[float, str],
 def _facts(run: RunData) -> tuple[str, ...]:
     controller = run.summary.get("controller") if run.summary else None
     return (
-        f"filter {run.manifest['filter']}",
+        filter_label(run.manifest),
         run.manifest["scenario"],
         values_text(controller["values"]) if controller else "no controller",
         controller["name"] if controller else "",

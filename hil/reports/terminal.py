@@ -13,7 +13,7 @@ from collections import deque
 from contextlib import suppress
 from typing import Self, TextIO
 
-from hil.telemetry.manifest import Manifest, limits_of
+from hil.telemetry.manifest import Manifest, filter_label, limits_of
 from hil.telemetry.margins import changed, nearest_limit
 from hil.telemetry.records import SLOWED, SafetyEvent, Sample
 from hil.telemetry.rows import identity
@@ -111,7 +111,7 @@ class TerminalView:
         samples = [sample for sample in list(self._latest.values()) if sample]
         now = max((sample.time_s for sample in samples), default=0.0)
         length = f" of {manifest['duration_s']:g}" if manifest["duration_s"] else ""
-        title = f"{printable(manifest['bench'])}, filter {manifest['filter']}: {now:.1f}{length} s"
+        title = f"{printable(manifest['bench'])}, {printable(filter_label(manifest))}: {now:.1f}{length} s"
         title += f", {self._missed} deadlines missed"
         if len(samples) > room:
             samples = self._by_risk()[:room]

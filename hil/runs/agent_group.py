@@ -11,6 +11,7 @@ from hil.agent.agent import Agent
 from hil.clock import Clock
 from hil.errors import BenchFailure
 from hil.telemetry.summary import Commands
+from hil.telemetry.user_filter import UserFiltering
 
 _Value = TypeVar("_Value")
 
@@ -118,8 +119,18 @@ class AgentGroup:
         tallies = [agent.supervisor.tally for agent in self.agents.values()]
         return Commands(
             total=sum(tally.total for tally in tallies),
-            modified=sum(tally.modified for tally in tallies),
+            modified=sum(tally.modified + tally.by_user_alone for tally in tallies),
             refused=sum(tally.refused for tally in tallies),
+        )
+
+    def user_filtering(self, name: str) -> UserFiltering:
+        """For a run with the user filter `name`."""
+        tallies = [agent.supervisor.tally for agent in self.agents.values()]
+        return UserFiltering(
+            name=name,
+            modified=sum(tally.by_user for tally in tallies),
+            modified_alone=sum(tally.by_user_alone for tally in tallies),
+            inverters={name: agent.user.record for name, agent in self.agents.items() if agent.user},
         )
 
     def _going(self, time_s: float) -> bool:

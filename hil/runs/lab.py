@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import atexit
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -38,6 +39,7 @@ class Lab(LabCalls):
         broker: str | None = None,
         influx: str | None = None,
         arm: bool = False,
+        user_filter: str | Callable[..., Any] | None = None,
         operator: str | None = None,
     ) -> None:
         options = Options.parse(
@@ -48,6 +50,7 @@ class Lab(LabCalls):
             broker=broker,
             influx=influx,
             arm=arm,
+            user_filter=user_filter,
             operator=operator,
         )
         self._setup = request(bench, scenario, options)

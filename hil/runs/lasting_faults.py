@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable
 from hil.runs.agent_group import AgentGroup
 from hil.runs.preflight import RunSetup
 from hil.scenario.scenario import Dispatch, Fault, InverterSwitch
+from hil.user_filter.interface import CAUSE
 
 _DELIVERY_S = 2.0
 """A command this much older than the run's end should have arrived."""
@@ -45,6 +46,7 @@ def leftovers(
     }
     # A coordinator of the user's own may leave when it likes.
     excused = set() if sent_s or scenario.coordinator == "losses" else {"coordinator"}
+    excused.add(CAUSE)  # A fault of the user's filter is named by itself.
     by_cause: dict[str, tuple[str, list[str]]] = {}
     for name, agent in group.agents.items():
         reasons = {
@@ -53,7 +55,13 @@ def leftovers(
             if cause == "stop" or (name not in upset and cause not in excused)
         }
         late = overdue(setup, end_s - sent_s.get(name, end_s))
-        if name in undelivered and late and name not in upset and not reasons:
+        if (
+            name in undelivered
+            and late
+            and name not in upset
+            and not reasons
+            and CAUSE not in agent.supervisor.faults
+        ):
             reasons["lost"] = "its last command never arrived; check the broker's access rules"
         for cause, reason in reasons.items():
             # Late agents each name another time, which would make a clause for every one of them.

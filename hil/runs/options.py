@@ -15,6 +15,8 @@ from hil.errors import InputError
 from hil.messaging.address import BrokerAddress
 from hil.runs.controller_spec import ControllerSpec
 from hil.telemetry.influx import InfluxTarget
+from hil.user_code import UserCode
+from hil.user_filter.runner import read_user_filter
 from synthesis.kinds import names
 
 _LONGEST_OPERATOR = 100
@@ -43,6 +45,7 @@ class Options:
     """A function of the user's own, which commands beside the scenario."""
     operator: str | None = None
     """Who runs the test, for the record."""
+    user_filter: UserCode | None = None
 
     def __post_init__(self) -> None:
         for name, allowed in (("clock", ("real", "virtual")), ("filter", ("auto", *names(), "off"))):
@@ -84,6 +87,7 @@ def parse_socket(flag: str, text: str) -> Socket:
 
 _READERS: dict[str, Any] = {
     "out": Path,
+    "user_filter": read_user_filter,
     "certificate": Path,
     "broker": BrokerAddress.parse,
     "influx": InfluxTarget.parse,

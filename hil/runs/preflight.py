@@ -28,7 +28,7 @@ from hil.runs.equipment_plan import Item, plan
 from hil.runs.options import Options
 from hil.runs.switch_simulation import Switching, switchings, unbearable
 from hil.scenario.scenario import Dispatch, Event, Scenario
-from hil.telemetry.manifest import DeviceRecord, LimitValues, Manifest
+from hil.telemetry.manifest import DeviceRecord, LimitValues, Manifest, UserFilterRecord
 from hil.telemetry.summary import FORMAT
 from synthesis.find import Certified
 from synthesis.kinds import KINDS
@@ -117,6 +117,10 @@ class RunSetup:
         )
         if limits.own:
             manifest["limits_by_inverter"] = {x: _limit_values(bench, limits.of(x)) for x in self.inverters}
+        if code := options.user_filter:
+            path = str(code.path) if code.path else None
+            manifest["user_filter"] = UserFilterRecord(name=str(code), path=path, sha256=code.sha256)
+            manifest["repeat"] += f" {code.flag}"
         return manifest
 
 

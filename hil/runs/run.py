@@ -37,6 +37,7 @@ from hil.telemetry.recorder import RunRecorder
 from hil.telemetry.records import Recorder
 from hil.telemetry.summary import Summary
 from hil.telemetry.text import warn
+from hil.user_filter.interface import COPY
 
 __all__ = ["Options", "Result", "Run", "View", "execute", "run"]
 
@@ -114,6 +115,8 @@ class Run:
             )
             if setup.certified:
                 write_file(self.folder / "certificate.json", setup.certified.certificate.to_json())
+            if (code := setup.options.user_filter) and code.source is not None:
+                write_file(self.folder / COPY, code.source)
             if session.exchange:
                 session.exchange.record_in(self.folder)
             devices = {name: agent.device_info for name, agent in session.group.agents.items()}

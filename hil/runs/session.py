@@ -38,6 +38,7 @@ from hil.runs.switch_states import SwitchStates
 from hil.scenario.scenario import Event, Fault, InverterSwitch, LoadStep
 from hil.telemetry.records import EventKind, Recorder, SafetyEvent
 from hil.telemetry.summary import Summary
+from hil.user_filter.runner import open_instances
 from hil.verdict.checks import settled_from_s
 from hil.verdict.evidence import Evidence, Source
 from hil.verdict.summarise import Ending, summarise
@@ -100,6 +101,10 @@ class Session:
     async def prepare(self) -> None:
         """Connects and checks every inverter. Nothing is written to any."""
         setup, bench = self._setup, self._setup.bench
+        users = {}
+        if code := setup.options.user_filter:  # First, so that it is closed after the inverters are safe.
+            real = setup.options.clock == "real"
+            users = await open_instances(code, bench.problem, setup.inverters, real, self._stack)
         pool = await self._stack.enter_async_context(Devices(bench.safety.device_timeout_s))
         devices = await open_devices(setup, self._plant, pool, self._stack)
         odd_equipment = await self._operations.prepare(pool)
@@ -137,7 +142,13 @@ class Session:
             )
             self._buses[name] = self._new_buses.for_agent()
             self.group.agents[name] = Agent(
-                agent_setup, device, self._buses[name], self.clock, self._evidence, self.exchange
+                agent_setup,
+                device,
+                self._buses[name],
+                self.clock,
+                self._evidence,
+                self.exchange,
+                users.get(name),
             )
         self._surveys = await all_of(agent.prepare() for agent in self.group.agents.values())
         if refused := refusal([each for each in self._surveys if each.setup.armed]):
@@ -260,6 +271,7 @@ class Session:
             losses,
             undelivered,
             slowed=slowed,
+            user_filter=group.user_filtering(str(code)) if (code := setup.options.user_filter) else None,
             actions=self._operations.actions,
         )
         summary = summarise(setup.bench, setup.scenario.expect, self._evidence, ending)

@@ -86,7 +86,7 @@ def _allowed(agent: Agent, successor: Certified | None) -> tuple[float, float]:
     A filter with feedback has no fixed box, so only its safe set-point is known to be allowed.
     """
     supervisor, name = agent.supervisor, agent.setup.name
-    if supervisor.seq is None or successor is None or not successor.kind.has_boxes:
+    if not supervisor.following or successor is None or not successor.kind.has_boxes:
         return supervisor.safe
     if (entry := successor.certificate.data["inverters"].get(name)) is None:
         return supervisor.safe

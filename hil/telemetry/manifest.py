@@ -70,3 +70,8 @@ class Manifest(TypedDict):
 
 def limits_of(manifest: Manifest, inverter: str) -> LimitValues:
     return manifest.get("limits_by_inverter", {}).get(inverter, manifest["limits"])
+
+
+def filter_label(manifest: Manifest) -> str:
+    user = manifest.get("user_filter")
+    return f"filter {manifest['filter']}" + (f" behind {user['name']}" if user else "")

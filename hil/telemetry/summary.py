@@ -6,6 +6,8 @@ Annotations are not postponed here: that would hide `NotRequired` from the check
 from collections.abc import Mapping
 from typing import Literal, NotRequired, TypedDict
 
+from hil.telemetry.user_filter import UserFiltering
+
 FORMAT = 1
 Verdict = Literal["pass", "fail", "none"]
 Quantity = Literal["voltage_pu", "frequency_hz", "current_pu"]
@@ -25,7 +27,7 @@ class Commands(TypedDict):
     total: int
     """Accepted, counted once per inverter."""
     modified: int
-    """Of those, changed at some time while they stood."""
+    """Of those, changed at some time while they stood, by droopguard's filter or the user's."""
     refused: int
 
 
@@ -137,7 +139,7 @@ class Action(TypedDict):
 
 
 class Filtering(TypedDict):
-    """What the filter did."""
+    """What droopguard's filter did."""
 
     slowed: int
     """Commands that it only delayed."""
@@ -194,6 +196,7 @@ class Summary(TypedDict):
     """For the inverters whose evidence is sampled."""
     timed: NotRequired[list[Timed]]
     actions: NotRequired[list[Action]]
+    user_filter: NotRequired[UserFiltering]
     skipped_steps: NotRequired[int]
     """Steps of ramps and profiles that slow equipment never got."""
     windows: NotRequired[list[JudgedWindow]]

@@ -121,8 +121,11 @@ class FilterProcess:
         self._child.close()
         return fault
 
-    def close(self) -> None:
-        self._child.close(_EXIT_S)
+    def end_input(self) -> None:
+        self._child.end_input()
+
+    def close(self, wait_s: float = _EXIT_S) -> None:
+        self._child.close(wait_s)
         self._child.process.wait()
 
     def _ask(self, message: object, count: int) -> Future[Any]:
@@ -159,6 +162,8 @@ def try_building(code: UserCode, problem: Problem) -> None:
 class Instance(NamedTuple):
     """Where one inverter's filter is."""
 
+    name: str
+    """Of the filter, as FILE.py:CLASS."""
     runner: Runner
     number: int
     """Among the runner's instances."""
@@ -173,16 +178,24 @@ async def open_instances(
     inverters = [inverter_info(problem, name) for name in names]
     if code.given is not None and not real_time and can_interrupt():
         here = Instances(code, inverters)
-        return {name: Instance(here, number) for number, name in enumerate(names)}
-    count, processes = min(len(names), _MOST_PROCESSES), []
+        return {name: Instance(str(code), here, number) for number, name in enumerate(names)}
+    count, processes = min(len(names), _MOST_PROCESSES), list[FilterProcess]()
+    stack.callback(_close_together, processes)
     for first in range(count):
         processes.append(FilterProcess(code, inverters[first::count]))
-        stack.callback(processes[-1].close)
     for process in processes:
         while not process.started(0.02):  # noqa: ASYNC110 - no timer, or the virtual clock would run on
             await asyncio.sleep(0)
     return {
-        name: Instance(process, number, process if real_time else None)
+        name: Instance(str(code), process, number, process if real_time else None)
         for first, process in enumerate(processes)
         for number, name in enumerate(names[first::count])
     }
+
+
+def _close_together(processes: Sequence[FilterProcess]) -> None:
+    for process in processes:
+        process.end_input()
+    end_s = time.monotonic() + _EXIT_S
+    for process in processes:
+        process.close(max(end_s - time.monotonic(), 0.0))

@@ -20,6 +20,7 @@ from hil.telemetry.summary import (
     Unseen,
     Verdict,
 )
+from hil.telemetry.user_filter import UserFiltering
 from hil.verdict.checks import Judgement, judge_expectations, judge_limits, too_blind
 from hil.verdict.continuous import continuous_limits
 from hil.verdict.evidence import Evidence, Span, Trace
@@ -45,6 +46,7 @@ class Ending:
     slowed: int = 0
     """Of the modified commands, those that were never cut."""
     actions: Sequence[Action] = ()
+    user_filter: UserFiltering | None = None
 
 
 def summarise(bench: Bench, expect: Expectations, evidence: Evidence, ending: Ending) -> Summary:
@@ -66,7 +68,8 @@ def summarise(bench: Bench, expect: Expectations, evidence: Evidence, ending: En
         for each in ending.actions
         if each["done_s"] is None
     ]
-    failures = [*ending.failures, *undone, *doubts, *misfits]
+    user = ending.user_filter
+    failures = [*_user_faults(user), *ending.failures, *undone, *doubts, *misfits]
     judge_expectations(judgement, expect, traces, ending.commands, failures, _delivery_doubts(ending))
     continuous = [limit for name in traces for limit in continuous_limits(bench, name)]
     timed = judge_timed(judgement, [*continuous, *expect.timed], traces, failures)
@@ -80,7 +83,7 @@ def summarise(bench: Bench, expect: Expectations, evidence: Evidence, ending: En
     share = delivered_share([trace.delivery for trace in traces.values()])
     filtering = Filtering(
         slowed=ending.slowed,
-        cut=ending.commands["modified"] - ending.slowed,
+        cut=ending.commands["modified"] - ending.slowed - (user["modified_alone"] if user else 0),
         unbidden_s=max(trace.unbidden_cycles for trace in traces.values()) * bench.problem.link.period,
         unbidden_pu=max(trace.unbidden_pu for trace in traces.values()),
     )
@@ -122,7 +125,16 @@ def summarise(bench: Bench, expect: Expectations, evidence: Evidence, ending: En
     )
     if evidence.unsolved:
         summary["collapse"] = evidence.unsolved
+    if user:
+        summary["user_filter"] = user
     return summary
+
+
+def _user_faults(user: UserFiltering | None) -> list[str]:
+    """The first line of one fault, and how many other inverters had one."""
+    faults = [own["fault"] for own in user["inverters"].values() if own["fault"]] if user else []
+    others = f" ({len(faults)} inverters had such a fault)" if len(faults) > 1 else ""
+    return [fault.partition("\n")[0] + others for fault in faults[:1]]
 
 
 def _misfits(evidence: Evidence) -> list[str]:
@@ -165,7 +177,8 @@ def _broken_assumptions(evidence: Evidence) -> list[str]:
     messages: dict[str, str] = {}
     for (name, kind, cause), event in evidence.firsts.items():
         if name and (
-            kind == "assumption" or (kind == "fault" and cause not in ("broker", "coordinator", "stop"))
+            kind == "assumption"
+            or (kind == "fault" and cause not in ("broker", "coordinator", "stop", "user_filter"))
         ):
             by_cause.setdefault(cause, []).append(name)
             messages.setdefault(cause, f"first at {event.start_s:.2f} s: {event.message}")
@@ -178,7 +191,11 @@ def _deeds(ending: Ending, filtering: Filtering, share: float | None) -> str:
     words = f"{modified} of {total} commands were changed" if total else "no command was accepted"
     if modified:
         kinds = (filtering["slowed"], "only slowed"), (filtering["cut"], "cut")
-        words += f" ({', '.join(f'{count} {how}' for count, how in kinds if count)})"
+        parts = [f"{count} {how}" for count, how in kinds if count]
+        if user := ending.user_filter:
+            ours = "the set-point range" if ending.filter == "off" else ending.filter
+            parts = [f"{user['modified']} by the user filter", *(f"{part} by {ours}" for part in parts)]
+        words += f" ({', '.join(parts)})"
     words += "."
     if share is not None:
         were = "would have been" if ending.shadow else "were"
@@ -203,6 +220,9 @@ def _sentence(
     outside: bool,
 ) -> str:
     guard = "with the filter off" if ending.filter == "off" else f"with the {ending.filter} filter"
+    if user := ending.user_filter:
+        behind = "alone" if ending.filter == "off" else f"and the {ending.filter} filter behind it"
+        guard = f"with the user filter {user['name']} {behind}"
     reasons = failures or [
         f"{_called(check['name'])} was not judged, since {check['reason']}" for check in judgement.not_judged
     ]
