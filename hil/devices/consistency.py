@@ -1,4 +1,4 @@
-"""Holds a device's current against its own P, Q and V.
+"""Compares a device's current with its own P, Q and V.
 
 The most loaded phase carries at least |S|/V, and three times that if one phase carries everything; or twice,
 where one leg of a split phase does.

@@ -1,4 +1,4 @@
-"""The seam between the agent and an inverter. Values are SI; positive P and Q leave the inverter."""
+"""The agent's interface to an inverter. Values are SI; positive P and Q leave the inverter."""
 
 from __future__ import annotations
 

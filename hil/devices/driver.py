@@ -1,13 +1,13 @@
-"""The one `Device`: any layout, through any link."""
+"""Implements `Device` for any layout of registers, over any link."""
 
 from __future__ import annotations
 
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 
-from hil.devices.controller import Controller
+from hil.devices.control_session import ControlSession
 from hil.devices.device import DeviceError, DeviceInfo, Reading, SetPoint
-from hil.devices.droop_line import Line, lines
+from hil.devices.droop_line import DroopLine, lines
 from hil.devices.in_force import registers_in_force
 from hil.devices.layout import Control, Layout
 from hil.devices.meter import LINE_PER_PHASE, Meter
@@ -36,13 +36,13 @@ class Driver:
         self._base = spec.base if spec else None
         self._emulated = spec is not None and spec.url is None
         self._droop = spec.droop if spec else None
-        self._lines: tuple[Line, Line] | None = None
-        """Of a device that takes a frequency and a voltage."""
+        self._lines: tuple[DroopLine, DroopLine] | None = None
+        """Converts P and Q for a device that takes a frequency and a voltage."""
         self._layout: Layout | None = None
         self._meter: Meter | None = None
         self._cannot_arm: tuple[str, ...] = ()
-        self._controller: Controller | None = None
-        """From the first attempt to arm until release."""
+        self._session: ControlSession | None = None
+        """It exists from the first attempt to arm until release."""
         self._snapshot: Snapshot | None = None
         self._armed = False
 
@@ -70,7 +70,7 @@ class Driver:
             wrong, unseen = await held_set_points(self.port, layout, control, expected)
             reasons, doubts = reasons + wrong, doubts + unseen
         if self._layout is None or control != self._layout.control:
-            self._armed, self._controller = False, None
+            self._armed, self._session = False, None
         self._layout, self._meter, self._cannot_arm = layout, meter, tuple(reasons)
         self._lines = self._droop_lines(control)
         info = DeviceInfo(
@@ -92,10 +92,10 @@ class Driver:
         )
         if control is None or (control.takes_vf and self._lines is None):
             return info
-        sizes, reach, both = [], [], self._lines or (Line(), Line())
+        sizes, reach, both = [], [], self._lines or (DroopLine(), DroopLine())
         for channel, line in enumerate(both):
             sizes.append(control.set_points[channel].step(line.held(rating_va)) / line.slope)
-            low, high = control.reach(channel)
+            low, high = control.writable_range(channel)
             reach.append((line.power(low), line.power(high)))
         origin = both[0].power(0.0), both[1].power(0.0)
         return replace(info, set_point_step=SetPoint(*sizes), reach=tuple(reach), set_point_origin=origin)
@@ -135,11 +135,11 @@ class Driver:
             snapshot = Snapshot(self.port, layout.control, layout.quirks)
             await snapshot.take()
             self._snapshot = snapshot
-        self._armed, again = False, self._controller is not None
+        self._armed, again = False, self._session is not None
         control, quirks = layout.control, layout.quirks
-        final = self._controller = Controller(self.port, control, quirks, safe, revert_s)
+        final = self._session = ControlSession(self.port, control, quirks, safe, revert_s)
         if watch_timer and control.revert_remaining and not too_coarse(control):
-            trial = Controller(self.port, control, quirks, safe, trial_time_s(control, revert_s))
+            trial = ControlSession(self.port, control, quirks, safe, trial_time_s(control, revert_s))
             await trial.arm(again, start)
             await trial.watch_timer(start)
             again = False
@@ -147,29 +147,29 @@ class Driver:
         self._armed = True
 
     def lapsed(self) -> bool:
-        return self._armed and self._controller is not None and self._controller.lapsed
+        return self._armed and self._session is not None and self._session.lapsed
 
     async def write(self, set_point: SetPoint) -> None:
-        if not self._armed or self._controller is None:
+        if not self._armed or self._session is None:
             raise DeviceError(f"{self.port.name} is not armed, so nothing was written")
-        await self._controller.write(self._held(set_point))
+        await self._session.write(self._held(set_point))
 
     async def audit(self, *, at_once: bool = False) -> str | None:
-        if self._controller is None:
+        if self._session is None:
             return None
-        return await self._controller.audit(at_once) if self._armed else "arming did not finish"
+        return await self._session.audit(at_once) if self._armed else "arming did not finish"
 
     async def release(self) -> None:
         self._armed = False
-        if self._controller is not None:
-            await self._controller.release()
-            self._controller = None
+        if self._session is not None:
+            await self._session.release()
+            self._session = None
 
     async def restore(self) -> None:
         self._armed = False
         if self._snapshot is not None:
             await self._snapshot.restore()
-        self._controller = None
+        self._session = None
 
     async def close(self) -> None:
         self.port.close()
@@ -182,7 +182,7 @@ class Driver:
         current_a = rating_va and voltage_v and rating_va * LINE_PER_PHASE[phases] / (phases * voltage_v)
         return Nominal(rating_va, rating_va, voltage_v, base.frequency_hz if base else None, current_a)
 
-    def _droop_lines(self, control: Control | None) -> tuple[Line, Line] | None:
+    def _droop_lines(self, control: Control | None) -> tuple[DroopLine, DroopLine] | None:
         if control and control.takes_vf and self._base and self._droop:
             return lines(self._base, self._droop, control.from_nominal)
         return None

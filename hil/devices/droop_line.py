@@ -21,7 +21,7 @@ class Droop(NamedTuple):
     v0: float
 
 
-class Line(NamedTuple):
+class DroopLine(NamedTuple):
     """What a set-point's register holds, in Hz or V, against the set-point in W or var."""
 
     at_zero: float = 0.0
@@ -34,9 +34,9 @@ class Line(NamedTuple):
         return (held - self.at_zero) / self.slope
 
 
-def lines(base: Base, droop: Droop, from_nominal: bool) -> tuple[Line, Line]:
-    """Of frequency and of voltage. `from_nominal` is for registers that hold the difference from nominal."""
+def lines(base: Base, droop: Droop, from_nominal: bool) -> tuple[DroopLine, DroopLine]:
+    """The frequency's line and the voltage's. With `from_nominal`, the registers hold differences."""
     return (
-        Line(0.0 if from_nominal else base.frequency_hz, droop.p / math.tau / base.power_va),
-        Line((droop.v0 - from_nominal) * base.voltage_v, droop.q * base.voltage_v / base.power_va),
+        DroopLine(0.0 if from_nominal else base.frequency_hz, droop.p / math.tau / base.power_va),
+        DroopLine((droop.v0 - from_nominal) * base.voltage_v, droop.q * base.voltage_v / base.power_va),
     )

@@ -44,12 +44,12 @@ class Quirks:
     cyclic_writes: bool = True
     before_write: tuple[FixedValue, ...] = ()
     after_write: tuple[FixedValue, ...] = ()
-    """They surround every write of set-points."""
+    """These two are written before and after every write of set-points."""
     connect_pause_s: float = 0.0
     read_back_s: float = 0.3
     """How long after a write the device may still show what it held before."""
     write_only: frozenset[str] = frozenset()
-    """Of `WRITTEN`."""
+    """The names, out of `WRITTEN`, that cannot be read back."""
     one_write: range = range(0)
     """Addresses that must be written in one request."""
     rewrite_revert_time: bool = True
@@ -104,22 +104,22 @@ class Control:
     """Never written, but the set-points mean something else, or are overridden, if one changes."""
     watchdog: Watchdog | None = None
     directions: tuple[Direction | None, ...] = (None, None)
-    """Of P and Q."""
+    """The direction registers of P and Q, where the device has them."""
     ranges: tuple[tuple[float, float], ...] = ((-math.inf, math.inf),) * 2
     """The P and Q that the device takes, where that is less than its registers hold."""
     takes_vf: bool = False
     """Set-points, revert values and ranges are then in Hz and V; see `hil.devices.droop_line`."""
     from_nominal: bool = False
-    """They are differences from the nominal frequency and voltage."""
+    """With `takes_vf`, the values are differences from the nominal frequency and voltage."""
 
     def unreadable(self, quirks: Quirks) -> frozenset[int]:
         """The addresses of the registers that the map calls write-only."""
-        turns = [each.register if each else None for each in self.directions]
+        directions = [each.register if each else None for each in self.directions]
         return frozenset(
             register.address
             for start, pair in (
                 (0, self.set_points),
-                (0, turns),
+                (0, directions),
                 (2, self.revert_values),
                 (4, self.revert_times),
             )
@@ -127,7 +127,7 @@ class Control:
             if register and not quirks.write_only.isdisjoint((name, register.name))
         )
 
-    def reach(self, channel: int) -> tuple[float, float]:
+    def writable_range(self, channel: int) -> tuple[float, float]:
         """The lowest and highest set-point that can be written."""
         register, (least, most) = self.set_points[channel], self.ranges[channel]
         low, high = sorted(register.saturated(end * 1e30) * register.scale for end in (-1, 1))
@@ -173,19 +173,19 @@ class Layout:
     running: Mapping[str, frozenset[float]] = field(default_factory=dict)
     """The device runs while each of these registers has one of its values."""
     alarm_names: Mapping[int, str] = field(default_factory=dict)
-    """By bit."""
+    """The name of each alarm bit."""
     obstacles: tuple[str, ...] = ()
     """Reasons against arming."""
     models: tuple[int, ...] = ()
-    """Its SunSpec chain."""
+    """The ids of its SunSpec models, in order."""
     directions: Mapping[str, Direction] = field(default_factory=dict)
-    """Of measurements, by name. Their registers are in `measure`."""
+    """The direction of each measurement that has one, by name. Its register is in `measure`."""
     harmless_alarms: int = 0
-    """Bits."""
+    """A mask of the alarm bits that are ignored."""
     unchecked: tuple[str, ...] = ()
-    """What arming has to take on trust."""
+    """What arming cannot check, in sentences."""
     wiring_known: bool = True
-    """If not, it is taken to have the bench's phases."""
+    """If the wiring is not known, the device is taken to have the bench's phases."""
 
     def with_var_sign(self, sign: int) -> Layout:
         def signed(pair: tuple[Register, ...]) -> tuple[Register, ...]:
@@ -197,11 +197,11 @@ class Layout:
                 control,
                 set_points=signed(control.set_points),
                 revert_values=signed(control.revert_values),
-                ranges=(control.ranges[0], _turned(control.ranges[1], sign)),
+                ranges=(control.ranges[0], _signed_range(control.ranges[1], sign)),
             )
         measure = tuple(each.times(sign) if each.name == "q" else each for each in self.measure)
         return replace(self, measure=measure, control=control)
 
 
-def _turned(ends: tuple[float, float], sign: int) -> tuple[float, float]:
+def _signed_range(ends: tuple[float, float], sign: int) -> tuple[float, float]:
     return ends if sign > 0 else (-ends[1], -ends[0])

@@ -13,7 +13,7 @@ _Action = Callable[[], Awaitable[None]]
 
 async def release(device: Device, first: _Action | None = None) -> DeviceError | None:
     """Leaves the safe set-point. Returns why that could not be confirmed, if it could not."""
-    return await _insist(device.release, first)
+    return await _retry(device.release, first)
 
 
 async def hand_back(device: Device, first: _Action | None = None) -> str | None:
@@ -21,7 +21,7 @@ async def hand_back(device: Device, first: _Action | None = None) -> str | None:
 
     Returns a warning if that failed. Do not `release` afterwards: it would write the doubted value again.
     """
-    error = await _insist(device.restore, first)
+    error = await _retry(device.restore, first)
     if error is None:
         return None
     return (
@@ -30,7 +30,7 @@ async def hand_back(device: Device, first: _Action | None = None) -> str | None:
     )
 
 
-async def _insist(action: _Action, first: _Action | None) -> DeviceError | None:
+async def _retry(action: _Action, first: _Action | None) -> DeviceError | None:
     """`first` is awaited before each attempt, and may raise to prevent it."""
     pauses_s = iter(_PAUSES_S)
     while True:

@@ -62,14 +62,14 @@ def unwired(first: Values, phases: int) -> set[str]:
     return names
 
 
-def _spare(first: Values) -> set[str]:
+def _redundant(first: Values) -> set[str]:
     """Registers that only stand in for ones which this device has shown to work."""
-    spare = set()
+    redundant = set()
     if first.get("voltage") is not None:
-        spare |= {"phase_voltage", *LINE_VOLTAGES, *PHASE_VOLTAGES}
+        redundant |= {"phase_voltage", *LINE_VOLTAGES, *PHASE_VOLTAGES}
     if present(first, _CURRENTS):
-        spare.add("total_current")
-    return spare
+        redundant.add("total_current")
+    return redundant
 
 
 class Meter:
@@ -90,11 +90,13 @@ class Meter:
         self._port, self._layout, self._steps = port, layout, steps
         self._nominal = nominal if must_be_possible else None
         self._running = list(layout.running.items())
-        self._formed = int(first.get("mode") or 0) & GRID_FORMING
+        self._was_forming = int(first.get("mode") or 0) & GRID_FORMING
         self._now = asyncio.get_running_loop().time
         absent, blocks = unwired(first, layout.phases), layout.quirks.blocks
-        self._spare = spare = absent | _spare({name: first[name] for name in first.keys() - absent})
-        wanted = [register for register in layout.measure if register.name not in spare]
+        self._redundant = redundant = absent | _redundant(
+            {name: first[name] for name in first.keys() - absent}
+        )
+        wanted = [register for register in layout.measure if register.name not in redundant]
         self._blocks = blocks(register for register in wanted if register.name != "heartbeat")
         self._tear_checks = [
             check
@@ -122,7 +124,7 @@ class Meter:
         raise DeviceError(f"{self._port.name}: {why}")
 
     def resolution(self) -> Reading:
-        used = {name: step for name, step in self._steps.items() if name not in self._spare}
+        used = {name: step for name, step in self._steps.items() if name not in self._redundant}
         p, q, voltage, frequency, current, angle = _quantities(used, self._layout.phases)
         return Reading(p, q, voltage, frequency, current, angle)
 
@@ -169,6 +171,6 @@ class Meter:
             if not names:
                 return f"alarm code {bits} (0x{bits:X})"
             return ", ".join(names.get(bit, f"bit {bit}") for bit in range(32) if bits >> bit & 1)
-        if self._formed and (mode := values["mode"]) is not None and not int(mode) & GRID_FORMING:
+        if self._was_forming and (mode := values["mode"]) is not None and not int(mode) & GRID_FORMING:
             return "no longer grid-forming"
         return None

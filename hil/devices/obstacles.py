@@ -1,4 +1,4 @@
-"""Reasons against arming, and what it takes on trust, that SunSpec devices and mapped ones have in common."""
+"""The reasons against arming, and what arming cannot check, for SunSpec and mapped devices alike."""
 
 from __future__ import annotations
 
@@ -78,7 +78,7 @@ async def unchecked(port: Port, layout: Layout, control: Control) -> list[str]:
 async def held_set_points(
     port: Port, layout: Layout, control: Control, nominal: tuple[float | None, float | None]
 ) -> tuple[list[str], list[str]]:
-    """Holds the frequency and voltage that a device was last given against the `nominal` ones.
+    """Compares the frequency and voltage that a device was last given with the `nominal` ones.
 
     A wrong scale would put even the safe set-point far outside the limits. Gives obstacles, and doubts.
     """

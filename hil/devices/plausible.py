@@ -39,7 +39,7 @@ _QUANTITIES = {
 
 
 class Nominal(NamedTuple):
-    """What a device's readings are held against, in the order of a `Reading`. None where it is unknown."""
+    """What a device's readings are compared with, in the order of a `Reading`. None where it is unknown."""
 
     p: float | None
     q: float | None

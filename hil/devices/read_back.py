@@ -46,7 +46,7 @@ class ExpectedContents:
         self._port, self._quirks, self._unreadable = port, quirks, unreadable
         self._now = asyncio.get_running_loop().time
         self.held = {step.register.address: content_of(step) for step in constants}
-        """By address. A write that may not have arrived is left out."""
+        """What each address should hold. A write that may not have arrived is left out."""
         self._constant = set(self.held)
         self._last: dict[int, bytes] = {}
         self._earlier: defaultdict[int, deque[tuple[float, bytes]]] = defaultdict(deque)
@@ -89,7 +89,7 @@ class ExpectedContents:
         return await settled(lambda: self.compare(at_once=True), self._quirks)
 
     async def compare(self, at_once: bool) -> str | None:
-        """Unless `at_once`, a value may lag, and requests that hold only constants take turns."""
+        """Unless `at_once`, a value may lag, and only one of the requests for constants is made."""
         self._in_turn.rotate()
         others = list(self._in_turn)
         differences = []

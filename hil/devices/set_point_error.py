@@ -29,8 +29,8 @@ def set_point_misfit(
     if info.set_point_step is None:
         return None
     needed, step = max(
-        (largest_error(step / rating_va, reach, droop_error, info.takes_vf), step)
-        for step, reach in zip(info.set_point_step, furthest, strict=True)
+        (largest_error(step / rating_va, largest, droop_error, info.takes_vf), step)
+        for step, largest in zip(info.set_point_step, furthest, strict=True)
     )
     if needed <= allowed * (1 + 1e-9):
         return None

@@ -1,4 +1,4 @@
-"""A device's control registers as they were found. They are the way back if its map turns out wrong."""
+"""A device's control registers as they were found. They are restored if its map is wrong."""
 
 from __future__ import annotations
 
@@ -19,8 +19,8 @@ class Snapshot:
         self._port, self._quirks = port, quirks
         self._enables = [step.register for step in reversed(control.enable) if step.check]
         prepared = [step.register for step in reversed(control.prepare) if step.check]
-        turns = [each.register for each in control.directions if each]
-        self._values = [*control.revert_values, *control.set_points, *turns]
+        directions = [each.register for each in control.directions if each]
+        self._values = [*control.revert_values, *control.set_points, *directions]
         self._times, self._settings = control.revert_times, prepared
         self._unreadable = control.unreadable(quirks)
         self._found: dict[Register, bytes] = {}

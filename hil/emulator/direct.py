@@ -7,13 +7,13 @@ from collections.abc import Callable
 
 from hil.devices.device import DeviceError
 from hil.devices.port import NoReply
-from hil.emulator.unit import Unit
+from hil.emulator.unit import EmulatedUnit
 
 
 class DirectLink:
     """A healthy exchange takes no time."""
 
-    def __init__(self, unit: Unit, now: Callable[[], float], timeout_s: float) -> None:
+    def __init__(self, unit: EmulatedUnit, now: Callable[[], float], timeout_s: float) -> None:
         self._unit, self._now, self._timeout_s = unit, now, timeout_s
 
     async def exchange(self, unit: int, request: bytes) -> bytes:

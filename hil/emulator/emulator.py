@@ -18,7 +18,7 @@ from hil.emulator.inverter import EmulatedInverter
 from hil.emulator.microgrid import Microgrid, true_grid
 from hil.emulator.sunspec import SunSpecRegisters
 from hil.emulator.tcp_server import TcpServer
-from hil.emulator.unit import Unit
+from hil.emulator.unit import EmulatedUnit
 from hil.scenario.scenario import Fault
 from plant.dynamics import Simulator
 
@@ -118,15 +118,15 @@ class Emulator:
         return self._now() // self._tick_s * self._tick_s
 
 
-def _unit(bench: Bench, inverter: EmulatedInverter) -> Unit:
+def _unit(bench: Bench, inverter: EmulatedInverter) -> EmulatedUnit:
     path = bench.devices[inverter.name].map_path
     if path is None:
-        return Unit(inverter, SunSpecRegisters(inverter), None)
+        return EmulatedUnit(inverter, SunSpecRegisters(inverter), None)
     from hil.devices.maps.read import load_map
     from hil.emulator.mapped import MappedRegisters
     from hil.emulator.sunspec_quirks import SunSpecWithQuirks
 
     found = load_map(path, inverter.rating_va)
     if isinstance(found, Quirks):
-        return Unit(inverter, SunSpecWithQuirks(SunSpecRegisters(inverter), found), found)
-    return Unit(inverter, MappedRegisters(inverter, found), found.quirks)
+        return EmulatedUnit(inverter, SunSpecWithQuirks(SunSpecRegisters(inverter), found), found)
+    return EmulatedUnit(inverter, MappedRegisters(inverter, found), found.quirks)

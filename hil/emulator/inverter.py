@@ -1,4 +1,4 @@
-"""One emulated inverter behind its registers: sensors, and the way from a set-point to the plant."""
+"""One emulated inverter behind its registers: its sensors, and the delay of its set-points."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from functools import partial
 from typing import NamedTuple, Protocol
 
 from hil.bench.bench import Bench
-from hil.devices.droop_line import Droop, Line, lines
+from hil.devices.droop_line import Droop, DroopLine, lines
 from hil.emulator.faults import Faults
 from hil.emulator.microgrid import Microgrid
 from hil.files.per_unit import Base
@@ -46,7 +46,7 @@ class Backend(Protocol):
     rating_va: float
     tolerance: Tolerance
     faults: Faults
-    steps: tuple[float, float, float, float]
+    resolution: tuple[float, float, float, float]
 
     def sample(self, now: float) -> TerminalValues: ...
 
@@ -63,7 +63,7 @@ class EmulatedInverter:
         self.faults = Faults()
         self.random = random.Random(f"{seed}/{name}")
         self.booted_at = 0.0
-        self.steps = (0.0, 0.0, 0.0, 0.0)
+        self.resolution = (0.0, 0.0, 0.0, 0.0)
         """The registers' resolution of P, Q, voltage and frequency, which is part of the tolerance."""
         self._delay_s = delay_s if spec.emulation.delay_s is None else spec.emulation.delay_s
         self._units = (spec.base.power_va, spec.base.power_va * (spec.emulation.var_sign or spec.var_sign))
@@ -75,7 +75,7 @@ class EmulatedInverter:
         self.on_retune: Callable[[float], None] | None = None
         """Called with the time once a fault has changed the gains."""
 
-    def true_lines(self, from_nominal: bool) -> tuple[Line, Line]:
+    def true_lines(self, from_nominal: bool) -> tuple[DroopLine, DroopLine]:
         """What a written frequency and voltage mean to this inverter, with the gains that it has now."""
         plant = self.microgrid.simulator
         droop = Droop(*(float(each[self.index]) for each in (plant.droop_p, plant.droop_q, plant.v0)))
@@ -145,7 +145,9 @@ class EmulatedInverter:
             value
             + offset * limit
             + self.random.uniform(-1, 1) * max(self.faults.noise * abs(limit) - step / 2, 0.0)
-            for value, limit, offset, step in zip(true, limits, self.faults.offsets, self.steps, strict=False)
+            for value, limit, offset, step in zip(
+                true, limits, self.faults.offsets, self.resolution, strict=False
+            )
         )
         return true._replace(p=p, q=q, voltage=voltage, frequency=frequency)
 

@@ -1,4 +1,4 @@
-"""An emulated inverter with the registers of a map, and the habits that the map implies.
+"""An emulated inverter with the registers of a map, and the behaviour that the map implies.
 
 It obeys only while the `enable` writes stand. With `after_write`, it takes new set-points only on the
 last of those writes. With a watchdog, only that restarts the revert timer; without, set-points do.
@@ -10,7 +10,7 @@ from __future__ import annotations
 import itertools
 import math
 
-from hil.devices.droop_line import Line
+from hil.devices.droop_line import DroopLine
 from hil.devices.layout import SIGNATURE, Control, Direction, FixedValue, Layout
 from hil.devices.meter import LINE_PER_PHASE
 from hil.devices.port import ILLEGAL_VALUE, Refused
@@ -49,7 +49,7 @@ class MappedRegisters:
         self._revert_values = [scaled[register] for register in control.revert_values]
         self._enables = list({step.register.address: step for step in control.enable}.values())
         self._taken: list[float | None] = [None, None]
-        inverter.steps = (
+        inverter.resolution = (
             self._step("p"),
             self._step("q"),
             self._step("voltage") or LINE_PER_PHASE[layout.phases] * self._step("phase_voltage"),
@@ -86,7 +86,7 @@ class MappedRegisters:
             return address < register.addresses.stop and address + len(data) // 2 > register.address
 
         if after := self._layout.quirks.after_write:
-            channels = [0, 1] if touched(after[-1].register) and self._stands(after[-1]) else []
+            channels = [0, 1] if touched(after[-1].register) and self._holds(after[-1]) else []
         else:
             channels = [channel for channel, register in enumerate(self._set_points) if touched(register)]
         for channel in channels:
@@ -153,14 +153,14 @@ class MappedRegisters:
             "phase_voltage": sample.voltage / LINE_PER_PHASE[phases],
             "total_current": phases * sample.current,
         }
-        turns = {}
+        direction_counts = {}
         for name, direction in self._layout.directions.items():
-            turns[direction.register.name], values[name] = _split(
+            direction_counts[direction.register.name], values[name] = _split(
                 self._measure[name], direction, values[name]
             )
         for name, register in self._measure.items():
-            if name in turns:
-                count = turns[name]
+            if name in direction_counts:
+                count = direction_counts[name]
             elif name == "running":
                 states = self._layout.running[name]
                 count = min(states) if sample.running else min(set(range(len(states) + 1)) - states)
@@ -176,11 +176,11 @@ class MappedRegisters:
                 count = register.saturated(values[name])
             self.banks[register.function].put(register, count)
 
-    def _stands(self, step: FixedValue) -> bool:
+    def _holds(self, step: FixedValue) -> bool:
         return step.register.pack(self._holding.get(step.register)) == step.register.pack(step.count)
 
     def _take(self, channel: int) -> None:
-        """It passes over a value that is not a number."""
+        """Takes the set-point from its register, unless that holds NaN or infinity."""
         register = self._set_points[channel]
         direction = self._control.directions[channel]
         backward = direction and self._holding.get(direction.register) == direction.negative
@@ -195,13 +195,17 @@ class MappedRegisters:
         self._holding.put(register, register.saturated(value))
 
     def _act(self, now: float) -> None:
-        enabled = all(map(self._stands, self._enables))
+        enabled = all(map(self._holds, self._enables))
         for channel, (value, line) in enumerate(zip(self._taken, self._lines(), strict=True)):
             self._inverter.command(channel, line.power(value) if enabled and value is not None else None, now)
 
-    def _lines(self) -> tuple[Line, Line]:
+    def _lines(self) -> tuple[DroopLine, DroopLine]:
         control = self._control
-        return self._inverter.true_lines(control.from_nominal) if control.takes_vf else (Line(), Line())
+        return (
+            self._inverter.true_lines(control.from_nominal)
+            if control.takes_vf
+            else (DroopLine(), DroopLine())
+        )
 
     def _revert_s(self) -> float:
         times = [self._holding.get(register) * register.scale for register in self._control.revert_times]

@@ -65,7 +65,7 @@ class Microgrid:
     def __init__(self, grid: Grid, observe: Callable[[Simulator], None] | None = None) -> None:
         self.simulator = Simulator(grid)
         self._observe = observe
-        self._agenda: list[tuple[float, int, Callable[[], None]]] = []
+        self._scheduled: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
         self._terminals: tuple[list[list[float]], list[complex], float] | None = None
         """The simulator's `terminal` and `power`, and the angle that counts as zero."""
@@ -74,17 +74,17 @@ class Microgrid:
 
     def schedule(self, at_s: float, action: Callable[[], None]) -> None:
         """Calls `action` with the plant standing at `at_s`, once it is advanced that far."""
-        heapq.heappush(self._agenda, (at_s, next(self._order), action))
+        heapq.heappush(self._scheduled, (at_s, next(self._order), action))
 
-    def keep_appointments(self, until_s: float) -> None:
+    def run_scheduled(self, until_s: float) -> None:
         """Does what is scheduled up to that time, and integrates no further than that takes."""
-        while self._agenda and self._agenda[0][0] <= until_s + _SAME_INSTANT_S:
-            at_s, _, action = heapq.heappop(self._agenda)
+        while self._scheduled and self._scheduled[0][0] <= until_s + _SAME_INSTANT_S:
+            at_s, _, action = heapq.heappop(self._scheduled)
             self._integrate(at_s)
             action()
 
     def advance(self, until_s: float) -> None:
-        self.keep_appointments(until_s)
+        self.run_scheduled(until_s)
         self._integrate(until_s)
         self._observe_change()
 

@@ -1,4 +1,4 @@
-"""A `Plant` in a process of its own, so that many inverters do not share a core with their agents."""
+"""A `ScriptedPlant` in a process of its own, so that many inverters do not share a core with their agents."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from hil.avoid_stalls import steady_pace
 from hil.bench.bench import Bench
 from hil.child_process import ChildProcess, ParentProcess
 from hil.clock import Clock
-from hil.emulator.scripted_plant import Plant, TrueState
+from hil.emulator.scripted_plant import ScriptedPlant, TrueState
 from hil.errors import BenchFailure
 from hil.host import run_loop
 from hil.scenario.scenario import Event
@@ -23,7 +23,7 @@ _LOST = "the emulator's process ended unexpectedly"
 
 
 class PlantProcess:
-    """It offers what a session needs of a `Plant`, on the real clock."""
+    """It offers what a session needs of a `ScriptedPlant`, on the real clock."""
 
     def __init__(self, bench: Bench, clock: Clock, seed: int, observe: Callable[[TrueState], None]) -> None:
         self._bench, self._clock, self._seed, self._observe = bench, clock, seed, observe
@@ -47,7 +47,7 @@ class PlantProcess:
     async def ready(self) -> None:
         await self._ask("ready")
 
-    async def pump(self) -> None:
+    async def keep_advancing(self) -> None:
         self._child.send(("start", self._clock.zero))
         await asyncio.shield(self._listener)
         raise BenchFailure(_LOST)
@@ -84,7 +84,7 @@ class PlantProcess:
 async def _serve(parent: ParentProcess) -> None:
     requests, clock, states = aiter(parent), Clock(), list[TrueState]()
     bench, seed = await anext(requests)
-    plant = Plant(bench, clock, "real", seed, states.append)
+    plant = ScriptedPlant(bench, clock, "real", seed, states.append)
 
     def report(*answers: Any) -> None:
         """Every state goes ahead of the answer that follows it. pickle is slow with complex numbers."""
@@ -109,7 +109,7 @@ async def _serve(parent: ParentProcess) -> None:
                         report(None)
                     case "start", zero:
                         clock.start(zero)
-                        tasks.create_task(plant.pump())
+                        tasks.create_task(plant.keep_advancing())
                         tasks.create_task(keep_reporting())
                     case "finish", end_s:
                         report(await plant.finish(end_s))

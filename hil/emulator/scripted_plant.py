@@ -18,7 +18,7 @@ from plant.powerflow import losses
 
 BUS_FAULTS = ("broker", "coordinator")
 _HOST_DELAY_S = 0.015
-_PUMP_PERIODS = 5
+_ADVANCE_EVERY_PERIODS = 5
 
 
 class TrueState(NamedTuple):
@@ -52,7 +52,7 @@ def device_delay_s(bench: Bench, clock: ClockName, name: str | None = None) -> f
     return delay if clock == "virtual" else max(delay - _HOST_DELAY_S, 0.0)
 
 
-class Plant:
+class ScriptedPlant:
     """It is also a recorder: the emulated twin of a hardware inverter follows what is written to that one."""
 
     def __init__(
@@ -78,7 +78,7 @@ class Plant:
         return self.emulator.serve()
 
     def schedule(self, event: Event) -> None:
-        """Takes the events that are the plant's or a device's, and passes over the others."""
+        """Takes the events that are the plant's or a device's, and ignores the others."""
         if isinstance(event, Fault):
             if event.kind not in BUS_FAULTS:
                 self.emulator.schedule(event)
@@ -88,9 +88,9 @@ class Plant:
     async def ready(self) -> None:
         """Returns once all that was scheduled has reached the plant, which here is at once."""
 
-    async def pump(self) -> None:
+    async def keep_advancing(self) -> None:
         """Keeps the plant moving while nobody reads it."""
-        every_s = _PUMP_PERIODS * self._bench.problem.link.period
+        every_s = _ADVANCE_EVERY_PERIODS * self._bench.problem.link.period
         while True:
             await asyncio.sleep(every_s)
             self.emulator.microgrid.advance(self._clock.now())

@@ -72,7 +72,7 @@ class SunSpecImage:
         self._voltage = finest_exponent(2 * inverter.base.voltage_v, 65534)
         self._frequency = _exponent_within(1.001 * inverter.tolerance.omega / math.pi, -2, -6)
         self._steps = [10.0**each for each in (self._power, self._current, self._voltage, self._frequency)]
-        inverter.steps = (self._steps[0], self._steps[0], self._steps[2], self._steps[3])
+        inverter.resolution = (self._steps[0], self._steps[0], self._steps[2], self._steps[3])
         self._describe()
         self._beat = self.models[715].register("DERHb")
         self.controller_heartbeat = self.models[715].register("ControllerHb")

@@ -54,7 +54,7 @@ def execute(
     return request[:5]
 
 
-class Unit:
+class EmulatedUnit:
     """Without `quirks`, it takes both write functions and any request that Modbus allows."""
 
     def __init__(self, inverter: EmulatedInverter, registers: Registers, quirks: Quirks | None) -> None:
@@ -70,7 +70,7 @@ class Unit:
     def answer(self, request: bytes, now: float) -> bytes | Silence:
         """A request whose reply is lost was still carried out."""
         inverter = self.inverter
-        inverter.microgrid.keep_appointments(now)
+        inverter.microgrid.run_scheduled(now)
         if inverter.faults.offline:
             return "offline"
         try:

@@ -35,7 +35,7 @@ class AgentProxy:
         self.rating_va = unit.rating * spec.base.power_va
         self.units = spec.base.power_va, spec.base.power_va * spec.var_sign
         self.faults, self.scheduler = Faults(), _LoopScheduler()
-        self.steps = (0.0, 0.0, 0.0, 0.0)
+        self.resolution = (0.0, 0.0, 0.0, 0.0)
         self._dispatcher, self._rated_a = dispatcher, unit.rating * spec.base.current_a
         self._nominal = unit.p_set, unit.q_set
         self._asked: list[float | None] = [None, None]

@@ -23,7 +23,7 @@ def _overlaps(register: Register, span: range) -> bool:
     return register.address < span.stop and span.start < register.addresses.stop
 
 
-class Control:
+class ControlFunction:
     """`neutral` is the value, in W or var, that changes nothing. `changed` is called when `asked` is new."""
 
     def __init__(

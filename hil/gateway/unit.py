@@ -11,7 +11,7 @@ from hil.emulator.sunspec_image import SunSpecImage
 from hil.emulator.unit import execute
 from hil.gateway.agent_proxy import AgentProxy
 from hil.gateway.bounds_model import BOUNDS, bounds_model
-from hil.gateway.controls import Control
+from hil.gateway.controls import ControlFunction
 from hil.gateway.legacy_models import LegacyModels, cap_registers
 from hil.gateway.repeats import Repeats
 
@@ -39,11 +39,13 @@ class GatewayUnit:
         image.bank.store(image.models[1].address + model.offset, b"gateway".ljust(2 * model.size, b"\0"))
         bank, scheduler, rating_va = image.bank, proxy.scheduler, proxy.rating_va
         self._p, self._q = (
-            Control(bank, image.set_point_registers(each), proxy.nominal(each), scheduler, self._command)
+            ControlFunction(
+                bank, image.set_point_registers(each), proxy.nominal(each), scheduler, self._command
+            )
             for each in (0, 1)
         )
         self._caps = [
-            Control(bank, registers, rating_va, scheduler, self._command, most=(1 + 1e-9) * rating_va)
+            ControlFunction(bank, registers, rating_va, scheduler, self._command, most=(1 + 1e-9) * rating_va)
             for registers in cap_registers(image, rating_va)
         ]
         self._controls = [self._p, self._q, *self._caps]
@@ -101,7 +103,7 @@ class GatewayUnit:
         self._command()
         self._proxy.flush()
 
-    def _check_stop(self, control: Control, span: range, data: bytes, now: float) -> bool:
+    def _check_stop(self, control: ControlFunction, span: range, data: bytes, now: float) -> bool:
         """Refuses a command under an emergency stop, and afterwards one that is only repeated cyclically.
 
         Returns whether the write shows a new decision of the master's.

@@ -8,7 +8,7 @@ from dataclasses import replace
 from hil.devices.connect import Devices
 from hil.devices.device import Device
 from hil.emulator.plant_process import PlantProcess
-from hil.emulator.scripted_plant import Plant
+from hil.emulator.scripted_plant import ScriptedPlant
 from hil.errors import InputError
 from hil.messaging.address import BrokerAddress
 from hil.messaging.bus import Bus
@@ -31,11 +31,11 @@ class Buses:
 
 
 async def open_devices(
-    setup: RunSetup, plant: Plant | PlantProcess | None, pool: Devices, stack: AsyncExitStack
+    setup: RunSetup, plant: ScriptedPlant | PlantProcess | None, pool: Devices, stack: AsyncExitStack
 ) -> dict[str, Device]:
     """`stack` closes the servers."""
     bench, fine = setup.bench, setup.certified is not None and setup.certified.kind.needs_angle
-    if isinstance(plant, Plant) and setup.options.clock == "virtual":
+    if isinstance(plant, ScriptedPlant) and setup.options.clock == "virtual":
         return {name: plant.emulator.device(name, fine=fine) for name in setup.inverters}
     urls = await stack.enter_async_context(plant.serve()) if plant else _remote_urls(setup)
     ratings_va = {unit.name: unit.rating * bench.base.power_va for unit in bench.problem.grid.inverters}

@@ -21,7 +21,7 @@ from hil.coordinator.coordinator import Coordinator
 from hil.devices.connect import Devices
 from hil.emulator.emulator import FEW_INVERTERS, TURNS
 from hil.emulator.plant_process import PlantProcess
-from hil.emulator.scripted_plant import BUS_FAULTS, Plant, device_delay_s
+from hil.emulator.scripted_plant import BUS_FAULTS, ScriptedPlant, device_delay_s
 from hil.errors import BenchFailure
 from hil.messaging.address import BrokerAddress
 from hil.messaging.bus import Bus
@@ -64,11 +64,11 @@ class Session:
             bench, self._outputs, settled_from_s(scenario), sources, scenario.expect.timed, scenario
         )
         self._crowded = kind == "real" and len(sources) > FEW_INVERTERS
-        self._plant: Plant | PlantProcess | None = None
+        self._plant: ScriptedPlant | PlantProcess | None = None
         if "simulated" in sources.values() and self._crowded and not host.WINDOWS:
             self._plant = PlantProcess(bench, self.clock, scenario.seed, self._evidence.observer())
         elif "simulated" in sources.values():
-            self._plant = Plant(bench, self.clock, kind, scenario.seed, self._evidence.observer())
+            self._plant = ScriptedPlant(bench, self.clock, kind, scenario.seed, self._evidence.observer())
         self._new_buses = Buses(broker)
         self.bus = self._new_buses.for_coordinator()
         # The player sends the dispatches too, since they may have to wait for equipment.
@@ -182,7 +182,7 @@ class Session:
             for departure in self._setup.departures:
                 self.depart(departure)
         if self._plant:
-            self.group.spawn(self._plant.pump())
+            self.group.spawn(self._plant.keep_advancing())
         self.group.start()
         self.group.spawn(self.coordinator.keep_alive())
         self.group.spawn(self.coordinator.command())

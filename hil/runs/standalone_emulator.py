@@ -11,7 +11,7 @@ from typing import TypedDict
 from hil.avoid_stalls import steady_pace
 from hil.bench.bench import Bench
 from hil.clock import Clock
-from hil.emulator.scripted_plant import BUS_FAULTS, Plant
+from hil.emulator.scripted_plant import BUS_FAULTS, ScriptedPlant
 from hil.runs.agent_group import AgentGroup
 from hil.scenario.scenario import Fault, Scenario
 from hil.signals import on_signals
@@ -59,13 +59,13 @@ async def emulate(
     group = AgentGroup(clock)
     sources: dict[str, Source] = {name: "simulated" for name in bench.devices if name not in bench.hardware}
     evidence = Evidence(bench, [_Herald(say)], math.inf, sources)
-    plant = Plant(bench, clock, "real", scenario.seed if scenario else 0, evidence.observer())
+    plant = ScriptedPlant(bench, clock, "real", scenario.seed if scenario else 0, evidence.observer())
     with on_signals(lambda _: group.halt()), steady_pace():
         async with plant.emulator.serve(host, port) as urls:
             clock.start()
             for name, url in urls.items():
                 say(f"{name}: {url}")
-            group.spawn(plant.pump())
+            group.spawn(plant.keep_advancing())
             if scenario is not None:
                 group.spawn(_play(scenario, plant, list(urls), clock, say))
             await group.wait_until(duration_s or math.inf)
@@ -87,7 +87,7 @@ async def emulate(
 
 
 async def _play(
-    scenario: Scenario, plant: Plant, names: list[str], clock: Clock, say: Callable[[str], None]
+    scenario: Scenario, plant: ScriptedPlant, names: list[str], clock: Clock, say: Callable[[str], None]
 ) -> None:
     """The coordinator starts when every agent is online, which is when every inverter has been armed."""
     if any(isinstance(event, Fault) and event.kind in BUS_FAULTS for event in scenario.events):

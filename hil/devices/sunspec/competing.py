@@ -22,7 +22,7 @@ _CURVES = {
 }
 TOLERABLE: Final = (*dict.fromkeys(function for function, _ in _CURVES.values()), "ramp")
 POINTS: Final = ("PFWInjEna", "PFWAbsEna", "WMaxLimPctEna", "WMaxLimPct", "WRmp", "VarRmp")
-"""Of model 704."""
+"""The points of model 704 that show such a function."""
 _SLOWEST_RAMP = 1000
 """In percent of the rating per second: all of it within 0.1 s."""
 

@@ -13,7 +13,7 @@ from hil.devices.sunspec.models import Model, points
 _CHANNELS = {"WSet": "active", "VarSet": "reactive"}
 _SUFFIXES = ("", "Ena", "Mod", "Rvrt", "Pct", "PctRvrt", "EnaRvrt", "RvrtTms", "RvrtRem")
 POINTS: Final = tuple(channel + suffix for channel in _CHANNELS for suffix in _SUFFIXES)
-"""Of model 704."""
+"""The points of model 704 that control uses."""
 _VARS_UNTIL_2021, _VARS = 3, 4
 """`VarSetMod`'s absolute mode. Today, 3 is a percentage of VAMax."""
 _FINE_PERCENT_EXPONENT = -1

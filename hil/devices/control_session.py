@@ -17,8 +17,8 @@ from hil.devices.writer import Writer
 _REFRESHES_PER_REVERT = 4
 
 
-class Controller:
-    """Made for one safe set-point and revert time.
+class ControlSession:
+    """Controls one device from arming to release, with one safe set-point and one revert time.
 
     Some timers restart on a write of the set-point, and some only on one of their time, so it renews both.
     """
@@ -44,17 +44,17 @@ class Controller:
         """Of each channel, the last value and its contents."""
         self._written_at = [-math.inf, -math.inf]
         self._times_at = [math.inf] * len(self._times)
-        self._called_at = self._kept_at = self._beat_at = -math.inf
+        self._called_at = self._refreshed_at = self._beat_at = -math.inf
         self._beats, self._beat_due = 0, -math.inf
-        self._confirmed = self._away = self._lapsed = False
+        self._confirmed = self._off_safe = self._lapsed = False
 
     @property
     def lapsed(self) -> bool:
         """Whether the revert timer may have ended a set-point that was not the safe one."""
-        return self._lapsed or (self._away and self._now() - self._kept_at >= self._revert_s)
+        return self._lapsed or (self._off_safe and self._now() - self._refreshed_at >= self._revert_s)
 
     async def arm(self, again: bool, start: SetPoint | None = None) -> None:
-        """Control is enabled only once the way back to the safe set-point has read back.
+        """Control is enabled only once the revert values and the revert time have read back.
 
         `again` says that an earlier command may still be in force. It is replaced first, since writing
         the revert settings would restart its timer. Control begins at `start`, or at the safe set-point.
@@ -66,12 +66,14 @@ class Controller:
                 await self._rewrite(self._safe)
         self._expected.held = {step.register.address: content_of(step) for step in control.constants}
         started = self._now()
-        await writer.perform(step for step in (*control.prepare, *self._fallback) if self._alone(step))
+        await writer.perform(
+            step for step in (*control.prepare, *self._fallback) if self._outside_group(step)
+        )
         self._times_at = [started] * len(self._times)
         await self._confirm("the revert settings")
         self._beat_due = -math.inf
         await self._rewrite(start or self._safe)
-        await writer.perform(step for step in control.enable if self._alone(step))
+        await writer.perform(step for step in control.enable if self._outside_group(step))
         await self._confirm(f"the {'first' if start else 'safe'} set-point and the enables")
         self._confirmed = True
         await TimerDisplay(self._port, control, self._quirks).check_scale(self._revert_s)
@@ -89,27 +91,27 @@ class Controller:
         now, due = self._now(), {}
         for channel in (0, 1):
             value, contents = self._encoded[channel]
-            if value != set_point[channel] or not value:  # A float's zero has a sign.
+            if value != set_point[channel] or not value:  # 0.0 equals -0.0, but packs otherwise.
                 contents = self._contents(channel, set_point[channel])
                 self._encoded[channel] = set_point[channel], contents
             if now - self._written_at[channel] >= self._refresh_s or not self._expected.holds(contents):
                 due[channel] = contents
         times, beat = self._times_due(now), self._beat(now)
-        upkeep = [self._times[index] for index in times] + beat if times else beat
+        refreshes = [self._times[index] for index in times] + beat if times else beat
         if self._quirks.one_write:
-            await self._write_group(set_point, due, upkeep, now)
+            await self._write_group(set_point, due, refreshes, now)
         else:
             if due:
                 await self._write_set_points(due, now)
-            if upkeep:
-                await self._writer.put(upkeep)
+            if refreshes:
+                await self._writer.put(refreshes)
         self._lapsed = self.lapsed
         for index in times:
             self._times_at[index] = now
         if beat:
             self._note_beat(now)
-        self._away, self._called_at = set_point != self._safe, now
-        self._kept_at = min(*self._written_at, *self._times_at, self._beat_at)
+        self._off_safe, self._called_at = set_point != self._safe, now
+        self._refreshed_at = min(*self._written_at, *self._times_at, self._beat_at)
 
     async def audit(self, at_once: bool = False) -> str | None:
         if difference := await self._expected.compare(at_once):
@@ -129,7 +131,7 @@ class Controller:
         self._written_at = [-math.inf, -math.inf]
         await self.write(set_point)
 
-    def _alone(self, step: FixedValue) -> bool:
+    def _outside_group(self, step: FixedValue) -> bool:
         return step.register.address not in self._quirks.one_write
 
     def _time_steps(self, revert_s: float) -> list[FixedValue]:
@@ -150,7 +152,7 @@ class Controller:
         return steps
 
     def _times_due(self, now: float) -> list[int]:
-        """While calls come often, the times take turns, so that no period gets all of the extra writes."""
+        """The revert times to rewrite now. With a short period, only one is rewritten in each period."""
         for written_at in self._times_at:
             if now - written_at >= self._refresh_s:
                 break
@@ -189,7 +191,7 @@ class Controller:
             amounts = []
             for contents in due.values():
                 amounts.append(amount := contents[-1])
-                if len(contents) > 1 and await self._turns(contents[0]):
+                if len(contents) > 1 and await self._direction_changes(contents[0]):
                     # Through zero, or the old amount would act in the new direction.
                     await writer.put([amount._replace(data=amount.register.pack(0)), contents[0]])
             await writer.put(amounts, join=True)
@@ -201,7 +203,7 @@ class Controller:
         for channel in due:
             self._written_at[channel] = now
 
-    async def _turns(self, direction: Content) -> bool:
+    async def _direction_changes(self, direction: Content) -> bool:
         register, held = direction.register, self._expected.held
         if register.address not in held and register.address not in self._unreadable:
             found = await self._port.read(register.function, register.address, register.number.words)
@@ -209,17 +211,17 @@ class Controller:
         return held.get(register.address) != direction
 
     async def _write_group(
-        self, set_point: SetPoint, due: dict[int, list[Content]], upkeep: list[Content], now: float
+        self, set_point: SetPoint, due: dict[int, list[Content]], refreshes: list[Content], now: float
     ) -> None:
         quirks, writer = self._quirks, self._writer
-        inside = [each for each in upkeep if writer.grouped(each)]
+        inside = [each for each in refreshes if writer.grouped(each)]
         if due or inside:
             self._written_at = [-math.inf, -math.inf]
             await writer.perform(quirks.before_write)
             await writer.put([*self._contents(0, set_point[0]), *self._contents(1, set_point[1]), *inside])
             await writer.perform(quirks.after_write)
             self._written_at = [now, now]
-        await writer.put([each for each in upkeep if each not in inside])
+        await writer.put([each for each in refreshes if each not in inside])
 
     def _beat(self, now: float) -> list[Content]:
         watchdog = self._control.watchdog
@@ -232,7 +234,7 @@ class Controller:
         return [content_of(FixedValue(watchdog.register, count, check=False))]
 
     def _note_beat(self, now: float) -> None:
-        """A steady rate, unless a whole beat was missed."""
+        """Keeps the watchdog's writes at a steady rate, unless a whole one was missed."""
         own_s = self._control.watchdog and self._control.watchdog.period_s
         period_s = own_s or self._refresh_s
         self._beat_due = (self._beat_due if now - self._beat_due < period_s else now) + period_s
