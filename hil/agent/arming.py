@@ -73,6 +73,8 @@ async def survey(setup: AgentSetup, device: Device, info: DeviceInfo) -> Survey:
         result = replace(
             result, found=_found_set_point(setup, info, seen[0], await device.set_point_in_force())
         )
+    if not setup.armed and (reversed_sign := sign_misfit(setup, seen[0])):
+        warn(f"{setup.name}: {reversed_sign}")
     for doubt in info.unchecked if is_hardware and setup.armed else ():
         warn(f"{setup.name}: not checked: {doubt}")
     return replace(result, seen=seen, obstacle=obstacle)

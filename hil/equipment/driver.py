@@ -104,11 +104,15 @@ class Driver:
             self._port.before_write = self._check_write
         return None
 
+    def to_put_back(self) -> Setting:
+        """How it was found, in the values that are not confirmed to stand so again."""
+        return {
+            key: self._found[key] for key in self._touched if self._confirmed.get(key) != self._found[key]
+        }
+
     async def put_back(self) -> str | None:
         """Says what went wrong, if it could not. What was never set is not written."""
-        found = {key: self._found[key] for key in self._touched}
-        if self._confirmed.get(CLOSED) == found.get(CLOSED):
-            found.pop(CLOSED, None)
+        found = self.to_put_back()
         for _ in range(_TRIES_TO_PUT_BACK):
             try:
                 await self._prepare()  # Again: other equipment on this device may have been put back.
@@ -129,7 +133,7 @@ class Driver:
 
     async def _prepare(self) -> None:
         for step in self._layout.quirks.prepare:
-            await self._write(step.register, step.count)
+            await self._write(step.register, step.count, step.check)
 
     async def _apply(self, setting: Setting) -> None:
         values = {key: value for key, value in setting.items() if key != CLOSED}
@@ -170,7 +174,7 @@ class Driver:
 
     async def _commit(self) -> None:
         for step in self._layout.quirks.after_write:
-            await self._write(step.register, step.count)
+            await self._write(step.register, step.count, step.check)
 
     async def _switch_steps(self, steps: Steps, value: float, found: int) -> None:
         """Coils open before others close, so that the load never passes both its old and its new value."""
@@ -232,11 +236,11 @@ class Driver:
             await self._port.read(register.function, register.address, register.number.words)
         )
 
-    async def _write(self, register: Register, count: float) -> None:
-        if register.function == COILS:
-            await self._port.write(WRITE_COIL, register.address, b"\xff\0" if count else b"\0\0")
-        else:
-            await self._port.write(self._layout.quirks.write_function, register.address, register.pack(count))
+    async def _write(self, register: Register, count: float, reads_back: bool = True) -> None:
+        function, data = WRITE_COIL, b"\xff\0" if count else b"\0\0"
+        if register.function != COILS:
+            function, data = self._layout.quirks.write_function, register.pack(count)
+        await self._port.write(function, register.address, data, reads_back)
 
 
 def _coils(steps: Steps) -> list[Register]:

@@ -148,9 +148,9 @@ class Operations:
                 continue
             await self._dwell(item)
             if why := self._why_nothing_moves() or await obstacle(item) or self._why_nothing_moves():
+                found = words(driver.to_put_back() if driver else item.start) or "how it was found"
                 self._group.failures.append(
-                    f"{item.name} was not put back to {words(item.start)}, since {why}; "
-                    "see to it by its own controls"
+                    f"{item.name} was not put back to {found}, since {why}; see to it by its own controls"
                 )
             elif driver is None:
                 self.prompts.tell(f"the run is over. To put it back, {item.order(item.start)}.")
