@@ -21,8 +21,10 @@ def test_the_command_draws_seven_plots_and_a_certificate_that_verifies(tmp_path,
     assert len(plots) == 7 and all(
         f'src="{plot.name}"' in page and imread(plot).std() > 0.05 for plot in plots
     )
-    assert int(re.search(r"(\d+) of 100 runs left", findings[4])[1]) > 50 and "5 of 5 broke" in findings[4]
-    assert " 0 of 100 runs left the set and 0 broke" in findings[5] and "0 of 5 broke" in findings[5]
+    assert int(re.search(r"(\d+) of 100 runs left", findings[4])[1]) > 50
+    assert int(re.search(r"(\d+) broke", findings[4])[1]) > 5
+    assert int(re.search(r"uq in (\d+)", findings[6])[1]) > 5
+    assert " 0 of 100 runs left the set and 0 broke" in findings[5]
     held = {name: float(ms) for name, ms in re.findall(r"(γ = \S+|sampled) up to (\S+) ms", findings[7])}
     assert held["γ = 100"] < held["γ = 1"] <= held["γ = 0.1"] < held["sampled"]
     assert main(["verify", str(tmp_path / "bench.toml"), str(tmp_path / "certificate.json")]) == 0
