@@ -7,9 +7,9 @@ Q alone fix their proportion; where the two trade off along a line, that gives t
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
+from synthesis.advice.changes import narrowed, widest_range
 from synthesis.check.proof import FalseCertificate
 from synthesis.check.small_gain.boxes import freedom
 from synthesis.check.small_gain.loop import Loop
@@ -78,7 +78,7 @@ def _obstacle(loop: Loop, problem: Problem, data: dict[str, Any]) -> str | None:
     try:
         loop.prove(freedom(problem, data), problem.limits)
     except FalseCertificate as error:
-        return str(error)
+        return error.words(problem)
     return None
 
 
@@ -98,23 +98,7 @@ def advice(
     """Tries the `narrowest` box again with less of each load's range, and of a source's."""
 
     def with_loads(share: float) -> str | None:
-        ranges = tuple(
-            replace(
-                allowed,
-                p=_shrunk(allowed.p, load.power.real, share),
-                q=_shrunk(allowed.q, load.power.imag, share),
-            )
-            for load, allowed in zip(problem.grid.loads, problem.load_ranges, strict=True)
-        )
-        sources = tuple(
-            replace(
-                tie,
-                voltage_range=_shrunk(tie.voltage_range, tie.voltage, share),
-                omega_range=_shrunk(tie.omega_range, tie.omega, share),
-            )
-            for tie in problem.grid.sources
-        )
-        return narrowest(replace(problem, load_ranges=ranges, grid=replace(problem.grid, sources=sources)))
+        return narrowest(narrowed(problem, share, share))
 
     varying, keys = "loads", "p_range_pu and q_range_pu"
     if problem.grid.ties():
@@ -129,12 +113,9 @@ def advice(
             + (", tolerance.droop and tolerance.tau" if mistuned else "")
         )
     share = largest(lambda share: with_loads(share) is None, 0.001, 1.0, within=1.02)
+    example = f" (such as {widest})" if (widest := widest_range(problem, share * 0.95)) else ""
     return (
         f"with the {varying} stepping anywhere in their declared ranges, {obstacle}. A box exists if each "
-        f"range is cut to {share * 95:.2g}% of its width, and it grows as they are cut further: lower "
-        f"tolerance.load, or narrow the loads' {keys}"
+        f"range is cut to {share * 95:.2g}% of its width{example}, and it grows as they are cut further: "
+        f"lower tolerance.load, or narrow the loads' {keys}"
     )
-
-
-def _shrunk(ends: tuple[float, float], nominal: float, share: float) -> tuple[float, float]:
-    return nominal + share * (ends[0] - nominal), nominal + share * (ends[1] - nominal)

@@ -23,6 +23,7 @@ from synthesis.check.ramp import boxes
 from synthesis.check.ramp.moving import MovingLoop
 from synthesis.check.small_gain.loop import NotClosed, StateBounds
 from synthesis.kinds import grant_judge
+from synthesis.limit import Limit
 from synthesis.problem import NoCertificate, Problem
 from synthesis.work import Work
 
@@ -45,7 +46,7 @@ class Pool:
     """Building it is the costly part."""
 
     def __init__(self, problem: Problem, certificate: Certificate) -> None:
-        data = certificate.data
+        self._problem, data = problem, certificate.data
         self._judge, own = grant_judge(problem, certificate), boxes(problem, data)
         self._rating = np.tile([unit.rating for unit in problem.grid.inverters if unit.connected], 2)
         self.room = np.array([self._judge.room.lo, self._judge.room.hi])
@@ -62,8 +63,11 @@ class Pool:
         try:
             self.prove(boxes)
         except FalseCertificate as error:
-            return str(error)
+            return error.words(self._problem)
         return None
+
+    def margins(self, boxes: Real) -> tuple[Real, list[Limit]]:
+        return self._judge.margins(between(*boxes))
 
     def share(self, wanted: Real, held: Real) -> Share:
         """Boxes that contain `held`, and reach as far towards `wanted` as can be proven.
@@ -98,16 +102,18 @@ class Pool:
         count = len(self._rating)
         group = np.arange(count) // (1 if count <= 2 * ramp.MOST_APART else count // 2)
         probe = _within(end, start + _PROBE * np.array([-self._rating, self._rating]))
-        margins, limits = self._judge.margins(between(*start))
+        margins, limits = self.margins(start)
         uses, costs = np.zeros((2, group[-1] + 1, len(margins)))
         for k in np.unique(group[(probe != start).any(axis=0)]):
             tried, asked = (np.abs((x - start) / self._rating)[:, group == k].sum() for x in (probe, end))
-            left = self._judge.margins(between(*np.where(group == k, probe, start)))[0]
+            left = self.margins(np.where(group == k, probe, start))[0]
             costs[k] = np.maximum(margins - left, 0) / np.maximum(margins, 1e-3) / tried
             uses[k] = costs[k] * asked
         pressure = uses.sum(axis=0) + 1e-12
         total = (costs @ (pressure / pressure.max()) ** _FOCUS)[group] + 1e-12
-        return np.maximum(total / total.max(), _LEAST_COST), limits[int(pressure.argmax())]
+        return np.maximum(total / total.max(), _LEAST_COST), limits[int(pressure.argmax())].words(
+            self._problem
+        )
 
 
 def find(problem: Problem, work: Work) -> dict[str, Any]:

@@ -169,7 +169,7 @@ class _Search:
         try:
             self._slow.prove(self.boxes(shares), self._problem.limits)
         except FalseCertificate as error:
-            return str(error)
+            return error.words(self._problem)
         return None
 
     def obstacle_with_loads(self, problem: Problem) -> str | None:

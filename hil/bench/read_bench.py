@@ -15,7 +15,7 @@ from hil.errors import InputError
 from hil.files.per_unit import Base
 from hil.files.table import read_toml
 from plant.grid import Grid
-from synthesis.problem import RAMP_RATE, PaperOptions, Problem
+from synthesis.problem import RAMP_RATE, PaperOptions, Problem, SiBase
 
 
 def load_bench(path: str | Path) -> Bench:
@@ -56,6 +56,13 @@ def load_bench(path: str | Path) -> Bench:
         ramp_rate=RAMP_RATE if rate == "auto" else rate / 100,
         auto_rate=rate == "auto",
         static_lines=top.model.lines == "static",
+        si=SiBase(
+            base.power_va,
+            tuple(
+                (x.unit.name, x.device.base.voltage_v, x.device.base.current_a * x.unit.rating)
+                for x in entries
+            ),
+        ),
     )
     named = (
         top.network.file,

@@ -5,7 +5,8 @@ from __future__ import annotations
 import hashlib
 import os
 import sys
-from collections.abc import Mapping
+import zlib
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
@@ -24,14 +25,17 @@ from hil.files.text import read_text
 from hil.telemetry.text import warn
 from synthesis.check import FalseCertificate
 from synthesis.find import Certified, certify, choose
-from synthesis.kinds import FilterKind, check, kind_of
+from synthesis.kinds import KINDS, FilterKind, check, kind_of, uncovered
 from synthesis.kinds.kind import Retrial
 from synthesis.problem import NoCertificate, Problem
+from synthesis.stability import stability
 from synthesis.work import Work
 
 FilterChoice = str
 """The name of a kind of filter, "auto" or "off"."""
 MOST_CERTIFICATE_BYTES = 256 * 2**20
+FEW_INVERTERS, _FEW_BUSES = 8, 50
+"""For a larger bench, trying changes takes longer than a user should wait for advice."""
 _MOST_FOR_ONE_CORE = 500
 """Inverters and buses. The matrices of a larger bench gain from BLAS threads."""
 
@@ -62,7 +66,31 @@ def obtain_filter(bench: Bench, filter: str, work: Work | None = None, together:
             together,
         )
     except NoCertificate as error:
-        raise InputError(f"{bench.path}: no certificate was found: {error}") from None
+        lines = (f"{bench.path}: no certificate was found: {error}", *_advice(bench.problem, filter, work))
+        raise InputError("\n".join(lines)) from None
+
+
+def _advice(problem: Problem, filter: str, work: Work | None) -> Iterator[str]:
+    """What stands in the way of a filter with boxes, and the changes under which its search succeeds."""
+    from synthesis.advice.refusal import explain_refusal
+
+    kind = next(x for x in KINDS if x.has_boxes) if filter == "auto" else kind_of(filter)
+    if not kind.has_boxes or uncovered(problem, kind) or stability(problem).refusal:
+        return
+    if len(problem.grid.inverters) > FEW_INVERTERS or len(problem.grid.live_buses()) > _FEW_BUSES:
+        return
+
+    def certifies(changed: Problem, kind: FilterKind = kind) -> bool:
+        try:
+            cached_or_found(changed, kind, work)
+        except NoCertificate:
+            return False
+        return True
+
+    yield from explain_refusal(problem, certifies)
+    for other in KINDS:
+        if other.has_boxes and other.name != filter and certifies(problem, other):
+            yield f"As it is, it can run under --filter {other.name} ({other.evidence.adjective})."
 
 
 def read_certificate(path: Path) -> Certificate:
@@ -134,7 +162,8 @@ def _search(problem: Problem, name: str, work: Work | None) -> Certified:
     from loky import cpu_count
 
     path = _cache_path(problem, name)
-    refusal = path.with_suffix(".refused")
+    # The words of a refusal have the bench's own units, which its fingerprint leaves out.
+    refusal = path.with_suffix(f".{zlib.crc32(repr(problem.si).encode()):08x}.refused")
     with suppress(InputError):
         raise NoCertificate(read_text(refusal, MOST_CERTIFICATE_BYTES))
     try:

@@ -6,11 +6,29 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from filter import Claims
-from synthesis.problem import LoadRange
+from synthesis.limit import Limit
+from synthesis.problem import LoadRange, Problem
 
 
 class FalseCertificate(Exception):
     """A condition could not be proven. The message names it, with a counterexample if one was found."""
+
+    def words(self, problem: Problem) -> str:
+        """The message, in the units of that bench."""
+        return str(self)
+
+
+class LimitNotHeld(FalseCertificate):
+    def __init__(self, limit: Limit) -> None:
+        super().__init__(limit)
+        self.limit = limit
+
+    def __str__(self) -> str:
+        return self.words(None)
+
+    def words(self, problem: Problem | None) -> str:
+        limit = self.limit
+        return f"the {limit.quantity} of {limit.inverter} cannot be shown to keep {limit.level(problem)}"
 
 
 @dataclass(frozen=True)

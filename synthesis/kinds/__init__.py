@@ -7,6 +7,7 @@ from dataclasses import replace
 from filter import FLOATS, Certificate, CertificateError, Law
 from filter.law import Arithmetic
 from synthesis.check import FalseCertificate, Proof
+from synthesis.check.proof import LimitNotHeld
 from synthesis.kinds import box, paper, parts, pooled, ramp, sampled
 from synthesis.kinds.kind import FilterKind, GrantJudge
 from synthesis.problem import Problem
@@ -51,6 +52,8 @@ def check(problem: Problem, certificate: Certificate) -> Proof:
     try:
         facts = kind.check(problem, certificate.data)
         return replace(facts, claims=qualified(problem, kind.claims(problem, certificate.data, facts)))
+    except LimitNotHeld as error:
+        raise FalseCertificate(error.words(problem)) from None
     except (KeyError, IndexError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
         raise FalseCertificate(f"its data are incomplete or malformed ({error!r})") from error
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 from filter import Claims, Law
 from filter.law import Arithmetic
 from synthesis.check import Proof
+from synthesis.limit import Limit
 from synthesis.problem import Problem
 from synthesis.work import Progress, Work
 
@@ -44,8 +45,8 @@ class GrantJudge(Protocol):
     def prove(self, boxes: Interval) -> StateBounds:
         """Where the inverters stay under these boxes. Raises `FalseCertificate` to refuse them."""
 
-    def margins(self, boxes: Interval) -> tuple[Real, list[str]]:
-        """An estimate of the distance to each limit, and each limit in words. It only guides the search."""
+    def margins(self, boxes: Interval) -> tuple[Real, list[Limit]]:
+        """An estimate of the distance to each limit, and those limits. It guides, and proves nothing."""
 
 
 class Retrial(NamedTuple):

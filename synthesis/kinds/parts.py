@@ -13,7 +13,7 @@ from typing import Any
 
 _BASIC = {
     "Problem": "name grid limits link load_ranges nominal_hz tolerance paper "
-    "ramp_rate auto_rate static_lines",
+    "ramp_rate auto_rate static_lines si",
     "Grid": "inverters lines loads shunts",
     "Inverter": "name bus rating droop_p droop_q tau coupling p_set q_set p_range q_range v0",
     "Line": "start end impedance charging tap closed",

@@ -34,6 +34,7 @@ from synthesis.check.small_gain.loop import Loop, StateBounds, Turn
 from synthesis.check.small_gain.remainder import Freedom
 from synthesis.check.small_gain.rest import Rest
 from synthesis.check.small_gain.sparse import blocks
+from synthesis.limit import Limit
 from synthesis.problem import Limits
 
 _TYPICAL = 0.01
@@ -80,7 +81,7 @@ class RampLoop:
         if limits.continuous:
             self._rest.hold(signals, limits, boxes * self._gain)
 
-    def margins(self, boxes: Interval, signals: Any, limits: Limits) -> tuple[Real, list[str]]:
+    def margins(self, boxes: Interval, signals: Any, limits: Limits) -> tuple[Real, list[Limit]]:
         """The distance to each peak and continuous limit, and those limits in words."""
         peak = self.loop.against(self.loop.state_bounds(signals), limits)
         return self.loop.margins([*peak, *self._rest.against(signals, limits, boxes * self._gain)])

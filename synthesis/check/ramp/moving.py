@@ -17,6 +17,7 @@ from synthesis.check.interval import Interval, around, between
 from synthesis.check.proof import FalseCertificate
 from synthesis.check.ramp.loop import RampLoop
 from synthesis.check.small_gain.loop import NotClosed, StateBounds
+from synthesis.limit import Limit
 from synthesis.problem import Limits
 
 _MOST_TURNS = 12
@@ -44,7 +45,7 @@ class MovingLoop:
         self._inputs = closed + around(0.0, (slack - 1) * caused)
         self._faded = slow.faded(self.room, self._inputs)
 
-    def margins(self, boxes: Interval) -> tuple[Real, list[str]]:
+    def margins(self, boxes: Interval) -> tuple[Real, list[Limit]]:
         """The distances to the limits, with the inputs of the fixed boxes. They guide, and prove nothing."""
         signals = self.slow.loop.response.system.named(self.slow.forward(boxes)(self._closed)[0])
         return self.slow.margins(boxes, signals, self._limits)

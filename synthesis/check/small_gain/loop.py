@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,11 +12,12 @@ import numpy as np
 from plant.grid import KNEE, Grid
 from plant.network import Real
 from synthesis.check.interval import Interval, around, exact, stack
-from synthesis.check.proof import FalseCertificate
+from synthesis.check.proof import FalseCertificate, LimitNotHeld
 from synthesis.check.small_gain.circuit import Circuit
 from synthesis.check.small_gain.linear import DIRECTIONS, Linear, Response, Signals, linearise
 from synthesis.check.small_gain.remainder import Controls, Freedom, Remainder, swell
 from synthesis.check.small_gain.rest import Rest
+from synthesis.limit import Limit, Quantity
 from synthesis.problem import Limits
 
 _MOST_ROUNDS = 60
@@ -83,13 +85,11 @@ FAN = Fan(DIRECTIONS)
 class Held(NamedTuple):
     """One quantity of every connected inverter, and its limits."""
 
-    what: str
-    unit: str
+    what: Quantity
     values: Interval
     least: Real
     most: Real
-    limit: str
-    """What the limits are called."""
+    continuous: bool
 
 
 class Closed(NamedTuple):
@@ -154,7 +154,7 @@ class Loop:
         omega, angle = signals.omega + circuit.omega, signals.angle + circuit.angle
         return StateBounds((1 + e) * circuit.terminal_v, omega, current, angle, p, q)
 
-    def against(self, bounds: StateBounds, limits: Limits, called: str = "limit") -> list[Held]:
+    def against(self, bounds: StateBounds, limits: Limits, continuous: bool = False) -> list[Held]:
         """Voltage, frequency and current come first."""
         units = self.circuit.units
 
@@ -164,31 +164,29 @@ class Loop:
         each = [limits.of(unit.name) for unit in units] if limits.own else [limits]
         table = np.array([(*x.voltage, *x.omega, x.current, x.angle or np.inf) for x in each]).T
         p, q, current, angle, ones = own("p_limit"), own("q_limit"), table[4], table[5], np.ones(len(units))
-        return [
-            Held(what, unit, values, least * ones, most * ones, called)
-            for what, unit, values, (least, most) in (
-                ("voltage", "pu", bounds.voltage, table[:2]),
-                ("frequency", "rad/s from nominal", bounds.omega, table[2:4]),
-                ("current", "of its rating", bounds.current, (-np.inf, current)),
-                ("angle", "rad", bounds.angle, (-angle, angle)),
-                ("P", "pu (p_limit_pu)", bounds.p, (-p, p)),
-                ("Q", "pu (q_limit_pu)", bounds.q, (-q, q)),
-            )
-        ]
+        quantities: tuple[tuple[Quantity, Interval, Any], ...] = (
+            ("voltage", bounds.voltage, table[:2]),
+            ("frequency", bounds.omega, table[2:4]),
+            ("current", bounds.current, (-np.inf, current)),
+            ("angle", bounds.angle, (-angle, angle)),
+            ("P", bounds.p, (-p, p)),
+            ("Q", bounds.q, (-q, q)),
+        )
+        return [Held(what, x, least * ones, most * ones, continuous) for what, x, (least, most) in quantities]
 
-    def margins(self, quantities: Sequence[Held]) -> tuple[Real, list[str]]:
-        """How far the values keep from each limit, and those limits in words."""
+    def margins(self, quantities: Sequence[Held]) -> tuple[Real, list[Limit]]:
+        """How far the values keep from each limit, and those limits."""
         found = [
-            (gap, f"the {held.what} of {unit.name}, at its {held.limit} of {limit:.4g} {held.unit}")
+            (gap, Limit(held.what, unit.name, limit, upper, held.continuous))
             for held in quantities
-            for gaps, ends in (
-                (held.values.lo - held.least, held.least),
-                (held.most - held.values.hi, held.most),
+            for upper, gaps, ends in (
+                (False, held.values.lo - held.least, held.least),
+                (True, held.most - held.values.hi, held.most),
             )
-            for gap, limit, unit in zip(gaps, ends, self.circuit.units, strict=True)
-            if np.isfinite(limit)
+            for gap, limit, unit in zip(gaps, ends.tolist(), self.circuit.units, strict=True)
+            if math.isfinite(limit)
         ]
-        return np.array([gap for gap, _ in found]), [words for _, words in found]
+        return np.array([gap for gap, _ in found]), [limit for _, limit in found]
 
     def _apparent_power(self, signals: Signals, e: Interval) -> Interval:
         """v°·|I| = |S|/(1 + e) = |S° + (ΔS − ν·S° + S°·e²/2)/(1 + e)|."""
@@ -200,18 +198,17 @@ class Loop:
         lowest = self.circuit.bus_v * (1 + swell(signals.level[len(self.circuit.units) :]))
         return dict(zip(self.circuit.buses, lowest.lo, strict=False))
 
-    def first_breach(self, quantities: Sequence[Held]) -> str | None:
-        for what, unit, values, least, most, called in quantities:
-            for excess, limit in ((least - values.lo, least), (values.hi - most, most)):
+    def first_breach(self, quantities: Sequence[Held]) -> Limit | None:
+        for what, values, least, most, continuous in quantities:
+            for upper, excess, limit in ((False, least - values.lo, least), (True, values.hi - most, most)):
                 if not (excess <= 0).all():
                     worst = int(excess.argmax())
-                    name, bound = self.circuit.units[worst].name, f"{limit[worst]:.4g} {unit}"
-                    return f"the {what} of {name} cannot be shown to keep its {called} of {bound}"
+                    return Limit(what, self.circuit.units[worst].name, float(limit[worst]), upper, continuous)
         return None
 
     def hold(self, bounds: StateBounds, signals: Signals, limits: Limits) -> None:
         if breach := self.first_breach(self.against(bounds, limits)):
-            raise FalseCertificate(breach)
+            raise LimitNotHeld(breach)
         loaded = {load.bus for load in self.circuit.grid.loads if load.model == "power"}
         for bus, voltage in self._lowest(signals).items():
             if bus in loaded and not voltage > KNEE:

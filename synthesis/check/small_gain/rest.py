@@ -16,7 +16,7 @@ import numpy as np
 
 from plant.network import Real
 from synthesis.check.interval import EPSILON, Interval, above, around, between, stack
-from synthesis.check.proof import FalseCertificate
+from synthesis.check.proof import LimitNotHeld
 from synthesis.check.small_gain.linear import MEMORY
 from synthesis.check.small_gain.remainder import Freedom
 from synthesis.problem import Limits
@@ -43,7 +43,8 @@ class Rest:
         for quantities in self._narrowing(signals, limits, moves):
             if (refusal := self._loop.first_breach(quantities)) is None:
                 return
-        raise FalseCertificate(refusal)
+        assert refusal
+        raise LimitNotHeld(refusal)
 
     def against(self, signals: Any, limits: Limits, moves: Interval | None = None) -> list[Held]:
         """The narrowest ranges at rest, each with its continuous limits."""
@@ -65,10 +66,10 @@ class Rest:
         own = (limits.of(unit.name).continuous for unit in loop.circuit.units)
         per_second = _FADING * MEMORY / loop.response.memory
         left = np.array([math.exp(-per_second * x.longest) if x else 0.0 for x in own])
-        yield (always := loop.against(loop.state_bounds(signals), levels, "continuous limit")[:3])
+        yield (always := loop.against(loop.state_bounds(signals), levels, continuous=True)[:3])
         for _ in range(_ROUNDS):
             signals = system.named(self._steady(self._remainder(signals), moves).meet(stack(signals)))
-            resting = loop.against(loop.state_bounds(signals), levels, "continuous limit")
+            resting = loop.against(loop.state_bounds(signals), levels, continuous=True)
             yield [
                 held._replace(values=_towards(held.values, outer.values, left))
                 for held, outer in zip(resting, always, strict=False)

@@ -1,0 +1,168 @@
+"""Finds a command that a run's filter cut, and words what the user can do about it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from hil.bench.bench import Bench
+from hil.certificates.coverage import Departure
+from hil.certificates.obtain import FEW_INVERTERS, cached_or_found
+from hil.files.shell import command_line
+from hil.telemetry.folder import RunFolder
+from hil.telemetry.records import SafetyEvent, Sample
+from plant.grid import GridError
+from plant.network import Real
+from synthesis.advice.cut import WORTH_TELLING, Granted, harm
+from synthesis.check import FalseCertificate
+from synthesis.find import Certified
+from synthesis.kinds import KINDS
+from synthesis.limit import difference
+from synthesis.problem import NoCertificate, Problem
+from synthesis.work import Work
+
+_MOST_CUTS = 20
+
+
+class _Cut(NamedTuple):
+    """The commands that stood when one of them was cut, and what was in force. Both are from nominal."""
+
+    time_s: float
+    problem: Problem
+    certified: Certified
+    asked: Real
+    given: Real
+
+    def words(self) -> str:
+        """Of the set-point that fell furthest short."""
+        units = [unit for unit in self.problem.grid.inverters if unit.connected]
+        index = int(np.abs(self.asked - self.given).argmax())
+        unit, is_p = units[index % len(units)], index < len(units)
+        asked, given = (
+            difference(
+                self.problem, "P" if is_p else "Q", unit.name, (unit.p_set if is_p else unit.q_set) + x[index]
+            )
+            for x in (self.asked, self.given)
+        )
+        return f"At {self.time_s:.3g} s {unit.name} was asked for {asked}, and got {given}."
+
+
+def advise(
+    bench: Bench,
+    certified: Certified,
+    departures: Sequence[Departure],
+    folder: RunFolder,
+    work: Work,
+    thorough: bool,
+) -> list[str]:
+    """Sentences about the first cut command that was harmless, or else the first. None if none was cut.
+
+    Unless it is `thorough`, it seeks no certificate and leaves out the estimates for a large bench.
+    """
+    first = None
+    for cut in _cuts(bench, certified, departures, folder) if certified.kind.has_boxes else ():
+        if (harmful := harm(cut.problem, cut.asked)) is None:
+            return [cut.words(), *_on_harmless(cut, folder, work, thorough)]
+        first = first or [cut.words(), f"That cut was needed: under the whole command {harmful}."]
+    return first or []
+
+
+def _on_harmless(cut: _Cut, folder: RunFolder, work: Work, thorough: bool) -> Iterator[str]:
+    kind, more = cut.certified.kind, f"`{command_line('advise', folder.path)}`"
+    if _beyond_range(cut):
+        yield "That is beyond its set-point range, which p_range_pu and q_range_pu set."
+        return
+    yield "With the loads at nominal, the whole command would come to rest within the limits."
+    if not kind.grant_judge:
+        yield f"The boxes of {kind.name} are fixed, so they must hold whatever the others are commanded."
+    if not thorough and (not kind.grant_judge or len(cut.asked) > 2 * FEW_INVERTERS):
+        yield f"{more} estimates what would let more through."
+        return
+    delivered = float(1 - np.abs(cut.asked - cut.given).sum() / np.abs(cut.asked).sum())
+    gains, explained = [], False
+    for other in KINDS:
+        if other.grant_judge and (other is kind or thorough):
+            with suppress(NoCertificate, FalseCertificate, GridError, ArithmeticError):
+                found = cut.certified if other is kind else cached_or_found(cut.problem, other, work)
+                granted = Granted(cut.problem, found.certificate, cut.asked)
+                flag = f"--filter {other.name} ({other.evidence.adjective})"
+                if other is not kind:
+                    gains.append((granted.delivered, flag))
+                if granted.binds and not explained and (other is kind or not kind.grant_judge):
+                    explained, under = True, "" if other is kind else f" under {other.name}"
+                    yield f"What binds{under} is {granted.binds}. {granted.room() or ''}".rstrip()
+                    gains += [
+                        (x, words if other is kind else f"{flag}, and {words}")
+                        for x, words in granted.gains()
+                    ]
+    better = sorted((gain for gain in gains if gain[0] >= delivered + WORTH_TELLING), reverse=True)
+    yield f"Of the commands that stood then, {delivered:.0%} was delivered."
+    yield from (f"About {share:.0%} would be with {words}." for share, words in better)
+    if not thorough and sum(bool(other.grant_judge) for other in KINDS) > 1:
+        yield f"{more} also tries the other filters."
+    elif not better:
+        yield "No change that was tried would deliver more."
+
+
+def _beyond_range(cut: _Cut) -> bool:
+    """Whether the set-point ranges alone account for the cut."""
+    units = [unit for unit in cut.problem.grid.inverters if unit.connected]
+    ends = [np.subtract(x.p_range, x.p_set) for x in units] + [np.subtract(x.q_range, x.q_set) for x in units]
+    return bool(np.allclose(np.clip(cut.asked, *np.transpose(ends)), cut.given, atol=1e-6))
+
+
+def _cuts(
+    bench: Bench, certified: Certified, departures: Sequence[Departure], folder: RunFolder
+) -> Iterator[_Cut]:
+    """The first few, each as it stood when it ended."""
+    successors = {each.message: each.successor for each in departures if each.topology}
+    switchings: list[SafetyEvent] = []
+
+    def cut_ends() -> Iterator[float]:
+        for event in folder.events():
+            if not event.inverter and event.message in successors:
+                switchings.append(event)
+            elif (event.kind, event.cause) == ("intervention", "box") and event.command is not None:
+                yield np.inf if event.end_s is None else event.end_s
+
+    ends = sorted(set(islice(cut_ends(), _MOST_CUTS)))
+    for time_s, latest in _samples_at(folder, ends, bench.problem.link.period):
+        before = [successors[event.message] for event in switchings if event.start_s <= time_s]
+        if (state := before[-1] if before else (bench, certified)) is None:
+            continue
+        problem = state[0].problem
+        rows = [
+            (
+                x.p_requested_pu - unit.p_set,
+                x.q_requested_pu - unit.q_set,
+                x.p_applied_pu - unit.p_set,
+                x.q_applied_pu - unit.q_set,
+            )
+            if (x := latest.get(unit.name)) and x.p_applied_pu is not None and x.q_applied_pu is not None
+            else (0.0,) * 4
+            for unit in problem.grid.inverters
+            if unit.connected
+        ]
+        asked, given = np.transpose(rows).reshape(2, -1)
+        if np.abs(asked - given).sum() > WORTH_TELLING * np.abs(asked).sum() > 0:
+            yield _Cut(time_s, problem, state[1], asked, given)
+
+
+def _samples_at(
+    folder: RunFolder, ends: list[float], period_s: float
+) -> Iterator[tuple[float, dict[str, Sample]]]:
+    """Each inverter's last sample up to each of these times. It reads no further than the last."""
+    latest: dict[str, Sample] = {}
+    time_s = 0.0
+    for sample in folder.samples() if ends else ():
+        while sample.time_s > ends[0] + period_s / 2:
+            yield time_s, latest
+            if not (ends := ends[1:]):
+                return
+        latest[sample.inverter], time_s = sample, sample.time_s
+    if ends:
+        yield time_s, latest
