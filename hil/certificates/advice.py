@@ -1,4 +1,4 @@
-"""Finds a command that a run's filter cut, and words what the user can do about it."""
+"""Words what a user can do about a bench that has no certificate, or a command that a run's filter cut."""
 
 from __future__ import annotations
 
@@ -11,21 +11,26 @@ import numpy as np
 
 from hil.bench.bench import Bench
 from hil.certificates.coverage import Departure
-from hil.certificates.obtain import FEW_INVERTERS, cached_or_found
+from hil.certificates.obtain import cached_or_found
 from hil.files.shell import command_line
 from hil.telemetry.folder import RunFolder
 from hil.telemetry.records import SafetyEvent, Sample
 from plant.grid import GridError
 from plant.network import Real
+from synthesis.advice.changes import changes
 from synthesis.advice.cut import WORTH_TELLING, Granted, harm
+from synthesis.advice.refusal import load_step
 from synthesis.check import FalseCertificate
 from synthesis.find import Certified
-from synthesis.kinds import KINDS
+from synthesis.kinds import KINDS, FilterKind
 from synthesis.limit import difference
 from synthesis.problem import NoCertificate, Problem
+from synthesis.stability import stability
 from synthesis.work import Work
 
 _MOST_CUTS = 20
+_FEW_INVERTERS = 8
+"""For more, the estimates take longer than a user should wait at the end of a run."""
 
 
 class _Cut(NamedTuple):
@@ -51,7 +56,32 @@ class _Cut(NamedTuple):
         return f"At {self.time_s:.3g} s {unit.name} was asked for {asked}, and got {given}."
 
 
-def advise(
+def advise_on_bench(problem: Problem, kind: FilterKind, work: Work) -> Iterator[str]:
+    """If the bench cannot have this filter, each change and each other filter is tried by a search."""
+
+    def refusal(tried: Problem, by: FilterKind) -> str | None:
+        try:
+            cached_or_found(tried, by, work)
+        except NoCertificate as error:
+            return str(error).rstrip(".")
+        return None
+
+    if (why := refusal(problem, kind)) is None:
+        yield f"The bench has a {kind.name} certificate. For advice on a cut command, give a run folder."
+        return
+    yield f"The bench has no {kind.name} certificate: {why}."
+    if stability(problem).refusal:
+        return
+    if step := load_step(problem):
+        yield step
+    for words, changed in changes(problem):
+        yield f"It {'still has none' if refusal(changed, kind) else 'has one'} with {words}."
+    for other in KINDS:
+        if other.has_boxes and other is not kind and not refusal(problem, other):
+            yield f"As it is, it can run under --filter {other.name} ({other.evidence.adjective})."
+
+
+def advise_on_run(
     bench: Bench,
     certified: Certified,
     departures: Sequence[Departure],
@@ -79,7 +109,7 @@ def _on_harmless(cut: _Cut, folder: RunFolder, work: Work, thorough: bool) -> It
     yield "With the loads at nominal, the whole command would come to rest within the limits."
     if not kind.grant_judge:
         yield f"The boxes of {kind.name} are fixed, so they must hold whatever the others are commanded."
-    if not thorough and (not kind.grant_judge or len(cut.asked) > 2 * FEW_INVERTERS):
+    if not thorough and (not kind.grant_judge or len(cut.asked) > 2 * _FEW_INVERTERS):
         yield f"{more} estimates what would let more through."
         return
     delivered = float(1 - np.abs(cut.asked - cut.given).sum() / np.abs(cut.asked).sum())

@@ -25,7 +25,7 @@ from hil.files.text import read_text
 from hil.telemetry.text import warn
 from synthesis.check import FalseCertificate
 from synthesis.find import Certified, certify, choose
-from synthesis.kinds import KINDS, FilterKind, check, kind_of, uncovered
+from synthesis.kinds import FilterKind, check, kind_of
 from synthesis.kinds.kind import Retrial
 from synthesis.problem import NoCertificate, Problem
 from synthesis.stability import stability
@@ -34,8 +34,8 @@ from synthesis.work import Work
 FilterChoice = str
 """The name of a kind of filter, "auto" or "off"."""
 MOST_CERTIFICATE_BYTES = 256 * 2**20
-FEW_INVERTERS, _FEW_BUSES = 8, 50
-"""For a larger bench, trying changes takes longer than a user should wait for advice."""
+_FEW_BUSES = 100
+"""A larger bench is not simulated to explain a refusal, since that would take long."""
 _MOST_FOR_ONE_CORE = 500
 """Inverters and buses. The matrices of a larger bench gain from BLAS threads."""
 
@@ -66,31 +66,20 @@ def obtain_filter(bench: Bench, filter: str, work: Work | None = None, together:
             together,
         )
     except NoCertificate as error:
-        lines = (f"{bench.path}: no certificate was found: {error}", *_advice(bench.problem, filter, work))
+        lines = (f"{bench.path}: no certificate was found: {error}", *_advice(bench, filter))
         raise InputError("\n".join(lines)) from None
 
 
-def _advice(problem: Problem, filter: str, work: Work | None) -> Iterator[str]:
-    """What stands in the way of a filter with boxes, and the changes under which its search succeeds."""
-    from synthesis.advice.refusal import explain_refusal
+def _advice(bench: Bench, filter: str) -> Iterator[str]:
+    """Only what is quick to find. Trying changes takes a search for each."""
+    from synthesis.advice.refusal import load_step
 
-    kind = next(x for x in KINDS if x.has_boxes) if filter == "auto" else kind_of(filter)
-    if not kind.has_boxes or uncovered(problem, kind) or stability(problem).refusal:
-        return
-    if len(problem.grid.inverters) > FEW_INVERTERS or len(problem.grid.live_buses()) > _FEW_BUSES:
-        return
-
-    def certifies(changed: Problem, kind: FilterKind = kind) -> bool:
-        try:
-            cached_or_found(changed, kind, work)
-        except NoCertificate:
-            return False
-        return True
-
-    yield from explain_refusal(problem, certifies)
-    for other in KINDS:
-        if other.has_boxes and other.name != filter and certifies(problem, other):
-            yield f"As it is, it can run under --filter {other.name} ({other.evidence.adjective})."
+    problem = bench.problem
+    if (filter == "auto" or kind_of(filter).has_boxes) and not stability(problem).refusal:
+        if len(problem.grid.live_buses()) <= _FEW_BUSES and (words := load_step(problem)):
+            yield words
+        command = command_line("advise", bench.path, *(() if filter == "auto" else ("--filter", filter)))
+        yield f"`{command}` tries changes to the bench, and the other filters."
 
 
 def read_certificate(path: Path) -> Certificate:

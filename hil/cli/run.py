@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import sys
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from collections.abc import Iterator
 
     from hil.bench.bench import Bench
+    from hil.runs.preflight import RunSetup
     from hil.runs.run import Options, Result
     from hil.scenario.scenario import Scenario
     from hil.telemetry.manifest import Manifest
@@ -37,6 +39,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--live", metavar="[HOST:]PORT", help="serve the operator's page there")
     parser.add_argument("--junit", metavar="FILE", type=Path, help="also write the verdict as JUnit XML")
+    parser.add_argument("--no-advice", action="store_true", help="do not explain a command that was cut")
 
 
 def execute(args: argparse.Namespace) -> int:
@@ -56,7 +59,7 @@ def execute(args: argparse.Namespace) -> int:
             raise InputError(
                 f"{args.scenario}: an external coordinator needs --clock real, --controller or the Python API"
             )
-        result = run_and_print(bench, scenario, options.run_options(args))
+        result = run_and_print(bench, scenario, options.run_options(args), advise=not args.no_advice)
     except (InputError, BenchFailure, Disproved) as error:
         if args.junit:
             write_file(args.junit, junit_error(suite, str(error)))
@@ -67,7 +70,7 @@ def execute(args: argparse.Namespace) -> int:
     return EXIT_STATUS[result.summary["verdict"]]
 
 
-def run_and_print(bench: Bench, scenario: Scenario, chosen: Options) -> Result:
+def run_and_print(bench: Bench, scenario: Scenario, chosen: Options, advise: bool = False) -> Result:
     """Runs, and tells the user what is happening and how it ended."""
     from hil.live.access import page_url
     from hil.reports.terminal import TerminalView
@@ -116,7 +119,26 @@ def run_and_print(bench: Bench, scenario: Scenario, chosen: Options) -> Result:
         print(f"  not judged: {', '.join(check['name'] for check in not_judged)}")
     for line in result.summary["outside_certificate"]:
         print(f"  outside the certificate: {line}")
+    if advise and result.summary["filtering"]["cut"]:
+        _advise(setup, result)
     return result
+
+
+def _advise(setup: RunSetup, result: Result) -> None:
+    """The verdict is given by now. Neither Ctrl-C nor a record that cannot be read may change it."""
+    from hil.certificates.advice import advise_on_run
+    from hil.cli.advise import print_advice
+    from hil.telemetry.folder import RunFolder
+    from synthesis.work import Work
+
+    if setup.certified is None or not setup.certified.kind.has_boxes:
+        return
+    sys.stdout.flush()
+    try:
+        folder = RunFolder(result.folder)
+        print_advice(advise_on_run(setup.bench, setup.certified, setup.departures, folder, Work(), False))
+    except (InputError, KeyboardInterrupt) as error:
+        options.tell("note", [f"there is no advice on the cut commands: {str(error) or 'interrupted'}"])
 
 
 @contextmanager

@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-
 from plant.grid import GridError
 from synthesis.advice import trials
-from synthesis.advice.changes import changes
+from synthesis.advice.changes import widest_range
 from synthesis.limit import amount, difference
 from synthesis.problem import Problem
 
 
-def explain_refusal(problem: Problem, certifies: Callable[[Problem], bool]) -> Iterator[str]:
-    """Each change that it names was tried with `certifies`."""
+def load_step(problem: Problem) -> str | None:
+    """What a step of the loads does to the nearest limit. None if there is no such step."""
+    if not (problem.grid.ties() or widest_range(problem, 1.0)):
+        return None
     try:
         nominal, stepped = trials.resting(problem.grid), trials.after_load_steps(problem)
     except GridError:
-        return
+        return None
     limit = trials.nearest(problem, stepped, at_rest=False)
     start, peak = (
         amount(problem, limit.quantity, limit.inverter, x.towards(limit)) for x in (nominal, stepped)
@@ -27,12 +27,8 @@ def explain_refusal(problem: Problem, certifies: Callable[[Problem], bool]) -> I
         f"{limit.quantity} of {limit.inverter} from {start} to {peak}"
     )
     if (gap := stepped.gap(limit)) < 0:
-        yield f"{seen}, past {limit.level(problem)}. No filter of commands can prevent that."
-    else:
-        yield (
-            f"{seen}. That leaves {difference(problem, limit.quantity, limit.inverter, gap)} to "
-            f"{limit.level(problem)}, for repeated steps, the tolerances, commands and the proof's caution."
-        )
-    for words, changed in changes(problem):
-        if certifies(changed):
-            yield f"It can be certified with {words}."
+        return f"{seen}, past {limit.level(problem)}. No filter of commands can prevent that."
+    return (
+        f"{seen}. That leaves {difference(problem, limit.quantity, limit.inverter, gap)} to "
+        f"{limit.level(problem)}, for repeated steps, the tolerances, commands and the proof's caution."
+    )
