@@ -128,7 +128,7 @@ class _Connection(asyncio.Protocol):
         self._opened_s = self._heard_s = self._time()
         self._unread = bytearray()
         self._arrivals: deque[tuple[int, float]] = deque()
-        """Of each piece of `_unread` in the queue: the count of all bytes received with it, and its time."""
+        """Of each piece of `_unread`: what `_received` was at its end, and when it came."""
         self._received = 0
         self._used = self._ended = False
 
@@ -167,23 +167,21 @@ class _Connection(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         if self._transport is None:
             return
-        if len(self._unread) + len(data) > MOST_WAITING_BYTES:
-            self.drop(f"it sent more than {MOST_WAITING_BYTES // 1024} KiB of requests without waiting")
-            return
-        self._unread += data
-        self._received += len(data)
         self._heard_s = self._time()
-        if self._arrivals:
-            self._arrivals.append((self._received, self._heard_s))
-        elif size := self._next_size():
-            if not self._used:
-                self._used = True
-                self._server.admit(self, used=True)
-            if size == len(self._unread) and self._server.may_answer_at_once():
-                self._answer(size)
-            else:
+        one_request = not self._unread and len(data) > HEADER.size and frame_size(data) == len(data)
+        if one_request and self._server.may_answer_at_once():
+            self._answer(data)
+        elif len(self._unread) + len(data) > MOST_WAITING_BYTES:
+            self.drop(f"it sent more than {MOST_WAITING_BYTES // 1024} KiB of requests without waiting")
+        else:
+            self._unread += data
+            self._received += len(data)
+            queued = bool(self._arrivals)
+            if queued or self._next_size():
                 self._arrivals.append((self._received, self._heard_s))
-                self._server.enqueue(self)
+                if not queued:
+                    self._note_use()
+                    self._server.enqueue(self)
 
     def answer_queued(self) -> None:
         """Answers its oldest request, and joins the queue again if it has another."""
@@ -193,7 +191,9 @@ class _Connection(asyncio.Protocol):
         if self._time() - self._arrivals[0][1] > LONGEST_WAIT_S:
             self.drop(f"it sent requests faster than {REQUESTS_PER_S} a second, without waiting")
             return
-        self._answer(size)
+        frame = bytes(self._unread[:size])
+        del self._unread[:size]
+        self._answer(frame)
         if self._transport is not None and self._next_size():
             self._server.enqueue(self)
             return
@@ -210,11 +210,15 @@ class _Connection(asyncio.Protocol):
             return 0
         return size if size <= len(self._unread) else 0
 
-    def _answer(self, size: int) -> None:
-        transaction, _, _, address = HEADER.unpack_from(self._unread)
-        request = bytes(self._unread[HEADER.size : size])
-        del self._unread[:size]
-        unit = self.units.get(address)
+    def _note_use(self) -> None:
+        if not self._used:
+            self._used = True
+            self._server.admit(self, used=True)
+
+    def _answer(self, frame: bytes) -> None:
+        self._note_use()
+        transaction, _, _, address = HEADER.unpack_from(frame)
+        request, unit = frame[HEADER.size :], self.units.get(address)
         reply = "offline" if unit is None else unit.answer(request, self._server.now())
         if isinstance(reply, str):
             if reply == "lost":
