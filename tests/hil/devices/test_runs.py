@@ -19,33 +19,43 @@ pytestmark = pytest.mark.real_time
 
 
 class Front(Awkward):
-    """An emulated inverter behind a Modbus stack with one bad habit."""
+    """An emulated inverter behind a Modbus stack with bad habits."""
 
-    def __init__(self, unit, now, habit):
+    def __init__(self, unit, now, habits):
         super().__init__({})
-        self.unit, self.now, self.habit, self.echo = unit, now, habit, habit == "echo"
+        self.unit, self.now, self.habits, self.echo = unit, now, habits, "echo" in habits
         self.count, self.pending = itertools.count(1), []
+        self.reads, self.hertz = itertools.count(1), unit.registers.models[701].register("Hz").address
         self.hole = unit.registers.models[701].address + 30
 
     def answer(self, unit, request):
         function, address, count = struct.unpack_from(">BHH", request)
-        if self.habit == "busy" and next(self.count) % 25 == 0:
+        if "busy" in self.habits and next(self.count) % 25 == 0:
             return bytes([function | 0x80, 6])
-        if self.habit == "hole" and address <= self.hole < address + count:
+        if "hole" in self.habits and address <= self.hole < address + count:
             return bytes([function | 0x80, 2])
-        if self.habit == "lag" and function == 16:
+        if "lag" in self.habits and function == 16:
             self.pending.append((self.now() + 0.2, address, self.unit.registers.bank.read(address, count)))
         reply = bytearray(self.unit.answer(request, self.now()))
         self.pending = [each for each in self.pending if each[0] > self.now()]
         for _, at, old in reversed(self.pending if function == 3 else []):
             if address <= at and at + len(old) // 2 <= address + count:
                 reply[2 + 2 * (at - address) : 2 + 2 * (at - address) + len(old)] = old
-        return bytes(reply)
+        if "zeros" in self.habits and function == 3 and next(self.reads) % 7 == 0:
+            reply[2:] = bytes(len(reply) - 2)
+        if "torn" in self.habits and len(reply) > 2 and address <= self.hertz < address + count - 1:
+            reply[3 + 2 * (self.hertz - address)] += next(self.reads) % 7 == 0
+        return request if "long reply" in self.habits and reply[0] == 16 else bytes(reply)
 
 
 @in_loop
 async def test_a_run_passes(tmp_path):
-    habits = [("lag", "tcp"), ("busy", "tcp"), ("hole", "rtu_tcp"), ("echo", "rtu")]
+    habits = [
+        ("lag, zeros", "tcp"),
+        ("busy, torn", "tcp"),
+        ("hole, long reply", "rtu_tcp"),
+        ("echo, zeros", "rtu"),
+    ]
     loop = asyncio.get_running_loop()
     zero = loop.time()
 
