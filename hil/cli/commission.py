@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from pathlib import Path
 
 from hil.cli import options
 from hil.errors import BenchFailure
@@ -26,6 +27,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
         f"(default: {_STEP}; at most {_STEPS[1]})",
     )
     parser.add_argument("--json", action="store_true", help="print JSON")
+    parser.add_argument(
+        "--out", metavar="DIR", type=Path, help="write commissioning.json and commissioning.html there"
+    )
+    parser.add_argument("--operator", metavar="NAME", help="who commissions, for the record")
 
 
 def _share(text: str) -> float:
@@ -39,34 +44,38 @@ def _share(text: str) -> float:
 
 def execute(args: argparse.Namespace) -> int:
     import json
+    import sys
+    from datetime import UTC, datetime
 
-    from hil.commission.advice import Corrections, better_with_stated_tau, corrections, supported
+    from hil.commission.advice import corrections
     from hil.commission.findings import Findings
-    from hil.commission.report import Report
+    from hil.commission.record import JSON_NAME, PAGE_NAME, write_record
+    from hil.commission.report import Report, with_reach
     from hil.commission.session import chosen, commission
-    from synthesis.find import Certified
+    from hil.files.output import new_folder
 
-    bench = options.read_bench(args.bench)
+    bench, started = options.read_bench(args.bench), datetime.now(UTC)
     names = chosen(bench, args.inverter)
+    folder = args.out and new_folder(args.out, "commissioning")
     found: list[Findings] = []
 
-    def show(support: Certified | str, if_stated: tuple[Corrections, Certified] | None = None) -> None:
-        report = Report(bench, found, corrections(bench, found), support, if_stated)
-        print(json.dumps(report.to_json(), indent=2) if args.json else "\n".join(report.lines()))
+    def show(report: Report) -> None:
+        print(json.dumps(report.to_json(), indent=2) if args.json else "\n".join(report.lines()), flush=True)
+        if folder:
+            write_record(folder, report, started, args.step, args.operator)
+            print(f"Wrote {folder / JSON_NAME} and {folder / PAGE_NAME}", file=sys.stderr)
 
-    support: Certified | str
-    if_stated = None
     try:
         with options.synthesis_work() as work:
             commission(bench, names, args.step, args.arm, work.progress, found)
             if troubled := ", ".join(each.name for each in found if each.problems):
-                support = f"every filter rests on the droop model, which is not confirmed for {troubled}"
+                why = f"every filter rests on the droop model, which is not confirmed for {troubled}"
+                report = Report(bench, found, corrections(bench, found), why)
             else:
-                support = supported(corrections(bench, found).applied(bench.problem), work)
-                if_stated = better_with_stated_tau(bench, found, support, work)
+                report = with_reach(bench, found, work)
     except (BenchFailure, KeyboardInterrupt):
         if found:
-            show("commissioning did not finish")
+            show(Report(bench, found, corrections(bench, found), "commissioning did not finish"))
         raise
-    show(support, if_stated)
-    return 1 if troubled else 2 if isinstance(support, str) else 0
+    show(report)
+    return 1 if troubled else 2 if isinstance(report.support, str) else 0

@@ -1,31 +1,36 @@
-"""Holds what was measured against the bench, and finds which filter the measured link supports."""
+"""Compares what was measured with the bench, and proposes corrections."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import tomlkit
 
 from hil.bench.bench import Bench
 from hil.commission.findings import Findings
 from hil.commission.fit import Estimate
-from hil.commission.spelling import Spelling, spellings
+from hil.commission.key_units import KeyUnit, key_units
 from hil.devices.set_point_error import largest_error, two_digits_up
-from plant.grid import GridError, Inverter
-from synthesis.find import Certified, certify
-from synthesis.problem import NoCertificate, Problem
-from synthesis.work import Work
+from plant.grid import Inverter
+from synthesis.problem import Problem
 
 PARAMETERS = {"droop_p": "droop_p", "droop_q": "droop_q", "tau_s": "tau", "internal_x_pu": "internal_x"}
 """From the bench file's key to the name in `Inverter`."""
-_TOLERANCES = {"droop_p": "droop", "droop_q": "droop", "tau_s": "tau"}
+TOLERANCES = {"droop_p": "droop", "droop_q": "droop", "tau_s": "tau"}
+"""From a key to the tolerance that covers its error."""
 _WORTH_KEEPING = 1.05
 """A bench's value stands if it needs at most this many times the tolerance that the measured one would."""
+_CLEARLY_OUTSIDE = 1.5
+"""In half-widths of the 95% interval. At 1, one value in twenty of a true bench would be said to differ."""
 _SPARE_CYCLE = 1.5
 """A period should be this many times a read and a write."""
+
+Agreement = Literal["confirmed", "consistent", "not measured", "differs"]
+"""A value is confirmed if its tolerance covers the measurement's whole interval, and consistent if the
+measurement is too rough to confirm it or to rule it out."""
 
 
 @dataclass
@@ -64,28 +69,47 @@ def set_point_word(direct: bool) -> str:
     return "direct" if direct else "filtered"
 
 
-def corrections(bench: Bench, found: Sequence[Findings]) -> Corrections:
-    """The corrected values and tolerances cover all that the measurements leave open.
+def agreement(problem: Problem, found: Findings, key: str) -> Agreement | None:
+    """Of the bench's value for a droop gain or τ. None if that was not identified."""
+    measured: Estimate | None = getattr(found, key)
+    if measured is None:
+        return None
+    value = getattr(problem.grid.inverters[problem.grid.index(found.name)], PARAMETERS[key])
+    allowed = getattr(problem.tolerance, TOLERANCES[key]) * value
+    if key == "tau_s" and found.tau_unseen:
+        return "differs" if value - allowed > measured.value + measured.uncertainty else "not measured"
+    distance = abs(measured.value - value)
+    if distance + measured.uncertainty <= allowed:
+        return "confirmed"
+    return "differs" if distance > max(allowed, _CLEARLY_OUTSIDE * measured.uncertainty) else "consistent"
 
-    A bench's value stands if they already do, or if the measurement is too rough to improve on it.
+
+def corrections(bench: Bench, found: Sequence[Findings], *, cautious: bool = False) -> Corrections:
+    """Changes only the values that differ, and widens the tolerances to cover their new intervals.
+
+    With `cautious`, no value is taken on the bench's word: the tolerances cover every measurement's interval.
     """
     problem, changes = bench.problem, Corrections(link=_link(bench, found))
     for each in found:
         unit: Inverter = problem.grid.inverters[problem.grid.index(each.name)]
         keys: dict[str, float | str] = {}
-        units = spellings(bench, each.name)
-        for key, kind in _TOLERANCES.items():
-            measured: Estimate | None = getattr(each, key)
-            if measured is None:
+        units = key_units(bench, each.name)
+        for key, kind in TOLERANCES.items():
+            result = agreement(problem, each, key)
+            if result in (None, "confirmed") or (result != "differs" and not cautious):
                 continue
+            measured: Estimate = getattr(each, key)
             value, allowed = getattr(unit, PARAMETERS[key]), getattr(problem.tolerance, kind)
-            if _needed(measured, value) > max(allowed, _WORTH_KEEPING * _needed(measured, measured.value)):
+            is_better = _needed(measured, value) > _WORTH_KEEPING * _needed(measured, measured.value)
+            if result == "differs" or is_better:
                 value = keys[key] = _rounded(measured.value, units.get(key), 4)
             if (needed := _needed(measured, value)) > changes.tolerance.get(kind, allowed) + 1e-9:
                 changes.tolerance[kind] = math.ceil(needed * 100 - 1e-9) / 100
         if each.internal_x_pu is not None and each.other_reactance:
             keys["internal_x_pu"] = _rounded(each.internal_x_pu.value, units["internal_x_pu"], 3)
-        if each.direct not in (None, unit.direct):
+        # Where the link hides the kind of set-point, the bench's stands, unless the bench's τ is ruled out.
+        is_shown = not each.direct_assumed or agreement(problem, each, "tau_s") == "differs"
+        if each.direct not in (None, unit.direct) and is_shown:
             keys["set_point"] = set_point_word(not unit.direct)
         if each.var_flipped:
             keys["var_sign"] = -bench.devices[each.name].var_sign
@@ -98,16 +122,16 @@ def corrections(bench: Bench, found: Sequence[Findings]) -> Corrections:
     return changes
 
 
-def _rounded(per_unit: float, spelling: Spelling | None, digits: int) -> float:
+def _rounded(per_unit: float, key_unit: KeyUnit | None, digits: int) -> float:
     """To a round number in the bench's unit."""
-    scale = spelling.scale if spelling else 1.0
+    scale = key_unit.scale if key_unit else 1.0
     return float(f"{per_unit * scale:.{digits}g}") / scale
 
 
-def _spelt(key: str, value: float | str, spelling: Spelling | None) -> tuple[str, float | str]:
-    if spelling is None or isinstance(value, str):
+def _spelt(key: str, value: float | str, key_unit: KeyUnit | None) -> tuple[str, float | str]:
+    if key_unit is None or isinstance(value, str):
         return key, value
-    return spelling.key, float(f"{value * spelling.scale:.6g}")
+    return key_unit.key, float(f"{value * key_unit.scale:.6g}")
 
 
 def _set_point_error(stated: Problem, corrected: Problem, found: Sequence[Findings]) -> float:
@@ -116,7 +140,7 @@ def _set_point_error(stated: Problem, corrected: Problem, found: Sequence[Findin
     for each in found:
         old, new = (problem.grid.inverters[problem.grid.index(each.name)] for problem in (stated, corrected))
         ratios = (old.droop_p / new.droop_p, old.droop_q / new.droop_q) if each.takes_vf else (1.0, 1.0)
-        for step, ratio, ends in zip(each.grain, ratios, (new.p_range, new.q_range), strict=True):
+        for step, ratio, ends in zip(each.set_point_steps, ratios, (new.p_range, new.q_range), strict=True):
             error = largest_error(step * ratio, max(map(abs, ends)), corrected.tolerance.droop, each.takes_vf)
             errors.append(error / new.rating)
     return max(errors)
@@ -124,19 +148,19 @@ def _set_point_error(stated: Problem, corrected: Problem, found: Sequence[Findin
 
 def _needed(measured: Estimate, value: float) -> float:
     """The tolerance with which `value` covers the measurement's interval."""
-    return (abs(measured.value - value) + measured.doubt) / value
+    return (abs(measured.value - value) + measured.uncertainty) / value
 
 
 def _link(bench: Bench, found: Sequence[Findings]) -> dict[str, float]:
     link, keys = bench.problem.link, {}
     delays = [
-        (each.longest_delay_s, each.delay_s.doubt)
+        (each.longest_delay_s, each.delay_s.uncertainty)
         for each in found
         if each.delay_s and each.longest_delay_s is not None
     ]
     if delays:
-        enough = max(longest + doubt for longest, doubt in delays)
-        too_short = any(longest - doubt > link.delay for longest, doubt in delays)
+        enough = max(longest + uncertainty for longest, uncertainty in delays)
+        too_short = any(longest - uncertainty > link.delay for longest, uncertainty in delays)
         # The delay is shared, so only a measurement of every inverter can shorten it.
         all_known = len(delays) == sum(unit.connected for unit in bench.problem.grid.inverters)
         if too_short or (all_known and 2 * enough < link.delay):
@@ -152,28 +176,3 @@ def _link(bench: Bench, found: Sequence[Findings]) -> dict[str, float]:
 def _rounded_up(seconds: float) -> float:
     digits = min(2 - math.floor(math.log10(seconds)), 3)
     return round(math.ceil(seconds * 10.0**digits) / 10.0**digits, digits)
-
-
-def better_with_stated_tau(
-    bench: Bench, found: Sequence[Findings], support: Certified | str, work: Work
-) -> tuple[Corrections, Certified] | None:
-    """A better filter than `support`, if τ is as the bench says and the link only cannot show it."""
-    grid, had = bench.problem.grid, None if isinstance(support, str) else support.kind
-    if had and had.has_ramp:
-        return None
-    unseen = {each.name: each.tau_s for each in found if each.tau_unseen and each.tau_s}
-    if not unseen or any(grid.inverters[grid.index(name)].tau > sum(tau) for name, tau in unseen.items()):
-        return None
-    changes = corrections(
-        bench, [replace(each, tau_s=None) if each.name in unseen else each for each in found]
-    )
-    other = supported(changes.applied(bench.problem), work)
-    return None if isinstance(other, str) or other.kind == had else (changes, other)
-
-
-def supported(problem: Problem, work: Work) -> Certified | str:
-    """What `auto` would give hardware on the corrected bench, or why there is nothing."""
-    try:
-        return certify(problem, "auto", work, emulated=False)
-    except (NoCertificate, GridError) as error:
-        return str(error)

@@ -5,11 +5,14 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from hil.commission.fit import Estimate
+from hil.commission.recording import Axis, Recording
+from hil.devices.device import DeviceInfo
+from plant.network import Real
 
 GOOD, ROUGH = 0.1, 0.25
-"""A doubt beyond the first share of a value gets a note. Beyond the second, the value is not identified."""
+"""An uncertainty over the first share of a value gets a note. Over the second, it is not identified."""
 HELP = "A larger --step, steadier loads or a faster link would help"
-_LEAST_DOUBT = 0.01
+_LEAST_UNCERTAINTY = 0.01
 """Of a gain or τ. It stands for what the scatter cannot show, such as the power between two readings."""
 
 
@@ -36,23 +39,27 @@ class Findings:
     """`tau_s` is then the range that the link leaves open, not a measurement."""
     internal_x_pu: Estimate | None = None
     other_reactance: bool = False
-    """That rules out the bench's."""
+    """`internal_x_pu` rules out the bench's value."""
     open_reactances: tuple[float, float] = (0.0, 0.0)
-    """Those that the steps leave open, however rough that is."""
+    """The range of internal reactance that fits the steps, however wide it is."""
     reverts: bool | None = None
     """Whether the revert timer was seen to restore the safe set-point."""
     takes_vf: bool = False
-    grain: tuple[float, float] = (0.0, 0.0)
+    set_point_steps: tuple[float, float] = (0.0, 0.0)
     """The steps of its P and Q set-points, in per unit at the bench's droop gains."""
+    device: DeviceInfo | None = None
+    recordings: dict[Axis, Recording] = field(default_factory=dict)
+    modelled: dict[Axis, Real] = field(default_factory=dict)
+    """What the fitted law gives for each reading of frequency or voltage in `recordings`."""
 
     def accept(self, key: str, estimate: Estimate, enough: float = 0.0, cure: str = HELP) -> Estimate | None:
-        """A doubt of `enough` will do for any value."""
-        value, doubt = estimate
-        if not doubt <= max(ROUGH * value, enough):
+        """An uncertainty of `enough` will do for any value."""
+        value, uncertainty = estimate
+        if not uncertainty <= max(ROUGH * value, enough):
             self.problems.append(
-                f"{key} cannot be identified: the fit gives {value:.3g} ± {doubt:.2g}. {cure}"
+                f"{key} cannot be identified: the fit gives {value:.3g} ± {uncertainty:.2g}. {cure}"
             )
             return None
-        if doubt > max(GOOD * value, enough):
-            self.notes.append(f"{key} is known only to {doubt / value:.0%}. {cure}")
-        return estimate if enough else Estimate(value, max(doubt, _LEAST_DOUBT * value))
+        if uncertainty > max(GOOD * value, enough):
+            self.notes.append(f"{key} is known only to {uncertainty / value:.0%}. {cure}")
+        return estimate if enough else Estimate(value, max(uncertainty, _LEAST_UNCERTAINTY * value))

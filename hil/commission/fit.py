@@ -38,15 +38,15 @@ an offset and a starting state for each recording."""
 
 class Estimate(NamedTuple):
     value: float
-    doubt: float
+    uncertainty: float
     """Half the width of a 95% confidence interval."""
 
     def differs(self, other: Estimate) -> bool:
-        return abs(self.value - other.value) > 1.5 * math.hypot(self.doubt, other.doubt)
+        return abs(self.value - other.value) > 1.5 * math.hypot(self.uncertainty, other.uncertainty)
 
 
 @dataclass(frozen=True)
-class Evidence:
+class ChannelData:
     """What is known of one channel of one inverter."""
 
     axis: Axis
@@ -54,7 +54,7 @@ class Evidence:
     """Of the state."""
     own: Recording
     """While this channel's set-point was stepped."""
-    stirred: Sequence[Recording] = ()
+    disturbed: Sequence[Recording] = ()
     """While another was. Only these tell the slope against power apart from the gain of the set-point."""
     longest_tau: float = _TAUS_S[1]
     power_resolution: float = 0.0
@@ -78,7 +78,7 @@ class Fit:
     tau: Estimate
     delay: Estimate
     latest: float
-    """The delay of the slowest single step, less the doubt about that step."""
+    """The delay of the slowest single step, less the uncertainty about that step."""
     reactance: Estimate
     share: Estimate
     """How much of a set-point's step acts as a droop set-point, in a fit that leaves it open."""
@@ -88,21 +88,23 @@ class Fit:
     """The squared error after each step."""
     cost: float
     opened_cost: float
-    """The squared error over all recordings; and that with the share left open."""
+    """The squared error over all recordings; and that with `share` fitted too."""
+    modelled: Real
+    """What the fitted law gives for each of the channel's own readings."""
 
 
-class Channel:
+class ChannelModel:
     """`reactance` is the internal one, as far as it is known."""
 
-    def __init__(self, evidence: Evidence, direct: bool, reactance: float = 0.0) -> None:
-        self._direct, self._reactance, self._resolution = direct, reactance, evidence.resolution
-        self._own = Response(evidence.own, evidence.axis, own=True)
-        self._parts = [self._own, *(Response(each, evidence.axis, own=False) for each in evidence.stirred)]
-        self._sign, self._taus = evidence.sign, (_TAUS_S[0], evidence.longest_tau)
-        self._converted = evidence.converted
+    def __init__(self, channel: ChannelData, direct: bool, reactance: float = 0.0) -> None:
+        self._direct, self._reactance, self._resolution = direct, reactance, channel.resolution
+        self._own = Response(channel.own, channel.axis, own=True)
+        self._parts = [self._own, *(Response(each, channel.axis, own=False) for each in channel.disturbed)]
+        self._sign, self._taus = channel.sign, (_TAUS_S[0], channel.longest_tau)
+        self._converted = channel.converted
         self._own_rows = slice(len(self._own.time))
         self._commanded = lru_cache(4)(self._own.commanded)
-        self._noise = np.full(1, evidence.resolution)
+        self._noise = np.full(1, channel.resolution)
 
     def fit(self, timing: tuple[float, float] | None = None, *, find_reactance: bool = False) -> Fit:
         """`timing` fixes τ and the delay."""
@@ -112,30 +114,45 @@ class Channel:
         found = next(self._linear(timing[0], timing[1:]))[1] if timing else self._coarse()
         for turn in range(3):
             if self._direct:
-                grain = self._resolution / (abs(self._set_gain(found)) + 1e-9)
-                landing = self._own.land(self._implied(found), grain)
+                quantum = self._resolution / (abs(self._set_gain(found)) + 1e-9)
+                jump = self._own.find_jumps(self._implied(found), quantum)
                 self._commanded.cache_clear()
-                found[_DELAY] = landing.delay
+                found[_DELAY] = jump.delay
                 if turn == 0 and not timing:
-                    found = self._best_of([landing.delay])
-            blur = abs(found[_GAIN]) * np.concatenate([part.blur(found[_TAU]) for part in self._parts])
-            self._noise = self._likeliest_noise(self._error(found), blur)
-            found, doubt, latest = self._refine(found, free)
+                    found = self._best_of([jump.delay])
+            interpolation_error = abs(found[_GAIN]) * np.concatenate(
+                [part.interpolation_error(found[_TAU]) for part in self._parts]
+            )
+            self._noise = self._likeliest_noise(self._error(found), interpolation_error)
+            found, uncertainty, latest = self._refine(found, free)
         if self._direct:
-            doubt[_DELAY], latest = landing.doubt, landing.latest
+            uncertainty[_DELAY], latest = jump.uncertainty, jump.latest
         # A reading may be a whole refresh old, and a few steps do not meet every part of one.
         refresh = self._own.data.refresh
-        doubt[_DELAY], latest = max(doubt[_DELAY], refresh / 4), latest + refresh
-        opened, opened_doubt, _ = self._refine(found, [*free, _SHARE])
+        uncertainty[_DELAY], latest = max(uncertainty[_DELAY], refresh / 4), latest + refresh
+        opened, opened_uncertainty, _ = self._refine(found, [*free, _SHARE])
         gain, tau, delay, reactance = (
-            Estimate(float(found[i]), float(doubt[i])) for i in (_GAIN, _TAU, _DELAY, _REACTANCE)
+            Estimate(float(found[i]), float(uncertainty[i])) for i in (_GAIN, _TAU, _DELAY, _REACTANCE)
         )
-        share = Estimate(float(opened[_SHARE]), float(opened_doubt[_SHARE]))
+        share = Estimate(float(opened[_SHARE]), float(opened_uncertainty[_SHARE]))
         error = self._error(found)[self._own_rows]
         costs = self._own.step_costs(error, self._set_gain(found), tau.value, delay.value, self._direct)
-        misfit = self._misfit(error, blur[self._own_rows], reactance.value * self._sign)
+        misfit = self._misfit(error, interpolation_error[self._own_rows], reactance.value * self._sign)
         cost, opened_cost = (float(np.square(self._error(x)).sum()) for x in (found, opened))
-        return Fit(self._direct, gain, tau, delay, latest, reactance, share, misfit, costs, cost, opened_cost)
+        return Fit(
+            self._direct,
+            gain,
+            tau,
+            delay,
+            latest,
+            reactance,
+            share,
+            misfit,
+            costs,
+            cost,
+            opened_cost,
+            self._own.state + error,
+        )
 
     def _set_gain(self, x: Real) -> float:
         return self._converted or float(x[_GAIN])
@@ -191,9 +208,11 @@ class Channel:
         # Far from the data, the two differ by less than their rounding.
         return np.asarray(near + np.log(-np.expm1(np.minimum(far - near, -1e-300))))
 
-    def _likeliest_noise(self, error: Real, blur: Real) -> Real:
+    def _likeliest_noise(self, error: Real, interpolation_error: Real) -> Real:
         least = _LEAST_NOISE * self._resolution
-        trials = [np.hypot(level, blur) for level in np.geomspace(least, least + 2 * error.std(), 16)]
+        trials = [
+            np.hypot(level, interpolation_error) for level in np.geomspace(least, least + 2 * error.std(), 16)
+        ]
         return np.asarray(trials[np.argmax([self._log_chance(error, noise).sum() for noise in trials])])
 
     def _refine(self, start: Real, free: list[int]) -> tuple[Real, Real, float]:
@@ -231,25 +250,25 @@ class Channel:
             ftol=1e-6,
             max_nfev=60,
         )
-        found, doubt, slopes = full(result.x), np.zeros(len(start)), np.asarray(result.jac)
+        found, uncertainty, slopes = full(result.x), np.zeros(len(start)), np.asarray(result.jac)
         block = np.concatenate([part.blocks(found[_DELAY]) + 1000 * i for i, part in enumerate(self._parts)])
         steps = [block == index for index in np.unique(block)]
-        doubt[free] = _doubt(slopes, result.fun, steps)
+        uncertainty[free] = _uncertainty(slopes, result.fun, steps)
         late = 0.0
         if _DELAY in free:
             own_steps = [rows for rows in steps if rows[self._own_rows].any()]
             late = _lateness(slopes[:, free.index(_DELAY)], result.fun, own_steps)
-        return found, doubt, float(found[_DELAY]) + late
+        return found, uncertainty, float(found[_DELAY]) + late
 
-    def _misfit(self, error: Real, blur: Real, reactance: float) -> float:
+    def _misfit(self, error: Real, interpolation_error: Real, reactance: float) -> float:
         """Noise is what changes from one reading to the next."""
-        sharp = blur <= max(float(np.quantile(blur, 0.5)), self._resolution)
+        sharp = interpolation_error <= max(float(np.quantile(interpolation_error, 0.5)), self._resolution)
         error, moved = error[sharp], float(np.var(self._own.source(reactance)))
         explained = np.var(np.diff(error)) / 2 + self._resolution**2 / 8
         return math.sqrt(max(float(np.var(error) - explained), 0) / max(moved, 1e-30))
 
 
-def _doubt(slopes: Real, residual: Real, steps: list[np.ndarray]) -> Real:
+def _uncertainty(slopes: Real, residual: Real, steps: list[np.ndarray]) -> Real:
     """The larger of the textbook error, and the scatter when each step is left out in turn (a jackknife)."""
     scale = np.linalg.norm(slopes, axis=0) + 1e-30
     slopes = slopes / scale

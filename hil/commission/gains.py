@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from hil.commission.findings import HELP, ROUGH, Findings
-from hil.commission.fit import Channel, Estimate, Evidence, Fit
-from hil.commission.law import Look, flipped
+from hil.commission.fit import ChannelData, ChannelModel, Estimate, Fit
+from hil.commission.law import LawFit, flipped
 from hil.commission.recording import noise_of
 from hil.commission.settled import settled_gain, settled_reactance, settles
 from plant.grid import Inverter
@@ -17,29 +17,31 @@ from plant.grid import Inverter
 _LEAST_REACTANCE = 0.01
 """Of the inverter's own base: a smaller difference is not told."""
 _USEFUL_REACTANCE = 0.04
-"""Likewise: a larger doubt would hide the smallest that standard inverters have."""
+"""Likewise: a larger uncertainty would hide the smallest that standard inverters have."""
 _USUAL_REACTANCE = 0.25
 """The most that they have. A fit runs past twice that where Q cannot move."""
 _SLIGHT_NOISE = 0.005
 """Of Q's movement."""
 
 
-def find_reactance(found: Findings, unit: Inverter, look: Look) -> float:
+def find_reactance(found: Findings, unit: Inverter, law_fit: LawFit) -> float:
     """The terminal voltage falls with Q by the droop and the internal reactance together.
 
     The bench's value stands unless the measurement rules it out.
     """
-    evidence, fit, least = look.evidence, look.fit, _LEAST_REACTANCE / unit.rating
+    channel, fit, least = law_fit.channel, law_fit.fit, _LEAST_REACTANCE / unit.rating
     # At rest, a voltage set-point leaves only the sum of the two to be seen.
-    if settles(evidence) and not evidence.converted:
-        value, doubt = settled_reactance(evidence, 2.5 * _USUAL_REACTANCE / unit.rating)
+    if settles(channel) and not channel.converted:
+        value, uncertainty = settled_reactance(channel, 2.5 * _USUAL_REACTANCE / unit.rating)
     else:
-        value, doubt = Channel(evidence, fit.direct, unit.internal_x).fit(find_reactance=True).reactance
+        value, uncertainty = (
+            ChannelModel(channel, fit.direct, unit.internal_x).fit(find_reactance=True).reactance
+        )
     usual = _USUAL_REACTANCE / unit.rating
     found.open_reactances = (0.0, usual)
-    if abs(value) < 2 * usual and doubt < usual:
-        found.open_reactances = (max(value - doubt, 0.0), max(value, 0.0) + doubt)
-    known = doubt < max(ROUGH * abs(value), _USEFUL_REACTANCE / unit.rating)
+    if abs(value) < 2 * usual and uncertainty < usual:
+        found.open_reactances = (max(value - uncertainty, 0.0), max(value, 0.0) + uncertainty)
+    known = uncertainty < max(ROUGH * abs(value), _USEFUL_REACTANCE / unit.rating)
     low, high = found.open_reactances
     if not known and low > unit.internal_x + least:
         found.problems.append(
@@ -54,49 +56,52 @@ def find_reactance(found: Findings, unit: Inverter, look: Look) -> float:
         )
         return unit.internal_x
     value = max(value, 0.0)
-    differs = abs(value - unit.internal_x) > max(2 * doubt, least)
-    if differs and look.clear and value > unit.internal_x:
+    differs = abs(value - unit.internal_x) > max(2 * uncertainty, least)
+    if differs and law_fit.clear and value > unit.internal_x:
         # At rest, a set-point that acts too weakly looks the same. But a reactance acts with no lag.
-        weak, behind = (Channel(evidence, fit.direct, each).fit() for each in (unit.internal_x, value))
+        weak, behind = (ChannelModel(channel, fit.direct, each).fit() for each in (unit.internal_x, value))
         if weak.opened_cost < (1 - ROUGH) * behind.cost:
             return unit.internal_x
-    found.internal_x_pu, found.other_reactance = Estimate(value, doubt), differs
+    found.internal_x_pu, found.other_reactance = Estimate(value, uncertainty), differs
     return value if differs else unit.internal_x
 
 
-def with_doubt_of_noise(fit: Fit, evidence: Evidence) -> Fit:
+def with_uncertainty_of_noise(fit: Fit, channel: ChannelData) -> Fit:
     """Behind a reactance, noise in Q stands on both sides of the law, and that biases τ and the gain.
 
     As much noise again shows by how much.
     """
-    own = evidence.own
+    own = channel.own
     noise = noise_of(own.q)
     if not fit.reactance.value or noise < _SLIGHT_NOISE * np.ptp(own.q):
         return fit
     noisier = replace(own, q=own.q + np.random.default_rng(0).normal(0, noise, len(own.q)))
-    other = Channel(replace(evidence, own=noisier), fit.direct, fit.reactance.value).fit()
+    other = ChannelModel(replace(channel, own=noisier), fit.direct, fit.reactance.value).fit()
     gain, tau = (
-        Estimate(mine.value, mine.doubt + abs(theirs.value - mine.value))
+        Estimate(mine.value, mine.uncertainty + abs(theirs.value - mine.value))
         for mine, theirs in ((fit.gain, other.gain), (fit.tau, other.tau))
     )
     return replace(fit, gain=gain, tau=tau)
 
 
-def reactive_gain(found: Findings, unit: Inverter, fit: Fit, evidence: Evidence, tolerance: float) -> None:
-    """Where the gain contradicts the bench, the fault may be the reactance's, so the doubt about that counts.
+def reactive_gain(found: Findings, unit: Inverter, fit: Fit, channel: ChannelData, tolerance: float) -> None:
+    """A gain that contradicts the bench may be the reactance's fault, so that one's uncertainty is added.
 
     It counts most where the terminal voltage hardly moves: the source's is then mostly X·Q.
     """
     reactance = fit.reactance.value
-    gain = settled_gain(evidence, reactance) if found.tau_unseen else fit.gain
+    gain = settled_gain(channel, reactance) if found.tau_unseen else fit.gain
     found.var_flipped = flipped(replace(fit, gain=gain))
-    size, cure = Estimate(abs(gain.value), gain.doubt), HELP
-    if reactance != unit.internal_x or abs(size.value - unit.droop_q) > size.doubt + tolerance * unit.droop_q:
-        own = replace(evidence, stirred=())
+    size, cure = Estimate(abs(gain.value), gain.uncertainty), HELP
+    if (
+        reactance != unit.internal_x
+        or abs(size.value - unit.droop_q) > size.uncertainty + tolerance * unit.droop_q
+    ):
+        own = replace(channel, disturbed=())
         used, *ends = (settled_gain(own, x).value for x in (reactance, *found.open_reactances))
         shift = max(abs(end - used) for end in ends)
-        size = Estimate(size.value, math.hypot(size.doubt, shift))
-        if shift > gain.doubt:
+        size = Estimate(size.value, math.hypot(size.uncertainty, shift))
+        if shift > gain.uncertainty:
             cure = (
                 "It is hard to tell from the internal reactance. Take both from the data sheet, raise "
                 "--step, or commission a neighbour in the same command"
@@ -104,15 +109,17 @@ def reactive_gain(found: Findings, unit: Inverter, fit: Fit, evidence: Evidence,
     found.droop_q = found.accept("droop_q", size, cure=cure)
 
 
-def active_gain(found: Findings, fit: Fit, evidence: Evidence, shared: tuple[Estimate, float] | None) -> None:
+def active_gain(
+    found: Findings, fit: Fit, channel: ChannelData, shared: tuple[Estimate, float] | None
+) -> None:
     """Frequency is read coarsely, so the voltage channel lends its timing."""
-    gain = settled_gain(evidence, 0.0) if found.tau_unseen else fit.gain
+    gain = settled_gain(channel, 0.0) if found.tau_unseen else fit.gain
     if shared is not None:
         tau, delay = shared
-        lent = Channel(evidence, fit.direct).fit((tau.value, delay)).gain
-        lent = Estimate(lent.value, math.hypot(lent.doubt, lent.value * tau.doubt / tau.value))
-        gain = min(gain, lent, key=lambda each: each.doubt)
-    if gain.value < -2 * gain.doubt:
+        lent = ChannelModel(channel, fit.direct).fit((tau.value, delay)).gain
+        lent = Estimate(lent.value, math.hypot(lent.uncertainty, lent.value * tau.uncertainty / tau.value))
+        gain = min(gain, lent, key=lambda each: each.uncertainty)
+    if gain.value < -2 * gain.uncertainty:
         found.problems.append("frequency falls when its P set-point rises: check the sign of P in its map")
     else:
         found.droop_p = found.accept("droop_p", gain)

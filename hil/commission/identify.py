@@ -7,33 +7,37 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from hil.commission.findings import ROUGH, Findings
-from hil.commission.fit import Channel, Estimate, Fit
-from hil.commission.gains import active_gain, find_reactance, reactive_gain, with_doubt_of_noise
-from hil.commission.law import STATE, Look, follows_droop, second_look, unused, which_law
+from hil.commission.fit import ChannelModel, Estimate, Fit
+from hil.commission.gains import active_gain, find_reactance, reactive_gain, with_uncertainty_of_noise
+from hil.commission.law import STATE, LawFit, follows_droop, refit_laws, unused, which_law
 from hil.commission.recording import Axis
 from hil.commission.settled import longest_tau, settled_share, settles
 from hil.commission.timing import find_timing
 from plant.grid import Inverter
 
-_LEAST_DELAY_DOUBT_S = 0.001
+_LEAST_DELAY_UNCERTAINTY_S = 0.001
 
 
 def identify(
-    found: Findings, unit: Inverter, looks: dict[Axis, Look | None], axes: Sequence[Axis], tolerance: float
+    found: Findings,
+    unit: Inverter,
+    law_fits: dict[Axis, LawFit | None],
+    axes: Sequence[Axis],
+    tolerance: float,
 ) -> None:
-    """`looks` lacks a channel whose steps moved nothing. `unit` and the gains' `tolerance` are the bench's.
+    """Judges only `axes`. `law_fits` lacks a channel whose steps moved nothing.
 
-    Only `axes` are judged.
+    `unit` and the gains' `tolerance` are the bench's.
     """
-    seen = {axis: look for axis, look in looks.items() if look is not None}
+    seen = {axis: law_fit for axis, law_fit in law_fits.items() if law_fit is not None}
     reactance = find_reactance(found, unit, seen["Q"]) if "Q" in seen else unit.internal_x
     # On a slow link, a long τ and a smaller gain can mimic a short one.
-    longest = min((longest_tau(look.evidence, reactance) for look in seen.values()), default=math.inf)
-    seen = {axis: second_look(look, reactance, longest) for axis, look in seen.items()}
+    longest = min((longest_tau(law_fit.channel, reactance) for law_fit in seen.values()), default=math.inf)
+    seen = {axis: refit_laws(law_fit, reactance, longest) for axis, law_fit in seen.items()}
     direct = which_law(found, seen)
     fits: dict[Axis, Fit] = {}
     for axis in axes:
-        if axis not in looks:
+        if axis not in law_fits:
             found.problems.append(
                 f"{unused(axis)}: steps moved neither {axis} nor {STATE[axis]} beyond their noise"
             )
@@ -43,33 +47,34 @@ def identify(
                 "instead of forming it, or the register is too coarse for this --step"
             )
         else:
-            look = seen[axis]
-            law = look.fit.direct if look.clear else direct
-            fit = Channel(look.evidence, law, look.fit.reactance.value).fit()
-            if not look.clear and settles(look.evidence):
+            law_fit = seen[axis]
+            law = law_fit.fit.direct if law_fit.clear else direct
+            fit = ChannelModel(law_fit.channel, law, law_fit.fit.reactance.value).fit()
+            if not law_fit.clear and settles(law_fit.channel):
                 # The transient may not have shown, and then only the rest says how strongly a step acts.
-                at_rest = settled_share(look.evidence, reactance)
-                fit = replace(fit, share=at_rest) if at_rest.doubt < ROUGH else fit
+                at_rest = settled_share(law_fit.channel, reactance)
+                fit = replace(fit, share=at_rest) if at_rest.uncertainty < ROUGH else fit
             if axis == "Q" and found.internal_x_pu is not None:
                 # A reactance too small to be told from the bench's still passes for a weak set-point.
                 slack = abs(found.internal_x_pu.value - reactance) / (abs(fit.gain.value) + 1e-12)
-                fit = replace(fit, share=Estimate(fit.share.value, fit.share.doubt + slack))
+                fit = replace(fit, share=Estimate(fit.share.value, fit.share.uncertainty + slack))
             if axis == "Q":
-                fit = with_doubt_of_noise(fit, look.evidence)
+                fit = with_uncertainty_of_noise(fit, law_fit.channel)
                 if found.internal_x_pu is None and reactance != unit.internal_x:  # It is a rough guess.
                     fit = replace(fit, tau=Estimate(fit.tau.value, max(fit.tau)))
+            found.modelled[axis] = fit.modelled
             if follows_droop(found, axis, fit):
                 fits[axis] = _floored(fit)
     if not fits:
         found.direct, found.direct_assumed = None, False
         return
-    shared = find_timing(found, list(fits.values()), [seen[axis].evidence for axis in fits])
+    shared = find_timing(found, list(fits.values()), [seen[axis].channel for axis in fits])
     if reactive := fits.get("Q"):
-        reactive_gain(found, unit, reactive, seen["Q"].evidence, tolerance)
+        reactive_gain(found, unit, reactive, seen["Q"].channel, tolerance)
     if active := fits.get("P"):
-        active_gain(found, active, seen["P"].evidence, shared if reactive else None)
+        active_gain(found, active, seen["P"].channel, shared if reactive else None)
 
 
 def _floored(fit: Fit) -> Fit:
-    delay = Estimate(max(fit.delay.value, 0.0), max(fit.delay.doubt, _LEAST_DELAY_DOUBT_S))
+    delay = Estimate(max(fit.delay.value, 0.0), max(fit.delay.uncertainty, _LEAST_DELAY_UNCERTAINTY_S))
     return replace(fit, delay=delay)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hil.commission.findings import HELP, Findings
-from hil.commission.fit import Channel, Estimate, Evidence, Fit
+from hil.commission.fit import ChannelData, ChannelModel, Estimate, Fit
 from hil.commission.recording import Axis
 
 READINGS_PER_TAU = 1.5
@@ -21,56 +21,56 @@ _MOST_MISFIT = 0.25
 _MOST_SHARE_ERROR = 0.1
 
 
-class Look(NamedTuple):
+class LawFit(NamedTuple):
     """A channel's own steps, under the law that fits them better."""
 
-    evidence: Evidence
+    channel: ChannelData
     fit: Fit
     clear: bool
     """The other law is ruled out."""
 
 
-def look_at(evidence: Evidence, reactance: float) -> Look | None:
+def fit_laws(channel: ChannelData, reactance: float) -> LawFit | None:
     """None if the state never moved."""
-    if np.ptp(evidence.own.state(evidence.axis)) < evidence.resolution / 2:
+    if np.ptp(channel.own.state(channel.axis)) < channel.resolution / 2:
         return None
-    own = replace(evidence, stirred=())
-    filtered, direct = (Channel(own, law, reactance).fit() for law in (False, True))
-    ahead = lead(direct, filtered, evidence)
+    own = replace(channel, disturbed=())
+    filtered, direct = (ChannelModel(own, law, reactance).fit() for law in (False, True))
+    ahead = fits_better_by(direct, filtered, channel)
     better = direct if ahead > 0 else filtered
     # A jump that takes less than one reading may have been filtered or not.
-    if better.tau.value < evidence.own.spacing:
-        return Look(evidence, direct, False)
-    return Look(evidence, better, abs(ahead) > CLEAR)
+    if better.tau.value < channel.own.spacing:
+        return LawFit(channel, direct, False)
+    return LawFit(channel, better, abs(ahead) > CLEAR)
 
 
-def lead(fit: Fit, rival: Fit, evidence: Evidence) -> float:
+def fits_better_by(fit: Fit, rival: Fit, channel: ChannelData) -> float:
     """By how many standard errors `fit` explains the steps better."""
-    floor = evidence.resolution**2
+    floor = channel.resolution**2
     ratios = np.log((rival.step_costs + floor) / (fit.step_costs + floor))
     return float(ratios.mean() / (ratios.std(ddof=1) / math.sqrt(len(ratios)) + 1e-12))
 
 
 def flipped(fit: Fit) -> bool | None:
     """A flipped var sign turns both the reading and the set-point, so it shows as a negative gain."""
-    return fit.gain.value < 0 if abs(fit.gain.value) > 2 * fit.gain.doubt else None
+    return fit.gain.value < 0 if abs(fit.gain.value) > 2 * fit.gain.uncertainty else None
 
 
-def second_look(look: Look, reactance: float, longest: float) -> Look:
+def refit_laws(law_fit: LawFit, reactance: float, longest: float) -> LawFit:
     """With what the neighbours' steps have added. Frequency may be read at the source or at the terminal."""
-    evidence = replace(look.evidence, longest_tau=min(longest, look.evidence.longest_tau))
-    looks = []
-    for each in (reactance,) if evidence.axis == "Q" else sorted({0.0, reactance}):
-        stands = each == look.fit.reactance.value and look.fit.tau.value < longest
-        looks.append(look._replace(evidence=evidence) if stands else look_at(evidence, each) or look)
-    return min(looks, key=lambda each: float(each.fit.step_costs.sum()))
+    channel = replace(law_fit.channel, longest_tau=min(longest, law_fit.channel.longest_tau))
+    law_fits = []
+    for each in (reactance,) if channel.axis == "Q" else sorted({0.0, reactance}):
+        stands = each == law_fit.fit.reactance.value and law_fit.fit.tau.value < longest
+        law_fits.append(law_fit._replace(channel=channel) if stands else fit_laws(channel, each) or law_fit)
+    return min(law_fits, key=lambda each: float(each.fit.step_costs.sum()))
 
 
-def which_law(found: Findings, looks: dict[Axis, Look]) -> bool:
+def which_law(found: Findings, law_fits: dict[Axis, LawFit]) -> bool:
     """Whether to fit the direct law."""
-    told = {axis: look.fit.direct for axis, look in looks.items() if look.clear}
+    told = {axis: law_fit.fit.direct for axis, law_fit in law_fits.items() if law_fit.clear}
     if len(set(told.values())) > 1:  # A channel that follows neither law has no say.
-        told = {axis: law for axis, law in told.items() if not wrong_strength(looks[axis].fit.share)}
+        told = {axis: law for axis, law in told.items() if not wrong_strength(law_fits[axis].fit.share)}
     if len(set(told.values())) > 1:
         at_once, lagging = ("P", "Q") if told["P"] else ("Q", "P")
         found.problems.append(
@@ -80,16 +80,17 @@ def which_law(found: Findings, looks: dict[Axis, Look]) -> bool:
     elif told:
         found.direct = any(told.values())
     elif any(
-        look.fit.tau.value < 3 * READINGS_PER_TAU * look.evidence.own.spacing for look in looks.values()
+        law_fit.fit.tau.value < 3 * READINGS_PER_TAU * law_fit.channel.own.spacing
+        for law_fit in law_fits.values()
     ):
         found.direct = found.direct_assumed = True
         found.notes.append(
-            "the link is too slow to show whether a set-point acts at once or through so short a filter. It "
-            'is taken as "direct", which is what standard droop does: check the inverter\'s manual'
+            "the link is too slow to show whether a set-point acts at once or through so short a filter, so "
+            "check set_point in the inverter's manual"
         )
-    elif looks:
+    elif law_fits:
         found.problems.append(f"set_point cannot be identified: both laws fit the steps alike. {HELP}")
-    return any(look.fit.direct for look in looks.values()) if found.direct is None else found.direct
+    return any(law_fit.fit.direct for law_fit in law_fits.values()) if found.direct is None else found.direct
 
 
 def unused(axis: Axis) -> str:
@@ -97,7 +98,7 @@ def unused(axis: Axis) -> str:
 
 
 def wrong_strength(share: Estimate) -> bool:
-    return abs(share.value - 1) > max(_MOST_SHARE_ERROR, 1.5 * share.doubt)
+    return abs(share.value - 1) > max(_MOST_SHARE_ERROR, 1.5 * share.uncertainty)
 
 
 def follows_droop(found: Findings, axis: Axis, fit: Fit) -> bool:

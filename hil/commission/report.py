@@ -4,17 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from hil.bench.bench import Bench, droop_scales
-from hil.commission.advice import PARAMETERS, Corrections, set_point_word
+from hil.commission.advice import PARAMETERS, TOLERANCES, Corrections, agreement, corrections, set_point_word
 from hil.commission.findings import Findings
 from hil.commission.fit import Estimate
-from hil.commission.spelling import Spelling, spellings
+from hil.commission.key_units import KeyUnit, key_units
+from hil.commission.reach import Reach, reach_by_change, reach_of
 from plant.grid import Inverter
 from synthesis.find import Certified
+from synthesis.work import Work
 
 FORMAT = 1
+_KEPT = "not measured: the link is too slow, so the bench's stands"
+
+
+class TableRow(NamedTuple):
+    key: str
+    bench: str
+    measured: str
+    remark: str
 
 
 @dataclass(frozen=True)
@@ -24,8 +34,10 @@ class Report:
     changes: Corrections
     support: Certified | str
     """The certificate for the corrected bench, or why there is none."""
-    if_stated: tuple[Corrections, Certified] | None = None
-    """A better filter, for which τ has to be taken from the bench."""
+    reach: Sequence[Reach] = ()
+    """Before the changes, and after each."""
+    cautious: tuple[Corrections, Reach] | None = None
+    """Other changes, for a user who trusts only what was measured."""
 
     def to_json(self) -> dict[str, Any]:
         support = self.support
@@ -38,8 +50,10 @@ class Report:
             "corrections": self.changes.toml(),
             "filter": None if isinstance(support, str) else support.certificate.filter,
             "filter_reason": support if isinstance(support, str) else support.reason,
-            "if_tau_is_as_stated": self.if_stated
-            and {"corrections": self.if_stated[0].toml(), "filter": self.if_stated[1].certificate.filter},
+            "reach": [self._reach_entry(each) for each in self.reach],
+            "cautious": self.cautious
+            and {"corrections": self.cautious[0].toml(), **self._reach_entry(self.cautious[1])},
+            "if_tau_is_as_stated": None,  # A released key. `corrections` itself keeps a τ that does not show.
         }
 
     def lines(self) -> Iterator[str]:
@@ -47,7 +61,7 @@ class Report:
             yield "The bench names no hardware, so these are its emulated inverters.\n"
         yield f"{self.bench.describe_droops()} So says the bench file.\n"
         for each in self.found:
-            yield from self._table(each)
+            yield from self._inverter_lines(each)
         if unmeasured := self._unmeasured():
             yield f"Not measured, and taken as the bench states them: {', '.join(unmeasured)}\n"
         if toml := self.changes.toml():
@@ -56,16 +70,17 @@ class Report:
                 yield "The coupling is not measured. It must hold only what lies between terminal and bus.\n"
         elif self.found:
             yield "Nothing that was identified contradicts the bench.\n"
-        if self.if_stated:
-            changes, better = self.if_stated
+        if self.reach:
+            yield "Reach, as the widths of all inverters' boxes added up. Each row includes those above it:"
+            width = max(len(each.change) for each in self.reach)
+            yield from (f"  {each.change:<{width}}  {self._reach_words(each)}" for each in self.reach)
+            yield ""
+        if self.cautious:
             yield (
-                "The link cannot confirm tau_s, and the range that it leaves open costs a filter. If each "
-                f"inverter's own setting is the bench's tau_s, {better.certificate.filter} can be certified"
-                + (
-                    f", with these keys in place of those above:\n\n{toml}"
-                    if (toml := changes.toml())
-                    else ".\n"
-                )
+                "Values marked consistent or not measured are kept, so their tolerances rest on the data "
+                "sheet. To cover all that the measurements leave open would give "
+                f"{self._reach_words(self.cautious[1])}. If you do not trust the data sheet, --json and "
+                "--out have those keys.\n"
             )
         if isinstance(self.support, str):
             yield f"No filter is recommended: {self.support}"
@@ -79,6 +94,62 @@ class Report:
         ):
             yield f"{title}:"
             yield from (f"  - {sentence}" for sentence in sentences)
+
+    def table(self, found: Findings) -> Iterator[TableRow]:
+        """In the bench's own keys and units."""
+        changed = self.changes.inverters.get(found.name, {})
+        units, percent = key_units(self.bench, found.name), self._percent(found.name)
+
+        def row(key: str, stated: object, text: object, remark: str = "") -> TableRow:
+            remark = remark or ("differs" if key in changed else "")
+            return TableRow(
+                units.get(key, KeyUnit(key)).key, str(stated), str(text or "not identified"), remark
+            )
+
+        law = None if found.direct is None else set_point_word(found.direct)
+        stated_law = set_point_word(self._unit(found.name).direct)
+        if not found.direct_assumed:
+            yield row("set_point", stated_law, law)
+        elif "set_point" in changed:
+            yield row("set_point", stated_law, f"{law} (assumed)")
+        else:
+            yield row("set_point", stated_law, "does not show", _KEPT)
+        for key, stated in self._stated(found.name).items():
+            measured: Estimate | None = getattr(found, key)
+            scale, remark = units.get(key, KeyUnit(key)).scale, self._agreement_words(found, key)
+            text = measured and f"{measured.value * scale:.4g} ± {measured.uncertainty * scale:.2g}"
+            if measured and key not in units and (share := percent.get(f"{key}_percent")):
+                remark = f"{measured.value * share:.3g}%; {remark}"
+            if key == "tau_s" and measured is not None and found.tau_unseen:
+                text = f"under {measured.value + measured.uncertainty:.2g}"
+            if key == "delay_s" and measured is not None and found.longest_delay_s is not None:
+                late = found.longest_delay_s - measured.uncertainty > stated
+                remark = f"{'too long; ' if late else ''}slowest step {found.longest_delay_s:.4g}"
+            yield row(key, f"{stated * scale:.4g}", text, remark)
+        yield row("var_sign", self.bench.devices[found.name].var_sign, self._var_sign(found))
+        timer = {True: "reverts", False: "DOES NOT REVERT", None: "not seen to revert"}[found.reverts]
+        yield row("revert_s", f"{self.bench.problem.link.revert:g}", timer)
+
+    def _agreement_words(self, found: Findings, key: str) -> str:
+        result = agreement(self.bench.problem, found, key) if key in TOLERANCES else None
+        return _KEPT if result == "not measured" else result or ""
+
+    def _reach_entry(self, reach: Reach) -> dict[str, Any]:
+        return {
+            "change": reach.change,
+            "filter": reach.filter,
+            "p_kw": reach.p_kw,
+            "q_kvar": reach.q_kvar,
+            "words": self._reach_words(reach),
+        }
+
+    def _reach_words(self, reach: Reach) -> str:
+        if reach.filter is None:
+            return "no filter"
+        words, before = f"{reach.p_kw:.4g} kW and {reach.q_kvar:.4g} kvar under {reach.filter}", self.reach[0]
+        if reach is before or not (before.p_kw and before.q_kvar):
+            return words
+        return f"{words} ({reach.p_kw / before.p_kw:.0%} and {reach.q_kvar / before.q_kvar:.0%} of the uncorrected)"
 
     def _unmeasured(self) -> list[str]:
         measured = {each.name for each in self.found}
@@ -102,11 +173,13 @@ class Report:
     def _entry(self, found: Findings) -> dict[str, Any]:
         entry: dict[str, Any] = {}
         for key, stated in self._stated(found.name).items():
-            value, doubt = getattr(found, key) or (None, None)
-            entry[key] = {"bench": stated, "measured": value, "uncertainty": doubt}
+            value, uncertainty = getattr(found, key) or (None, None)
+            entry[key] = {"bench": stated, "measured": value, "uncertainty": uncertainty}
         for key, scale in self._percent(found.name).items():
             per_unit = entry[key.removesuffix("_percent")]
             entry[key] = {part: value and value * scale for part, value in per_unit.items()}
+        for key in TOLERANCES:
+            entry[key]["agreement"] = agreement(self.bench.problem, found, key)
         entry["var_sign"] = {
             "bench": self.bench.devices[found.name].var_sign,
             "measured": self._var_sign(found),
@@ -125,36 +198,21 @@ class Report:
             "notes": found.notes,
         }
 
-    def _table(self, found: Findings) -> Iterator[str]:
-        changed = self.changes.inverters.get(found.name, {})
-        units, percent = spellings(self.bench, found.name), self._percent(found.name)
-
-        def row(key: str, stated: object, text: object, remark: str = "") -> str:
-            remark = remark or ("differs" if key in changed else "")
-            label = units.get(key, Spelling(key)).key
-            return f"  {label:<20}{stated!s:<11}{text or 'not identified'!s:<21}{remark}".rstrip()
-
+    def _inverter_lines(self, found: Findings) -> Iterator[str]:
         yield f"{found.name:<21} {'bench':<11}measured (95% interval)"
-        law = None if found.direct is None else set_point_word(found.direct)
-        stated_law = set_point_word(self._unit(found.name).direct)
-        yield row("set_point", stated_law, f"{law} (assumed)" if found.direct_assumed else law)
-        for key, stated in self._stated(found.name).items():
-            measured: Estimate | None = getattr(found, key)
-            scale = units.get(key, Spelling(key)).scale
-            text, remark = measured and f"{measured.value * scale:.4g} ± {measured.doubt * scale:.2g}", ""
-            if measured and key not in units and (share := percent.get(f"{key}_percent")):
-                remark = f"{measured.value * share:.3g}%{'; differs' * (key in changed)}"
-            if key == "tau_s" and measured is not None and found.tau_unseen:
-                text = f"under {measured.value + measured.doubt:.2g}"
-            if key == "delay_s" and measured is not None and found.longest_delay_s is not None:
-                late = found.longest_delay_s - measured.doubt > stated
-                remark = f"{'too long; ' if late else ''}slowest step {found.longest_delay_s:.4g}"
-            yield row(key, f"{stated * scale:.4g}", text, remark)
-        yield row("var_sign", self.bench.devices[found.name].var_sign, self._var_sign(found))
-        timer = {True: "reverts", False: "DOES NOT REVERT", None: "not seen to revert"}[found.reverts]
-        yield row("revert_s", f"{self.bench.problem.link.revert:g}", timer)
+        for row in self.table(found):
+            yield f"  {row.key:<20}{row.bench:<11}{row.measured:<21}{row.remark}".rstrip()
         if self.bench.hardware:
             yield f"  one read and one write take {found.cycle_s * 1e3:.1f} ms"
         yield from (f"  note: {note}" for note in found.notes)
         yield from (f"  problem: {problem}" for problem in found.problems)
         yield ""
+
+
+def with_reach(bench: Bench, found: Sequence[Findings], work: Work) -> Report:
+    """Seeks a certificate for the bench as it stands, after each correction, and for the cautious ones."""
+    changes, cautious = corrections(bench, found), corrections(bench, found, cautious=True)
+    reach, other = reach_by_change(bench, changes, work), None
+    if cautious != changes:
+        other = cautious, reach_of(bench, cautious.applied(bench.problem), "with the cautious keys", work)
+    return Report(bench, found, changes, reach[-1].support, reach, other)

@@ -18,16 +18,19 @@ _SPREAD = 0.3
 """The standard deviation of what lies anywhere in a span of 1."""
 
 
-class Landing(NamedTuple):
+class JumpDelay(NamedTuple):
     """The delay of direct steps. Each shows only as a jump between two readings."""
 
     delay: float
-    doubt: float
+    uncertainty: float
     latest: float
 
 
 class Response:
-    """`own` says that the steps were of this inverter's set-point on this axis. If not, they only stir it."""
+    """`own` says that the steps were of this inverter's set-point on this axis.
+
+    If not, they only disturb it.
+    """
 
     def __init__(self, data: Recording, axis: Axis, own: bool) -> None:
         self.data, self.axis, self.own = data, axis, own
@@ -35,7 +38,7 @@ class Response:
         self._grid = np.linspace(self.time[0], self.time[-1], 2 * len(self.time))
         self._edges: Real | None = None
         """When each direct step took effect, once that is known."""
-        self._jumps = self._edge_doubts = np.zeros(len(data.step_time))
+        self._jumps = self._edge_uncertainties = np.zeros(len(data.step_time))
         self._interpolate()
 
     def source(self, reactance: float) -> Real:
@@ -60,7 +63,7 @@ class Response:
         """The lag's response to its own starting state."""
         return np.asarray(np.exp((self.time[0] - self.time) / tau))
 
-    def blur(self, tau: float) -> Real:
+    def interpolation_error(self, tau: float) -> Real:
         """How far `lagged` may be off at each reading, since the power between two readings is not seen."""
         time, smooth = self.time, self._smooth
         gaps = np.diff(time)
@@ -70,7 +73,9 @@ class Response:
         tau = max(tau, self.data.spacing / 2)
         fresh[1:] *= -np.expm1(-gaps / tau)
         if self._edges is not None:
-            fresh[self._after(self._edges)] += np.abs(self._jumps) * np.minimum(self._edge_doubts / tau, 1)
+            fresh[self._after(self._edges)] += np.abs(self._jumps) * np.minimum(
+                self._edge_uncertainties / tau, 1
+            )
         squares = np.square(_SPREAD * fresh).tolist()
         for index, kept in enumerate(np.exp(-2 * gaps / tau).tolist()):
             squares[index + 1] += kept * squares[index]
@@ -81,29 +86,29 @@ class Response:
         edges = self.data.step_time + (delay if self.own else self.data.lag)
         return np.maximum(np.searchsorted(edges, self.time) - 1, 0)
 
-    def land(self, implied: Real, grain: float) -> Landing:
-        """Finds each direct step in the set-point that the readings imply, whose resolution is `grain`."""
+    def find_jumps(self, implied: Real, quantum: float) -> JumpDelay:
+        """Finds each direct step in the set-point that the readings imply, whose resolution is `quantum`."""
         data = self.data
-        spans = np.array([self._span(implied, grain, step) for step in range(len(data.step_time))])
+        spans = np.array([self._span(implied, quantum, step) for step in range(len(data.step_time))])
         early, late = (spans - data.step_time[:, None]).T
         early = np.maximum(early, 0)
         seen = (data.step_size != 0) & (late > early)
         if not seen.any():
-            return Landing(data.lag, math.inf, data.lag)
+            return JumpDelay(data.lag, math.inf, data.lag)
         first, last = float(early[seen].max()), float(late[seen].min())
         if first < last:
-            landing = Landing((first + last) / 2, (last - first) / 2, (first + last) / 2)
-            self._edge_doubts = np.full(len(early), last - first)
+            jump = JumpDelay((first + last) / 2, (last - first) / 2, (first + last) / 2)
+            self._edge_uncertainties = np.full(len(early), last - first)
         else:
             half = float(np.median((late - early)[seen])) / 2
-            landing = Landing(float(np.median((early + late)[seen])) / 2, half, first + half)
-            self._edge_doubts = np.maximum(late - early, 0)
-        self._edges = data.step_time + np.minimum(np.maximum(landing.delay, early + 1e-6), late - 1e-9)
+            jump = JumpDelay(float(np.median((early + late)[seen])) / 2, half, first + half)
+            self._edge_uncertainties = np.maximum(late - early, 0)
+        self._edges = data.step_time + np.minimum(np.maximum(jump.delay, early + 1e-6), late - 1e-9)
         if self.axis == "Q":  # Q follows the voltage at once, where P has to wait for the angle.
             after = self._after(self._edges)
             self._jumps = np.where(seen, self.power[after] - self.power[after - 1], 0.0)
             self._interpolate()
-        return landing
+        return jump
 
     def step_costs(self, error: Real, gain: float, tau: float, delay: float, direct: bool) -> Real:
         """The squared error after each step. A filtered step gets a delay of its own, as direct ones have."""
@@ -122,15 +127,15 @@ class Response:
         starts = np.append(np.searchsorted(self.time, self.data.step_time, side="right"), len(self.time))
         return slice(max(int(starts[step]) - 1, 0), int(starts[step + 1]))
 
-    def _span(self, implied: Real, grain: float, step: int) -> tuple[float, float]:
-        """The times between which a step may have landed."""
+    def _span(self, implied: Real, quantum: float, step: int) -> tuple[float, float]:
+        """The times between which a step may have taken effect."""
         rows, sizes = self._window(step), self.data.step_size
         time, risen = self.time[rows], implied[rows] - sizes[:step].sum()
         if len(time) < 2:
             return time[0], time[0]
         before, after = np.square(risen), np.square(risen - sizes[step])
         costs = np.cumsum(before - after)[:-1] + after.sum()
-        likely = np.flatnonzero(costs <= costs.min() + 9 * max(costs.min() / len(time), grain**2 / 12))
+        likely = np.flatnonzero(costs <= costs.min() + 9 * max(costs.min() / len(time), quantum**2 / 12))
         return time[likely[0]], time[likely[-1] + 1]
 
     def _after(self, edges: Real) -> np.ndarray:

@@ -12,14 +12,14 @@ from hil.agent.prediction import check_before_arming
 from hil.bench.bench import Bench
 from hil.clock import Clock, loop_factory
 from hil.commission.findings import Findings
-from hil.commission.fit import Evidence
+from hil.commission.fit import ChannelData
 from hil.commission.identify import identify
-from hil.commission.law import Look, flipped, look_at
+from hil.commission.law import LawFit, fit_laws, flipped
+from hil.commission.monitor import LimitMonitor
 from hil.commission.recording import Axis, Recording
 from hil.commission.revert import RevertTrial, judge
 from hil.commission.steps import Steps, in_control, resolutions
 from hil.commission.tied import is_tied, judge_tied, seems_tied
-from hil.commission.watch import Watch
 from hil.devices.connect import Devices
 from hil.devices.device import Device, DeviceInfo
 from hil.emulator.emulator import Emulator
@@ -29,7 +29,7 @@ from hil.signals import on_signals
 from plant.powerflow import equilibrium
 from synthesis.work import Progress
 
-_WITNESSES = 3
+_MOST_NEIGHBOURS = 3
 """So many others are recorded while one inverter is stepped."""
 _FURTHEST = 0.35
 """How far an inverter may be from the bench's operating point, as a share of rating."""
@@ -60,7 +60,7 @@ def commission(
 ) -> None:
     """Adds to `found` even if it fails, so nothing is lost. Emulation runs on the virtual clock."""
 
-    async def reach() -> None:
+    async def connect_and_run() -> None:
         async with Devices(bench.safety.device_timeout_s) as pool:
             if bench.hardware:
                 units = {unit.name: unit for unit in bench.problem.grid.inverters}
@@ -76,15 +76,15 @@ def commission(
             await Session(bench, devices, step, progress).run(names, arm or not bench.hardware, found)
 
     with asyncio.Runner(loop_factory=loop_factory("real" if bench.hardware else "virtual")) as runner:
-        runner.run(reach())
+        runner.run(connect_and_run())
 
 
 @dataclass
-class _Taken:
+class _Measured:
     """What stepping one inverter gave. A channel whose steps moved nothing is left out."""
 
     recordings: dict[Axis, Recording] = field(default_factory=dict)
-    looks: dict[Axis, Look | None] = field(default_factory=dict)
+    law_fits: dict[Axis, LawFit | None] = field(default_factory=dict)
     revert: RevertTrial | None = None
     cycle_s: float = 0.0
     tied: bool = False
@@ -96,19 +96,19 @@ class Session:
 
     def __init__(self, bench: Bench, devices: Mapping[str, Device], step: float, progress: Progress) -> None:
         self._bench, self._step, self._progress = bench, step, progress
-        self._watch = Watch(bench, devices)
+        self._monitor = LimitMonitor(bench, devices)
         self._info: dict[str, DeviceInfo] = {}
-        self._taken: dict[str, _Taken] = {}
-        self._stirred: defaultdict[tuple[str, Axis], list[Recording]] = defaultdict(list)
+        self._measured: dict[str, _Measured] = {}
+        self._disturbed: defaultdict[tuple[str, Axis], list[Recording]] = defaultdict(list)
 
     async def run(self, names: Sequence[str], arm: bool, found: list[Findings]) -> None:
-        watch = self._watch
-        with on_signals(watch.stop):
-            for name, device in watch.devices.items():
+        monitor = self._monitor
+        with on_signals(monitor.stop):
+            for name, device in monitor.devices.items():
                 self._info[name] = await device.connect()
-                await watch.read(name)
+                await monitor.read(name)
             for name in names:
-                await self._clear(name)
+                await self._check_safe_to_arm(name)
             if not arm:
                 raise InputError(
                     f"nothing was written. {', '.join(names)} can be commissioned: one at a time, Qset would "
@@ -118,20 +118,20 @@ class Session:
                 )
             try:
                 for index, name in enumerate(names):
-                    await self._measure(name, [*names[index + 1 :], *names[:index]][:_WITNESSES])
+                    await self._measure(name, [*names[index + 1 :], *names[:index]][:_MOST_NEIGHBOURS])
             finally:
-                found.extend(self._findings(name) for name in self._taken)
+                found.extend(self._findings(name) for name in self._measured)
             await asyncio.sleep(0)  # A signal may have come during the last fit.
-            watch.check_stop()
+            monitor.check_stop()
 
-    async def _clear(self, name: str) -> int:
+    async def _check_safe_to_arm(self, name: str) -> int:
         """Only reads. Returns the likely correction of the bench's var sign.
 
         Arming writes the nominal Qset. With the wrong sign, that would be a jump of twice its size.
         """
-        setup, grid = self._watch.setups[name], self._bench.problem.grid
-        await check_before_arming(setup, self._watch.devices[name], self._info[name])
-        read, unit, rest = await self._watch.read(name), setup.inverter, equilibrium(grid)
+        setup, grid = self._monitor.setups[name], self._bench.problem.grid
+        await check_before_arming(setup, self._monitor.devices[name], self._info[name])
+        read, unit, rest = await self._monitor.read(name), setup.inverter, equilibrium(grid)
         p, q = rest.p[grid.index(name)], rest.q[grid.index(name)]
         evident = abs(q) > max(0.02 * unit.rating, abs(unit.q_set) / 4) and abs(read.q) > abs(q) / 3
         sign = -1 if evident and read.q * q < 0 else 1
@@ -152,22 +152,24 @@ class Session:
             )
         return sign
 
-    async def _measure(self, name: str, witnesses: Sequence[str]) -> None:
-        unit, sign = self._watch.setups[name].inverter, await self._clear(name)
+    async def _measure(self, name: str, neighbours: Sequence[str]) -> None:
+        unit, sign = self._monitor.setups[name].inverter, await self._check_safe_to_arm(name)
         grid, info = self._bench.problem.grid, self._info[name]
-        taken, tau_s = _Taken(tied=is_tied(grid, unit)), None
+        measured, tau_s = _Measured(tied=is_tied(grid, unit)), None
         for axis in ("Q", "P"):
             steps, report = await self._steps(name, sign, tau_s), f"stepping {axis} of {name}"
-            answer = await steps.run(axis, witnesses, partial(self._tell, report), taken.tied and axis == "P")
-            taken.cycle_s = max(taken.cycle_s, answer.cycle_s)
-            for other, recording in answer.witnessed.items():
-                self._stirred[other, axis].append(recording)
+            answer = await steps.run(
+                axis, neighbours, partial(self._tell, report), measured.tied and axis == "P"
+            )
+            measured.cycle_s = max(measured.cycle_s, answer.cycle_s)
+            for other, recording in answer.neighbours_read.items():
+                self._disturbed[other, axis].append(recording)
             if answer.recording is None:
                 continue
-            taken.recordings[axis] = answer.recording
-            of_state, of_power = resolutions(self._watch, name, info, axis)
+            measured.recordings[axis] = answer.recording
+            of_state, of_power = resolutions(self._monitor, name, info, axis)
             gain = unit.droop_p if axis == "P" else unit.droop_q
-            evidence = Evidence(
+            channel = ChannelData(
                 axis,
                 of_state,
                 answer.recording,
@@ -175,45 +177,49 @@ class Session:
                 converted=gain if info.takes_vf else None,
             )
             if axis == "P":
-                self._stirred[name, "Q"].append(answer.recording)
-                taken.tied = taken.tied or seems_tied(grid, unit, evidence)
-                if not taken.tied:
-                    taken.looks[axis] = look_at(evidence, 0.0)
+                self._disturbed[name, "Q"].append(answer.recording)
+                measured.tied = measured.tied or seems_tied(grid, unit, channel)
+                if not measured.tied:
+                    measured.law_fits[axis] = fit_laws(channel, 0.0)
                 continue
-            look = taken.looks[axis] = look_at(evidence, unit.internal_x)
-            if look is not None:
-                if not info.takes_vf and flipped(look.fit) not in (None, sign < 0):
+            law_fit = measured.law_fits[axis] = fit_laws(channel, unit.internal_x)
+            if law_fit is not None:
+                if not info.takes_vf and flipped(law_fit.fit) not in (None, sign < 0):
                     sign = -sign
-                    async with in_control(self._watch, name, sign):
+                    async with in_control(self._monitor, name, sign):
                         pass  # Puts the right safe set-point in force, whatever happens next.
-                if look.clear and look.fit.tau.doubt < look.fit.tau.value / 2:
-                    tau_s = look.fit.tau.value
-        if taken.recordings:
+                if law_fit.clear and law_fit.fit.tau.uncertainty < law_fit.fit.tau.value / 2:
+                    tau_s = law_fit.fit.tau.value
+        if measured.recordings:
             self._tell(f"letting the revert timer of {name} run out", 0)
-            taken.revert = await (await self._steps(name, sign, tau_s)).fall_silent(taken.recordings)
-        self._taken[name] = taken
+            measured.revert = await (await self._steps(name, sign, tau_s)).fall_silent(measured.recordings)
+        self._measured[name] = measured
 
     def _tell(self, what: str, done: float) -> None:
         self._progress(what, done, 1)
 
     async def _steps(self, name: str, sign: int, tau_s: float | None) -> Steps:
-        for each in self._watch.devices:
-            await self._watch.read(each)
-        return Steps(self._watch, name, self._info[name], self._step, sign, tau_s)
+        for each in self._monitor.devices:
+            await self._monitor.read(each)
+        return Steps(self._monitor, name, self._info[name], self._step, sign, tau_s)
 
     def _findings(self, name: str) -> Findings:
         """It waits for the end, since a neighbour's steps tell about this inverter too."""
         self._tell(f"fitting {name}", 0)
-        taken, unit = self._taken[name], self._watch.setups[name].inverter
+        measured, unit = self._measured[name], self._monitor.setups[name].inverter
         problem, info = self._bench.problem, self._info[name]
         p_step, q_step = (step / self._bench.base.power_va for step in info.set_point_step or (0.0, 0.0))
-        found = Findings(name, cycle_s=taken.cycle_s, takes_vf=info.takes_vf, grain=(p_step, q_step))
-        looks = {
-            axis: look and look._replace(evidence=replace(look.evidence, stirred=self._stirred[name, axis]))
-            for axis, look in taken.looks.items()
+        found = Findings(
+            name, cycle_s=measured.cycle_s, takes_vf=info.takes_vf, set_point_steps=(p_step, q_step)
+        )
+        found.device, found.recordings = info, measured.recordings
+        law_fits = {
+            axis: law_fit
+            and law_fit._replace(channel=replace(law_fit.channel, disturbed=self._disturbed[name, axis]))
+            for axis, law_fit in measured.law_fits.items()
         }
-        held = taken.recordings.get("P") if taken.tied else None
-        identify(found, unit, looks, ("Q",) if held else ("Q", "P"), problem.tolerance.droop)
+        held = measured.recordings.get("P") if measured.tied else None
+        identify(found, unit, law_fits, ("Q",) if held else ("Q", "P"), problem.tolerance.droop)
         if held:
             judge_tied(found, problem, unit, held)
             if not is_tied(problem.grid, unit):
@@ -221,6 +227,6 @@ class Session:
                     "P took the whole of each step, so something holds the frequency that the bench lacks. "
                     "Add it as a [[source]], or open its breaker"
                 )
-        if taken.revert is not None:
-            judge(found, unit, taken.revert)
+        if measured.revert is not None:
+            judge(found, unit, measured.revert)
         return found

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.stats import linregress
 from scipy.stats import t as student
 
-from hil.commission.fit import Estimate, Evidence
+from hil.commission.fit import ChannelData, Estimate
 from hil.commission.recording import Axis, Recording, noise_of
 from plant.network import Real
 
@@ -24,13 +24,13 @@ _ALIKE = 2.0
 """Steps to either side are rounded alike, so this many count as one."""
 
 
-def settles(evidence: Evidence) -> bool:
+def settles(channel: ChannelData) -> bool:
     """Whether the power has stopped moving well before each next step."""
-    own, drift, moved, before = evidence.own, 0.0, 0.0, evidence.own.power(evidence.axis)[0]
+    own, drift, moved, before = channel.own, 0.0, 0.0, channel.own.power(channel.axis)[0]
     ends = np.append(own.step_time[1:], own.time[-1])
     for began, end, size in zip(own.step_time, ends, own.step_size, strict=True):
         left = (end - own.time) / (end - began - own.lag)
-        middle, late = (own.power(evidence.axis)[(left >= a) & (left < a + _LATE)] for a in (_LATE, 0))
+        middle, late = (own.power(channel.axis)[(left >= a) & (left < a + _LATE)] for a in (_LATE, 0))
         if len(middle) and len(late):
             drift += size * (late.mean() - middle.mean())
             moved += size * (late.mean() - before)
@@ -38,38 +38,38 @@ def settles(evidence: Evidence) -> bool:
     return abs(drift) < _MOST_DRIFT * abs(moved)
 
 
-def longest_tau(evidence: Evidence, reactance: float) -> float:
+def longest_tau(channel: ChannelData, reactance: float) -> float:
     """A bound on τ, if the readings came to rest on the droop line: one slope against set-point and power."""
-    if not settles(evidence):
+    if not settles(channel):
         return math.inf
-    share, own = settled_share(evidence, reactance), evidence.own
-    if not abs(share.value - 1) + share.doubt < _ON_THE_LINE:
+    share, own = settled_share(channel, reactance), channel.own
+    if not abs(share.value - 1) + share.uncertainty < _ON_THE_LINE:
         return math.inf
     return max(float(np.median(np.diff(own.step_time)) - own.lag) / 2, 0.1)
 
 
-def settled_gain(evidence: Evidence, reactance: float) -> Estimate:
+def settled_gain(channel: ChannelData, reactance: float) -> Estimate:
     """A flipped var sign gives a negative gain."""
-    table = _Table(evidence)
+    table = _Table(channel)
     return table.solve(reactance, table.drive)[0][0]
 
 
-def settled_reactance(evidence: Evidence, most: float) -> Estimate:
+def settled_reactance(channel: ChannelData, most: float) -> Estimate:
     """Tries every reactance up to `most`, since the law is not linear in it and two may fit.
 
     An error in Q counts λ + X times. Plain least squares would shrink both to hide it, most of all where the
     terminal voltage hardly moves, so each trial is held against the error that it implies.
     """
-    table, own = _Table(evidence), evidence.own
+    table, own = _Table(channel), channel.own
     count = max(_LATE * len(own.time) / len(own.step_time) / 2, 1)
-    of_v = evidence.resolution**2 / 12 + noise_of(own.v) ** 2 / count
-    of_q = evidence.power_resolution**2 / 12 + noise_of(own.q) ** 2 / count
+    of_v = channel.resolution**2 / 12 + noise_of(own.v) ** 2 / count
+    of_q = channel.power_resolution**2 / 12 + noise_of(own.q) ** 2 / count
 
     def cost(reactance: float) -> float:
         (gain,), left = table.solve(reactance, table.drive)
         return left / (of_v + (abs(gain.value) + reactance) ** 2 * of_q)
 
-    spare, low, high = max(len(table.level) - 3 - len(evidence.stirred), 1), -most / 4, most
+    spare, low, high = max(len(table.level) - 3 - len(channel.disturbed), 1), -most / 4, most
     for _ in range(3):
         tried = np.linspace(low, high, 41)
         costs = np.array([cost(each) for each in tried])
@@ -80,12 +80,12 @@ def settled_reactance(evidence: Evidence, most: float) -> Estimate:
     return Estimate(best, float(max(best - low, high - best)))
 
 
-def settled_share(evidence: Evidence, reactance: float) -> Estimate:
+def settled_share(channel: ChannelData, reactance: float) -> Estimate:
     """How much of a set-point's step acts as a droop set-point."""
-    table = _Table(evidence)
+    table = _Table(channel)
     (gain, excess), _ = table.solve(reactance, table.drive, table.level)
-    scale = evidence.converted or evidence.sign * (abs(gain.value) + 1e-12)
-    return Estimate(1 + excess.value / scale, excess.doubt / abs(scale))
+    scale = channel.converted or channel.sign * (abs(gain.value) + 1e-12)
+    return Estimate(1 + excess.value / scale, excess.uncertainty / abs(scale))
 
 
 def followed(steps: Recording) -> tuple[Estimate, Estimate]:
@@ -102,14 +102,14 @@ def followed(steps: Recording) -> tuple[Estimate, Estimate]:
 class _Table:
     """One row for each step of each recording."""
 
-    def __init__(self, evidence: Evidence) -> None:
-        self._evidence, self._sign = evidence, evidence.sign
-        parts = [at_rest(each, evidence.axis) for each in (evidence.own, *evidence.stirred)]
+    def __init__(self, channel: ChannelData) -> None:
+        self._evidence, self._sign = channel, channel.sign
+        parts = [at_rest(each, channel.axis) for each in (channel.own, *channel.disturbed)]
         level, self._state, self.power, self._p = np.concatenate(parts).T
         which = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
         self.level = level * (which == 0)
-        self._known = (evidence.converted or 0.0) * self.level
-        self.drive = -self.power if evidence.converted else self.level - self.power
+        self._known = (channel.converted or 0.0) * self.level
+        self.drive = -self.power if channel.converted else self.level - self.power
         self._offsets = [which == index for index in np.unique(which)]
 
     def _source(self, reactance: float) -> Real:
@@ -127,8 +127,8 @@ class _Table:
         spare = max(len(source) - len(solved), 1)
         left = float(np.square(terms @ solved - (source - source[0])).sum())
         variance = max(left / spare, self._evidence.resolution**2 / 12)
-        doubt = student.ppf(0.975, spare) * np.sqrt(variance * np.abs(np.diag(inverse)))
-        return [Estimate(float(solved[i]), float(doubt[i])) for i in range(len(columns))], left
+        uncertainty = student.ppf(0.975, spare) * np.sqrt(variance * np.abs(np.diag(inverse)))
+        return [Estimate(float(solved[i]), float(uncertainty[i])) for i in range(len(columns))], left
 
 
 def at_rest(data: Recording, axis: Axis) -> Real:

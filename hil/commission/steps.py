@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hil.commission.fit import LONGEST_DELAY_S
+from hil.commission.monitor import LimitMonitor, NearLimit
 from hil.commission.recording import Axis, Recording, Row, record, refresh_time
 from hil.commission.revert import RevertTrial
-from hil.commission.watch import NearLimit, Watch
 from hil.devices import leaving
 from hil.devices.device import DeviceInfo, SetPoint
 from hil.errors import BenchFailure
@@ -29,7 +29,7 @@ _PATTERN = (
 )  # fmt: skip
 _STEPS_WITHOUT_ANSWER = 3
 _SHORTEST_POLL_S, _LONGEST_POLL_S = 0.004, 0.02
-_POLLS_PER_WITNESS = 3
+_POLLS_PER_NEIGHBOUR = 3
 _READINGS_PER_HOLD = 8
 _CALM, _LONGEST_SWING_S = 0.015, 10.0
 """The first is a share of the step."""
@@ -38,39 +38,39 @@ _REVERT_SLACK_S = 1.0
 """Timers count whole seconds."""
 
 
-class Answer(NamedTuple):
+class StepResponse(NamedTuple):
     recording: Recording | None
     """None if the steps moved nothing."""
-    witnessed: dict[str, Recording]
+    neighbours_read: dict[str, Recording]
     """What other inverters showed meanwhile."""
     cycle_s: float
     """What one read and one write usually took."""
 
 
-def resolutions(watch: Watch, name: str, info: DeviceInfo, axis: Axis) -> tuple[float, float]:
+def resolutions(monitor: LimitMonitor, name: str, info: DeviceInfo, axis: Axis) -> tuple[float, float]:
     """Of a channel's state and power."""
-    fine, base = info.resolution, watch.setups[name].base
+    fine, base = info.resolution, monitor.setups[name].base
     state = math.tau * (fine.frequency_hz or 0) if axis == "P" else (fine.voltage_v or 0) / base.voltage_v
     power = ((fine.p_w if axis == "P" else fine.q_var) or 0) / base.power_va
     return max(state, 1e-9), max(power, 1e-9)
 
 
 @asynccontextmanager
-async def in_control(watch: Watch, name: str, sign: int) -> AsyncIterator[SetPoint]:
+async def in_control(monitor: LimitMonitor, name: str, sign: int) -> AsyncIterator[SetPoint]:
     """Arms the device, and leaves it at its safe set-point. `sign` corrects the bench's var sign.
 
     Near a limit it is put back as it was found instead, since the safe set-point itself may be at fault.
     """
-    setup, device, revert_s = watch.setups[name], watch.devices[name], watch.bench.problem.link.revert
+    setup, device, revert_s = monitor.setups[name], monitor.devices[name], monitor.bench.problem.link.revert
     safe = setup.set_point(setup.inverter.p_set, sign * setup.inverter.q_set)
-    failure, doubted = "", False
+    failure, set_point_suspect = "", False
     try:
         await device.arm(safe, revert_s)
         yield safe
     except BenchFailure as error:
-        failure, doubted = f"{error}. ", isinstance(error, NearLimit)
+        failure, set_point_suspect = f"{error}. ", isinstance(error, NearLimit)
     finally:
-        if doubted:
+        if set_point_suspect:
             left = await leaving.hand_back(device) or (
                 "is back as it was found. Lower --step, or check the set-points' scale and word order "
                 "in its map"
@@ -86,17 +86,17 @@ async def in_control(watch: Watch, name: str, sign: int) -> AsyncIterator[SetPoi
 
 
 class Steps:
-    """One spell of control. `step` is a share of rating, and `sign` corrects the bench's var sign.
+    """Steps one armed inverter. `step` is a share of rating, and `sign` corrects the bench's var sign.
 
     `tau_s` sets only the pace. Without it, readings come as fast as they may and holds follow the bench.
     """
 
     def __init__(
-        self, watch: Watch, name: str, info: DeviceInfo, step: float, sign: int, tau_s: float | None
+        self, monitor: LimitMonitor, name: str, info: DeviceInfo, step: float, sign: int, tau_s: float | None
     ):
-        self._watch, self._name, self._info, self._sign = watch, name, info, sign
-        self._device, self._link = watch.devices[name], watch.bench.problem.link
-        setup = watch.setups[name]
+        self._monitor, self._name, self._info, self._sign = monitor, name, info, sign
+        self._device, self._link = monitor.devices[name], monitor.bench.problem.link
+        setup = monitor.setups[name]
         self._unit, self._power_va = setup.inverter, setup.base.power_va
         # Voltage is read far more finely than frequency, so half the step does for Q.
         self._step = {"P": step * self._unit.rating, "Q": step * self._unit.rating / 2}
@@ -105,20 +105,20 @@ class Steps:
         self._dither = random.Random(0)
         self._now = asyncio.get_running_loop().time
         self._rows: list[Row] = []
-        self._witnessed: dict[str, list[Row]] = {}
+        self._neighbours_read: dict[str, list[Row]] = {}
         self._edges: list[tuple[float, float]] = []
         self._written_at = self._looked_round_at = math.inf
 
     async def run(
-        self, axis: Axis, witnesses: Sequence[str], progress: Callable[[float], None], to_rest: bool = False
-    ) -> Answer:
+        self, axis: Axis, neighbours: Sequence[str], progress: Callable[[float], None], to_rest: bool = False
+    ) -> StepResponse:
         """Each step waits for its answer, so no second one is under way when a limit comes near.
 
-        `witnesses` are other inverters that are recorded too. With `to_rest`, each step also waits for P to
+        `neighbours` are other inverters that are recorded too. With `to_rest`, each step also waits for P to
         stop swinging.
         """
-        self._witnessed, write_times = {name: [] for name in witnesses}, []
-        async with in_control(self._watch, self._name, self._sign) as safe:
+        self._neighbours_read, write_times = {name: [] for name in neighbours}, []
+        async with in_control(self._monitor, self._name, self._sign) as safe:
             await self._hold(safe, self._link.delay + self._hold_s())
             await self._hold(safe, self._hold_s())
             moved, lag_s, level = self._detector(axis), None, 0.0
@@ -141,22 +141,24 @@ class Steps:
                 patience_ends = self._now() + _LONGEST_SWING_S
                 while to_rest and self._swing() > calm and self._now() < patience_ends:
                     await self._hold(target, self._hold_s() / 2)
-                for name, rows in self._witnessed.items():
+                for name, rows in self._neighbours_read.items():
                     rows.append(await self._read(name))
                     await self._keep_alive(target)
                 await self._audit()
         cycle_s = float(np.median([row.took for row in self._rows]) + np.median(write_times))
         if lag_s is None:
-            return Answer(None, {}, cycle_s)
-        witnessed = {name: record(rows, self._edges, lag_s) for name, rows in self._witnessed.items()}
-        return Answer(record(self._rows, self._edges, lag_s), witnessed, cycle_s)
+            return StepResponse(None, {}, cycle_s)
+        neighbours_read = {
+            name: record(rows, self._edges, lag_s) for name, rows in self._neighbours_read.items()
+        }
+        return StepResponse(record(self._rows, self._edges, lag_s), neighbours_read, cycle_s)
 
     async def fall_silent(self, answered: Mapping[Axis, Recording]) -> RevertTrial:
         """Steps the set-points that have answered, and then only reads until the revert timer has run out."""
         lag_s = max(each.lag + 2 * each.refresh for each in answered.values())
         settled_s = max(self._hold_s(), *(2 * each.spacing for each in answered.values()))
         wait_s = lag_s + 3 * self._tau_s + settled_s
-        async with in_control(self._watch, self._name, self._sign) as safe:
+        async with in_control(self._monitor, self._name, self._sign) as safe:
             await self._hold(safe, wait_s + lag_s)
             target, sizes, stepped_at = safe, {}, self._now()
             for axis in answered:
@@ -189,11 +191,11 @@ class Steps:
         nominal, ends, turn = (
             (unit.p_set, unit.p_range, 1) if axis == "P" else (unit.q_set, unit.q_range, self._sign)
         )
-        grain = (self._info.set_point_step or (0.0, 0.0))["PQ".index(axis)] / self._power_va or 1e-9
+        quantum = (self._info.set_point_step or (0.0, 0.0))["PQ".index(axis)] / self._power_va or 1e-9
         value = turn * min(max(nominal + share * self._step[axis], ends[0]), ends[1])
         # A register of hertz or volts may have a count at a set-point other than zero.
         zero = self._info.set_point_origin["PQ".index(axis)] / self._power_va
-        level = (round((value - zero) / grain) - round((turn * nominal - zero) / grain)) * grain
+        level = (round((value - zero) / quantum) - round((turn * nominal - zero) / quantum)) * quantum
         watts = value * self._power_va
         return (SetPoint(watts, others.q_var) if axis == "P" else SetPoint(others.p_w, watts)), level
 
@@ -205,7 +207,7 @@ class Steps:
 
         rest = np.array([values(row) for row in self._rows[len(self._rows) // 2 :]])
         low, high = rest.min(axis=0), rest.max(axis=0)
-        counts = np.array(resolutions(self._watch, self._name, self._info, axis))
+        counts = np.array(resolutions(self._monitor, self._name, self._info, axis))
         clear = (high - low) / 2 + np.maximum(1.5 * counts, (0, 0.02 * self._step[axis]))
         return lambda: bool((abs(values(self._rows[-1]) - (low + high) / 2) > (high - low) / 2 + clear).any())
 
@@ -219,17 +221,17 @@ class Steps:
         while True:
             began = self._now()
             self._rows.append(await self._read(self._name))
-            turn, phase = divmod(len(self._rows), _POLLS_PER_WITNESS)
-            if self._witnessed and phase == 0:
-                name = list(self._witnessed)[turn % len(self._witnessed)]
-                self._witnessed[name].append(await self._read(name))
+            turn, phase = divmod(len(self._rows), _POLLS_PER_NEIGHBOUR)
+            if self._neighbours_read and phase == 0:
+                name = list(self._neighbours_read)[turn % len(self._neighbours_read)]
+                self._neighbours_read[name].append(await self._read(name))
             if target is not None:
                 await self._keep_alive(target)
             if self._now() - self._looked_round_at >= max(
                 min(self._link.period, 0.1), 4 * self._rows[-1].took
             ):
                 self._looked_round_at = self._now()
-                await self._watch.read_another(self._name)
+                await self._monitor.read_another(self._name)
             await asyncio.sleep(max(began + self._poll_s * self._dither.uniform(0.75, 1.25) - self._now(), 0))
             if until is not None and until():
                 return True
@@ -242,7 +244,7 @@ class Steps:
 
     async def _read(self, name: str) -> Row:
         began = self._now()
-        read = await self._watch.read(name)
+        read = await self._monitor.read(name)
         return Row(self._now(), self._now() - began, read.omega, read.v, read.p, read.q)
 
     async def _audit(self) -> None:

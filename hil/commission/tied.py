@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from hil.commission.findings import Findings
-from hil.commission.fit import Estimate, Evidence
+from hil.commission.fit import ChannelData, Estimate
 from hil.commission.law import unused, wrong_strength
 from hil.commission.recording import Recording
 from hil.commission.settled import at_rest, followed, settles
@@ -20,7 +20,7 @@ from synthesis.problem import Problem
 
 _ADVISED_SHIFT = 0.3
 """Of rating: how far an offset of the source's frequency should move P."""
-_STIRRED, _RISEN = 0.05, 0.2
+_STILL, _RISEN = 0.05, 0.2
 """Shares of the way that P goes in a step."""
 _HELD = 0.05
 """A frequency that is held moves by less than this share of what a lone inverter's would."""
@@ -32,28 +32,28 @@ def is_tied(grid: Grid, unit: Inverter) -> bool:
     return any(source.connected and source.bus in _island(grid, unit) for source in grid.sources)
 
 
-def seems_tied(grid: Grid, unit: Inverter, evidence: Evidence) -> bool:
+def seems_tied(grid: Grid, unit: Inverter, channel: ChannelData) -> bool:
     """Whether P took the whole of each step, where the bench's other inverters would have left it less."""
     island = _island(grid, unit)
     stiffness = sum(1 / each.droop_p for each in grid.inverters if each.connected and each.bus in island)
-    if evidence.converted or 1 - 1 / unit.droop_p / stiffness > _CLEARLY_LESS or not settles(evidence):
+    if channel.converted or 1 - 1 / unit.droop_p / stiffness > _CLEARLY_LESS or not settles(channel):
         return False
-    return abs(followed(evidence.own)[0].value - 1) < 1 - _ALL
+    return abs(followed(channel.own)[0].value - 1) < 1 - _ALL
 
 
 def judge_tied(found: Findings, problem: Problem, unit: Inverter, steps: Recording) -> None:
     """After the voltage channel, which has given the law, τ and its own delay."""
     share, slope = followed(steps)
-    if slope.value - slope.doubt > _HELD * unit.droop_p:
+    if slope.value - slope.uncertainty > _HELD * unit.droop_p:
         found.problems.append(
             "droop_p cannot be identified: frequency moved with the steps, so no source holds it, though the "
             "bench has one connected. Close its breaker, or give it connected = false"
         )
         return
-    if found.takes_vf and share.value > 2 * share.doubt:
+    if found.takes_vf and share.value > 2 * share.uncertainty:
         # The frequency was computed with the bench's gain, and P answers it with the inverter's.
         gain = unit.droop_p / share.value
-        found.droop_p = found.accept("droop_p", Estimate(gain, gain * share.doubt / share.value))
+        found.droop_p = found.accept("droop_p", Estimate(gain, gain * share.uncertainty / share.value))
     elif found.takes_vf or wrong_strength(share):
         found.problems.append(
             f"{unused('P')}: P moved by {share.value:.2f} times each step, though a source holds the "
@@ -66,7 +66,7 @@ def judge_tied(found: Findings, problem: Problem, unit: Inverter, steps: Recordi
         "a source holds the frequency, so set_point and tau_s are those of the Q channel; that P has the "
         "same is not confirmed"
     )
-    if found.delay_s and (onset := _onset(steps)) and onset.value - onset.doubt > sum(found.delay_s):
+    if found.delay_s and (onset := _onset(steps)) and onset.value - onset.uncertainty > sum(found.delay_s):
         found.delay_s, found.longest_delay_s = onset, max(onset.value, found.longest_delay_s or 0.0)
 
 
@@ -110,7 +110,7 @@ def _onset(steps: Recording) -> Estimate | None:
         if first == 0 or len(time) < 3 or not moved[-1]:
             continue
         risen = int(np.argmax(moved / moved[-1] > _RISEN))
-        still = int(np.flatnonzero(moved[:risen] / moved[-1] <= _STIRRED)[-1])
+        still = int(np.flatnonzero(moved[:risen] / moved[-1] <= _STILL)[-1])
         spans.append((max(2 * time[still] - time[risen], 0.0), time[still + 1]))
     if not spans:
         return None

@@ -10,8 +10,8 @@ from functools import cache
 import numpy as np
 
 from hil.commission.findings import GOOD, HELP, ROUGH, Findings
-from hil.commission.fit import Channel, Estimate, Evidence, Fit
-from hil.commission.law import CLEAR, READINGS_PER_TAU, lead
+from hil.commission.fit import ChannelData, ChannelModel, Estimate, Fit
+from hil.commission.law import CLEAR, READINGS_PER_TAU, fits_better_by
 
 _USEFUL_DELAY_S = 0.005
 _SHORTEST_USUAL_TAU_S = 0.01
@@ -21,15 +21,17 @@ _SHORTEST_BOUND, _LONGEST_BOUND = 0.1, 6.0
 _BOUND_STEP = 1.25
 
 
-def find_timing(found: Findings, fits: list[Fit], evidence: list[Evidence]) -> tuple[Estimate, float] | None:
+def find_timing(
+    found: Findings, fits: list[Fit], channel: list[ChannelData]
+) -> tuple[Estimate, float] | None:
     """Gives the τ and the delay that the channels share, unless they clearly differ or τ does not show."""
     tau, source = min(
-        zip((fit.tau for fit in fits), evidence, strict=True), key=lambda x: x[0].doubt / x[0].value
+        zip((fit.tau for fit in fits), channel, strict=True), key=lambda x: x[0].uncertainty / x[0].value
     )
     if source.axis == "P" and fits[-1].reactance.value:
         # A frequency read at the terminal has a lag of its own, which passes for τ.
-        tau = Estimate(tau.value, tau.doubt + source.own.spacing)
-    timed = min(fits, key=lambda fit: fit.delay.doubt)
+        tau = Estimate(tau.value, tau.uncertainty + source.own.spacing)
+    timed = min(fits, key=lambda fit: fit.delay.uncertainty)
     first, last, spacing = fits[0], fits[-1], source.own.spacing
     shortest, longest = READINGS_PER_TAU * spacing, source.longest_tau
     other_tau = (
@@ -37,26 +39,28 @@ def find_timing(found: Findings, fits: list[Fit], evidence: list[Evidence]) -> t
         and abs(last.tau.value / first.tau.value - 1) > 2 * GOOD
         and max(first.tau.value, last.tau.value) > 4 * shortest
     )
-    stirred = any(np.ptp(e.own.power(e.axis)) > GOOD * np.abs(e.own.step_size).max() for e in evidence)
+    disturbed = any(np.ptp(e.own.power(e.axis)) > GOOD * np.abs(e.own.step_size).max() for e in channel)
     if other_tau:
         found.problems.append(
             f"voltage has a time constant of {first.tau.value:.3g} s and frequency one of "
             f"{last.tau.value:.3g} s, but the filters' model has one tau_s for both"
         )
-    elif timed.direct and not stirred:
+    elif timed.direct and not disturbed:
         found.problems.append(
             "tau_s cannot be identified: a direct set-point does not pass the filter, and the steps hardly "
             "moved its power. Commission it beside another inverter"
         )
-    elif tau.value < shortest or (tau.doubt > ROUGH * tau.value and min(sum(tau), longest) < 4 * shortest):
-        _bound_tau(found, fits, evidence, tau.value, spacing)
+    elif tau.value < shortest or (
+        tau.uncertainty > ROUGH * tau.value and min(sum(tau), longest) < 4 * shortest
+    ):
+        _bound_tau(found, fits, channel, tau.value, spacing)
     else:
         apart = abs(first.tau.value - last.tau.value) if first.tau.differs(last.tau) else 0.0
-        doubt = max(tau.doubt, min(apart, 2 * GOOD * tau.value))
-        found.tau_s = found.accept("tau_s", Estimate(tau.value, doubt))
+        uncertainty = max(tau.uncertainty, min(apart, 2 * GOOD * tau.value))
+        found.tau_s = found.accept("tau_s", Estimate(tau.value, uncertainty))
         if found.tau_s is not None and timed.direct:
             # Where a jump fell between two readings errs alike in every step, so no scatter shows it.
-            found.tau_s = Estimate(tau.value, max(found.tau_s.doubt, spacing / 2))
+            found.tau_s = Estimate(tau.value, max(found.tau_s.uncertainty, spacing / 2))
     if other_delay := first.delay.differs(last.delay):
         timed = max(fits, key=lambda fit: fit.delay.value)
     # A direct step shows only as a jump between two readings, so no fit can place it more closely.
@@ -70,19 +74,20 @@ def find_timing(found: Findings, fits: list[Fit], evidence: list[Evidence]) -> t
 
 
 def _bound_tau(
-    found: Findings, fits: list[Fit], evidence: list[Evidence], tau: float, spacing: float
+    found: Findings, fits: list[Fit], channel: list[ChannelData], tau: float, spacing: float
 ) -> None:
     """Finds the shortest τ that clearly fits worse. The steps give no bound from below."""
-    longest = evidence[0].longest_tau
+    longest = channel[0].longest_tau
 
     @cache
     def held(index: int, value: float) -> Fit:
-        fit, own = fits[index], replace(evidence[index], stirred=(), longest_tau=math.inf)
-        return Channel(own, fit.direct, fit.reactance.value).fit((value, fit.delay.value))
+        fit, own = fits[index], replace(channel[index], disturbed=(), longest_tau=math.inf)
+        return ChannelModel(own, fit.direct, fit.reactance.value).fit((value, fit.delay.value))
 
     def ruled_out(longer: float) -> bool:
         return any(
-            lead(held(index, tau), held(index, longer), each) > CLEAR for index, each in enumerate(evidence)
+            fits_better_by(held(index, tau), held(index, longer), each) > CLEAR
+            for index, each in enumerate(channel)
         )
 
     least = max((1 + ROUGH) * tau, _SHORTEST_BOUND * spacing, _BOUND_STEP * _SHORTEST_USUAL_TAU_S / 2)
@@ -97,6 +102,5 @@ def _bound_tau(
     found.notes.append(
         f"tau_s is too short for this link to show: it gives a measurement every {spacing * 1e3:.3g} ms. The "
         f"gains do not depend on it. It is under {high * 1e3:.3g} ms, unless the registers give the power "
-        f"after that filter. The proposal covers it down to {low * 1e3:.3g} ms; the inverter's own setting "
-        "is a better source"
+        "after that filter. The inverter's own setting is a better source"
     )

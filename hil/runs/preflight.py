@@ -112,8 +112,8 @@ class RunSetup:
             repeat=command_line(*words, *guard),
             notes=[*bench.notes, *self.scenario.notes, *self.warnings],
             operator=options.operator,
-            login=_login(),
-            devices={name: _device_record(info, bench.devices[name].url) for name, info in devices.items()},
+            login=login(),
+            devices={name: device_record(info, bench.devices[name].url) for name, info in devices.items()},
         )
         if limits.own:
             manifest["limits_by_inverter"] = {x: _limit_values(bench, limits.of(x)) for x in self.inverters}
@@ -124,7 +124,7 @@ class RunSetup:
         return manifest
 
 
-def _login() -> str:
+def login() -> str:
     try:
         user = getpass.getuser()
     except (KeyError, OSError, ImportError):  # As in a container whose user has no name.
@@ -132,7 +132,7 @@ def _login() -> str:
     return f"{user}@{socket.gethostname()}"
 
 
-def _device_record(info: DeviceInfo, address: str | None) -> DeviceRecord:
+def device_record(info: DeviceInfo, address: str | None) -> DeviceRecord:
     names = {"manufacturer": info.manufacturer, "model": info.model}
     maker, model = (None if key in info.stated else text or None for key, text in names.items())
     stated = " ".join(text for key, text in names.items() if key in info.stated and text)

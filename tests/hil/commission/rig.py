@@ -2,6 +2,7 @@
 
 import asyncio
 from dataclasses import replace
+from functools import partial
 
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
@@ -40,6 +41,20 @@ class Rig:
         finally:
             # Shorter than the revert time, so that only commissioning itself can have restored anything.
             self.emulator.microgrid.advance(clock.now() + self.true.get("delay_s", 0.02) + 0.05)
+
+    def slow_link(self, read_s):
+        """For `prepare`: each reading takes this long to arrive."""
+
+        async def prepare(_):
+            for device in self.devices.values():
+                device.read = partial(late, device.read)
+
+        async def late(read):
+            reading = await read()
+            await asyncio.sleep(read_s)
+            return reading
+
+        return prepare
 
     def _observe(self, plant):
         self.set_points.append(plant.p_set + 1j * plant.q_set)

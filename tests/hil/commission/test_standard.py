@@ -9,13 +9,10 @@ import pytest
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
 from hil.clock import VirtualLoop
-from hil.commission.advice import better_with_stated_tau, corrections
-from hil.commission.findings import Findings
-from hil.commission.fit import Estimate
+from hil.commission.advice import corrections
 from hil.commission.report import Report
 from hil.commission.session import Session
 from hil.scenario.scenario import Fault
-from synthesis.work import Work
 from tests.hil.commission.rig import Rig
 from tests.hil.commission.standard import DELAY_S, Island, Standard
 
@@ -116,16 +113,4 @@ def test_where_the_terminal_voltage_hardly_moves_the_doubt_about_the_reactance_i
     assert "internal_x_pu" not in corrections(rig.bench, [found]).inverters.get("bess-c", ())
     assert found.droop_q is None
     assert "hard to tell from the internal reactance" in found.problems[-1]
-    assert abs(found.tau_s.value - 0.01) <= found.tau_s.doubt
-
-
-def test_a_range_of_tau_that_costs_a_filter_is_told_beside_what_the_stated_tau_gives():
-    bench = load_bench(BENCHES / "campus.toml")
-
-    def better(low, high):
-        unseen = Findings("bess-a", tau_s=Estimate((high + low) / 2, (high - low) / 2), tau_unseen=True)
-        return better_with_stated_tau(bench, [unseen], "none was found", Work())
-
-    changes, certified = better(0.01, 0.2)
-    assert (changes.toml(), certified.certificate.filter) == ("", "ramp")
-    assert better(0.002, 0.006) is None, "the steps rule out the bench's 10 ms"
+    assert abs(found.tau_s.value - 0.01) <= found.tau_s.uncertainty

@@ -23,7 +23,7 @@ class NearLimit(BenchFailure):
     """A reading is near a limit, or past it."""
 
 
-class Watch:
+class LimitMonitor:
     def __init__(self, bench: Bench, devices: Mapping[str, Device]) -> None:
         self.bench, self.devices = bench, devices
         self.setups = {name: AgentSetup(bench, name, None, armed=True) for name in devices}
