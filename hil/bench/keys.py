@@ -8,7 +8,7 @@ from msgspec import field
 
 from hil.bench.bench import Safety
 from hil.files.keys import File, Key, Keys, Pair
-from hil.files.limits import LONGEST_PERIOD_S, MOST_INVERTERS, MOST_LINES, SHORTEST_PERIOD_S
+from hil.files.limits import LONGEST_PERIOD_S, MOST_INVERTERS, MOST_LINES, MOST_LOADS, SHORTEST_PERIOD_S
 from hil.files.names import name_problem
 from plant.grid import LoadModel
 from synthesis.problem import RAMP_RATE, Tolerance
@@ -177,8 +177,8 @@ class NetworkKeys(Keys, kw_only=True):
     island: Annotated[int | None, Key("Keeps only the file's island that has this bus", needs="file")] = None
     merge_buses: Annotated[bool, Key("Takes out the file's buses that only join lines", needs="file")] = False
     lines: Annotated[tuple[LineKeys, ...], Key(most=MOST_LINES)] = ()
-    loads: tuple[LoadKeys, ...] = ()
-    shunts: tuple[ShuntKeys, ...] = ()
+    loads: Annotated[tuple[LoadKeys, ...], Key(most=MOST_LOADS)] = ()
+    shunts: Annotated[tuple[ShuntKeys, ...], Key(most=MOST_LOADS)] = ()
 
 
 class ToleranceKeys(Keys, kw_only=True):

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from hil.replay.recording import Recording
     from synthesis.work import Progress
 
-_LOG_OPTIONS = ("column", "inverter", "sheet", "encoding", "dates", "decimal")
+_LOG_OPTIONS = ("column", "inverter", "sheet", "encoding", "dates", "decimal", "step")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -37,6 +37,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--encoding", metavar="NAME", help="a log's encoding, such as shift_jis")
     parser.add_argument("--dates", choices=DATE_ORDERS, help="settles a date such as 03/04/2025")
     parser.add_argument("--decimal", choices=DECIMAL_MARKS, help="settles a number such as 1,250")
+    parser.add_argument(
+        "--step", metavar="SECONDS", type=float, help="the time between rows, if a log has none"
+    )
     parser.add_argument("--out", metavar="DIR", type=Path, help="write replay.csv and replay.json there")
 
 
@@ -77,5 +80,7 @@ def _recording(args: argparse.Namespace, progress: Progress) -> Recording:
         return read_run(args.source, bench, progress)
     if bench is None:
         raise InputError(f"{args.source}: a log needs the bench that it was taken on. Add --bench FILE.")
-    table = TableOptions(args.sheet, args.encoding, args.dates, args.decimal, by_flags=True)
+    if args.step is not None and not 1e-9 <= args.step <= 1e9:
+        raise InputError(f"--step is {args.step:g}, but must be a time above 0, in seconds.")
+    table = TableOptions(args.sheet, args.encoding, args.dates, args.decimal, args.step, by_flags=True)
     return read_log(args.source, bench, args.column, args.inverter, progress, table)

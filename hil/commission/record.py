@@ -27,7 +27,7 @@ _FOLDER = Path(__file__).parent
 
 
 def write_record(folder: Path, report: Report, started: datetime, step: float, operator: str | None) -> None:
-    record = report.to_json() | {
+    record: dict[str, Any] = report.to_json() | {
         "version": version("droopguard"),
         "started": started.astimezone(UTC).isoformat(timespec="seconds"),
         "operator": operator,

@@ -149,7 +149,8 @@ class Report:
         words, before = f"{reach.p_kw:.4g} kW and {reach.q_kvar:.4g} kvar under {reach.filter}", self.reach[0]
         if reach is before or not (before.p_kw and before.q_kvar):
             return words
-        return f"{words} ({reach.p_kw / before.p_kw:.0%} and {reach.q_kvar / before.q_kvar:.0%} of the uncorrected)"
+        shares = f"{reach.p_kw / before.p_kw:.0%} and {reach.q_kvar / before.q_kvar:.0%}"
+        return f"{words} ({shares} of the bench as it stands)"
 
     def _unmeasured(self) -> list[str]:
         measured = {each.name for each in self.found}

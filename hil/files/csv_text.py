@@ -107,6 +107,8 @@ class CsvText:
 
         try:
             for row in csv.reader(below_headings(), delimiter=separator, skipinitialspace=True, strict=True):
+                if len(row) > MOST_COLUMNS:
+                    raise csv.Error(f"the row has over {MOST_COLUMNS:,} cells")
                 cells, row_ended, row_length = [cell.strip() for cell in row], number, 0
                 if not any(cells) or REMARK.match(cells[0]):
                     continue

@@ -12,6 +12,7 @@ from typing import BinaryIO, TextIO
 
 from hil.errors import InputError
 from hil.files.limits import MOST_TOML_BYTES
+from hil.files.size_checks import json_excess
 
 _MARKS = (  # UTF-32 comes first: its little-endian mark begins with UTF-16's.
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -43,6 +44,13 @@ def read_text(path: Path, limit_bytes: int = MOST_TOML_BYTES) -> str:
             f"{encoding.removesuffix('-sig').upper()}. Save the file with the encoding UTF-8."
         ) from None
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def read_json_text(path: Path, limit_bytes: int) -> str:
+    """As `read_text`, but refuses JSON that would take gigabytes once parsed."""
+    if excess := json_excess(text := read_text(path, limit_bytes)):
+        raise InputError(f"{path}: {excess}. Check that it is the right file.")
+    return text
 
 
 @contextmanager

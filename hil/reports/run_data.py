@@ -17,6 +17,8 @@ from filter import Certificate
 from filter.certificate import CertificateError
 from hil.bench.bench import Bench
 from hil.errors import InputError
+from hil.files.limits import MOST_CERTIFICATE_BYTES
+from hil.files.text import read_json_text
 from hil.reports import boxes
 from hil.reports.durations import DurationHistogram
 from hil.reports.envelope import Envelope
@@ -234,8 +236,8 @@ def _certificate(path: Path) -> Certificate | None:
     if not path.exists():
         return None
     try:
-        return Certificate.from_json(path.read_text(encoding="utf-8-sig"))
-    except (OSError, UnicodeError, CertificateError) as error:
+        return Certificate.from_json(read_json_text(path, MOST_CERTIFICATE_BYTES))
+    except CertificateError as error:
         raise InputError(f"{path} cannot be read: {error}. Restore it from a copy of the run.") from None
 
 
