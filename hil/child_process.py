@@ -18,7 +18,7 @@ from collections.abc import AsyncIterator, Iterator
 from contextlib import suppress
 from typing import IO, Any
 
-from hil.host import WINDOWS, start_apart
+from hil.host import WINDOWS, start_module
 
 
 class _Channel:
@@ -50,7 +50,7 @@ class ChildProcess(_Channel):
     """Runs `module`, which talks through a `ParentProcess`. Ctrl-C does not reach it."""
 
     def __init__(self, module: str, errors: IO[Any] | None = None, background: bool = False) -> None:
-        self.process = start_apart(module, errors=errors, background=background)
+        self.process = start_module(module, errors=errors, background=background)
         assert self.process.stdout
         self._incoming = self.process.stdout
         self._outbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()

@@ -7,7 +7,7 @@ import selectors
 from collections.abc import Callable
 from typing import Literal
 
-from hil.host import FineLoop, new_loop
+from hil.host import PreciseSelectorLoop, new_loop
 
 ClockName = Literal["real", "virtual"]
 
@@ -28,7 +28,7 @@ class Clock:
         return 0.0 if self.zero is None else round((self._loop.time() - self.zero) * 1e9) / 1e9
 
     async def sleep_until(self, time_s: float) -> None:
-        """As `asyncio.sleep`, at half its cost."""
+        """It costs half the CPU time of `asyncio.sleep`."""
         if (wait_s := time_s - self.now()) <= 0:
             await asyncio.sleep(0)
             return
@@ -46,7 +46,7 @@ def _wake(sleeper: asyncio.Future[None]) -> None:
         sleeper.set_result(None)
 
 
-class _JumpingSelector(selectors.SelectSelector):
+class _VirtualSelector(selectors.SelectSelector):
     """Instead of waiting for a timer, moves time to it. It never polls a socket."""
 
     time = 0.0
@@ -58,15 +58,15 @@ class _JumpingSelector(selectors.SelectSelector):
         return []
 
 
-class VirtualLoop(FineLoop):
+class VirtualLoop(PreciseSelectorLoop):
     """An event loop whose time passes only when every task waits, so a run repeats exactly."""
 
     def __init__(self) -> None:
-        self._jumping = _JumpingSelector()
-        super().__init__(self._jumping)
+        self._virtual = _VirtualSelector()
+        super().__init__(self._virtual)
 
     def time(self) -> float:
-        return self._jumping.time
+        return self._virtual.time
 
 
 def loop_factory(clock: ClockName) -> Callable[[], asyncio.AbstractEventLoop]:

@@ -32,12 +32,12 @@ _STALL_S = 0.05
 _Value = TypeVar("_Value")
 
 
-class FineLoop(asyncio.SelectorEventLoop):
+class PreciseSelectorLoop(asyncio.SelectorEventLoop):
     """Windows' default loop cannot watch aiomqtt's sockets, and before Python 3.13 its clock ticks only
     every 15.6 ms. This one has no pipes or subprocesses there.
     """
 
-    # asyncio runs a timer this much early.
+    # asyncio may run a timer early by this much.
     _clock_resolution: float
 
     def __init__(self, selector: Any = None) -> None:
@@ -49,22 +49,22 @@ class FineLoop(asyncio.SelectorEventLoop):
 
 
 class _Timer:
-    """libuv counts whole milliseconds, and may ring early. This never does.
+    """libuv counts whole milliseconds, and may fire a timer early. This timer never fires early.
 
     After a stall the sockets are read first, or a time-out would overtake a reply that is already there.
     """
 
-    __slots__ = ("_args", "_arm", "_callback", "_context", "_handle", "_stalled", "_when")
+    __slots__ = ("_args", "_call_later", "_callback", "_context", "_handle", "_stalled", "_when")
 
     def __init__(
         self,
-        arm: Callable[..., asyncio.Handle],
+        call_later: Callable[..., asyncio.Handle],
         when: float,
         callback: Callable[..., object],
         args: tuple[object, ...],
         context: Context | None,
     ) -> None:
-        self._arm, self._when, self._context, self._stalled = arm, when, context, False
+        self._call_later, self._when, self._context, self._stalled = call_later, when, context, False
         self._callback, self._args = callback, args
         self._set(when - time.monotonic())
 
@@ -79,9 +79,9 @@ class _Timer:
 
     def _set(self, left_s: float) -> None:
         wait_s = math.ceil(min(max(left_s, 0.0), 86400.0) * 1e3) / 1e3
-        self._handle = self._arm(wait_s, self._ring, context=self._context)
+        self._handle = self._call_later(wait_s, self._fire, context=self._context)
 
-    def _ring(self) -> None:
+    def _fire(self) -> None:
         left_s = self._when - time.monotonic()
         if left_s > 0:
             self._set(left_s)
@@ -93,11 +93,11 @@ class _Timer:
 
 
 @cache
-def _quick_loop() -> Callable[[], asyncio.AbstractEventLoop]:
+def _uvloop_class() -> Callable[[], asyncio.AbstractEventLoop]:
     """uvloop, with asyncio's clock and timers. A request over a socket costs it far less."""
     import uvloop
 
-    class QuickLoop(uvloop.Loop):
+    class PreciseUvloop(uvloop.Loop):
         time = staticmethod(time.monotonic)
 
         def call_at(  # type: ignore[override]
@@ -110,7 +110,7 @@ def _quick_loop() -> Callable[[], asyncio.AbstractEventLoop]:
         ) -> Any:
             return _Timer(super().call_later, self.time() + delay, callback, args, context)
 
-    return QuickLoop
+    return PreciseUvloop
 
 
 def new_loop() -> asyncio.AbstractEventLoop:
@@ -118,8 +118,8 @@ def new_loop() -> asyncio.AbstractEventLoop:
     if sys.platform == "win32":
         import ctypes
 
-        ctypes.windll.winmm.timeBeginPeriod(1)  # Else every wait lasts whole ticks. It ends with the process.
-    return FineLoop() if WINDOWS else _quick_loop()()
+        ctypes.windll.winmm.timeBeginPeriod(1)  # Waits end within 1 ms, until this process exits.
+    return PreciseSelectorLoop() if WINDOWS else _uvloop_class()()
 
 
 def run_loop(work: Coroutine[Any, Any, _Value]) -> _Value:
@@ -128,7 +128,7 @@ def run_loop(work: Coroutine[Any, Any, _Value]) -> _Value:
         return runner.run(work)
 
 
-def start_apart(
+def start_module(
     module: str, *words: str, errors: IO[Any] | None = None, background: bool = False
 ) -> subprocess.Popen[bytes]:
     """Runs a module, with pipes in and out, where Ctrl-C does not reach it. `background` is low priority."""

@@ -19,7 +19,7 @@ _FOLLOWING = ("active", "shadow")
 
 
 @dataclass
-class _Contact:
+class _AgentState:
     online: bool = False
     status: dict[str, Any] = field(default_factory=dict)
     heard_s: float = 0.0
@@ -31,8 +31,8 @@ class _Contact:
     on_stop: Callable[[], None] | None = None
 
 
-def _is_stopped(contact: _Contact) -> bool:
-    return contact.status.get("mode") == "stopped"
+def _is_stopped(agent: _AgentState) -> bool:
+    return agent.status.get("mode") == "stopped"
 
 
 class Dispatcher:
@@ -51,7 +51,7 @@ class Dispatcher:
         self._stopped_until_s = -math.inf
         self._topics, self._bus, self._clock, self._ttl_s = Topics(bench), bus, clock, ttl_s
         self._source, self._seq = f"droopguard-{secrets.token_hex(4)}", 0
-        self._contacts: dict[str, _Contact] = {}
+        self._agents: dict[str, _AgentState] = {}
         bus.subscribe(self._topics.of(EVERY, "presence"), self._hear_presence)
         bus.subscribe(self._topics.of(EVERY, "status"), self._hear_status)
         bus.subscribe(self._topics.stop, self._hear_stop)
@@ -59,21 +59,21 @@ class Dispatcher:
     @property
     def online(self) -> set[str]:
         """The agents that have announced themselves, and have not left."""
-        return {name for name, contact in self._contacts.items() if contact.online}
+        return {name for name, agent in self._agents.items() if agent.online}
 
     @property
     def undelivered(self) -> list[str]:
         """The inverters whose last command no status has shown."""
-        return [name for name, contact in self._contacts.items() if contact.wanted and not contact.taken]
+        return [name for name, agent in self._agents.items() if agent.wanted and not agent.taken]
 
     def status(self, name: str) -> dict[str, Any]:
         """The agent's last status; empty if there is none."""
-        return self._contacts[name].status if name in self._contacts else {}
+        return self._agents[name].status if name in self._agents else {}
 
     def heard(self, name: str) -> bool:
         """Whether the agent's last status is recent."""
-        contact = self._contacts.get(name)
-        return bool(contact and contact.status and self._clock.now() - contact.heard_s <= self._ttl_s)
+        agent = self._agents.get(name)
+        return bool(agent and agent.status and self._clock.now() - agent.heard_s <= self._ttl_s)
 
     def following(self, name: str) -> bool:
         """Whether the agent said lately that it takes commands."""
@@ -81,7 +81,7 @@ class Dispatcher:
 
     def on_stop(self, name: str, action: Callable[[], None]) -> None:
         """Calls `action` whenever an emergency stop ends that inverter's command."""
-        self._contacts.setdefault(name, _Contact()).on_stop = action
+        self._agents.setdefault(name, _AgentState()).on_stop = action
 
     def stopped_since(self, time_s: float) -> bool:
         """Whether an emergency stop has stood at any moment from `time_s` on."""
@@ -91,10 +91,10 @@ class Dispatcher:
         """Under an emergency stop the command is discarded."""
         if self.stopped:
             return
-        contact = self._contacts.setdefault(name, _Contact())
-        contact.wanted.update({key: value for key, value in (("p_pu", p), ("q_pu", q)) if value is not None})
-        contact.seq, contact.taken = None, False
-        self._transmit(name, contact)
+        agent = self._agents.setdefault(name, _AgentState())
+        agent.wanted.update({key: value for key, value in (("p_pu", p), ("q_pu", q)) if value is not None})
+        agent.seq, agent.taken = None, False
+        self._transmit(name, agent)
 
     async def keep_alive(self, timeout_s: float) -> None:
         """Sends heartbeats, often enough for agents that wait `timeout_s` for one.
@@ -106,53 +106,53 @@ class Dispatcher:
                 self._bus.publish(self._topics.coordinator, encode({"source": self._source}))
             await asyncio.sleep(min(HEARTBEAT_S, timeout_s / 4))
 
-    def _transmit(self, name: str, contact: _Contact) -> None:
+    def _transmit(self, name: str, agent: _AgentState) -> None:
         if self.silent or not self.following(name):
             return
         self._seq += 1
-        contact.seq, contact.sent_s = self._seq, self._clock.now()
+        agent.seq, agent.sent_s = self._seq, self._clock.now()
         command = {
             "source": self._source,
             "seq": self._seq,
-            "token": contact.status.get("token"),
-            **contact.wanted,
+            "token": agent.status.get("token"),
+            **agent.wanted,
         }
         self._bus.publish(self._topics.of(name, "command"), encode(command))
 
-    def _contact(self, message: Message) -> tuple[str, _Contact]:
+    def _agent(self, message: Message) -> tuple[str, _AgentState]:
         name = message.topic.split("/")[2]
-        return name, self._contacts.setdefault(name, _Contact())
+        return name, self._agents.setdefault(name, _AgentState())
 
     def _hear_presence(self, message: Message) -> None:
         if (state := message.fields().get("state")) != "claiming":
-            self._contact(message)[1].online = state == "online"
+            self._agent(message)[1].online = state == "online"
 
     def _hear_stop(self, message: Message) -> None:
         was_stopped, self.stopped = self.stopped, is_stop(message)
-        if self.stopped or was_stopped or any(map(_is_stopped, self._contacts.values())):
-            self._end_commands(self._contacts.values())
+        if self.stopped or was_stopped or any(map(_is_stopped, self._agents.values())):
+            self._end_commands(self._agents.values())
 
-    def _end_commands(self, contacts: Iterable[_Contact]) -> None:
+    def _end_commands(self, contacts: Iterable[_AgentState]) -> None:
         self.stops, self._stopped_until_s = self.stops + 1, self._clock.now()
-        for contact in contacts:
-            contact.wanted, contact.seq = {}, None
-            if contact.on_stop:
-                contact.on_stop()
+        for agent in contacts:
+            agent.wanted, agent.seq = {}, None
+            if agent.on_stop:
+                agent.on_stop()
 
     def _hear_status(self, message: Message) -> None:
-        name, contact = self._contact(message)
-        before, was_stopped = contact.status.get("command"), _is_stopped(contact)
-        contact.status, contact.heard_s = message.fields(), self._clock.now()
-        if _is_stopped(contact) and not was_stopped:  # The agent may have heard a stop that was missed here.
-            self._end_commands([contact])
-        standing = contact.status.get("command")
-        if not contact.wanted:
+        name, agent = self._agent(message)
+        before, was_stopped = agent.status.get("command"), _is_stopped(agent)
+        agent.status, agent.heard_s = message.fields(), self._clock.now()
+        if _is_stopped(agent) and not was_stopped:  # The agent may have heard a stop that was missed here.
+            self._end_commands([agent])
+        standing = agent.status.get("command")
+        if not agent.wanted:
             return
-        if standing is not None and standing == contact.seq:
-            contact.taken = True
-        elif standing is None and before is not None and before == contact.seq:
-            contact.seq = None
+        if standing is not None and standing == agent.seq:
+            agent.taken = True
+        elif standing is None and before is not None and before == agent.seq:
+            agent.seq = None
         # A command that was taken and then replaced by another coordinator's is not fought over.
-        lost = (standing is None or not contact.taken) and contact.heard_s - contact.sent_s > _RESEND_S
-        if contact.seq is None or lost:
-            self._transmit(name, contact)
+        lost = (standing is None or not agent.taken) and agent.heard_s - agent.sent_s > _RESEND_S
+        if agent.seq is None or lost:
+            self._transmit(name, agent)

@@ -32,11 +32,11 @@ _BOUND_MARGIN = 0.1
 _ROOM_USED = 0.4
 """The share of the way from the bench's operating point to a limit that a plan may go."""
 _PENALTY = 100.0
-_RELUCTANCE = 0.02
+_MOVE_COST = 0.02
 """The cost of moving, which keeps set-points still where losses do not depend on them."""
 
 
-class Report(NamedTuple):
+class AgentReport(NamedTuple):
     """One agent's status, in per unit and rad/s."""
 
     v: float
@@ -58,7 +58,7 @@ class LossMinimiser:
         self._grid, self._limits = problem.grid, problem.limits.at_rest()
         self._start = equilibrium(problem.grid)
 
-    def propose(self, reports: Mapping[str, Report]) -> dict[str, tuple[float, float]]:
+    def propose(self, reports: Mapping[str, AgentReport]) -> dict[str, tuple[float, float]]:
         """The next Pset and Qset of each inverter whose report has all its measurements."""
         units = [
             unit
@@ -67,40 +67,44 @@ class LossMinimiser:
         ]
         if not units:
             return {}
-        heard = {unit.name: reports[unit.name] for unit in units}
+        reported = {unit.name: reports[unit.name] for unit in units}
         now, low, high = (
-            np.array([getattr(report, f"{part}_{edge}") for part in "pq" for report in heard.values()], float)
+            np.array(
+                [getattr(report, f"{part}_{edge}") for part in "pq" for report in reported.values()], float
+            )
             for edge in ("set", "min", "max")
         )
         rating = np.tile([unit.rating for unit in units], 2)
         least, most = np.array([*(unit.p_range for unit in units), *(unit.q_range for unit in units)]).T
-        low, high = _reachable(now, np.fmax(low, least), np.fmin(high, most), _LONGEST_STEP * rating)
+        low, high = _allowed_interval(now, np.fmax(low, least), np.fmin(high, most), _LONGEST_STEP * rating)
         try:
-            grid = self._estimate(heard)
+            grid = self._estimate(reported)
             names = [unit.name for unit in grid.inverters]
-            free = [names.index(name) + offset for offset in (0, len(names)) for name in heard]
-            wish = now + rating * self._best_change(grid, free, (low - now) / rating, (high - now) / rating)
+            free = [names.index(name) + offset for offset in (0, len(names)) for name in reported]
+            proposed = now + rating * self._best_change(
+                grid, free, (low - now) / rating, (high - now) / rating
+            )
         except (GridError, np.linalg.LinAlgError):
-            # The model cannot rest under the present set-points, so head for the safe ones.
-            wish = np.array([*(unit.p_set for unit in units), *(unit.q_set for unit in units)])
-        p, q = np.clip(wish, low, high).reshape(2, -1).tolist()
-        return dict(zip(heard, zip(p, q, strict=True), strict=True))
+            # The model has no steady state at the present set-points, so go towards the safe ones.
+            proposed = np.array([*(unit.p_set for unit in units), *(unit.q_set for unit in units)])
+        p, q = np.clip(proposed, low, high).reshape(2, -1).tolist()
+        return dict(zip(reported, zip(p, q, strict=True), strict=True))
 
-    def _estimate(self, heard: Mapping[str, Report]) -> Grid:
-        """The absent have either left, or are silent at their safe set-points: whichever fits better."""
-        everyone = [
-            replace(unit, p_set=heard[unit.name].p_set, q_set=heard[unit.name].q_set, connected=True)
-            if unit.name in heard
+    def _estimate(self, reported: Mapping[str, AgentReport]) -> Grid:
+        """An inverter with no report is off, or at its safe set-point. Takes what fits the reports best."""
+        updated = [
+            replace(unit, p_set=reported[unit.name].p_set, q_set=reported[unit.name].q_set, connected=True)
+            if unit.name in reported
             else unit
             for unit in self._grid.inverters
         ]
-        with_silent = tuple(unit for unit in everyone if unit.connected)
-        without = tuple(unit for unit in everyone if unit.name in heard)
+        with_silent = tuple(unit for unit in updated if unit.connected)
+        without = tuple(unit for unit in updated if unit.name in reported)
         fits = []
         for units in dict.fromkeys([with_silent, without]):
             grid = replace(self._grid, inverters=units)
             try:
-                fits.append((_unexplained(grid, heard), grid))
+                fits.append((_power_mismatch(grid, reported), grid))
             except GridError:
                 continue
         if not fits:
@@ -121,7 +125,7 @@ class LossMinimiser:
         losses_now = max(float(model.dissipation.value @ model.dissipation.value), 1e-4 * rating)
         whole = np.eye(2 * len(grid.inverters))[:, free] @ change
         cost = cp.sum_squares(_after(model.dissipation, whole) / math.sqrt(losses_now))
-        cost += _RELUCTANCE * cp.sum_squares(change) / len(free)
+        cost += _MOVE_COST * cp.sum_squares(change) / len(free)
         cost += _PENALTY * sum(cp.sum(cp.pos(excess)) for excess in self._excesses(grid, model, whole))
         program = cp.Problem(cp.Minimize(cost), [change >= low, change <= high])
         try:
@@ -133,35 +137,37 @@ class LossMinimiser:
         return np.asarray(change.value, float)
 
     def _excesses(self, grid: Grid, model: RestModel, change: Expression) -> list[Expression]:
-        """What should not be positive once the grid rests again."""
+        """By how much each planning limit is passed in the steady state after `change`."""
         import cvxpy as cp
 
         start, limits = self._start, self._limits
         on = [self._grid.index(unit.name) for unit in grid.inverters]
         rating, v = np.array([unit.rating for unit in grid.inverters]), _after(model.v, change)
         own = [limits.of(unit.name) for unit in grid.inverters]
-        lowest, highest = (_planned(start.v[on], ends) for ends in np.array([x.voltage for x in own]).T)
+        lowest, highest = (
+            _planning_limit(start.v[on], ends) for ends in np.array([x.voltage for x in own]).T
+        )
         at_start = np.hypot(start.p, start.q)[on] / start.v[on] / rating
-        current = _planned(at_start, np.array([x.current for x in own]))
+        current = _planning_limit(at_start, np.array([x.current for x in own]))
         power = cp.norm(cp.vstack([_after(model.p, change), _after(model.q, change)]), axis=0)
         # Nominal frequency, unless the limits leave no room for it.
-        omega = np.clip(0.0, *(_planned(np.array(start.omega), limit) for limit in limits.omega))
+        omega = np.clip(0.0, *(_planning_limit(np.array(start.omega), limit) for limit in limits.omega))
         excesses = [lowest - v, v - highest, power / rating - cp.multiply(current, v)]
         excesses.append(cp.abs(_after(model.omega, change) - omega) / (limits.omega[1] - limits.omega[0]))
         if limits.angle is not None:
-            widest = _planned(np.abs(start.angle[on] - start.angle[on[0]]), limits.angle)
+            widest = _planning_limit(np.abs(start.angle[on] - start.angle[on[0]]), limits.angle)
             excesses.append(cp.abs(_after(model.angle, change)) - widest)
         for index, unit in enumerate(grid.inverters):
             for output, rest, limit in ((model.p, start.p, unit.p_limit), (model.q, start.q, unit.q_limit)):
                 if limit is not None:
-                    most = _planned(np.abs(rest[on[index]]), limit)
+                    most = _planning_limit(np.abs(rest[on[index]]), limit)
                     excesses.append((cp.abs(_after(output, change)[index]) - most) / unit.rating)
         if grid.loads:
             # An impedance draws less at a lower voltage, which would lower losses by serving less load.
             at_start = np.array([abs(start.bus_voltages.get(load.bus, 1.0)) for load in grid.loads])
             weights, load_v = np.array([abs(load.power) for load in grid.loads]), _after(model.load_v, change)
             excesses.append(weights / weights.sum() @ (at_start - load_v))
-            excesses.append(np.minimum(at_start, _planned(at_start, limits.voltage[0])) - load_v)
+            excesses.append(np.minimum(at_start, _planning_limit(at_start, limits.voltage[0])) - load_v)
         return excesses
 
 
@@ -169,11 +175,11 @@ def _after(quantity: Affine, change: Expression) -> Expression:
     return quantity.slope @ change + quantity.value
 
 
-def _planned(start: Real, limit: Real | float) -> Real:
+def _planning_limit(start: Real, limit: Real | float) -> Real:
     return start + _ROOM_USED * (limit - start)
 
 
-def _reachable(now: Real, low: Real, high: Real, step: Real) -> tuple[Real, Real]:
+def _allowed_interval(now: Real, low: Real, high: Real, step: Real) -> tuple[Real, Real]:
     """Well inside the bounds, and within a step of the present set-point where the bounds allow it."""
     middle, half = (low + high) / 2, np.maximum(high - low, 0) * (0.5 - _BOUND_MARGIN)
     return np.clip(now - step, middle - half, middle + half), np.clip(
@@ -181,8 +187,8 @@ def _reachable(now: Real, low: Real, high: Real, step: Real) -> tuple[Real, Real
     )
 
 
-def _unexplained(grid: Grid, heard: Mapping[str, Report]) -> complex:
+def _power_mismatch(grid: Grid, reported: Mapping[str, AgentReport]) -> complex:
     """How much more the reporting inverters supply than they would in the model."""
     point = equilibrium(grid)
-    modelled = sum(complex(point.p[index], point.q[index]) for index in map(grid.index, heard))
-    return sum(complex(report.p, report.q) for report in heard.values()) - modelled
+    modelled = sum(complex(point.p[index], point.q[index]) for index in map(grid.index, reported))
+    return sum(complex(report.p, report.q) for report in reported.values()) - modelled

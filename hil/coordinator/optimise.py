@@ -1,4 +1,4 @@
-"""Closes the paper's hierarchy: bounds come up from the agents, and the least-loss dispatch goes down."""
+"""The loss minimiser's loop: it reads the agents' bounds, and sends the dispatch with the least losses."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ import math
 
 from hil.bench.bench import Bench
 from hil.coordinator.dispatcher import Dispatcher
-from hil.coordinator.losses import LossMinimiser, Report
+from hil.coordinator.losses import AgentReport, LossMinimiser
 
 _EVERY_S = 0.5
 _REPORTED = (
@@ -37,7 +37,7 @@ async def minimise_losses(
                 dispatcher.send(name, p, q)
 
 
-def _reports(bench: Bench, dispatcher: Dispatcher) -> dict[str, Report]:
+def _reports(bench: Bench, dispatcher: Dispatcher) -> dict[str, AgentReport]:
     reports = {}
     for name in bench.devices:
         if name in dispatcher.online and dispatcher.following(name):
@@ -45,5 +45,5 @@ def _reports(bench: Bench, dispatcher: Dispatcher) -> dict[str, Report]:
             values = [float(status[key]) for key in _REPORTED if isinstance(status.get(key), int | float)]
             if len(values) == len(_REPORTED):
                 v, hertz, *rest = values
-                reports[name] = Report(v, math.tau * (hertz - bench.base.frequency_hz), *rest)
+                reports[name] = AgentReport(v, math.tau * (hertz - bench.base.frequency_hz), *rest)
     return reports

@@ -8,14 +8,14 @@ from collections.abc import Callable
 from hil.messaging.bus import Handler, Message, Routes
 
 LATENCY_S = 1e-6
-"""So a message sent at the instant of a control cycle is first seen by the next."""
+"""Above zero, so that a message sent at the instant of a control cycle is first seen by the next cycle."""
 
 
 class MemoryBroker:
     def __init__(self) -> None:
         self.retained: dict[str, bytes] = {}
         self._clients: list[MemoryBus] = []
-        self._audience: dict[str, list[tuple[MemoryBus, Handler]]] = {}
+        self._subscribers: dict[str, list[tuple[MemoryBus, Handler]]] = {}
         self._waiting: list[Message] = []
 
     def client(self) -> MemoryBus:
@@ -23,7 +23,7 @@ class MemoryBroker:
 
     def join(self, client: MemoryBus) -> None:
         self._clients.append(client)
-        self._audience.clear()
+        self._subscribers.clear()
 
     def send(self, topic: str, payload: bytes, retain: bool) -> None:
         if retain:
@@ -35,13 +35,13 @@ class MemoryBroker:
     def _deliver(self) -> None:
         messages, self._waiting = self._waiting, []
         for message in messages:
-            if message.topic not in self._audience:
-                self._audience[message.topic] = [
+            if message.topic not in self._subscribers:
+                self._subscribers[message.topic] = [
                     (client, handler)
                     for client in self._clients
                     for handler in client.routes.handlers(message.topic)
                 ]
-            for client, handler in self._audience[message.topic]:
+            for client, handler in self._subscribers[message.topic]:
                 if client.connected:
                     handler(message)
 

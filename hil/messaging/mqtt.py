@@ -32,10 +32,10 @@ class _Client(aiomqtt.Client):
     task and a queue for each would cost more than an agent's whole cycle.
     """
 
-    def take_over(self, routes: Routes) -> None:
+    def bypass_queues(self, routes: Routes) -> None:
         """Call it once connected, before any subscription."""
 
-        def hear(_client: object, _data: object, message: MQTTMessage) -> None:
+        def on_message(_client: object, _data: object, message: MQTTMessage) -> None:
             routes.deliver(Message(message.topic, bytes(message.payload), bool(message.retain)))
 
         def flush_soon(*_: object) -> None:
@@ -44,13 +44,13 @@ class _Client(aiomqtt.Client):
         self._unsent: deque[MQTTMessageInfo] = deque()
         self._wait_for_room: Any = self._client.on_socket_register_write
         self._client.on_socket_register_write = flush_soon
-        self._client.on_message, self._client.on_publish = hear, None
+        self._client.on_message, self._client.on_publish = on_message, None
         self._client.disable_logger()
         # Else asyncio prints the error of a connection that was cut, as one that nobody retrieved.
         self._disconnected.add_done_callback(lambda ended: ended.cancelled() or ended.exception())
 
-    def post(self, topic: str, payload: bytes, qos: int, retain: bool) -> None:
-        # So many waiting mean a dead connection, which the keep-alive is about to report.
+    def send(self, topic: str, payload: bytes, qos: int, retain: bool) -> None:
+        # A backlog this long means that the connection is dead. The keep-alive will soon report that.
         if self.waiting() < _MOST_WAITING:
             receipt = self._client.publish(topic, payload, qos, retain)
             if not receipt.rc:
@@ -69,7 +69,7 @@ class _Client(aiomqtt.Client):
             self._wait_for_room(self._client, None, link)
 
     def cut(self) -> None:
-        """Ends the connection with no goodbye, so that the broker sends the will."""
+        """Closes the socket without a DISCONNECT packet, so that the broker sends the will."""
         if isinstance(link := self._client.socket(), socket.socket):
             with contextlib.suppress(OSError):
                 link.shutdown(socket.SHUT_RDWR)
@@ -84,12 +84,12 @@ class _Connection:
         self.will: aiomqtt.Will | None = None
         self.connected = False
         self._task: asyncio.Task[None] | None = None
-        self.latest: _Client | None = None
+        self.client: _Client | None = None
 
     def start(self, first: asyncio.Future[None] | None = None) -> None:
-        """`first` is told how the first attempt went; if that fails there is no other."""
+        """`first` gets the outcome of the first attempt. With `first`, a failed one is not repeated."""
         if self._task is None:
-            self._task = asyncio.create_task(self._keep(first))
+            self._task = asyncio.create_task(self._stay_connected(first))
 
     def stop(self) -> asyncio.Task[None] | None:
         task, self._task, self.connected = self._task, None, False
@@ -98,22 +98,22 @@ class _Connection:
         return task
 
     def cut(self) -> None:
-        if self.connected and self.latest:
-            self.latest.cut()
+        if self.connected and self.client:
+            self.client.cut()
         self.stop()
 
-    async def _keep(self, first: asyncio.Future[None] | None) -> None:
+    async def _stay_connected(self, first: asyncio.Future[None] | None) -> None:
         while self._task is asyncio.current_task():
             try:
                 async with self._client() as client:
-                    self.latest = client
-                    client.take_over(self.routes)
+                    self.client = client
+                    client.bypass_queues(self.routes)
                     await self._subscribe(client)
                     self.connected = True
                     if first is not None and not first.done():
                         first.set_result(None)
                     self._on_connect()
-                    await self._serve(client)
+                    await self._wait_for_disconnection(client)
             except aiomqtt.MqttError as error:
                 if first is not None and not first.done():
                     cause = f"{error}{tls_advice(str(error))}"
@@ -128,8 +128,8 @@ class _Connection:
                 if getattr(answer, "is_failure", False):
                     raise aiomqtt.MqttError(f"it refuses a subscription to {pattern}")
 
-    async def _serve(self, client: aiomqtt.Client) -> None:
-        # `client.messages` raises at the disconnection. It holds only what came before `take_over`, and so
+    async def _wait_for_disconnection(self, client: aiomqtt.Client) -> None:
+        # `client.messages` raises at the disconnection. It holds only what came before `bypass_queues`, so
         # before any subscription: amqtt sends a new client retained messages that it has not asked for.
         try:
             async for _ in client.messages:
@@ -153,7 +153,7 @@ class _Connection:
 
 
 class MqttBus:
-    """Crowded topics get a connection of their own, so an emergency stop never queues behind a flood."""
+    """Topics that may be flooded get a second connection, so a stop never queues behind a flood."""
 
     def __init__(self, address: BrokerAddress) -> None:
         self._main = _Connection(address, self._connected)
@@ -182,8 +182,8 @@ class MqttBus:
             await first
 
     def publish(self, topic: str, payload: bytes, *, retain: bool = False, confirm: bool = False) -> None:
-        if self._main.connected and self._main.latest:
-            self._main.latest.post(topic, payload, int(confirm), retain)
+        if self._main.connected and self._main.client:
+            self._main.client.send(topic, payload, int(confirm), retain)
 
     def sever(self, severed: bool) -> None:
         for connection in self._connections:
@@ -196,7 +196,7 @@ class MqttBus:
         main = self._main
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(_TIMEOUT_S):
-                while main.connected and main.latest and main.latest.waiting():  # noqa: ASYNC110
+                while main.connected and main.client and main.client.waiting():  # noqa: ASYNC110
                     await asyncio.sleep(_POLL_S)
         stopping = [task for connection in self._connections if (task := connection.stop())]
         await asyncio.gather(*stopping, return_exceptions=True)

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES, SCENARIOS
-from hil.coordinator.losses import LossMinimiser, Report
+from hil.coordinator.losses import AgentReport, LossMinimiser
 from hil.coordinator.losses_model import rest_model
 from hil.errors import BenchFailure
 from hil.runs.preflight import Options
@@ -29,7 +29,7 @@ def cigre():
 def reports_at_rest(grid, silent=()):
     point = equilibrium(grid)
     return {
-        unit.name: Report(v, point.omega, p, q, unit.p_set, unit.q_set, *unit.p_range, *unit.q_range)
+        unit.name: AgentReport(v, point.omega, p, q, unit.p_set, unit.q_set, *unit.p_range, *unit.q_range)
         for unit, v, p, q in zip(grid.inverters, point.v, point.p, point.q, strict=True)
         if unit.connected and unit.name not in silent
     }
@@ -145,7 +145,7 @@ def test_it_does_nearly_as_well_on_a_plant_that_differs_from_the_bench(change, s
 @given(st.lists(st.floats(-1, 1), min_size=24, max_size=24))
 def test_proposals_stay_inside_whatever_bounds_are_reported(numbers):
     reports = {
-        f"inv{i}": Report(1.0, 0.0, 0.45, 0.2, *row[:2], *sorted(row[2:4]), *sorted(row[4:]))
+        f"inv{i}": AgentReport(1.0, 0.0, 0.45, 0.2, *row[:2], *sorted(row[2:4]), *sorted(row[4:]))
         for i, row in enumerate(np.reshape(numbers, (4, 6)))
     }
     proposal = LossMinimiser(four_inverter()).propose(reports)
@@ -170,7 +170,7 @@ def test_with_no_loads_it_ends_the_circulating_power():
 
 def test_set_points_under_which_the_model_cannot_rest_are_walked_back():
     units = (inverter("a", 0), inverter("b", 1))
-    reports = {name: Report(1, 0, 0, 0, p, 0, -1, 1, -1, 1) for name, p in (("a", 0.7), ("b", -0.7))}
+    reports = {name: AgentReport(1, 0, 0, 0, p, 0, -1, 1, -1, 1) for name, p in (("a", 0.7), ("b", -0.7))}
     proposal = LossMinimiser(problem("weak", Grid(units, (Line(0, 1, 3j),), ()))).propose(reports)
     assert 0 < proposal["a"][0] < 0.7 and -0.7 < proposal["b"][0] < 0
 
