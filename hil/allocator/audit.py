@@ -1,4 +1,4 @@
-"""Proves a whole run under `pooled`, from its folder: each grant, and that the set-points kept to them."""
+"""Checks a whole run from its folder: that the record is whole, each grant, and every set-point."""
 
 from __future__ import annotations
 
@@ -11,54 +11,61 @@ from typing import NamedTuple
 
 from filter import Certificate, CertificateError
 from hil.allocator.boxes import joined
-from hil.allocator.record import LineUp, Row, read_rows
+from hil.allocator.rate_audit import RateAudit
+from hil.allocator.record import Row, Topology, read_rows
 from hil.errors import Disproved, InputError
 from hil.messaging.grants import Box
+from hil.telemetry.completeness import first_gap
 from hil.telemetry.folder import RunFolder
+from hil.telemetry.records import Sample
 from hil.telemetry.rows import GRANTS
 from synthesis.check import FalseCertificate
 from synthesis.check.interval import between
-from synthesis.kinds import grant_judge
+from synthesis.kinds import grant_judge, kind_of
 from synthesis.problem import Problem
 
 _ROUNDING_S, _ROUNDING_PU = 1e-8, 1e-12
+_SWITCHINGS = ("line", "line_up", "source")
+"""The causes of the events with which the agents may take another certificate."""
 
 
 class Audit(NamedTuple):
     grants: int
     sets: int
-    line_ups: int
+    topologies: int
     set_points: int
+    """Those that were checked."""
+    unchecked_from_s: float | None = None
+    """With no allocator, the folder does not hold the certificates that follow a switching."""
 
 
-class _Proven(NamedTuple):
+class _BoxSet(NamedTuple):
     """A set of boxes, as set-points, and when it came into force."""
 
     time_s: float
     boxes: dict[str, Box]
-    line_up: int
-    linger_s: float
+    stage: _Stage
 
 
 class _Stage:
-    """One line-up."""
+    """The part of a run in one topology, under one certificate."""
 
-    def __init__(self, problem: Problem, certificate: Certificate, index: int) -> None:
-        self._units, self._data, self._index = problem.grid.inverters, certificate.data, index
-        self._judge = grant_judge(problem, certificate)
-        self._linger_s = certificate.data["settle_s"] + problem.link.delay
+    def __init__(self, problem: Problem, certificate: Certificate, from_s: float) -> None:
+        self._units, self.data, self.from_s = problem.grid.inverters, certificate.data, from_s
+        self._judge = grant_judge(problem, certificate) if kind_of(certificate).grant_judge else None
+        self.settling_s = certificate.data["settle_s"] + problem.link.delay if self._judge else 0.0
         self.seen: set[tuple[Box, ...]] = set()
 
-    def own(self, time_s: float) -> _Proven:
+    def own(self) -> _BoxSet:
         """The agents start within the certificate's own boxes."""
-        entries = [(unit, self._data["inverters"][unit.name]) for unit in self._units if unit.connected]
+        entries = [(unit, self.data["inverters"][unit.name]) for unit in self._units if unit.connected]
         boxes = [
             Box(*(x - unit.p_set for x in entry["p"]), *(x - unit.q_set for x in entry["q"]))
             for unit, entry in entries
         ]
-        return self._proven(time_s, tuple(boxes))
+        return self._judged(self.from_s, tuple(boxes))
 
-    def granted(self, row: Row) -> _Proven | None:
+    def granted(self, row: Row) -> _BoxSet | None:
         """None for a grant that could only shrink the boxes."""
         entries, names = row.inverters or {}, [unit.name for unit in self._units if unit.connected]
         if entries.keys() != set(names):
@@ -66,45 +73,57 @@ class _Stage:
         boxes = tuple(box for name in names if (box := entries[name].proven))
         if boxes and len(boxes) < len(names):
             raise FalseCertificate("it lacks an inverter's box")
-        return self._proven(row.time_s, boxes) if boxes else None
+        return self._judged(row.time_s, boxes) if boxes else None
 
-    def _proven(self, time_s: float, boxes: tuple[Box, ...]) -> _Proven:
-        if boxes not in self.seen:
+    def _judged(self, time_s: float, boxes: tuple[Box, ...]) -> _BoxSet:
+        if self._judge and boxes not in self.seen:
             if not all(box.holds(Box()) for box in boxes):
                 raise FalseCertificate("a box does not hold its nominal set-point")
             self._judge.prove(between(*joined(boxes)))
             self.seen.add(boxes)
         left = iter(boxes)
         about = {x.name: Box(*(next(left) if x.connected else Box()).about(x)[:4]) for x in self._units}
-        return _Proven(time_s, about, self._index, self._linger_s)
+        return _BoxSet(time_s, about, self)
 
 
 def audit(problem: Problem, certificate: Certificate, folder: Path) -> Audit:
     """`certificate` must have been checked. Raises `Disproved`, or `InputError` for what cannot be read."""
-    stages, grants = [_Stage(problem, certificate, 0)], 0
-    sets = [stages[0].own(-math.inf)]
-    for row in read_rows(folder):
-        what = "the line-up" if row.line_up else f"grant {row.number}"
+    run, kind = RunFolder(folder), kind_of(certificate)
+    if strangers := set(run.manifest["inverters"]) - {unit.name for unit in problem.grid.inverters}:
+        raise InputError(f"{folder} has the inverter {min(strangers)!a}, which the bench has not")
+    if (run.manifest["filter"], run.manifest["period_s"]) != (kind.name, problem.link.period):
+        raise Disproved(
+            f"{folder} is refused: its run.json has another filter or period than the certificate"
+        )
+    if gap := first_gap(run):
+        raise Disproved(f"{folder} is refused, since its record is not whole: {gap}")
+    if not kind.has_boxes:
+        return Audit(0, 0, 1, 0)
+    stages, grants, until_s = [_Stage(problem, certificate, -math.inf)], 0, None
+    sets = [stages[0].own()]
+    for row in read_rows(folder) if kind.grant_judge else ():
+        what = "the topology" if row.topology else f"grant {row.number}"
         try:
-            if row.line_up:
-                stages.append(_Stage(*_switched(problem, row.line_up), len(stages)))
-                sets.append(stages[-1].own(row.time_s))
-            elif proven := stages[-1].granted(row):
-                sets.append(proven)
+            if row.topology:
+                stages.append(_Stage(*_switched(problem, row.topology, kind.name), row.time_s))
+                sets.append(stages[-1].own())
+            elif granted := stages[-1].granted(row):
+                sets.append(granted)
         except (FalseCertificate, KeyError, TypeError, ValueError, ArithmeticError) as error:
             raise Disproved(f"{folder / GRANTS}: {what} at {row.time_s:g} s is not proven: {error}") from None
-        grants += row.line_up is None
-    count = _hold_set_points(RunFolder(folder), sets)
-    return Audit(grants, sum(len(stage.seen) for stage in stages), len(stages), count)
+        grants += row.topology is None
+    if not kind.grant_judge:
+        switchings = (x.start_s for x in run.events() if x.kind == "assumption" and x.cause in _SWITCHINGS)
+        until_s = min(switchings, default=None)
+    count = _check_set_points(run, problem, sets, stages if kind.has_ramp else [], until_s)
+    return Audit(grants, sum(len(stage.seen) for stage in stages), len(stages), count, until_s)
 
 
-def _switched(problem: Problem, line_up: LineUp) -> tuple[Problem, Certificate]:
+def _switched(problem: Problem, topology: Topology, filter: str) -> tuple[Problem, Certificate]:
     grid = problem.grid
-    units = zip(grid.inverters, line_up.inverters, strict=True)
-    lines, sources = (
-        zip(grid.lines, line_up.lines, strict=True),
-        zip(grid.sources, line_up.sources, strict=True),
-    )
+    units = zip(grid.inverters, topology.inverters, strict=True)
+    lines = zip(grid.lines, topology.lines, strict=True)
+    sources = zip(grid.sources, topology.sources, strict=True)
     grid = replace(
         grid,
         inverters=tuple(replace(unit, connected=on) for unit, on in units),
@@ -112,39 +131,64 @@ def _switched(problem: Problem, line_up: LineUp) -> tuple[Problem, Certificate]:
         sources=tuple(replace(source, connected=on) for source, on in sources),
     )
     try:
-        return replace(problem, grid=grid), Certificate.from_json(json.dumps(line_up.certificate))
+        certificate = Certificate.from_json(json.dumps(topology.certificate))
     except CertificateError as error:
         raise FalseCertificate(f"its certificate cannot be read: {error}") from None
+    if certificate.filter != filter:
+        raise FalseCertificate(f"its certificate is not of the run's filter, {filter}")
+    return replace(problem, grid=grid), certificate
 
 
-def _hold_set_points(run: RunFolder, sets: list[_Proven]) -> int:
-    """Each must lie in a set that was in force in its cycle, and in all that came before it had settled."""
-    times, count = [proven.time_s for proven in sets], 0
+def _check_set_points(
+    run: RunFolder, problem: Problem, sets: list[_BoxSet], ramped: list[_Stage], until_s: float | None
+) -> int:
+    """Holds each against the boxes, and against the rate and waits of the `ramped` stages. Counts them."""
+    times, switchings, count = [each.time_s for each in sets], [stage.from_s for stage in ramped], 0
+    units = problem.grid.inverters if ramped else ()
+    rates = {x.name: RateAudit(x, ramped[0].data, x.name in run.manifest["hardware"]) for x in units}
+    # For each inverter: the stages that had begun by the start, and by the end, of its last cycle.
+    begun = dict.fromkeys(rates, (1, 1))
     for sample in run.samples():
-        p, q, start_s = sample.p_applied_pu, sample.q_applied_pu, sample.time_s
-        if p is None or q is None:
+        start_s, end_s = sample.time_s - _ROUNDING_S, sample.time_s + sample.cycle_s + _ROUNDING_S
+        if until_s is not None and end_s >= until_s:
             continue
-        if sample.inverter not in sets[0].boxes:
-            raise InputError(f"{run.path} has the inverter {sample.inverter!a}, which the bench has not")
-        first = bisect_left(times, start_s - _ROUNDING_S) - 1
-        after = bisect_right(times, start_s + sample.cycle_s + _ROUNDING_S)
-        last, point = (
-            sets[after - 1],
-            Box(p + _ROUNDING_PU, p - _ROUNDING_PU, q + _ROUNDING_PU, q - _ROUNDING_PU),
-        )
-        later = sets[after : bisect_right(times, start_s + last.linger_s - _ROUNDING_S)]
-        broken = [x for x in later if x.line_up == last.line_up and not x.boxes[sample.inverter].holds(point)]
-        if not any(x.boxes[sample.inverter].holds(point) for x in sets[first:after]):
-            broken = [last]
-        if broken:
-            which = (
-                "the first boxes" if math.isinf(broken[0].time_s) else f"the grant at {broken[0].time_s:g} s"
+        breach = _outside_boxes(sample, sets, times, start_s, end_s)
+        if rate := rates.get(sample.inverter):
+            at_start, at_end = begun[sample.inverter]
+            begun[sample.inverter] = (
+                bisect_left(switchings, start_s),
+                (last := bisect_right(switchings, end_s)),
             )
-            raise Disproved(
-                f"{run.path} is not proven: at {start_s:g} s {sample.inverter} was given P {p:g} and "
-                f"Q {q:g} pu, which the proof of {which} does not cover"
-            )
-        count += 1
-    if not count:
+            if last > at_start:
+                rate.switched(ramped[last - 1].data, sample, first=last > at_end)
+            else:
+                breach = breach or rate.breach(sample)
+        if breach:
+            raise Disproved(f"{run.path} is refused: at {sample.time_s:g} s {breach}")
+        count += sample.p_applied_pu is not None
+    if not count and until_s is None:
         raise InputError(f"{run.path} holds no set-point, so there is nothing to prove")
     return count
+
+
+def _outside_boxes(
+    sample: Sample, sets: list[_BoxSet], times: list[float], start_s: float, end_s: float
+) -> str | None:
+    """A set-point must lie in a set in force in its cycle, and in all that came until it had settled.
+
+    A cycle that meets a switching may belong to either topology, and answers to the sets of that one alone.
+    """
+    p, q, name = sample.p_applied_pu, sample.q_applied_pu, sample.inverter
+    if p is None or q is None:
+        return None if p is q else f"{name} has only one of its two set-points"
+    point = Box(p + _ROUNDING_PU, p - _ROUNDING_PU, q + _ROUNDING_PU, q - _ROUNDING_PU)
+    first, after = bisect_left(times, start_s) - 1, bisect_right(times, end_s)
+    broken: _BoxSet | None = sets[after - 1]
+    for stage in {each.stage: None for each in sets[first:after] if each.boxes[name].holds(point)}:
+        later = sets[after : bisect_right(times, start_s + stage.settling_s)]
+        broken = next((x for x in later if x.stage is stage and not x.boxes[name].holds(point)), None)
+        if broken is None:
+            return None
+    assert broken is not None
+    which = "the first boxes" if math.isinf(broken.time_s) else f"the grant at {broken.time_s:g} s"
+    return f"{name} was given P {p:g} and Q {q:g} pu, which the proof of {which} does not cover"

@@ -54,7 +54,7 @@ class GrantExchange:
     def adopt(self, bench: Bench, certified: Certified) -> None:
         """Starts afresh for another line-up. The agents must adopt it next."""
         self._problem, self._certificate = bench.problem, certified.certificate
-        self._record.line_up(self._clock.now(), bench.problem, certified.certificate)
+        self._record.switched(self._clock.now(), bench.problem, certified.certificate)
         self._stop()
         self._start()
 

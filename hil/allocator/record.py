@@ -1,4 +1,4 @@
-"""grants.jsonl: every grant that the agents of a run took, and each change of line-up."""
+"""grants.jsonl: every grant that the agents of a run took, and each change of topology."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class Entry(msgspec.Struct):
     """Its box in the proven set, measured from nominal, to the last digit."""
 
 
-class LineUp(msgspec.Struct):
+class Topology(msgspec.Struct):
     """What is connected or closed from then on, in the bench's order, and the certificate for that."""
 
     inverters: list[bool]
@@ -42,7 +42,7 @@ class Row(msgspec.Struct, omit_defaults=True):
     number: int | None = None
     binds: str | None = None
     inverters: dict[str, Entry] | None = None
-    line_up: LineUp | None = None
+    topology: Topology | None = msgspec.field(default=None, name="line_up")
 
 
 class GrantRecord:
@@ -68,15 +68,15 @@ class GrantRecord:
         }
         self._write(Row(FORMAT, time_s, grant.number, grant.binds, entries))
 
-    def line_up(self, time_s: float, problem: Problem, certificate: Certificate) -> None:
+    def switched(self, time_s: float, problem: Problem, certificate: Certificate) -> None:
         grid = self._grid = problem.grid
-        line_up = LineUp(
+        topology = Topology(
             [unit.connected for unit in grid.inverters],
             [line.closed for line in grid.lines],
             [source.connected for source in grid.sources],
             json.loads(certificate.to_json()),
         )
-        self._write(Row(FORMAT, time_s, line_up=line_up))
+        self._write(Row(FORMAT, time_s, topology=topology))
 
     def close(self) -> None:
         self._writer.shutdown()

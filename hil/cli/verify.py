@@ -52,16 +52,26 @@ def _prove_run(bench: Bench, certified: Certified, folder: Path) -> str:
     from hil.allocator.audit import audit
     from hil.telemetry.folder import RunFolder
 
-    if certified.kind.grant_judge is None:
-        return "This filter has no grants, so the certificate is all that there is to prove."
     run, found = RunFolder(folder), audit(bench.problem, certified.certificate, folder)
-    evidence = certified.kind.evidence
-    words = (
-        f"Every grant of the run is {evidence.adjective} ({found.grants} grants, {found.sets} sets of "
-        f"boxes), and all {found.set_points} recorded set-points kept to them."
-    )
-    if found.line_ups > 1:
-        words += " The line-up changed, and the switching itself is not proven."
+    kind, evidence, words = certified.kind, certified.kind.evidence, "The record is whole. "
+    also = ", to the rate and to the waits" if kind.has_ramp else ""
+    if kind.grant_judge:
+        words += (
+            f"Every grant of the run is {evidence.adjective} ({found.grants} grants, {found.sets} sets of "
+            f"boxes), and all {found.set_points} recorded set-points kept to them{also}."
+        )
+    elif found.unchecked_from_s is not None:
+        words += (
+            f"The {found.set_points} set-points before {found.unchecked_from_s:g} s kept to the boxes{also}. "
+            "The later ones were not checked: a line, source or inverter changed then, and the folder holds "
+            "only the first certificate."
+        )
+    elif kind.has_boxes:
+        words += f"All {found.set_points} recorded set-points kept to the boxes{also}."
+    else:
+        words += "This filter's bounds follow its measurements, so the set-points were not checked."
+    if found.topologies > 1:
+        words += " The topology changed, and the switching itself is not proven."
     if left := sorted({event.cause for event in run.events() if event.kind == "assumption"}):
         words += (
             f" But it left what {evidence.noun} assumes ({', '.join(left)}), so the limits were not assured."

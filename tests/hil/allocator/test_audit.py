@@ -1,0 +1,138 @@
+"""`verify` passes every unedited run, and refuses a record with a gap, or one that outruns the ramp."""
+
+import csv
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from hil.builtin import BENCHES
+from hil.cli import main
+from tests.runs import bench_file, play, scenario_file
+
+STORED = Path(__file__).parents[2] / "stored"
+PAIR, TIED = BENCHES / "pair.toml", BENCHES / "grid-tied.toml"
+FAULTS = ("missing", "disconnect", "broker", "ignore_writes", "reboot")
+
+
+def verify(capsys, folder):
+    capsys.readouterr()
+    status = main(["verify", str(folder)])
+    return status, " ".join(" ".join(capsys.readouterr()).split())
+
+
+def random_events(seed, duration_s):
+    """For `grid-tied`: dispatches, faults, and the tie opened and closed, on cycles and between them."""
+    rng, tied, events = np.random.default_rng(seed), True, []
+    for at_s in np.sort(rng.uniform(0, duration_s - 1, int(duration_s * 0.8))):
+        at_s, kind = round(at_s, rng.choice([0, 1, 3])), rng.random()
+        if kind < 0.25:
+            action, tied = f'source = {{ name = "grid", connected = {str(not tied).lower()} }}', not tied
+        elif kind < 0.35:
+            action = f'fault = {{ kind = "{rng.choice(FAULTS)}", duration_s = {rng.uniform(0.1, 1):.2f} }}'
+        else:
+            action = "dispatch = {{ p_pu = {:.3f}, q_pu = {:.3f} }}".format(*rng.uniform(-1, 1, 2))
+        events.append((max(at_s, events[-1][0] + 0.1) if events else at_s, action))
+    return [event for event in events if event[0] < duration_s]
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_an_unedited_run_with_switchings_is_verified(tmp_path, capsys, seed):
+    run = play(tmp_path, scenario_file(tmp_path, 20, *random_events(seed, 20)), TIED, filter="pooled")
+    status, said = verify(capsys, run.result.folder)
+    assert status == 0, said
+    assert "The topology changed" in said and "to the rate and to the waits" in said
+
+
+@pytest.fixture(scope="module", params=["pooled", "ramp"])
+def recorded(request, tmp_path_factory):
+    """A small move, a lost reading that drops it, and the move again."""
+    folder = tmp_path_factory.mktemp(request.param)
+    move = 'dispatch = { inverters = ["left"], p_pu = 0.47 }'
+    events = (1, move), (4, 'fault = { kind = "missing", inverters = ["left"], duration_s = 0.3 }'), (8, move)
+    calm = bench_file(
+        folder,
+        (", p_range_pu = [0.0, 1.4], q_range_pu = [0.0, 0.4]", ""),
+        ("period_s = 0.5", "period_s = 0.1"),
+        source=PAIR,
+    )
+    return play(folder, scenario_file(folder, 12, *events), calm, filter=request.param).result.folder
+
+
+def applied(value, start_s, end_s=99.0):
+    def edit(rows):
+        own = [row for row in rows if row["inverter"] == "left" and start_s <= float(row["time_s"]) < end_s]
+        for index, row in enumerate(own):
+            row["p_applied_pu"] = value(index)
+        return rows
+
+    return edit
+
+
+def blank(rows):
+    rows[60]["p_applied_pu"] = rows[60]["q_applied_pu"] = ""
+    return rows
+
+
+@pytest.mark.parametrize(
+    ("edit", "words"),
+    [
+        (lambda rows: rows[:1], "cycles, and telemetry.csv has rows for 1"),
+        (lambda rows: rows[:50] + rows[51:], "in telemetry.csv is not that of"),
+        (lambda rows: rows[:50] + rows[49:-1], "in telemetry.csv is not that of"),
+        (lambda rows: rows[2:], "lacks the rows of left before"),
+        (lambda rows: [row for row in rows if row["inverter"] == "left"], "has rows for"),
+        (applied(lambda k: 0.47 - 0.04 * (k % 2), 2.5, 3.9), "where the rate allows"),
+        (applied(lambda k: 0.42, 4.5, 8), "after a drop to nominal, where the certificate waits"),
+        (applied(lambda k: 1.0, 11.7), "does not cover"),
+        (applied(lambda k: "", 11.7), "only one of its two set-points"),
+        (blank, "did not start from nominal after a write that failed"),
+    ],
+)
+def test_an_edited_record_is_refused(recorded, tmp_path, capsys, edit, words):
+    path = shutil.copytree(recorded, tmp_path / "run") / "telemetry.csv"
+    reader = csv.DictReader(path.read_text().splitlines())
+    rows = edit(list(reader))
+    with path.open("w", newline="") as file:
+        writer = csv.DictWriter(file, reader.fieldnames)
+        writer.writeheader()
+        writer.writerows(rows)
+    status, said = verify(capsys, path.parent)
+    assert (status, words in said) == (1, True), said
+
+
+def test_a_record_is_whole_only_with_its_summary_its_events_and_its_end(recorded, tmp_path, capsys):
+    folder = shutil.copytree(recorded, tmp_path / "run")
+    assert verify(capsys, folder)[0] == 0
+    (folder / "events.jsonl").write_text("")
+    assert "events, and events.jsonl has 0" in verify(capsys, folder)[1]
+    lines, summary = (folder / "telemetry.csv").read_text().splitlines(True), folder / "summary.json"
+    (folder / "telemetry.csv").write_text("".join(lines[:21]))
+    summary.write_text(
+        json.dumps(
+            json.loads(summary.read_text()) | {"timing": {"cycles": 20, "missed": 0, "worst_cycle_s": 0}}
+        )
+    )
+    assert "the run lasted 12 s, and the rows of left end at" in verify(capsys, folder)[1]
+    summary.unlink()
+    assert verify(capsys, folder) == (
+        1,
+        f"droopguard: {folder} is refused, since its record is not whole: it has no "
+        "summary.json: the run was killed, still goes on, or lost its disk",
+    )
+
+
+def test_with_no_allocator_it_says_what_a_switching_left_unchecked(tmp_path, capsys):
+    events = (1, "dispatch = { p_pu = 1 }"), (3, 'source = { name = "grid", connected = false }')
+    status, said = verify(
+        capsys, play(tmp_path, scenario_file(tmp_path, 5, *events), TIED, filter="ramp").result.folder
+    )
+    assert (status, "set-points before 3 s kept to the boxes" in said) == (0, True), said
+
+
+@pytest.mark.parametrize("name", ["ramp-run", "pooled-run", "format-1/run"])
+def test_released_folders_are_whole(capsys, name):
+    status, said = verify(capsys, STORED / name)
+    assert (status, "The record is whole." in said) == (0, True), said
