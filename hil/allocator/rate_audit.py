@@ -21,6 +21,8 @@ class RateAudit:
         self._name, self._nominal = unit.name, (unit.p_set, unit.q_set)
         self._at, self._lost = self._nominal, False
         self._cycle = self._written_cycle = -1
+        self._left: list[float] = []
+        """How far P and Q may still move at once."""
         self._take(data)
         self._wait(0 if taken_over else -math.inf, "taking over the device")
 

@@ -33,7 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from hil.certificates.obtain import cached
-    from hil.cli.run import run_and_print
+    from hil.cli.run import print_report_path, run_and_print
     from hil.devices.url import parse_url
     from hil.files.shell import command_line
     from hil.runs.preflight import known_inverter
@@ -54,5 +54,5 @@ def execute(args: argparse.Namespace) -> int:
         synth = command_line("synth", bench.path, "--filter", args.filter, "--out", "certificate.json")
         raise InputError(f"an agent loads no solver. Run `{synth}`, and give --certificate.")
     result = run_and_print(bench, Scenario(None, args.duration or math.inf, coordinator="external"), chosen)
-    print(f"Report: {result.folder / 'report.html'}")
+    print_report_path(result.folder)
     return EXIT_STATUS[result.summary["verdict"]]

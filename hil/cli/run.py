@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import argparse
 import sys
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -46,6 +46,7 @@ def execute(args: argparse.Namespace) -> int:
     from hil.files.output import write_file
     from hil.runs.controller_spec import controller_spec, parse_values
     from hil.telemetry.summary import EXIT_STATUS
+    from hil.telemetry.text import warn_if_unwritten
     from hil.verdict.junit import junit, junit_error
 
     suite = f"droopguard.{args.bench.stem}.{args.scenario.stem}"
@@ -64,10 +65,17 @@ def execute(args: argparse.Namespace) -> int:
         if args.junit:
             write_file(args.junit, junit_error(suite, str(error)))
         raise
-    print(f"Report: {result.folder / 'report.html'}")
+    print_report_path(result.folder)
     if args.junit:
-        write_file(args.junit, junit(suite, result.summary))
+        # A pass whose JUnit file is missing is still an error, since the pipeline then has no result.
+        with nullcontext() if result.passed else warn_if_unwritten():
+            write_file(args.junit, junit(suite, result.summary))
     return EXIT_STATUS[result.summary["verdict"]]
+
+
+def print_report_path(folder: Path) -> None:
+    if (report := folder / "report.html").exists():
+        print(f"Report: {report}")
 
 
 def run_and_print(bench: Bench, scenario: Scenario, chosen: Options, advise: bool = False) -> Result:

@@ -19,6 +19,7 @@ from hil.runs.series import si_twins
 from hil.runs.session import Session
 from hil.scenario.scenario import Dispatch, Event, Fault, LoadStep
 from hil.scenario.write_scenario import scenario_text
+from hil.telemetry.text import warn_if_unwritten
 from plant.grid import Load
 
 _FIRST_STATUS_S = 30.0
@@ -142,4 +143,5 @@ class Controls:
             includes=(),
             recorded=scenario.recorded.union(self._played),
         )
-        write_file(folder / "scenario.toml", scenario_text(kept, setup.bench))
+        with warn_if_unwritten():
+            write_file(folder / "scenario.toml", scenario_text(kept, setup.bench))

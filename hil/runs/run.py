@@ -36,7 +36,7 @@ from hil.telemetry.manifest import Manifest
 from hil.telemetry.recorder import RunRecorder
 from hil.telemetry.records import Recorder
 from hil.telemetry.summary import Summary
-from hil.telemetry.text import warn
+from hil.telemetry.text import warn, warn_if_unwritten
 from hil.user_filter.interface import COPY
 
 __all__ = ["Options", "Result", "Run", "View", "execute", "run"]
@@ -145,13 +145,16 @@ class Run:
             summary["sentence"] += (
                 f" The folder lacks {self._recorder.lost} records, which the disk did not take."
             )
-        write_file(self.folder / "summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
+        problems = list(self._recorder.problems)
+        with warn_if_unwritten(problems.append):
+            write_file(self.folder / "summary.json", json.dumps(summary, indent=2, allow_nan=False) + "\n")
         if self._page:
             self._page.show_ending(summary["verdict"], summary["sentence"])
-        write_report([self.folder], self.folder / "report.html")
+        with warn_if_unwritten(problems.append):
+            write_report([self.folder], self.folder / "report.html")
         if session.group.bug:
             raise session.group.bug
-        return Result(summary, self.folder, tuple(self._recorder.problems))
+        return Result(summary, self.folder, tuple(problems))
 
 
 def execute(run: Run) -> Result:

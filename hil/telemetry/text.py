@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import sys
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+from hil.errors import InputError
 
 
 def printable(text: str) -> str:
@@ -19,3 +22,12 @@ def warn(message: str) -> None:
         erase_live_view = "\x1b[J" if sys.stderr.isatty() else ""
         sys.stderr.write(f"{erase_live_view}droopguard: {printable(message)}\n")
         sys.stderr.flush()
+
+
+@contextmanager
+def warn_if_unwritten(say: Callable[[str], None] = warn) -> Iterator[None]:
+    """For files that are written once there is a verdict. A full disk must not take the verdict with it."""
+    try:
+        yield
+    except InputError as error:
+        say(str(error))

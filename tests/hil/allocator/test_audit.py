@@ -38,9 +38,10 @@ def random_events(seed, duration_s):
     return [event for event in events if event[0] < duration_s]
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, 2])
 def test_an_unedited_run_with_switchings_is_verified(tmp_path, capsys, seed):
-    run = play(tmp_path, scenario_file(tmp_path, 20, *random_events(seed, 20)), TIED, filter="pooled")
+    """With seed 2, a cycle of the old topology begins at the very instant of a switching."""
+    run = play(tmp_path, scenario_file(tmp_path, 30, *random_events(seed, 30)), TIED, filter="pooled")
     status, said = verify(capsys, run.result.folder)
     assert status == 0, said
     assert "The topology changed" in said and "to the rate and to the waits" in said
@@ -72,7 +73,8 @@ def applied(value, start_s, end_s=99.0):
 
 
 def blank(rows):
-    rows[60]["p_applied_pu"] = rows[60]["q_applied_pu"] = ""
+    row = next(row for row in rows if (row["time_s"], row["inverter"]) == ("3.0", "left"))
+    row["p_applied_pu"] = row["q_applied_pu"] = ""
     return rows
 
 
