@@ -14,7 +14,7 @@ from hil.campaign import summary as shape
 from hil.campaign import words
 from hil.campaign.attacks import OPEN_LOOP
 from hil.campaign.boxes import SHORTEST_USUAL_S, with_moving_boxes
-from hil.campaign.emulated_bench import envelope_of, write_emulated_bench
+from hil.campaign.emulated_bench import envelope_of
 from hil.campaign.envelope import Envelope
 from hil.campaign.failures import certificate_file, write_failures
 from hil.campaign.generations import Plan, attack
@@ -24,6 +24,7 @@ from hil.campaign.summary import CampaignSummary, FilterResult, UserFilterResult
 from hil.campaign.tally import Tally
 from hil.errors import InputError
 from hil.files.output import write_file
+from hil.scenario.copy_inputs import write_emulated_bench
 from hil.user_code import UserCode
 from hil.user_filter.interface import COPY
 from synthesis.find import Certified

@@ -4,41 +4,16 @@ from __future__ import annotations
 
 import asyncio
 import math
-from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
-import tomlkit
 
 from hil.bench.bench import Bench
-from hil.bench.read_bench import load_bench
 from hil.campaign.envelope import Envelope, Registers, enclose
 from hil.clock import VirtualLoop
 from hil.devices.device import DeviceInfo
 from hil.emulator.emulator import Emulator
 from hil.files.per_unit import Base
-from hil.scenario.copy_inputs import copy_inputs
 from synthesis.find import Certified
-
-_LEFT_OUT = ("device", "emulator")
-_EQUIPMENT = ("device", "map", "operator")
-
-
-def write_emulated_bench(bench: Bench, folder: Path) -> Bench:
-    """Writes bench.toml without device addresses, equipment and emulator settings, and reads it back."""
-    copy_inputs(bench, None, folder)
-    path = folder / "bench.toml"
-    document = tomlkit.parse(path.read_text(encoding="utf-8"))
-    for inverter in document.get("inverter", ()):
-        for key in _LEFT_OUT:
-            inverter.pop(key, None)
-    network = document.get("network", {})
-    for listed in (document.get("source"), network.get("loads"), network.get("lines")):
-        for table in listed if isinstance(listed, list) else ():
-            for key in _EQUIPMENT:
-                table.pop(key, None)
-    path.write_text(tomlkit.dumps(document), encoding="utf-8")
-    return replace(load_bench(path), notes=bench.notes)
 
 
 def envelope_of(emulated: Bench, certified: Certified | None, beyond: float = 1) -> Envelope:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import shutil
 from collections.abc import Iterator, MutableMapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from hil.bench.bench import Bench
+from hil.bench.read_bench import load_bench
 from hil.files.keys import Keys
 from hil.files.limits import MOST_SCENARIO_BYTES
 from hil.files.text import read_text
@@ -15,6 +17,7 @@ from hil.scenario.scenario import Scenario
 from hil.scenario.write_scenario import scenario_text
 
 _INCLUDED = "inputs"
+_EQUIPMENT = ("device", "map", "operator")
 _PATH_KEYS = ("file", "map", "profile")
 
 
@@ -34,6 +37,28 @@ def copy_inputs(bench: Bench, scenario: Scenario | None, folder: Path) -> None:
     for source, place in places.items():
         (folder / _INCLUDED).mkdir(exist_ok=True)
         shutil.copyfile(source, folder / place)
+
+
+def write_emulated_bench(bench: Bench, folder: Path, *, keep_settings: bool = False) -> Bench:
+    """Writes bench.toml without device addresses and equipment, and reads it back.
+
+    The settings by which the emulator departs from the declared values go too, unless they are to be kept.
+    """
+    import tomlkit
+
+    copy_inputs(bench, None, folder)
+    path = folder / "bench.toml"
+    document = tomlkit.parse(path.read_text(encoding="utf-8"))
+    for inverter in document.get("inverter", ()):
+        for key in ("device",) if keep_settings else ("device", "emulator"):
+            inverter.pop(key, None)
+    network = document.get("network", {})
+    for listed in (document.get("source"), network.get("loads"), network.get("lines")):
+        for table in listed if isinstance(listed, list) else ():
+            for key in _EQUIPMENT:
+                table.pop(key, None)
+    path.write_text(tomlkit.dumps(document), encoding="utf-8")
+    return replace(load_bench(path), notes=bench.notes)
 
 
 def _relocated(path: Path, includes: tuple[Path, ...], places: dict[Path, str]) -> str:

@@ -8,27 +8,32 @@ from xml.etree import ElementTree
 from hil.telemetry.summary import Summary
 
 _NOT_XML = re.compile("[^\t\n\r -\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
+JunitCase = tuple[str, str | None, str]
+"""Its name; "failure", "error" or "skipped", or None if it passed; and the message."""
 
 
 def junit(suite_name: str, summary: Summary) -> str:
-    cases: list[tuple[str, str | None, str]] = [
+    cases: list[JunitCase] = [
         (check["name"], None if check["passed"] else "failure", check["detail"])
         for check in summary["checks"]
     ]
     if summary["verdict"] == "none":
         cases = [("the bench runs to a verdict", "error", summary["sentence"])]
     cases += [(check["name"], "skipped", check["reason"]) for check in summary.get("not_judged", [])]
-    return _document(
-        suite_name, cases, summary["duration_s"], [summary["sentence"], *summary["outside_certificate"]]
+    return junit_document(
+        suite_name,
+        cases,
+        summary["duration_s"],
+        [summary["sentence"], *summary["outside_certificate"], *summary.get("notes", [])],
     )
 
 
 def junit_error(suite_name: str, message: str) -> str:
     """For a run that never began."""
-    return _document(suite_name, [("the run starts", "error", message)], 0.0, [message])
+    return junit_document(suite_name, [("the run starts", "error", message)], 0.0, [message])
 
 
-def _document(name: str, cases: list[tuple[str, str | None, str]], time_s: float, output: list[str]) -> str:
+def junit_document(name: str, cases: list[JunitCase], time_s: float, output: list[str]) -> str:
     outcomes = [outcome for _, outcome, _ in cases]
     root = ElementTree.Element("testsuites")
     suite = ElementTree.SubElement(

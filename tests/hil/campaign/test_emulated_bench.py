@@ -3,8 +3,8 @@ import tomlkit
 
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
-from hil.campaign.emulated_bench import write_emulated_bench
 from hil.devices.spec import Emulation
+from hil.scenario.copy_inputs import write_emulated_bench
 
 OWN = 'name = "inv1"\ndevice = "tcp://127.0.0.1:1502/1"'
 TEXT = (

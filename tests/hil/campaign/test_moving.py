@@ -10,12 +10,12 @@ from hil.campaign import words
 from hil.campaign.attacks import FRESH, Attacker
 from hil.campaign.batch import simulate
 from hil.campaign.boxes import with_moving_boxes
-from hil.campaign.emulated_bench import write_emulated_bench
 from hil.campaign.export import to_scenario
 from hil.campaign.generations import Plan
 from hil.campaign.linear import Linearised
 from hil.campaign.peaks import ceilings
 from hil.campaign.script import FULL
+from hil.scenario.copy_inputs import write_emulated_bench
 from hil.scenario.scenario import SourceStep
 from synthesis.work import Work
 from tests.campaigns import bench, edited_bench, envelope_for

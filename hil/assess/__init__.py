@@ -1,0 +1,1 @@
+"""Judges a controller: runs it through a suite of scenarios, with and without the filter."""
