@@ -128,7 +128,8 @@ class Supervisor:
             message = f"with no command standing, {channel} was kept from nominal by the {cause} bound"
         else:
             how = _HOW.get(cause, f"cut by the {cause} bound")
-            message = f"{channel} of {asked:.3g} pu was asked for, and {how}"
+            kilo = f"{asked * self._setup.base.power_va / 1e3:.4g} {'kW' if channel == 'P' else 'kvar'}"
+            message = f"{channel} of {asked:.3g} pu ({kilo}) was asked for, and {how}"
             only_slowed = slowed and (self._only_slowed or not self._modified)
             self.tally.modified += not self._modified
             self.tally.by_user_alone -= self._by_user and not self._modified

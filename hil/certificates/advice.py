@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
+from filter import Certificate
 from hil.bench.bench import Bench
 from hil.certificates.coverage import Departure
 from hil.certificates.obtain import cached_or_found
@@ -113,29 +115,31 @@ def _on_harmless(cut: _Cut, folder: RunFolder, work: Work, thorough: bool) -> It
         yield f"{more} estimates what would let more through."
         return
     delivered = float(1 - np.abs(cut.asked - cut.given).sum() / np.abs(cut.asked).sum())
-    gains, explained = [], False
-    for other in KINDS:
-        if other.grant_judge and (other is kind or thorough):
-            with suppress(NoCertificate, FalseCertificate, GridError, ArithmeticError):
-                found = cut.certified if other is kind else cached_or_found(cut.problem, other, work)
-                granted = Granted(cut.problem, found.certificate, cut.asked)
-                flag = f"--filter {other.name} ({other.evidence.adjective})"
-                if other is not kind:
-                    gains.append((granted.delivered, flag))
-                if granted.binds and not explained and (other is kind or not kind.grant_judge):
-                    explained, under = True, "" if other is kind else f" under {other.name}"
-                    yield f"What binds{under} is {granted.binds}. {granted.room() or ''}".rstrip()
-                    gains += [
-                        (x, words if other is kind else f"{flag}, and {words}")
-                        for x, words in granted.gains()
-                    ]
+    gains: list[tuple[float, str]] = []
+    others = [other for other in KINDS if thorough and other.grant_judge and other is not kind]
+    for index, each in enumerate([kind, *others] if kind.grant_judge else others):
+        flag = f"--filter {each.name} ({each.evidence.adjective})"
+        with suppress(NoCertificate, FalseCertificate, GridError, ArithmeticError):
+            find = partial(_certificate, each, work)
+            certificate = cut.certified.certificate if each is kind else find(cut.problem)
+            granted = Granted(cut.problem, certificate, cut.asked)
+            if each is not kind:
+                gains.append((granted.delivered, flag))
+            if granted.binds and index == 0:
+                under, also = ("", "") if each is kind else (f" under {each.name}", f"{flag}, and ")
+                yield f"What binds{under} is {granted.binds}. {granted.room() or ''}".rstrip()
+                gains += [(x, also + words) for x, words in granted.gains(find if thorough else None)]
     better = sorted((gain for gain in gains if gain[0] >= delivered + WORTH_TELLING), reverse=True)
     yield f"Of the commands that stood then, {delivered:.0%} was delivered."
-    yield from (f"About {share:.0%} would be with {words}." for share, words in better)
-    if not thorough and sum(bool(other.grant_judge) for other in KINDS) > 1:
-        yield f"{more} also tries the other filters."
+    yield from (f"It would be about {share:.0%} with {words}." for share, words in better)
+    if not thorough:
+        yield f"These are estimates. {more} finds a certificate for each change, and tries other filters."
     elif not better:
         yield "No change that was tried would deliver more."
+
+
+def _certificate(kind: FilterKind, work: Work, problem: Problem) -> Certificate:
+    return cached_or_found(problem, kind, work).certificate
 
 
 def _beyond_range(cut: _Cut) -> bool:

@@ -92,11 +92,14 @@ class Coverage:
         if key in self._loads_outside:
             return None
         self._loads_outside.add(key)
-        limit = "the bench declares no such load"
+        limit, kilo = "the bench declares no such load", self._bench.base.power_va / 1e3
         if covered:
-            spans = "P {:.3g} to {:.3g} and Q {:.3g} to {:.3g} pu".format(*covered.p, *covered.q)
+            spans = "{:.4g} to {:.4g} kW and {:.4g} to {:.4g} kvar".format(
+                *(x * kilo for x in (*covered.p, *covered.q))
+            )
             limit = f"{self._basis} covers {spans}"
-        message = f"the load at bus {key[0]} went to P {power.real:.3g} and Q {power.imag:.3g} pu; {limit}"
+        drawn = f"{power.real * kilo:.4g} kW and {power.imag * kilo:.4g} kvar"
+        message = f"the load at bus {key[0]} went to {drawn}; {limit}"
         return Departure(event.at_s, "load", message)
 
     def _fault(self, event: Fault) -> Departure | None:

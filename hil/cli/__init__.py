@@ -24,6 +24,7 @@ COMMANDS = {
     "campaign": "run many hostile scenarios on a bench",
     "synth": "find and check a certificate",
     "verify": "check a certificate, or a whole run, with no solver",
+    "advise": "say why a command was cut or a bench refused, and what would help",
     "probe": "read a device; never writes",
     "commission": "measure each inverter's delay, droop gains and time constant",
     "report": "redraw a run's report, or compare several runs",

@@ -5,8 +5,10 @@ A command is an array of every connected inverter's P and then its Q, measured f
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,13 +18,16 @@ from plant.network import Real
 from synthesis.advice import trials
 from synthesis.advice.changes import changes, narrowed, with_tolerances
 from synthesis.check import FalseCertificate
+from synthesis.check.interval import between
 from synthesis.kinds import kind_of
 from synthesis.limit import Limit, amount, difference
 from synthesis.pool import Pool
-from synthesis.problem import Problem
+from synthesis.problem import NoCertificate, Problem
+from synthesis.ramp import put_boxes
 
 WORTH_TELLING = 0.02
 """A change is named if it delivers this much more of the command."""
+_REFIT = 0.98
 
 
 def harm(problem: Problem, command: Real) -> str | None:
@@ -81,13 +86,26 @@ class Granted:
         start = amount(problem, limit.quantity, limit.inverter, nominal.towards(limit))
         return f"It rests at {start}, which leaves {figure(whole)}. That goes to: {'; '.join(parts)}."
 
-    def gains(self) -> Iterator[tuple[float, str]]:
-        """The share that would be delivered after each change to the bench, where that is more."""
+    def gains(self, find: Callable[[Problem], Certificate] | None) -> Iterator[tuple[float, str]]:
+        """The share that would be delivered after each change to the bench, where that is more.
+
+        `find` gives each changed bench a certificate of its own. Without it, the share is estimated.
+        """
         for words, changed in changes(self._problem):
-            with suppress(FalseCertificate):
-                delivered = Granted(changed, self._certificate, self._command).delivered
-                if delivered >= self.delivered + WORTH_TELLING:
-                    yield delivered, words
+            with suppress(FalseCertificate, NoCertificate):
+                after = Granted(changed, find(changed) if find else self._certificate, self._command)
+                if after.delivered >= self.delivered + WORTH_TELLING:
+                    yield after.delivered if find or not after.binds else after._refitted(), words
+
+    def _refitted(self) -> float:
+        """The share under a certificate whose own boxes are widened to the granted ones."""
+        data = copy.deepcopy(dict(self._certificate.data))
+        put_boxes(self._problem, data, between(*self._boxes * _REFIT))
+        try:
+            refitted = Granted(self._problem, replace(self._certificate, data=data), self._command)
+        except FalseCertificate:
+            return self.delivered
+        return max(self.delivered, refitted.delivered)
 
     def _gap(self, changed: Problem, limit: Limit) -> float:
         gaps, limits = Pool(changed, self._certificate).margins(self._boxes)
