@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import math
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -34,7 +35,7 @@ class Driver:
         self._switch_was = math.nan
         self._confirmed: dict[str, float] = {}
         """How it was last seen to stand. A value that is being changed is left out."""
-        self._changes = 0
+        self._changes: Counter[str] = Counter()
         self._found: dict[str, float] = {}
         self._found_before: list[tuple[Register, float]] = []
         """What the registers of `prepare` held. A pass code or a trigger has nothing to put back."""
@@ -71,10 +72,11 @@ class Driver:
 
     async def changed_by_itself(self) -> str | None:
         """Reads it, and says how it differs from what was last confirmed."""
-        changes, confirmed = self._changes, dict(self._confirmed)
+        changes, confirmed = self._changes.copy(), dict(self._confirmed)
         shown = {key: await self._get(key) for key in confirmed}
-        odd = [key for key in shown if not self._same(key, shown[key], confirmed[key], _CLOSE_ENOUGH)]
-        if not odd or changes != self._changes:  # A change that began meanwhile explains a difference.
+        untouched = (key for key in shown if changes[key] == self._changes[key])  # By writes during the read.
+        odd = [key for key in untouched if not self._same(key, shown[key], confirmed[key], _CLOSE_ENOUGH)]
+        if not odd:
             return None
         now, was = ({key: setting[key] for key in odd} for setting in (shown, confirmed))
         return f"it shows {words(now)}, and was {words(was)}"
@@ -147,7 +149,7 @@ class Driver:
 
     async def _set_values(self, values: Setting) -> None:
         self._before_write()
-        self._changes += 1
+        self._changes.update(values.keys())
         self._confirmed = {key: value for key, value in self._confirmed.items() if key not in values}
         for key, value in values.items():
             if isinstance(entry := self._layout.values[key], Steps):
@@ -159,7 +161,7 @@ class Driver:
 
     async def _operate_switch(self, closed: float) -> None:
         self._before_write()
-        self._changes += 1
+        self._changes[CLOSED] += 1
         self._switch_was, self.switch_pending = self._confirmed.pop(CLOSED, self._switch_was), True
         await self._command_switch(closed)
         # A synchronism check may close the switch long after the command, so a stop has to end this wait.

@@ -201,6 +201,8 @@ class Operations:
         while self._group.in_doubt and self._clock.now() < end_s:  # noqa: ASYNC110 - it has no event
             await asyncio.sleep(_WATCH_S)
         try:
+            if wrong := await self._changed(item):  # The write would hide a change since the last look.
+                raise self._fault(wrong)
             await driver.set(setting)
         except DeviceError as error:
             stopped, pending = isinstance(error, Withheld) and self._group.was_stopped, driver.switch_pending

@@ -10,6 +10,7 @@ voltage_v = 400
 grid_forming = true
 [modbus]
 first_address = 0
+write_function = 6
 [measure]
 p = { address = 0, table = "input", type = "int16", scale = 10 }
 q = { address = 1, table = "input", type = "int16", scale = 10 }

@@ -102,7 +102,9 @@ class Lab:
             if function == 5:
                 self.write(client, unit, "coil", count == 0xFF00)
             else:
-                for at, (value,) in enumerate(struct.iter_unpack(">h", request[6:]), address):
+                for at, (value,) in enumerate(
+                    struct.iter_unpack(">h", request[3 if function == 6 else 6 :]), address
+                ):
                     self.write(client, unit, at, value)
             return request[:5]
 

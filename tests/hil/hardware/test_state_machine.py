@@ -28,7 +28,7 @@ def nothing(*_):
     return None
 
 
-async def nothing_awaited(*_):
+async def nothing_awaited(*_, **__):
     return None
 
 
@@ -69,7 +69,7 @@ WITHOUT = {
         {"hil.agent.supervisor.Supervisor.stopped": False},
     ),
     "taking back a command to close": (
-        "stop",
+        "stop between writes",
         "stop",
         {"hil.equipment.driver.Driver.withdraw": nothing_awaited},
     ),

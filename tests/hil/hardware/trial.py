@@ -156,8 +156,6 @@ class Trial:
             lab.breaker_s = math.inf
         self.link = Link(lab)
         patch.setattr("hil.devices.connect._new_link", lambda *_, **__: self.link)
-        patch.setattr("hil.equipment.operator.ask", self._person)
-        patch.setattr("hil.equipment.operator.tell", lambda *_: None)
         session = self.session = Session(self.setup, None)
         send = session.coordinator.send
 
@@ -166,6 +164,7 @@ class Trial:
             send(event, *more)
 
         session.coordinator.send = note_command
+        session.prompts.ask, session.prompts.tell = self._person, lambda *_: None
         self.bus, self.topics = session._new_buses.for_coordinator(), Topics("mock")
         await self.bus.open()
         try:
