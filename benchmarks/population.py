@@ -38,6 +38,9 @@ FILTERS: tuple[str, ...] = ("sampled", "ramp", "pooled")
 BENCHES, RUNS, DURATION_S = 200, 100, 40.0
 FIRST_TIED, TIED_BENCHES = 1000, 50
 """From this number on, a bench of standard inverters is tied to a source."""
+FIRST_RATED = 2000
+"""From this number on, it has continuous limits, and may have inverters' own limits, dwells and the automatic
+rate. Every fourth of those is tied."""
 _BENCHES_IF_QUICK = 10
 _LINES = {"stiff": (0.01, 0.05, 0.1, 0.5), "weak": (0.1, 0.35, 0.1, 0.5), "resistive": (0.01, 0.06, 1.0, 3.0)}
 """The least and most X, and the least and most R/X."""
@@ -59,10 +62,14 @@ def draw(seed: int, name: str, folder: Path) -> Bench:
     the inverters' own limits, slow links and large load steps.
     """
     standard = name != "sampled"
-    tied = standard and seed >= FIRST_TIED
+    rated = standard and seed >= FIRST_RATED
+    tied = seed % 4 == 3 if rated else standard and seed >= FIRST_TIED
     rng, path = np.random.default_rng([seed, standard]), folder / f"{name}-{seed}.toml"
     for left in reversed(range(_MOST_DRAWS)):
-        path.write_text(tomlkit.dumps(_rounded(_bench(rng, path.stem, standard, tied))), encoding="utf-8")
+        values = _bench(rng, path.stem, standard, tied)
+        if rated:
+            _add_ratings(rng, values)
+        path.write_text(tomlkit.dumps(_rounded(values)), encoding="utf-8")
         try:
             return load_bench(path)
         except InputError:
@@ -100,6 +107,10 @@ def measure(quick: bool) -> Iterator[Row]:
     tied = range(FIRST_TIED, FIRST_TIED + min(count, TIED_BENCHES))
     groups = [(name, range(count), "") for name in FILTERS]
     groups += [(name, tied, " with a source") for name in FILTERS if name != "sampled"]
+    rated = range(FIRST_RATED, FIRST_RATED + count)
+    groups += [
+        (name, rated, " with data-sheet limits") for name in FILTERS if name not in ("sampled", "ramp")
+    ]
     for name, seeds, kind in groups:
         with workers() as mapper:
             trials = list(mapper(_trial, [(seed, name) for seed in seeds]))
@@ -158,6 +169,31 @@ def _bench(rng: Generator, name: str, standard: bool, tied: bool) -> dict[str, A
             "loads": _loads(rng, buses, loading * sum(ratings), 0.6 if standard else 0.2),
         },
     }
+
+
+def _add_ratings(rng: Generator, bench: dict[str, Any]) -> None:
+    """The continuous levels are often so near the state at rest that they bind before the peak limits."""
+    limits, hertz = bench["limits"], bench["base"]["frequency_hz"]
+    limits["current_pu"] = _one_of(rng, (1.5, 1.5, 2.0))
+    levels: dict[str, Any] = {
+        "current_pu": rng.uniform(0.8, 1.25),
+        "longest_s": _one_of(rng, (0.5, 2, 5, 10)),
+    }
+    if rng.random() < 0.4:
+        levels["voltage_pu"] = [1 - rng.uniform(0.04, 0.09), 1 + rng.uniform(0.04, 0.09)]
+    if rng.random() < 0.4:
+        share = rng.uniform(0.5, 0.9)
+        levels["frequency_hz"] = [hertz + share * (end - hertz) for end in limits["frequency_hz"]]
+    limits["continuous"] = levels
+    for unit in bench["inverter"]:
+        if rng.random() < 0.3:
+            peak = rng.uniform(1.1, 2.2)
+            unit["limits"] = {"current_pu": peak, "continuous": {"current_pu": peak * rng.uniform(0.55, 0.9)}}
+    for load in bench["network"]["loads"]:
+        if rng.random() < 0.75:
+            load["dwell_s"] = _one_of(rng, (0.3, 1, 2, 5))
+    if rng.random() < 0.5:
+        bench["ramp"] = {"rate_percent_per_s": "auto"}
 
 
 def _inverter(

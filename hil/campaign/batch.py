@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from filter import ARRAYS, Bounds, Law
 from filter.fixed import FixedBounds
 from filter.pooled import Pooled
+from hil.campaign.dwell import Dwells
 from hil.campaign.envelope import Envelope, rounding, sensor_tolerances, split_demands, values
 from hil.campaign.feedback import StateFeedback
 from hil.campaign.link import Link
@@ -77,6 +78,7 @@ def simulate(envelope: Envelope, scripts: Sequence[Script]) -> Outcome:
 def _simulate(envelope: Envelope, scripts: Sequence[Script], user: BatchUserFilter | None) -> Outcome:
     problem, columns, runs = envelope.problem, envelope.columns, len(scripts)
     signals = np.stack([script.signals for script in scripts], axis=1).transpose(0, 2, 1)
+    Dwells(problem).enforce(signals)
     traits = values(envelope.traits, np.stack([script.traits.ravel() for script in scripts], axis=-1))
     droop_p, droop_q, tau, delays = traits.reshape(4, columns.inverters, runs)
     plant = Simulator(problem.grid, runs)
@@ -106,7 +108,7 @@ def _simulate(envelope: Envelope, scripts: Sequence[Script], user: BatchUserFilt
             loads, demand = levels[columns.demands], now[columns.demands]
             powers, plant.source_state[1:, ties] = split_demands(problem.grid, demand)
             plant.set_loads(powers)
-        for _ in loop.wait(link.phases):
+        for _ in loop.wait(link.phases, peaks.observe):
             pass
         history[tick] = peaks.worst()
         if not np.isfinite(history[tick]).all():

@@ -25,6 +25,7 @@ from hil.campaign.tally import Tally
 from hil.errors import InputError
 from hil.files.output import write_file
 from hil.scenario.copy_inputs import write_emulated_bench
+from hil.telemetry.text import warn_if_unwritten
 from hil.user_code import UserCode
 from hil.user_filter.interface import COPY
 from synthesis.find import Certified
@@ -36,14 +37,14 @@ MOST_PERIODS = 100_000
 MOST_LEVELS = 4_000_000
 """In one script: periods × (6 × inverters + 2 × loads and sources)."""
 MOST_BEYOND = 10
-_USUAL_S = 10.0
+_USUAL_S, _LONGEST_USUAL_S = 10.0, 120.0
 
 
 @dataclass(frozen=True)
 class Settings:
     runs: int = 1000
     duration_s: float | None = None
-    """None is 10 s, or longer on a slow bench or under `pooled`."""
+    """None is 10 s, or longer on a slow bench, for a dwell or a continuous limit, or under `pooled`."""
     seed: int = 0
     beyond: float | None = None
     """A factor on everything that the bench declares uncertain."""
@@ -59,6 +60,8 @@ class Settings:
         duration_s = self.duration_s
         if duration_s is None:
             slowest = max(20 * max(unit.tau for unit in grid.inverters), 50 * shortest)
+            dwell_s = max((allowed.dwell for allowed in bench.problem.load_ranges), default=0.0)
+            slowest = max(slowest, min(2 * words.longest_continuous_s(bench) + 3 * dwell_s, _LONGEST_USUAL_S))
             duration_s = min(max(usual_s, slowest), most * period)
         if not shortest - 1e-9 <= duration_s <= most * period + 1e-9:
             raise InputError(
@@ -95,10 +98,13 @@ def run_campaign(
         envelope.filter: _result(emulated, envelope, certified, tally, settings, work)
         for envelope, certified, tally in zip(envelopes, filters, tallies, strict=True)
     }
-    summary = _summary(bench, {str(name): result for name, result in results.items()}, settings, plan)
+    summary = _summary(
+        bench, {str(name): result for name, result in results.items()}, tallies, settings, plan
+    )
     text = json.dumps(summary, indent=1, allow_nan=False, ensure_ascii=False)
-    write_file(folder / "summary.json", text + "\n")
-    write_report(summary, folder / "report.html")
+    with warn_if_unwritten():
+        write_file(folder / "summary.json", text + "\n")
+        write_report(summary, folder / "report.html")
     return summary
 
 
@@ -117,7 +123,7 @@ def _result(
     result = FilterResult(
         verdict="fail" if tally.total("failures") else "none" if doubtful else "pass",
         failures=tally.total("failures"),
-        extremes=shape.extremes(margins),
+        extremes=shape.extremes(envelope.problem, [tally]),
         margins=margins,
         delivered=shape.delivered(tally, counted),
         attacks=shape.by_attack(tally, counted),
@@ -140,7 +146,7 @@ def _result(
 
 
 def _summary(
-    bench: Bench, results: dict[str, FilterResult], settings: Settings, plan: Plan
+    bench: Bench, results: dict[str, FilterResult], tallies: Sequence[Tally], settings: Settings, plan: Plan
 ) -> CampaignSummary:
     duration_s = round(plan.ticks * bench.problem.link.period, 9)
     failures = sum(result["failures"] for result in results.values())
@@ -165,10 +171,10 @@ def _summary(
         seed=plan.seed,
         beyond=settings.beyond,
         failures=failures,
-        extremes=shape.extremes(margins),
+        extremes=shape.extremes(bench.problem, tallies),
         margins=margins,
         filters=results,
         repeat=f"droopguard campaign bench.toml --runs {plan.runs} --duration {duration_s!r} "
         f"--seed {plan.seed} --filter {names}{extra}",
-        notes=[*bench.notes, *words.bench_notes(bench)],
+        notes=[*bench.notes, *words.bench_notes(bench), *words.duration_notes(bench, duration_s)],
     )

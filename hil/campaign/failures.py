@@ -9,15 +9,17 @@ from typing import TypedDict
 from hil.bench.bench import Bench
 from hil.campaign.envelope import Envelope
 from hil.campaign.export import to_scenario
-from hil.campaign.peaks import OWN_LIMITS, ceilings, own_limits, shown, watched
+from hil.campaign.peaks import CONTINUOUS, OWN_LIMITS, ceilings, own_limits, shown, watched
 from hil.campaign.search import WorstRun
 from hil.campaign.shrink import Shrunk, shrink
 from hil.campaign.tally import Tally
 from hil.errors import BenchFailure, Disproved, InputError
+from hil.files.output import write_file
 from hil.scenario.read_scenario import load_scenario
 from hil.scenario.write_scenario import scenario_text
 from hil.telemetry.folder import RunFolder
 from hil.telemetry.summary import Extremes
+from hil.telemetry.text import warn_if_unwritten
 from synthesis.work import Work
 
 
@@ -60,7 +62,7 @@ def _shrink(case: tuple[Envelope, int, WorstRun]) -> Shrunk:
 
 def _write(emulated: Bench, envelope: Envelope, limit: int, worst_run: WorstRun, shrunk: Shrunk) -> Failure:
     scenario, name = to_scenario(envelope, shrunk.script), watched(emulated.problem)[limit]
-    value, unit = shown(emulated.problem, limit, shrunk.peak)
+    value, unit = shown(emulated.problem, limit, shrunk.peak, shrunk.inverter)
     path = emulated.path.with_name(f"{envelope.filter}-{name}.toml")
     words: Sequence[str] = (
         () if envelope.certificate is None else ("--certificate", certificate_file(envelope.filter))
@@ -71,7 +73,8 @@ def _write(emulated: Bench, envelope: Envelope, limit: int, worst_run: WorstRun,
         ["droopguard run bench.toml", path.name, "--clock virtual --filter", envelope.filter, *words]
     )
     origin = f"# Shrunk from run {worst_run.run} of a campaign. It breaks {name}, at {value:.4f} {unit}:"
-    path.write_text(f"{origin}\n#   {command}\n{scenario_text(scenario, emulated)}", encoding="utf-8")
+    with warn_if_unwritten():
+        write_file(path, f"{origin}\n#   {command}\n{scenario_text(scenario, emulated)}")
     reproduced, detail = _confirm(emulated, envelope, limit, path)
     if envelope.boxes:
         detail += "; there a live allocator set the boxes, which differ from the campaign's"
@@ -104,17 +107,26 @@ def _confirm(emulated: Bench, envelope: Envelope, limit: int, path: Path) -> tup
         summary = run(emulated, load_scenario(path, emulated), options).summary
     except (InputError, Disproved, BenchFailure) as error:
         return False, f"the run through the agents gave no verdict: {error}"
-    bound, unit = shown(emulated.problem, limit, ceilings(emulated.problem)[limit])
-    name = watched(emulated.problem)[limit]
-    value = (
-        _own_share(emulated, name, path.with_suffix(""))
-        if name in OWN_LIMITS
-        else _extreme(summary["extremes"], name)
-    )
-    if value is None:
+    problem, seen = emulated.problem, []
+    name, ceiling = watched(problem)[limit], ceilings(problem)[limit]
+    for index, inverter in enumerate(emulated.devices):
+        if name in OWN_LIMITS:
+            value: float | None = _own_share(emulated, name, path.with_suffix("")) if index == 0 else None
+        elif name == CONTINUOUS:
+            stretches = (x for x in summary["timed"] if x["inverter"] == inverter)
+            value = max((100 * x["longest_s"] / x["allowed_s"] for x in stretches), default=0.0)
+        else:
+            value = _extreme(summary["extremes_by_inverter"][inverter], name)
+        if value is not None:
+            bound, unit = shown(problem, limit, ceiling, index)
+            seen.append((bound - value if name.endswith("low") else value - bound, value, bound))
+    if not seen:
         return summary["verdict"] == "fail", summary["sentence"]
-    broken = value < bound if name.endswith("low") else value > bound
-    return broken, f"through the agents it reaches {value:.4f} {unit}, against a limit of {bound:g} {unit}"
+    excess, value, bound = max(seen)
+    return (
+        excess > 0,
+        f"through the agents it reaches {value:.4f} {unit}, against a limit of {bound:g} {unit}",
+    )
 
 
 def _own_share(emulated: Bench, limit: str, folder: Path) -> float:

@@ -31,6 +31,7 @@ _Edit = Callable[[Script], None]
 class Shrunk:
     script: Script
     peak: float
+    inverter: int
 
 
 def shrink(envelope: Envelope, limit: int, worst_run: WorstRun) -> Shrunk:
@@ -39,7 +40,9 @@ def shrink(envelope: Envelope, limit: int, worst_run: WorstRun) -> Shrunk:
     goal = ceiling + excess * min(0.5, _CUSHION / max(worst_run.reach - 1, 1e-12))
     attempt = partial(_attempt, envelope, limit, goal)
     script = worst_run.script
-    best = Shrunk(replace(script, signals=script.signals[: worst_run.tick + 1]), worst_run.peak)
+    best = Shrunk(
+        replace(script, signals=script.signals[: worst_run.tick + 1]), worst_run.peak, worst_run.inverter
+    )
     best = attempt(best.script, [[]])[0] or best
     rng = np.random.default_rng(worst_run.run)
     for _ in range(_MOST_ROUNDS):
@@ -67,7 +70,8 @@ def _attempt(
     for run, peaks in enumerate(outcome.history[:, limit].T):
         tick = int(np.searchsorted(peaks, goal, side="right"))
         short = replace(scripts[run], signals=outcome.signals[: tick + 1, :, run].copy())
-        found.append(Shrunk(short, float(peaks[tick])) if tick < len(peaks) else None)
+        inverter = int(outcome.peaks[limit, :, run].argmax())
+        found.append(Shrunk(short, float(peaks[tick]), inverter) if tick < len(peaks) else None)
     return found
 
 

@@ -5,13 +5,16 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Sequence
 from typing import Literal, NotRequired, TypedDict
 
+import numpy as np
+
 from hil.campaign.attacks import FRESH, OPEN_LOOP
 from hil.campaign.envelope import Envelope
 from hil.campaign.failures import Failure
-from hil.campaign.peaks import ceilings, shown, watched
+from hil.campaign.peaks import ALWAYS, ceilings, shown, watched, widening
 from hil.campaign.search import SEARCH
 from hil.campaign.tally import Tally
 from hil.telemetry.summary import Extremes, Verdict
+from synthesis.problem import Problem
 
 FORMAT = 1
 
@@ -107,7 +110,9 @@ def margins(envelope: Envelope, tally: Tally) -> dict[str, Margin]:
     problem, found = envelope.problem, {}
     for limit, ceiling in enumerate(ceilings(problem)):
         worst_run, name = tally.worst_runs[limit][0], watched(problem)[limit]
-        (bound, unit), (worst, _) = shown(problem, limit, ceiling), shown(problem, limit, worst_run.peak)
+        (bound, unit), (worst, _) = (
+            shown(problem, limit, x, worst_run.inverter) for x in (ceiling, worst_run.peak)
+        )
         found[name] = Margin(
             limit=round(bound, 12),
             worst=worst,
@@ -131,12 +136,11 @@ def worst_margins(results: Sequence[FilterResult]) -> dict[str, Margin]:
     }
 
 
-def extremes(found: dict[str, Margin]) -> Extremes:
-    return Extremes(
-        voltage_pu=[found["voltage-low"]["worst"], found["voltage-high"]["worst"]],
-        frequency_hz=[found["frequency-low"]["worst"], found["frequency-high"]["worst"]],
-        current_pu=found["current"]["worst"],
-    )
+def extremes(problem: Problem, tallies: Sequence[Tally]) -> Extremes:
+    peaks = np.max([tally.peaks for tally in tallies], axis=0)[: len(ALWAYS)]
+    furthest = (peaks + widening(problem)[: len(ALWAYS)]).argmax(axis=1)
+    found = [shown(problem, limit, peaks[limit, k], k)[0] for limit, k in enumerate(furthest)]
+    return Extremes(voltage_pu=found[:2], frequency_hz=found[2:4], current_pu=found[4])
 
 
 def delivered(tally: Tally, attacks: Iterable[str] = OPEN_LOOP) -> float | None:

@@ -14,6 +14,7 @@ from hil.campaign.summary import CampaignSummary, FilterResult
 from hil.devices.spec import Emulation
 from synthesis.find import Certified
 
+_TOO_SHORT = "No run was long enough to break"
 HEADINGS = {"pass": "Pass", "fail": "Fail", "none": "No verdict"}
 
 
@@ -51,6 +52,11 @@ def varied(envelope: Envelope) -> list[str]:
     hertz = problem.nominal_hz + sources[0] / math.tau
     return [
         f"Each load's P and Q stepped up to {step:.3g} pu from nominal." if step else "No load stepped.",
+        *(
+            f"The load at bus {load.bus} stood for at least {allowed_range.dwell:g} s between its steps."
+            for load, allowed_range in zip(grid.loads, problem.load_ranges, strict=True)
+            if allowed_range.dwell
+        ),
         *(
             f"Source {grid.sources[index].name} stepped within {pu[0]:g} to {pu[-1]:g} pu and "
             f"{hz[0]:g} to {hz[-1]:g} Hz, with no jump of phase."
@@ -116,6 +122,7 @@ def lines(summary: CampaignSummary) -> Iterator[str]:
             size = f"{failure['events']} event{'s' * (failure['events'] != 1)}, {failure['duration_s']:g} s"
             yield f"  {failure['scenario']} ({size}) {state}: {failure['detail']}"
         yield ""
+    yield from (note for note in summary["notes"] if note.startswith(_TOO_SHORT))
     yield f"{HEADINGS[summary['verdict']]}. {summary['sentence']}"
 
 
@@ -130,6 +137,16 @@ def remarks(result: FilterResult) -> list[str]:
     if result["empty_runs"]:
         found.append(f"In {result['empty_runs']:,} runs the filter at times had no set-point proven safe.")
     return found
+
+
+def longest_continuous_s(bench: Bench) -> float:
+    own = (bench.problem.limits.of(name).continuous for name in bench.devices)
+    return max((levels.longest for levels in own if levels), default=0.0)
+
+
+def duration_notes(bench: Bench, duration_s: float) -> Iterator[str]:
+    if (longest_s := longest_continuous_s(bench)) >= duration_s:
+        yield f"{_TOO_SHORT} a continuous limit of {longest_s:g} s. Raise --duration."
 
 
 def bench_notes(bench: Bench) -> Iterator[str]:

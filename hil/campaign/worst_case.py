@@ -13,6 +13,7 @@ import math
 import numpy as np
 from numpy.random import Generator
 
+from hil.campaign.dwell import Dwells
 from hil.campaign.envelope import Envelope
 from hil.campaign.script import CUT_OFF, FULL, LOST, Levels
 from plant.network import Real
@@ -30,7 +31,10 @@ class WorstCase:
         self._refill = rate * link.period
         travel = ((high - low + self._step) / self._refill).max()
         self.lead_up = math.ceil(travel) + envelope.wait_ticks + envelope.recover_ticks + 2 * self._lag
-        """Ticks in which a set-point can get from anywhere to anywhere, even after a drop."""
+        """Ticks in which a set-point can get from anywhere to anywhere, even after a drop, and a load can
+        step twice."""
+        self._dwells = Dwells(envelope.problem)
+        self.lead_up = max(self.lead_up, 2 * self._dwells.longest)
 
     def fill(self, rng: Generator, signals: Levels, response: Real, box: Real | None = None) -> None:
         """Fills `signals` so that the output with this pulse response peaks in its last tick.
@@ -42,6 +46,7 @@ class WorstCase:
         before = np.arange(ticks)[::-1]
         pulses = response[np.minimum(before, len(response) - 1)]
         signals[:, columns.demands] = np.where(pulses[:, columns.demands] > 0, FULL, -FULL)
+        self._dwells.aim(signals, response)
         steps = response[:, columns.commands].cumsum(axis=0)
         drops = self._drops(rng, steps, low, high)
         dropped = np.tile(drops >= 0, 2)
