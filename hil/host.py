@@ -154,6 +154,16 @@ def suspended_s() -> float:
     return time.clock_gettime(time.CLOCK_BOOTTIME) - time.monotonic()
 
 
+def allow_all_open_files() -> None:
+    """Raises this process's limit on open files, often 1,024, to the most that the system allows it."""
+    if sys.platform != "win32":
+        import resource
+
+        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        with suppress(ValueError, OSError):  # Not every system allows the hard limit that it states.
+            resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+
+
 def refuse_on_windows(what: str, instead: str) -> None:
     if WINDOWS:
         raise InputError(f"{what} cannot work on Windows. {instead}")

@@ -66,7 +66,7 @@ class Supervisor:
         self._binds: str | None = None
         topics = Topics(setup.bench.name)
         bus.subscribe(topics.of(setup.name, "command"), self._hear_command, crowded=True)
-        bus.subscribe(topics.coordinator, self._hear_coordinator)
+        bus.subscribe(topics.coordinator, self._hear_coordinator, crowded=True)
         bus.subscribe(topics.stop, self._hear_stop)
 
     @property

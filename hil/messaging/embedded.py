@@ -19,7 +19,7 @@ from pathlib import Path
 
 from hil.child_process import ChildProcess, ParentProcess
 from hil.errors import BenchFailure
-from hil.host import new_loop
+from hil.host import allow_all_open_files, new_loop
 from hil.messaging.address import BrokerAddress
 
 _HOST = "127.0.0.1"
@@ -95,6 +95,8 @@ async def _serve_amqtt(parent: ParentProcess) -> None:
     os._exit(0)  # It keeps nothing, and would wait for its clients.
 
 
-if __name__ == "__main__" and not _serve_mosquitto(_parent := ParentProcess()):
-    logging.disable()
-    new_loop().run_until_complete(_serve_amqtt(_parent))
+if __name__ == "__main__":
+    allow_all_open_files()  # Or a client that leaks connections would leave none for the emergency stop.
+    if not _serve_mosquitto(_parent := ParentProcess()):
+        logging.disable()
+        new_loop().run_until_complete(_serve_amqtt(_parent))

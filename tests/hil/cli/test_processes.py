@@ -249,6 +249,7 @@ def test_a_flood_is_refused_while_control_goes_on_and_a_stop_gets_through(rig):
         for seq in range(30_000):
             command = json.dumps({"source": "flood", "seq": seq, "token": token, "p_pu": 0.5})
             rig.peer.client.publish(f"{rig.peer.root}/inv1/command", command)
+            rig.peer.client.publish(f"{rig.peer.root}/coordinator", b"")
         rig.peer.event("inv1", "flood")
         rig.peer.publish("stop", b"")
         rig.peer.status("inv1", mode="stopped", p_applied_pu=0.45)
