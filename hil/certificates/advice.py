@@ -160,7 +160,7 @@ def _cuts(
         for event in folder.events():
             if not event.inverter and event.message in successors:
                 switchings.append(event)
-            elif (event.kind, event.cause) == ("intervention", "box") and event.command is not None:
+            elif event.kind == "intervention" and event.cause == "box" and event.command is not None:
                 yield np.inf if event.end_s is None else event.end_s
 
     ends = sorted(set(islice(cut_ends(), _MOST_CUTS)))

@@ -127,8 +127,8 @@ def test_neither_a_kind_nor_a_fact_has_a_default():
     assert all(x.default is x.default_factory is MISSING for x in (*fields(FilterKind), *facts))
 
 
-_OTHER_SENSES = {"cause", "causes[channel]", "trace.source", "source"}
-"""An event's cause may be "box" or "ramp", and a verdict's evidence may be "sampled"."""
+_OTHER_SENSES = {"cause", "event.cause", "causes[channel]", "worst['against']", "trace.source", "source"}
+"""What held a command back may be "box" or "ramp", and a verdict's evidence may be "sampled"."""
 
 
 def branches_on_a_name(source):
@@ -137,7 +137,7 @@ def branches_on_a_name(source):
         return any(isinstance(each, ast.Constant) and each.value in names() for each in listed)
 
     for node in ast.walk(ast.parse(source)):
-        if isinstance(node, ast.Compare) and ast.unparse(node.left) not in _OTHER_SENSES:
+        if isinstance(node, ast.Compare):
             tested = [node.left, *node.comparators]
         elif isinstance(node, ast.MatchValue):
             tested = [node.value]
@@ -145,7 +145,7 @@ def branches_on_a_name(source):
             tested = node.args
         else:
             continue
-        if any(map(named, tested)):
+        if any(map(named, tested)) and _OTHER_SENSES.isdisjoint(map(ast.unparse, tested)):
             yield ast.unparse(node)
 
 

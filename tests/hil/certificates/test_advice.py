@@ -87,14 +87,16 @@ def test_fixed_boxes_point_to_the_command_that_tries_the_other_filters(says, tmp
 
 
 def test_a_cut_is_explained_for_the_topology_in_which_it_happened(says, tmp_path):
-    island = bench_file(tmp_path, ("[47, 53]", "[49.6, 50.4]"), source=WIDE)
-    events = (1, 'source = { name = "grid", connected = false }'), (2, "dispatch = { p_pu = 0.7 }")
+    island = bench_file(
+        tmp_path, ("[47, 53]", "[49.4, 50.6]"), ("[49.8, 50.2]", "[49.99, 50.01]"), source=WIDE
+    )
+    events = (1, 'source = { name = "grid", connected = false }'), (2, "dispatch = { p_pu = 0.95 }")
     said = run(says, tmp_path, island, *events)
     assert (
-        "What binds is the frequency of gfm, at its limit of 50.4 Hz" in said
+        "What binds is the frequency of gfm, at its limit of 50.6 Hz" in said
         and "source" not in said.split("Advice")[1]
     )
-    assert "at its limit of 50.4 Hz" in says("advise", tmp_path / "run")
+    assert "at its limit of 50.6 Hz" in says("advise", tmp_path / "run")
 
 
 def test_there_is_no_advice_without_a_cut_or_when_it_is_not_wanted(says, tmp_path):
