@@ -15,6 +15,7 @@ NAMES = (
     "filter_call",
     "agent_cycle",
     "real_clock",
+    "live_page",
     "virtual_clock",
     "campaign",
     "population",

@@ -79,4 +79,10 @@ class History:
         if every.shape[2] > MOST_DRAWN:
             every = np.stack([np.fmin.reduce(every, axis=2), np.fmax.reduce(every, axis=2)], axis=2)
         rows = np.concatenate([both[:, :, chosen], every.reshape(len(places), 2, -1)], axis=2)
-        return {"first": first, "last": ring.newest, "rows": np.ascontiguousarray(rows)}
+        return {
+            "span_s": span_s,
+            "chosen": chosen,
+            "first": first,
+            "last": ring.newest,
+            "rows": np.ascontiguousarray(rows),
+        }

@@ -7,8 +7,10 @@ for a slow tab. Actions are POST requests, which work even while the WebSocket i
 from __future__ import annotations
 
 import asyncio
+import itertools
 import logging
 import secrets
+import time
 from collections.abc import AsyncIterator, Awaitable
 from contextlib import asynccontextmanager, suppress
 from typing import Annotated, Any, Literal
@@ -33,6 +35,8 @@ MOST_CONNECTIONS = 192
 
 _MOST_BYTES = 32 * 1024
 _PING_S = 20
+_HIDDEN_EVERY = 5
+"""A tab in the background gets one frame of this many."""
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'unsafe-inline'; "
     "img-src data:; connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'",
@@ -50,6 +54,9 @@ class _FrameRequest(msgspec.Struct):
     """The first slice of the plots that the tab lacks."""
     revision: int
     """That of the events that the tab has."""
+    asked_s: float
+    """On the tab's own clock. It is sent back, so that the tab can tell how old a frame is."""
+    hidden: bool
 
 
 class _Numbered(msgspec.Struct):
@@ -74,29 +81,34 @@ class Site:
         self.script = markup.script()
         self.tabs: dict[_Frames, _FrameRequest | None] = {}
         """Each with its request, while it waits for a frame."""
+        self._state = station.tick()
 
     async def keep_sending(self) -> None:
         clock = self.station.clock
-        while True:
-            self.send_frames()
+        for count in itertools.count():
+            self.refresh()
+            for tab, request in list(self.tabs.items()):
+                if request and (not request.hidden or count % _HIDDEN_EVERY == 0):
+                    self.send_frame(tab)
             # Each frame falls in the middle of a slice of the plots.
             await asyncio.sleep(FRAME_S - (clock.now() - FRAME_S / 2) % FRAME_S)
 
-    def send_frames(self, to_all: bool = False) -> None:
-        """To the tabs that are waiting; `to_all` is for the last frame."""
-        station = self.station
-        common = {"instance": self.instance, **station.tick(), "revision": station.log.revision}
-        for tab, request in list(self.tabs.items()):
-            frame = dict(common)
-            if request:
-                frame["events"] = station.log.since(request.revision)
-                frame["traces"] = station.agents.history.traces(request.span_s, request.chosen, request.first)
-            if request or to_all:
-                self.tabs[tab] = None
-                with suppress(websocket.WebSocketClosedError):
-                    sent = tab.write_message(orjson.dumps(frame, option=orjson.OPT_SERIALIZE_NUMPY))
-                    tab.unsent = sent
-                    sent.add_done_callback(lambda done: done.cancelled() or done.exception())
+    def refresh(self) -> None:
+        self._state = self.station.tick()
+
+    def send_frame(self, tab: _Frames) -> None:
+        """Answers the tab's request. Without one, as for the last frame, it sends no events and no plots."""
+        station, request = self.station, self.tabs[tab]
+        frame = {"instance": self.instance, **self._state, "sent_s": time.monotonic(), "asked_s": 0.0}
+        if request:
+            frame["asked_s"], frame["revision"] = request.asked_s, station.log.revision
+            frame["events"] = station.log.since(request.revision)
+        if request and not request.hidden:
+            frame["traces"] = station.agents.history.traces(request.span_s, request.chosen, request.first)
+        self.tabs[tab] = None
+        with suppress(websocket.WebSocketClosedError):
+            tab.unsent = tab.write_message(orjson.dumps(frame, option=orjson.OPT_SERIALIZE_NUMPY))
+            tab.unsent.add_done_callback(lambda done: done.cancelled() or done.exception())
 
 
 class _Guarded(web.RequestHandler):
@@ -213,8 +225,10 @@ class _Frames(_Guarded, websocket.WebSocketHandler):
         if self.unsent:
             await asyncio.wait([self.unsent])
         if self in self.site.tabs:
-            self.site.tabs[self] = request
+            earlier, self.site.tabs[self] = self.site.tabs[self], request
             self.site.station.attended()
+            if earlier and earlier.hidden and not request.hidden:  # The tab has just come to the front.
+                self.site.send_frame(self)
 
     def on_close(self) -> None:
         self.site.tabs.pop(self, None)
@@ -275,8 +289,9 @@ async def serve(station: Station, where: Socket, stop_command: str) -> AsyncIter
         sending.cancel()
         server.stop()
         await asyncio.sleep(FRAME_S)  # Lets the tabs ask for the last events.
-        site.send_frames(to_all=True)
+        site.refresh()
         for tab in list(site.tabs):
+            site.send_frame(tab)
             tab.close(1001)
         await asyncio.sleep(FRAME_S)
         await server.close_all_connections()

@@ -21,7 +21,7 @@ from hil.messaging.bus import Bus, Message
 from hil.messaging.topics import EVERY, Topics
 from hil.telemetry.rows import parse_event
 
-_ATTENDED_S = 1.0
+_ATTENDED_S = 1.5
 
 
 class Station:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from datetime import UTC, datetime
 from functools import cache
@@ -43,9 +44,14 @@ def write_report(folders: Sequence[Path], out: Path) -> None:
         )
     )
     title = " and ".join(dict.fromkeys(run.manifest["bench"] for run in runs)) + ": droopguard report"
-    write_page(
-        out, page(title, body, "".join(map(asset, ("uplot/uPlot.min.css", "report.css", "pictures.css"))))
-    )
+    styles = "".join(map(asset, ("uplot/uPlot.min.css", "report.css", "pictures.css")))
+    write_page(out, page(title, body, styles + (_footer(runs) if len(runs) <= 2 else "")))
+
+
+def _footer(runs: Sequence[RunData]) -> str:
+    """CSS that names the run on every printed page, so that no loose page can pass for another run's."""
+    words = re.sub(r"[^\w .,-]", "", ", ".join(run.manifest["run"] for run in runs))
+    return f'@page {{ @bottom-left {{ font: 9px sans-serif; content: "Run {words}"; }} }}\n'
 
 
 @cache

@@ -3,6 +3,7 @@
 class MovingPlot extends Plot {
   options() {
     const options = super.options();
+    options.hooks.setCursor = [({ cursor }) => this.pointedAt !== cursor.idx && this.showKey((this.pointedAt = cursor.idx))];
     const label = (tick) => (traces.span_s > 600 ? `${+(tick / 60).toFixed(1)} min` : `${+tick.toFixed(1)} s`);
     options.axes[0].values = (_, ticks) => ticks.map(label);
     if (traces.span_s > 600) options.axes[0].incrs = [1, 2, 5, 10, 30, 60, 120, 240, 480].map((minutes) => 60 * minutes);
@@ -24,7 +25,10 @@ class MovingPlot extends Plot {
   update() {
     this.lines = this.makeLines();
     this.chart.setData([traces.times, ...this.lines.map((line) => line.values)]);
-    this.showKey(this.chart.cursor.idx);
+    // The key changes only under the pointer, and when the first bounds arrive.
+    const bounded = this.lines[0].values.some((value) => value !== null);
+    if (this.chart.cursor.idx != null || bounded !== this.bounded) this.showKey(this.chart.cursor.idx);
+    this.bounded = bounded;
   }
 }
 
@@ -47,7 +51,10 @@ const traces = {
     return { span_s: this.span_s, chosen: this.chosen, first: Math.max(this.first + this.rows.length - 1, 0) };
   },
 
-  take({ first, last, rows }) {
+  take({ span_s, chosen, first, last, rows }) {
+    // A frame may answer a request from before the last choice.
+    const whole = first <= Math.max(last + 1 - settings.slices, 0);
+    if (span_s !== this.span_s || chosen !== this.chosen || (!whole && !this.rows.length)) return;
     const kept = first <= this.first + this.rows.length ? this.rows.slice(0, Math.max(first - this.first, 0)) : [];
     this.rows = [...kept, ...rows].slice(-settings.slices);
     this.first = last + 1 - this.rows.length;
@@ -86,7 +93,10 @@ const traces = {
   },
 
   build() {
-    for (const plot of view.plots) plot.chart.destroy();
+    for (const plot of view.plots) {
+      onScreen.unobserve(plot.figure);
+      plot.chart.destroy();
+    }
     this.box.replaceChildren();
     const chosen = inverters[this.chosen];
     Object.assign(view, { inverters: inverters.map(({ name }) => name), inverter: chosen.name });
@@ -107,6 +117,7 @@ const traces = {
     });
     for (const plot of view.plots) {
       plot.draw();
+      onScreen.observe(plot.figure);
       plot.figure.setAttribute("aria-label", plot.heading.textContent);
     }
   },
@@ -117,7 +128,7 @@ const traces = {
     // The axis starts a third as long as the span, and grows until it scrolls.
     view.end = Math.max((this.first + this.rows.length) * slice_s, this.span_s / 3);
     view.start = Math.max(view.end - this.span_s, 0);
-    for (const plot of view.plots) plot.update();
+    for (const plot of view.plots) if (!plot.figure.offScreen) plot.update();
   },
 };
 

@@ -1,6 +1,8 @@
 // Fetches frames, and says at the top of the page how far they can be trusted.
 
 const FRAME_LATE_S = 0.5;
+const FRAME_DUE_S = 0.2;
+const HIDDEN_FRAME_S = 1; // A tab in the background gets fewer frames. Only its title is seen.
 const RECONNECT_MS = 500;
 const SILENT_SOCKET_S = 10;
 const ROLES = {
@@ -10,29 +12,28 @@ const ROLES = {
 };
 
 const now_s = () => performance.now() / 1000;
-const link = { socket: null, closed: "", frame: null, revision: 0, asked_s: 0, offset_s: -Infinity };
+const link = { socket: null, closed: "", frame: null, revision: 0, asked_s: 0, offset_s: Infinity };
 
 function connect() {
   const socket = (link.socket = new WebSocket(`${location.origin.replace("http", "ws")}/frames`));
-  let request = null;
   const ask = () => {
     link.asked_s = now_s();
-    request = traces.request();
-    socket.send(JSON.stringify({ ...request, revision: link.revision }));
+    socket.send(JSON.stringify({ ...traces.request(), revision: link.revision, asked_s: link.asked_s, hidden: document.hidden }));
   };
   link.asked_s = now_s();
   socket.onopen = ask;
+  document.onvisibilitychange = () => socket.readyState === WebSocket.OPEN && ask();
   socket.onmessage = ({ data }) => {
     const frame = JSON.parse(data);
     if (frame.instance !== settings.instance) return location.reload(); // Another run has the port now.
-    // The frame was made between the request and now. That ties the server's clock to this one.
-    link.offset_s = Math.min(Math.max(link.offset_s, link.asked_s - frame.monotonic_s), now_s() - frame.monotonic_s);
+    // The frame was sent between the request and now. That ties the server's clock to this one.
+    link.offset_s = Math.min(Math.max(link.offset_s, frame.asked_s - frame.sent_s), now_s() - frame.sent_s);
     Object.assign(link, { frame, closed: "", heardAt: new Date() });
     if (frame.events) {
       showEvents(frame.events, frame.counts);
       link.revision = frame.revision;
     }
-    if (frame.traces && String(Object.values(request)) === String(Object.values(traces.request()))) traces.take(frame.traces);
+    if (frame.traces) traces.take(frame.traces);
     ask();
     show();
     if (!document.hidden) traces.draw();
@@ -82,7 +83,7 @@ function progressWords({ run, time_s, inverters: states, counts }) {
 
 function show() {
   const { frame } = link;
-  const frameAge_s = frame ? now_s() - link.offset_s - frame.monotonic_s : 0;
+  const frameAge_s = frame ? Math.max(now_s() - link.offset_s - frame.monotonic_s - (document.hidden ? HIDDEN_FRAME_S : 0), 0) : 0;
   const ages = frame?.inverters.map((state) => (state.age_s ?? Infinity) + frameAge_s) ?? [];
   const alarm = alarmWords(frame, frameAge_s, ages);
   const verdict = frame?.run?.verdict;
@@ -144,6 +145,10 @@ for (const node of [...tableRows, ...symbols.values(), byId("nearest")]) {
 new ResizeObserver(() => {
   document.documentElement.style.scrollPaddingTop = `${byId("top").offsetHeight + 8}px`;
 }).observe(byId("top"));
-setInterval(() => (now_s() - link.asked_s > SILENT_SOCKET_S ? reconnect() : show()), 100);
+setInterval(() => {
+  const waited_s = now_s() - link.asked_s;
+  if (waited_s > SILENT_SOCKET_S) reconnect();
+  else if (link.closed || waited_s > FRAME_DUE_S) show();
+}, 100);
 connect();
 choose();

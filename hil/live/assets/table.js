@@ -7,6 +7,8 @@ const COLUMNS = [
 ];
 const STATES = { active: "active", shadow: "shadow", safe: "fault", stopped: "stopped" };
 const NEAR = 0.8;
+const OFF_SCREEN_EVERY = 8; // A row that is out of view is written in one update of this many.
+let updates = 0;
 
 const symbols = new Map([...document.querySelectorAll("g.inverter")].map((symbol) => [symbol.dataset.inverter, symbol]));
 const tableRows = inverters.map(({ name }) => {
@@ -16,6 +18,7 @@ const tableRows = inverters.map(({ name }) => {
   element(row, "td");
   for (const [channel] of COLUMNS) element(row, "td", "number").dataset.channel = channel;
   element(row, "td");
+  onScreen.observe(row);
   return row;
 });
 
@@ -62,24 +65,28 @@ function showNearest({ share, name, words }) {
 }
 
 function showInverters(states, ages) {
+  updates++;
   let nearest = { share: 0 };
   const mixed = new Set(states.map((state) => state.role).filter(Boolean)).size > 1;
   states.forEach((state, place) => {
     const [inverter, row, stale] = [inverters[place], tableRows[place], ages[place] > settings.stale_s];
+    const due = !row.offScreen || (updates + place) % OFF_SCREEN_EVERY === 0;
     let worst = 0;
     COLUMNS.forEach(([channel, words], column) => {
       const share = shareOfLimit(state[channel], inverter.limits[channel]);
       const differs = channel.includes("applied") && state[channel] !== state[channel.replace("applied", "requested")];
       worst = Math.max(worst, share);
       if (!stale && share > nearest.share) nearest = { share, name: inverter.name, words };
+      if (!due) return;
       setText(row.cells[column + 2], inUnit(state[channel], unitOf(channel, inverter)) + (share > 1 ? " !" : ""));
       setClass(row.cells[column + 2], `number ${differs ? "differs" : grade(share)}`);
     });
+    setClass(symbols.get(inverter.name), `inverter ${stale ? "stale" : grade(worst)}`);
+    if (!due) return;
     setText(row.cells[1], stateWords(state, ages[place], mixed));
     setClass(row.cells[1], ["safe", "stopped"].includes(state.mode) ? "bad" : "");
     setText(row.lastChild, state.why ?? "");
     setClass(row, `${stale ? "stale" : ""} ${place === traces.chosen ? "chosen" : ""}`);
-    setClass(symbols.get(inverter.name), `inverter ${stale ? "stale" : grade(worst)}`);
   });
   showNearest(nearest);
 }

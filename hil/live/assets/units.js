@@ -1,4 +1,4 @@
-// The bench's settings, and how a per-unit value is shown in the units that the operator chose.
+// What the other scripts share: the bench's settings, and how a per-unit value is shown in the units that the operator chose.
 
 const byId = (id) => document.getElementById(id);
 const settings = JSON.parse(byId("settings").textContent);
@@ -7,6 +7,13 @@ const inverters = settings.inverters;
 function setText(node, text) {
   if (node.textContent !== text) node.textContent = text;
 }
+
+// Marks the rows and plots that are out of view, which are then drawn seldom or never. Drawing costs most.
+const onScreen = new IntersectionObserver((changes) => {
+  for (const { target, isIntersecting } of changes) target.offScreen = !isIntersecting;
+  show();
+  traces.draw();
+});
 
 // {scale, name, digits} for one channel of one inverter.
 function unitOf(channel, inverter) {

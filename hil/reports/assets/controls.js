@@ -81,6 +81,19 @@ document.getElementById("fit").onchange = (event) => {
   choose(view.inverter);
 };
 section.addEventListener("wheel", onWheel, { passive: false });
-new ResizeObserver(() => {
-  for (const { chart, figure, height } of view.plots) chart.setSize({ width: figure.clientWidth, height });
-}).observe(section);
+
+// At their width on the screen, the plots would make the browser shrink the whole printed page.
+const PAPER_WIDTH = 700;
+let printing = false;
+
+function resizePlots() {
+  for (const { chart, figure, height } of view.plots) chart.setSize({ width: printing ? PAPER_WIDTH : figure.clientWidth, height });
+}
+
+for (const name of ["beforeprint", "afterprint"]) {
+  addEventListener(name, () => {
+    printing = name === "beforeprint";
+    resizePlots();
+  });
+}
+new ResizeObserver(resizePlots).observe(section);

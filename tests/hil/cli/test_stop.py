@@ -1,5 +1,6 @@
 """`droopguard stop` without --broker, and commands that can be pasted."""
 
+import ast
 import os
 import re
 import shlex
@@ -8,6 +9,7 @@ import sys
 
 import pytest
 
+from hil.cli import COMMANDS
 from hil.errors import InputError
 from hil.messaging.address import BrokerAddress
 from hil.messaging.local_runs import brokers_of, registered
@@ -82,3 +84,17 @@ def test_runs_of_the_same_file_come_before_those_of_the_same_name(tmp_path, runt
         os.chmod(runtime, 0o777)
         with pytest.raises(InputError, match="other users can write"):
             brokers_of("lab", tmp_path / "a.toml")
+
+
+@pytest.mark.quick
+def test_no_message_quotes_half_a_command():
+    """`hil.files.shell.command_line` writes whole ones. Only these need no argument from the run."""
+    whole, found = {"droopguard init new-bench"}, []
+    for path in (path for package in ("hil", "synthesis") for path in (ROOT / package).rglob("*.py")):
+        nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+        docstrings = {node.value for node in nodes if isinstance(node, ast.Expr)}
+        for node in nodes:
+            if isinstance(node, ast.Constant) and isinstance(node.value, str) and node not in docstrings:
+                quoted = re.findall(rf"`(droopguard (?:{'|'.join(COMMANDS)})\b[^`]*)", node.value)
+                found += [(path.name, command) for command in quoted if command not in whole]
+    assert found == []

@@ -2,6 +2,7 @@
 
 import json
 import signal
+import time
 from types import SimpleNamespace
 
 import pytest
@@ -157,3 +158,15 @@ def test_set_points_by_hand_give_way_to_another_coordinator(lab):
     expect(page.locator("#note-reply")).to_contain_text("No run confirmed this note")
     expect(page.locator("#note input")).to_have_value("nobody records this")
     assert len(agents.payloads("coordinator")) <= beats + 2
+
+    agents.changes["inv0"] = {}
+    page.evaluate("Object.defineProperty(document, 'hidden', { value: true }), 0")
+    wait_until(lambda: len(agents.payloads("coordinator")) > beats + 16, "heartbeats from a background tab")
+    page.close()
+
+    def silent():
+        before = len(agents.payloads("coordinator"))
+        time.sleep(1)
+        return len(agents.payloads("coordinator")) == before
+
+    wait_until(silent, "the heartbeats to end with the last tab")

@@ -7,9 +7,11 @@ import pytest
 
 from hil.errors import InputError
 from hil.messaging.address import BrokerAddress
+from tests.hil.live.rig import request, star_bench, wait_for_page
 from tests.mqtt import peer
+from tests.ports import free_port
 from tests.runs import FOUR, background, emulator, scenario_file
-from tests.support import ROOT, droopguard, mosquitto, program
+from tests.support import ROOT, droopguard, mosquitto, program, wait_until
 
 USERS = ("coordinator", "agent", "viewer")
 
@@ -22,8 +24,8 @@ def login(user):
 def secured(tmp_path_factory):
     folder = tmp_path_factory.mktemp("tls")
     key = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -keyout key.pem"
-    request = f"req -x509 {key} -out cert.pem -days 2 -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
-    subprocess.run([program("openssl"), *request.split()], cwd=folder, check=True, capture_output=True)
+    words = f"req -x509 {key} -out cert.pem -days 2 -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
+    subprocess.run([program("openssl"), *words.split()], cwd=folder, check=True, capture_output=True)
     (folder / "passwords").write_text("".join(":".join(login(user)) + "\n" for user in USERS))
     subprocess.run([program("mosquitto_passwd"), "-U", folder / "passwords"], check=True)
     settings = (
@@ -51,6 +53,17 @@ def test_a_run_logs_in_over_tls_and_leaks_no_password(secured, tmp_path):
     assert "hush" not in done.stdout + done.stderr + "".join(
         path.read_text() for path in (tmp_path / "run").iterdir()
     )
+
+
+@pytest.mark.real_time
+def test_the_live_page_logs_in_as_the_coordinator_and_its_note_is_recorded(secured, tmp_path):
+    name, password = login("coordinator")
+    env = environment(secured, "agent", COORDINATOR_USERNAME=name, COORDINATOR_PASSWORD=password)
+    words = star_bench(tmp_path, 1), scenario_file(tmp_path, 600), "--filter", "off", "--broker", secured.url
+    with background(tmp_path, "run", *words, "--live", port := free_port(), env=env) as run:
+        wait_for_page(run)
+        wait_until(lambda: request(port, "/note", {"text": "hello"}).status == 200, "the note's receipt")
+        assert "hush" not in request(port, "/").text
 
 
 @pytest.mark.real_time
