@@ -15,10 +15,12 @@ from benchmarks.delivered import TARGETS, bench_named
 from benchmarks.feeders import feeder
 from benchmarks.row import Row
 from hil.bench.read_bench import load_bench
-from hil.builtin import BENCHES
+from hil.builtin import BENCHES, bench_names
+from plant.inductors import InductorModel
 from synthesis.find import certify
 from synthesis.kinds import check, names
 from synthesis.problem import NoCertificate, Problem
+from synthesis.stability import WANTED_MARGIN, stability
 
 _FEW, _MANY, _MANY_IF_QUICK = 4, 64, 16
 _STANDARD = ("ramp", "pooled")
@@ -38,7 +40,7 @@ class _Cost(NamedTuple):
 def measure(quick: bool) -> list[Row]:
     counts = _FEW, _MANY_IF_QUICK if quick else _MANY
     scaling = (_scaling(name, *(feeder(x, name in _STANDARD) for x in counts)) for name in names())
-    return [_paper(), *map(_ramp, TARGETS), *scaling]
+    return [_paper(), *map(_ramp, TARGETS), *scaling, _margins(), _stability_cost(counts[1])]
 
 
 def _paper() -> Row:
@@ -75,6 +77,39 @@ def _scaling(name: str, few: Problem, many: Problem) -> Row:
     met = sum(large) <= _BOX_S if fixed else growth <= _GROWTH
     measured = f"{large} ({growth:.2f} times the time per inverter)"
     return Row(what, measured, f"{_FEW} inverters: {small}", target, met)
+
+
+def _margins() -> Row:
+    problems = {name: bench_named(name).problem for name in bench_names()}
+    models = {name: InductorModel(x.grid, x.nominal_hz) for name, x in problems.items()}
+    factors = {name: (x.margin(with_q=False), x.margin(with_q=True)) for name, x in models.items()}
+    return Row(
+        "The factor on P droop, and on both droops, at which the inductors make each bench unstable",
+        "; ".join(f"{name} {p:.3g}, {both:.3g}" for name, (p, both) in factors.items()),
+        "",
+        f"at least {WANTED_MARGIN:g}",
+        min(map(min, factors.values())) >= WANTED_MARGIN,
+    )
+
+
+def _stability_cost(inverters: int) -> Row:
+    """Against `box`, which is the quickest to find."""
+    problem = feeder(inverters, standard=True)
+    search_s, check_s = _cost(replace(problem, static_lines=True), "box").find_s, stability_s(problem)
+    return Row(
+        f"The check of the inductors for {inverters} inverters on a 141-bus feeder",
+        f"{check_s:.2f} s",
+        f"{search_s:.1f} s to find box",
+        "at most a tenth of that",
+        check_s <= search_s / 10,
+    )
+
+
+def stability_s(problem: Problem) -> float:
+    """The CPU time of the check of the inductors. The frequency is nudged, so that no answer is cached."""
+    start = time.process_time()
+    stability(replace(problem, nominal_hz=problem.nominal_hz * (1 + 1e-12)))
+    return time.process_time() - start
 
 
 def _cost(problem: Problem, name: str) -> _Cost:

@@ -107,13 +107,13 @@ class InductorModel:
         order = [k for k in np.argsort(-swings.round(12)) if swings[k] >= _TAKES_PART * swings.max()]
         return Mode(float(worst.real), abs(float(worst.imag)), tuple(self._units[k].name for k in order))
 
-    def p_droop_margin(self) -> float:
-        """The factor on every P droop at which a stable grid first becomes unstable."""
+    def margin(self, with_q: bool) -> float:
+        """The factor on every P droop, or on the Q droops too, at which stability first ends."""
         factor = 1.0
-        while self.stable(factor * _MARGIN_STEP):
+        while self.stable(factor * _MARGIN_STEP, factor * _MARGIN_STEP if with_q else 1.0):
             if (factor := factor * _MARGIN_STEP) > _MOST_MARGIN:
                 return math.inf
-        return self.boundary(factor, factor * _MARGIN_STEP, within=1.002, with_q=False)
+        return self.boundary(factor, factor * _MARGIN_STEP, within=1.002, with_q=with_q)
 
     def boundary(self, stable: float, unstable: float, within: float, with_q: bool = True) -> float:
         """Bisects between two factors on the droop gains, and gives the largest that was found stable."""

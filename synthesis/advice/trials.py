@@ -44,11 +44,12 @@ def limits_of(problem: Problem, at_rest: bool) -> Iterator[Limit]:
     for unit in problem.grid.inverters:
         if unit.connected:
             own = problem.limits.of(unit.name)
-            held, continuous = (own.at_rest(), own.continuous is not None) if at_rest else (own, False)
+            held = own.at_rest() if at_rest else own
             for upper in (False, True):
-                yield Limit("voltage", unit.name, held.voltage[upper], upper, continuous)
-                yield Limit("frequency", unit.name, held.omega[upper], upper, continuous)
-            yield Limit("current", unit.name, held.current, True, continuous)
+                voltage, omega = held.voltage[upper], held.omega[upper]
+                yield Limit("voltage", unit.name, voltage, upper, voltage != own.voltage[upper])
+                yield Limit("frequency", unit.name, omega, upper, omega != own.omega[upper])
+            yield Limit("current", unit.name, held.current, True, held.current != own.current)
 
 
 def nearest(problem: Problem, levels: Levels, at_rest: bool) -> Limit:

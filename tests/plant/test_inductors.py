@@ -118,7 +118,7 @@ def test_the_least_damped_mode_is_the_one_that_ngspice_shows(tmp_path, bench, p,
 def test_the_factor_on_p_droop_at_which_stability_ends(name, factor):
     problem = load_bench(BENCHES / f"{name}.toml").problem
     model = InductorModel(problem.grid, problem.nominal_hz)
-    assert model.p_droop_margin() == pytest.approx(factor, rel=0.015)
+    assert model.margin(with_q=False) == pytest.approx(factor, rel=0.015)
 
 
 @pytest.mark.quick

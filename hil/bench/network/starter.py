@@ -27,6 +27,8 @@ from plant.grid import Grid, GridError, Source
 _TRIAL_BASE_VA = 1e6
 _MOST_UNMERGED = 200
 """Buses. Above this, a proof takes minutes."""
+_MOST_FOR_OPTIONS = 16
+"""Inverters. With more, the keys that cost the proof much time and memory are written as comments."""
 _GUESSED_HZ, _GUESSED_V = 60.0, 480.0
 _GUESSED_STIFFNESS, _GUESSED_R_TO_X = 20, 0.1
 """Of an outside grid: its short-circuit power over the network's load, and its R over X."""
@@ -49,11 +51,15 @@ frequency_hz = {hz:.10g}{frequency_remark}
 [limits]
 voltage_pu = [0.90, 1.10]
 frequency_hz = [{low_hz:.10g}, {high_hz:.10g}]
-current_pu = 1.5  # of each inverter's own rated current
+current_pu = 1.5  # the peak rating, as a share of each inverter's own rated current
+{optional}continuous = {{ current_pu = 1.2, longest_s = 10 }}  # and the rating for more than 10 s
 
 [link]
 period_s = 0.1
 delay_s = 0.2
+
+[ramp]
+{optional}rate_percent_per_s = "auto"  # set-points move as fast as the proof allows at little cost
 
 [network]
 file = "{file}"
@@ -226,6 +232,7 @@ def _bench(
         file=file,
         choices="\n".join(map(_comment, (*network.notes, *said))),
         part=part,
+        optional="# " * (len(grid.inverters) > _MOST_FOR_OPTIONS),
         power_kva=kva,
         voltage_v=voltage_v or _GUESSED_V,
         voltage_remark="" if voltage_v else guess,

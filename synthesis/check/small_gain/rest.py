@@ -59,19 +59,30 @@ class Rest:
         mode. That is an estimate, which keeps a short `longest_s` from being broken by a single step.
         """
         loop, system, levels = self._loop, self._loop.response.system, limits.at_rest()
+        own = (limits.of(unit.name).continuous for unit in loop.circuit.units)
+        per_second = _FADING * MEMORY / loop.response.memory
+        left = np.array([math.exp(-per_second * x.longest) if x else 0.0 for x in own])
+        bounds = loop.state_bounds(signals)
+        # A level that is the peak limit itself holds already, and is not to be called continuous.
+        always = [
+            held._replace(
+                least=np.where(held.least > peak.least, held.least, -np.inf),
+                most=np.where(held.most < peak.most, held.most, np.inf),
+            )
+            for held, peak in zip(
+                loop.against(bounds, levels, continuous=True)[:3], loop.against(bounds, limits), strict=False
+            )
+        ]
+        yield always
         if not self._gains:
             self._remainder, steady = loop.remainder(self._freedom), loop.response.steady
             doubt = steady.radius + steady.size * ((steady.lo.shape[1] + 4) * EPSILON)
             self._gains = [steady.mid, steady.size, doubt]
-        own = (limits.of(unit.name).continuous for unit in loop.circuit.units)
-        per_second = _FADING * MEMORY / loop.response.memory
-        left = np.array([math.exp(-per_second * x.longest) if x else 0.0 for x in own])
-        yield (always := loop.against(loop.state_bounds(signals), levels, continuous=True)[:3])
         for _ in range(_ROUNDS):
             signals = system.named(self._steady(self._remainder(signals), moves).meet(stack(signals)))
             resting = loop.against(loop.state_bounds(signals), levels, continuous=True)
             yield [
-                held._replace(values=_towards(held.values, outer.values, left))
+                outer._replace(values=_towards(held.values, outer.values, left))
                 for held, outer in zip(resting, always, strict=False)
             ]
 
