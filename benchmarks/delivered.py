@@ -27,6 +27,7 @@ from plant.network import Real
 
 TARGETS = {"campus": 0.75, "pair": 0.80, "gridkit": 0.60, "four-slow": 0.50}
 _POOLED = {"campus": (0.95, 0.75), "pair": (0.95, 0.75), "gridkit": (0.9, 0.65), "four-slow": (0.8, 0.5)}
+_SCREENED = {"campus": (0.98, 0.95), "pair": (0.92, 0.7), "gridkit": (0.95, 0.85), "four-slow": (0.95, 0.85)}
 _SAMPLED = 0.95
 _DATA = Path(__file__).parent / "data"
 DATA_SHEET = sorted((_DATA / "data-sheet").glob("*.toml"))
@@ -41,7 +42,7 @@ def measure(quick: bool) -> Iterator[Row]:
     for name, target in TARGETS.items():
         bench = bench_named(name)
         asked = dispatches(bench)[: _ROWS_IF_QUICK if quick else None]
-        what, (least, least_whole) = f"{len(asked)} harmless dispatches on {name}, under", _POOLED[name]
+        what = f"{len(asked)} harmless dispatches on {name}, under"
         share, _, ramp = _figures(bench, "ramp", asked)
         yield Row(
             f"{what} ramp",
@@ -50,10 +51,12 @@ def measure(quick: bool) -> Iterator[Row]:
             f"{target:.0%} delivered",
             share >= target,
         )
-        share, whole, pooled = _figures(bench, "pooled", asked)
-        wanted = f"{least:.0%} delivered, {least_whole:.0%} whole"
-        yield Row(f"{what} pooled", pooled, "", wanted, share >= least and whole >= least_whole)
+        for choice, (least, least_whole) in (("pooled", _POOLED[name]), ("screened", _SCREENED[name])):
+            share, whole, words = _figures(bench, choice, asked)
+            wanted = f"{least:.0%} delivered, {least_whole:.0%} whole"
+            yield Row(f"{what} {choice}", words, "", wanted, share >= least and whole >= least_whole)
     yield _data_sheet_row("pooled", (0.78, 0.62), quick)
+    yield _data_sheet_row("screened", (0.86, 0.78), quick)
     # four-slow is this bench on a slow link, so the same dispatches are harmless.
     asked = dispatches(bench_named("four-slow"))[: _ROWS_IF_QUICK if quick else None]
     share, _, sampled = _figures(bench_named("four-inverter"), "sampled", asked)

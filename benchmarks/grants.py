@@ -1,4 +1,4 @@
-"""From a command to its grant, under `pooled`, with the allocator in its own process as in a real run.
+"""From a command to its grant, under `pooled` and `screened`, with the allocator in its own process.
 
 The agents' side of the protocol is real, but has no devices. Each dispatch goes to every inverter, from rest,
 and counts as granted when each box holds its command, or all of it that the allocator will give. Half of the
@@ -22,7 +22,7 @@ from benchmarks.feeders import write_feeder
 from benchmarks.row import Row
 from filter.pooled import Pooled
 from hil.agent.grant_client import GrantClient
-from hil.allocator.hosting import Exchange, open_exchange
+from hil.allocator.hosting import GrantExchange, open_exchange
 from hil.bench.bench import Bench
 from hil.bench.read_bench import load_bench
 from hil.certificates.obtain import obtain_filter
@@ -40,7 +40,7 @@ _DISPATCHES, _POLL_S, _REST_S, _GIVE_UP_S = 10, 0.002, 1.5, 60.0
 
 
 class _Agent:
-    def __init__(self, unit: Inverter, bench: Bench, certified: Certified, exchange: Exchange) -> None:
+    def __init__(self, unit: Inverter, bench: Bench, certified: Certified, exchange: GrantExchange) -> None:
         certificate, law = certified.certificate, make_law(certified.certificate, unit.name)
         assert isinstance(law, Pooled)
         self._client = GrantClient(unit, certificate, bench.problem.link.delay, law, unit.name, settled=True)
@@ -78,10 +78,15 @@ class _Agent:
 def measure(quick: bool) -> Iterator[Row]:
     with TemporaryDirectory() as folder:
         many = load_bench(write_feeder(16 if quick else 64, Path(folder), standard=True))
-    for bench, target_s in ((bench_named("gridkit"), 0.2), (many, 2.0)):
-        taken = latencies(bench, 4 if quick else _DISPATCHES)
+    for bench, choice, target_s in (
+        (bench_named("gridkit"), "pooled", 0.2),
+        (many, "pooled", 2.0),
+        (bench_named("gridkit"), "screened", 0.2),
+        (bench_named("four-slow"), "screened", 0.2),
+    ):
+        taken = latencies(bench, choice, 4 if quick else _DISPATCHES)
         yield Row(
-            f"From a command to its grant, with {len(bench.devices)} inverters",
+            f"From a command to its grant under {choice}, on {bench.name} ({len(bench.devices)} inverters)",
             f"median {statistics.median(taken):.3f} s, longest {max(taken):.3f} s",
             "",
             f"under {target_s:g} s",
@@ -90,10 +95,14 @@ def measure(quick: bool) -> Iterator[Row]:
 
 
 def latencies(
-    bench: Bench, count: int, kind: ClockName = "real", timer: Callable[[], float] = time.perf_counter
+    bench: Bench,
+    choice: str,
+    count: int,
+    kind: ClockName = "real",
+    timer: Callable[[], float] = time.perf_counter,
 ) -> list[float]:
     """On the virtual clock, `time.process_time` gives the work alone, which suits a busy host."""
-    certified = obtain_filter(bench, "pooled")
+    certified = obtain_filter(bench, choice)
     with asyncio.Runner(loop_factory=loop_factory(kind)) as runner:
         return runner.run(_play(bench, certified, count, kind, timer))
 

@@ -188,6 +188,10 @@ class Simulator:
         self._solve(_LOADS_EXACTLY)
         self.step: float = self._fixed_step or self._stable_step()
 
+    def forget(self) -> None:
+        """Clears `unsettled`, and the loads' last currents, from which their next solution would start."""
+        self._batch.arrays.point[...] = self.unsettled = 0.0
+
     def advance(self, until: float, observe: Callable[[Simulator], None] | None = None) -> None:
         """Integrates to the time `until` in equal steps, and calls `observe` after each.
 

@@ -35,7 +35,7 @@ def certify(
     emulated: bool = True,
     together: bool = False,
 ) -> Certified:
-    """Returns only what the checker has proven; otherwise raises `NoCertificate`."""
+    """Returns only what the checker has passed; otherwise raises `NoCertificate`."""
     return choose(problem, choice, lambda kind: _find(problem, kind, work or Work()), emulated, together)
 
 
@@ -50,7 +50,7 @@ def choose(
     if unstable := stability(problem).refusal:
         raise NoCertificate(unstable)
     if choice != "auto":
-        return find(kind_of(choice))
+        return replace(find(kind := kind_of(choice)), reason=kind.qualified("it was asked for"))
     refusals: dict[str, str] = {}
     for kind in KINDS:
         if (
@@ -74,7 +74,7 @@ def _reason(kind: FilterKind, refusals: dict[str, str]) -> str:
     """It names the best filter that was refused, unless that is one which hardware would not get either."""
     missed = [name for name in refusals if not kind_of(name).hardware_risk]
     why = f"; {missed[0]} has no certificate here, and --filter {missed[0]} says why" if missed else ""
-    return f"{kind.auto_reason}{why}"
+    return kind.qualified(kind.auto_reason or "") + why
 
 
 def _find(problem: Problem, kind: FilterKind, work: Work) -> Certified:
@@ -89,6 +89,6 @@ def _find(problem: Problem, kind: FilterKind, work: Work) -> Certified:
     try:
         proof = check(problem, certificate)
     except FalseCertificate as error:
-        raise NoCertificate(f"the best candidate could not be proven: {error}") from None
+        raise NoCertificate(f"the best candidate did not pass its check: {error}") from None
     work.progress(f"checking the {name} certificate", 1, 1)
     return Certified(replace(certificate, claims=proof.claims), proof, "it was asked for")

@@ -88,7 +88,7 @@ class Pool:
         try:
             costs, nearest = self._costs(start, end)
         except ArithmeticError:
-            costs, nearest = np.ones(len(self._rating)), str(NotClosed())
+            costs, nearest = np.ones(len(self._rating)), self.obstacle(end) or str(NotClosed())
         dearest = (gaps * costs).max()
 
         def filled(level: float) -> Real:

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -28,7 +29,8 @@ from synthesis.work import Work
 
 STEP = 0.05
 """What passes at once, as a share of rating."""
-_EXPECTED = (0.25, 0.125)
+EXPECTED = (0.25, 0.125)
+"""The usual distance of a command from nominal, in P and in Q, as a share of rating."""
 _FAIRNESS = 0.6
 """A power below 1 keeps the search from starving one set-point to widen the others."""
 _SETTLED = 0.002
@@ -43,7 +45,7 @@ _ROUNDS, _TRUST, _LEAST_TRUST = 8, 3.0, 1.1
 """A round changes no share by more than a factor, which falls as the gains do."""
 SPARE = 0.998
 """Leaves room for the last digits of another machine's power flow."""
-_RATES, _KEPT = (0.15, 0.2, 0.3, 0.5, 0.7, 1.0, 1.5, 2.0, 3.0, 5.0, 10.0), 0.95
+_RATES, KEPT = (0.15, 0.2, 0.3, 0.5, 0.7, 1.0, 1.5, 2.0, 3.0, 5.0, 10.0), 0.95
 """The rates that "auto" chooses from, in ratings a second, and the share of the reach that it must keep."""
 _TASK = "finding the ramp's boxes"
 
@@ -112,11 +114,15 @@ def _fastest_rate(problem: Problem, loop: Loop) -> float:
     slowest = search_at(problem.ramp_rate)
     if slowest.obstacle(slowest.narrowest):
         return problem.ramp_rate
-    kept = _KEPT * slowest.fitted(slowest.expected, 1e-3, 8.0, within=1.01)
+    kept = KEPT * slowest.fitted(slowest.expected, 1e-3, 8.0, within=1.01)
+    return fastest_passing(problem, lambda rate: search_at(rate).obstacle(kept) is None)
+
+
+def fastest_passing(problem: Problem, passes: Callable[[float], bool]) -> float:
+    """The fastest of `_RATES` that passes, or else `problem.ramp_rate`."""
     # A step is a period's worth of the rate, and one of twice the rating already spans the usual range.
     rates = [problem.ramp_rate, *(x for x in _RATES if problem.ramp_rate < x <= 2 / problem.link.period)]
-    too_fast = bisect_left(rates, True, lo=1, key=lambda rate: search_at(rate).obstacle(kept) is not None)
-    return rates[too_fast - 1]
+    return rates[bisect_left(rates, True, lo=1, key=lambda rate: not passes(rate)) - 1]
 
 
 def _without_boxes(problem: Problem, loop: Loop, rate: float) -> dict[str, Any]:
@@ -152,7 +158,7 @@ class _Search:
         self._rating = np.tile(circuit.each("rating"), 4)
         self._room = np.concatenate([nominal - allowed[:, 0], allowed[:, 1] - nominal]) / self._rating
         self._unknown = np.arange(4 * count) // (1 if count <= MOST_APART else count)
-        self._mean = np.repeat(np.tile(_EXPECTED, 2), count)
+        self._mean = np.repeat(np.tile(EXPECTED, 2), count)
         first = np.unique(self._unknown, return_index=True)[1]
         self._most = np.maximum(np.maximum.reduceat(self._room, first), NARROWEST)
         self.expected, self.narrowest = self._mean[first], np.full(len(first), NARROWEST)

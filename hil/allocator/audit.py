@@ -110,7 +110,8 @@ def audit(problem: Problem, certificate: Certificate, folder: Path) -> Audit:
             elif granted := stages[-1].granted(row):
                 sets.append(granted)
         except (FalseCertificate, KeyError, TypeError, ValueError, ArithmeticError) as error:
-            raise Disproved(f"{folder / GRANTS}: {what} at {row.time_s:g} s is not proven: {error}") from None
+            failed = kind_of(certificate).evidence.failed
+            raise Disproved(f"{folder / GRANTS}: {what} at {row.time_s:g} s {failed}: {error}") from None
         grants += row.topology is None
     if not kind.grant_judge:
         switchings = (x.start_s for x in run.events() if x.kind == "assumption" and x.cause in _SWITCHINGS)
@@ -190,5 +191,5 @@ def _outside_boxes(
         if broken is None:
             return None
     assert broken is not None
-    which = "the first boxes" if math.isinf(broken.time_s) else f"the grant at {broken.time_s:g} s"
-    return f"{name} was given P {p:g} and Q {q:g} pu, which the proof of {which} does not cover"
+    which = "the certificate" if math.isinf(broken.time_s) else f"the grant at {broken.time_s:g} s"
+    return f"{name} was given P {p:g} and Q {q:g} pu, which {which} does not cover"

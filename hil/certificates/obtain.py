@@ -99,13 +99,15 @@ def verify(bench: Bench, certificate: Certificate, path: Path) -> Certified:
     try:
         proof = check(bench.problem, certificate)
     except FalseCertificate as error:
-        raise Disproved(f"{path} is not proven: {error}" + (f"\nIt {origin}." if foreign else "")) from None
+        failed = kind_of(certificate).evidence.failed
+        raise Disproved(f"{path} {failed}: {error}" + (f"\nIt {origin}." if foreign else "")) from None
     if foreign:
         command = command_line("synth", bench.path, "--from", path, "--out", f"{path.stem}-new.json")
         raise Disproved(f"{path} {origin}. To carry over what still holds: {command}")
     if retrial := kind_of(certificate).retrial:
         certificate = replace(certificate, data=_retried(bench.problem, certificate, path, retrial))
-    return Certified(replace(certificate, claims=proof.claims), proof, f"it is the filter of {path.name}")
+    reason = kind_of(certificate).qualified(f"it is the filter of {path.name}")
+    return Certified(replace(certificate, claims=proof.claims), proof, reason)
 
 
 def _retried(problem: Problem, certificate: Certificate, path: Path, retrial: Retrial) -> Mapping[str, Any]:

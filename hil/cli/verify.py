@@ -37,7 +37,7 @@ def execute(args: argparse.Namespace) -> int:
     certificate = read_certificate(path)
     certified = verify(bench, certificate, path)
     run = _prove_run(bench, certified, folder) if folder else None
-    print(f"{path} is a true {certificate.filter} certificate for {bench.name}.")
+    print(f"{path} {certified.kind.evidence.passed.format(certificate.filter)} for {bench.name}.")
     if run:
         print(textwrap.fill(run, 110))
     print_claims(bench, certified)

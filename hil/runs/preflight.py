@@ -32,6 +32,7 @@ from hil.telemetry.manifest import DeviceRecord, LimitValues, Manifest, UserFilt
 from hil.telemetry.summary import FORMAT
 from synthesis.find import Certified
 from synthesis.kinds import KINDS
+from synthesis.kinds.kind import PROVEN
 from synthesis.problem import Limits
 from synthesis.work import Work
 
@@ -205,6 +206,11 @@ def set_up(bench: Bench, scenario: Scenario, options: Options, work: Work | None
         bench, scenario, options, certified, warnings=warnings, equipment=equipment, switchings=planned
     )
     if bench.hardware and options.filter == "auto" and certified and (risk := certified.kind.hardware_risk):
+        if options.arm and certified.kind.evidence is not PROVEN:
+            raise InputError(
+                f"--arm is refused: {options.certificate} holds the filter {setup.filter}, {risk}. Hardware "
+                f"gets it only by name: add --filter {setup.filter}"
+            )
         safer = [x.name for x in KINDS if x.auto_reason and not (x.hardware_risk or x.grant_judge)]
         synth = command_line("synth", bench.path, "--out", "certificate.json")
         warnings.append(

@@ -1,4 +1,4 @@
-"""What the certificates of `box`, `ramp` and `pooled` say, in sentences."""
+"""What the certificates of `box`, `ramp`, `pooled` and `screened` say, in sentences."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ from filter import Claims
 from synthesis.check.interval import Interval, around
 from synthesis.check.small_gain.boxes import BoxProof
 from synthesis.problem import Problem
+
+_PERSISTS = ", which is proven to persist"
 
 
 def box(problem: Problem, data: Mapping[str, Any], proof: BoxProof) -> Claims:
@@ -60,6 +62,27 @@ def pooled(problem: Problem, data: Mapping[str, Any], proof: BoxProof) -> Claims
         "That agents and allocator keep to this, whatever is lost, late or repeated, is tested, not proven."
     )
     return Claims(proven, _passed_briefly(problem), (*_ramp_premises(problem, data, proof), premise))
+
+
+def screened(problem: Problem, data: Mapping[str, Any], facts: BoxProof) -> Claims:
+    """Nothing is proven."""
+    at_rest = " At rest, at the worst corners found, every inverter was within its continuous limits."
+    simulated = (
+        "Every limit is simulated, not proven. For the certificate's boxes and for each grant, the worst "
+        "histories that the linearised grid gives for commands, drops to nominal and loads are replayed on "
+        "the nonlinear model with mistuned gains. They kept every limit with a margin. A worse history may "
+        "exist." + at_rest * bool(problem.limits.continuous),
+        f"By those simulations, in the certificate's own boxes, voltage {_spans(problem, facts)}. A grant "
+        "may go up to the limits, less the margin.",
+        _pace(problem, data),
+        *_passed_briefly(problem),
+    )
+    premise = (
+        f"Every set-point in force in the last {data['settle_s']:g} s lies in the latest simulated grant. "
+        "That agents and allocator keep to this, whatever is lost, late or repeated, is tested, not proven."
+    )
+    premises = (each.replace(_PERSISTS, "") for each in _ramp_premises(problem, data, facts))
+    return Claims((), simulated, (*premises, premise))
 
 
 def _spans(problem: Problem, proof: BoxProof) -> str:
@@ -141,7 +164,7 @@ def _premises(problem: Problem, proof: BoxProof, intended: str) -> Iterator[str]
         )
     if any(load.model == "power" for load in problem.grid.loads):
         yield (
-            "Bus voltages stay on the power-flow solution that they start on, which is proven to persist: "
+            f"Bus voltages stay on the power-flow solution that they start on{_PERSISTS}: "
             "they do not jump to a collapsed one."
         )
 

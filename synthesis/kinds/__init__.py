@@ -8,14 +8,14 @@ from filter import FLOATS, Certificate, CertificateError, Law
 from filter.law import Arithmetic
 from synthesis.check import FalseCertificate, Proof
 from synthesis.check.proof import LimitNotHeld
-from synthesis.kinds import box, paper, parts, pooled, ramp, sampled
+from synthesis.kinds import box, paper, parts, pooled, ramp, sampled, screened
 from synthesis.kinds.kind import FilterKind, GrantJudge
 from synthesis.problem import Problem
 from synthesis.stability import qualified, stability
 
 __all__ = ["KINDS", "FilterKind", "check", "grant_judge", "kind_of", "make_law", "names", "uncovered"]
 
-KINDS = [sampled.KIND, pooled.KIND, ramp.KIND, box.KIND, paper.KIND]
+KINDS = [sampled.KIND, pooled.KIND, ramp.KIND, box.KIND, paper.KIND, screened.KIND]
 """In the order in which `auto` tries them."""
 
 

@@ -30,10 +30,19 @@ class Evidence(NamedTuple):
     """As in "every grant is …"."""
     noun: str
     """As in "the range that … gives"."""
+    passed: str
+    """As in "FILE … for BENCH", with {} for the filter's name."""
+    failed: str
+    """As in "the grant …: CAUSE"."""
 
 
-PROVEN = Evidence("proven", "the proof")
-SIMULATED = Evidence("simulated, not proven", "the simulation")
+PROVEN = Evidence("proven", "the proof", "is a true {} certificate", "is not proven")
+SIMULATED = Evidence(
+    "simulated, not proven",
+    "the simulation",
+    "passes its trials again as a {} certificate, simulated, not proven,",
+    "fails its trials",
+)
 
 
 class GrantJudge(Protocol):
@@ -96,6 +105,10 @@ class FilterKind:
     """Why `auto` takes it, as in "Filter: NAME, since …". None if it must be asked for by name."""
     hardware_risk: str | None
     """Why `auto` never gives it to hardware, as in "the filter NAME, …". None if it does."""
+
+    def qualified(self, reason: str) -> str:
+        """The reason for a choice of this filter, which must say so if the filter is not proven."""
+        return reason if self.evidence is PROVEN else f"{reason}; its limits are {self.evidence.adjective}"
 
 
 def deferred(module: str, function: str) -> Callable[..., Any]:

@@ -46,7 +46,7 @@ def ramp_loop(problem: Problem, data: Mapping[str, Any]) -> RampLoop:
 
 def moving_loop(problem: Problem, data: Mapping[str, Any]) -> MovingLoop:
     """For a certificate whose boxes move. It has two more numbers, `slack` and `settle_s`."""
-    wanted, slack, settle_s = boxes(problem, data), _positive(data, "slack"), _positive(data, "settle_s")
+    wanted, slack, settle_s = boxes(problem, data), positive(data, "slack"), positive(data, "settle_s")
     if slack < 1:
         raise FalseCertificate('"slack" must be 1 or more')
     return MovingLoop(ramp_loop(problem, data), problem.limits, wanted, slack, settle_s)
@@ -70,11 +70,11 @@ def boxes(problem: Problem, data: Mapping[str, Any]) -> Interval:
 
 
 def rate_limit(problem: Problem, data: Mapping[str, Any]) -> RateLimit:
-    link, period, wait = problem.link, _positive(data, "period_s"), _positive(data, "wait_s")
+    link, period, wait = problem.link, positive(data, "period_s"), positive(data, "wait_s")
     if period != link.period:
         raise FalseCertificate(f"it counts periods of {period:g} s, but the bench's are {link.period:g} s")
     entries = [data["inverters"][unit.name] for unit in problem.grid.inverters if unit.connected]
-    step, rate = (np.array([_positive(entry, key) for entry in entries]) for key in ("step", "rate"))
+    step, rate = (np.array([positive(entry, key) for entry in entries]) for key in ("step", "rate"))
     # A drop may land as late as any write. A new agent starts with a full bucket, which the wait must earn.
     settling = float((exact(wait) - link.delay).lo)
     if not settling >= (step / rate).max():
@@ -84,7 +84,7 @@ def rate_limit(problem: Problem, data: Mapping[str, Any]) -> RateLimit:
     return RateLimit(step + _LAW_ROUNDING, rate + _LAW_ROUNDING, link.delay, settling)
 
 
-def _positive(data: Mapping[str, Any], key: str) -> float:
+def positive(data: Mapping[str, Any], key: str) -> float:
     value = data[key]
     if type(value) not in (int, float) or not 0 < value < math.inf:
         raise FalseCertificate(f'"{key}" must be a positive number')

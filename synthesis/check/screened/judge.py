@@ -1,0 +1,238 @@
+"""Judges a set of boxes by aimed simulation. It proves nothing.
+
+1. For each output, the linearised grid gives the worst corner of the inputs, and their worst history.
+2. The nonlinear plant is put to rest at every corner. With the history's swing, that estimates each peak.
+3. For each output near a limit, each input and gain is tried at its other end, and what that gains is added.
+4. Those outputs' histories are replayed on the nonlinear plant. The higher of replay and estimate counts.
+5. A margin is added.
+"""
+
+from __future__ import annotations
+
+import threading
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from plant.network import Real
+from synthesis.check.interval import Interval, between
+from synthesis.check.proof import FalseCertificate
+from synthesis.check.screened.histories import Moves, set_point_histories
+from synthesis.check.screened.outputs import Outputs
+from synthesis.check.screened.responses import Responses, output_of
+from synthesis.check.screened.trials import NoRest, Trials
+from synthesis.check.small_gain.loop import StateBounds
+from synthesis.limit import Limit
+from synthesis.problem import Problem
+
+MARGIN, SWING_MARGIN, MARGIN_AT_REST = 0.02, 0.06, 0.01
+"""Added to a peak: shares of its distance from nominal, and of its swing past the steady state."""
+_UNTRIED = 1.5
+"""An output is not replayed if it would keep its limit at this many times its estimated distance."""
+_ALWAYS_REPLAYED = 4
+_MOST_FLIPPED = 16
+"""How many inputs of loads and sources are tried at their other ends: those whose effect is nearest to 0."""
+_LEFT_OUT = 0.01
+"""A replay leaves out the oldest moves, which add this share of the distance at most, and adds them after."""
+
+
+class JudgedPlant(NamedTuple):
+    """All of a judge that does not depend on the certificate."""
+
+    trials: Trials
+    outputs: Outputs
+    responses: Responses
+    lock: threading.Lock
+    """Held while `trials` is used, since the judges of one bench share its simulators."""
+
+
+@lru_cache(2)
+def plant_of(problem: Problem) -> JudgedPlant:
+    trials = Trials(problem)
+    outputs = Outputs(trials.units, problem.limits)
+    return JudgedPlant(trials, outputs, Responses(trials, outputs), threading.Lock())
+
+
+class _Estimate(NamedTuple):
+    """Each has an entry or a column for each output."""
+
+    corners: Real
+    states: Real
+    at_rest: Real
+    """The output at its corner."""
+    peaks_at_rest: Real
+    """Every peak, at each corner."""
+    swing: Real
+
+
+class SimulationJudge:
+    def __init__(self, problem: Problem, step: Real, rate: Real) -> None:
+        """`step` and `rate` are each connected inverter's token bucket."""
+        self._problem = problem
+        trials, outputs, responses, self._lock = plant_of(problem)
+        self._trials, self._outputs, self._responses = trials, outputs, responses
+        units, steps = trials.units, responses.steps
+        nominal = np.array([unit.p_set for unit in units] + [unit.q_set for unit in units])
+        self.room = between(*np.array([x.p_range for x in units] + [x.q_range for x in units]).T) - nominal
+        self._error = problem.tolerance.set_point * np.tile([unit.rating for unit in units], 2)
+        self._rate = np.tile(rate, 2)
+        # Writes that were sent up to one delay apart may arrive together.
+        self._burst = np.tile(step, 2) + self._rate * problem.link.delay + 2 * self._error
+        self._nominal = outputs.weights @ trials.nominal.ravel()
+        self._by_disturbances = output_of(steps[len(nominal) :], responses.disturbances).sum(axis=0)
+        self._limited = np.flatnonzero(np.isfinite(outputs.ceilings))
+        self._continuous = np.flatnonzero(outputs.ceilings_at_rest < outputs.ceilings)
+        self._limits = [outputs.limit(peak, False) for peak in self._limited.tolist()]
+        self._limits += [outputs.limit(peak, True) for peak in self._continuous.tolist()]
+        self._by_set_point = lru_cache(16 * len(nominal))(self._worst_of_set_point)
+        self._judged = lru_cache(8)(self._judge)
+
+    def prove(self, boxes: Interval) -> StateBounds:
+        """Simulates, despite the name that it shares with `pooled`'s judge. Raises `FalseCertificate`."""
+        room = self.room
+        if not ((room.lo <= boxes.lo) & (boxes.lo <= 0) & (boxes.hi >= 0) & (boxes.hi <= room.hi)).all():
+            raise FalseCertificate(
+                "a box must hold its nominal set-point, and lie within the set-point range"
+            )
+        with self._lock:
+            found = self._judged(tuple(boxes.lo.tolist()), tuple(boxes.hi.tolist()))
+        if isinstance(found, str):
+            raise FalseCertificate(found)
+        return found
+
+    def margins(self, boxes: Interval) -> tuple[Real, list[Limit]]:
+        """The distance to each limit by the estimate alone. Raises `ArithmeticError` if there is none."""
+        with self._lock:
+            estimate = self._estimate(self._ranges(boxes.lo, boxes.hi))
+        return self._gaps(*self._with_margins(estimate, 0.0, 0.0)), self._limits
+
+    def _judge(self, low: tuple[float, ...], high: tuple[float, ...]) -> StateBounds | str:
+        """The bounds, or the refusal."""
+        ranges, outputs = self._ranges(np.array(low), np.array(high)), self._outputs
+        try:
+            estimate = self._estimate(ranges)
+            if refusal := self._refusal(*self._with_margins(estimate, 0.0, 0.0)):
+                return refusal
+            at_peak, at_rest = self._near_limits(estimate)
+            gained, overshoot = np.zeros((2, len(at_peak)))
+            gained[at_peak | at_rest] = self._gain_at_other_ends(estimate, ranges, at_peak | at_rest)
+            if refusal := self._refusal(*self._with_margins(estimate, gained, 0.0)):
+                return refusal
+            replayed, overshoot[at_peak] = self._replay(ranges, np.flatnonzero(at_peak), estimate)
+        except NoRest as error:
+            return str(error)
+        peaks, rests = self._with_margins(estimate, gained, overshoot)
+        seen = np.hstack([replayed, estimate.peaks_at_rest]).max(axis=1)
+        untried = self._nominal + _UNTRIED * (estimate.at_rest + estimate.swing - self._nominal)
+        peaks = np.maximum(peaks, seen + MARGIN * (seen - outputs.highest(self._nominal)))
+        widest = np.where(np.isin(range(len(peaks)), outputs.peak[at_peak]), peaks, outputs.highest(untried))
+        return self._refusal(peaks, rests) or outputs.bounds(np.clip(widest, peaks, outputs.ceilings))
+
+    def _ranges(self, low: Real, high: Real) -> Real:
+        """Shape (2, inputs)."""
+        return np.hstack([[low - self._error, high + self._error], self._trials.disturbances.T[:2]])
+
+    def _histories(self, column: int, low: float, high: float, rows: np.ndarray | None) -> Real:
+        """One set-point's worst history: a thorough search for those outputs, or a quick one for all."""
+        steps = self._responses.steps[column] if rows is None else self._responses.steps[column, rows]
+        moves, levels = (
+            Moves(low, high, self._burst[column], self._rate[column], self._error[column]),
+            np.empty_like(steps),
+        )
+        set_point_histories(steps, self._responses.ages, moves, rows is not None, levels)
+        return np.asarray(levels)
+
+    def _worst_of_set_point(self, column: int, low: float, high: float) -> Real:
+        return output_of(self._responses.steps[column], self._histories(column, low, high, None))
+
+    def _estimate(self, ranges: Real) -> _Estimate:
+        outputs, gains = self._outputs, self._responses.steps[..., -1]
+        corners = np.where(gains > 0, ranges[1, :, None], ranges[0, :, None])
+        boxes = enumerate(ranges.T[: len(self._error)].tolist())
+        worst = sum((self._by_set_point(column, *box) for column, box in boxes), self._by_disturbances)
+        signals, states = self._trials.rest(corners, self._responses.errors)
+        at_rest = np.einsum("ks,sk->k", outputs.weights, signals.reshape(-1, len(worst)))
+        swing = np.maximum(worst - (gains * corners).sum(axis=0), 0)
+        return _Estimate(corners, states, at_rest, outputs.of_signals(signals), swing)
+
+    def _near_limits(self, estimate: _Estimate) -> tuple[np.ndarray, np.ndarray]:
+        """The outputs that come near a limit at their peak, and those that come near a continuous one."""
+        outputs, nominal = self._outputs, self._nominal
+
+        def used(values: Real, ceilings: Real) -> Real:
+            shares = (values - nominal) / np.maximum(ceilings[outputs.peak] - nominal, 1e-12)
+            return np.where(outputs.locally_highest(values), shares, -np.inf)
+
+        at_peak = used(estimate.at_rest + estimate.swing, outputs.ceilings)
+        at_rest = used(estimate.at_rest, outputs.ceilings_at_rest) * _UNTRIED > 1
+        at_peak[np.argsort(-at_peak, kind="stable")[:_ALWAYS_REPLAYED]] = 1
+        return at_peak * _UNTRIED > 1, at_rest & np.isin(outputs.peak, self._continuous)
+
+    def _gain_at_other_ends(self, estimate: _Estimate, ranges: Real, near: np.ndarray) -> Real:
+        """How much higher those outputs can rest, with one input or droop gain at its other end."""
+        inputs, droops = len(estimate.corners), len(self._error)
+        corners = np.vstack([estimate.corners, self._responses.errors])[:, near]
+        others = np.vstack([ranges.sum(axis=0)[:, None] - corners[:inputs], -corners[inputs:]])
+        weakest = np.abs(self._responses.steps[droops:, near, -1]).argsort(axis=0, kind="stable")[
+            :_MOST_FLIPPED
+        ]
+        always = np.r_[:droops, inputs : inputs + droops][:, None].repeat(corners.shape[1], axis=1)
+        flipped = np.arange(len(corners))[:, None, None] == np.vstack([always, droops + weakest]).T
+        tried = np.where(flipped, others[..., None], corners[..., None]).reshape(len(corners), -1)
+        guess = estimate.states[:, near].repeat(flipped.shape[2], axis=1)
+        signals = self._trials.rest(tried[:inputs], tried[inputs:], guess)[0]
+        weights = self._outputs.weights[near]
+        found = np.einsum("ks,skf->kf", weights, signals.reshape(weights.shape[1], len(weights), -1))
+        return np.asarray(np.maximum(found - estimate.at_rest[near, None], 0).sum(axis=1))
+
+    def _replay(self, ranges: Real, rows: np.ndarray, estimate: _Estimate) -> tuple[Real, Real]:
+        """Every peak in each of those outputs' histories, and by how much each history beats its estimate."""
+        responses, boxes = self._responses, enumerate(ranges.T[: len(self._error)].tolist())
+        set_points = [self._histories(column, low, high, rows) for column, (low, high) in boxes]
+        levels, steps = np.array([*set_points, *responses.disturbances[:, rows]]), responses.steps[:, rows]
+        added = ((levels[..., :-1] - levels[..., 1:]) * (steps[..., :-1] - steps[..., -1:])).sum(axis=0)
+        older = np.hstack([added[:, ::-1].cumsum(axis=1)[:, ::-1], np.zeros((len(rows), 1))])
+        distance = (estimate.at_rest + estimate.swing - self._nominal)[rows, None]
+        oldest = np.flatnonzero((np.abs(older) > _LEFT_OUT * np.abs(distance)).any(axis=0)).max(initial=0) + 1
+        played = np.ascontiguousarray(levels[..., : oldest + 1].transpose(2, 0, 1))
+        # On the nonlinear plant the peak may come a little later than it was aimed.
+        beyond = 0.15 * responses.ages[oldest] + 3 * self._trials.step
+        extremes = self._trials.replay(played, responses.ages, responses.errors[:, rows], beyond)
+        peaks, at_corner = (
+            self._outputs.of_extremes(extremes),
+            (steps[..., -1] * estimate.corners[:, rows]).sum(axis=0),
+        )
+        replayed = peaks[self._outputs.peak[rows], range(len(rows))] + np.maximum(older[:, oldest], 0)
+        swing = np.maximum(
+            replayed - estimate.at_rest[rows], output_of(steps, levels).sum(axis=0) - at_corner
+        )
+        return peaks, np.maximum(swing - estimate.swing[rows], 0)
+
+    def _with_margins(
+        self, estimate: _Estimate, gained: Real | float, overshoot: Real | float
+    ) -> tuple[Real, Real]:
+        """Each peak at any instant, and at rest."""
+        outputs, nominal, swing = self._outputs, self._nominal, estimate.swing + overshoot
+        own = estimate.peaks_at_rest[outputs.peak, range(len(nominal))]
+        peak, rest = estimate.at_rest + gained + swing, own + gained
+        peak += MARGIN * np.abs(peak - nominal) + SWING_MARGIN * swing
+        rest += MARGIN_AT_REST * np.abs(estimate.at_rest - nominal)
+        return outputs.highest(peak), np.maximum(outputs.highest(rest), estimate.peaks_at_rest.max(axis=1))
+
+    def _gaps(self, peaks: Real, rests: Real) -> Real:
+        outputs = self._outputs
+        return np.append(
+            (outputs.ceilings - peaks)[self._limited], (outputs.ceilings_at_rest - rests)[self._continuous]
+        )
+
+    def _refusal(self, peaks: Real, rests: Real) -> str | None:
+        gaps, outputs = self._gaps(peaks, rests), self._outputs
+        if (gaps >= 0).all():
+            return None
+        start = outputs.highest(self._nominal)
+        limit = self._limits[int((gaps / np.maximum(self._gaps(start, start), 1e-9)).argmin())]
+        return (
+            f"in simulation, with its margin, the {limit.quantity} of {limit.inverter} passes "
+            f"{limit.level(self._problem)}"
+        )

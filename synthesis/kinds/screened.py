@@ -1,0 +1,26 @@
+"""`screened`: `pooled`'s law and protocol, with aimed simulation in the place of the checker."""
+
+from filter.pooled import Pooled
+from synthesis.kinds.kind import SIMULATED, FilterKind, deferred
+from synthesis.kinds.parts import STANDARD
+
+KIND = FilterKind(
+    name="screened",
+    law=Pooled,
+    feedback=False,
+    needs_angle=False,
+    has_boxes=True,
+    has_ramp=True,
+    grant_judge=deferred("synthesis.check.screened", "grant_judge"),
+    covers=STANDARD,
+    find=deferred("synthesis.screened", "find"),
+    needs_solver=False,
+    mend=None,
+    check=deferred("synthesis.check.screened", "check"),
+    retrial=None,
+    simulate_cycle=None,
+    claims=deferred("synthesis.claims.boxes", "screened"),
+    evidence=SIMULATED,
+    auto_reason="this emulated bench has no proven filter",
+    hardware_risk="whose limits are simulated, not proven",
+)
