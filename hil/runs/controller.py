@@ -26,6 +26,7 @@ from hil.host import WINDOWS
 from hil.runs.controller_child import STACK_SIGNAL
 from hil.runs.controller_spec import ControllerSpec
 from hil.runs.controls import Controls
+from hil.runs.lab_calls import READINGS
 from hil.telemetry.summary import ControllerRecord, Summary
 
 VIRTUAL_TIMEOUT_S = 10.0
@@ -140,19 +141,19 @@ class ControllerProcess:
             if controls.real_time:
                 await asyncio.wait([asyncio.wrap_future(pending)], timeout=left_s)
             kind, content = self._result(pending, 0 if controls.real_time else left_s)
-            if kind != "call" or (left_s < 0 and not controls.real_time):
-                return "hung" if kind == "call" else kind, content, timeout_s
-            (name, arguments), before_s = content, controls.time_s()
-            calls = 0 if name == "wait" and arguments[0] else calls + 1
+            if kind != "calls" or (left_s < 0 and not controls.real_time):
+                return "hung" if kind == "calls" else kind, content, timeout_s
+            before_s, was_over = controls.time_s(), _over(controls)
+            waits = [arguments[0] for name, arguments in content if name == "wait"]
+            calls = 0 if any(waits) else calls + 1
             if controls.real_time and calls > _CALLS_PER_UNIT * len(controls.facts.inverters):
                 await asyncio.sleep(_PAUSE_S)
-            finished = controls.finished() or controls.session.group.was_stopped
-            if finished and name == "wait" and waited_past_end:
-                self._child.send(("over", None))
+            if waits and waited_past_end:
+                self._child.send(None)
             else:
-                self._child.send(await _reply(controls, name, arguments, finished))
-            waited_past_end |= finished and name == "wait"
-            if not finished and (controls.real_time or controls.time_s() > before_s):
+                self._child.send([await _reply(controls, *call) for call in content])
+            waited_past_end |= was_over and bool(waits)
+            if not was_over and (controls.real_time or controls.time_s() > before_s):
                 deadline = time.monotonic() + timeout_s
 
     def _kill(self) -> None:
@@ -188,13 +189,16 @@ class ControllerProcess:
         return "\n".join(["", "Traceback (most recent call last):", *lines]) if lines else ""
 
 
-async def _reply(
-    controls: Controls, name: str, arguments: tuple[Any, ...], finished: bool
-) -> tuple[str, Any]:
+def _over(controls: Controls) -> bool:
     """After the run's end or an emergency stop, a controller can still read, and can change nothing."""
-    if finished and (name == "finished" or name not in Controls.READINGS):
-        return "value", True
+    return controls.finished() or controls.session.group.was_stopped
+
+
+async def _reply(controls: Controls, name: str, arguments: tuple[Any, ...]) -> object:
+    """The call's value, or the exception that it is to raise."""
+    if name == "finished":
+        return _over(controls)
     try:
-        return "value", await controls.call(name, arguments)
+        return await controls.call(name, arguments) if name in READINGS or not _over(controls) else None
     except (InputError, TypeError, ValueError) as error:
-        return "error", error
+        return error

@@ -7,17 +7,20 @@ import inspect
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NoReturn
 
 from hil.child_process import ParentProcess, end_with_parent
 from hil.errors import InputError
 from hil.runs.controller_spec import ControllerSpec
-from hil.runs.lab_calls import LabCalls, LabFacts
+from hil.runs.lab_calls import READINGS, LabCalls, LabFacts
 from hil.user_code import describe
 
 STACK_SIGNAL: int | None = getattr(signal, "SIGUSR1", None)
 """Makes the process write its stack, even from inside a library that never returns. Windows has none."""
+Call = tuple[str, tuple[object, ...]]
+"""The name of a method of `Controls`, and its arguments."""
+_MOST_UNSENT = 1000
 
 
 class _RunOver(BaseException):
@@ -25,23 +28,45 @@ class _RunOver(BaseException):
 
 
 class ControllerLab(LabCalls):
-    """The `lab` that a controller is given."""
+    """The `lab` that a controller is given.
+
+    On the virtual clock, where nothing happens between two waits, one message serves a whole step. It carries
+    the commands since the last message, the wait, and each reading that the step before asked for.
+    """
 
     def __init__(self, facts: LabFacts, parent: ParentProcess, replies: Iterator[Any]) -> None:
         self._facts, self._parent, self._replies = facts, parent, replies
         self._one_at_a_time = threading.Lock()
+        self._unsent: list[Call] = []
+        self._known: dict[Call, Any] = {}
+        self._asked: dict[Call, None] = {}
 
     def finish(self) -> NoReturn:
         raise InputError("a controller cannot finish the run, which ends with its scenario. Just return.")
 
     def _call(self, name: str, *arguments: object) -> Any:
+        call = name, arguments
         with self._one_at_a_time:
-            self._parent.send(("call", (name, arguments)))
-            kind, value = next(self._replies, ("over", None))
-        if kind == "over":
+            if self._facts.real_time:
+                return self._exchange(call)
+            if name == "send" and arguments[0] in self.inverters and len(self._unsent) < _MOST_UNSENT:
+                return self._unsent.append(call)
+            if name not in READINGS:
+                expected, self._asked, self._known = list(self._asked), {}, {}
+                return self._exchange(call, expected)
+            if call not in self._known:
+                self._known[call] = self._exchange(call)
+            self._asked[call] = None
+            return self._known[call]
+
+    def _exchange(self, call: Call, readings: Sequence[Call] = ()) -> Any:
+        commands, self._unsent = self._unsent, []
+        self._parent.send(("calls", [*commands, call, *readings]))
+        if (replies := next(self._replies, None)) is None:
             raise _RunOver
-        if kind == "error":
-            assert isinstance(value, Exception)
+        value, *values = replies[len(commands) :]
+        self._known |= {x: y for x, y in zip(readings, values, strict=True) if not isinstance(y, Exception)}
+        if isinstance(value, Exception):
             raise value
         return value
 
@@ -81,8 +106,12 @@ def main() -> None:
     parent.send(("loaded", None))
     if (facts := next(messages, None)) is None:
         return
+    lab = ControllerLab(facts, parent, messages)
     try:
-        function(ControllerLab(facts, parent, messages), **spec.values)
+        try:
+            function(lab, **spec.values)
+        finally:
+            lab._exchange(("time_s", ()))  # The last commands go with it.
     except _RunOver:
         pass
     except BaseException as error:

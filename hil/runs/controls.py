@@ -29,16 +29,14 @@ _STATUS_KEYS = frozenset(field.name for field in fields(Status))
 
 
 class Controls:
-    """Call its methods on the session's event loop. Those in `READINGS` may be called from anywhere."""
-
-    READINGS = ("time_s", "finished", "status")
+    """Call its methods on the session's event loop. The `READINGS` may be called from anywhere."""
 
     def __init__(self, setup: RunSetup, session: Session, broker: BrokerAddress | None) -> None:
         self.setup, self.session, base = setup, session, setup.bench.base
+        self.real_time, url = setup.options.clock == "real", str(broker) if broker else None
         self.facts = LabFacts(
-            tuple(setup.inverters), base.frequency_hz, base.power_va / 1e3, str(broker) if broker else None
+            tuple(setup.inverters), base.frequency_hz, base.power_va / 1e3, url, self.real_time
         )
-        self.real_time = setup.options.clock == "real"
         self._dispatcher = session.coordinator.dispatcher
         self._played: list[Event] = []
         self._waited_until_s, self._ended = 0.0, False

@@ -13,7 +13,7 @@ from hil.clock import ClockName
 from hil.errors import BenchFailure, InputError
 from hil.runs.blocking_loop import Stepper
 from hil.runs.controls import Controls
-from hil.runs.lab_calls import LabCalls
+from hil.runs.lab_calls import READINGS, LabCalls
 from hil.runs.options import Options
 from hil.runs.request import request
 from hil.runs.run import Result, Run
@@ -94,7 +94,7 @@ class Lab(LabCalls):
             return self._result.summary["duration_s"]
         if name == "finished" and not self._running:
             return True
-        if name in Controls.READINGS:
+        if name in READINGS:
             return method(*arguments)
         self._require_running()
         found = self._stepper.call(self._controls.call(name, arguments))

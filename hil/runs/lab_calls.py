@@ -11,6 +11,9 @@ from typing import Any, NamedTuple
 from hil.errors import InputError
 from hil.telemetry.records import Mode
 
+READINGS = ("time_s", "finished", "status")
+"""The calls that change nothing."""
+
 
 @dataclass(frozen=True)
 class Status:
@@ -63,6 +66,7 @@ class LabFacts(NamedTuple):
     nominal_hz: float
     base_kva: float
     broker_url: str | None
+    real_time: bool
 
 
 class LabCalls(ABC):
