@@ -28,8 +28,6 @@ def control(lab, ki=0.5, period_s=0.2, anti_windup=True):
 
 
 def usable(status, now_s):
-    """A lost link leaves the last status standing, and an inverter that has tripped delivers no current."""
-    fresh = now_s - status.time_s < 3.0
-    return (
-        fresh and status.mode in ("active", "shadow") and status.p_applied_kw is not None and status.current_a
-    )
+    """An inverter with a fault takes no commands, and a lost link leaves its last status standing."""
+    known = status.frequency_hz is not None and status.p_applied_kw is not None
+    return known and status.mode in ("active", "shadow") and now_s - status.time_s < 3.0

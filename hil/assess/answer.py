@@ -34,6 +34,10 @@ def _cut_short(case: Case) -> bool:
     return case["verdict"] == "none" or case["error"] is not None
 
 
+def _unrecovered(case: Case) -> int:
+    return sum(each["nadir_hz"] is not None and each["recovery_s"] is None for each in case["responses"])
+
+
 def _score(cases: Sequence[Case], nominal_hz: float) -> Score:
     seen = [each for case in cases for each in case["responses"] if each["nadir_hz"] is not None]
     times = [each["recovery_s"] for each in seen if each["recovery_s"] is not None]
@@ -45,7 +49,7 @@ def _score(cases: Sequence[Case], nominal_hz: float) -> Score:
         no_verdict=sum(map(_cut_short, cases)),
         broke_limits=sum(bool(case["broken_limits"]) for case in cases),
         missed_expectations=sum(bool(case["unmet_expectations"]) for case in cases),
-        never_recovered=len(seen) - len(times),
+        never_recovered=sum(map(_unrecovered, cases)),
         events=len(seen),
         mean_recovery_s=round(sum(times) / len(times), 2) if times else None,
         worst_deviation_hz=round(max(abs(hertz - nominal_hz) for hertz in extremes), 3) if extremes else None,
@@ -108,10 +112,12 @@ def _filter(cases: Sequence[Case]) -> str:
     ):
         parts.append("The limits held there without it too.")
     if broken := [case for case in filtered if case["broken_limits"]]:
-        parts.append(f"A limit broke even with the filter in {_where(broken, sets)}.")
+        parts.append(f"A limit broke even with the filter: {_where(broken, sets)}.")
+    if spoiled := [case for case in acted if _unrecovered(case) > _unrecovered(twin(case, cases))]:
+        parts.append(f"It kept the frequency from recovering: {_where(spoiled, sets)}.")
     if wound := sum(case["wound_up"] for case in filtered):
         parts.append(
-            f"The controller wound up against it in {_count(wound, 'case')}; each report has the cure."
+            f"The controller wound up against it in {_count(wound, 'case')}; the run's report has the cure."
         )
     return " ".join(parts)
 
@@ -150,7 +156,9 @@ def _where(cases: Sequence[Case], sets: int) -> str:
     found: dict[str, list[str]] = {}
     for case in cases:
         found.setdefault(values_text(case["values"]), []).append(case["scenario"])
-    groups = [_few(names) + (f" with {values}" if sets > 1 else "") for values, names in found.items()]
+    groups = [
+        (f"with {values}, " if sets > 1 else "") + f"in {_few(names)}" for values, names in found.items()
+    ]
     more = len(groups) - _MOST_NAMED
     return "; ".join(groups[:_MOST_NAMED]) + (f"; and with {_count(more, 'more set')}" if more > 0 else "")
 

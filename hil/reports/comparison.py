@@ -29,7 +29,7 @@ def labels(runs: Sequence[RunData]) -> list[str]:
     """The fewest facts that differ between all the runs; or else their folders' names, or their numbers."""
     facts = list(zip(*map(_facts, runs), strict=True))
     choices = [
-        [", ".join(filter(None, parts)) for parts in zip(*chosen, strict=True)]
+        [", ".join(filter(None, reversed(parts))) for parts in zip(*chosen, strict=True)]
         for count in range(1, len(facts) + 1)
         for chosen in combinations(facts, count)
     ]

@@ -11,6 +11,8 @@ from hil.telemetry.summary import WindUp
 
 _FEWEST_COMMANDS, _SHORTEST_S, _LEAST_GROWTH = 4, 1.0, 0.05
 """It is wind-up once the gap has grown with this many commands, for this long, by this share of rating."""
+_SUMMED_STEPS = 2.5
+"""It must also have grown by this many of the command's largest steps, since one jump is no wind-up."""
 
 
 @dataclass
@@ -24,6 +26,7 @@ class _Gap:
     asked: float
     applied: float
     growths: int = 0
+    largest_step: float = 0.0
     causes: set[str] = field(default_factory=set)
 
 
@@ -79,10 +82,12 @@ class WindUpWatch:
         elif gap is None or width * gap.first < 0:
             self._gaps[key] = _Gap(now, width, width, now, asked, applied)
         elif abs(width) > abs(gap.widest) and (asked - gap.asked) * width > 0:
+            gap.largest_step = max(gap.largest_step, abs(asked - gap.asked))
             gap.widest, gap.widest_s, gap.asked, gap.applied = width, now, asked, applied
             gap.growths += 1
             gap.causes |= self._causes[sample.inverter]
-            grown = abs(width - gap.first) >= _LEAST_GROWTH * self._ratings[sample.inverter]
+            least = max(_LEAST_GROWTH * self._ratings[sample.inverter], _SUMMED_STEPS * gap.largest_step)
+            grown = abs(width - gap.first) >= least
             if grown and gap.growths >= _FEWEST_COMMANDS and now - gap.start_s >= _SHORTEST_S - 1e-9:
                 self._worst[key] = max(gap, self._worst.get(key, gap), key=lambda each: abs(each.widest))
 

@@ -155,7 +155,11 @@ class Plot {
       const room = Math.min(marks[place + 1]?.[0] ?? Infinity, bbox.left + bbox.width) - x - 8;
       const letters = Math.floor((words.length * room) / ctx.measureText(words).width);
       if (!this.labelled || letters < 6) return;
-      ctx.fillText(letters < words.length ? `${words.slice(0, letters - 2)}…` : words, x + 4, bbox.top + 13 * uPlot.pxRatio);
+      const label = letters < words.length ? `${words.slice(0, letters - 2)}…` : words;
+      ctx.fillStyle = "rgba(255, 255, 255, 0.8)";
+      ctx.fillRect(x + 2, bbox.top, ctx.measureText(label).width + 4, 13 * uPlot.pxRatio);
+      ctx.fillStyle = INK;
+      ctx.fillText(label, x + 4, bbox.top + uPlot.pxRatio);
     });
   }
 
