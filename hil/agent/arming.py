@@ -113,7 +113,7 @@ def _misfits(setup: AgentSetup, info: DeviceInfo) -> list[str]:
             f"the bench asks up to {asked_va:.0f} VA of it, but it is rated {info.rating_va:.0f} VA"
         )
     channels = ("P", unit.p_range, "W"), ("Q", unit.q_range, "var")
-    for (what, ends, symbol), (least, most) in zip(channels, info.reach, strict=True):
+    for (what, ends, symbol), (least, most) in zip(channels, info.set_point_ranges, strict=True):
         low, high = (end * base.power_va for end in ends)
         if low < least - _ROUNDING_VA or high > most + _ROUNDING_VA:
             reasons.append(
@@ -215,6 +215,6 @@ def _found_set_point(
         wanted
         if abs(value - wanted) <= error
         else min(max(value, low / setup.base.power_va), high / setup.base.power_va)
-        for value, wanted, error, (low, high) in zip(found, safe, errors, info.reach, strict=True)
+        for value, wanted, error, (low, high) in zip(found, safe, errors, info.set_point_ranges, strict=True)
     )
     return p, q

@@ -19,7 +19,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hil.gateway.gateway import vet
+    from hil.gateway.gateway import check_gateway
     from hil.host import run_loop
     from hil.messaging.address import BrokerAddress
     from hil.runs.options import parse_socket
@@ -27,6 +27,6 @@ def execute(args: argparse.Namespace) -> int:
 
     broker, where = BrokerAddress.parse(args.broker).for_coordinator(), parse_socket("--listen", args.listen)
     bench = options.read_bench(args.bench)
-    options.tell("warning", vet(bench, where))
+    options.tell("warning", check_gateway(bench, where))
     run_loop(relay(bench, broker, where, lambda line: print(line, flush=True)))
     return 0

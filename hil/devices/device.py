@@ -59,7 +59,7 @@ class DeviceInfo:
     request_spacing_s: float = 0.0
     read_back_s: float = 0.0
     """How late the audit lets a write show."""
-    reach: tuple[tuple[float, float], ...] = ((-math.inf, math.inf),) * 2
+    set_point_ranges: tuple[tuple[float, float], ...] = ((-math.inf, math.inf),) * 2
     """The lowest and highest P and Q that it takes."""
     unchecked: tuple[str, ...] = ()
     """What arming has to take on trust."""

@@ -92,13 +92,15 @@ class Driver:
         )
         if control is None or (control.takes_vf and self._lines is None):
             return info
-        sizes, reach, both = [], [], self._lines or (DroopLine(), DroopLine())
+        sizes, ranges, both = [], [], self._lines or (DroopLine(), DroopLine())
         for channel, line in enumerate(both):
             sizes.append(control.set_points[channel].step(line.held(rating_va)) / line.slope)
             low, high = control.writable_range(channel)
-            reach.append((line.power(low), line.power(high)))
+            ranges.append((line.power(low), line.power(high)))
         origin = both[0].power(0.0), both[1].power(0.0)
-        return replace(info, set_point_step=SetPoint(*sizes), reach=tuple(reach), set_point_origin=origin)
+        return replace(
+            info, set_point_step=SetPoint(*sizes), set_point_ranges=tuple(ranges), set_point_origin=origin
+        )
 
     async def read(self) -> Reading:
         if self._meter is None:

@@ -18,6 +18,7 @@ _VALUE = ("address", "type", "word_order", "scale", "sign", "range")
 _LINK = (
     "first_address",
     "word_order",
+    "check_transaction_id",
     "write_function",
     "request_spacing_s",
     "connect_pause_s",
@@ -99,6 +100,7 @@ def load_map(path: Path, kind: Kind) -> Layout:
             request_spacing_s=modbus.request_spacing_s,
             connect_pause_s=modbus.connect_pause_s,
             read_back_s=modbus.read_back_s,
+            check_transaction_id=modbus.check_transaction_id,
             prepare=entries.steps(control.prepare),
             after_write=entries.steps(control.after_write),
         ),

@@ -18,7 +18,7 @@ from hil.gateway.unit import GatewayUnit, Notify
 MOST_UNITS = 247
 
 
-def vet(bench: Bench, where: Socket) -> list[str]:
+def check_gateway(bench: Bench, where: Socket) -> list[str]:
     """Refuses what cannot be served, and returns what to warn of."""
     if len(bench.devices) > MOST_UNITS:
         raise InputError(

@@ -167,7 +167,7 @@ def _behind_gateway(
     bench: Bench, scenario: Scenario, clock: ClockName, where: Socket
 ) -> tuple[Scenario, list[str]]:
     """The scenario as it is played with a Modbus master for its coordinator, and what to warn of."""
-    from hil.gateway.gateway import vet
+    from hil.gateway.gateway import check_gateway
 
     if clock == "virtual":
         raise InputError("--gateway needs --clock real: the virtual clock opens no socket")
@@ -176,7 +176,7 @@ def _behind_gateway(
             f"{scenario.path} gives commands of its own, and --gateway leaves them to your Modbus master. "
             'Take out its dispatch events, and set coordinator = "external".'
         )
-    return replace(scenario, coordinator="external"), vet(bench, where)
+    return replace(scenario, coordinator="external"), check_gateway(bench, where)
 
 
 def set_up(bench: Bench, scenario: Scenario, options: Options, work: Work | None = None) -> RunSetup:

@@ -31,7 +31,7 @@ async def test_p_and_q_are_written_as_points_of_the_droop_line(var_sign):
         assert await device.audit() is None
     assert [inverter.holding[at] for at in range(100, 104)] == [59700, 49440, 60600, 48480]
     assert inverter.info.set_point_step == pytest.approx((100e3 / 1200, 100e3 / 2400))
-    assert inverter.info.reach[0] == pytest.approx((-15 / 1.2 * 100e3, 5 / 1.2 * 100e3))
+    assert inverter.info.set_point_ranges[0] == pytest.approx((-15 / 1.2 * 100e3, 5 / 1.2 * 100e3))
 
 
 @in_loop

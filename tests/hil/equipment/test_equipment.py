@@ -59,9 +59,16 @@ def operate(folder, cabinet, *actions, armed=True, before_end=lambda group: None
         return runner.run(main())
 
 
+class LongReplies(Cabinet):
+    def answer(self, request):
+        reply = super().answer(request)
+        return request + b"\0" if reply == request[:5] else reply
+
+
 @pytest.mark.sockets
-def test_it_is_set_and_put_back_in_reverse_order(tmp_path):
-    cabinet = Cabinet()
+@pytest.mark.parametrize("kind", [Cabinet, LongReplies])
+def test_it_is_set_and_put_back_in_reverse_order(tmp_path, kind):
+    cabinet = kind()
     actions, failures, state = operate(tmp_path, cabinet, STEP, TRIP)
     assert state == (1, 300, 60, False) and not failures
     assert [action["done_s"] for action in actions] == [0, 0]

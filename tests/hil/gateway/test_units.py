@@ -7,7 +7,7 @@ import pytest
 
 from hil.bench.read_bench import load_bench
 from hil.errors import InputError
-from hil.gateway.gateway import vet
+from hil.gateway.gateway import check_gateway
 from hil.runs.options import Options, parse_socket
 from hil.runs.preflight import set_up
 from hil.scenario.scenario import Dispatch, Scenario
@@ -96,9 +96,9 @@ def test_a_function_that_is_not_passed_on_is_refused():
 def test_only_an_address_beyond_loopback_draws_a_warning():
     bench = load_bench(PAIR)
     assert not any(
-        vet(bench, parse_socket("--listen", text)) for text in ("1502", "[::1]:1502", "localhost:1")
+        check_gateway(bench, parse_socket("--listen", text)) for text in ("1502", "[::1]:1502", "localhost:1")
     )
-    assert "no passwords" in vet(bench, parse_socket("--listen", "192.0.2.1:1502"))[0]
+    assert "no passwords" in check_gateway(bench, parse_socket("--listen", "192.0.2.1:1502"))[0]
 
 
 @pytest.mark.parametrize("text", [":1502", "host", "host:0", "host:99999", "tcp://host:502", "a:²"])
