@@ -88,7 +88,7 @@ def test_arming_walks_from_the_set_point_that_it_finds(tmp_path):
 def test_it_islands_and_recloses_under_a_far_dispatch_and_passes(tmp_path):
     with rig(tmp_path) as r:
         r.lab.breaker_s = 0.5
-        r.ended(r.start(17, (0, FAR), (5, OPEN), (14, CLOSE)), 0)
+        r.ended(r.start(20, (0, FAR), (9, OPEN), (18, CLOSE)), 0)
     (opened_s, *_), (closed_s, *_) = r.lab.changes
     islanded = [p for time_s, index, p, _ in r.lab.set_points if index == 0 and opened_s < time_s < closed_s]
     assert r.held_every_limit() and max(islanded) > islanded[-1] + 0.03, "it was walked back to reclose"
@@ -175,7 +175,7 @@ def test_a_breaker_that_closes_by_itself_is_a_fault_and_is_left_alone(tmp_path):
 
 def test_an_island_without_a_certificate_holds_the_safe_set_points(tmp_path):
     with rig(tmp_path, hertz=(49.7, 50.3), loads=(20, 70)) as r:
-        said = r.ended(r.start(7, (0, "dispatch = { p_kw = 26 }"), (4, OPEN)), 0)
+        said = r.ended(r.start(12, (0, "dispatch = { p_kw = 26 }"), (10, OPEN)), 0)
     assert "the island has no certificate" in said and max(r.p_sets()) > 0.25
     assert set(r.p_sets(r.lab.changes[0][0] - 0.5)) == {SAFE[0]}
 

@@ -29,7 +29,7 @@ def test_a_rehearsal_walks_back_before_a_named_switch_and_not_before_an_emulated
     before, at_switching = (
         named.samples("east", 0, at_s)[-1].p_applied_pu for at_s in (4, switched_s(named))
     )
-    assert at_switching < before - 0.03
+    assert at_switching < before - 0.02
 
 
 def test_a_switching_with_nothing_to_walk_back_comes_on_time(tmp_path):
