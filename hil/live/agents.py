@@ -26,7 +26,9 @@ _DRIFT = 1e-3
 _REASONS = {
     SLOWED: "slowed by the ramp",
     "user_filter": "changed by the user filter",
-    "box": "cut to its proven box",
+    "box": "cut to the filter's bounds",
+    "switching": "held for a switching",
+    "uncertified": "set aside: the bench has no certificate in this state",
     "range": "cut to the inverter's set-point range",
     "allocator": "held back: no allocator answers",
     "safe_set": "set aside: the state is outside the certificate's safe set",
@@ -81,6 +83,7 @@ class AgentState:
     hardware: bool
     role: Role | None = None
     """None until it is known whether the agent may write."""
+    filter: str | None = None
     offline: bool = False
     status: Status | None = None
     zero_s: float = math.inf
@@ -115,7 +118,7 @@ class Agents:
 
     def row(self, agent: AgentState) -> dict[str, Any]:
         """For the page's table."""
-        row: dict[str, Any] = {"role": agent.role, "offline": agent.offline}
+        row: dict[str, Any] = {"role": agent.role, "filter": agent.filter, "offline": agent.offline}
         if status := agent.status:
             row |= {key: getattr(status, key) for key in (*MEASURED, *SET_POINTS, "mode", "missed")}
             row |= {"why": status.why(), "age_s": time.monotonic() - agent.measured_s}
@@ -145,6 +148,7 @@ class Agents:
         if agent and fields.get("state") in ("online", "offline"):
             agent.offline = fields["state"] == "offline"
             if not agent.offline:
+                agent.filter = str(fields["filter"])[:40] if "filter" in fields else None
                 # `agent --device` makes hardware of an inverter that the bench calls emulated.
                 agent.role = role(bool(fields.get("hardware", agent.hardware)), bool(fields.get("armed")))
 

@@ -46,7 +46,7 @@ class Station:
         if run.zero_s is not None:
             self.clock.start(run.zero_s)
         for agent in self.agents:
-            agent.role = role(agent.hardware, run.armed)
+            agent.role, agent.filter = role(agent.hardware, run.armed), run.filter
 
     def attended(self) -> None:
         """A tab is showing the page. Set-points typed by hand stand only while one is."""

@@ -7,7 +7,7 @@ from typing import Any
 
 from hil.live.agents import Agents, AgentState
 from hil.live.refusal import ActionRefused
-from hil.messaging.bus import Bus, Message, encode
+from hil.messaging.bus import Bus, Message, encode, is_stop
 
 _REPEAT_S = 0.5
 _ECHO_S = 2.0
@@ -80,8 +80,7 @@ class EmergencyStop:
         self._bus.publish(self._topic, encode({"stop": True}), retain=True, confirm=True)
 
     def _hear(self, message: Message) -> None:
-        """As an agent reads it: anything is a stop but a plain release."""
-        if message.fields().get("stop") is not False:
+        if is_stop(message):
             self._ordered, self._number = True, self._number + 1
             if not message.retained:
                 self._pressed_s = None

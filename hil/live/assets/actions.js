@@ -77,9 +77,10 @@ function showPrompt(prompt) {
   setText(byId("prompt-words"), prompt ? `${prompt[1]}.` : "");
 }
 
-function showManual(obstacle) {
+function showManual(obstacle, filter) {
   document.querySelector("#manual fieldset").disabled = Boolean(obstacle);
-  setText(byId("manual-help"), obstacle ?? "It goes through the filter, and stands while this page is open. An empty field is left as it is.");
+  const guard = filter === "off" ? "THE FILTER IS OFF. It" : "It goes through the filter, and";
+  setText(byId("manual-help"), obstacle ?? `${guard} stands while this page is open. An empty field is left as it is.`);
 }
 
 function onSubmit(form, action, fields) {

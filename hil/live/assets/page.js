@@ -77,8 +77,9 @@ function showRole(states, ended) {
 function progressWords({ run, time_s, inverters: states, counts }) {
   const missed = states.reduce((sum, state) => sum + (state.missed ?? 0), 0);
   const time = !run ? `Watching for ${time_s.toFixed(0)} s` : run.zero_s === null ? "Checking and arming the devices" : `${time_s.toFixed(1)}${run.end_s ? ` of ${+run.end_s.toFixed(1)}` : ""} s`;
+  const filters = [...new Set(states.map((state) => state.filter).filter(Boolean))];
   const broken = counts.violation && "A LIMIT WAS BROKEN";
-  return [broken, time, run && `filter ${run.filter}`, run?.operator && `operator ${run.operator}`, `${missed} deadlines missed`].filter(Boolean).join(" · ");
+  return [broken, time, filters.length && `filter ${filters.join(", ")}`, run?.operator && `operator ${run.operator}`, `${missed} deadlines missed`].filter(Boolean).join(" · ");
 }
 
 function show() {
@@ -101,7 +102,7 @@ function show() {
   setClass(byId("progress"), frame.counts.violation ? "bad" : "muted");
   showStop(verdict ? null : frame.stop, lost);
   showPrompt(frame.stop || link.closed || verdict ? null : frame.run?.prompt);
-  showManual(verdict ? "The run has ended." : link.closed ? "The connection is lost." : frame.manual_obstacle);
+  showManual(verdict ? "The run has ended." : link.closed ? "The connection is lost." : frame.manual_obstacle, frame.inverters[traces.chosen].filter);
   showSwitches(frame.run?.switches ?? {});
   if (!document.hidden) showInverters(frame.inverters, ages);
   const notices = frame.run?.notices ?? [];

@@ -130,7 +130,9 @@ def test_an_emulated_switch_moves_on_the_page_and_a_note_reaches_an_agent_that_r
     bench = star_bench(tmp_path, 2, period_s=0.5)
     scenario = scenario_file(tmp_path, 600, (0.5, 'inverter = { name = "inv1", connected = false }'))
     with live_run(tmp_path, bench, scenario, "--filter", "off") as run:
-        expect(open_tab(run.port).locator("#switches")).to_have_text("Inverter inv1: open (emulated)")
+        page = open_tab(run.port)
+        expect(page.locator("#switches")).to_have_text("Inverter inv1: open (emulated)")
+        expect(page.locator("#manual-help")).to_contain_text("THE FILTER IS OFF")
     with mosquitto(tmp_path) as broker, emulator(tmp_path, bench, inverters=2) as plant:
         where = "--broker", f"mqtt://127.0.0.1:{broker.port}", "--emulator", plant.port
         with (

@@ -45,7 +45,7 @@ def test_values_events_and_history_are_shown_in_the_users_units(lab, open_tab):
     cut = {"p_requested_pu": 0.5, "p_applied_pu": 0.25, "p_limited_by": "box", "binds": MARKUP}
     agents.changes["inv1"] = {"voltage_pu": 1.125, "p_pu": 0.24, "q_pu": -0.03, **cut}
     cells = ["inv1", "active", "450.0 !", "50.000", "14.43", "24.0", "50.0", "25.0", "−3.0", "0.0", "0.0"]
-    expect(row(page, "inv1")).to_have_text([*cells, f"P cut to its proven box: {MARKUP}"])
+    expect(row(page, "inv1")).to_have_text([*cells, f"P cut to the filter's bounds: {MARKUP}"])
     expect(page.locator("#nearest")).to_have_text("PAST A LIMIT: inv1, voltage 125%")
     event = {"inverter": "inv1", "kind": "violation", "cause": "voltage", "message": MARKUP, "start_s": 1}
     agents.publish("inv1/event", event | {"end_s": None, "worst": 1.1, "unit": "pu", "command": None})
