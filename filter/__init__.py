@@ -1,7 +1,7 @@
 """Certificates as data, and the laws that turn a measurement into bounds. No clock, socket or solver."""
 
 from filter.certificate import Certificate, CertificateError, Claims
-from filter.law import ARRAYS, FLOATS, Bounds, Law, Measurement, Status
+from filter.law import ARRAYS, FLOATS, Bounds, Law, LawStatus, Measurement
 
 __all__ = [
     "ARRAYS",
@@ -11,6 +11,6 @@ __all__ = [
     "CertificateError",
     "Claims",
     "Law",
+    "LawStatus",
     "Measurement",
-    "Status",
 ]

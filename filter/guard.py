@@ -54,8 +54,8 @@ class _Channel:
             arithmetic.maximum,
         )
         self._where = arithmetic.where
-        self._afresh: Value = None
-        """The runs whose past is void, if any."""
+        self._restarted: Value = None
+        """The runs that have just dropped to nominal, whose filters start again."""
         self._step, self._pace = numbers["step"], numbers.get("pace", 0.0)
         self._reach: tuple[Value, ...] = tuple(numbers.get("reach", ()))
         """The least, the nominal and the most set-point."""
@@ -67,13 +67,13 @@ class _Channel:
     def reset(self, in_force: Value) -> None:
         # A guard that was stored without a reach stays within one step of where it starts.
         self._reach = self._reach or (in_force - self._step, in_force + 0.0, in_force + self._step)
-        self.past, self._afresh, self._gained = None, None, (in_force + 0.0,) * 2
+        self.past, self._restarted, self._gained = None, None, (in_force + 0.0,) * 2
 
     def drop(self, mask: Value) -> Value:
         """Returns the nominal set-point."""
         nominal = self._reach[1]
         self._gained = tuple(self._where(mask, nominal, gained) for gained in self._gained)
-        self._afresh = mask | (False if self._afresh is None else self._afresh)
+        self._restarted = mask | (False if self._restarted is None else self._restarted)
         return nominal
 
     def commit(self, written: Value) -> None:
@@ -103,9 +103,12 @@ class _Channel:
             maximum,
         ) = self._numbers
         slow, smoothed = self.past or (x, turned)
-        if self._afresh is not None:
-            slow, smoothed = self._where(self._afresh, x, slow), self._where(self._afresh, turned, smoothed)
-            self._afresh = None
+        if self._restarted is not None:
+            slow, smoothed = (
+                self._where(self._restarted, x, slow),
+                self._where(self._restarted, turned, smoothed),
+            )
+            self._restarted = None
         rise = smoothing * (turned - smoothed)
         self.past = slow + follow * (x - slow), smoothed + rise
         behind = (slow - x) / droop
@@ -144,7 +147,7 @@ class Guard:
         """Resets the runs in `mask` to the nominal set-points, and returns those."""
         return self._p.drop(mask), self._q.drop(mask)
 
-    def wishes(self, v: Value, omega: Value, p: Value, q: Value) -> tuple[Value, Value, Value, Value]:
+    def bounds(self, v: Value, omega: Value, p: Value, q: Value) -> tuple[Value, Value, Value, Value]:
         """The least and most Pset, then the least and most Qset. Called once per period."""
         cap, cos, sin, hypot = self._numbers
         left = v * cap - hypot(p, q)

@@ -53,7 +53,7 @@ class Measurement(NamedTuple):
     """In rad, from the reference inverter's; None where the device has none."""
 
 
-class Status:
+class LawStatus:
     """Bits of `Bounds.status`. Zero means that the measurement fits the certificate."""
 
     OUTSIDE: Final = 1

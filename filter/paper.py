@@ -16,11 +16,11 @@ from collections.abc import Mapping
 from operator import mul
 from typing import Any
 
-from filter.law import Arithmetic, Bounds, Edge, Law, Measurement, Status, Value
+from filter.law import Arithmetic, Bounds, Edge, Law, LawStatus, Measurement, Value
 
 _NEAREST_CENTRE = 1e-300
 _FARTHEST = 1e6
-"""In reaches of the set. Measurements are cut to it, so that no power of one overflows."""
+"""In multiples of the set's extent. Measurements are cut to it, so that no power of one overflows."""
 
 _Terms = dict[tuple[int, ...], float]
 
@@ -34,8 +34,8 @@ class PaperLaw(Law):
         self._centre, self._nominal, self._ranges = data["centre"], data["nominal"], data["ranges"]
         self._stretch = [1 / scale if scale else 0.0 for scale in data["scale"]]
         barrier = _terms(data["barrier"])
-        pushes = [_slope(barrier, k, gain * self._stretch[k]) for k, gain in enumerate(data["gains"], 1)]
-        polynomials = [barrier, *pushes, *map(_terms, data["policy"])]
+        gradients = [_slope(barrier, k, gain * self._stretch[k]) for k, gain in enumerate(data["gains"], 1)]
+        polynomials = [barrier, *gradients, *map(_terms, data["policy"])]
         powers, self._recipe = _monomials(max(sum(term) for each in polynomials for term in each))
         self._rows = [_row(each, powers) for each in polynomials]
         self._last = Bounds(*self._ranges[0], *self._ranges[1])
@@ -61,14 +61,14 @@ class PaperLaw(Law):
         math, (p_0, q_0), angle = self._math, self._nominal, measured.angle
         if angle is None:
             if self._stretch[0]:  # Only the reference can do without.
-                self._last = Bounds(p_0, p_0, q_0, q_0, Status.EMPTY)
+                self._last = Bounds(p_0, p_0, q_0, q_0, LawStatus.EMPTY)
                 return self._last
             angle = 0.0
-        barrier, push_p, push_q, policy_p, policy_q = self.evaluate(angle, measured.omega, measured.v)
+        barrier, gradient_p, gradient_q, policy_p, policy_q = self.evaluate(angle, measured.omega, measured.v)
         slack = self._gamma * math.log((1 - self.level) / math.maximum(1 - barrier, _NEAREST_CENTRE))
-        p_min, p_max, no_p = self._interval(p_0 + policy_p, push_p, slack, self._ranges[0])
-        q_min, q_max, no_q = self._interval(q_0 + policy_q, push_q, slack, self._ranges[1])
-        status = (barrier < self.level) * Status.OUTSIDE + (no_p | no_q) * Status.EMPTY
+        p_min, p_max, no_p = self._interval(p_0 + policy_p, gradient_p, slack, self._ranges[0])
+        q_min, q_max, no_q = self._interval(q_0 + policy_q, gradient_q, slack, self._ranges[1])
+        status = (barrier < self.level) * LawStatus.OUTSIDE + (no_p | no_q) * LawStatus.EMPTY
         self._last = Bounds(p_min, p_max, q_min, q_max, status)
         return self._last
 
@@ -84,10 +84,12 @@ class PaperLaw(Law):
             else "barrier"
         )
 
-    def _interval(self, policy: Value, push: Value, slack: Value, edges: list[float]) -> tuple[Value, ...]:
+    def _interval(
+        self, policy: Value, gradient: Value, slack: Value, edges: list[float]
+    ) -> tuple[Value, ...]:
         """Its ends, and whether the theorem leaves it empty."""
         least, most, (lowest, highest) = self._math.minimum, self._math.maximum, edges
-        half = self._half_beta * push
+        half = self._half_beta * gradient
         squared = half * half + slack
         width = self._math.sqrt(most(squared, 0.0))
         low, high = policy + half - width, policy + half + width

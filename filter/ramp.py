@@ -23,23 +23,23 @@ class Ramp(Law):
         self._arithmetic = arithmetic
         self._step, self._refill = float(entry["step"]), entry["rate"] * data["period_s"]
         self._wait = math.ceil(data["wait_s"] / data["period_s"])
-        self._home: tuple[Value, Value] | None = None
+        self._safe: tuple[Value, Value] | None = None
         self._p = self._q = self._travelled = self._waiting = 0.0
         self._p_tokens = self._q_tokens = self._step
 
     def reset(self, p_set: Value, q_set: Value) -> None:
         """Any reset but the first is a drop."""
-        if self._home is None:
+        if self._safe is None:
             self._p, self._q = p_set, q_set
-        self._home = p_set, q_set
+        self._safe = p_set, q_set
         self.drop(True)
 
     def drop(self, dropped: Value) -> None:
         """Where `dropped`, the set-points jumped to those of the last `reset`."""
-        assert self._home is not None
-        where, (p, q) = self._arithmetic.where, self._home
-        shaken = self._travelled + abs(self._p - p) + abs(self._q - q) > 0
-        self._waiting = where(dropped & shaken, self._wait, self._waiting)
+        assert self._safe is not None
+        where, (p, q) = self._arithmetic.where, self._safe
+        had_moved = self._travelled + abs(self._p - p) + abs(self._q - q) > 0
+        self._waiting = where(dropped & had_moved, self._wait, self._waiting)
         self._travelled = where(dropped, 0.0, self._travelled)
         self._p, self._q = where(dropped, p, self._p), where(dropped, q, self._q)
 

@@ -17,7 +17,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from filter.guard import Guard
-from filter.law import Arithmetic, Bounds, Edge, Law, Measurement, Status, Value
+from filter.law import Arithmetic, Bounds, Edge, Law, LawStatus, Measurement, Value
 
 _EDGES: tuple[Edge, ...] = ("p_min", "p_max", "q_min", "q_max")
 
@@ -84,14 +84,14 @@ class SampledLaw(Law):
         omega_min, omega_max, v_min, v_max = self._limits
         outside = (omega < omega_min) | (omega > omega_max) | (v < v_min) | (v > v_max)
         empty = (p_min > p_max) | (q_min > q_max)
-        # The guard's wishes are clamped into the proven intervals, so it can only narrow them.
-        p_low, p_high, q_low, q_high = self._guard.wishes(v, omega, p, q)
+        # The guard's bounds are clamped into the proven intervals, so it can only narrow them.
+        p_low, p_high, q_low, q_high = self._guard.bounds(v, omega, p, q)
         self._last = bounds = Bounds(
             minimum(p_max, maximum(p_min, p_low)),
             minimum(p_max, maximum(p_min, p_high)),
             minimum(q_max, maximum(q_min, q_low)),
             minimum(q_max, maximum(q_min, q_high)),
-            outside * Status.OUTSIDE + empty * Status.EMPTY,
+            outside * LawStatus.OUTSIDE + empty * LawStatus.EMPTY,
         )
         return bounds
 

@@ -13,7 +13,7 @@ from synthesis.problem import Problem
 from synthesis.work import Work
 
 
-class Replugged(NamedTuple):
+class Recertified(NamedTuple):
     certified: Certified
     kept: tuple[str, ...]
     """The connected inverters whose agents can carry on as they are."""
@@ -21,15 +21,15 @@ class Replugged(NamedTuple):
     """Those that have new numbers."""
 
 
-def recertify(problem: Problem, old: Certificate, work: Work | None = None) -> Replugged:
+def recertify(problem: Problem, old: Certificate, work: Work | None = None) -> Recertified:
     """What `carry_over` keeps, or else a new certificate of the same filter. Raises `NoCertificate`."""
     if carried := carry_over(problem, old, work):
         return carried
     names = tuple(unit.name for unit in problem.grid.inverters if unit.connected)
-    return Replugged(replace(certify(problem, old.filter, work), reason="it was in use before"), (), names)
+    return Recertified(replace(certify(problem, old.filter, work), reason="it was in use before"), (), names)
 
 
-def carry_over(problem: Problem, old: Certificate, work: Work | None = None) -> Replugged | None:
+def carry_over(problem: Problem, old: Certificate, work: Work | None = None) -> Recertified | None:
     """`old` as checked for `problem`, or None if it does not hold there. The switching is not covered.
 
     A kind that can `mend` keeps or finds each inverter's entry alone. Otherwise all is kept, or nothing.
@@ -47,7 +47,7 @@ def carry_over(problem: Problem, old: Certificate, work: Work | None = None) -> 
         return None
     certified = Certified(replace(mended, claims=proof.claims), proof, "it was in use before")
     kept = names if data is old.data else _unchanged(names, old, mended)
-    return Replugged(certified, kept, tuple(name for name in names if name not in kept))
+    return Recertified(certified, kept, tuple(name for name in names if name not in kept))
 
 
 def _unchanged(names: tuple[str, ...], old: Certificate, new: Certificate) -> tuple[str, ...]:

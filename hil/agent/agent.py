@@ -14,7 +14,7 @@ from hil.agent.assumptions import Assumptions
 from hil.agent.clamp import Decision, catch_up, decide
 from hil.agent.control import DeviceControl
 from hil.agent.episodes import Episodes
-from hil.agent.grant_link import GrantExchange, GrantLink
+from hil.agent.grant_link import GrantChannel, GrantLink
 from hil.agent.ownership import TakenOver
 from hil.agent.peers import Peers
 from hil.agent.presence import Presence
@@ -62,7 +62,7 @@ class Agent:
         bus: Bus,
         clock: Clock,
         recorder: Recorder,
-        exchange: GrantExchange | None = None,
+        exchange: GrantChannel | None = None,
         user_filter: Instance | None = None,
     ) -> None:
         """`exchange` brings the grants, for a filter that has an allocator."""
@@ -228,14 +228,14 @@ class Agent:
                 q_cause or (CAUSE if user.changed[1] else None),
             )
         if self._publisher.due(sample, why):
-            outlook = self._law.reach or bounds, None
-            reach = grants.client.outlook(end) if grants and grants.client else outlook
+            reach_and_binds = self._law.reach or bounds, None
+            reach = grants.client.reach_and_binds(end) if grants and grants.client else reach_and_binds
             token = supervisor.gate.token(end)
             self._publisher.status(sample, why, reach, token, supervisor.faults, self._missed)
         self._episodes.sweep(start)
         if seq is not None or (user and any(user.changed)):
             self._commanded_s = start
-        if self._is_hardware and self._assumptions.unsafe_unbidden(start, self._commanded_s):
+        if self._is_hardware and self._assumptions.unsafe_without_command(start, self._commanded_s):
             await self._give_up()
         if control.audit_due and not self.setup.is_shared:
             await control.audit()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from filter import Measurement, Status
+from filter import LawStatus, Measurement
 from hil.agent.droop import DroopWatch
 from hil.agent.episodes import Episodes
 from hil.agent.limits import ContinuousWatch, breaches, has_limiter, judged_current, note_limiter
@@ -37,7 +37,7 @@ class Assumptions:
         """Whether the droop law has failed for longer than one upset would explain."""
         return self._droop is not None and self._droop.streak > 1
 
-    def unsafe_unbidden(self, now: float, commanded_s: float) -> bool:
+    def unsafe_without_command(self, now: float, commanded_s: float) -> bool:
         """Whether it is past a limit, and off its droop law in a window that began after the last command."""
         return self._breached_s == now and self._droop is not None and self._droop.failed_from_s > commanded_s
 
@@ -94,7 +94,9 @@ class Assumptions:
 
     def _outside(self, now: float, status: int) -> None:
         what = (
-            "the state is outside the safe set" if status & Status.OUTSIDE else "no set-point is proven safe"
+            "the state is outside the safe set"
+            if status & LawStatus.OUTSIDE
+            else "no set-point is proven safe"
         )
         message = f"{what}; the command is set aside while the filter steers back"
         self._episodes.note(now, "assumption", "safe_set", message)

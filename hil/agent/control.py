@@ -25,7 +25,7 @@ _DISTRUST_S = 1.0
 """After a write was lost. Arming again proves little, since the safe set-point may never have left."""
 
 
-class Fault(Protocol):
+class RaiseFault(Protocol):
     def __call__(self, cause: str, message: str, least_s: float = 0.0, /) -> None: ...
 
 
@@ -33,7 +33,7 @@ class DeviceControl:
     """`stopped` says whether an emergency stop stands."""
 
     def __init__(
-        self, setup: AgentSetup, device: Device, clock: Clock, fault: Fault, stopped: Callable[[], bool]
+        self, setup: AgentSetup, device: Device, clock: Clock, fault: RaiseFault, stopped: Callable[[], bool]
     ) -> None:
         self._setup, self._device, self._clock, self._fault = setup, device, clock, fault
         self._stopped = stopped

@@ -55,7 +55,7 @@ class GrantClient:
         self._confine(Box())
 
     def begin(self, now: float, p: float, q: float) -> tuple[float, float]:
-        """Starts from the nearest set-point in the certificate's own box: nominal, but for a new line-up."""
+        """Starts from the nearest set-point in the certificate's own box: nominal, but for a new topology."""
         fixed, unit, self._heard_s = self._fixed, self._unit, now
         p, q = min(max(p, fixed.p_min), fixed.p_max), min(max(q, fixed.q_min), fixed.q_max)
         self._at = p - unit.p_set, q - unit.q_set
@@ -151,7 +151,7 @@ class GrantClient:
                 return "box", self._grant.binds
         return "ramp", None
 
-    def outlook(self, now: float) -> tuple[Bounds, str | None]:
+    def reach_and_binds(self, now: float) -> tuple[Bounds, str | None]:
         """How far a command can be sure to go in the end, and the limit that binds."""
         grant, box = self._grant, self._box.about(self._unit)
         if grant is None or now - self._heard_s > SILENT_S:

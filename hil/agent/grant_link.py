@@ -22,13 +22,13 @@ _DEVICE_IS_WELL = frozenset(("broker", "coordinator", "stop", "user_filter"))
 """Any other fault puts in doubt which set-point the device holds."""
 
 
-class GrantExchange(Protocol):
+class GrantChannel(Protocol):
     def join(self, bus: Bus, listener: Listener) -> Callable[[Request], None]: ...
 
 
 class GrantLink:
     def __init__(
-        self, exchange: GrantExchange, bus: Bus, clock: Clock, supervisor: Supervisor, episodes: Episodes
+        self, exchange: GrantChannel, bus: Bus, clock: Clock, supervisor: Supervisor, episodes: Episodes
     ) -> None:
         self._clock, self._supervisor, self._episodes = clock, supervisor, episodes
         self.client: GrantClient | None = None

@@ -50,18 +50,18 @@ class Publisher:
         self,
         sample: Sample,
         why: Why,
-        outlook: tuple[Bounds | None, str | None],
+        reach_and_binds: tuple[Bounds | None, str | None],
         token: str,
         faults: Iterable[str],
         missed: int,
     ) -> None:
-        """The sample's bounds say how far a command may go now; `outlook`, how far in the end and why."""
+        """The sample has the bounds of this cycle. `reach_and_binds` has the reach, and what limits it."""
         self._due_s, self._said = sample.time_s + self._every_s, (sample.mode, sample.command, why)
         fields = sample._asdict()
         fields.update(
             token=token, faults=list(faults), p_limited_by=why[0], q_limited_by=why[1], missed=missed
         )
-        reach, fields["binds"] = outlook
+        reach, fields["binds"] = reach_and_binds
         fields["reach"] = reach and dict(zip(_BOUNDS, reach[:4], strict=True))
         self._bus.publish(self._status, encode(fields))
 

@@ -98,8 +98,8 @@ class Allocator:
 
     def ranges(self) -> dict[str, StateRange]:
         """Where each inverter is proven to stay under the last grant."""
-        reach = self._planner.reach if self._planner else None
-        return dict(zip(self._names, ranges(reach), strict=True)) if reach else {}
+        bounds = self._planner.state_bounds if self._planner else None
+        return dict(zip(self._names, ranges(bounds), strict=True)) if bounds else {}
 
     def _hear_allocator(self, now: float, message: Call | Grant) -> None:
         if message.allocator == self._name or message.certificate != self._digest:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from filter import Certificate, CertificateError
 from hil.allocator.boxes import joined
 from hil.allocator.rate_audit import RateAudit
-from hil.allocator.record import Row, Topology, read_rows
+from hil.allocator.record import GrantRow, Topology, read_rows
 from hil.errors import Disproved, InputError
 from hil.messaging.grants import Box
 from hil.telemetry.completeness import first_gap
@@ -65,7 +65,7 @@ class _Stage:
         ]
         return self._judged(self.from_s, tuple(boxes))
 
-    def granted(self, row: Row) -> _BoxSet | None:
+    def granted(self, row: GrantRow) -> _BoxSet | None:
         """None for a grant that could only shrink the boxes."""
         entries, names = row.inverters or {}, [unit.name for unit in self._units if unit.connected]
         if entries.keys() != set(names):

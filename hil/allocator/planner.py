@@ -42,7 +42,7 @@ class Planner:
         self._pool, self._rating = pool, rating
         self.proven: Real | None = None
         """It contains all that is reserved, and `boxes`. While there is none, boxes only shrink."""
-        self.reach: StateBounds | None = None
+        self.state_bounds: StateBounds | None = None
         self.binds: str | None = None
         self.assured = True
         if not self._prove(hull(pool.fixed, reserved)):
@@ -61,7 +61,7 @@ class Planner:
         """The `frozen` keep what they have reserved. `confirmed` says that the last boxes have been taken."""
         pool, kept = self._pool, np.where(frozen, reserved, 0.0)
         if self.proven is not None and not inside(reserved, self.proven):
-            self.proven = self.reach = None
+            self.proven = self.state_bounds = None
         wanted = np.where(frozen, 0.0, np.clip(wanted, *pool.room))
         need = hull(kept, np.array([wanted, wanted]))
         if now >= self._search_s and not np.array_equal(need, self._need):
@@ -132,7 +132,7 @@ class Planner:
 
     def _prove(self, boxes: Real) -> bool:
         try:
-            self.reach = self._pool.prove(boxes)
+            self.state_bounds = self._pool.prove(boxes)
         except FalseCertificate:
             return False
         self.proven = boxes

@@ -20,7 +20,7 @@ FORMAT = 1
 _LONGEST_LINE = 1 << 22
 
 
-class Entry(msgspec.Struct):
+class GrantEntry(msgspec.Struct):
     reach: Box
     """The set-points that the agent was given."""
     proven: Box | None
@@ -36,12 +36,12 @@ class Topology(msgspec.Struct):
     certificate: dict[str, object]
 
 
-class Row(msgspec.Struct, omit_defaults=True):
+class GrantRow(msgspec.Struct, omit_defaults=True):
     format: int
     time_s: float
     number: int | None = None
     binds: str | None = None
-    inverters: dict[str, Entry] | None = None
+    inverters: dict[str, GrantEntry] | None = None
     topology: Topology | None = msgspec.field(default=None, name="line_up")
 
 
@@ -62,11 +62,11 @@ class GrantRecord:
 
     def add(self, time_s: float, grant: Grant) -> None:
         entries = {
-            unit.name: Entry(Box(*allocation.box.about(unit)[:4]), allocation.proven)
+            unit.name: GrantEntry(Box(*allocation.box.about(unit)[:4]), allocation.proven)
             for unit in self._grid.inverters
             if (allocation := grant.allocations.get(unit.name))
         }
-        self._write(Row(FORMAT, time_s, grant.number, grant.binds, entries))
+        self._write(GrantRow(FORMAT, time_s, grant.number, grant.binds, entries))
 
     def switched(self, time_s: float, problem: Problem, certificate: Certificate) -> None:
         grid = self._grid = problem.grid
@@ -76,7 +76,7 @@ class GrantRecord:
             [source.connected for source in grid.sources],
             json.loads(certificate.to_json()),
         )
-        self._write(Row(FORMAT, time_s, topology=topology))
+        self._write(GrantRow(FORMAT, time_s, topology=topology))
 
     def close(self) -> None:
         self._writer.shutdown()
@@ -84,7 +84,7 @@ class GrantRecord:
             self._journal.close()
         self._journal = None
 
-    def _write(self, row: Row) -> None:
+    def _write(self, row: GrantRow) -> None:
         line = msgspec.json.encode(row) + b"\n"
         if self._journal:
             self._writer.submit(self._journal.append, [line])
@@ -92,7 +92,7 @@ class GrantRecord:
             self._waiting.append(line)
 
 
-def read_rows(folder: Path) -> Iterator[Row]:
+def read_rows(folder: Path) -> Iterator[GrantRow]:
     """Raises InputError. A last line that a kill tore is left out."""
     path, number, before_s = folder / GRANTS, 0, 0.0
     try:
@@ -122,8 +122,8 @@ def reaches(folder: Path) -> list[tuple[float, dict[str, Bounds]]]:
     ]
 
 
-def _parse(line: bytes) -> Row:
+def _parse(line: bytes) -> GrantRow:
     found = msgspec.json.decode(line)
     if isinstance(found, dict) and found.get("format") != FORMAT:
         raise ValueError(f"it has format {found.get('format')!r}; this release reads format {FORMAT}")
-    return msgspec.convert(found, Row)
+    return msgspec.convert(found, GrantRow)

@@ -36,7 +36,7 @@ MOST_CASES = 2000
 
 
 @dataclass(frozen=True)
-class Request:
+class AssessmentRequest:
     bench: Bench
     controller: ControllerSpec
     sweeps: Mapping[str, Sequence[Any]]
@@ -59,7 +59,7 @@ class _Suite:
     """What goes into the assessment's own folder."""
 
 
-def assess(request: Request, work: Work) -> tuple[Assessment, Path]:
+def assess(request: AssessmentRequest, work: Work) -> tuple[Assessment, Path]:
     """Bad input is refused before the first case runs, and before anything is written."""
     sets = math.prod(map(len, request.sweeps.values()))
     _refuse_too_many(sets, len(request.scenarios) or 1)
@@ -120,7 +120,7 @@ def junit(assessment: Assessment) -> str:
     return junit_document(f"droopguard.assess.{assessment['bench']}", outcomes, time_s, words)
 
 
-def _prepare(request: Request, sets: int, place: Path, work: Work) -> _Suite:
+def _prepare(request: AssessmentRequest, sets: int, place: Path, work: Work) -> _Suite:
     """The filter is the one that the bench itself would get, though every case runs on its emulated copy."""
     own, paths = place / "assessment", dict[str, Path]()
     emulated = write_emulated_bench(request.bench, own, keep_settings=True)

@@ -18,13 +18,13 @@ from hil.files.units import scales_of
 from plant.grid import Inverter
 
 
-class Entry(NamedTuple):
+class InverterEntry(NamedTuple):
     keys: InverterKeys
     unit: Inverter
     device: DeviceSpec
 
 
-def read_inverter(keys: InverterKeys, bench_base: Base, bus_voltage_v: Mapping[int, float]) -> Entry:
+def read_inverter(keys: InverterKeys, bench_base: Base, bus_voltage_v: Mapping[int, float]) -> InverterEntry:
     base = replace(bench_base, voltage_v=keys.voltage_v or bus_voltage_v.get(keys.bus, bench_base.voltage_v))
     rating = keys.convert(scales_of(base), "rating_pu").rating_pu
     percent = droop_scales(rating, base.frequency_hz)
@@ -68,7 +68,7 @@ def read_inverter(keys: InverterKeys, bench_base: Base, bus_voltage_v: Mapping[i
     )
     droop = Droop(unit.droop_p, unit.droop_q, unit.v0)
     device = DeviceSpec(base, keys.device, keys.map, keys.var_sign, differs, droop, frozenset(keys.given))
-    return Entry(keys, unit, device)
+    return InverterEntry(keys, unit, device)
 
 
 def check_url(keys: Keys, url: str) -> None:

@@ -22,7 +22,7 @@ from filter.pooled import Pooled
 from hil.campaign.dwell import Dwells
 from hil.campaign.envelope import Envelope, rounding, sensor_tolerances, split_demands, values
 from hil.campaign.feedback import StateFeedback
-from hil.campaign.link import Link
+from hil.campaign.link import DelayedWrites
 from hil.campaign.peaks import Peaks
 from hil.campaign.script import CUT_OFF, Levels, Mask, Script
 from hil.campaign.user_filter import BatchUserFilter, batch_user_filter
@@ -38,7 +38,7 @@ _UNSETTLED = 1e-3
 
 
 @dataclass(frozen=True)
-class Outcome:
+class BatchOutcome:
     """Arrays whose shape is not given have one entry per run."""
 
     signals: Levels
@@ -69,13 +69,13 @@ def batch_size(envelope: Envelope, ticks: int) -> int:
     return max(min(_BATCH_BYTES // bytes_per_run, _LARGEST_BATCH), 1)
 
 
-def simulate(envelope: Envelope, scripts: Sequence[Script]) -> Outcome:
+def simulate(envelope: Envelope, scripts: Sequence[Script]) -> BatchOutcome:
     """The scripts must be equally long."""
     with batch_user_filter(envelope, len(scripts)) as user:
         return _simulate(envelope, scripts, user)
 
 
-def _simulate(envelope: Envelope, scripts: Sequence[Script], user: BatchUserFilter | None) -> Outcome:
+def _simulate(envelope: Envelope, scripts: Sequence[Script], user: BatchUserFilter | None) -> BatchOutcome:
     problem, columns, runs = envelope.problem, envelope.columns, len(scripts)
     signals = np.stack([script.signals for script in scripts], axis=1).transpose(0, 2, 1)
     Dwells(problem).enforce(signals)
@@ -83,7 +83,7 @@ def _simulate(envelope: Envelope, scripts: Sequence[Script], user: BatchUserFilt
     droop_p, droop_q, tau, delays = traits.reshape(4, columns.inverters, runs)
     plant = Simulator(problem.grid, runs)
     agents = _Agents(envelope, plant, user)
-    loop, link = agents.loop, Link(envelope, agents.loop, delays, np.array([droop_p, droop_q]))
+    loop, link = agents.loop, DelayedWrites(envelope, agents.loop, delays, np.array([droop_p, droop_q]))
     plant.droop_p *= droop_p
     plant.droop_q *= droop_q
     plant.tau *= tau
@@ -114,7 +114,7 @@ def _simulate(envelope: Envelope, scripts: Sequence[Script], user: BatchUserFilt
         if not np.isfinite(history[tick]).all():
             raise BenchFailure(f"the simulation gave no number at {plant.time:g} s, so there is no verdict")
     collapsed = plant.unsettled > _UNSETTLED
-    return Outcome(
+    return BatchOutcome(
         signals,
         start,
         history,

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from hil.bench.bench import Bench
-from hil.campaign.envelope import Envelope, Registers, enclose
+from hil.campaign.envelope import Envelope, RegisterSteps, enclose
 from hil.clock import VirtualLoop
 from hil.devices.device import DeviceInfo
 from hil.emulator.emulator import Emulator
@@ -22,7 +22,7 @@ def envelope_of(emulated: Bench, certified: Certified | None, beyond: float = 1)
     )
 
 
-def registers(emulated: Bench, certified: Certified | None) -> Registers:
+def registers(emulated: Bench, certified: Certified | None) -> RegisterSteps:
     """Asks the emulated inverters, through their drivers and with no socket."""
     fine = certified is not None and certified.kind.needs_angle
 
@@ -35,7 +35,7 @@ def registers(emulated: Bench, certified: Certified | None) -> Registers:
     steps = np.array(
         [_steps(info, spec.base) for info, spec in zip(found, emulated.devices.values(), strict=True)]
     ).T
-    return Registers(steps[:4], steps[4:6], steps[6], np.array([info.takes_vf for info in found]))
+    return RegisterSteps(steps[:4], steps[4:6], steps[6], np.array([info.takes_vf for info in found]))
 
 
 def _steps(info: DeviceInfo, base: Base) -> list[float]:

@@ -28,7 +28,7 @@ _Span = tuple[float, float, float]
 
 
 @dataclass(frozen=True)
-class Registers:
+class RegisterSteps:
     """The step of each inverter's registers, in per unit and rad/s. Zero means no rounding."""
 
     measured: Real
@@ -47,7 +47,7 @@ class Envelope:
     problem: Problem
     certificate: Certificate | None
     """None with the filter off."""
-    registers: Registers
+    registers: RegisterSteps
     signals: Real
     """Shape (columns, 201): in per unit and rad/s, but sensor errors as multiples of tolerance."""
     traits: Real
@@ -128,7 +128,7 @@ def sensor_tolerances(problem: Problem) -> Real:
 def enclose(
     problem: Problem,
     certified: Certified | None,
-    registers: Registers,
+    registers: RegisterSteps,
     beyond: float = 1,
     recover_s: float = Safety.recover_s,
 ) -> Envelope:

@@ -106,10 +106,10 @@ def _parents(worst_runs: tuple[tuple[WorstRun, ...], ...], run: int) -> tuple[Wo
     """A third of the runs take the limits in turn. A third go for the one that is nearest to breaking, and
     a third for current, which not every filter proves."""
     turn, kind = divmod(run, 3)
-    standing = [ranked for ranked in worst_runs if ranked[0].reach < _WELL_BROKEN]
+    standing = [ranked for ranked in worst_runs if ranked[0].room_used < _WELL_BROKEN]
     if kind == 0 or not standing:
         return worst_runs[turn % len(worst_runs)]
     current = worst_runs[ALWAYS.index("current")]
-    if kind == 1 and current[0].reach < _WELL_BROKEN:
+    if kind == 1 and current[0].room_used < _WELL_BROKEN:
         return current
-    return max(standing, key=lambda ranked: ranked[0].reach)
+    return max(standing, key=lambda ranked: ranked[0].room_used)

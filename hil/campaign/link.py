@@ -14,7 +14,7 @@ _REFRESHES_PER_REVERT = 4
 """The driver writes an unchanged set-point only this often, so a timer may be partly run at a cut-off."""
 
 
-class Link:
+class DelayedWrites:
     """Rounds each write to its register, and keeps the writes to one inverter in order.
 
     Times are in periods. A revert timer that ends between two ticks acts at the later one. The driver's own

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from hil.campaign import words
 from hil.campaign.summary import CampaignSummary, Margin
-from hil.campaign.tally import REACH_EDGES
+from hil.campaign.tally import ROOM_USED_EDGES
 from hil.reports.page import page, templates, write_page
 
 _STYLE = """
@@ -44,7 +44,7 @@ def write_report(summary: CampaignSummary, out: Path) -> None:
             bars=_bars,
             tone=_tone,
             remarks=words.remarks,
-            widest=REACH_EDGES[-1],
+            widest=ROOM_USED_EDGES[-1],
         )
     )
     write_page(out, page(f"Campaign on {summary['bench']}", body, _STYLE))
@@ -53,9 +53,9 @@ def write_report(summary: CampaignSummary, out: Path) -> None:
 def _bars(margin: Margin) -> Iterator[_Bar]:
     """Heights are logarithmic, so that a single bad run still shows."""
     tallest = math.log(2 * max(margin["histogram"]))
-    for left, runs in zip(REACH_EDGES, margin["histogram"], strict=False):
+    for left, runs in zip(ROOM_USED_EDGES, margin["histogram"], strict=False):
         if runs:
-            yield _Bar(round(left, 4), REACH_EDGES[1], round(math.log(2 * runs) / tallest, 3), runs)
+            yield _Bar(round(left, 4), ROOM_USED_EDGES[1], round(math.log(2 * runs) / tallest, 3), runs)
 
 
 def _tone(margin: Margin) -> str:

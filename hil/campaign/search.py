@@ -24,7 +24,7 @@ class WorstRun:
 
     run: int
     peak: float
-    reach: float
+    room_used: float
     """The share that it used of the room between the start and the limit."""
     tick: int
     inverter: int

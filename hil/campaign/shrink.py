@@ -37,7 +37,7 @@ class Shrunk:
 def shrink(envelope: Envelope, limit: int, worst_run: WorstRun) -> Shrunk:
     ceiling = float(ceilings(envelope.problem)[limit])
     excess = worst_run.peak - ceiling
-    goal = ceiling + excess * min(0.5, _CUSHION / max(worst_run.reach - 1, 1e-12))
+    goal = ceiling + excess * min(0.5, _CUSHION / max(worst_run.room_used - 1, 1e-12))
     attempt = partial(_attempt, envelope, limit, goal)
     script = worst_run.script
     best = Shrunk(

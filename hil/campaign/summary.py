@@ -35,7 +35,7 @@ class Margin(TypedDict):
     attack: str
     time_s: float
     histogram: list[int]
-    """Runs by reach, in equal bins from 0 to 1.25. The last bin is open."""
+    """Runs by the share of the room that they used, in equal bins from 0 to 1.25. The last bin is open."""
 
 
 class AttackResult(TypedDict):
@@ -118,13 +118,13 @@ def margins(envelope: Envelope, tally: Tally) -> dict[str, Margin]:
             worst=worst,
             margin=worst - bound if name.endswith("low") else bound - worst,
             unit=unit,
-            reach=worst_run.reach,
+            reach=worst_run.room_used,
             broken_runs=int(tally.broken[limit]),
             inverter=problem.grid.inverters[worst_run.inverter].name,
             run=worst_run.run,
             attack=worst_run.script.attack,
             time_s=round((worst_run.tick + 1) * problem.link.period, 9),
-            histogram=tally.reaches[limit].tolist(),
+            histogram=tally.histograms[limit].tolist(),
         )
     return found
 

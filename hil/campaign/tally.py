@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from filter import Status
-from hil.campaign.batch import Outcome
+from filter import LawStatus
+from hil.campaign.batch import BatchOutcome
 from hil.campaign.peaks import ceilings
 from hil.campaign.script import Script
 from hil.campaign.search import WorstRun
@@ -20,8 +20,8 @@ from synthesis.problem import Problem
 _KEPT = 8
 _KEPT_PER_ANCESTOR = 2
 """So that the search follows several local maxima, and not only the first that it finds."""
-REACH_EDGES = np.linspace(0, 1.25, 51)
-"""Of the histograms of `WorstRun.reach`. The last bin is open."""
+ROOM_USED_EDGES = np.linspace(0, 1.25, 51)
+"""Of the histograms of `WorstRun.room_used`. The last bin is open."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Tally:
     """Shape (limits, inverters)."""
     broken: NDArray[np.int64]
     """For each limit, how many runs broke it."""
-    reaches: NDArray[np.int64]
+    histograms: NDArray[np.int64]
     """Shape (limits, bins): a histogram of the runs."""
     worst_runs: tuple[tuple[WorstRun, ...], ...]
     """For each limit, the runs that came nearest, worst first."""
@@ -54,7 +54,7 @@ class Tally:
             },
             np.maximum(self.peaks, later.peaks),
             self.broken + later.broken,
-            self.reaches + later.reaches,
+            self.histograms + later.histograms,
             tuple(
                 _best((*ours, *theirs))
                 for ours, theirs in zip(self.worst_runs, later.worst_runs, strict=True)
@@ -64,25 +64,25 @@ class Tally:
         )
 
 
-def tally(problem: Problem, runs: range, scripts: Sequence[Script], outcome: Outcome) -> Tally:
+def tally(problem: Problem, runs: range, scripts: Sequence[Script], outcome: BatchOutcome) -> Tally:
     peaks, ceiling, start = outcome.history[-1], ceilings(problem)[:, None], outcome.start[:, None]
     broken = peaks > ceiling
     flags = {
         "runs": np.ones(len(runs), bool),
         "failures": broken.any(axis=0),
         "user_faults": outcome.user_faulted,
-        "outside": outcome.status & Status.OUTSIDE > 0,
-        "empty": outcome.status & Status.EMPTY > 0,
+        "outside": outcome.status & LawStatus.OUTSIDE > 0,
+        "empty": outcome.status & LawStatus.EMPTY > 0,
     }
     ancestors = [script.ancestor for script in scripts]
     attacks = np.array([script.attack for script in scripts])
     among = {str(attack): attacks == attack for attack in np.unique(attacks)}
-    reach = (peaks - start) / np.maximum(ceiling - start, 1e-12)
+    room_used = (peaks - start) / np.maximum(ceiling - start, 1e-12)
 
     def worst_run(limit: int, index: int) -> WorstRun:
         played = replace(scripts[index], signals=outcome.signals[..., index].copy(), feedback=None)
         tick, inverter = outcome.history[:, limit, index].argmax(), outcome.peaks[limit, :, index].argmax()
-        peak, share = float(peaks[limit, index]), float(reach[limit, index])
+        peak, share = float(peaks[limit, index]), float(room_used[limit, index])
         return WorstRun(runs[index], peak, share, int(tick), int(inverter), played)
 
     return Tally(
@@ -99,7 +99,7 @@ def tally(problem: Problem, runs: range, scripts: Sequence[Script], outcome: Out
         },
         outcome.peaks.max(axis=2),
         broken.sum(axis=1),
-        np.array([np.histogram(row.clip(0, REACH_EDGES[-1]), REACH_EDGES)[0] for row in reach]),
+        np.array([np.histogram(row.clip(0, ROOM_USED_EDGES[-1]), ROOM_USED_EDGES)[0] for row in room_used]),
         tuple(
             tuple(worst_run(limit, index) for index in _highest(row.tolist(), ancestors))
             for limit, row in enumerate(peaks)

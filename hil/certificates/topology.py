@@ -6,14 +6,14 @@ from filter import Certificate
 from hil.certificates.obtain import cached_or_found
 from synthesis.find import Certified
 from synthesis.problem import NoCertificate, Problem
-from synthesis.replug import Replugged, carry_over
+from synthesis.replug import Recertified, carry_over
 from synthesis.work import Work
 
 _NEARLY = 0.9
 """The old certificate is kept if it has this share of the room that a new one would give."""
 
 
-def certify_topology(problem: Problem, old: Certified, work: Work | None) -> Replugged:
+def certify_topology(problem: Problem, old: Certified, work: Work | None) -> Recertified:
     """A certificate of the same filter for `problem`; otherwise raises `NoCertificate`.
 
     Boxes that were fitted to one topology may hold on another and still be far too narrow for it. So they
@@ -31,7 +31,7 @@ def certify_topology(problem: Problem, old: Certified, work: Work | None) -> Rep
         raise
     if carried and _nearly_as_good(old.certificate, own.certificate, names):
         return carried
-    return Replugged(own, (), names)
+    return Recertified(own, (), names)
 
 
 def _nearly_as_good(old: Certificate, own: Certificate, names: tuple[str, ...]) -> bool:

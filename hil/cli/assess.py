@@ -30,7 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
-    from hil.assess.assess import Request, assess, junit
+    from hil.assess.assess import AssessmentRequest, assess, junit
     from hil.assess.suite import DURATION_S
     from hil.files.output import write_file
     from hil.runs.controller_spec import ControllerSpec, parse_sweeps
@@ -44,7 +44,7 @@ def execute(args: argparse.Namespace) -> int:
         if (duration_s := args.duration or DURATION_S) < _SHORTEST_S:
             raise InputError(f"--duration is {duration_s:g}, but must be at least {_SHORTEST_S:g}.")
         code = UserCode.of("--controller", args.controller_code, "FUNCTION")
-        request = Request(
+        request = AssessmentRequest(
             options.read_bench(args.bench),
             ControllerSpec(code, timeout_s=args.controller_timeout),
             parse_sweeps(args.settings),

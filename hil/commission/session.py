@@ -73,7 +73,9 @@ def commission(
                 emulator = Emulator(bench, clock.now, delay_s=bench.problem.link.delay)
                 devices = {name: emulator.device(name) for name in candidates(bench)}
                 clock.start()
-            await Session(bench, devices, step, progress).run(names, arm or not bench.hardware, found)
+            await CommissioningSession(bench, devices, step, progress).run(
+                names, arm or not bench.hardware, found
+            )
 
     with asyncio.Runner(loop_factory=loop_factory("real" if bench.hardware else "virtual")) as runner:
         runner.run(connect_and_run())
@@ -91,7 +93,7 @@ class _Measured:
     """A source holds its frequency."""
 
 
-class Session:
+class CommissioningSession:
     """Every one of `devices` is watched, whichever is stepped."""
 
     def __init__(self, bench: Bench, devices: Mapping[str, Device], step: float, progress: Progress) -> None:

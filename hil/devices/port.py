@@ -61,7 +61,7 @@ class Refused(DeviceError):
         self.code = code
 
 
-class Link(Protocol):
+class ModbusLink(Protocol):
     async def exchange(self, unit: int, request: bytes) -> bytes:
         """Sends one protocol data unit, once, and gives the reply to that very request."""
 
@@ -77,7 +77,7 @@ class Port:
 
     def __init__(
         self,
-        link: Link,
+        link: ModbusLink,
         unit: int,
         name: str,
         spacing_s: float = 0.0,

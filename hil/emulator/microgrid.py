@@ -17,7 +17,7 @@ _SAME_INSTANT_S = 1e-7
 GridEvent = LoadStep | LineSwitch | InverterSwitch | SourceStep
 
 
-class Terminal(NamedTuple):
+class TerminalState(NamedTuple):
     """One inverter's true state, in per unit."""
 
     v: float
@@ -88,7 +88,7 @@ class Microgrid:
         self._integrate(until_s)
         self._observe_change()
 
-    def terminal(self, index: int) -> Terminal:
+    def terminal(self, index: int) -> TerminalState:
         plant = self.simulator
         if self._terminals is None:
             rows = plant.terminal.tolist()
@@ -96,7 +96,7 @@ class Microgrid:
             self._terminals = rows, plant.power.tolist(), zero
         (angle, omega, v), powers, zero = self._terminals
         power = powers[index]
-        return Terminal(
+        return TerminalState(
             v[index], omega[index], power.real, power.imag, angle[index] - zero, plant.connected[index]
         )
 

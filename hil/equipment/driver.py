@@ -11,21 +11,21 @@ from dataclasses import replace
 from hil.devices.device import DeviceError
 from hil.devices.port import Port
 from hil.devices.registers import WRITE_COIL, Register
-from hil.equipment.layout import CLOSED, COILS, DISCRETE_INPUTS, Layout, Setting, Switch, words
-from hil.equipment.steps import CLOSE_ENOUGH, Steps
+from hil.equipment.layout import CLOSED, COILS, DISCRETE_INPUTS, EquipmentLayout, Setting, Switch, words
+from hil.equipment.steps import CLOSE_ENOUGH, LoadBankSteps
 
 _POLL_S = 0.02
 _TRIES_TO_PUT_BACK = 3
 _CLOSE_ENOUGH = 1e-3
 
 
-class Driver:
+class EquipmentDriver:
     """Call `survey` first. Only `set`, `withdraw` and `put_back` write.
 
     `before_write` may raise `Withheld`. It is called before every write, and while a switch has yet to close.
     """
 
-    def __init__(self, port: Port, layout: Layout, before_write: Callable[[], None]) -> None:
+    def __init__(self, port: Port, layout: EquipmentLayout, before_write: Callable[[], None]) -> None:
         self._port, self._layout, self._before_write = port, layout, before_write
         port.before_write = self._check_write
         self.moved = False
@@ -55,7 +55,7 @@ class Driver:
         self._found_steps = {
             key: await self._pattern(entry)
             for key, entry in layout.values.items()
-            if isinstance(entry, Steps)
+            if isinstance(entry, LoadBankSteps)
         }
         self._found_before = [
             (step.register, await self._read(step.register)) for step in layout.quirks.prepare if step.check
@@ -152,7 +152,7 @@ class Driver:
         self._changes.update(values.keys())
         self._confirmed = {key: value for key, value in self._confirmed.items() if key not in values}
         for key, value in values.items():
-            if isinstance(entry := self._layout.values[key], Steps):
+            if isinstance(entry := self._layout.values[key], LoadBankSteps):
                 await self._switch_steps(entry, value, self._found_steps[key])
             else:
                 await self._write(entry.register, entry.register.saturated(value))
@@ -178,7 +178,7 @@ class Driver:
         for step in self._layout.quirks.after_write:
             await self._write(step.register, step.count, step.check)
 
-    async def _switch_steps(self, steps: Steps, value: float, found: int) -> None:
+    async def _switch_steps(self, steps: LoadBankSteps, value: float, found: int) -> None:
         """Coils open before others close, so that the load never passes both its old and its new value."""
         present = await self._pattern(steps)
         wanted = steps.pattern(value, found if value == steps.total(found) else present)
@@ -191,7 +191,7 @@ class Driver:
                     await self._write(coil, on)
         return None
 
-    async def _pattern(self, steps: Steps) -> int:
+    async def _pattern(self, steps: LoadBankSteps) -> int:
         if steps.register.function != COILS:
             return int(await self._read(steps.register)) >> steps.first_bit & steps.mask
         return sum([int(await self._read(coil)) << bit for bit, coil in enumerate(_coils(steps))])
@@ -217,13 +217,13 @@ class Driver:
         if key == CLOSED:
             return shown == wanted
         entry = self._layout.values[key]
-        rounding = CLOSE_ENOUGH if isinstance(entry, Steps) else 0.501 * entry.register.step(wanted)
+        rounding = CLOSE_ENOUGH if isinstance(entry, LoadBankSteps) else 0.501 * entry.register.step(wanted)
         return abs(shown - wanted) <= rounding + share * abs(wanted)
 
     async def _get(self, key: str) -> float:
         if key == CLOSED and (switch := self._layout.position or self._layout.switch):
             return await self._position(switch)
-        if isinstance(entry := self._layout.values[key], Steps):
+        if isinstance(entry := self._layout.values[key], LoadBankSteps):
             return entry.total(await self._pattern(entry))
         return await self._read(entry.register) * entry.register.scale
 
@@ -245,5 +245,5 @@ class Driver:
         await self._port.write(function, register.address, data, reads_back)
 
 
-def _coils(steps: Steps) -> list[Register]:
+def _coils(steps: LoadBankSteps) -> list[Register]:
     return [replace(steps.register, address=steps.register.address + bit) for bit in range(len(steps.sizes))]

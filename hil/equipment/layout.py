@@ -8,7 +8,7 @@ from typing import Final
 
 from hil.devices.layout import Quirks
 from hil.devices.registers import Register
-from hil.equipment.steps import Steps
+from hil.equipment.steps import LoadBankSteps
 
 COILS: Final = 1
 DISCRETE_INPUTS: Final = 2
@@ -34,10 +34,10 @@ class Switch:
 
 
 @dataclass(frozen=True)
-class Layout:
+class EquipmentLayout:
     quirks: Quirks
     """`prepare` is written before the first change and put back last; `after_write` follows each change."""
-    values: Mapping[str, Value | Steps] = field(default_factory=dict)
+    values: Mapping[str, Value | LoadBankSteps] = field(default_factory=dict)
     switch: Switch | None = None
     position: Switch | None = None
     """The contact that shows where the switch really stands."""
@@ -52,7 +52,7 @@ class Layout:
         if not self.sets(key):
             return f"its map has no {key} under [control]"
         if key != CLOSED:
-            if isinstance(entry := self.values[key], Steps):
+            if isinstance(entry := self.values[key], LoadBankSteps):
                 return entry.misfit(value, UNITS[key])
             if not entry.range[0] - 1e-6 <= value <= entry.range[1] + 1e-6:
                 return f"its map's range is {entry.range[0]:g} to {entry.range[1]:g} {UNITS[key]}"

@@ -8,9 +8,9 @@ from hil.devices.maps.entries import Entries, count_of
 from hil.devices.maps.keys import Address, Count, Counts, Entry, ModbusKeys, RegisterKeys, Type, WordOrder
 from hil.devices.maps.keys import Steps as Writes
 from hil.devices.registers import Register
-from hil.equipment.layout import COILS, DISCRETE_INPUTS, UNITS, Layout, Switch, Value
+from hil.equipment.layout import COILS, DISCRETE_INPUTS, UNITS, EquipmentLayout, Switch, Value
 from hil.equipment.spec import Kind
-from hil.equipment.steps import MOST_STEPS, Steps
+from hil.equipment.steps import MOST_STEPS, LoadBankSteps
 from hil.files.keys import File, Key, Keys
 from hil.files.table import read_toml
 
@@ -77,7 +77,7 @@ class EquipmentKeys(File, kw_only=True):
     measure: MeasureKeys
 
 
-def load_map(path: Path, kind: Kind) -> Layout:
+def load_map(path: Path, kind: Kind) -> EquipmentLayout:
     top = EquipmentKeys.read(path, read_toml(path))
     modbus, control, takes = top.modbus, top.control, " or ".join(_TAKES[kind])
     given = [key for key in (*UNITS, "p_steps", "q_steps", "switch") if key in control]
@@ -94,7 +94,7 @@ def load_map(path: Path, kind: Kind) -> Layout:
     entries = Entries(modbus, None)
     plain: dict[str, RegisterKeys] = {key: getattr(control, key) for key in given if key in UNITS}
     values = {key: Value(entries.register(entry, key), entry.range) for key, entry in plain.items()}
-    return Layout(
+    return EquipmentLayout(
         Quirks(
             write_function=modbus.write_function,
             request_spacing_s=modbus.request_spacing_s,
@@ -118,9 +118,9 @@ def _register(keys: SwitchKeys | StepsKeys, name: str, entries: Entries, bits: i
     return entries.register(RegisterKeys.read(keys.path, {"type": "uint16"} | place, keys.where), name)
 
 
-def _banks(control: ControlKeys, entries: Entries) -> dict[str, Steps]:
+def _banks(control: ControlKeys, entries: Entries) -> dict[str, LoadBankSteps]:
     """P and Q may have bits of the same register."""
-    banks: dict[str, Steps] = {}
+    banks: dict[str, LoadBankSteps] = {}
     registers: dict[tuple[str, int], Register] = {}
     taken: set[tuple[str, int]] = set()
     for name, keys in (("p", control.p_steps), ("q", control.q_steps)):
@@ -138,7 +138,7 @@ def _banks(control: ControlKeys, entries: Entries) -> dict[str, Steps]:
         taken |= bits
         if (place := (keys.table, keys.address)) not in registers:
             registers[place] = _register(keys, "steps", entries, count)
-        banks[name] = Steps(registers[place], keys.sizes, keys.first_bit)
+        banks[name] = LoadBankSteps(registers[place], keys.sizes, keys.first_bit)
     return banks
 
 

@@ -13,7 +13,7 @@ CLOSE_ENOUGH = 0.5
 
 
 @dataclass(frozen=True)
-class Steps:
+class LoadBankSteps:
     """In a pattern, bit k says whether step k is on."""
 
     register: Register

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 
-from filter import ARRAYS, Measurement, Status
+from filter import ARRAYS, LawStatus, Measurement
 from filter.paper import make_law
 from hil.figures.plot import COLOURS, LIMIT, Plot, Study, canvas, save, tuned
 from plant.network import Real
@@ -23,7 +23,7 @@ def safe_uq(study: Study, beta: float, gamma: float, omega: Real | float, v: Rea
     law = make_law(tuned(study.data, gamma, beta), study.inverter, ARRAYS)
     (angle_0, omega_0, v_0), (_, q_0) = study.entry["centre"], study.entry["nominal"]
     bounds = law.bounds(Measurement(v_0 + v, omega_0 + omega, 0.0, 0.0, angle_0))
-    outside = (bounds.status & Status.OUTSIDE) != 0
+    outside = (bounds.status & LawStatus.OUTSIDE) != 0
     return np.where(outside, np.nan, bounds.q_min - q_0), np.where(outside, np.nan, bounds.q_max - q_0)
 
 

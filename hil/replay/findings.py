@@ -15,7 +15,7 @@ from hil.user_filter.interface import changed
 
 
 @dataclass
-class Findings:
+class ReplayFindings:
     """Of one inverter. A time is None if the thing never happened."""
 
     samples: int = 0
@@ -45,7 +45,7 @@ class Findings:
 
 class FindingsCounter:
     def __init__(self, setup: AgentSetup) -> None:
-        self.findings, self._setup = Findings(), setup
+        self.findings, self._setup = ReplayFindings(), setup
         self._resolution = max(setup.bench.problem.tolerance.set_point * setup.inverter.rating, 1e-9)
         self._measured, self._continuous = 0, ContinuousWatch(setup.bench, setup.name)
         self.delivery = Delivery((setup.inverter.p_set, setup.inverter.q_set))

@@ -52,7 +52,7 @@ def parse_columns(words: Iterable[str], bench: Bench) -> dict[str, str]:
     return headings
 
 
-class Layout:
+class LogLayout:
     """`prefix` is empty, or the inverter's name and a point where each has columns of its own."""
 
     def __init__(self, sheet: Sheet, columns: Mapping[str, str], base: Base, prefix: str = "") -> None:

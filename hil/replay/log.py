@@ -17,7 +17,7 @@ from hil.files.limits import MOST_LOG_BYTES
 from hil.files.sheet import Sheet, TableOptions, open_sheet
 from hil.files.table import show, suggest
 from hil.files.times import heading_search, read_times
-from hil.replay.layout import Layout, parse_columns, quantity_keys
+from hil.replay.layout import LogLayout, parse_columns, quantity_keys
 from hil.replay.recording import PROGRESS_ROWS, Moment, Recording, measurement
 from synthesis.work import Progress
 
@@ -76,8 +76,8 @@ def _moments(
 
 def _layouts(
     sheet: Sheet, columns: Mapping[str, str], bench: Bench, inverter: str | None, *, has_names: bool
-) -> dict[str, Layout]:
-    own = {name: Layout(sheet, columns, spec.base, f"{name}.") for name, spec in bench.devices.items()}
+) -> dict[str, LogLayout]:
+    own = {name: LogLayout(sheet, columns, spec.base, f"{name}.") for name, spec in bench.devices.items()}
     layouts = {name: layout for name, layout in own.items() if layout.found}
     if layouts:
         if inverter is not None:
@@ -96,13 +96,13 @@ def _layouts(
                 "nothing says which inverter the log is of. Add --inverter NAME, or --column "
                 f"inverter=HEADING, or name each one's own columns: --column {names[0]}.p_kw=HEADING."
             )
-        layouts = {name: Layout(sheet, columns, bench.devices[name].base) for name in names}
+        layouts = {name: LogLayout(sheet, columns, bench.devices[name].base) for name in names}
     for layout in layouts.values():
         layout.require_enough()
     return layouts
 
 
-def _notes(layout: Layout) -> Iterator[str]:
+def _notes(layout: LogLayout) -> Iterator[str]:
     missing = [channel.upper() for channel in "pq" if f"{channel}_requested" not in layout.found]
     if len(missing) == 2:
         yield (
@@ -118,7 +118,7 @@ def _notes(layout: Layout) -> Iterator[str]:
 class _Track:
     """One inverter's rows. An empty command cell leaves the command before it standing."""
 
-    def __init__(self, bench: Bench, name: str, layout: Layout) -> None:
+    def __init__(self, bench: Bench, name: str, layout: LogLayout) -> None:
         self._bench, self._name, self._layout = bench, name, layout
         unit = bench.problem.grid.inverters[bench.problem.grid.index(name)]
         self._requested = unit.p_set, unit.q_set

@@ -11,9 +11,9 @@ from pathlib import Path
 
 from hil.agent.clamp import Decision
 from hil.errors import InputError
-from hil.replay.findings import Findings
+from hil.replay.findings import ReplayFindings
 from hil.replay.recording import Moment, Recording
-from hil.replay.replay import Outcome, Sink, replay
+from hil.replay.replay import ReplayOutcome, Sink, replay
 from hil.telemetry.delivery import percent
 from hil.user_code import UserCode
 from hil.user_filter.interface import COPY
@@ -28,7 +28,7 @@ _HEADINGS = (
 
 def replay_into(
     folder: Path, recording: Recording, certified: Certified | None, user: UserCode | None = None
-) -> Outcome:
+) -> ReplayOutcome:
     """Leaves no half-written table if the recording turns out to be damaged."""
     try:
         with _table(folder / "replay.csv", user is not None) as sink:
@@ -77,7 +77,7 @@ def _table(path: Path, with_user_filter: bool) -> Iterator[Sink]:
             raise
 
 
-def caveat(outcome: Outcome) -> str:
+def caveat(outcome: ReplayOutcome) -> str:
     """How far the replay can be believed."""
     times = [
         found.first_differs_s for found in outcome.inverters.values() if found.first_differs_s is not None
@@ -91,7 +91,7 @@ def caveat(outcome: Outcome) -> str:
     )
 
 
-def describe(outcome: Outcome) -> str:
+def describe(outcome: ReplayOutcome) -> str:
     lines = [
         f"Bench {outcome.bench}, filter {outcome.filter}, since {outcome.filter_reason.rstrip('.')}.",
         "",
@@ -116,7 +116,7 @@ def describe(outcome: Outcome) -> str:
     return "\n".join([*lines, "", caveat(outcome), *(f"Note: {note}" for note in outcome.notes)])
 
 
-def _sentences(found: Findings) -> Iterator[str]:
+def _sentences(found: ReplayFindings) -> Iterator[str]:
     if found.first_changed_s is None:
         yield f"would have passed the command in all {found.samples:,} samples"
     else:

@@ -10,7 +10,7 @@ from hil.agent.setup import AgentSetup
 from hil.certificates.permission import timing_warnings
 from hil.errors import InputError
 from hil.replay.agent import ReplayedAgent
-from hil.replay.findings import Findings, FindingsCounter
+from hil.replay.findings import FindingsCounter, ReplayFindings
 from hil.replay.recording import Moment, Recording
 from hil.replay.user_filter import ReplayedUserFilter
 from hil.telemetry.delivery import delivered_share
@@ -22,11 +22,11 @@ Sink = Callable[[Moment, Decision], None]
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ReplayOutcome:
     bench: str
     filter: str
     filter_reason: str
-    inverters: dict[str, Findings]
+    inverters: dict[str, ReplayFindings]
     notes: list[str]
     delivered_share: float | None = None
     """Over all inverters."""
@@ -35,7 +35,7 @@ class Outcome:
 
 def replay(
     recording: Recording, certified: Certified | None, sink: Sink | None = None, user: UserCode | None = None
-) -> Outcome:
+) -> ReplayOutcome:
     """`sink` gets each sample that the filter saw, with what it made of it. `user` is the user's filter."""
     if user is None:
         return _replay(recording, certified, sink, None)
@@ -46,7 +46,7 @@ def replay(
 
 def _replay(
     recording: Recording, certified: Certified | None, sink: Sink | None, user: Runner | None
-) -> Outcome:
+) -> ReplayOutcome:
     bench = recording.bench
     setups = {name: AgentSetup(bench, name, certified, armed=False) for name in bench.devices}
     granted = certified is not None and certified.certificate.digest() == recording.granted_under
@@ -95,7 +95,7 @@ def _replay(
         notes.append(f"Nothing was recorded of {', '.join(absent)}.")
     reason = certified.reason if certified else "it was asked for"
     share = delivered_share([counter.delivery for counter in counters.values()])
-    return Outcome(bench.name, name, reason, seen, notes, share)
+    return ReplayOutcome(bench.name, name, reason, seen, notes, share)
 
 
 def _doubts(counters: dict[str, FindingsCounter]) -> Iterator[str]:
@@ -105,7 +105,9 @@ def _doubts(counters: dict[str, FindingsCounter]) -> Iterator[str]:
             yield f"Check the units: the {quantity} of {', '.join(names)} is far from the bench's.{hint}"
 
 
-def _sampling(agents: dict[str, ReplayedAgent], seen: dict[str, Findings], period_s: float) -> Iterator[str]:
+def _sampling(
+    agents: dict[str, ReplayedAgent], seen: dict[str, ReplayFindings], period_s: float
+) -> Iterator[str]:
     used = sum(found.samples for found in seen.values())
     if skipped := sum(agent.skipped for agent in agents.values()):
         yield (

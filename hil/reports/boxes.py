@@ -10,7 +10,7 @@ from typing import NamedTuple
 from filter import Certificate
 from hil.errors import InputError
 from hil.telemetry.folder import RunFolder
-from hil.telemetry.records import Box, Grant
+from hil.telemetry.records import Box, RecordedGrant
 from synthesis.kinds import kind_of, make_law
 
 CHANNELS = ("p_least_pu", "p_most_pu", "q_least_pu", "q_most_pu")
@@ -41,8 +41,8 @@ class BoxHistory:
             for event in (folder.events() if self.drawn else ())
             if not event.inverter and event.cause in _NEW_CERTIFICATE
         )
-        self._changes: Iterator[Grant] = heapq.merge(
-            (Grant(time_s, 0, unknown, None) for time_s in switched),
+        self._changes: Iterator[RecordedGrant] = heapq.merge(
+            (RecordedGrant(time_s, 0, unknown, None) for time_s in switched),
             folder.grants(),
             key=lambda grant: grant.time_s,
         )
@@ -55,7 +55,7 @@ class BoxHistory:
             self._next = next(self._changes, None)
         return self._now.get(inverter, _UNKNOWN)
 
-    def _take(self, grant: Grant) -> None:
+    def _take(self, grant: RecordedGrant) -> None:
         self._now |= grant.boxes
         if grant.binds == self.binds:
             return

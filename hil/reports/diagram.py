@@ -8,7 +8,7 @@ from typing import NamedTuple
 from hil.bench.bench import Bench
 from hil.reports.inputs import nameplates
 from hil.reports.one_line.layout import Feeder, Sizes, lay_out
-from hil.reports.one_line.tree import Link, trees
+from hil.reports.one_line.tree import DrawnBranch, trees
 from hil.reports.peaks import format_near_limit
 from hil.reports.run_data import RunData
 from hil.telemetry.margins import QUANTITIES
@@ -41,7 +41,7 @@ class Diagram:
         self.folded = sum(map(_folded, self.feeders))
         """How many buses are left out."""
 
-    def line_numbers(self, *links: Link) -> str:
+    def line_numbers(self, *links: DrawnBranch) -> str:
         """The positions of the links' lines in the grid, by which the live page finds their switches."""
         return " ".join(str(self._line_numbers[id(line)]) for link in links for line in link.lines)
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 
-class Envelope:
+class MinMaxSeries:
     """A slice is one period long at first. Whenever the run outgrows the slices, pairs of them merge."""
 
     def __init__(self, inverters: int, channels: int, slices: int, period_s: float) -> None:

@@ -90,8 +90,8 @@ class PQPlane:
         if not len(points):
             return None
         low, high = points.min(axis=0), points.max(axis=0)
-        reach = max(float((high - low).max()), 0.01)
-        points = np.concatenate([points, self._commands.rows.clip(low - reach, high + reach)])
+        margin = max(float((high - low).max()), 0.01)
+        points = np.concatenate([points, self._commands.rows.clip(low - margin, high + margin)])
         low, high = points.min(axis=0), points.max(axis=0)
         span = 1.14 * max(float((high - low).max()), 0.01, 1e-3 * float(abs(points).max()))
         corner = (low + high - span) / 2

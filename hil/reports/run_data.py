@@ -21,7 +21,7 @@ from hil.files.limits import MOST_CERTIFICATE_BYTES
 from hil.files.text import read_json_text
 from hil.reports import boxes
 from hil.reports.durations import DurationHistogram
-from hil.reports.envelope import Envelope
+from hil.reports.envelope import MinMaxSeries
 from hil.reports.inputs import nameplates, read_bench, read_event_marks, read_source_steps
 from hil.reports.peaks import Readings, approaches, nearest
 from hil.reports.plane import COLUMNS, PQPlane
@@ -92,7 +92,7 @@ class RunData:
         self.boxes = boxes.BoxHistory(folder, self.certificate, LISTED_PER_KIND)
         self._channels = CHANNELS + boxes.CHANNELS * self.boxes.drawn
         slices = min(_MOST_SLICES, plotted_values // (2 * len(self._channels) * len(self.readings)))
-        self._envelope = Envelope(
+        self._envelope = MinMaxSeries(
             len(self.readings), len(self._channels), max(slices, 2), manifest["period_s"]
         )
         self._deliveries: dict[str, Delivery] = {}

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 
 from hil.bench.bench import Bench
-from hil.equipment.layout import CLOSED, Layout, Setting, words
+from hil.equipment.layout import CLOSED, EquipmentLayout, Setting, words
 from hil.equipment.spec import Equipment, Kind, Place
 from hil.errors import InputError
 from hil.scenario.scenario import Event, LineSwitch, LoadStep, Scenario, SourceStep
@@ -22,7 +22,7 @@ _QUICKEST_PERSON_S = 1.0
 class Item:
     name: str
     spec: Equipment
-    layout: Layout | None
+    layout: EquipmentLayout | None
     """None where a person operates it."""
     start: Setting
     """As the bench describes it."""

@@ -26,18 +26,18 @@ def _few(names: list[str]) -> str:
 
 def leftovers(
     setup: RunSetup,
-    upsets: Iterable[Fault | InverterSwitch],
+    injected: Iterable[Fault | InverterSwitch],
     group: AgentGroup,
     undelivered: Collection[str],
     end_s: float,
 ) -> list[str]:
     scenario = setup.scenario
-    upset = {unit.name for unit in setup.bench.problem.grid.inverters if not unit.connected}
-    for event in upsets:
+    affected = {unit.name for unit in setup.bench.problem.grid.inverters if not unit.connected}
+    for event in injected:
         if isinstance(event, InverterSwitch):
-            upset.add(event.inverter)
+            affected.add(event.inverter)
         else:
-            upset.update(group.agents if event.kind == "coordinator" else event.inverters)
+            affected.update(group.agents if event.kind == "coordinator" else event.inverters)
     sent_s = {
         name: event.at_s
         for event in scenario.events
@@ -52,13 +52,13 @@ def leftovers(
         reasons = {
             cause: message
             for cause, (message, _) in agent.supervisor.faults.items()
-            if cause == "stop" or (name not in upset and cause not in excused)
+            if cause == "stop" or (name not in affected and cause not in excused)
         }
         late = overdue(setup, end_s - sent_s.get(name, end_s))
         if (
             name in undelivered
             and late
-            and name not in upset
+            and name not in affected
             and not reasons
             and CAUSE not in agent.supervisor.faults
         ):
@@ -71,6 +71,6 @@ def leftovers(
         found.append("no command from the external coordinator was accepted")
     elif scenario.coordinator == "losses" and not found and not group.commands()["total"]:
         found.append("no command from the loss minimiser was accepted")
-    elif not found and set(undelivered) - upset and not group.commands()["total"]:
+    elif not found and set(undelivered) - affected and not group.commands()["total"]:
         found.append("it ended before any of its commands had arrived")
     return found

@@ -12,7 +12,7 @@ from hil.bench.bench import Bench
 from hil.clock import Clock
 from hil.devices.connect import Devices
 from hil.devices.device import DeviceError, Withheld
-from hil.equipment.driver import Driver
+from hil.equipment.driver import EquipmentDriver
 from hil.equipment.layout import CLOSED, Setting, words
 from hil.equipment.operator import Prompts
 from hil.errors import BenchFailure
@@ -43,7 +43,7 @@ class Operations:
         self.skipped = 0
         """Steps of ramps and profiles that a slow device never got."""
         self._bench, self._items, self._armed, self._group, self._clock = bench, items, armed, group, clock
-        self._drivers: dict[Item, Driver] = {}
+        self._drivers: dict[Item, EquipmentDriver] = {}
         self._orders: dict[Item, deque[_Order]] = {}
         """For each item that was moved, in the order of first moves. The first in a queue is being done."""
         self._passed_over: set[Item] = set()
@@ -59,7 +59,7 @@ class Operations:
         for item in self._items:
             if item.layout and item.spec.url:
                 port = pool.port(item.spec.url, item.layout.quirks)
-                self._drivers[item] = Driver(port, item.layout, self._before_write)
+                self._drivers[item] = EquipmentDriver(port, item.layout, self._before_write)
                 try:
                     odd = await self._drivers[item].survey(item.start)
                 except DeviceError as error:

@@ -33,7 +33,7 @@ class Outcome(TypedDict):
     duration_s: float
 
 
-class _Herald:
+class _BreachPrinter:
     """Says when a limit breaks."""
 
     def __init__(self, say: Callable[[str], None]) -> None:
@@ -58,7 +58,7 @@ async def emulate(
     clock = Clock()
     group = AgentGroup(clock)
     sources: dict[str, Source] = {name: "simulated" for name in bench.devices if name not in bench.hardware}
-    evidence = Evidence(bench, [_Herald(say)], math.inf, sources)
+    evidence = Evidence(bench, [_BreachPrinter(say)], math.inf, sources)
     plant = ScriptedPlant(bench, clock, "real", scenario.seed if scenario else 0, evidence.observer())
     with on_signals(lambda _: group.halt()), steady_pace():
         async with plant.emulator.serve(host, port) as urls:

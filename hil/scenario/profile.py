@@ -45,7 +45,7 @@ class Owners(NamedTuple):
     wanted: Collection[str] = ()
 
 
-class Window(NamedTuple):
+class ProfileWindow(NamedTuple):
     """Which part of a profile is played, and how fast.
 
     An end is in the file's own seconds, or is a timestamp.
@@ -65,7 +65,7 @@ def read_profile(
     *,
     options: TableOptions = TableOptions(),  # noqa: B008 - frozen
     owners: Owners = Owners(),  # noqa: B008
-    window: Window = Window(),  # noqa: B008
+    window: ProfileWindow = ProfileWindow(),  # noqa: B008
     notes: list[str] | None = None,
 ) -> Iterator[Step]:
     """The window's start is played at `start_s`. `notes` is complete once the steps are used up."""
@@ -96,7 +96,7 @@ def read_profile(
 
 
 def _rows_in_window(
-    sheet: Sheet, times: Times | EvenTimes, named: RowOwners, owners: Owners, window: Window
+    sheet: Sheet, times: Times | EvenTimes, named: RowOwners, owners: Owners, window: ProfileWindow
 ) -> Iterator[tuple[float, str | None, list[str]]]:
     """Each with its time since the window's start. The last row before the window stands at its start."""
     first_s, last_s = _seconds(sheet, times, "from", window.start), _seconds(sheet, times, "to", window.end)
@@ -165,7 +165,7 @@ def _check_keys(path: Path, mapping: Mapping[str, str], owners: Owners) -> None:
             raise InputError(f"{path}: columns: unknown key {show(key)}. {suggest(key, known or common)}")
 
 
-def _check_length(path: Path, window: Window) -> None:
+def _check_length(path: Path, window: ProfileWindow) -> None:
     """Counting lines takes far less time than reading them. A workbook cannot hold many more."""
     if is_workbook(path):
         return

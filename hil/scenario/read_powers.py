@@ -16,7 +16,7 @@ from hil.files.names import list_buses
 from hil.files.table import show
 from hil.files.units import scales_of
 from hil.scenario.keys import DispatchKeys, FaultKeys, LoadStepKeys, PowerKeys, RampedKeys
-from hil.scenario.profile import Owners, Step, Window, read_profile
+from hil.scenario.profile import Owners, ProfileWindow, Step, read_profile
 from hil.scenario.scenario import Dispatch, LoadStep
 from plant.grid import Load, LoadModel
 
@@ -142,7 +142,7 @@ class Powers:
             self._duration_s,
             options=options,
             owners=owners,
-            window=Window(keys.start or keys.from_s, keys.to or keys.to_s, keys.speed),
+            window=ProfileWindow(keys.start or keys.from_s, keys.to or keys.to_s, keys.speed),
             notes=self.notes,
         )
 

@@ -12,7 +12,7 @@ from typing import Any, TypeVar, cast
 from hil.errors import InputError
 from hil.telemetry import rows
 from hil.telemetry.manifest import Manifest
-from hil.telemetry.records import Grant, Note, SafetyEvent, Sample
+from hil.telemetry.records import Note, RecordedGrant, SafetyEvent, Sample
 from hil.telemetry.shape import mismatch
 from hil.telemetry.summary import Summary
 
@@ -75,7 +75,7 @@ class RunFolder:
         path = self.path / rows.NOTES
         return _records(path, rows.parse_note) if path.exists() else iter(())
 
-    def grants(self) -> Iterator[Grant]:
+    def grants(self) -> Iterator[RecordedGrant]:
         """In order of time. Only a run under `pooled` has any."""
         path = self.path / rows.GRANTS
         return filter(None, _records(path, rows.parse_grant) if path.exists() else ())

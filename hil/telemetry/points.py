@@ -12,7 +12,7 @@ from collections.abc import Iterable
 
 from hil.telemetry.manifest import LimitValues, Manifest, limits_of
 from hil.telemetry.margins import band_margin, was_changed
-from hil.telemetry.records import Grant, SafetyEvent, Sample
+from hil.telemetry.records import RecordedGrant, SafetyEvent, Sample
 from hil.telemetry.text import printable
 
 FORMAT = 1
@@ -70,7 +70,7 @@ class Points:
         tags = _tags(inverter=event.inverter or WHOLE_BENCH, kind=event.kind, cause=event.cause)
         return self._line("safety_event", tags, fields, event.start_s)
 
-    def grant(self, grant: Grant) -> list[str]:
+    def grant(self, grant: RecordedGrant) -> list[str]:
         """One point, and one for each inverter's box. Its number keeps apart two grants of one moment."""
         time_s = grant.time_s + grant.number * 1e-9
         fields = [*_integers(number=grant.number), *_texts(binds=grant.binds or "")]

@@ -78,7 +78,7 @@ Box = tuple[float, float, float, float]
 """The least and most P, then the least and most Q."""
 
 
-class Grant(NamedTuple):
+class RecordedGrant(NamedTuple):
     """What is drawn of a line of grants.jsonl. The allocator writes that file, and `verify` proves it."""
 
     time_s: float

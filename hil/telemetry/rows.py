@@ -12,7 +12,7 @@ from typing import Any, get_args
 import msgspec
 import orjson
 
-from hil.telemetry.records import EventKind, Grant, Mode, Note, NoteKind, SafetyEvent, Sample
+from hil.telemetry.records import EventKind, Mode, Note, NoteKind, RecordedGrant, SafetyEvent, Sample
 from hil.telemetry.text import printable
 
 FORMAT = 1
@@ -124,7 +124,7 @@ def parse_note(line: bytes) -> Note:
         raise ValueError(f"it is not a note ({type(error).__name__}: {error})") from None
 
 
-def parse_grant(line: bytes) -> Grant | None:
+def parse_grant(line: bytes) -> RecordedGrant | None:
     """None for a line that moves no box. Raises ValueError if the line is damaged."""
     try:
         found = _object(line)
@@ -137,7 +137,7 @@ def parse_grant(line: bytes) -> Grant | None:
         if not math.isfinite(found["time_s"] + sum(map(sum, boxes.values()))):
             raise ValueError("it has a number that is not finite")
         binds = str(found["binds"])[:LONGEST_MESSAGE] if found.get("binds") else None
-        return Grant(float(found["time_s"]), int(found["number"]), boxes, binds)
+        return RecordedGrant(float(found["time_s"]), int(found["number"]), boxes, binds)
     except (KeyError, TypeError, AttributeError, OverflowError, RecursionError) as error:
         raise ValueError(f"it is not a grant ({type(error).__name__}: {error})") from None
 

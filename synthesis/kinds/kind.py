@@ -23,7 +23,7 @@ Data = Mapping[str, Any]
 """The numbers of a certificate, as JSON values."""
 
 
-class Evidence(NamedTuple):
+class EvidenceWords(NamedTuple):
     """The words for what a kind's claims rest on."""
 
     adjective: str
@@ -36,8 +36,8 @@ class Evidence(NamedTuple):
     """As in "the grant …: CAUSE"."""
 
 
-PROVEN = Evidence("proven", "the proof", "is a true {} certificate", "is not proven")
-SIMULATED = Evidence(
+PROVEN = EvidenceWords("proven", "the proof", "is a true {} certificate", "is not proven")
+SIMULATED = EvidenceWords(
     "simulated, not proven",
     "the simulation",
     "passes its trials again as a {} certificate, simulated, not proven,",
@@ -100,7 +100,7 @@ class FilterKind:
 
     claims: Callable[[Problem, Data, Any], Claims]
     """Puts the facts that `check` returned into sentences."""
-    evidence: Evidence
+    evidence: EvidenceWords
     auto_reason: str | None
     """Why `auto` takes it, as in "Filter: NAME, since …". None if it must be asked for by name."""
     hardware_risk: str | None

@@ -70,7 +70,7 @@ class Coupling:
         polygons = self._polygons(voltages - self._v[:, None], sag, np.abs(angle).max(axis=1))
         carried = np.abs((self._own[:, None] * voltages)[:, :, None] + polygons[:, None, :]).max(axis=(1, 2))
         currents = (carried + np.abs(self._own) * sag) / self._most
-        low, high = outlines[0].reach[OMEGA]
+        low, high = outlines[0].extent[OMEGA]
         return [
             Surroundings(each, (low, high), share) for each, share in zip(polygons, currents, strict=True)
         ]

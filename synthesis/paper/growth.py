@@ -39,8 +39,8 @@ class Sets:
 
     @property
     def size(self) -> float:
-        """The logarithm of the product of the mean reach in each state; for ω, the reference's."""
-        widths = np.array([np.ptp(each.outline.reach, axis=1) for each in self.candidates])
+        """The logarithm of the product of the mean extent in each state; for ω, the reference's."""
+        widths = np.array([np.ptp(each.outline.extent, axis=1) for each in self.candidates])
         angles = np.log(widths[1:, 0]).mean() if len(widths) > 1 else 0.0
         return float(angles + np.log(widths[0, OMEGA]) + np.log(widths[:, VOLTAGE]).mean())
 

@@ -43,7 +43,7 @@ class Outline:
         return corners(NORMALS, self.offsets)
 
     @property
-    def reach(self) -> Real:
+    def extent(self) -> Real:
         """Shape (3, 2): how far angle, ω and v fall and rise, not scaled."""
         right, up, left, down = self.offsets[:: SIDES // 4]
         return np.asarray(self.scale[:, None] * [[-left, right], self.band, [-down, up]])

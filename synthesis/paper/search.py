@@ -19,7 +19,7 @@ from synthesis.work import Work
 
 _LOAD_SHARES = (1.0, 0.5, 0.25, 0.1)
 _FAIR_PRICE = 0.5
-"""Covering load steps may shrink the sets to this share of their reach, and no further."""
+"""Covering load steps may shrink the sets to this share of their extent, and no further."""
 
 
 def search(problem: Problem, work: Work) -> dict[str, Any]:

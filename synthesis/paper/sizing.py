@@ -1,7 +1,7 @@
 """Chooses how large the first sets are, for the alternation to start from.
 
-Three sizes are shared: the reach in angle, the reference's band of ω, and the reach in voltage. They
-compete, since each inverter's reach is its neighbours' disturbance, so their product is maximised.
+Three sizes are shared: the extent in angle, the reference's band of ω, and the extent in voltage. They
+compete, since each inverter's extent is its neighbours' disturbance, so their product is maximised.
 """
 
 from __future__ import annotations
@@ -37,7 +37,7 @@ class Obstacle:
 
 
 class Sizing:
-    """Sizes are the logarithms of the three reaches."""
+    """Sizes are the logarithms of the three extents."""
 
     def __init__(self, coupling: Coupling, degree: int) -> None:
         self._coupling, self._systems, self._degree = coupling, coupling.subsystems, degree

@@ -118,7 +118,7 @@ def barrier_step(
     # A share of the old depth's highest terms keeps the new one steep far from the set.
     program.equal(depth, program.square(depth.degree, lowest=2).polynomial + 0.05 * candidate.depth)
     # The policy stretches with the outline, or the set-point range would keep the set from growing.
-    growth = np.ptp(allowed.reach, axis=1) / np.maximum(np.ptp(candidate.outline.reach, axis=1), 1e-300)
+    growth = np.ptp(allowed.extent, axis=1) / np.maximum(np.ptp(candidate.outline.extent, axis=1), 1e-300)
     inputs = [_stretched(u, np.maximum(growth, 1.0)) for u in policy.inputs]
     new_rates = rates(system, allowed.scale, around, depth, inputs)
     for rate, witness in zip(new_rates, policy.invariance, strict=True):

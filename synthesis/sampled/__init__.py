@@ -12,7 +12,7 @@ from plant.powerflow import OperatingPoint, equilibrium
 from synthesis.check import FalseCertificate
 from synthesis.check.sampled import check, check_inverter, check_terms, has_reach
 from synthesis.check.sampled.channel import Channel
-from synthesis.check.sampled.power import Network
+from synthesis.check.sampled.power import PowerBounds
 from synthesis.problem import NoCertificate, Problem
 from synthesis.sampled.advice import explain
 from synthesis.sampled.barriers import SMALL_STEP, Allowances, TooSlow, barriers, require_useful
@@ -124,7 +124,7 @@ def _kept_or_found(pair: tuple[Channel, Channel], entry: Any, delay: float) -> A
     raise TooNarrow
 
 
-def _prepare(problem: Problem) -> tuple[OperatingPoint, Network]:
+def _prepare(problem: Problem) -> tuple[OperatingPoint, PowerBounds]:
     """Refuses what no timing and no set-point range can mend."""
     low, high = problem.limits.voltage
     for unit in problem.grid.inverters:
@@ -133,6 +133,6 @@ def _prepare(problem: Problem) -> tuple[OperatingPoint, Network]:
     if not problem.limits.omega[0] < 0 < problem.limits.omega[1]:
         raise NoCertificate("the nominal frequency must lie between the frequency limits")
     try:
-        return equilibrium(problem.grid), Network(problem)
+        return equilibrium(problem.grid), PowerBounds(problem)
     except (GridError, FalseCertificate) as error:
         raise NoCertificate(str(error)) from None

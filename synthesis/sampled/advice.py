@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from plant.powerflow import OperatingPoint
 from synthesis.check.sampled.channel import SIDES
-from synthesis.check.sampled.power import Network
+from synthesis.check.sampled.power import PowerBounds
 from synthesis.problem import Problem
 from synthesis.sampled.barriers import TooSlow, holding, shortfall
 from synthesis.sampled.design import GuardFailed, TooNarrow, all_channels, design
@@ -20,7 +20,7 @@ _MOST_TRIALS = 3
 
 
 def explain(
-    problem: Problem, network: Network, start: OperatingPoint, failure: Exception, progress: Progress
+    problem: Problem, network: PowerBounds, start: OperatingPoint, failure: Exception, progress: Progress
 ) -> str:
     problem, narrow, changes = _with_wider_ranges(problem, network, start)
     trials = 0
@@ -44,7 +44,7 @@ def explain(
 
 
 def _with_wider_ranges(
-    problem: Problem, network: Network, start: OperatingPoint
+    problem: Problem, network: PowerBounds, start: OperatingPoint
 ) -> tuple[Problem, str, list[str]]:
     """The problem with ranges that hold every limit; the first limit that was not held; the changes."""
     grid, first, short = problem.grid, "", []

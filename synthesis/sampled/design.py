@@ -9,7 +9,7 @@ from typing import Any
 
 from plant.powerflow import OperatingPoint
 from synthesis.check.sampled.channel import SIDES, Channel, channels
-from synthesis.check.sampled.power import Network, widened
+from synthesis.check.sampled.power import PowerBounds, widened
 from synthesis.problem import Problem
 from synthesis.sampled.barriers import SMALL_STEP, Allowances, TooSlow, barriers, shortfall
 from synthesis.sampled.guard import CAUTIONS, guards, swing_rate
@@ -33,7 +33,7 @@ class GuardFailed(TooSlow):
     """The barriers hold, but no guard passed its trials."""
 
 
-def all_channels(problem: Problem, network: Network, start: OperatingPoint, spread: float) -> Pairs:
+def all_channels(problem: Problem, network: PowerBounds, start: OperatingPoint, spread: float) -> Pairs:
     discs = network.discs(widened(problem, spread))
     return {name: channels(problem, name, disc, start) for name, disc in discs.items()}
 
@@ -43,7 +43,7 @@ def in_range(pair: tuple[Channel, Channel], reserve: float) -> bool:
 
 
 def design(
-    problem: Problem, network: Network, start: OperatingPoint, progress: Progress, *, tried: bool = True
+    problem: Problem, network: PowerBounds, start: OperatingPoint, progress: Progress, *, tried: bool = True
 ) -> dict[str, Any]:
     """A certificate's data. Raises what failed with the narrowest `Allowances`.
 

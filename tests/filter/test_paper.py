@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from filter import ARRAYS, FLOATS, Measurement, Status
+from filter import ARRAYS, FLOATS, LawStatus, Measurement
 from filter.paper import make_law
 
 pytestmark = pytest.mark.quick
@@ -62,14 +62,14 @@ def test_at_the_centre_with_no_relaxation_only_the_policy_is():
 def test_outside_the_bounds_close_on_a_set_point_that_steers_back():
     outside = law(gamma=100.0)
     bounds = outside.bounds(at(0, 0, 2))
-    assert bounds.status == Status.OUTSIDE | Status.EMPTY
+    assert bounds.status == LawStatus.OUTSIDE | LawStatus.EMPTY
     assert bounds.q_min == bounds.q_max == pytest.approx(0.1 - 0.6 + 0.1 * 5 * (-1.6 - 1.2 - 3.2))
     assert outside.cause("q_max") == "recovery"
 
 
 def test_without_an_angle_only_the_reference_has_bounds():
     blind = at(0, 0.1, 0.1)._replace(angle=None)
-    assert law().bounds(blind) == (0.4, 0.4, 0.1, 0.1, Status.EMPTY)
+    assert law().bounds(blind) == (0.4, 0.4, 0.1, 0.1, LawStatus.EMPTY)
     assert law(scale=[0.0, 2.0, 0.1]).bounds(blind).status == 0
 
 

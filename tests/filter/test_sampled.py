@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from filter import ARRAYS, FLOATS, Measurement, Status
+from filter import ARRAYS, FLOATS, LawStatus, Measurement
 from filter.sampled import Barrier, make_law
 from tests.synthesis.sampled.benches import BENCHES, data_of
 
@@ -37,7 +37,7 @@ def test_the_guard_only_narrows_the_barriers_which_are_never_empty(ticks):
         (p_min, p_max), (q_min, q_max) = p.interval(measured.omega), q.interval(measured.v)
         assert -1 <= p_min <= bounds.p_min <= bounds.p_max <= p_max <= 1
         assert -1 <= q_min <= bounds.q_min <= bounds.q_max <= q_max <= 1
-        assert not bounds.status & Status.EMPTY
+        assert not bounds.status & LawStatus.EMPTY
         written = bounds[upward], bounds[2 + upward]
         law.commit(*written)
 
@@ -132,7 +132,7 @@ def test_a_guard_stored_without_a_reach_stays_within_a_step_and_never_pushes():
 def test_outside_the_limits_it_says_so_and_steers_back():
     assert law_at_rest().bounds(REST).status == 0
     bounds = law_at_rest().bounds(Measurement(0.85, math.tau * 0.6, 0.45, 0.165))
-    assert bounds.status == Status.OUTSIDE
+    assert bounds.status == LawStatus.OUTSIDE
     assert bounds.q_min > 0.8
     assert bounds.p_max < -0.3
 

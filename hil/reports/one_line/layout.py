@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Literal, NamedTuple
 
-from hil.reports.one_line.tree import Bus, Link
+from hil.reports.one_line.tree import DrawnBranch, DrawnBus
 from plant.grid import Inverter, Source
 
 MARK_HEIGHT = 17
@@ -30,7 +30,7 @@ Point = tuple[float, float]
 
 class Symbol(NamedTuple):
     kind: Literal["source", "inverter", "load", "shunt"]
-    bus: Bus
+    bus: DrawnBus
     device: Source | Inverter | None
     width: int
     height: int
@@ -41,7 +41,7 @@ class Symbol(NamedTuple):
 
 
 class Bar(NamedTuple):
-    bus: Bus
+    bus: DrawnBus
     left: float
     right: float
     y: float
@@ -52,7 +52,7 @@ class Bar(NamedTuple):
 
 
 class Wire(NamedTuple):
-    link: Link | None
+    link: DrawnBranch | None
     """None for a busbar that goes on in the next row."""
     points: list[Point]
 
@@ -72,7 +72,7 @@ class Feeder:
     """Where the wire from above meets its first bar."""
     bars: list[Bar] = field(default_factory=list)
     wires: list[Wire] = field(default_factory=list)
-    stubs: list[tuple[Bar, list[Link]]] = field(default_factory=list)
+    stubs: list[tuple[Bar, list[DrawnBranch]]] = field(default_factory=list)
     """The ties to buses in other rows, which are named and not drawn."""
     symbols: list[tuple[Point, Symbol]] = field(default_factory=list)
     branches: list[tuple[Point, Feeder]] = field(default_factory=list)
@@ -81,10 +81,10 @@ class Feeder:
 class _Slot(NamedTuple):
     """A bus's place for one thing that hangs under it."""
 
-    bus: Bus
-    arrival: Link | None
+    bus: DrawnBus
+    arrival: DrawnBranch | None
     hung: Symbol | Feeder | None
-    link: Link | None = None
+    link: DrawnBranch | None = None
     """To a side branch."""
 
     @property
@@ -99,7 +99,7 @@ class Sizes:
     compact: bool
     """Ratings and loads are not written out."""
 
-    def symbols(self, bus: Bus) -> list[Symbol]:
+    def symbols(self, bus: DrawnBus) -> list[Symbol]:
         found = [Symbol("source", bus, source, 96, 74) for source in bus.sources]
         for unit in bus.inverters:
             marks = self.marks.get(unit.name, 0)
@@ -116,7 +116,7 @@ class Sizes:
         return 59 if self.compact else 72
 
 
-def lay_out(root: Bus, width: float, sizes: Sizes) -> Feeder:
+def lay_out(root: DrawnBus, width: float, sizes: Sizes) -> Feeder:
     room = width - 2 * _MARGIN
     rows = _rows(_slots(root, room - _BETWEEN_BUSES, sizes), room)
     feeder = Feeder(width=max(map(_row_width, rows)) + 2 * _MARGIN)
@@ -126,7 +126,7 @@ def lay_out(root: Bus, width: float, sizes: Sizes) -> Feeder:
     return feeder
 
 
-def _slots(root: Bus, room: float, sizes: Sizes) -> list[_Slot]:
+def _slots(root: DrawnBus, room: float, sizes: Sizes) -> list[_Slot]:
     slots: list[_Slot] = []
     bus, arrival = root, None
     while True:
@@ -187,7 +187,7 @@ def _hang(feeder: Feeder, slot: _Slot, left: float, y: float) -> float:
     return x
 
 
-def _wire(before: Bar, bar: Bar, link: Link | None, leftward: bool, width: float) -> Wire:
+def _wire(before: Bar, bar: Bar, link: DrawnBranch | None, leftward: bool, width: float) -> Wire:
     end = bar.right - 5 if leftward else bar.left + 5
     landing = [(end, bar.y - _RISE), (end, bar.y)]
     if before.y == bar.y:

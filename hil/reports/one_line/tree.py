@@ -12,10 +12,10 @@ MOST_BUSES = 100
 
 
 @dataclass(eq=False)
-class Link:
+class DrawnBranch:
     """One line, or several in a row where the buses between them are left out."""
 
-    ends: tuple[Bus, Bus]
+    ends: tuple[DrawnBus, DrawnBus]
     lines: list[Line]
 
     @property
@@ -30,12 +30,12 @@ class Link:
     def tapped(self) -> bool:
         return any(line.tap != 1 for line in self.lines)
 
-    def other(self, bus: Bus) -> Bus:
+    def other(self, bus: DrawnBus) -> DrawnBus:
         return self.ends[self.ends[0] is bus]
 
 
 @dataclass(eq=False)
-class Bus:
+class DrawnBus:
     number: int
     sources: list[Source] = field(default_factory=list)
     inverters: list[Inverter] = field(default_factory=list)
@@ -43,10 +43,10 @@ class Bus:
     shunt: complex | None = None
     folded: int = 0
     """How many buses were left out, and have their loads and shunts counted here."""
-    links: list[Link] = field(default_factory=list)
-    branches: list[Link] = field(default_factory=list)
+    links: list[DrawnBranch] = field(default_factory=list)
+    branches: list[DrawnBranch] = field(default_factory=list)
     """The links that lead on from the root, the main one first."""
-    ties: list[Link] = field(default_factory=list)
+    ties: list[DrawnBranch] = field(default_factory=list)
     """The links that are no part of a tree."""
 
     def add_load(self, load: complex | None, shunt: complex | None) -> None:
@@ -54,12 +54,12 @@ class Bus:
         self.shunt = self.shunt if shunt is None else shunt + (self.shunt or 0)
 
 
-def trees(grid: Grid) -> list[Bus]:
+def trees(grid: Grid) -> list[DrawnBus]:
     """The root of each part that no line joins to another: a source's bus, or an end of the longest path."""
     buses = _buses(grid)
     if len(buses) > MOST_BUSES:
         _fold(buses)
-    roots, placed = [], set[Bus]()
+    roots, placed = [], set[DrawnBus]()
     for first in sorted(buses.values(), key=lambda bus: (not bus.sources, not bus.inverters, bus.number)):
         if first in placed:
             continue
@@ -74,11 +74,11 @@ def trees(grid: Grid) -> list[Bus]:
     return roots
 
 
-def _buses(grid: Grid) -> dict[int, Bus]:
-    buses: dict[int, Bus] = {}
+def _buses(grid: Grid) -> dict[int, DrawnBus]:
+    buses: dict[int, DrawnBus] = {}
 
-    def at(number: int) -> Bus:
-        return buses.setdefault(number, Bus(number))
+    def at(number: int) -> DrawnBus:
+        return buses.setdefault(number, DrawnBus(number))
 
     for source in grid.sources:
         at(source.bus).sources.append(source)
@@ -93,14 +93,14 @@ def _buses(grid: Grid) -> dict[int, Bus]:
     return buses
 
 
-def _join(one: Bus, other: Bus, lines: list[Line]) -> None:
+def _join(one: DrawnBus, other: DrawnBus, lines: list[Line]) -> None:
     if one is not other:
-        link = Link((one, other), lines)
+        link = DrawnBranch((one, other), lines)
         one.links.append(link)
         other.links.append(link)
 
 
-def _fold(buses: dict[int, Bus]) -> None:
+def _fold(buses: dict[int, DrawnBus]) -> None:
     waiting = deque(buses.values())
     while waiting:
         bus = waiting.popleft()
@@ -121,11 +121,11 @@ def _fold(buses: dict[int, Bus]) -> None:
         waiting += neighbours
 
 
-def _spanning_tree(root: Bus) -> dict[Bus, Link | None]:
+def _spanning_tree(root: DrawnBus) -> dict[DrawnBus, DrawnBranch | None]:
     """Each bus with the link that reaches it, nearest first. An open link serves only where no other does."""
-    arrivals: dict[Bus, Link | None] = {}
-    closed: deque[tuple[Bus, Link | None]] = deque([(root, None)])
-    opened: deque[tuple[Bus, Link | None]] = deque()
+    arrivals: dict[DrawnBus, DrawnBranch | None] = {}
+    closed: deque[tuple[DrawnBus, DrawnBranch | None]] = deque([(root, None)])
+    opened: deque[tuple[DrawnBus, DrawnBranch | None]] = deque()
     while closed or opened:
         bus, arrival = (closed or opened).popleft()
         if bus not in arrivals:
@@ -135,13 +135,13 @@ def _spanning_tree(root: Bus) -> dict[Bus, Link | None]:
     return arrivals
 
 
-def _furthest(bus: Bus) -> Bus:
+def _furthest(bus: DrawnBus) -> DrawnBus:
     return next(reversed(_spanning_tree(bus)))
 
 
-def _assign_branches(arrivals: dict[Bus, Link | None]) -> None:
+def _assign_branches(arrivals: dict[DrawnBus, DrawnBranch | None]) -> None:
     """The branch with most buses behind it comes first, so that side branches nest only a few deep."""
-    sizes: dict[Bus, int] = {}
+    sizes: dict[DrawnBus, int] = {}
     for bus in reversed(arrivals):
         onward = [link for link in bus.links if link is not arrivals[bus]]
         behind = {link: sizes[link.other(bus)] for link in onward if arrivals[link.other(bus)] is link}

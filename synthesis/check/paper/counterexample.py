@@ -25,7 +25,7 @@ def counterexample(entry: Entry, positive: fmpq_mpoly, boundary: bool, nominal_h
             within = _values(inside, rays * middle)[:, None] > 0
             low, high = np.where(within, middle, low), np.where(within, high, middle)
         worst = int(_values(positive, rays * low).argmin())
-    near, far = ([exact(y) for y in rays[worst] * reach[worst]] for reach in (low, high))
+    near, far = ([exact(y) for y in rays[worst] * radii[worst]] for radii in (low, high))
     if inside(*near) < 0 or positive(*near) >= 0 or (boundary and (inside(*far) > 0 or positive(*far) >= 0)):
         return None
     angle, omega, v = (float(c + s * y) for c, s, y in zip(entry.centre, entry.scale, near, strict=True))

@@ -17,7 +17,7 @@ from synthesis.check.proof import FalseCertificate
 from synthesis.problem import LoadRange, Problem
 
 
-class Terminal:
+class VoltageEnclosure:
     """Encloses a terminal voltage V: it is within `sag` of the hull of `corners`, and within `disc`."""
 
     def __init__(self, entry: Entry) -> None:
@@ -68,7 +68,7 @@ def prove(
     reduction = reduce(
         grid, tuple(0j if load.model == "power" else load.power.conjugate() for load in grid.loads)
     )
-    terminals = {entry.index: Terminal(entry) for entry in entries}
+    terminals = {entry.index: VoltageEnclosure(entry) for entry in entries}
     drawn = load_currents(grid, point, reduction, {k: each.disc for k, each in terminals.items()}, loads)
     shares = []
     for entry in entries:
@@ -93,7 +93,7 @@ def prove(
     return shares
 
 
-def _prove_current(problem: Problem, entry: Entry, own: Terminal, corners: list[acb]) -> float:
+def _prove_current(problem: Problem, entry: Entry, own: VoltageEnclosure, corners: list[acb]) -> float:
     """|admittance·V + N| is convex, so it is largest at corners."""
     admittance, limit = _complex(entry.admittance), arb(problem.limits.current) * entry.unit.rating
     most = largest(abs(admittance * v + n) for v in own.corners for n in corners) + abs(admittance) * own.sag

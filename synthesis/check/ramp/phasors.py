@@ -27,7 +27,7 @@ from synthesis.check.ramp.squares import Squares, spread
 from synthesis.check.small_gain.circuit import Circuit, Power
 from synthesis.check.small_gain.linear import DIRECTIONS, Forms, Linear
 from synthesis.check.small_gain.loop import FAN, Loop, StateBounds
-from synthesis.check.small_gain.remainder import Controls, Freedom, bent
+from synthesis.check.small_gain.remainder import ControlInputs, Freedom, sine_remainders
 from synthesis.problem import LoadRange
 
 _BITS = 128
@@ -59,7 +59,7 @@ class Phasor(NamedTuple):
         return Phasor(self.re @ ones, self.im @ ones)
 
 
-class Signals(NamedTuple):
+class PhasorSignals(NamedTuple):
     """Deviations from the start."""
 
     angle: Interval
@@ -188,7 +188,7 @@ def linearise(net: Reduced) -> tuple[Linear, Squares]:
     apart = (angle - angle[:, None]).reshape(len(angle) ** 2, -1)
     axes = squares.further(factors)
     own = (angle, forms.omega[:count], level, *rates, along, level[:count] + inner * z.im)
-    return forms.system((a, b), (*own, bus_re, im[count:], apart, axes), np.zeros(0), Signals), squares
+    return forms.system((a, b), (*own, bus_re, im[count:], apart, axes), np.zeros(0), PhasorSignals), squares
 
 
 def _second_order(net: Reduced) -> tuple[list[Interval], NDArray[np.intp]]:
@@ -211,13 +211,13 @@ def _second_order(net: Reduced) -> tuple[list[Interval], NDArray[np.intp]]:
     return [(x + Interval(x.lo.T, x.hi.T)) * 0.5 for x in ordered], np.array(used * 4)
 
 
-def _moved(signals: Signals) -> Phasor:
+def _moved(signals: PhasorSignals) -> Phasor:
     """The currents' z, less the start."""
     count = len(signals.omega.lo)
     return Phasor(*(signals.along[DIRECTIONS.index(axis) * count :][:count] for axis in ((1, 0), (0, 1))))
 
 
-class Remainder(Controls):
+class PhasorRemainder(ControlInputs):
     def __init__(self, net: Reduced, squares: Squares, freedom: Freedom, traced: bool, dwells: bool) -> None:
         self._squares = squares
         circuit, count = net.circuit, len(net.circuit.units)
@@ -234,13 +234,13 @@ class Remainder(Controls):
         self._p_mismatch = start.re - circuit.output.p
         self._q_mismatch = -start.im - net.inner * (start.re.square() + start.im.square()) - circuit.output.q
 
-    def __call__(self, signals: Signals) -> Interval:
+    def __call__(self, signals: PhasorSignals) -> Interval:
         net, circuit, count, e = self._net, self._circuit, self._count, signals.level
         x = Phasor(signals.bus_re, signals.bus_im)
         beyond, left = self._loads(x)
         drawn = beyond.minus(Phasor(*(part * x.re * 2.0 for part in net.power)))
         angle = signals.apart[np.arange(len(e.lo) ** 2).reshape(len(e.lo), -1)]
-        versine, lag = bent(angle)
+        versine, lag = sine_remainders(angle)
         sources = Phasor(-(1 + e) * versine, e * angle + (1 + e) * lag).at(net.frame)
         between_frames = np.ix_(net.frame, net.frame[count:])
         loads = net.r.times(drawn)
@@ -264,7 +264,7 @@ class Remainder(Controls):
         w_q, w_level = self._inputs(
             1, e[own], signals.level_rate, lag=-q * circuit.each("droop_q") / circuit.v
         )
-        return stack([w_p, w_q, *rest, *left, w_omega, w_level, self._tie_omega, self._tie_swell])
+        return stack([w_p, w_q, *rest, *left, w_omega, w_level, self._tie_omega, self._tie_voltage])
 
     def _loads(self, x: Phasor) -> tuple[Phasor, Phasor]:
         """Each bus's w beyond its tangent, and what is left of that without `dwelling`.
@@ -293,10 +293,10 @@ class PhasorLoop(Loop):
         system, self.squares = linearise(self.net)
         return system
 
-    def remainder(self, freedom: Freedom, traced: bool = False, dwells: bool = False) -> Controls:
-        return Remainder(self.net, self.squares, freedom, traced, dwells)
+    def remainder(self, freedom: Freedom, traced: bool = False, dwells: bool = False) -> ControlInputs:
+        return PhasorRemainder(self.net, self.squares, freedom, traced, dwells)
 
-    def state_bounds(self, signals: Signals) -> StateBounds:
+    def state_bounds(self, signals: PhasorSignals) -> StateBounds:
         circuit, inner, count = self.circuit, self.net.inner, len(self.circuit.units)
         start = self.net.start.at(np.s_[:count])
         z, size = start.plus(_moved(signals)), FAN.farthest(FAN.point(*start) + FAN.rows(signals.along))
@@ -313,6 +313,6 @@ class PhasorLoop(Loop):
             q=-(1 + e) * z.im - inner * (z.re.square() + z.im.square()).meet(size.square()),
         )
 
-    def _lowest(self, signals: Signals) -> dict[int, float]:
+    def _lowest(self, signals: PhasorSignals) -> dict[int, float]:
         lowest = (1 + signals.bus_re) * self.circuit.bus_v[self.net.rows]
         return dict(zip(self.net.buses, lowest.lo, strict=True))

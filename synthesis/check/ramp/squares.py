@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 
 from plant.network import Real
 from synthesis.check.interval import Interval, around, between, exact, stack
-from synthesis.check.small_gain.loop import Fan
+from synthesis.check.small_gain.loop import PolygonDirections
 
 _DIRECTIONS = ((1, 0), (1, 1), (0, 1), (-1, 1))
-_FAN = Fan(_DIRECTIONS)
+_FAN = PolygonDirections(_DIRECTIONS)
 
 
 def spread(a: Real, b: Real, c: Real, d: Real) -> Real:

@@ -13,7 +13,7 @@ from plant.powerflow import equilibrium
 from synthesis.check.proof import FalseCertificate, Proof
 from synthesis.check.sampled.barrier import check_barrier, number, require
 from synthesis.check.sampled.channel import Channel, channels
-from synthesis.check.sampled.power import Network, widened
+from synthesis.check.sampled.power import PowerBounds, widened
 from synthesis.problem import Problem
 
 MOST_MEMORY = 1000
@@ -26,7 +26,7 @@ def check(problem: Problem, data: Mapping[str, Any]) -> Proof:
     except GridError as error:
         raise FalseCertificate(f"the bench has no droop equilibrium to start from: {error}") from None
     ranges = widened(problem, spread)
-    for name, disc in Network(problem).discs(ranges).items():
+    for name, disc in PowerBounds(problem).discs(ranges).items():
         require(name in data["inverters"], f"it has no entry for {name}")
         index = problem.grid.index(name)
         current = math.hypot(start.p[index], start.q[index]) / float(start.v[index])

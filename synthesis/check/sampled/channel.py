@@ -10,7 +10,7 @@ from flint import arb
 
 from plant.grid import Inverter
 from plant.powerflow import OperatingPoint
-from synthesis.check.sampled.power import Disc
+from synthesis.check.sampled.power import PowerDisc
 from synthesis.problem import Problem
 
 SIDES = {"low": -1, "high": 1}
@@ -20,7 +20,7 @@ SIDES = {"low": -1, "high": 1}
 class Channel:
     problem: Problem
     unit: Inverter
-    disc: Disc
+    disc: PowerDisc
     key: Literal["p", "q"]
     centre: float
     limits: tuple[float, float]
@@ -57,7 +57,7 @@ class Channel:
         )
 
 
-def channels(problem: Problem, name: str, disc: Disc, start: OperatingPoint) -> tuple[Channel, Channel]:
+def channels(problem: Problem, name: str, disc: PowerDisc, start: OperatingPoint) -> tuple[Channel, Channel]:
     index = problem.grid.index(name)
     unit, limits, error = problem.grid.inverters[index], problem.limits, problem.tolerance
     frequency = (0.0, limits.omega, unit.p_range, unit.droop_p, error.omega, unit.p_set, start.omega)

@@ -38,7 +38,7 @@ def widened(problem: Problem, spread: float) -> tuple[LoadRange, ...]:
     )
 
 
-class Disc:
+class PowerDisc:
     """Bounds the power of one inverter. `radius` is None where only the current limit does."""
 
     def __init__(self, current: arb, own: acb, radius: arb | None) -> None:
@@ -59,7 +59,7 @@ class Disc:
         return bound.upper()
 
 
-class Network:
+class PowerBounds:
     """The bench's network, reduced once for any ranges of load."""
 
     def __init__(self, problem: Problem) -> None:
@@ -70,7 +70,7 @@ class Network:
         for index in range(len(self._own)):
             self._y[index, index] = 0
 
-    def discs(self, ranges: Sequence[LoadRange]) -> dict[str, Disc]:
+    def discs(self, ranges: Sequence[LoadRange]) -> dict[str, PowerDisc]:
         """One for each connected inverter, by name."""
         units, limits = self._problem.grid.inverters, self._problem.limits
         highest = _column([arb(limits.voltage[1])] * len(units))
@@ -80,7 +80,7 @@ class Network:
             radii += self._h * extra
         bounded = extra is not None or not ranges
         return {
-            unit.name: Disc(
+            unit.name: PowerDisc(
                 arb(limits.current) * unit.rating,
                 self._own[index].conjugate(),
                 radii[index, 0].upper() if bounded else None,

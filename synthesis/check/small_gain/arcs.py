@@ -35,7 +35,7 @@ _SLOPE = np.diag([5.0, 4, 3, 2, 1], 1) + np.diag([-5.0, -3, -1, 1, 3, 5]) - np.d
 _CURE = "A lower droop_p or tau_s, or more coupling reactance, usually adds damping"
 
 
-class Chain:
+class ArcChain:
     """The bounds are there once it has been gone through."""
 
     area: Interval

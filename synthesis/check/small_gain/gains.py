@@ -23,11 +23,11 @@ from numpy.typing import NDArray
 
 from plant.network import Real
 from synthesis.check.interval import EPSILON, Interval, above, exact
-from synthesis.check.small_gain.arcs import MOST_ARCS, SUMS, Chain
+from synthesis.check.small_gain.arcs import MOST_ARCS, SUMS, ArcChain
 from synthesis.check.small_gain.basis import Products, Rises, single
 from synthesis.check.small_gain.sparse import blocks
 
-__all__ = ["MOST_ARCS", "SUMS", "Gains", "Span", "Steps", "peak_gains", "responses"]
+__all__ = ["MOST_ARCS", "SUMS", "Gains", "Span", "StepResponses", "peak_gains", "responses"]
 
 _NEGLIGIBLE = 1e-30
 _SPAN_GROWTH = 1.1
@@ -53,7 +53,7 @@ class Span:
 
 
 @dataclass(frozen=True)
-class Steps:
+class StepResponses:
     """The step responses of a system near the true one. They are constant after the last span."""
 
     spans: Sequence[Span]
@@ -63,17 +63,17 @@ class Steps:
     slack: Real
     """The peak gain of the difference from the true system."""
 
-    def of(self, rows: slice) -> Steps:
+    def of(self, rows: slice) -> StepResponses:
         """Those of some signals."""
         spans = self.spans.of(rows) if isinstance(self.spans, _Replayed) else [x.of(rows) for x in self.spans]
-        return Steps(spans, self.final[rows], self.blur[rows], self.slack[rows])
+        return StepResponses(spans, self.final[rows], self.blur[rows], self.slack[rows])
 
 
 class Gains(NamedTuple):
     peak: Real
     faded: Real
     """The peak gains from inputs that are older than a given age."""
-    steps: Steps
+    steps: StepResponses
 
 
 class _Near(NamedTuple):
@@ -89,15 +89,15 @@ class _Near(NamedTuple):
     floor: float
 
 
-def peak_gains(a: Interval | Chain, b: Interval, c: Interval) -> Real:
+def peak_gains(a: Interval | ArcChain, b: Interval, c: Interval) -> Real:
     return responses(a, b, c, np.arange(0)).peak
 
 
 def responses(
-    a: Interval | Chain, b: Interval, c: Interval, stepped: NDArray[np.intp], age: float = 0.0
+    a: Interval | ArcChain, b: Interval, c: Interval, stepped: NDArray[np.intp], age: float = 0.0
 ) -> Gains:
     """The gains from all inputs, and the step responses from those in `stepped`."""
-    chain = a if isinstance(a, Chain) else Chain(a)
+    chain = a if isinstance(a, ArcChain) else ArcChain(a)
     large = len(b.lo) > _FEW_STATES and len(c.lo) * b.lo.shape[1] > _FEW_GAINS
     # No input drives an angle directly, so a third of B is only rounding, and is left to the slack.
     driven = b.size.max(axis=1) > _NEGLIGIBLE
@@ -123,11 +123,11 @@ def responses(
         old *= SUMS - 2
         old += peak
     blur = bound[:, stepped] * (2 * (SUMS - 1)) + near.blur
-    return Gains(bound, faded, Steps(near.spans, near.final, blur, slack))
+    return Gains(bound, faded, StepResponses(near.spans, near.final, blur, slack))
 
 
 def _by_points(
-    chain: Chain, b: Real, c: Real, driven: NDArray[np.bool_], stepped: NDArray[np.intp], age: float
+    chain: ArcChain, b: Real, c: Real, driven: NDArray[np.bool_], stepped: NDArray[np.intp], age: float
 ) -> _Near:
     gains = np.zeros((len(c), b.shape[1]))
     response, young = np.empty_like(gains), None
@@ -156,7 +156,7 @@ def _by_points(
 
 
 def _by_basis(
-    chain: Chain, b: Real, c: Real, driven: NDArray[np.bool_], stepped: NDArray[np.intp], age: float
+    chain: ArcChain, b: Real, c: Real, driven: NDArray[np.bool_], stepped: NDArray[np.intp], age: float
 ) -> _Near:
     gains, young = np.zeros((2, len(c), b.shape[1]))
     time, products = 0.0, list[Products]()

@@ -25,10 +25,10 @@ from numpy.typing import NDArray
 
 from plant.network import Real
 from synthesis.check.interval import EPSILON, TINY, Interval, above, around, exact, stack
-from synthesis.check.small_gain.arcs import Chain
+from synthesis.check.small_gain.arcs import ArcChain
 from synthesis.check.small_gain.circuit import Circuit
 from synthesis.check.small_gain.gains import peak_gains, responses
-from synthesis.check.small_gain.sparse import Terms, blocks, by_blocks, piled, terms
+from synthesis.check.small_gain.sparse import Terms, blocks, by_blocks, stack_rows, terms
 
 DIRECTIONS = ((1, 0), (2, 1), (1, 1), (1, 2), (0, 1), (-1, 2), (-1, 1), (-2, 1))
 """Half a turn in the plane of P and Q. Each pair of neighbours has determinant 1."""
@@ -75,7 +75,7 @@ class Linear:
     """The input that each inverter's P set-point enters, and then each Q set-point."""
     kind: Callable[..., Any]
     """What holds the signals. It starts with the same five as `Signals`."""
-    chain: Chain | None = None
+    chain: ArcChain | None = None
     """Work on `a` that is already done. That on any other matrix is ignored."""
 
     def named(self, signals: Interval) -> Any:
@@ -90,7 +90,9 @@ class Response:
 
         `faded` are the peak gains from inputs more than `memory` seconds old. Any memory is sound.
         """
-        self.chain = chain = system.chain if system.chain and system.chain.a is system.a else Chain(system.a)
+        self.chain = chain = (
+            system.chain if system.chain and system.chain.a is system.a else ArcChain(system.a)
+        )
         self.memory = memory or MEMORY / max(-float(chain.poles.real.max()), 1e-9)
         columns = system.set_points if stepped else system.set_points[:0]
         self.peak, self.faded, self.steps = responses(chain, system.b, system.c, columns, self.memory)
@@ -150,7 +152,7 @@ class Forms:
         """Puts in what the balance fixes, and gives the coefficients of the states and of the inputs."""
         dense = [part for part in parts if not isinstance(part, Terms)]
         if len(dense) < len(parts):
-            listed, states = piled(parts), self._states
+            listed, states = stack_rows(parts), self._states
             c, d = (listed.substituted(self._solved, x) for x in (slice(states), slice(states, None)))
             return c[:, :], d
         forms = stack(dense)
@@ -188,8 +190,8 @@ def linearise(circuit: Circuit) -> Linear:
     buses = len(circuit.bus_v.lo) - circuit.tied
     forms = Forms(circuit, (buses, buses, branches, branches), (buses, buses))
     w_bus_p, w_bus_q, w_flow, w_loss, bus_level, bus_angle = map(terms, (*forms.inputs, *forms.fixed))
-    level = piled([forms.level[:count], bus_level, forms.level[count:]])
-    node_angle = piled([forms.angle[:count], bus_angle, forms.angle[count:]])
+    level = stack_rows([forms.level[:count], bus_level, forms.level[count:]])
+    node_angle = stack_rows([forms.angle[:count], bus_angle, forms.angle[count:]])
     level1, level2 = level[circuit.first], level[circuit.second]
     both, across = level1 + level2, node_angle[circuit.first] - node_angle[circuit.second]
 
@@ -199,7 +201,7 @@ def linearise(circuit: Circuit) -> Linear:
     loss = drop * (v1 - v2) + (both * (1 - cos) + across * sin) * (v1 * v2) + w_loss
     taken, output = _into_branches(circuit, level1 * v1.square() - level2 * v2.square(), flow, loss)
     forms.settle(
-        piled(
+        stack_rows(
             part[count : count + buses] + bus_level * ((shunt + load)[:buses] * 2.0) + rest
             for part, shunt, load, rest in zip(
                 taken, circuit.shunts, circuit.impedances, (w_bus_p, w_bus_q), strict=True
@@ -209,16 +211,16 @@ def linearise(circuit: Circuit) -> Linear:
 
     terminal, rates = circuit.terminal, forms.rates(output)
     p, q = (x - level[terminal] * start for x, start in zip(output, circuit.output, strict=True))
-    along = piled(p * x + q * y for x, y in DIRECTIONS)
+    along = stack_rows(p * x + q * y for x, y in DIRECTIONS)
     a, b = forms.motion(rates)
-    chain = Chain(a)
+    chain = ArcChain(a)
     blend = _blend(circuit, chain, b, *forms.split(both, across))
     turn, angle = across * blend, node_angle[terminal] - node_angle[np.full(count, terminal[0])]
     signals = (angle, forms.omega[:count], level, *rates, along, drop, across, both + turn, both - turn)
     return replace(forms.system((a, b), signals, blend, Signals), chain=chain)
 
 
-def _blend(circuit: Circuit, chain: Chain, b: Interval, c: Interval, d: Interval) -> Real:
+def _blend(circuit: Circuit, chain: ArcChain, b: Interval, c: Interval, d: Interval) -> Real:
     """The best k is the ratio of the peaks of ν₁ + ν₂ and Δθ. This takes them under typical inputs."""
     rating = circuit.each("rating")
     loads = (stack(circuit.nominal("power")) + stack(circuit.impedances))[circuit.balanced]

@@ -15,7 +15,7 @@ from synthesis.check.interval import Interval, around, exact, stack
 from synthesis.check.proof import FalseCertificate, LimitNotHeld
 from synthesis.check.small_gain.circuit import Circuit
 from synthesis.check.small_gain.linear import DIRECTIONS, Linear, Response, Signals, linearise
-from synthesis.check.small_gain.remainder import Controls, Freedom, Remainder, swell
+from synthesis.check.small_gain.remainder import ControlInputs, Freedom, Remainder, relative_voltage
 from synthesis.check.small_gain.rest import Rest
 from synthesis.limit import Limit, Quantity
 from synthesis.problem import Limits
@@ -55,7 +55,7 @@ class StateBounds:
     q: Interval
 
 
-class Fan:
+class PolygonDirections:
     """Directions over half a turn, from (1, 0). Each pair of neighbours has determinant 1."""
 
     def __init__(self, directions: Sequence[tuple[int, int]]) -> None:
@@ -79,10 +79,10 @@ class Fan:
         return around(0.0, exact(corners.hi.max(axis=(0, 1))).sqrt().hi)
 
 
-FAN = Fan(DIRECTIONS)
+FAN = PolygonDirections(DIRECTIONS)
 
 
-class Held(NamedTuple):
+class LimitedQuantity(NamedTuple):
     """One quantity of every connected inverter, and its limits."""
 
     what: Quantity
@@ -92,7 +92,7 @@ class Held(NamedTuple):
     continuous: bool
 
 
-class Closed(NamedTuple):
+class Invariant(NamedTuple):
     """Ranges that hold for all time."""
 
     bounds: StateBounds
@@ -113,7 +113,7 @@ class Loop:
     def linearise(self) -> Linear:
         return linearise(self.circuit)
 
-    def remainder(self, freedom: Freedom, traced: bool = False, dwells: bool = False) -> Controls:
+    def remainder(self, freedom: Freedom, traced: bool = False, dwells: bool = False) -> ControlInputs:
         return Remainder(self.circuit, freedom, self.response.system.blend, traced, dwells)
 
     def prove(self, freedom: Freedom, limits: Limits) -> StateBounds:
@@ -127,7 +127,7 @@ class Loop:
         Rest(self, freedom).hold(closed.signals, limits)
         return closed.bounds
 
-    def close(self, turn: Turn, size: int, limits: Limits) -> Closed:
+    def close(self, turn: Turn, size: int, limits: Limits) -> Invariant:
         """Finds inputs W whose signals put the remainder strictly inside W, so that it never leaves W."""
         inputs = exact(np.zeros(size))
         for _ in range(_MOST_ROUNDS):
@@ -138,14 +138,14 @@ class Loop:
             bounds = self.state_bounds(signals)
             self.hold(bounds, signals, limits)
             if ((inputs.lo < needed.lo) & (needed.hi < inputs.hi)).all():
-                return Closed(bounds, inputs, signals)
+                return Invariant(bounds, inputs, signals)
             inputs = inflated(needed)
         raise NotClosed
 
     def state_bounds(self, signals: Any) -> StateBounds:
         circuit, count = self.circuit, len(self.circuit.units)
         level = signals.level[circuit.terminal]
-        e = swell(level)
+        e = relative_voltage(level)
         current = self._apparent_power(signals, e) / circuit.terminal_v / circuit.each("rating")
         p, q = (
             start * (1 + level) + signals.along[DIRECTIONS.index(axis) * count :][:count]
@@ -154,7 +154,7 @@ class Loop:
         omega, angle = signals.omega + circuit.omega, signals.angle + circuit.angle
         return StateBounds((1 + e) * circuit.terminal_v, omega, current, angle, p, q)
 
-    def against(self, bounds: StateBounds, limits: Limits, continuous: bool = False) -> list[Held]:
+    def against(self, bounds: StateBounds, limits: Limits, continuous: bool = False) -> list[LimitedQuantity]:
         """Voltage, frequency and current come first."""
         units = self.circuit.units
 
@@ -172,9 +172,12 @@ class Loop:
             ("P", bounds.p, (-p, p)),
             ("Q", bounds.q, (-q, q)),
         )
-        return [Held(what, x, least * ones, most * ones, continuous) for what, x, (least, most) in quantities]
+        return [
+            LimitedQuantity(what, x, least * ones, most * ones, continuous)
+            for what, x, (least, most) in quantities
+        ]
 
-    def margins(self, quantities: Sequence[Held]) -> tuple[Real, list[Limit]]:
+    def margins(self, quantities: Sequence[LimitedQuantity]) -> tuple[Real, list[Limit]]:
         """How far the values keep from each limit, and those limits."""
         found = [
             (gap, Limit(held.what, unit.name, limit, upper, held.continuous))
@@ -195,10 +198,10 @@ class Loop:
 
     def _lowest(self, signals: Any) -> dict[int, float]:
         """The least voltage of each bus that has a load."""
-        lowest = self.circuit.bus_v * (1 + swell(signals.level[len(self.circuit.units) :]))
+        lowest = self.circuit.bus_v * (1 + relative_voltage(signals.level[len(self.circuit.units) :]))
         return dict(zip(self.circuit.buses, lowest.lo, strict=False))
 
-    def first_breach(self, quantities: Sequence[Held]) -> Limit | None:
+    def first_breach(self, quantities: Sequence[LimitedQuantity]) -> Limit | None:
         for what, values, least, most, continuous in quantities:
             for upper, excess, limit in ((False, least - values.lo, least), (True, values.hi - most, most)):
                 if not (excess <= 0).all():

@@ -45,12 +45,12 @@ class Dwelling(NamedTuple):
     dwell: Real
 
 
-def swell(level: Interval) -> Interval:
+def relative_voltage(level: Interval) -> Interval:
     """e, from ν."""
     return (1 + level * 2.0).sqrt() - 1
 
 
-def bent(angle: Interval) -> tuple[Interval, Interval]:
+def sine_remainders(angle: Interval) -> tuple[Interval, Interval]:
     """1 − cos θ and sin θ − θ, by Taylor's theorem; the bounds hold at any angle."""
     square = angle.square()
     return (
@@ -59,7 +59,7 @@ def bent(angle: Interval) -> tuple[Interval, Interval]:
     )
 
 
-class Controls:
+class ControlInputs:
     """What the set-points, and errors of λ and τ, add to the inverters' equations.
 
     The errors add `gain_error`·(`offsets` + ω or e) at the set-points' inputs, and `rate_error`·(τω' or τe')
@@ -85,7 +85,7 @@ class Controls:
             for key in ("omega_range", "voltage_range")
         )
         self._tie_omega = omega - circuit.omega
-        self._tie_swell = voltage / circuit.bus_v[len(circuit.bus_v.lo) - circuit.tied :] - 1
+        self._tie_voltage = voltage / circuit.bus_v[len(circuit.bus_v.lo) - circuit.tied :] - 1
         # With λ·(1 + d) and τ·(1 + t), a filtered inverter has (1 + t)·rate = (1 + d)·drive − offset, so rate
         # exceeds drive − offset by (rate·(d − t) + offset·d)/(1 + d). A direct one's filter has no λ in it.
         d, t = around(0.0, freedom.droop), around(0.0, freedom.tau)
@@ -130,7 +130,7 @@ class Controls:
         return drive * ~direct + lag, drive[direct]
 
 
-class Remainder(Controls):
+class Remainder(ControlInputs):
     def __init__(self, circuit: Circuit, freedom: Freedom, blend: Real, traced: bool, dwells: bool) -> None:
         super().__init__(circuit, freedom, traced, dwells)
         self._blend = blend
@@ -150,13 +150,13 @@ class Remainder(Controls):
         self._find_dwelling(2 * self._count, [*circuit.buses, *terminals], balanced)
 
     def __call__(self, signals: Signals) -> Interval:
-        e, bus_level = swell(signals.level), signals.level[self._count :]
+        e, bus_level = relative_voltage(signals.level), signals.level[self._count :]
         buses = self._standing + self._impedance_step * (1 + stack([bus_level, bus_level]) * 2.0)
         if self._dwelling_impedance is not None:
             buses += self._dwelling_impedance * (stack([bus_level, bus_level]) * 2.0)
         w_p, w_omega = self._inputs(0, signals.omega, signals.omega_rate)
         w_q, w_level = self._reactive(signals, e[: self._count])
-        tie = self._tie_omega, ((1 + self._tie_swell).square() - 1) * 0.5
+        tie = self._tie_omega, ((1 + self._tie_voltage).square() - 1) * 0.5
         return stack(
             [w_p, w_q, buses[self._circuit.balanced], *self._branches(signals, e), w_omega, w_level, *tie]
         )
@@ -187,7 +187,7 @@ class Remainder(Controls):
         # The leading term is (ν₁ + ν₂)·Δθ. A difference of squares knows that the two seldom peak together.
         squares = (signals.branch_plus.square() - signals.branch_minus.square()) / (4 * self._blend)
         stiffening, m = (both * angle).meet(squares) + bend * angle, 1 + both + bend
-        versine, lag = bent(angle)
+        versine, lag = sine_remainders(angle)
         flow = sin * bend + cos * stiffening + m * (cos * lag - sin * versine)
         loss = (1 - cos) * bend + sin * stiffening + m * (cos * versine + sin * lag)
         return product * flow, product * loss + gap * off_tangent + widening.square() * 0.5

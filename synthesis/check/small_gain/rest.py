@@ -22,7 +22,7 @@ from synthesis.check.small_gain.remainder import Freedom
 from synthesis.problem import Limits
 
 if TYPE_CHECKING:
-    from synthesis.check.small_gain.loop import Held, Loop
+    from synthesis.check.small_gain.loop import LimitedQuantity, Loop
 
 _ROUNDS = 3
 _FADING = 0.5
@@ -46,13 +46,15 @@ class Rest:
         assert refusal
         raise LimitNotHeld(refusal)
 
-    def against(self, signals: Any, limits: Limits, moves: Interval | None = None) -> list[Held]:
+    def against(self, signals: Any, limits: Limits, moves: Interval | None = None) -> list[LimitedQuantity]:
         """The narrowest ranges at rest, each with its continuous limits."""
         if limits.continuous is None:
             return []
         return next(islice(self._narrowing(signals, limits, moves), _ROUNDS, None))
 
-    def _narrowing(self, signals: Any, limits: Limits, moves: Interval | None) -> Iterator[list[Held]]:
+    def _narrowing(
+        self, signals: Any, limits: Limits, moves: Interval | None
+    ) -> Iterator[list[LimitedQuantity]]:
         """Ever narrower ranges of voltage, frequency and current.
 
         Each is widened by what is left of the swing after a part of `longest_s`, by the decay of the slowest

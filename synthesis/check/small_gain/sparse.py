@@ -128,7 +128,7 @@ def terms(matrix: Terms | Interval | Real) -> Terms:
     return Terms(rows, columns, dense[rows, columns], (height, width))
 
 
-def piled(parts: Iterable[Terms | Interval | Real]) -> Terms:
+def stack_rows(parts: Iterable[Terms | Interval | Real]) -> Terms:
     """One below the other."""
     listed = [terms(part) for part in parts]
     *starts, height = accumulate((part.shape[0] for part in listed), initial=0)

@@ -13,7 +13,7 @@ from hil.campaign.attacks import FRESH, Attacker
 from hil.campaign.batch import simulate
 from hil.campaign.envelope import values
 from hil.campaign.export import to_scenario
-from hil.campaign.link import Link
+from hil.campaign.link import DelayedWrites
 from hil.campaign.script import CUT_OFF, FULL, LOST, Script
 from hil.emulator.inverter import HEADROOM
 from hil.errors import BenchFailure
@@ -155,7 +155,7 @@ def in_force(envelope, script):
     """The first inverter's Pset at the end of each period."""
     plant = Simulator(envelope.problem.grid, 1)
     loop = ClosedLoop(plant, {}, envelope.problem.link.period)
-    link, columns, found = Link(envelope, loop, np.full((2, 1), 0.25)), envelope.columns, []
+    link, columns, found = DelayedWrites(envelope, loop, np.full((2, 1), 0.25)), envelope.columns, []
     for row in script.signals[..., None]:
         written = values(envelope.signals, row)[columns.commands].reshape(2, 2, 1)
         link.send(written, row[columns.undelayed] > 0, row[columns.dropouts] == CUT_OFF)

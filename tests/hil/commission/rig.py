@@ -7,7 +7,7 @@ from functools import partial
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
 from hil.clock import Clock, VirtualLoop
-from hil.commission.session import Session
+from hil.commission.session import CommissioningSession
 from hil.devices.spec import Emulation
 from hil.emulator.emulator import Emulator
 
@@ -37,7 +37,9 @@ class Rig:
         if prepare:
             await prepare(self)
         try:
-            await Session(self.bench, self.devices, step, lambda *_: None).run([self.name], arm, self.found)
+            await CommissioningSession(self.bench, self.devices, step, lambda *_: None).run(
+                [self.name], arm, self.found
+            )
         finally:
             # Shorter than the revert time, so that only commissioning itself can have restored anything.
             self.emulator.microgrid.advance(clock.now() + self.true.get("delay_s", 0.02) + 0.05)

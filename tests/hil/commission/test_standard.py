@@ -11,7 +11,7 @@ from hil.builtin import BENCHES
 from hil.clock import VirtualLoop
 from hil.commission.advice import corrections
 from hil.commission.report import Report
-from hil.commission.session import Session
+from hil.commission.session import CommissioningSession
 from hil.scenario.scenario import Fault
 from tests.hil.commission.rig import Rig
 from tests.hil.commission.standard import DELAY_S, Island, Standard
@@ -40,7 +40,7 @@ def commissioned(tmp_path, read_s):
 
     async def run():
         Island(list(true.values()))
-        await Session(bench, true, 0.1, lambda *_: None).run(list(true), True, found)
+        await CommissioningSession(bench, true, 0.1, lambda *_: None).run(list(true), True, found)
 
     with asyncio.Runner(loop_factory=VirtualLoop) as runner:
         runner.run(run())

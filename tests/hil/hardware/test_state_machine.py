@@ -71,7 +71,7 @@ WITHOUT = {
     "taking back a command to close": (
         "stop between writes",
         "stop",
-        {"hil.equipment.driver.Driver.withdraw": nothing_awaited},
+        {"hil.equipment.driver.EquipmentDriver.withdraw": nothing_awaited},
     ),
     "the check before a prompt": ("operator", "stop", {OPERATIONS + "_may_operate": lambda *_: True}),
     "ending the commands at a stop": (

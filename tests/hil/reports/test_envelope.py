@@ -4,14 +4,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hil.reports.durations import DurationHistogram
-from hil.reports.envelope import Envelope
+from hil.reports.envelope import MinMaxSeries
 
 READING = st.tuples(st.integers(0, 5000), st.integers(0, 1), st.floats(-100, 100, width=32))
 
 
 @given(st.lists(READING, min_size=1), st.integers(2, 40))
 def test_each_slice_holds_the_extremes_of_its_samples(readings, slices):
-    envelope = Envelope(inverters=2, channels=1, slices=slices, period_s=0.02)
+    envelope = MinMaxSeries(inverters=2, channels=1, slices=slices, period_s=0.02)
     for tick, inverter, value in readings:
         envelope.add(np.array([tick * 0.02]), [inverter], np.array([[value]]))
     ticks, grouped = round(envelope.slice_s / 0.02), {}

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from hil.errors import InputError
 from hil.files.sheet import TableOptions
-from hil.scenario.profile import Owners, Window, read_profile
+from hil.scenario.profile import Owners, ProfileWindow, read_profile
 
 pytestmark = pytest.mark.quick
 
@@ -458,24 +458,24 @@ def test_a_window_starts_with_the_value_that_stands_and_plays_at_its_speed(tmp_p
     headings, spell, zone = DATED[form]
     content = f"{headings},p_kw\n" + "".join(f"{spell(at)},{hour}\n" for hour, at in enumerate(HOURS))
     for window in (
-        Window(f"2025-03-02 10:30{zone}", f"2025-03-02 12:00{zone}", 3600),
-        Window(34.5 * 3600, 36 * 3600, 3600),
+        ProfileWindow(f"2025-03-02 10:30{zone}", f"2025-03-02 12:00{zone}", 3600),
+        ProfileWindow(34.5 * 3600, 36 * 3600, 3600),
     ):
         assert [x[:2] for x in played(tmp_path, content, window=window)[0]] == [(0, 34), (0.5, 35), (1.5, 36)]
 
 
 def test_each_inverter_has_its_own_window(tmp_path):
     content = "time_s,inverter,p_kw\n0,gfm,1\n5,gfm,2\n9,gfm,3\n1,gfm2,4\n"
-    found, _ = played(tmp_path, content, owners=BOTH, window=Window(5, 8))
+    found, _ = played(tmp_path, content, owners=BOTH, window=ProfileWindow(5, 8))
     assert found == [(0, 2, None, "gfm"), (0, 4, None, "gfm2")]
 
 
 @pytest.mark.parametrize(
     ("window", "words"),
     [
-        (Window(9), "after its last row"),
-        (Window(1, 0), "does not end after"),
-        (Window("2025-01-01"), "give from_s"),
+        (ProfileWindow(9), "after its last row"),
+        (ProfileWindow(1, 0), "does not end after"),
+        (ProfileWindow("2025-01-01"), "give from_s"),
     ],
 )
 def test_a_window_that_misses_the_file_is_refused(tmp_path, window, words):

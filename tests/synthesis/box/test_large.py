@@ -12,11 +12,11 @@ from plant.grid import Grid, Line, Load
 from synthesis.check import FalseCertificate
 from synthesis.check.interval import around, exact
 from synthesis.check.small_gain import gains, sparse
-from synthesis.check.small_gain.arcs import Chain
+from synthesis.check.small_gain.arcs import ArcChain
 from synthesis.check.small_gain.circuit import Circuit
 from synthesis.check.small_gain.gains import peak_gains, responses
 from synthesis.check.small_gain.linear import Response, linearise
-from synthesis.check.small_gain.sparse import piled, terms
+from synthesis.check.small_gain.sparse import stack_rows, terms
 from synthesis.find import certify
 from synthesis.kinds import check
 from tests.problems import inverter
@@ -115,7 +115,7 @@ def test_a_poor_basis_only_widens_the_bound(as_large, monkeypatch):
     true = np.abs(np.diff(sampled(a, b, c)[1], axis=0)).sum(axis=0)
     as_large()
     monkeypatch.setattr("synthesis.check.small_gain.basis._FIT", 0.7)
-    chain = Chain(a)
+    chain = ArcChain(a)
     assert len(chain.stretches) > 1
     assert all(x.shapes.shape[1] < 4 for x in chain.stretches)
     assert (true <= peak_gains(chain, b, c)).all()
@@ -143,7 +143,7 @@ def test_sparse_forms_hold_the_exact_result(seed):
     true = send * (rational(np.diag(factors)) * pick * (rational(one) + rational(two)) - rational(one))
     put_in = true * rational(np.vstack([np.eye(6), solved])[:, 2:])
     for found, wanted in (
-        (piled([one, form]).dense()[5:], true),
+        (stack_rows([one, form]).dense()[5:], true),
         (form.substituted(around(solved + 1e-13, 2e-13), np.s_[2:]), put_in),
     ):
         assert min((wanted - rational(found.lo)).entries()) >= 0

@@ -150,7 +150,7 @@ def test_a_source_that_may_go_too_far_or_a_second_one_is_refused_by_name(choice)
 
 
 def test_a_bench_that_is_unstable_at_rest_is_refused_as_that():
-    with pytest.raises(NoCertificate, match="unstable: a mode at"):
+    with pytest.raises(NoCertificate, match="unstable at rest"):
         certify(
             with_units(
                 four_inverter(),

@@ -96,7 +96,7 @@ def by_phasors(seen, loop):
     axes = loop.squares.further(exact(factors)).mid
     apart = (angle - angle[:, None]).ravel()
     signals = (angle, seen.omega, level, *rates, along(z), in_phase, x.real, x.imag, apart, axes)
-    return state, slope, phasors.Signals(*signals)
+    return state, slope, phasors.PhasorSignals(*signals)
 
 
 def samples(name, observe, error):
@@ -142,10 +142,10 @@ def test_the_split_model_holds_the_plants_slopes_signals_and_terminals(
 def test_the_remainder_over_a_range_holds_the_remainder_at_each_point_in_it(name):
     rng = np.random.default_rng(0)
     for _, _, remainder, _, _, signals in samples(name, by_phasors, 0.0):
-        at_point = remainder(phasors.Signals(*map(exact, signals)))
+        at_point = remainder(phasors.PhasorSignals(*map(exact, signals)))
         radii = [np.abs(x) * rng.uniform(0, 1, x.shape) for x in signals]
         ranges = (
             around(x + r * rng.choice([-1, 1], x.shape), r) for x, r in zip(signals, radii, strict=True)
         )
-        over_range = remainder(phasors.Signals(*ranges))
+        over_range = remainder(phasors.PhasorSignals(*ranges))
         assert (np.abs(at_point.mid - over_range.mid) <= over_range.radius + at_point.radius + 1e-8).all()

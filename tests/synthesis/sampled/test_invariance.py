@@ -14,7 +14,7 @@ from filter.sampled import Barrier
 from plant.dynamics import Simulator
 from plant.powerflow import equilibrium
 from synthesis.check.sampled import check_inverter
-from synthesis.check.sampled.power import Network, widened
+from synthesis.check.sampled.power import PowerBounds, widened
 from synthesis.problem import Link, Tolerance
 from synthesis.sampled.barriers import Allowances, TooSlow, barriers
 from synthesis.sampled.design import all_channels, in_range
@@ -24,7 +24,7 @@ STEPS_PER_TICK, RUNS = 4, 300
 
 
 def pair_of(bench):
-    return all_channels(bench, Network(bench), equilibrium(bench.grid), 0.0)["inv1"]
+    return all_channels(bench, PowerBounds(bench), equilibrium(bench.grid), 0.0)["inv1"]
 
 
 def nearest_approach(channel, entry, delay_steps, sign, dies=False):
@@ -118,7 +118,7 @@ def test_the_bounds_on_power_hold_at_any_angles_voltages_and_loads(name):
     plant.set_loads(loads.reshape(len(ranges), runs))
     plant.refresh()
     currents = (plant.power / voltages).conj()
-    discs = Network(bench).discs(ranges).values()
+    discs = PowerBounds(bench).discs(ranges).values()
     for disc, voltage, current in zip(discs, voltages, currents, strict=True):
         assert (
             abs(current.conj() * voltage / abs(voltage) - abs(voltage) * complex(disc.own))
