@@ -65,19 +65,32 @@ class Block:
 
 
 class _Rocof:
-    """(f(t) − f(t − 0.1 s)) ÷ 0.1 s. It is linear between rows, and was constant before the first."""
+    """(f(t) − f(t − 0.1 s)) ÷ 0.1 s, where f is linear between rows, and was constant before the first.
+
+    It is steepest where t or t − 0.1 s falls on a row. Each row takes the steepest since the row before.
+    """
 
     def __init__(self, units: int) -> None:
         self._time_s = self._hertz = np.empty((0, units))
 
     def __call__(self, time_s: Table, hertz: Table) -> Table:
         times, values = np.vstack([self._time_s, time_s]), np.vstack([self._hertz, hertz])
-        before = np.empty_like(hertz)
-        for unit in range(hertz.shape[1]):
-            before[:, unit] = np.interp(time_s[:, unit] - ROCOF_SPAN_S, times[:, unit], values[:, unit])
+        changes = [_steepest(times[:, unit], values[:, unit]) for unit in range(hertz.shape[1])]
         kept = max(int(np.searchsorted(times.max(axis=1), times[-1].min() - ROCOF_SPAN_S)) - 1, 0)
         self._time_s, self._hertz = times[kept:], values[kept:]
-        return (hertz - before) / ROCOF_SPAN_S
+        return np.array(changes).T[-len(hertz) :] / ROCOF_SPAN_S
+
+
+def _steepest(time_s: Table, hertz: Table) -> Table:
+    """For one unit: the change over the span that ends on each row, or a larger one that ends just before."""
+    changes = hertz - np.interp(time_s - ROCOF_SPAN_S, time_s, hertz)
+    rows = np.searchsorted(time_s, time_s + ROCOF_SPAN_S - SAME_INSTANT_S / 2)
+    ahead = np.interp(time_s + ROCOF_SPAN_S, time_s, hertz) - hertz
+    starts = np.flatnonzero(rows < len(time_s))
+    starts = starts[np.abs(ahead[starts]) > np.abs(changes[rows[starts]])]
+    starts = starts[np.argsort(np.abs(ahead[starts]))]  # Of several for one row, the last is kept.
+    changes[rows[starts]] = ahead[starts]
+    return np.asarray(changes)
 
 
 class _Gatherer:

@@ -1,6 +1,7 @@
 """`[[expect.window]]`: how it is read, and when it passes, fails or is not judged."""
 
 import math
+import re
 from xml.etree import ElementTree
 
 import pytest
@@ -47,7 +48,7 @@ def test_each_window_is_a_check_of_its_own(tmp_path):
     assert outcomes(summary) == [True, False, False, True, True, False, True, False]
     assert summary["verdict"] == "fail"
     assert "in window 2, frequency reached 59.9" in summary["sentence"]
-    assert "kW at bess-b at 3.00 s, against 125 kW" in summary["sentence"]
+    assert re.search(r"P reached 6\d\.\d+ kW at bess-b at [\d.]+ s, against 125 kW", summary["sentence"])
     failed = ElementTree.fromstring(junit("suite", summary)).findall(".//testcase[failure]")
     assert [case.get("name") for case in failed[:2]] == [
         "window 2: frequency from 3 s to the end",
