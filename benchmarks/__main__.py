@@ -18,6 +18,7 @@ NAMES = (
     "live_page",
     "virtual_clock",
     "campaign",
+    "assess",
     "population",
     "delivered",
     "grants",

@@ -7,7 +7,9 @@ from pathlib import Path
 import pytest
 
 from hil import api
+from hil.assess.record import Assessment
 from hil.telemetry.folder import RunFolder
+from hil.telemetry.shape import mismatch
 from tests.influx import Influx, assert_stored
 from tests.support import droopguard
 
@@ -67,3 +69,15 @@ def test_a_summary_with_a_delivered_share_is_redrawn(tmp_path):
     succeeds("report", run)
     assert RunFolder(run).summary["filtering"]["slowed"] == 1
     assert "Delivered: <b>78.3%</b>" in (run / "report.html").read_text()
+
+
+def test_an_assessment_keeps_its_shape_and_its_runs_are_compared_and_repeated(tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "assessment", tmp_path / "assessment")
+    record = json.loads((folder / "assessment.json").read_text())
+    assert mismatch(record, Assessment) is None
+    runs = [folder / case["folder"] for case in record["cases"]]
+    succeeds("report", *runs, "--out", tmp_path / "both.html")
+    assert "load at bus 4 to 185 kW" in (tmp_path / "both.html").read_text()
+    again = api.run(runs[1] / "bench.toml", runs[1] / "scenario.toml", filter="off", out=tmp_path / "again")
+    assert again.passed
+    assert again.summary["responses"][0] == pytest.approx(record["cases"][1]["responses"][0], abs=0.02)
