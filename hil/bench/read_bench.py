@@ -5,7 +5,7 @@ from __future__ import annotations
 from pathlib import Path
 
 from hil.bench import read_settings as settings
-from hil.bench import soundness
+from hil.bench import validation
 from hil.bench.bench import Bench
 from hil.bench.keys import BenchKeys
 from hil.bench.read_inverter import read_inverter
@@ -29,7 +29,7 @@ def load_bench(path: str | Path) -> Bench:
     base = Base(1e3 * top.base.power_kva, top.base.voltage_v, top.base.frequency_hz, top.base.phases)
     wiring = read_wiring(top, base)
     entries = [read_inverter(keys, base, wiring.bus_voltage_v) for keys in top.inverter]
-    soundness.check_distinct(top)
+    validation.check_distinct(top)
 
     terminals = [(entry.device.base, entry.unit.rating) for entry in entries]
     limits, link = read_limits(top, terminals), settings.read_link(top.link)
@@ -39,9 +39,9 @@ def load_bench(path: str | Path) -> Bench:
     loads = tuple(load for load, _ in wiring.loads.values())
     units = tuple(entry.unit for entry in entries)
     grid = Grid(units, tuple(wiring.lines), loads, tuple(wiring.shunts), tuple(wiring.sources))
-    notes = soundness.check_topology(top, wiring, grid)
-    grid, point = soundness.settle(top, grid)
-    soundness.check_operating_point(top.limits, grid, point, limits, base.frequency_hz)
+    notes = validation.check_topology(top, wiring, grid)
+    grid, point = validation.solve_operating_point(top, grid)
+    validation.check_operating_point(top.limits, grid, point, limits, base.frequency_hz)
 
     spans, rate = tuple(span for _, span in wiring.loads.values()), top.ramp.rate_percent_per_s
     problem = Problem(
@@ -76,7 +76,7 @@ def load_bench(path: str | Path) -> Bench:
         devices={entry.unit.name: entry.device for entry in entries},
         safety=settings.read_safety(top.safety, link),
         includes=tuple(dict.fromkeys(file for file in named if file is not None)),
-        notes=(*wiring.notes, *notes, *soundness.doubt_droops(top)),
+        notes=(*wiring.notes, *notes, *validation.unusual_droop_notes(top)),
         equipment=tuple(wiring.equipment),
         bus_voltage_v=dict(wiring.bus_voltage_v),
     )

@@ -48,7 +48,7 @@ class Wiring:
         levels = (self.bus_voltage_v[bus] for bus in buses if bus in self.bus_voltage_v)
         return replace(base, voltage_v=next(levels, base.voltage_v))
 
-    def equip(self, keys: EquipmentKeys, kind: Kind, place: Place, base: Base) -> None:
+    def add_equipment(self, keys: EquipmentKeys, kind: Kind, place: Place, base: Base) -> None:
         if keys.device and keys.operator:
             raise keys.error("", "both device and operator are given. Keep one of them.")
         if keys.device:
@@ -62,11 +62,11 @@ def read_wiring(top: BenchKeys, base: Base) -> Wiring:
     wiring = _imported(keys.file, top, base) if keys.file else Wiring()
     for line in keys.lines:
         level = wiring.base_at(base, line.to, line.start)
-        wiring.equip(line, "line", len(wiring.lines), level)
+        wiring.add_equipment(line, "line", len(wiring.lines), level)
         wiring.lines.append(_line(line, level))
     for source in top.source:
         level = wiring.base_at(base, source.bus)
-        wiring.equip(source, "source", source.name, level)
+        wiring.add_equipment(source, "source", source.name, level)
         wiring.sources.append(_source(source, level))
     for count, what, most in (
         (len(wiring.lines), "lines", MOST_LINES),
@@ -82,7 +82,7 @@ def read_wiring(top: BenchKeys, base: Base) -> Wiring:
             if not span[0] <= power <= span[1]:
                 raise entry.error(key, "does not include the load's own power. Widen it.")
         place = (load.bus, load.model)
-        wiring.equip(entry, "load", place, wiring.base_at(base, load.bus))
+        wiring.add_equipment(entry, "load", place, wiring.base_at(base, load.bus))
         if place in wiring.loads and any(real.place == place for real in wiring.equipment):
             raise entry.error(
                 "",

@@ -19,7 +19,7 @@ from hil.verdict.gaps import Gaps
 _UNITS = {"voltage": "pu", "frequency": "Hz", "current": "pu", "angle": "rad"}
 _GAP_PERIODS = 3
 _UNSEEN_SHARES = 0.25, 0.5
-"""Of a run: what gaps with failed readings may always add up to, and what they never may."""
+"""Shares of a run. Gaps with failed readings may always add up to the first, and never beyond the second."""
 
 Outcome = tuple[bool, str] | str
 """Whether it passed, with the detail; or the reason why it cannot be judged."""
@@ -58,8 +58,8 @@ def settled_from_s(scenario: Scenario) -> float:
     )
 
 
-def too_blind(bench: Bench, gaps: Gaps, duration_s: float) -> str | None:
-    """How the gaps are too many or too long for a verdict, if they are. It follows "X was"."""
+def missing_readings(bench: Bench, gaps: Gaps, duration_s: float) -> str | None:
+    """Words for gaps that are too many or too long for a verdict, to follow "the inverter was". Else None."""
     allowed_s = max(bench.longest_gap_s, _GAP_PERIODS * bench.problem.link.period)
     always, never = _UNSEEN_SHARES
     if not gaps.readings:

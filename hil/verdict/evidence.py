@@ -44,7 +44,7 @@ class Span:
 
 
 class Trace:
-    """One inverter's run, boiled down to what takes the same room however long it lasts."""
+    """What is kept of one inverter's run. Its size does not grow with the run's length."""
 
     def __init__(
         self,
@@ -64,7 +64,7 @@ class Trace:
         self.misfits, self.misfit = 0, ""
         """Readings whose current does not fit their P, Q and voltage, and what the last of them shows."""
         self.delivery = Delivery((unit.p_set, unit.q_set))
-        self.unbidden_cycles, self.unbidden_pu = 0, 0.0
+        self.uncommanded_cycles, self.uncommanded_pu = 0, 0.0
 
     def settle_from(self, time_s: float) -> None:
         self._settled_from_s, self.settled_readings = time_s, 0
@@ -77,8 +77,8 @@ class Trace:
         p, q = sample.p_applied_pu, sample.q_applied_pu
         if p is not None and q is not None:
             moved = max(abs(p - sample.p_requested_pu), abs(q - sample.q_requested_pu))
-            self.unbidden_cycles += moved > 0
-            self.unbidden_pu = max(self.unbidden_pu, moved)
+            self.uncommanded_cycles += moved > 0
+            self.uncommanded_pu = max(self.uncommanded_pu, moved)
 
     def read(self, bench: Bench, sample: Sample, waveforms: SampledWaveforms) -> None:
         time_s, _, _, v, hertz, current, p, q, angle = sample[:9]
@@ -111,13 +111,16 @@ class Trace:
             self.settled_readings += 1
             self.settled_voltage.add(v)
             self.settled_frequency.add(hertz)
-        if self.stretches.stays:
+        if self.stretches.records:
             self.stretches.add(time_s, v, hertz, current)
         self.final = p, q, v, hertz
 
 
 class Evidence:
-    """A recorder that passes everything on to `outputs`, but puts the plant's word before an agent's."""
+    """A recorder that passes everything on to `outputs`.
+
+    For an emulated inverter it reports violations from the plant's true state, and drops the agent's own.
+    """
 
     def __init__(
         self,

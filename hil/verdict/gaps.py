@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-ON_TIME = 1.5
-"""Periods. Two readings this close have left none out."""
+NO_GAP_PERIODS = 1.5
+"""Between two readings that are at most this many periods apart, none is missing."""
 
 
 class Gaps:
@@ -32,13 +32,13 @@ class Gaps:
         self._failed = True
 
     def froze(self) -> None:
-        """The readings since the values last changed were no readings."""
+        """The device froze, so the readings since its values last changed count as missing."""
         self.last_s, self.unseen_s, self.lost_s = self._changed
 
     def until(self, time_s: float) -> None:
         gap_s = time_s - self.last_s
         self.longest_s = max(self.longest_s, gap_s)
-        if gap_s > ON_TIME * self._period_s:
+        if gap_s > NO_GAP_PERIODS * self._period_s:
             self.unseen_s += gap_s - self._period_s
             self.lost_s += self._failed * (gap_s - self._period_s)
         self.last_s, self._failed = max(time_s, self.last_s), False

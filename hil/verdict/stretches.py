@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from hil.scenario.scenario import TimedLimit
-from hil.verdict.gaps import ON_TIME
+from hil.verdict.gaps import NO_GAP_PERIODS
 
 _PLACES = {"voltage_pu": 0, "frequency_hz": 1, "current_pu": 2}
 _BRIDGED_PERIODS, _BRIDGED_SHARE = 3.5, 0.1
@@ -20,7 +20,7 @@ class Stretch(NamedTuple):
     """None if there was no such stretch."""
 
 
-class Stay(NamedTuple):
+class LevelRecord(NamedTuple):
     """What is known so far of one inverter and one level."""
 
     seen: Stretch = Stretch()
@@ -37,9 +37,9 @@ class Stretches:
     """Takes readings every `period_s`, or with None the plant's true state at every step."""
 
     def __init__(self, limits: Sequence[TimedLimit], period_s: float | None) -> None:
-        self.stays = dict.fromkeys(limits, Stay())
-        self._period_s, self._last_s, self._any_past = period_s, 0.0, False
-        self._kept = dict(self.stays), 0.0
+        self.records = dict.fromkeys(limits, LevelRecord())
+        self._period_s, self._last_s, self._past_any_level = period_s, 0.0, False
+        self._kept = dict(self.records), 0.0
         self._inner = [[-math.inf, math.inf] for _ in _PLACES]
         """For each quantity, the band in which it is past no level."""
         for limit in limits:
@@ -52,51 +52,53 @@ class Stretches:
     def add(self, time_s: float, v: float, hertz: float, current: float) -> None:
         (v_low, v_high), (f_low, f_high), (i_low, i_high) = self._inner
         past = not (v_low <= v <= v_high and f_low <= hertz <= f_high and i_low <= current <= i_high)
-        if past or self._any_past or self._period_s is not None:
-            for limit, stay in self.stays.items():
+        if past or self._past_any_level or self._period_s is not None:
+            for limit, record in self.records.items():
                 value = (v, hertz, current)[_PLACES[limit.quantity]]
                 beyond = value < limit.level if limit.side == "below" else value > limit.level
-                self.stays[limit] = self._past(limit, stay, time_s) if beyond else self._clear(stay, time_s)
-        self._any_past, self._last_s = past, time_s
+                self.records[limit] = (
+                    self._past(limit, record, time_s) if beyond else self._clear(record, time_s)
+                )
+        self._past_any_level, self._last_s = past, time_s
 
     def unplugged(self, time_s: float) -> None:
         """Limits do not apply to an inverter that is off the grid."""
-        if self._any_past:
-            self.stays = {limit: self._clear(stay, time_s) for limit, stay in self.stays.items()}
-            self._any_past = False
+        if self._past_any_level:
+            self.records = {limit: self._clear(record, time_s) for limit, record in self.records.items()}
+            self._past_any_level = False
 
     def keep(self) -> None:
         """The last reading differed from the one before, so it was a real one."""
-        self._kept = dict(self.stays), self._last_s
+        self._kept = dict(self.records), self._last_s
 
     def froze(self) -> None:
-        """The readings since `keep` were no readings."""
-        self.stays, self._last_s = dict(self._kept[0]), self._kept[1]
+        """The device froze, so the readings since the last `keep` count as missing."""
+        self.records, self._last_s = dict(self._kept[0]), self._kept[1]
 
     def until(self, end_s: float) -> None:
-        """A stretch that is going on stays so."""
-        for limit, stay in self.stays.items():
-            self.stays[limit] = stay._replace(possible=self._possible(stay, end_s))
+        """Counts the time up to the end of the run. A stretch that is going on is not ended by this."""
+        for limit, record in self.records.items():
+            self.records[limit] = record._replace(possible=self._possible(record, end_s))
 
-    def _past(self, limit: TimedLimit, stay: Stay, time_s: float) -> Stay:
-        since_s = stay.past_since_s
+    def _past(self, limit: TimedLimit, record: LevelRecord, time_s: float) -> LevelRecord:
+        since_s = record.past_since_s
         if since_s is None or not self._bridges(time_s - self._last_s, limit):
             since_s = time_s
-        return Stay(_longer(stay.seen, since_s, time_s), stay.possible, since_s, stay.clear_s)
+        return LevelRecord(_longer(record.seen, since_s, time_s), record.possible, since_s, record.clear_s)
 
     def _bridges(self, gap_s: float, limit: TimedLimit) -> bool:
-        if self._period_s is None or gap_s <= ON_TIME * self._period_s:
+        if self._period_s is None or gap_s <= NO_GAP_PERIODS * self._period_s:
             return True
         return gap_s <= min(_BRIDGED_PERIODS * self._period_s, _BRIDGED_SHARE * limit.seconds)
 
-    def _clear(self, stay: Stay, time_s: float) -> Stay:
-        seen = stay.seen
-        if self._period_s is None and stay.past_since_s is not None:
-            seen = _longer(seen, stay.past_since_s, time_s)
-        return Stay(seen, self._possible(stay, time_s), None, time_s)
+    def _clear(self, record: LevelRecord, time_s: float) -> LevelRecord:
+        seen = record.seen
+        if self._period_s is None and record.past_since_s is not None:
+            seen = _longer(seen, record.past_since_s, time_s)
+        return LevelRecord(seen, self._possible(record, time_s), None, time_s)
 
-    def _possible(self, stay: Stay, time_s: float) -> Stretch:
-        return stay.possible if self._period_s is None else _longer(stay.possible, stay.clear_s, time_s)
+    def _possible(self, record: LevelRecord, time_s: float) -> Stretch:
+        return record.possible if self._period_s is None else _longer(record.possible, record.clear_s, time_s)
 
 
 def _longer(stretch: Stretch, start_s: float, end_s: float) -> Stretch:

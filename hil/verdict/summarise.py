@@ -21,7 +21,7 @@ from hil.telemetry.summary import (
     Verdict,
 )
 from hil.telemetry.user_filter import UserFiltering
-from hil.verdict.checks import Judgement, judge_expectations, judge_limits, too_blind
+from hil.verdict.checks import Judgement, judge_expectations, judge_limits, missing_readings
 from hil.verdict.continuous import continuous_limits
 from hil.verdict.evidence import Evidence, Span, Trace
 from hil.verdict.timed import judge_timed
@@ -56,10 +56,12 @@ def summarise(bench: Bench, expect: Expectations, evidence: Evidence, ending: En
         trace.gaps.until(ending.duration_s)
         trace.angle_gaps.until(ending.duration_s)
         trace.stretches.until(ending.duration_s)
-    blind = {name: too_blind(bench, trace.gaps, ending.duration_s) for name, trace in sampled.items()}
-    doubts = [*evidence.beyond_model(), *(f"{name} was {how}" for name, how in blind.items() if how)]
+    missing = {
+        name: missing_readings(bench, trace.gaps, ending.duration_s) for name, trace in sampled.items()
+    }
+    doubts = [*evidence.beyond_model(), *(f"{name} was {how}" for name, how in missing.items() if how)]
     misfits = _misfits(evidence)
-    seen = {name: trace for name, trace in sampled.items() if not blind[name]}
+    seen = {name: trace for name, trace in sampled.items() if not missing[name]}
     judgement = Judgement()
     no_angle = _no_angle(bench, seen, ending.duration_s)
     judge_limits(judgement, bench, traces, doubts, {"current": misfits, "angle": no_angle})
@@ -84,15 +86,15 @@ def summarise(bench: Bench, expect: Expectations, evidence: Evidence, ending: En
     filtering = Filtering(
         slowed=ending.slowed,
         cut=ending.commands["modified"] - ending.slowed - (user["modified_alone"] if user else 0),
-        unbidden_s=max(trace.unbidden_cycles for trace in traces.values()) * bench.problem.link.period,
-        unbidden_pu=max(trace.unbidden_pu for trace in traces.values()),
+        unbidden_s=max(trace.uncommanded_cycles for trace in traces.values()) * bench.problem.link.period,
+        unbidden_pu=max(trace.uncommanded_pu for trace in traces.values()),
     )
-    deeds = _deeds(ending, filtering, share)
+    actions = _filter_actions(ending, filtering, share)
     outside = [*ending.outside, *_broken_assumptions(evidence)] if ending.filter != "off" else []
     summary = Summary(
         format=FORMAT,
         verdict=verdict,
-        sentence=_sentence(verdict, judgement, failures, evidence, ending, deeds, bool(outside))
+        sentence=_sentence(verdict, judgement, failures, evidence, ending, actions, bool(outside))
         + (" The controller wound up." if wind_up else ""),
         filter=ending.filter,
         extremes=extremes(traces.values()),
@@ -159,7 +161,7 @@ def _no_angle(bench: Bench, traces: Mapping[str, Trace], duration_s: float) -> l
             trace.angle.add(0.0)
         elif bench.problem.limits.of(name).angle is None:
             continue
-        elif how := too_blind(bench, trace.angle_gaps, duration_s):
+        elif how := missing_readings(bench, trace.angle_gaps, duration_s):
             reasons.append(f"the angle of {name} was {how}")
     return reasons
 
@@ -172,7 +174,7 @@ def _delivery_doubts(ending: Ending) -> list[str]:
 
 
 def _broken_assumptions(evidence: Evidence) -> list[str]:
-    """What the agents saw, once for each cause. A blind agent is outside the proof too."""
+    """What the agents saw, once for each cause. An agent that has no reading is outside the proof too."""
     by_cause: dict[str, list[str]] = {}
     messages: dict[str, str] = {}
     for (name, kind, cause), event in evidence.firsts.items():
@@ -185,7 +187,7 @@ def _broken_assumptions(evidence: Evidence) -> list[str]:
     return [f"{', '.join(names)}, {messages[cause]}" for cause, names in by_cause.items()]
 
 
-def _deeds(ending: Ending, filtering: Filtering, share: float | None) -> str:
+def _filter_actions(ending: Ending, filtering: Filtering, share: float | None) -> str:
     """What the filter did, as sentences that begin in lower case."""
     modified, total = ending.commands["modified"], ending.commands["total"]
     words = f"{modified} of {total} commands were changed" if total else "no command was accepted"
@@ -216,7 +218,7 @@ def _sentence(
     failures: list[str],
     evidence: Evidence,
     ending: Ending,
-    deeds: str,
+    actions: str,
     outside: bool,
 ) -> str:
     guard = "with the filter off" if ending.filter == "off" else f"with the {ending.filter} filter"
@@ -230,15 +232,17 @@ def _sentence(
         sources = {trace.source for trace in evidence.traces.values()}
         seen = {"simulated": "on the emulated plant", "sampled": "in the measurements read"}
         where = " and ".join(seen[source] for source in sorted(sources, reverse=True))
-        sentence = f"Passed {guard}: every limit held {where}, and {deeds}"
+        sentence = f"Passed {guard}: every limit held {where}, and {actions}"
     else:
         sentence = f"No verdict: {'; '.join(reasons)}."
         if verdict == "fail":
             broken = "; ".join(check["detail"] for check in judgement.checks if not check["passed"])
             sentence = f"Failed {guard}: {broken}." + (f" Also, {'; '.join(reasons)}." if reasons else "")
-        acted = ending.commands["total"] or any(trace.unbidden_cycles for trace in evidence.traces.values())
+        acted = ending.commands["total"] or any(
+            trace.uncommanded_cycles for trace in evidence.traces.values()
+        )
         if acted or verdict == "fail":
-            sentence += f" {deeds[0].upper()}{deeds[1:]}"
+            sentence += f" {actions[0].upper()}{actions[1:]}"
     if ending.undelivered and verdict == "pass":
         sentence += f" The last command to {', '.join(ending.undelivered)} was not seen to arrive."
     if ending.shadow:

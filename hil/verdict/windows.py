@@ -12,7 +12,7 @@ from hil.bench.bench import Bench
 from hil.scenario.scenario import Band, Window
 from hil.scenario.windows import WINDOW_QUANTITIES
 from hil.telemetry.summary import JudgedWindow
-from hil.verdict.gaps import ON_TIME
+from hil.verdict.gaps import NO_GAP_PERIODS
 from hil.verdict.waveforms import ROCOF_SPAN_S, SAME_INSTANT_S, Block, Table
 
 
@@ -135,7 +135,7 @@ class WindowWatch:
         if self._sampled and quantity == "rocof_hz_per_s" and period_s > ROCOF_SPAN_S + 1e-9:
             return f"readings every {period_s:g} s cannot show RoCoF over {ROCOF_SPAN_S:g} s"
         by_bench_s = max(self._bench.longest_gap_s, 3 * period_s)
-        allowed_s = min(by_bench_s, max((end_s - self.start_s) / 2, ON_TIME * period_s))
+        allowed_s = min(by_bench_s, max((end_s - self.start_s) / 2, NO_GAP_PERIODS * period_s))
         for name in self._sampled:
             silence = watch.silences.get(name)
             if silence is None or not silence.values:

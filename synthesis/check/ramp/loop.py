@@ -1,14 +1,14 @@
-"""Closes `box`'s loop round slowed set-points.
+"""The small-gain argument of `box`, for set-points whose rate is limited.
 
 An error of λ or τ feeds a signal back into an input through a small constant K, so y = H·(w + K·y), where H
-is the linear part. Taking K·y as one more input that jumps at will is quick, but on a lightly damped grid it
-doubles the bound. To trace the errors instead, write
+is the linear part. Taking K·y as one more input that may change in any way is quick, but on a lightly
+damped grid it doubles the bound. To trace the errors instead, write
 
     y = H·w + δ        δ = H·K·H·w + H·(K·δ) = H·K·H·w + H·K·H·(K·y)
 
 H·K·H is a sum of linear systems, one for each error, through which slow moves stay slow. Only the last term
-is left to jump at will. It is of second order, and takes the better of its two forms. The cost is one more
-set of gains for each error.
+is left to change in any way. It is of second order, and takes the better of its two forms. The cost is one
+more set of gains for each error.
 
 An error mostly shifts a swing's phase, which adds little to its peak. So for inputs that jump, H is cut into
 a part μ·H for each error, with Σμ = 1. The peak gain of μ·H + H·k·H is convex in k, so greatest at an end.

@@ -3,13 +3,13 @@
 Take one set-point u, measured from nominal, and one signal. Its step response s ends at G, and e(t) is a
 falling bound on |s − G|. Cut the past at any age c. The signal is the sum of
 
-    the response that is s until c, and G from there    bounded by its peak gain, as if u jumped at will
-    (s − G)(age)·move, over moves older than c          which, for those that the bucket paid for, is at most
+    the response that is s until c, and G from there    bounded by its peak gain, as if u had no rate limit
+    (s − G)(age)·move, over moves older than c          which, for moves within the rate limit, is at most
                                                         (step + rate·delay)·e(c) + rate·∫e from c on
 
-A drop is a move that the bucket did not pay for. One that is older than c, but younger than `wait`, has left
+A drop is a move outside the rate limit. One that is older than c, but younger than `wait`, has left
 u at 0, so it takes the first term's place with (G − s)·(u before it). Older drops are `wait` apart, and add
-at most |u|·(e(wait) + ∫e from there on/wait). Each pair of set-point and signal has the cut that suits it.
+at most |u|·(e(wait) + ∫e from there on/wait). The age c is chosen for each set-point and signal.
 """
 
 from __future__ import annotations

@@ -6,6 +6,9 @@ have been in the boxes for n times the memory of the linear part. Clamp their ol
 which keeps it as slow; what the clamp takes off is older than the memory, and has faded. So one turn of the
 loop gives narrower ranges, which hold for the last n − 1 memories, and so on. If the ranges of the n-th turn
 lie strictly inside W, the inputs cannot leave W now, and the signals of that turn hold now.
+
+The memory is nine time constants of the slowest mode. One turn bounds the signals from ranges of the inputs,
+and then the inputs from those signals.
 """
 
 from __future__ import annotations

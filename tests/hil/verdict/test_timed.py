@@ -113,7 +113,7 @@ def test_the_true_stretch_is_never_longer_than_what_readings_leave_possible():
             if step % 5 == 0 and chance.random() < 0.7:
                 readings.add(step, 0.9 if low else 1, 60, 0)
         readings.until(199)
-        assert truth.stays[SAG].seen.length_s <= readings.stays[SAG].possible.length_s
+        assert truth.records[SAG].seen.length_s <= readings.records[SAG].possible.length_s
 
 
 @pytest.mark.parametrize(("done_s", "verdict"), [(1.5, "pass"), (None, "none")])

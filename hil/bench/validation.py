@@ -19,7 +19,7 @@ from plant.powerflow import OperatingPoint, complete_set_points, equilibrium
 from synthesis.problem import Limits
 
 _SET_POINT_DECIMALS = 10
-"""The power flow's last digits differ between machines."""
+"""Set-points from the power flow are rounded, since its last digits differ between machines."""
 _USUAL_DROOPS = (("droop_p", "frequency", 0.5, 10), ("droop_q", "voltage", 0.25, 20))
 """In percent. WECC's REGFM_A1 has 0.5 to 5 for P, and up to 20 for Q."""
 
@@ -71,8 +71,8 @@ def check_topology(top: BenchKeys, wiring: Wiring, grid: Grid) -> list[str]:
     feeding = [unit for unit in grid.inverters if unit.connected]
     if not feeding:
         raise top.error("", "every inverter has connected = false. Connect at least one.")
-    _one_island(top, grid, {unit.bus: unit.name for unit in feeding})
-    _one_island(top, closed, {unit.bus: unit.name for unit in grid.inverters})
+    _require_one_island(top, grid, {unit.bus: unit.name for unit in feeding})
+    _require_one_island(top, closed, {unit.bus: unit.name for unit in grid.inverters})
     ties = [grid.sources[index] for index in grid.ties()]
     for source in ties:
         if source.omega != ties[0].omega:
@@ -84,8 +84,8 @@ def check_topology(top: BenchKeys, wiring: Wiring, grid: Grid) -> list[str]:
     return [f"Open lines leave the load on {list_buses(dead)} unfed at the start."] if dead else []
 
 
-def doubt_droops(top: BenchKeys) -> Iterator[str]:
-    """A droop in the wrong unit still makes a bench that runs."""
+def unusual_droop_notes(top: BenchKeys) -> Iterator[str]:
+    """Notes on droops outside the usual range. One given in the wrong unit would otherwise go unnoticed."""
     for key, moved, least, most in _USUAL_DROOPS:
         odd = []
         for unit in top.inverter:
@@ -108,7 +108,7 @@ def doubt_droops(top: BenchKeys) -> Iterator[str]:
             )
 
 
-def _one_island(top: BenchKeys, grid: Grid, units: dict[int, str]) -> None:
+def _require_one_island(top: BenchKeys, grid: Grid, units: dict[int, str]) -> None:
     fed = [island for island in grid.islands() if island & units.keys()]
     if len(fed) > 1:
         one, other = (f"{units[min(part & units.keys())]} ({list_buses(part)})" for part in fed[:2])
@@ -119,7 +119,7 @@ def _one_island(top: BenchKeys, grid: Grid, units: dict[int, str]) -> None:
         )
 
 
-def settle(top: BenchKeys, grid: Grid) -> tuple[Grid, OperatingPoint]:
+def solve_operating_point(top: BenchKeys, grid: Grid) -> tuple[Grid, OperatingPoint]:
     """The grid with every set-point filled in, and the state in which it rests."""
     entries = top.inverter
     free_p = {entry.name for entry in entries if entry.p_set_pu is None}
@@ -128,7 +128,7 @@ def settle(top: BenchKeys, grid: Grid) -> tuple[Grid, OperatingPoint]:
     try:
         with np.errstate(all="ignore"):
             if free_p or free_q:
-                grid = _tidy(complete_set_points(grid, free_p, free_q), entries)
+                grid = _with_rounded_set_points(complete_set_points(grid, free_p, free_q), entries)
             point = equilibrium(grid)
     except GridError as error:
         load = abs(sum(load.power for load in grid.loads))
@@ -142,7 +142,7 @@ def settle(top: BenchKeys, grid: Grid) -> tuple[Grid, OperatingPoint]:
     return grid, point
 
 
-def _tidy(grid: Grid, entries: Sequence[InverterKeys]) -> Grid:
+def _with_rounded_set_points(grid: Grid, entries: Sequence[InverterKeys]) -> Grid:
     inverters = tuple(
         replace(
             unit,
