@@ -34,7 +34,7 @@ from hil.threads import prefer_one_thread
 from hil.workers import workers
 from synthesis.work import Work
 
-FILTERS: tuple[str, ...] = ("sampled", "ramp", "pooled")
+FILTERS: tuple[str, ...] = ("sampled", "ramp", "pooled", "screened")
 BENCHES, RUNS, DURATION_S = 200, 100, 40.0
 FIRST_TIED, TIED_BENCHES = 1000, 50
 """From this number on, a bench of standard inverters is tied to a source."""

@@ -189,7 +189,7 @@ services:
       agent /bench/bench.toml ${LAB_INVERTER:-inv0} ${LAB_ARM:-} --filter ${LAB_FILTER:-auto}
       --broker mqtt://mosquitto:1885 --influx http://influxdb:8086/droopguard --run ${RUN_ID:-lab}
 
-  # It runs only where LAB_FILTER is pooled.
+  # It runs only where LAB_FILTER is pooled or screened.
   lab-allocator:
     <<: *mqtt-client
     extends:
@@ -197,7 +197,7 @@ services:
       service: allocator-in-${COMPOSE_PROFILES:-none}
     restart: unless-stopped
     volumes: *lab-volumes
-    command: allocator /bench/bench.toml --broker mqtt://mosquitto:1885
+    command: allocator /bench/bench.toml --filter ${LAB_FILTER:-pooled} --broker mqtt://mosquitto:1885
     environment:
       DROOPGUARD_MQTT_USERNAME: allocator
       DROOPGUARD_MQTT_PASSWORD: ${MQTT_ALLOCATOR_PASSWORD:-}

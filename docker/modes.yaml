@@ -15,6 +15,7 @@ services:
   allocator-in-lab: { extends: { service: "allocator-for-${LAB_FILTER:-auto}" } }
 
   allocator-for-pooled: { deploy: { replicas: 1 } }
+  allocator-for-screened: { deploy: { replicas: 1 } }
   allocator-for-auto: { deploy: { replicas: 0 } }
   allocator-for-ramp: { deploy: { replicas: 0 } }
   allocator-for-box: { deploy: { replicas: 0 } }

@@ -24,6 +24,7 @@ from hil.messaging.topics import Topics
 from hil.telemetry.text import warn
 from synthesis.check.proof import StateRange
 from synthesis.find import Certified
+from synthesis.kinds import kind_of
 
 _MOST_RESTARTS = 3
 _MOST_WAITING = 20_000
@@ -194,7 +195,9 @@ class _OnBroker(_WithChild):
                 self._waiting = message
                 return
             if boxes and self._checked[1]:
-                raise ValueError(f"its boxes are not proven: {self._checked[1]}")
+                raise ValueError(
+                    f"its set of boxes {kind_of(self._certificate).evidence.failed}: {self._checked[1]}"
+                )
         # Other agents may be under a later grant, so this one's ranges are not watched.
         self._deliver(message, {})
 

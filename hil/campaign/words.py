@@ -13,6 +13,7 @@ from hil.campaign.script import FULL
 from hil.campaign.summary import CampaignSummary, FilterResult
 from hil.devices.spec import Emulation
 from synthesis.find import Certified
+from synthesis.kinds import caveat
 
 _TOO_SHORT = "No run was long enough to break"
 HEADINGS = {"pass": "Pass", "fail": "Fail", "none": "No verdict"}
@@ -20,8 +21,10 @@ HEADINGS = {"pass": "Pass", "fail": "Fail", "none": "No verdict"}
 
 def under(name: str, result: FilterResult) -> str:
     if user := result.get("user_filter"):
-        return f"under the user filter {user['name']} " + ("alone" if name == "off" else f"and then {name}")
-    return "with the filter off" if name == "off" else f"under {name}"
+        return f"under the user filter {user['name']} " + (
+            "alone" if name == "off" else f"and then {name}{caveat(name)}"
+        )
+    return "with the filter off" if name == "off" else f"under {name}{caveat(name)}"
 
 
 def _outcome(name: str, result: FilterResult) -> str:

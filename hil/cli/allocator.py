@@ -1,4 +1,4 @@
-"""`droopguard allocator`: shares the room among agents that run apart under `--filter pooled`."""
+"""`droopguard allocator`: shares the room among agents that run apart, under `pooled` or `screened`."""
 
 from __future__ import annotations
 
@@ -37,5 +37,6 @@ def execute(args: argparse.Namespace) -> int:
     assert certified is not None
     if certified.kind.grant_judge is None:
         raise InputError(f"{args.certificate} is a {certified.kind.name} certificate, which has no allocator")
+    print(f"Filter: {certified.kind.name}, since {certified.reason}.", flush=True)
     run_loop(allocate(bench.problem, certified.certificate, broker, lambda line: print(line, flush=True)))
     return 0

@@ -16,6 +16,7 @@ from hil.runs.session import Session
 from hil.scenario.scenario import Dispatch
 from hil.telemetry.records import SafetyEvent, Sample
 from hil.telemetry.summary import Verdict
+from synthesis.kinds import caveat
 
 _POLL_S = 0.1
 _CLOSE_S = 5.0
@@ -28,7 +29,9 @@ class LivePage:
     def __init__(self, setup: RunSetup, broker: BrokerAddress) -> None:
         options = setup.options
         assert options.live
-        self._state = RunState(setup.filter, options.arm, options.operator, _commander(setup))
+        self._state = RunState(
+            setup.filter + caveat(setup.filter), options.arm, options.operator, _commander(setup)
+        )
         self._session: Session | None = None
         address = str(broker) if options.broker else broker
         self._request = PageRequest(setup.bench, address, options.live, setup.stop_command(), self._state)

@@ -26,6 +26,7 @@ from hil.verdict.continuous import continuous_limits
 from hil.verdict.evidence import Evidence, Span, Trace
 from hil.verdict.timed import judge_timed
 from hil.verdict.windup import wind_up_note
+from synthesis.kinds import caveat
 
 
 @dataclass(frozen=True)
@@ -221,9 +222,10 @@ def _sentence(
     actions: str,
     outside: bool,
 ) -> str:
-    guard = "with the filter off" if ending.filter == "off" else f"with the {ending.filter} filter"
+    ours = f"the {ending.filter} filter{caveat(ending.filter)}"
+    guard = "with the filter off" if ending.filter == "off" else f"with {ours}"
     if user := ending.user_filter:
-        behind = "alone" if ending.filter == "off" else f"and the {ending.filter} filter behind it"
+        behind = "alone" if ending.filter == "off" else f"and {ours} behind it"
         guard = f"with the user filter {user['name']} {behind}"
     reasons = failures or [
         f"{_called(check['name'])} was not judged, since {check['reason']}" for check in judgement.not_judged

@@ -9,11 +9,21 @@ from filter.law import Arithmetic
 from synthesis.check import FalseCertificate, Proof
 from synthesis.check.proof import LimitNotHeld
 from synthesis.kinds import box, paper, parts, pooled, ramp, sampled, screened
-from synthesis.kinds.kind import FilterKind, GrantJudge
+from synthesis.kinds.kind import PROVEN, FilterKind, GrantJudge
 from synthesis.problem import Problem
 from synthesis.stability import qualified, stability
 
-__all__ = ["KINDS", "FilterKind", "check", "grant_judge", "kind_of", "make_law", "names", "uncovered"]
+__all__ = [
+    "KINDS",
+    "FilterKind",
+    "caveat",
+    "check",
+    "grant_judge",
+    "kind_of",
+    "make_law",
+    "names",
+    "uncovered",
+]
 
 KINDS = [sampled.KIND, pooled.KIND, ramp.KIND, box.KIND, paper.KIND, screened.KIND]
 """In the order in which `auto` tries them."""
@@ -29,6 +39,12 @@ def kind_of(filter: str | Certificate) -> FilterKind:
         if kind.name == name:
             return kind
     raise CertificateError(f"the filter {name!r} is none of {', '.join(names())}")
+
+
+def caveat(name: str) -> str:
+    """What follows a filter's name in a result: nothing, unless the filter is not proven."""
+    unproven = (kind for kind in KINDS if kind.name == name and kind.evidence is not PROVEN)
+    return "".join(f" ({kind.evidence.adjective})" for kind in unproven)
 
 
 def uncovered(problem: Problem, kind: FilterKind) -> str | None:

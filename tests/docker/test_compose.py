@@ -82,6 +82,7 @@ def test_it_is_pinned_watched_and_closed():
     [
         ("lab", "", {"lab-agent"}),
         ("lab", "pooled", {"lab-agent", "lab-allocator"}),
+        ("lab", "screened", {"lab-agent", "lab-allocator"}),
         ("emulated", "pooled", {"emulator", "coordinator", *AGENTS}),
         ("", "", set()),
     ],
