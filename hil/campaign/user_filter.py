@@ -15,7 +15,7 @@ from synthesis.problem import Problem
 
 
 class BatchUserFilter:
-    """As in an agent, an instance that has a fault is not called again."""
+    """As in an agent, an instance is not called after its own fault, nor after another until commanded."""
 
     def __init__(self, problem: Problem, process: FilterProcess, runs: int) -> None:
         units = problem.grid.inverters
@@ -23,12 +23,17 @@ class BatchUserFilter:
         self._connected = np.array([[unit.connected] for unit in units]).repeat(runs, axis=1)
         self._numbers = self._connected.cumsum().reshape(-1, runs) - 1
         self._ratings = np.array([[unit.rating] for unit in units])
+        self._nominal = np.array([[[unit.p_set] for unit in units], [[unit.q_set] for unit in units]])
+        self._dropped, self._commanded = np.zeros((2, *self._connected.shape), bool)
         self.faulted = np.zeros_like(self._connected)
         """Shape (inverters, runs)."""
         self.first_fault: str | None = None
 
     def apply(self, time_s: float, seen: Real, commands: Real, called: Mask) -> Real:
         """Takes v, ω, P and Q. Commands stay as they are where it is not `called`, or has had a fault."""
+        self._dropped |= ~called
+        self._commanded |= (commands != self._nominal).any(axis=0)
+        called = called & (self._commanded | ~self._dropped)
         (v, omega, p, q), where = seen, np.nonzero(called & self._connected & ~self.faulted)
         current = np.hypot(p, q) / np.maximum(v, 1e-3) / self._ratings
         hertz = self._problem.nominal_hz + omega / (2 * np.pi)

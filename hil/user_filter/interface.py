@@ -22,6 +22,7 @@ class InverterInfo(NamedTuple):
     droop_p_hz_per_pu: float
     droop_q_pu_per_pu: float
     tau_s: float
+    direct_set_point: bool
     nominal_voltage_pu: float
     nominal_frequency_hz: float
     voltage_limits_pu: tuple[float, float]

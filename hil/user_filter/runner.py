@@ -50,6 +50,7 @@ def inverter_info(problem: Problem, name: str) -> InverterInfo:
         droop_p_hz_per_pu=unit.droop_p / math.tau,
         droop_q_pu_per_pu=unit.droop_q,
         tau_s=unit.tau,
+        direct_set_point=unit.direct,
         nominal_voltage_pu=unit.v0,
         nominal_frequency_hz=problem.nominal_hz,
         voltage_limits_pu=limits.voltage,
