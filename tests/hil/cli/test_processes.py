@@ -102,8 +102,13 @@ def test_the_example_coordinator_drives_them_too(rig):
     example = ROOT / "examples" / "coordinator.py"
     assert "hil" not in example.read_text().replace("while", "")
     with rig.agents(*NAMES):
-        words = [sys.executable, example, "127.0.0.1", str(rig.broker.port), "four-inverter", "5"]
-        assert "Q may go down to" in subprocess.run(words, capture_output=True, text=True, check=True).stdout
+        words = [sys.executable, "-u", example, "127.0.0.1", str(rig.broker.port), "four-inverter", "600"]
+        with subprocess.Popen(words, stdout=subprocess.PIPE, text=True) as coordinator:
+            try:
+                assert "Q may go down to" in coordinator.stdout.readline()
+                wait_until(lambda: (rig.peer.status("inv3")["voltage_pu"] or 1) < 0.945, "the sag", 300)
+            finally:
+                coordinator.kill()
     truth = rig.truth()
     assert truth["verdict"] == "pass"
     assert truth["extremes"]["voltage_pu"][0] < 0.95
