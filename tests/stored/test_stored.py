@@ -81,3 +81,10 @@ def test_an_assessment_keeps_its_shape_and_its_runs_are_compared_and_repeated(tm
     again = api.run(runs[1] / "bench.toml", runs[1] / "scenario.toml", filter="off", out=tmp_path / "again")
     assert again.passed
     assert again.summary["responses"][0] == pytest.approx(record["cases"][1]["responses"][0], abs=0.02)
+
+
+def test_a_run_with_continuous_and_own_limits_is_verified_and_redrawn(tmp_path):
+    run = shutil.copytree(Path(__file__).parent / "data-sheet-run", tmp_path / "run")
+    assert "within its continuous limits" in " ".join(succeeds("verify", run).split())
+    succeeds("report", run)
+    assert RunFolder(run).manifest["limits_by_inverter"]["u1"]["current_pu"] == 1.8
