@@ -82,6 +82,9 @@ class Standard:
     async def release(self):
         await self.write(SetPoint(self.safe.real, self.safe.imag))
 
+    async def set_point_in_force(self):
+        return SetPoint(self.set.real, self.set.imag)
+
     async def in_use(self):
         return False
 

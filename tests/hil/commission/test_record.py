@@ -21,7 +21,7 @@ def keys(value, path=""):
 
 
 @pytest.mark.sockets
-def test_the_record_has_the_steps_their_fit_and_what_each_correction_costs(tmp_path, capsys, visit):  # noqa: F811
+def test_the_record_has_the_steps_their_fit_and_what_each_correction_costs(tmp_path, capsys, request):
     values, out = bench_values("campus"), tmp_path / "out"
     values["inverter"][0]["emulator"] = {"delay_s": 0.3}
     words = [
@@ -43,7 +43,8 @@ def test_the_record_has_the_steps_their_fit_and_what_each_correction_costs(tmp_p
         assert np.ptp(steps["measured"]) > 5 * count
         assert 0 < np.median(np.abs(np.subtract(steps["measured"], steps["fitted"]))) < count / 2
 
-    page = visit(out / "commissioning.html")
+    # The browser runs an event loop in this thread, so it starts after the command.
+    page = request.getfixturevalue("visit")(out / "commissioning.html")
     assert "<script>alert(1)</script>" in page.inner_text(".particulars")
     assert page.inner_text("#corrections").strip() == record["corrections"].strip()
     assert record["reach"][1]["words"] in page.inner_text("#reach")
