@@ -23,14 +23,14 @@ TOLERANCES = {"droop_p": "droop", "droop_q": "droop", "tau_s": "tau"}
 """From a key to the tolerance that covers its error."""
 _WORTH_KEEPING = 1.05
 """A bench's value stands if it needs at most this many times the tolerance that the measured one would."""
-_CLEARLY_OUTSIDE = 1.5
+_CLEARLY_OUTSIDE = 2.0
 """In half-widths of the 95% interval. At 1, one value in twenty of a true bench would be said to differ."""
 _SPARE_CYCLE = 1.5
 """A period should be this many times a read and a write."""
 
-Agreement = Literal["confirmed", "consistent", "not measured", "differs"]
-"""A value is confirmed if its tolerance covers the measurement's whole interval, and consistent if the
-measurement is too rough to confirm it or to rule it out."""
+Agreement = Literal["confirmed", "consistent", "unclear", "not measured", "differs"]
+"""A value is confirmed if its tolerance covers the whole interval. It is consistent if it lies in
+that interval, or the measurement lies in its tolerance; and unclear if it misses both only narrowly."""
 
 
 @dataclass
@@ -73,7 +73,7 @@ def agreement(problem: Problem, found: Findings, key: str) -> Agreement | None:
     """Of the bench's value for a droop gain or τ. None if that was not identified."""
     measured: Estimate | None = getattr(found, key)
     if measured is None:
-        return None
+        return "not measured" if key == "tau_s" and found.tau_unseen else None
     value = getattr(problem.grid.inverters[problem.grid.index(found.name)], PARAMETERS[key])
     allowed = getattr(problem.tolerance, TOLERANCES[key]) * value
     if key == "tau_s" and found.tau_unseen:
@@ -81,7 +81,18 @@ def agreement(problem: Problem, found: Findings, key: str) -> Agreement | None:
     distance = abs(measured.value - value)
     if distance + measured.uncertainty <= allowed:
         return "confirmed"
-    return "differs" if distance > max(allowed, _CLEARLY_OUTSIDE * measured.uncertainty) else "consistent"
+    if distance <= max(allowed, measured.uncertainty):
+        return "consistent"
+    return "differs" if distance > _CLEARLY_OUTSIDE * measured.uncertainty else "unclear"
+
+
+def is_delay_too_long(found: Findings, stated_s: float) -> bool:
+    """Clearly so. A reading of registers that are refreshed seldom has an age that is only roughly known."""
+    if found.delay_s is None or found.longest_delay_s is None:
+        return False
+    return (
+        found.longest_delay_s - _CLEARLY_OUTSIDE * found.delay_s.uncertainty - found.refresh_s / 2 > stated_s
+    )
 
 
 def corrections(bench: Bench, found: Sequence[Findings], *, cautious: bool = False) -> Corrections:
@@ -89,23 +100,24 @@ def corrections(bench: Bench, found: Sequence[Findings], *, cautious: bool = Fal
 
     With `cautious`, no value is taken on the bench's word: the tolerances cover every measurement's interval.
     """
-    problem, changes = bench.problem, Corrections(link=_link(bench, found))
+    problem, changes = bench.problem, Corrections(link=_link(bench, found, cautious))
     for each in found:
         unit: Inverter = problem.grid.inverters[problem.grid.index(each.name)]
         keys: dict[str, float | str] = {}
         units = key_units(bench, each.name)
         for key, kind in TOLERANCES.items():
             result = agreement(problem, each, key)
-            if result in (None, "confirmed") or (result != "differs" and not cautious):
+            measured: Estimate | None = getattr(each, key)
+            if measured is None or result == "confirmed" or (result != "differs" and not cautious):
                 continue
-            measured: Estimate = getattr(each, key)
             value, allowed = getattr(unit, PARAMETERS[key]), getattr(problem.tolerance, kind)
             is_better = _needed(measured, value) > _WORTH_KEEPING * _needed(measured, measured.value)
             if result == "differs" or is_better:
                 value = keys[key] = _rounded(measured.value, units.get(key), 4)
             if (needed := _needed(measured, value)) > changes.tolerance.get(kind, allowed) + 1e-9:
                 changes.tolerance[kind] = math.ceil(needed * 100 - 1e-9) / 100
-        if each.internal_x_pu is not None and each.other_reactance:
+        # A lag that was not identified can pass for a reactance.
+        if each.internal_x_pu and each.other_reactance and agreement(problem, each, "tau_s"):
             keys["internal_x_pu"] = _rounded(each.internal_x_pu.value, units["internal_x_pu"], 3)
         # Where the link hides the kind of set-point, the bench's stands, unless the bench's τ is ruled out.
         is_shown = not each.direct_assumed or agreement(problem, each, "tau_s") == "differs"
@@ -151,7 +163,7 @@ def _needed(measured: Estimate, value: float) -> float:
     return (abs(measured.value - value) + measured.uncertainty) / value
 
 
-def _link(bench: Bench, found: Sequence[Findings]) -> dict[str, float]:
+def _link(bench: Bench, found: Sequence[Findings], cautious: bool) -> dict[str, float]:
     link, keys = bench.problem.link, {}
     delays = [
         (each.longest_delay_s, each.delay_s.uncertainty)
@@ -160,7 +172,8 @@ def _link(bench: Bench, found: Sequence[Findings]) -> dict[str, float]:
     ]
     if delays:
         enough = max(longest + uncertainty for longest, uncertainty in delays)
-        too_short = any(longest - uncertainty > link.delay for longest, uncertainty in delays)
+        too_short = any(is_delay_too_long(each, link.delay) for each in found)
+        too_short |= cautious and any(longest > link.delay for longest, _ in delays)
         # The delay is shared, so only a measurement of every inverter can shorten it.
         all_known = len(delays) == sum(unit.connected for unit in bench.problem.grid.inverters)
         if too_short or (all_known and 2 * enough < link.delay):

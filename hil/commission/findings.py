@@ -27,6 +27,8 @@ class Findings:
     delay_s: Estimate | None = None
     """The mean, on the slower channel."""
     longest_delay_s: float | None = None
+    refresh_s: float = 0.0
+    """How long its registers stand still between two measurements."""
     var_flipped: bool | None = None
     """Whether the device's var sign is the opposite of the bench's."""
     cycle_s: float = 0.0
@@ -36,7 +38,7 @@ class Findings:
     direct_assumed: bool = False
     """The link was too slow to show whether a set-point is filtered."""
     tau_unseen: bool = False
-    """`tau_s` is then the range that the link leaves open, not a measurement."""
+    """`tau_s` is then the range that the link leaves open, if that has an end, and no measurement."""
     internal_x_pu: Estimate | None = None
     other_reactance: bool = False
     """`internal_x_pu` rules out the bench's value."""

@@ -199,7 +199,11 @@ class ChannelModel:
     def _best_of(self, delays: Sequence[float]) -> Real:
         taus = np.geomspace(0.005, min(3, 0.9 * self._taus[1]), 9)
         trials = (trial for tau in taus for trial in self._linear(tau, delays))
-        return min(trials, key=lambda trial: trial[0])[1]
+        # The steps alternate, so the opposite gain can fit one step late, long after the first movement.
+        first_moved = self._own.data.lag + 2 * self._own.data.spacing
+        return min(trials, key=lambda x: (x[1][_DELAY] > first_moved and x[1][_GAIN] * self._sign < 0, x[0]))[
+            1
+        ]
 
     def _log_chance(self, error: Real, noise: Real) -> Real:
         """That the model plus Gaussian noise rounds to each reading."""

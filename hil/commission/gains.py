@@ -90,7 +90,7 @@ def reactive_gain(found: Findings, unit: Inverter, fit: Fit, channel: ChannelDat
     It counts most where the terminal voltage hardly moves: the source's is then mostly X·Q.
     """
     reactance = fit.reactance.value
-    gain = settled_gain(channel, reactance) if found.tau_unseen else fit.gain
+    gain = _best_gain(found, fit, channel, reactance)
     found.var_flipped = flipped(replace(fit, gain=gain))
     size, cure = Estimate(abs(gain.value), gain.uncertainty), HELP
     if (
@@ -113,7 +113,7 @@ def active_gain(
     found: Findings, fit: Fit, channel: ChannelData, shared: tuple[Estimate, float] | None
 ) -> None:
     """Frequency is read coarsely, so the voltage channel lends its timing."""
-    gain = settled_gain(channel, 0.0) if found.tau_unseen else fit.gain
+    gain = _best_gain(found, fit, channel, 0.0)
     if shared is not None:
         tau, delay = shared
         lent = ChannelModel(channel, fit.direct).fit((tau.value, delay)).gain
@@ -123,3 +123,11 @@ def active_gain(
         found.problems.append("frequency falls when its P set-point rises: check the sign of P in its map")
     else:
         found.droop_p = found.accept("droop_p", gain)
+
+
+def _best_gain(found: Findings, fit: Fit, channel: ChannelData, reactance: float) -> Estimate:
+    """The readings at rest serve where the link shows too little of the transient."""
+    is_rough = fit.gain.uncertainty > ROUGH * abs(fit.gain.value)
+    return (
+        settled_gain(channel, reactance) if found.tau_unseen or (is_rough and settles(channel)) else fit.gain
+    )

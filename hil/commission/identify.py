@@ -9,7 +9,7 @@ from dataclasses import replace
 from hil.commission.findings import ROUGH, Findings
 from hil.commission.fit import ChannelModel, Estimate, Fit
 from hil.commission.gains import active_gain, find_reactance, reactive_gain, with_uncertainty_of_noise
-from hil.commission.law import STATE, LawFit, follows_droop, refit_laws, unused, which_law
+from hil.commission.law import STATE, LawFit, assume_direct, follows_droop, refit_laws, unused, which_law
 from hil.commission.recording import Axis
 from hil.commission.settled import longest_tau, settled_share, settles
 from hil.commission.timing import find_timing
@@ -68,7 +68,9 @@ def identify(
     if not fits:
         found.direct, found.direct_assumed = None, False
         return
-    shared = find_timing(found, list(fits.values()), [seen[axis].channel for axis in fits])
+    shared = find_timing(found, list(fits.values()), [seen[axis].channel for axis in fits], unit.tau)
+    if found.tau_unseen and found.direct not in (None, unit.direct) and not found.direct_assumed:
+        assume_direct(found)  # One law fitted better, but only a lag that shows can tell the two apart.
     if reactive := fits.get("Q"):
         reactive_gain(found, unit, reactive, seen["Q"].channel, tolerance)
     if active := fits.get("P"):

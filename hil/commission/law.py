@@ -83,14 +83,19 @@ def which_law(found: Findings, law_fits: dict[Axis, LawFit]) -> bool:
         law_fit.fit.tau.value < 3 * READINGS_PER_TAU * law_fit.channel.own.spacing
         for law_fit in law_fits.values()
     ):
-        found.direct = found.direct_assumed = True
-        found.notes.append(
-            "the link is too slow to show whether a set-point acts at once or through so short a filter, so "
-            "check set_point in the inverter's manual"
-        )
+        assume_direct(found)
     elif law_fits:
         found.problems.append(f"set_point cannot be identified: both laws fit the steps alike. {HELP}")
     return any(law_fit.fit.direct for law_fit in law_fits.values()) if found.direct is None else found.direct
+
+
+def assume_direct(found: Findings) -> None:
+    """That is what standard droop does."""
+    found.direct = found.direct_assumed = True
+    found.notes.append(
+        "the link is too slow to show whether a set-point acts at once or through so short a filter, so "
+        "check set_point in the inverter's manual"
+    )
 
 
 def unused(axis: Axis) -> str:

@@ -7,7 +7,15 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from hil.bench.bench import Bench, droop_scales
-from hil.commission.advice import PARAMETERS, TOLERANCES, Corrections, agreement, corrections, set_point_word
+from hil.commission.advice import (
+    PARAMETERS,
+    TOLERANCES,
+    Corrections,
+    agreement,
+    corrections,
+    is_delay_too_long,
+    set_point_word,
+)
 from hil.commission.findings import Findings
 from hil.commission.fit import Estimate
 from hil.commission.key_units import KeyUnit, key_units
@@ -17,6 +25,7 @@ from synthesis.find import Certified
 from synthesis.work import Work
 
 FORMAT = 1
+_UNCLEAR = "unclear, so the bench's stands: repeat with a larger --step"
 _KEPT = "not measured: the link is too slow, so the bench's stands"
 
 
@@ -77,8 +86,8 @@ class Report:
             yield ""
         if self.cautious:
             yield (
-                "Values marked consistent or not measured are kept, so their tolerances rest on the data "
-                "sheet. To cover all that the measurements leave open would give "
+                "Values that are neither confirmed nor differ are kept, so their tolerances rest on the "
+                "data sheet. Tolerances that cover every measured interval would give "
                 f"{self._reach_words(self.cautious[1])}. If you do not trust the data sheet, --json and "
                 "--out have those keys.\n"
             )
@@ -120,10 +129,10 @@ class Report:
             text = measured and f"{measured.value * scale:.4g} ± {measured.uncertainty * scale:.2g}"
             if measured and key not in units and (share := percent.get(f"{key}_percent")):
                 remark = f"{measured.value * share:.3g}%; {remark}"
-            if key == "tau_s" and measured is not None and found.tau_unseen:
-                text = f"under {measured.value + measured.uncertainty:.2g}"
+            if key == "tau_s" and found.tau_unseen:
+                text = f"under {measured.value + measured.uncertainty:.2g}" if measured else "does not show"
             if key == "delay_s" and measured is not None and found.longest_delay_s is not None:
-                late = found.longest_delay_s - measured.uncertainty > stated
+                late = is_delay_too_long(found, stated)
                 remark = f"{'too long; ' if late else ''}slowest step {found.longest_delay_s:.4g}"
             yield row(key, f"{stated * scale:.4g}", text, remark)
         yield row("var_sign", self.bench.devices[found.name].var_sign, self._var_sign(found))
@@ -132,7 +141,7 @@ class Report:
 
     def _agreement_words(self, found: Findings, key: str) -> str:
         result = agreement(self.bench.problem, found, key) if key in TOLERANCES else None
-        return _KEPT if result == "not measured" else result or ""
+        return {"not measured": _KEPT, "unclear": _UNCLEAR}.get(result or "", result or "")
 
     def _reach_entry(self, reach: Reach) -> dict[str, Any]:
         return {

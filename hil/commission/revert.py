@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from hil.commission.findings import Findings
-from hil.commission.recording import Axis, Recording
+from hil.commission.recording import Axis, Recording, noise_of
 from hil.commission.response import Response
 from plant.grid import Inverter
 
@@ -34,10 +35,13 @@ def judge(found: Findings, unit: Inverter, trial: RevertTrial) -> None:
     """`unit` stands in for values that were not identified. Only ratios count, so they may be rough."""
     stayed, unseen = [], []
     for axis, size in trial.sizes.items():
-        rest, stepped, after = _set_points(found, unit, trial, axis)
+        (rest, stepped, after), error = _set_points(found, unit, trial, axis)
         if not (stepped - rest) * size > _SEEN * size**2:
             unseen.append(axis)
         elif abs(left := (after - rest) / (stepped - rest)) > _LEFT:
+            if abs(after - rest) < _LEFT * abs(stepped - rest) + 2 * error:
+                unseen.append(axis)  # Noise alone may have left that much.
+                continue
             stayed.append(
                 f"its {axis} set-point " + ("stayed" if abs(left - 1) < _LEFT else "went elsewhere")
             )
@@ -50,14 +54,15 @@ def judge(found: Findings, unit: Inverter, trial: RevertTrial) -> None:
         )
     elif unseen:
         found.problems.append(
-            f"its revert timer could not be tried: the step of {' and '.join(unseen)} before it did not show"
+            f"its revert timer could not be tried: the step of {' and '.join(unseen)} before it did not "
+            "show clearly"
         )
     else:
         found.reverts = True
 
 
-def _set_points(found: Findings, unit: Inverter, trial: RevertTrial, axis: Axis) -> list[float]:
-    """What the droop law implies at each end, less a constant."""
+def _set_points(found: Findings, unit: Inverter, trial: RevertTrial, axis: Axis) -> tuple[list[float], float]:
+    """What the droop law implies at each end, less a constant; and the standard error of a difference."""
     measured, stated = (found.droop_p, unit.droop_p) if axis == "P" else (found.droop_q, unit.droop_q)
     sign = -1 if axis == "Q" and found.var_flipped else 1
     response = Response(trial.recording, axis, own=False)
@@ -67,8 +72,10 @@ def _set_points(found: Findings, unit: Inverter, trial: RevertTrial, axis: Axis)
     implied = source / (sign * (measured.value if measured else stated)) + lagged
     if found.takes_vf:  # Its step was not written in the sign of its readings.
         implied = sign * implied
-    means = []
+    means, errors = [], []
     for end in trial.ends:
         first, last = np.searchsorted(response.time, [end - trial.settled_s, end], side="right")
-        means.append(float(implied[max(min(first, last - 1), 0) : max(last, 1)].mean()))
-    return means
+        settled = implied[max(min(first, last - 1), 0) : max(last, 1)]
+        means.append(float(settled.mean()))
+        errors.append(noise_of(implied) / math.sqrt(len(settled)))
+    return means, math.sqrt(2) * max(errors)

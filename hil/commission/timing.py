@@ -12,6 +12,7 @@ import numpy as np
 from hil.commission.findings import GOOD, HELP, ROUGH, Findings
 from hil.commission.fit import ChannelData, ChannelModel, Estimate, Fit
 from hil.commission.law import CLEAR, READINGS_PER_TAU, fits_better_by
+from hil.commission.settled import settles
 
 _USEFUL_DELAY_S = 0.005
 _SHORTEST_USUAL_TAU_S = 0.01
@@ -22,11 +23,11 @@ _BOUND_STEP = 1.25
 
 
 def find_timing(
-    found: Findings, fits: list[Fit], channel: list[ChannelData]
+    found: Findings, fits: list[Fit], channels: list[ChannelData], stated_tau: float
 ) -> tuple[Estimate, float] | None:
     """Gives the τ and the delay that the channels share, unless they clearly differ or τ does not show."""
     tau, source = min(
-        zip((fit.tau for fit in fits), channel, strict=True), key=lambda x: x[0].uncertainty / x[0].value
+        zip((fit.tau for fit in fits), channels, strict=True), key=lambda x: x[0].uncertainty / x[0].value
     )
     if source.axis == "P" and fits[-1].reactance.value:
         # A frequency read at the terminal has a lag of its own, which passes for τ.
@@ -39,7 +40,9 @@ def find_timing(
         and abs(last.tau.value / first.tau.value - 1) > 2 * GOOD
         and max(first.tau.value, last.tau.value) > 4 * shortest
     )
-    disturbed = any(np.ptp(e.own.power(e.axis)) > GOOD * np.abs(e.own.step_size).max() for e in channel)
+    disturbed = any(np.ptp(e.own.power(e.axis)) > GOOD * np.abs(e.own.step_size).max() for e in channels)
+    # The gains can come from the readings at rest, so a τ that this link could not show is no fault.
+    is_hidden = stated_tau < 4 * shortest and all(map(settles, channels))
     if other_tau:
         found.problems.append(
             f"voltage has a time constant of {first.tau.value:.3g} s and frequency one of "
@@ -53,7 +56,13 @@ def find_timing(
     elif tau.value < shortest or (
         tau.uncertainty > ROUGH * tau.value and min(sum(tau), longest) < 4 * shortest
     ):
-        _bound_tau(found, fits, channel, tau.value, spacing)
+        if not _bound_tau(found, fits, channels, tau.value, spacing):
+            if is_hidden:
+                _leave_tau(found, spacing)
+            else:
+                found.problems.append(f"tau_s cannot be identified, nor bounded: the steps fit any. {HELP}")
+    elif is_hidden and tau.uncertainty > max(ROUGH * tau.value, abs(tau.value - stated_tau) / 2):
+        _leave_tau(found, spacing)
     else:
         apart = abs(first.tau.value - last.tau.value) if first.tau.differs(last.tau) else 0.0
         uncertainty = max(tau.uncertainty, min(apart, 2 * GOOD * tau.value))
@@ -64,30 +73,39 @@ def find_timing(
     if other_delay := first.delay.differs(last.delay):
         timed = max(fits, key=lambda fit: fit.delay.value)
     # A direct step shows only as a jump between two readings, so no fit can place it more closely.
-    enough = max(_USEFUL_DELAY_S, 2 * spacing if timed.direct else tau.value / 20)
+    enough = max(_USEFUL_DELAY_S, 2 * spacing if timed.direct or found.tau_unseen else tau.value / 20)
     found.delay_s = found.accept("delay_s", timed.delay, enough)
     if found.delay_s is not None:
         found.longest_delay_s = max(timed.latest, found.delay_s.value)
+        found.refresh_s = max(each.own.refresh for each in channels)
     if other_tau or other_delay or found.tau_s is None or found.tau_unseen:
         return None
     return tau, timed.delay.value
 
 
+def _leave_tau(found: Findings, spacing: float) -> None:
+    found.tau_unseen = True
+    found.notes.append(
+        f"tau_s does not show on this link, which gives a measurement every {spacing * 1e3:.3g} ms. The "
+        "gains do not depend on it. Check it against the inverter's own setting"
+    )
+
+
 def _bound_tau(
-    found: Findings, fits: list[Fit], channel: list[ChannelData], tau: float, spacing: float
-) -> None:
-    """Finds the shortest τ that clearly fits worse. The steps give no bound from below."""
-    longest = channel[0].longest_tau
+    found: Findings, fits: list[Fit], channels: list[ChannelData], tau: float, spacing: float
+) -> bool:
+    """Finds the shortest τ that clearly fits worse, if there is one. The steps give no bound from below."""
+    longest = channels[0].longest_tau
 
     @cache
     def held(index: int, value: float) -> Fit:
-        fit, own = fits[index], replace(channel[index], disturbed=(), longest_tau=math.inf)
+        fit, own = fits[index], replace(channels[index], disturbed=(), longest_tau=math.inf)
         return ChannelModel(own, fit.direct, fit.reactance.value).fit((value, fit.delay.value))
 
     def ruled_out(longer: float) -> bool:
         return any(
             fits_better_by(held(index, tau), held(index, longer), each) > CLEAR
-            for index, each in enumerate(channel)
+            for index, each in enumerate(channels)
         )
 
     least = max((1 + ROUGH) * tau, _SHORTEST_BOUND * spacing, _BOUND_STEP * _SHORTEST_USUAL_TAU_S / 2)
@@ -95,8 +113,7 @@ def _bound_tau(
     tried = [each for each in tried if each < min(longest, _LONGEST_BOUND * spacing)]
     high = [*tried, longest][bisect_left(tried, True, key=ruled_out)]
     if high > _LONGEST_BOUND * spacing:
-        found.problems.append(f"tau_s cannot be identified, nor bounded: the steps fit any. {HELP}")
-        return
+        return False
     low = max(min(_SHORTEST_USUAL_TAU_S, high / 3), high / 18)  # A tolerance may be at most 0.9.
     found.tau_s, found.tau_unseen = Estimate((high + low) / 2, (high - low) / 2), True
     found.notes.append(
@@ -104,3 +121,4 @@ def _bound_tau(
         f"gains do not depend on it. It is under {high * 1e3:.3g} ms, unless the registers give the power "
         "after that filter. The inverter's own setting is a better source"
     )
+    return True

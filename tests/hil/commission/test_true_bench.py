@@ -19,6 +19,7 @@ from tests.hil.commission.rig import Rig
         (1.005, 0.01, "confirmed", {}),
         (1.028, 0.05, "consistent", {}),
         (1.015, 0.01, "consistent", {}),
+        (1.07, 0.05, "unclear", {}),
         (1.04, 0.01, "differs", {}),
         (1.2, 0.055, "differs", {"droop": 0.05}),
     ],
