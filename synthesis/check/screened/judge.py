@@ -5,6 +5,8 @@
 3. For each output near a limit, each input and gain is tried at its other end, and what that gains is added.
 4. Those outputs' histories are replayed on the nonlinear plant. The higher of replay and estimate counts.
 5. A margin is added.
+
+A continuous limit must hold for the mean over its `longest_s`: the corner, and what a swing adds to it.
 """
 
 from __future__ import annotations
@@ -64,6 +66,8 @@ class _Estimate(NamedTuple):
     peaks_at_rest: Real
     """Every peak, at each corner."""
     swing: Real
+    lasting: Real
+    """The part of the swing that can last as long as a continuous limit may be passed."""
 
 
 class SimulationJudge:
@@ -154,7 +158,8 @@ class SimulationJudge:
         signals, states = self._trials.rest(corners, self._responses.errors)
         at_rest = np.einsum("ks,sk->k", outputs.weights, signals.reshape(-1, len(worst)))
         swing = np.maximum(worst - (gains * corners).sum(axis=0), 0)
-        return _Estimate(corners, states, at_rest, outputs.of_signals(signals), swing)
+        lasting = np.minimum((ranges[1] - ranges[0]) @ self._responses.lasting, swing)
+        return _Estimate(corners, states, at_rest, outputs.of_signals(signals), swing, lasting)
 
     def _near_limits(self, estimate: _Estimate) -> tuple[np.ndarray, np.ndarray]:
         """The outputs that come near a limit at their peak, and those that come near a continuous one."""
@@ -165,7 +170,7 @@ class SimulationJudge:
             return np.where(outputs.locally_highest(values), shares, -np.inf)
 
         at_peak = used(estimate.at_rest + estimate.swing, outputs.ceilings)
-        at_rest = used(estimate.at_rest, outputs.ceilings_at_rest) * _UNTRIED > 1
+        at_rest = used(estimate.at_rest + estimate.lasting, outputs.ceilings_at_rest) * _UNTRIED > 1
         at_peak[np.argsort(-at_peak, kind="stable")[:_ALWAYS_REPLAYED]] = 1
         return at_peak * _UNTRIED > 1, at_rest & np.isin(outputs.peak, self._continuous)
 
@@ -217,7 +222,7 @@ class SimulationJudge:
         own = estimate.peaks_at_rest[outputs.peak, range(len(nominal))]
         peak, rest = estimate.at_rest + gained + swing, own + gained
         peak += MARGIN * np.abs(peak - nominal) + SWING_MARGIN * swing
-        rest += MARGIN_AT_REST * np.abs(estimate.at_rest - nominal)
+        rest += MARGIN_AT_REST * np.abs(estimate.at_rest - nominal) + (1 + SWING_MARGIN) * estimate.lasting
         return outputs.highest(peak), np.maximum(outputs.highest(rest), estimate.peaks_at_rest.max(axis=1))
 
     def _gaps(self, peaks: Real, rests: Real) -> Real:

@@ -47,10 +47,14 @@ class Outputs:
             np.kron([weights for _, weights in rows], np.eye(count)) * self._scale.ravel()[self.peak, None]
         )
         """Each output from the flattened signals."""
-        self.inverter = self.peak % count
         self._fan = slice(6 * count, (6 + _DIRECTIONS) * count)
         self.ceilings = self._ceilings(limits)
         self.ceilings_at_rest = self._ceilings(limits.at_rest())
+        continuous = (limits.of(unit.name).continuous for unit in units)
+        self.longest = np.array([each.longest if each else math.inf for each in continuous])[
+            self.peak % count
+        ]
+        """For how long each output may pass its ceiling at rest."""
 
     def of_extremes(self, extremes: Real) -> Real:
         """The peaks of each run."""

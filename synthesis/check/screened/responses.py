@@ -71,12 +71,32 @@ class Responses:
             worse, best = worth > best + 1e-9, np.maximum(worth, best)
             self.steps[:, worse], self.disturbances[:, worse] = steps[:, worse], levels[:, worse]
             self.errors[:, worse] = errors[:, None]
+        self.lasting = np.zeros(shape[:2])
+        """The most that each input adds to an output's mean over its `longest` time, past the steady state.
+
+        It is for each unit of the input's range. A level that this mean keeps is not passed for longer.
+        """
+        for longest in np.unique(outputs.longest[np.isfinite(outputs.longest)]):
+            alike = outputs.longest == longest
+            self.lasting[:, alike] = _excess_of_mean(self.steps[:, alike], self.ages, longest)
 
 
 def output_of(steps: Real, levels: Real) -> Real:
     """What histories give at age 0. The age is the last axis of both."""
     moves = np.einsum("...k,...k->...", steps[..., :-1], levels[..., :-1] - levels[..., 1:])
     return np.asarray(moves + steps[..., -1] * levels[..., -1])
+
+
+def _excess_of_mean(steps: Real, ages: Real, window: float) -> Real:
+    """(∫|h| − |∫h|)/2, where h(t) = (s(t) − s(t − window))/window is the impulse response of the mean."""
+    edges = np.union1d(ages, ages + window)
+    middles = (edges[1:] + edges[:-1]) / 2
+    now, before = (
+        np.array([np.interp(t, ages, x, left=0) for x in np.eye(len(ages))])
+        for t in (middles, middles - window)
+    )
+    areas = (each @ ((now - before) * np.diff(edges) / window) for each in steps)
+    return np.array([(np.abs(area).sum(axis=1) - np.abs(area.sum(axis=1))) / 2 for area in areas])
 
 
 def _error_patterns(trials: Trials) -> Real:
