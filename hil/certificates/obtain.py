@@ -19,9 +19,10 @@ import synthesis
 from filter import Certificate, CertificateError
 from hil.bench.bench import Bench
 from hil.errors import Disproved, InputError
+from hil.files.limits import MOST_CERTIFICATE_BYTES
 from hil.files.output import write_file
 from hil.files.shell import command_line
-from hil.files.text import read_text
+from hil.files.text import read_json_text, read_text
 from hil.telemetry.text import warn
 from synthesis.check import FalseCertificate
 from synthesis.find import Certified, certify, choose
@@ -33,7 +34,6 @@ from synthesis.work import Work
 
 FilterChoice = str
 """The name of a kind of filter, "auto" or "off"."""
-MOST_CERTIFICATE_BYTES = 256 * 2**20
 _FEW_BUSES = 100
 """A larger bench is not simulated to explain a refusal, since that would take long."""
 _MOST_FOR_ONE_CORE = 500
@@ -84,7 +84,7 @@ def _advice(bench: Bench, filter: str) -> Iterator[str]:
 
 def read_certificate(path: Path) -> Certificate:
     try:
-        kind_of(certificate := Certificate.from_json(read_text(path, MOST_CERTIFICATE_BYTES)))
+        kind_of(certificate := Certificate.from_json(read_json_text(path, MOST_CERTIFICATE_BYTES)))
     except CertificateError as error:
         raise InputError(f"{path}: {error}") from None
     return certificate
@@ -156,7 +156,8 @@ def _search(problem: Problem, name: str, work: Work | None) -> Certified:
     # The words of a refusal have the bench's own units, which its fingerprint leaves out.
     refusal = path.with_suffix(f".{zlib.crc32(repr(problem.si).encode()):08x}.refused")
     with suppress(InputError):
-        raise NoCertificate(read_text(refusal, MOST_CERTIFICATE_BYTES))
+        if (reason := read_text(refusal)).strip():  # A power cut can leave the file empty.
+            raise NoCertificate(reason)
     try:
         large = len(problem.grid.inverters) + len(problem.grid.live_buses()) > _MOST_FOR_ONE_CORE
         with threadpool_limits(cpu_count() if large else 1):

@@ -18,6 +18,7 @@ from hil.telemetry.summary import Summary
 
 LONGEST_LINE = 1 << 20
 LARGEST_JSON = 16 << 20
+_MOST_UNITS, _MOST_BLANK_LINES = 1_000, 10_000
 
 _Record = TypeVar("_Record")
 
@@ -107,6 +108,8 @@ def _unsound(manifest: Manifest) -> str | None:
         return '"period_s" must be above 0'
     if not 0 <= manifest["started_unix_s"] < 9e9:
         return '"started_unix_s" must be in seconds since 1970'
+    if len(manifest["inverters"]) > _MOST_UNITS:
+        return f'"inverters" names over {_MOST_UNITS:,}, more than any bench has'
     return None if manifest["inverters"] else '"inverters" must name at least one'
 
 
@@ -115,7 +118,7 @@ def _damaged(path: Path, wrong: str) -> InputError:
 
 
 def _records(path: Path, parse: Callable[[bytes], _Record], header: bytes = b"") -> Iterator[_Record]:
-    number = 0
+    number = blank_lines = 0
     try:
         with path.open("rb") as file:
             for number, line in enumerate(iter(lambda: file.readline(LONGEST_LINE), b""), 1):
@@ -130,6 +133,8 @@ def _records(path: Path, parse: Callable[[bytes], _Record], header: bytes = b"")
                         raise ValueError(f"the header is not {header.decode().strip()}")
                 elif not line.isspace():
                     yield parse(line)
+                elif (blank_lines := blank_lines + 1) > _MOST_BLANK_LINES:
+                    raise ValueError(f"over {_MOST_BLANK_LINES:,} lines up to here are blank")
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from None
     except ValueError as error:

@@ -10,6 +10,8 @@ import pytest
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES, SCENARIOS
 from hil.certificates.obtain import obtain
+from hil.errors import InputError
+from synthesis.problem import NoCertificate
 from tests.runs import FOUR, bench_file, scenario_file
 from tests.support import droopguard
 
@@ -135,3 +137,18 @@ def test_a_reader_that_goes_away_gets_no_traceback(certificate):
     done = subprocess.run(words, stdout=write, stderr=subprocess.PIPE)
     os.close(write)
     assert (done.returncode, done.stderr) == (141, b"")
+
+
+@pytest.mark.parametrize("left", ["", " \n", "\0" * 40])
+def test_a_cached_refusal_with_no_reason_is_sought_again(tmp_path, monkeypatch, left):
+    def refuse(*_):
+        raise NoCertificate("the true reason")
+
+    monkeypatch.setenv("DROOPGUARD_CACHE", str(tmp_path))
+    monkeypatch.setattr("hil.certificates.obtain.certify", refuse)
+    bench = load_bench(BENCHES / "pair.toml")
+    for _ in range(2):
+        with pytest.raises(InputError, match="the true reason"):
+            obtain(bench, "paper")
+        (kept,) = tmp_path.glob("*.refused")
+        kept.write_text(left)

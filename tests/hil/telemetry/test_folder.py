@@ -92,3 +92,14 @@ def test_a_folder_of_runs_is_not_a_run_but_points_to_them(tmp_path):
     record(tmp_path / "filtered")
     with pytest.raises(InputError, match=r"has no run\.json.*filtered"):
         RunFolder(tmp_path)
+
+
+def test_a_flood_of_blank_lines_or_of_inverters_is_refused(tmp_path):
+    record(tmp_path, [sample()])
+    with (tmp_path / "telemetry.csv").open("a") as file:
+        file.write("\n" * 10_001)
+    with pytest.raises(InputError, match="are blank"):
+        list(RunFolder(tmp_path).samples())
+    (tmp_path / "run.json").write_text(json.dumps(manifest(inverters=list(map(str, range(1001))))))
+    with pytest.raises(InputError, match="more than any bench has"):
+        RunFolder(tmp_path)
