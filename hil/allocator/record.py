@@ -12,7 +12,7 @@ import msgspec
 from filter import Bounds, Certificate
 from hil.errors import InputError
 from hil.messaging.grants import Box, Grant
-from hil.telemetry.journal import Journal
+from hil.telemetry.append_only import AppendOnlyFile
 from hil.telemetry.rows import GRANTS
 from synthesis.problem import Problem
 
@@ -50,13 +50,13 @@ class GrantRecord:
 
     def __init__(self, problem: Problem) -> None:
         self._grid = problem.grid
-        self._journal: Journal | None = None
+        self._journal: AppendOnlyFile | None = None
         self._waiting: list[bytes] = []
         self._writer = ThreadPoolExecutor(1)
 
     def open(self, folder: Path) -> None:
         try:
-            self._journal = Journal(folder / GRANTS, b"".join(self._waiting))
+            self._journal = AppendOnlyFile(folder / GRANTS, b"".join(self._waiting))
         except OSError as error:
             raise InputError(f"cannot write {folder / GRANTS}: {error.strerror}") from None
 

@@ -48,7 +48,7 @@ def execute(args: argparse.Namespace) -> int:
     from datetime import UTC, datetime
 
     from hil.commission.advice import corrections
-    from hil.commission.findings import Findings
+    from hil.commission.findings import InverterFindings
     from hil.commission.record import JSON_NAME, PAGE_NAME, write_record
     from hil.commission.report import Report, with_reach
     from hil.commission.session import chosen, commission
@@ -57,7 +57,7 @@ def execute(args: argparse.Namespace) -> int:
     bench, started = options.read_bench(args.bench), datetime.now(UTC)
     names = chosen(bench, args.inverter)
     folder = args.out and new_folder(args.out, "commissioning")
-    found: list[Findings] = []
+    found: list[InverterFindings] = []
 
     def show(report: Report) -> None:
         print(json.dumps(report.to_json(), indent=2) if args.json else "\n".join(report.lines()), flush=True)

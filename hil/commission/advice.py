@@ -10,7 +10,7 @@ from typing import Any, Literal
 import tomlkit
 
 from hil.bench.bench import Bench
-from hil.commission.findings import Findings
+from hil.commission.findings import InverterFindings
 from hil.commission.fit import Estimate
 from hil.commission.key_units import KeyUnit, key_units
 from hil.devices.set_point_error import largest_error, two_digits_up
@@ -69,7 +69,7 @@ def set_point_word(direct: bool) -> str:
     return "direct" if direct else "filtered"
 
 
-def agreement(problem: Problem, found: Findings, key: str) -> Agreement | None:
+def agreement(problem: Problem, found: InverterFindings, key: str) -> Agreement | None:
     """Of the bench's value for a droop gain or τ. None if that was not identified."""
     measured: Estimate | None = getattr(found, key)
     if measured is None:
@@ -86,7 +86,7 @@ def agreement(problem: Problem, found: Findings, key: str) -> Agreement | None:
     return "differs" if distance > _CLEARLY_OUTSIDE * measured.uncertainty else "unclear"
 
 
-def is_delay_too_long(found: Findings, stated_s: float) -> bool:
+def is_delay_too_long(found: InverterFindings, stated_s: float) -> bool:
     """Clearly so. A reading of registers that are refreshed seldom has an age that is only roughly known."""
     if found.delay_s is None or found.longest_delay_s is None:
         return False
@@ -95,7 +95,7 @@ def is_delay_too_long(found: Findings, stated_s: float) -> bool:
     )
 
 
-def corrections(bench: Bench, found: Sequence[Findings], *, cautious: bool = False) -> Corrections:
+def corrections(bench: Bench, found: Sequence[InverterFindings], *, cautious: bool = False) -> Corrections:
     """Changes only the values that differ, and widens the tolerances to cover their new intervals.
 
     With `cautious`, no value is taken on the bench's word: the tolerances cover every measurement's interval.
@@ -146,7 +146,7 @@ def _spelt(key: str, value: float | str, key_unit: KeyUnit | None) -> tuple[str,
     return key_unit.key, float(f"{value * key_unit.scale:.6g}")
 
 
-def _set_point_error(stated: Problem, corrected: Problem, found: Sequence[Findings]) -> float:
+def _set_point_error(stated: Problem, corrected: Problem, found: Sequence[InverterFindings]) -> float:
     """What arming will ask of `tolerance.set_point`. A step of hertz or volts is more power at less droop."""
     errors = [0.0]
     for each in found:
@@ -163,7 +163,7 @@ def _needed(measured: Estimate, value: float) -> float:
     return (abs(measured.value - value) + measured.uncertainty) / value
 
 
-def _link(bench: Bench, found: Sequence[Findings], cautious: bool) -> dict[str, float]:
+def _link(bench: Bench, found: Sequence[InverterFindings], cautious: bool) -> dict[str, float]:
     link, keys = bench.problem.link, {}
     delays = [
         (each.longest_delay_s, each.delay_s.uncertainty)

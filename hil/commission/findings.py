@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 
 from hil.commission.fit import Estimate
-from hil.commission.recording import Axis, Recording
+from hil.commission.recording import Axis, StepRecording
 from hil.devices.device import DeviceInfo
 from plant.network import Real
 
@@ -17,7 +17,7 @@ _LEAST_UNCERTAINTY = 0.01
 
 
 @dataclass
-class Findings:
+class InverterFindings:
     """None stands for what could not be identified; `problems` says why."""
 
     name: str
@@ -50,7 +50,7 @@ class Findings:
     set_point_steps: tuple[float, float] = (0.0, 0.0)
     """The steps of its P and Q set-points, in per unit at the bench's droop gains."""
     device: DeviceInfo | None = None
-    recordings: dict[Axis, Recording] = field(default_factory=dict)
+    recordings: dict[Axis, StepRecording] = field(default_factory=dict)
     modelled: dict[Axis, Real] = field(default_factory=dict)
     """What the fitted law gives for each reading of frequency or voltage in `recordings`."""
 

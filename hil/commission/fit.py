@@ -23,8 +23,8 @@ from scipy.optimize import least_squares
 from scipy.special import log_ndtr
 from scipy.stats import t as student
 
-from hil.commission.recording import Axis, Recording
-from hil.commission.response import Response
+from hil.commission.recording import Axis, StepRecording
+from hil.commission.response import DroopTerms
 from plant.network import Real
 
 LONGEST_DELAY_S = 8.0
@@ -52,9 +52,9 @@ class ChannelData:
     axis: Axis
     resolution: float
     """Of the state."""
-    own: Recording
+    own: StepRecording
     """While this channel's set-point was stepped."""
-    disturbed: Sequence[Recording] = ()
+    disturbed: Sequence[StepRecording] = ()
     """While another was. Only these tell the slope against power apart from the gain of the set-point."""
     longest_tau: float = _TAUS_S[1]
     power_resolution: float = 0.0
@@ -98,8 +98,8 @@ class ChannelModel:
 
     def __init__(self, channel: ChannelData, direct: bool, reactance: float = 0.0) -> None:
         self._direct, self._reactance, self._resolution = direct, reactance, channel.resolution
-        self._own = Response(channel.own, channel.axis, own=True)
-        self._parts = [self._own, *(Response(each, channel.axis, own=False) for each in channel.disturbed)]
+        self._own = DroopTerms(channel.own, channel.axis, own=True)
+        self._parts = [self._own, *(DroopTerms(each, channel.axis, own=False) for each in channel.disturbed)]
         self._sign, self._taus = channel.sign, (_TAUS_S[0], channel.longest_tau)
         self._converted = channel.converted
         self._own_rows = slice(len(self._own.time))

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from hil.commission.findings import HELP, ROUGH, Findings
+from hil.commission.findings import HELP, ROUGH, InverterFindings
 from hil.commission.fit import ChannelData, ChannelModel, Estimate, Fit
 from hil.commission.law import LawFit, flipped
 from hil.commission.recording import noise_of
@@ -24,7 +24,7 @@ _SLIGHT_NOISE = 0.005
 """Of Q's movement."""
 
 
-def find_reactance(found: Findings, unit: Inverter, law_fit: LawFit) -> float:
+def find_reactance(found: InverterFindings, unit: Inverter, law_fit: LawFit) -> float:
     """The terminal voltage falls with Q by the droop and the internal reactance together.
 
     The bench's value stands unless the measurement rules it out.
@@ -84,7 +84,9 @@ def with_uncertainty_of_noise(fit: Fit, channel: ChannelData) -> Fit:
     return replace(fit, gain=gain, tau=tau)
 
 
-def reactive_gain(found: Findings, unit: Inverter, fit: Fit, channel: ChannelData, tolerance: float) -> None:
+def reactive_gain(
+    found: InverterFindings, unit: Inverter, fit: Fit, channel: ChannelData, tolerance: float
+) -> None:
     """A gain that contradicts the bench may be the reactance's fault, so that one's uncertainty is added.
 
     It counts most where the terminal voltage hardly moves: the source's is then mostly X·Q.
@@ -110,7 +112,7 @@ def reactive_gain(found: Findings, unit: Inverter, fit: Fit, channel: ChannelDat
 
 
 def active_gain(
-    found: Findings, fit: Fit, channel: ChannelData, shared: tuple[Estimate, float] | None
+    found: InverterFindings, fit: Fit, channel: ChannelData, shared: tuple[Estimate, float] | None
 ) -> None:
     """Frequency is read coarsely, so the voltage channel lends its timing."""
     gain = _best_gain(found, fit, channel, 0.0)
@@ -125,7 +127,7 @@ def active_gain(
         found.droop_p = found.accept("droop_p", gain)
 
 
-def _best_gain(found: Findings, fit: Fit, channel: ChannelData, reactance: float) -> Estimate:
+def _best_gain(found: InverterFindings, fit: Fit, channel: ChannelData, reactance: float) -> Estimate:
     """The readings at rest serve where the link shows too little of the transient."""
     is_rough = fit.gain.uncertainty > ROUGH * abs(fit.gain.value)
     return (

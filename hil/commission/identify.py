@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from hil.commission.findings import ROUGH, Findings
+from hil.commission.findings import ROUGH, InverterFindings
 from hil.commission.fit import ChannelModel, Estimate, Fit
 from hil.commission.gains import active_gain, find_reactance, reactive_gain, with_uncertainty_of_noise
 from hil.commission.law import STATE, LawFit, assume_direct, follows_droop, refit_laws, unused, which_law
@@ -19,7 +19,7 @@ _LEAST_DELAY_UNCERTAINTY_S = 0.001
 
 
 def identify(
-    found: Findings,
+    found: InverterFindings,
     unit: Inverter,
     law_fits: dict[Axis, LawFit | None],
     axes: Sequence[Axis],

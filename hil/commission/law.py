@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hil.commission.findings import HELP, Findings
+from hil.commission.findings import HELP, InverterFindings
 from hil.commission.fit import ChannelData, ChannelModel, Estimate, Fit
 from hil.commission.recording import Axis
 
@@ -66,7 +66,7 @@ def refit_laws(law_fit: LawFit, reactance: float, longest: float) -> LawFit:
     return min(law_fits, key=lambda each: float(each.fit.step_costs.sum()))
 
 
-def which_law(found: Findings, law_fits: dict[Axis, LawFit]) -> bool:
+def which_law(found: InverterFindings, law_fits: dict[Axis, LawFit]) -> bool:
     """Whether to fit the direct law."""
     told = {axis: law_fit.fit.direct for axis, law_fit in law_fits.items() if law_fit.clear}
     if len(set(told.values())) > 1:  # A channel that follows neither law has no say.
@@ -89,7 +89,7 @@ def which_law(found: Findings, law_fits: dict[Axis, LawFit]) -> bool:
     return any(law_fit.fit.direct for law_fit in law_fits.values()) if found.direct is None else found.direct
 
 
-def assume_direct(found: Findings) -> None:
+def assume_direct(found: InverterFindings) -> None:
     """That is what standard droop does."""
     found.direct = found.direct_assumed = True
     found.notes.append(
@@ -106,7 +106,7 @@ def wrong_strength(share: Estimate) -> bool:
     return abs(share.value - 1) > max(_MOST_SHARE_ERROR, 1.5 * share.uncertainty)
 
 
-def follows_droop(found: Findings, axis: Axis, fit: Fit) -> bool:
+def follows_droop(found: InverterFindings, axis: Axis, fit: Fit) -> bool:
     if fit.misfit > _MOST_MISFIT:
         why = f"the droop law leaves {fit.misfit:.0%} of its {STATE[axis]}'s movement unexplained"
     elif wrong_strength(fit.share):

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from hil.commission.findings import Findings
+from hil.commission.findings import InverterFindings
 from hil.commission.plots import step_plots
 from hil.commission.recording import Axis
 from hil.commission.report import Report
@@ -52,7 +52,7 @@ def record_page(record: Mapping[str, Any]) -> str:
     return page(f"Commissioning of {record['bench']}", body, style)
 
 
-def _steps(report: Report, found: Findings, axis: Axis) -> dict[str, Any]:
+def _steps(report: Report, found: InverterFindings, axis: Axis) -> dict[str, Any]:
     """Every reading that the fit used, in SI, with times from the first."""
     grid, data = report.bench.problem.grid, found.recordings[axis]
     base, unit = report.bench.devices[found.name].base, grid.inverters[grid.index(found.name)]

@@ -25,7 +25,7 @@ class Row(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Recording:
+class StepRecording:
     time: Real
     omega: Real
     v: Real
@@ -51,7 +51,7 @@ class Recording:
         return self.p if axis == "P" else self.q
 
 
-def record(rows: Sequence[Row], steps: Sequence[tuple[float, float]], lag_s: float) -> Recording:
+def record(rows: Sequence[Row], steps: Sequence[tuple[float, float]], lag_s: float) -> StepRecording:
     """Leaves out readings whose time is in doubt, that repeat one measurement, or that came before
     arming had taken effect."""
     table, refresh = np.array(rows), refresh_time(rows, len(steps))
@@ -62,7 +62,7 @@ def record(rows: Sequence[Row], steps: Sequence[tuple[float, float]], lag_s: flo
         kept &= _fresh(table, refresh)
     time, _, omega, v, p, q = table[kept].T
     step_time, step_size = np.array(steps).T
-    return Recording(time, omega, v, p, q, step_time, step_size, lag_s, refresh)
+    return StepRecording(time, omega, v, p, q, step_time, step_size, lag_s, refresh)
 
 
 def refresh_time(rows: Sequence[Row], steps: int) -> float:

@@ -16,7 +16,7 @@ from hil.commission.advice import (
     is_delay_too_long,
     set_point_word,
 )
-from hil.commission.findings import Findings
+from hil.commission.findings import InverterFindings
 from hil.commission.fit import Estimate
 from hil.commission.key_units import KeyUnit, key_units
 from hil.commission.reach import Reach, reach_by_change, reach_of
@@ -39,7 +39,7 @@ class TableRow(NamedTuple):
 @dataclass(frozen=True)
 class Report:
     bench: Bench
-    found: Sequence[Findings]
+    found: Sequence[InverterFindings]
     changes: Corrections
     support: Certified | str
     """The certificate for the corrected bench, or why there is none."""
@@ -104,7 +104,7 @@ class Report:
             yield f"{title}:"
             yield from (f"  - {sentence}" for sentence in sentences)
 
-    def table(self, found: Findings) -> Iterator[TableRow]:
+    def table(self, found: InverterFindings) -> Iterator[TableRow]:
         """In the bench's own keys and units."""
         changed = self.changes.inverters.get(found.name, {})
         units, percent = key_units(self.bench, found.name), self._percent(found.name)
@@ -139,7 +139,7 @@ class Report:
         timer = {True: "reverts", False: "DOES NOT REVERT", None: "not seen to revert"}[found.reverts]
         yield row("revert_s", f"{self.bench.problem.link.revert:g}", timer)
 
-    def _agreement_words(self, found: Findings, key: str) -> str:
+    def _agreement_words(self, found: InverterFindings, key: str) -> str:
         result = agreement(self.bench.problem, found, key) if key in TOLERANCES else None
         return {"not measured": _KEPT, "unclear": _UNCLEAR}.get(result or "", result or "")
 
@@ -176,11 +176,11 @@ class Report:
     def _percent(self, name: str) -> dict[str, float]:
         return droop_scales(self._unit(name).rating, self.bench.base.frequency_hz)
 
-    def _var_sign(self, found: Findings) -> int | None:
+    def _var_sign(self, found: InverterFindings) -> int | None:
         stated = self.bench.devices[found.name].var_sign
         return None if found.var_flipped is None else -stated if found.var_flipped else stated
 
-    def _entry(self, found: Findings) -> dict[str, Any]:
+    def _entry(self, found: InverterFindings) -> dict[str, Any]:
         entry: dict[str, Any] = {}
         for key, stated in self._stated(found.name).items():
             value, uncertainty = getattr(found, key) or (None, None)
@@ -208,7 +208,7 @@ class Report:
             "notes": found.notes,
         }
 
-    def _inverter_lines(self, found: Findings) -> Iterator[str]:
+    def _inverter_lines(self, found: InverterFindings) -> Iterator[str]:
         yield f"{found.name:<21} {'bench':<11}measured (95% interval)"
         for row in self.table(found):
             yield f"  {row.key:<20}{row.bench:<11}{row.measured:<21}{row.remark}".rstrip()
@@ -219,7 +219,7 @@ class Report:
         yield ""
 
 
-def with_reach(bench: Bench, found: Sequence[Findings], work: Work) -> Report:
+def with_reach(bench: Bench, found: Sequence[InverterFindings], work: Work) -> Report:
     """Seeks a certificate for the bench as it stands, after each correction, and for the cautious ones."""
     changes, cautious = corrections(bench, found), corrections(bench, found, cautious=True)
     reach, other = reach_by_change(bench, changes, work), None

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 from scipy.signal import lfilter
 
-from hil.commission.recording import Axis, Recording
+from hil.commission.recording import Axis, StepRecording
 from plant.network import Real
 
 _SHIFTS_S = np.concatenate([[0.0], np.geomspace(5e-4, 0.5, 40), -np.geomspace(5e-4, 0.5, 40)])
@@ -26,13 +26,13 @@ class JumpDelay(NamedTuple):
     latest: float
 
 
-class Response:
+class DroopTerms:
     """`own` says that the steps were of this inverter's set-point on this axis.
 
     If not, they only disturb it.
     """
 
-    def __init__(self, data: Recording, axis: Axis, own: bool) -> None:
+    def __init__(self, data: StepRecording, axis: Axis, own: bool) -> None:
         self.data, self.axis, self.own = data, axis, own
         self.time, self.state, self.power = data.time, data.state(axis), data.power(axis)
         self._grid = np.linspace(self.time[0], self.time[-1], 2 * len(self.time))

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hil.commission.findings import Findings
-from hil.commission.recording import Axis, Recording, noise_of
-from hil.commission.response import Response
+from hil.commission.findings import InverterFindings
+from hil.commission.recording import Axis, StepRecording, noise_of
+from hil.commission.response import DroopTerms
 from plant.grid import Inverter
 
 _SEEN = 0.4
@@ -22,7 +22,7 @@ _LEFT = 0.3
 class RevertTrial:
     """A rest, a step of both set-points, and a silence."""
 
-    recording: Recording
+    recording: StepRecording
     sizes: dict[Axis, float]
     ends: tuple[float, float, float]
     """Of the three."""
@@ -31,7 +31,7 @@ class RevertTrial:
     revert_s: float
 
 
-def judge(found: Findings, unit: Inverter, trial: RevertTrial) -> None:
+def judge(found: InverterFindings, unit: Inverter, trial: RevertTrial) -> None:
     """`unit` stands in for values that were not identified. Only ratios count, so they may be rough."""
     stayed, unseen = [], []
     for axis, size in trial.sizes.items():
@@ -61,11 +61,13 @@ def judge(found: Findings, unit: Inverter, trial: RevertTrial) -> None:
         found.reverts = True
 
 
-def _set_points(found: Findings, unit: Inverter, trial: RevertTrial, axis: Axis) -> tuple[list[float], float]:
+def _set_points(
+    found: InverterFindings, unit: Inverter, trial: RevertTrial, axis: Axis
+) -> tuple[list[float], float]:
     """What the droop law implies at each end, less a constant; and the standard error of a difference."""
     measured, stated = (found.droop_p, unit.droop_p) if axis == "P" else (found.droop_q, unit.droop_q)
     sign = -1 if axis == "Q" and found.var_flipped else 1
-    response = Response(trial.recording, axis, own=False)
+    response = DroopTerms(trial.recording, axis, own=False)
     reactance = found.internal_x_pu.value if found.internal_x_pu else unit.internal_x
     source = response.source(sign * reactance * (axis == "Q"))
     lagged = response.lagged(found.tau_s.value if found.tau_s else unit.tau)

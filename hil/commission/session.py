@@ -11,12 +11,12 @@ from functools import partial
 from hil.agent.prediction import check_before_arming
 from hil.bench.bench import Bench
 from hil.clock import Clock, loop_factory
-from hil.commission.findings import Findings
+from hil.commission.findings import InverterFindings
 from hil.commission.fit import ChannelData
 from hil.commission.identify import identify
 from hil.commission.law import LawFit, fit_laws, flipped
 from hil.commission.monitor import LimitMonitor
-from hil.commission.recording import Axis, Recording
+from hil.commission.recording import Axis, StepRecording
 from hil.commission.revert import RevertTrial, judge
 from hil.commission.steps import Steps, in_control, resolutions
 from hil.commission.tied import is_tied, judge_tied, seems_tied
@@ -56,7 +56,12 @@ def chosen(bench: Bench, asked: Sequence[str]) -> list[str]:
 
 
 def commission(
-    bench: Bench, names: Sequence[str], step: float, arm: bool, progress: Progress, found: list[Findings]
+    bench: Bench,
+    names: Sequence[str],
+    step: float,
+    arm: bool,
+    progress: Progress,
+    found: list[InverterFindings],
 ) -> None:
     """Adds to `found` even if it fails, so nothing is lost. Emulation runs on the virtual clock."""
 
@@ -85,7 +90,7 @@ def commission(
 class _Measured:
     """What stepping one inverter gave. A channel whose steps moved nothing is left out."""
 
-    recordings: dict[Axis, Recording] = field(default_factory=dict)
+    recordings: dict[Axis, StepRecording] = field(default_factory=dict)
     law_fits: dict[Axis, LawFit | None] = field(default_factory=dict)
     revert: RevertTrial | None = None
     cycle_s: float = 0.0
@@ -101,9 +106,9 @@ class CommissioningSession:
         self._monitor = LimitMonitor(bench, devices)
         self._info: dict[str, DeviceInfo] = {}
         self._measured: dict[str, _Measured] = {}
-        self._disturbed: defaultdict[tuple[str, Axis], list[Recording]] = defaultdict(list)
+        self._disturbed: defaultdict[tuple[str, Axis], list[StepRecording]] = defaultdict(list)
 
-    async def run(self, names: Sequence[str], arm: bool, found: list[Findings]) -> None:
+    async def run(self, names: Sequence[str], arm: bool, found: list[InverterFindings]) -> None:
         monitor = self._monitor
         with on_signals(monitor.stop):
             for name, device in monitor.devices.items():
@@ -205,13 +210,13 @@ class CommissioningSession:
             await self._monitor.read(each)
         return Steps(self._monitor, name, self._info[name], self._step, sign, tau_s)
 
-    def _findings(self, name: str) -> Findings:
+    def _findings(self, name: str) -> InverterFindings:
         """It waits for the end, since a neighbour's steps tell about this inverter too."""
         self._tell(f"fitting {name}", 0)
         measured, unit = self._measured[name], self._monitor.setups[name].inverter
         problem, info = self._bench.problem, self._info[name]
         p_step, q_step = (step / self._bench.base.power_va for step in info.set_point_step or (0.0, 0.0))
-        found = Findings(
+        found = InverterFindings(
             name, cycle_s=measured.cycle_s, takes_vf=info.takes_vf, set_point_steps=(p_step, q_step)
         )
         found.device, found.recordings = info, measured.recordings

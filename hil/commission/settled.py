@@ -13,7 +13,7 @@ from scipy.stats import linregress
 from scipy.stats import t as student
 
 from hil.commission.fit import ChannelData, Estimate
-from hil.commission.recording import Axis, Recording, noise_of
+from hil.commission.recording import Axis, StepRecording, noise_of
 from plant.network import Real
 
 _MOST_DRIFT = 0.05
@@ -88,7 +88,7 @@ def settled_share(channel: ChannelData, reactance: float) -> Estimate:
     return Estimate(1 + excess.value / scale, excess.uncertainty / abs(scale))
 
 
-def followed(steps: Recording) -> tuple[Estimate, Estimate]:
+def followed(steps: StepRecording) -> tuple[Estimate, Estimate]:
     """How far P and ω had moved at rest, for each pu that the set-point of P did."""
     level, omega, p, _ = at_rest(steps, "P").T
     if len(level) < 4 or not np.ptp(level):
@@ -131,7 +131,7 @@ class _Table:
         return [Estimate(float(solved[i]), float(uncertainty[i])) for i in range(len(columns))], left
 
 
-def at_rest(data: Recording, axis: Axis) -> Real:
+def at_rest(data: StepRecording, axis: Axis) -> Real:
     """For each step: its level, the state, the power and P."""
     ends, rows = np.append(data.step_time[1:], data.time[-1]), []
     for began, end, level in zip(data.step_time, ends, np.cumsum(data.step_size), strict=True):

@@ -14,7 +14,7 @@ import numpy as np
 
 from hil.commission.fit import LONGEST_DELAY_S
 from hil.commission.monitor import LimitMonitor, NearLimit
-from hil.commission.recording import Axis, Recording, Row, record, refresh_time
+from hil.commission.recording import Axis, Row, StepRecording, record, refresh_time
 from hil.commission.revert import RevertTrial
 from hil.devices import leaving
 from hil.devices.device import DeviceInfo, SetPoint
@@ -38,10 +38,10 @@ _REVERT_SLACK_S = 1.0
 """Timers count whole seconds."""
 
 
-class StepResponse(NamedTuple):
-    recording: Recording | None
+class StepResults(NamedTuple):
+    recording: StepRecording | None
     """None if the steps moved nothing."""
-    neighbours_read: dict[str, Recording]
+    neighbours_read: dict[str, StepRecording]
     """What other inverters showed meanwhile."""
     cycle_s: float
     """What one read and one write usually took."""
@@ -111,7 +111,7 @@ class Steps:
 
     async def run(
         self, axis: Axis, neighbours: Sequence[str], progress: Callable[[float], None], to_rest: bool = False
-    ) -> StepResponse:
+    ) -> StepResults:
         """Each step waits for its answer, so no second one is under way when a limit comes near.
 
         `neighbours` are other inverters that are recorded too. With `to_rest`, each step also waits for P to
@@ -147,13 +147,13 @@ class Steps:
                 await self._audit()
         cycle_s = float(np.median([row.took for row in self._rows]) + np.median(write_times))
         if lag_s is None:
-            return StepResponse(None, {}, cycle_s)
+            return StepResults(None, {}, cycle_s)
         neighbours_read = {
             name: record(rows, self._edges, lag_s) for name, rows in self._neighbours_read.items()
         }
-        return StepResponse(record(self._rows, self._edges, lag_s), neighbours_read, cycle_s)
+        return StepResults(record(self._rows, self._edges, lag_s), neighbours_read, cycle_s)
 
-    async def fall_silent(self, answered: Mapping[Axis, Recording]) -> RevertTrial:
+    async def fall_silent(self, answered: Mapping[Axis, StepRecording]) -> RevertTrial:
         """Steps the set-points that have answered, and then only reads until the revert timer has run out."""
         lag_s = max(each.lag + 2 * each.refresh for each in answered.values())
         settled_s = max(self._hold_s(), *(2 * each.spacing for each in answered.values()))

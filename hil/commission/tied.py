@@ -10,10 +10,10 @@ import math
 
 import numpy as np
 
-from hil.commission.findings import Findings
+from hil.commission.findings import InverterFindings
 from hil.commission.fit import ChannelData, Estimate
 from hil.commission.law import unused, wrong_strength
-from hil.commission.recording import Recording
+from hil.commission.recording import StepRecording
 from hil.commission.settled import at_rest, followed, settles
 from plant.grid import Grid, Inverter
 from synthesis.problem import Problem
@@ -41,7 +41,7 @@ def seems_tied(grid: Grid, unit: Inverter, channel: ChannelData) -> bool:
     return abs(followed(channel.own)[0].value - 1) < 1 - _ALL
 
 
-def judge_tied(found: Findings, problem: Problem, unit: Inverter, steps: Recording) -> None:
+def judge_tied(found: InverterFindings, problem: Problem, unit: Inverter, steps: StepRecording) -> None:
     """After the voltage channel, which has given the law, τ and its own delay."""
     share, slope = followed(steps)
     if slope.value - slope.uncertainty > _HELD * unit.droop_p:
@@ -74,7 +74,9 @@ def _island(grid: Grid, unit: Inverter) -> set[int]:
     return next(island for island in grid.islands() if unit.bus in island)
 
 
-def _gain_from_offset(found: Findings, problem: Problem, unit: Inverter, steps: Recording) -> None:
+def _gain_from_offset(
+    found: InverterFindings, problem: Problem, unit: Inverter, steps: StepRecording
+) -> None:
     """λ = ω / (Pset − P). Offsets of the sensors do not cancel here, so the bench's tolerances count."""
     level, omega, p = at_rest(steps, "P")[:, :3].T
     tolerance, gaps = problem.tolerance, unit.p_set + level - p
@@ -101,7 +103,7 @@ def _gain_from_offset(found: Findings, problem: Problem, unit: Inverter, steps: 
         found.droop_p = found.accept("droop_p", Estimate((high + low) / 2, (high - low) / 2), cure=further)
 
 
-def _onset(steps: Recording) -> Estimate | None:
+def _onset(steps: StepRecording) -> Estimate | None:
     """When P began to move. It rises at first as t if the set-point is direct, and as t² if not."""
     ends, spans = np.append(steps.step_time[1:], np.inf), []
     for began, end in zip(steps.step_time, ends, strict=True):

@@ -9,7 +9,7 @@ from functools import cache
 
 import numpy as np
 
-from hil.commission.findings import GOOD, HELP, ROUGH, Findings
+from hil.commission.findings import GOOD, HELP, ROUGH, InverterFindings
 from hil.commission.fit import ChannelData, ChannelModel, Estimate, Fit
 from hil.commission.law import CLEAR, READINGS_PER_TAU, fits_better_by
 from hil.commission.settled import settles
@@ -23,7 +23,7 @@ _BOUND_STEP = 1.25
 
 
 def find_timing(
-    found: Findings, fits: list[Fit], channels: list[ChannelData], stated_tau: float
+    found: InverterFindings, fits: list[Fit], channels: list[ChannelData], stated_tau: float
 ) -> tuple[Estimate, float] | None:
     """Gives the τ and the delay that the channels share, unless they clearly differ or τ does not show."""
     tau, source = min(
@@ -83,7 +83,7 @@ def find_timing(
     return tau, timed.delay.value
 
 
-def _leave_tau(found: Findings, spacing: float) -> None:
+def _leave_tau(found: InverterFindings, spacing: float) -> None:
     found.tau_unseen = True
     found.notes.append(
         f"tau_s does not show on this link, which gives a measurement every {spacing * 1e3:.3g} ms. The "
@@ -92,7 +92,7 @@ def _leave_tau(found: Findings, spacing: float) -> None:
 
 
 def _bound_tau(
-    found: Findings, fits: list[Fit], channels: list[ChannelData], tau: float, spacing: float
+    found: InverterFindings, fits: list[Fit], channels: list[ChannelData], tau: float, spacing: float
 ) -> bool:
     """Finds the shortest τ that clearly fits worse, if there is one. The steps give no bound from below."""
     longest = channels[0].longest_tau

@@ -12,7 +12,7 @@ from filter import Bounds, Measurement
 from filter.pooled import Pooled
 from hil.agent.clamp import Decision, decide
 from hil.agent.setup import AgentSetup
-from hil.replay.recording import Moment
+from hil.replay.recording import RecordedSample
 from hil.replay.user_filter import ReplayedUserFilter
 
 _LONGEST_GAP = 500
@@ -37,9 +37,9 @@ class ReplayedAgent:
         self.user = user
         self.user_output: tuple[float, float] | None = None
         self._origin_s: float | None = None
-        self._last: tuple[int, Moment] | None = None
+        self._last: tuple[int, RecordedSample] | None = None
 
-    def step(self, moment: Moment) -> Decision | None:
+    def step(self, moment: RecordedSample) -> Decision | None:
         """None for a row that no cycle of an agent would have seen."""
         if not self._in_step:
             if self._origin_s is None:
@@ -58,7 +58,7 @@ class ReplayedAgent:
             self._law.confine(moment.box or Bounds(p, p, q, q))
         return self._decide(moment, 0, moment.measured)
 
-    def _fill_gap(self, before: Moment, after: Moment, periods: int) -> None:
+    def _fill_gap(self, before: RecordedSample, after: RecordedSample, periods: int) -> None:
         """Steps the law through the periods between two rows."""
         self.interpolated += periods - 1
         if periods == 1:
@@ -74,7 +74,7 @@ class ReplayedAgent:
             between = (None if None in (a, b) else a + (b - a) * step / periods for a, b in ends)
             self._decide(before, step, Measurement(*between))
 
-    def _hold_row(self, before: Moment, periods: int) -> None:
+    def _hold_row(self, before: RecordedSample, periods: int) -> None:
         """Steps the law with the earlier row's values, until nothing changes any more."""
         last = None
         for step in range(1, periods):
@@ -85,7 +85,7 @@ class ReplayedAgent:
                 return
             last = decision
 
-    def _decide(self, row: Moment, periods_later: int, measured: Measurement | None) -> Decision:
+    def _decide(self, row: RecordedSample, periods_later: int, measured: Measurement | None) -> Decision:
         asked = row.requested
         if self.user:
             time_s = row.time_s + periods_later * self._period

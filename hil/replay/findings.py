@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from hil.agent.clamp import Decision
 from hil.agent.limits import ContinuousWatch, breaches, judged_current
 from hil.agent.setup import AgentSetup
-from hil.replay.recording import Moment
+from hil.replay.recording import RecordedSample
 from hil.telemetry.delivery import Delivery, delivered_share
 from hil.telemetry.records import SLOWED
 from hil.user_filter.interface import changed
@@ -51,7 +51,7 @@ class FindingsCounter:
         self.delivery = Delivery((setup.inverter.p_set, setup.inverter.q_set))
         self._implausible = dict.fromkeys(("voltage", "frequency", "power"), 0)
 
-    def check_row(self, moment: Moment) -> None:
+    def check_row(self, moment: RecordedSample) -> None:
         """Checks the limits. It takes every row, even one that the filter is not given."""
         if moment.measured is None:
             self._continuous.forget()
@@ -67,7 +67,7 @@ class FindingsCounter:
         self._implausible["frequency"] += abs(omega) > 0.1 * math.tau * bench.base.frequency_hz
         self._implausible["power"] += loading > 10
 
-    def add(self, moment: Moment, decision: Decision) -> None:
+    def add(self, moment: RecordedSample, decision: Decision) -> None:
         """Counts a row that the filter was given."""
         found, given = self.findings, (decision.p, decision.q)
         found.samples += 1

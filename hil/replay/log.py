@@ -17,8 +17,8 @@ from hil.files.limits import MOST_LOG_BYTES
 from hil.files.sheet import Sheet, TableOptions, open_sheet
 from hil.files.table import show, suggest
 from hil.files.times import heading_search, read_times
-from hil.replay.layout import LogLayout, parse_columns, quantity_keys
-from hil.replay.recording import PROGRESS_ROWS, Moment, Recording, measurement
+from hil.replay.log_columns import LogLayout, parse_columns, quantity_keys
+from hil.replay.recording import PROGRESS_ROWS, RecordedSample, Recording, measurement
 from synthesis.work import Progress
 
 
@@ -41,7 +41,7 @@ def read_log(
     search = heading_search(mapping, options, [*keys, *own_keys], mapping.get("inverter", "inverter"))
     notes: list[str] = []
 
-    def moments() -> Iterator[Moment]:
+    def moments() -> Iterator[RecordedSample]:
         with open_sheet(path, MOST_LOG_BYTES, search, options, notes) as sheet:
             yield from _moments(sheet, bench, mapping, inverter, progress)
 
@@ -50,10 +50,10 @@ def read_log(
 
 def _moments(
     sheet: Sheet, bench: Bench, columns: Mapping[str, str], inverter: str | None, progress: Progress
-) -> Iterator[Moment]:
+) -> Iterator[RecordedSample]:
     times, named = read_times(sheet, columns), RowOwners(sheet, "inverter", bench.devices, columns)
     layouts = _layouts(sheet, columns, bench, inverter, has_names=named.position is not None)
-    tracks = {name: _Track(bench, name, layout) for name, layout in layouts.items()}
+    tracks = {name: _InverterRows(bench, name, layout) for name, layout in layouts.items()}
     sheet.notes.extend(dict.fromkeys(note for layout in layouts.values() for note in _notes(layout)))
     seen = False
     for count, row in enumerate(sheet.rows()):
@@ -115,7 +115,7 @@ def _notes(layout: LogLayout) -> Iterator[str]:
         yield "The log does not say what was applied, so commands are taken as applied unchanged."
 
 
-class _Track:
+class _InverterRows:
     """One inverter's rows. An empty command cell leaves the command before it standing."""
 
     def __init__(self, bench: Bench, name: str, layout: LogLayout) -> None:
@@ -123,7 +123,7 @@ class _Track:
         unit = bench.problem.grid.inverters[bench.problem.grid.index(name)]
         self._requested = unit.p_set, unit.q_set
 
-    def moment(self, row: list[str], time_s: float) -> Moment:
+    def moment(self, row: list[str], time_s: float) -> RecordedSample:
         layout = self._layout
         p, q = layout.read(row, "p_requested"), layout.read(row, "q_requested")
         self._requested = self._requested[0] if p is None else p, self._requested[1] if q is None else q
@@ -132,4 +132,6 @@ class _Track:
             for key, asked in zip(("p_applied", "q_applied"), self._requested, strict=True)
         )
         state = (layout.read(row, key) for key in ("voltage", "frequency", "p", "q", "angle"))
-        return Moment(time_s, self._name, measurement(self._bench, *state), None, self._requested, (p, q))
+        return RecordedSample(
+            time_s, self._name, measurement(self._bench, *state), None, self._requested, (p, q)
+        )

@@ -12,7 +12,7 @@ from pathlib import Path
 from hil.agent.clamp import Decision
 from hil.errors import InputError
 from hil.replay.findings import ReplayFindings
-from hil.replay.recording import Moment, Recording
+from hil.replay.recording import RecordedSample, Recording
 from hil.replay.replay import ReplayOutcome, Sink, replay
 from hil.telemetry.delivery import percent
 from hil.user_code import UserCode
@@ -51,7 +51,7 @@ def replay_into(
 
 @contextmanager
 def _table(path: Path, with_user_filter: bool) -> Iterator[Sink]:
-    def write(moment: Moment, decision: Decision) -> None:
+    def write(moment: RecordedSample, decision: Decision) -> None:
         p, q, bounds, *causes = decision
         edges = bounds[:4] if bounds else (None,) * 4
         writer.writerow(

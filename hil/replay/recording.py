@@ -23,7 +23,7 @@ from synthesis.work import Progress
 PROGRESS_ROWS = 2000
 
 
-class Moment(NamedTuple):
+class RecordedSample(NamedTuple):
     """One inverter at one time, in per unit."""
 
     time_s: float
@@ -48,7 +48,7 @@ class Moment(NamedTuple):
 class Recording:
     path: Path
     bench: Bench
-    moments: Iterator[Moment]
+    moments: Iterator[RecordedSample]
     """For each inverter, in order of time."""
     in_step: bool
     """It has one moment for each cycle of an agent at the bench's period."""
@@ -85,7 +85,7 @@ def read_run(path: Path, other_bench: Bench | None, progress: Progress) -> Recor
 
 def _moments(
     folder: RunFolder, bench: Bench, grants: list[tuple[float, dict[str, Bounds]]], progress: Progress
-) -> Iterator[Moment]:
+) -> Iterator[RecordedSample]:
     for count, sample in enumerate(folder.samples()):
         if count % PROGRESS_ROWS == 0:
             progress("replaying", sample.time_s, max(folder.manifest["duration_s"], sample.time_s))
@@ -96,7 +96,7 @@ def _moments(
             )
         v, hertz, p, q = sample.voltage_pu, sample.frequency_hz, sample.p_pu, sample.q_pu
         taken = bisect_right(grants, sample.time_s + sample.cycle_s, key=lambda grant: grant[0])
-        yield Moment(
+        yield RecordedSample(
             sample.time_s,
             sample.inverter,
             measurement(bench, v, hertz, p, q, sample.angle_rad),

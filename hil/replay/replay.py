@@ -11,14 +11,14 @@ from hil.certificates.permission import timing_warnings
 from hil.errors import InputError
 from hil.replay.agent import ReplayedAgent
 from hil.replay.findings import FindingsCounter, ReplayFindings
-from hil.replay.recording import Moment, Recording
+from hil.replay.recording import RecordedSample, Recording
 from hil.replay.user_filter import ReplayedUserFilter
 from hil.telemetry.delivery import delivered_share
 from hil.user_code import UserCode
 from hil.user_filter.runner import FilterProcess, Runner, inverter_info
 from synthesis.find import Certified
 
-Sink = Callable[[Moment, Decision], None]
+Sink = Callable[[RecordedSample, Decision], None]
 
 
 @dataclass(frozen=True)

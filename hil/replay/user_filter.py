@@ -6,7 +6,7 @@ import math
 
 from filter import Measurement
 from hil.agent.setup import AgentSetup
-from hil.replay.recording import Moment
+from hil.replay.recording import RecordedSample
 from hil.user_filter.runner import Runner
 
 
@@ -16,7 +16,7 @@ class ReplayedUserFilter:
         self._setup, self._runner, self._number, self._was_dropped = setup, runner, number, False
         self.fault: str | None = None
 
-    def apply(self, row: Moment, time_s: float, measured: Measurement | None) -> tuple[float, float]:
+    def apply(self, row: RecordedSample, time_s: float, measured: Measurement | None) -> tuple[float, float]:
         """Its answer to the row's command. Between two rows, the time and measurement are later ones."""
         unit = self._setup.inverter
         self._was_dropped = row.dropped or (self._was_dropped and row.command is None)

@@ -13,11 +13,11 @@ from typing import Self, TypeVar
 
 from hil.errors import InputError
 from hil.telemetry import rows
+from hil.telemetry.append_only import AppendOnlyFile
 from hil.telemetry.influx import InfluxTarget
-from hil.telemetry.journal import Journal
 from hil.telemetry.manifest import Manifest
 from hil.telemetry.records import Note, SafetyEvent, Sample
-from hil.telemetry.shipping import Shipping
+from hil.telemetry.sender_process import SenderProcess
 from hil.telemetry.text import warn
 
 QUEUE_LIMIT = 50_000
@@ -48,7 +48,7 @@ class RunRecorder:
         self._events: deque[SafetyEvent] = deque()
         self._notes: deque[Note] = deque()
         self._note_count = 0
-        self._note_file: Journal | None = None
+        self._note_file: AppendOnlyFile | None = None
         self._room = QUEUE_LIMIT if realtime else _BATCH
         self._dropped = 0
         self._closing = threading.Event()
@@ -56,7 +56,7 @@ class RunRecorder:
 
     def __enter__(self) -> Self:
         self._create_files()
-        self._shipping = Shipping(self._folder, self._influx) if self._influx else None
+        self._sender = SenderProcess(self._folder, self._influx) if self._influx else None
         if self._realtime:
             self._writer.start()
         return self
@@ -83,24 +83,24 @@ class RunRecorder:
             self._writer.join()
         self._write()
         self._close_files()
-        if self._shipping:
-            self.problems += self._shipping.finish()
+        if self._sender:
+            self.problems += self._sender.finish()
 
     def _create_files(self) -> None:
         try:
             with ExitStack() as undo:
                 self._folder.mkdir(parents=True, exist_ok=True)
-                self._telemetry = Journal(self._folder / rows.TELEMETRY, rows.HEADER)
+                self._telemetry = AppendOnlyFile(self._folder / rows.TELEMETRY, rows.HEADER)
                 undo.callback(self._telemetry.close)
-                self._episodes = Journal(self._folder / rows.EVENTS)
+                self._episodes = AppendOnlyFile(self._folder / rows.EVENTS)
                 undo.callback(self._episodes.close)
-                self._journals = [self._telemetry, self._episodes]
+                self._files = [self._telemetry, self._episodes]
                 if self._realtime:
-                    self._note_file = Journal(self._folder / rows.NOTES)
+                    self._note_file = AppendOnlyFile(self._folder / rows.NOTES)
                     undo.callback(self._note_file.close)
-                    self._journals.append(self._note_file)
+                    self._files.append(self._note_file)
                 manifest = json.dumps(self._manifest, indent=1).encode() + b"\n"
-                Journal(self._folder / rows.MANIFEST, manifest).close()
+                AppendOnlyFile(self._folder / rows.MANIFEST, manifest).close()
                 undo.pop_all()
         except OSError as error:
             raise InputError(
@@ -123,8 +123,8 @@ class RunRecorder:
                 warn(f"the disk of {self._folder} stalled. The run goes on, but its record has a gap.")
                 warned = True
             if time.monotonic() - synced > _SYNC_EVERY_S:
-                for journal in reversed(self._journals):
-                    journal.sync()
+                for file in reversed(self._files):
+                    file.sync()
                 synced = time.monotonic()
 
     def _write(self) -> None:
@@ -134,16 +134,16 @@ class RunRecorder:
         _drain(self._samples, rows.sample_line, self._telemetry)
 
     def _close_files(self) -> None:
-        self.lost = self._dropped + sum(journal.lost for journal in self._journals)
+        self.lost = self._dropped + sum(file.lost for file in self._files)
         if self._dropped:
             self.problems.append(f"{self._folder} lacks {self._dropped} records: the disk stalled too long.")
-        for journal in self._journals:
-            journal.close()
-            if journal.cause:
-                amount = f"lacks {journal.lost} records" if journal.lost else "may be incomplete"
-                self.problems.append(f"{journal.path} {amount}: {journal.cause}.")
+        for file in self._files:
+            file.close()
+            if file.cause:
+                amount = f"lacks {file.lost} records" if file.lost else "may be incomplete"
+                self.problems.append(f"{file.path} {amount}: {file.cause}.")
 
 
-def _drain(queue: deque[_Record], line: Callable[[_Record], bytes], journal: Journal) -> None:
+def _drain(queue: deque[_Record], line: Callable[[_Record], bytes], file: AppendOnlyFile) -> None:
     for waiting in range(len(queue), 0, -_BATCH):
-        journal.append([line(queue.popleft()) for _ in range(min(waiting, _BATCH))])
+        file.append([line(queue.popleft()) for _ in range(min(waiting, _BATCH))])

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from pathlib import Path
 
-from hil.bench.network.imported import ImportedNetwork, Unreadable, named
+from hil.bench.network.imported import ImportedNetwork, NetworkFileError, named
 from hil.bench.network.matpower import read_matpower
 from hil.bench.network.merge import merge_buses
 from hil.bench.network.pandapower import read_pandapower
@@ -48,7 +48,7 @@ def read_network(
             network = network.island_of(island)
         if merge:
             network = merge_buses(network)
-    except Unreadable as error:
+    except NetworkFileError as error:
         raise InputError(f"{path}: {error}") from None
     except (ArithmeticError, RecursionError):
         raise InputError(f"{path}: a value is too large, too small or nested too deeply") from None

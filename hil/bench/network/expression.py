@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from hil.bench.network.imported import Unreadable
+from hil.bench.network.imported import NetworkFileError
 from plant.network import Real
 
 Value = Real | str
@@ -34,7 +34,7 @@ class Variables(dict[str, Value]):
     def count_work(self, cells: int) -> None:
         self._work += cells + _WORK_PER_OPERATION
         if self._work > _MOST_WORK:
-            raise Unreadable("it takes far more arithmetic than converting a case's units")
+            raise NetworkFileError("it takes far more arithmetic than converting a case's units")
 
 
 class Expression:
@@ -60,7 +60,7 @@ class Expression:
             rows, columns = self._subscripts(matrix)
         self._expect("")
         if isinstance(value, str) or value.shape not in ((1, 1), (len(rows), len(columns))):
-            raise Unreadable("its two sides differ in size")
+            raise NetworkFileError("its two sides differ in size")
         matrix[np.ix_(rows, columns)] = value
         return matrix
 
@@ -109,13 +109,13 @@ class Expression:
             return np.full((1, 1), _CONSTANTS[token])
         if token in _FUNCTIONS and self._tokens[-1] == "(":
             return np.asarray(_FUNCTIONS[token](self._operand()), float)
-        raise Unreadable(f"{token[:40]!r} is not understood" if token else "it ends too early")
+        raise NetworkFileError(f"{token[:40]!r} is not understood" if token else "it ends too early")
 
     def _table(self, body: str) -> Real:
         rows = [cells for row in re.split(r"[;\n]", body) if (cells := row.replace(",", " ").split())]
         for number, row in enumerate(rows, 1):
             if len(row) != len(rows[0]):
-                raise Unreadable(f"row {number} has {len(row)} values, and row 1 has {len(rows[0])}")
+                raise NetworkFileError(f"row {number} has {len(row)} values, and row 1 has {len(rows[0])}")
         return np.array([[self._cell(cell) for cell in row] for row in rows], float, ndmin=2)
 
     def _cell(self, source: str) -> float:
@@ -123,7 +123,7 @@ class Expression:
             return float(source)
         value = Expression(source, self._variables).value()
         if isinstance(value, str) or value.size != 1:
-            raise Unreadable(f"{source[:40]!r} in a table is not one number")
+            raise NetworkFileError(f"{source[:40]!r} in a table is not one number")
         return value.item()
 
     def _subscripts(self, matrix: Real) -> tuple[list[int], list[int]]:
@@ -134,7 +134,7 @@ class Expression:
         self._expect(")")
         self._variables.count_work(10 * (len(rows) + len(columns)))
         if len(rows) * len(columns) > _MOST_CELLS:
-            raise Unreadable("it picks too many values")
+            raise NetworkFileError("it picks too many values")
         return rows, columns
 
     def _subscript(self, size: int) -> list[int]:
@@ -144,7 +144,7 @@ class Expression:
         if self._take(":"):
             last = self._positions(size)
             if len(picked) != 1 or len(last) != 1:
-                raise Unreadable("a range must run between two numbers")
+                raise NetworkFileError("a range must run between two numbers")
             return list(range(picked[0], last[0] + 1))
         return picked
 
@@ -152,13 +152,13 @@ class Expression:
         numbers = [float(size)] if self._take("end") else self._sum().ravel("F").tolist()
         for number in numbers:
             if not (number.is_integer() and 1 <= number <= size):
-                raise Unreadable(f"the subscript {number:g} is not a whole number from 1 to {size}")
+                raise NetworkFileError(f"the subscript {number:g} is not a whole number from 1 to {size}")
         return [int(number) - 1 for number in numbers]
 
     def _matrix(self, name: str) -> Real:
         value = self._variables.get(name)
         if value is None or isinstance(value, str):
-            raise Unreadable(f"{name} is not a table of numbers")
+            raise NetworkFileError(f"{name} is not a table of numbers")
         return value
 
     def _take(self, *tokens: str) -> str | None:
@@ -166,12 +166,12 @@ class Expression:
 
     def _expect(self, token: str) -> None:
         if (found := self._tokens.pop()) != token:
-            raise Unreadable(f"{found[:40]!r} is not understood here" if found else "it ends too early")
+            raise NetworkFileError(f"{found[:40]!r} is not understood here" if found else "it ends too early")
 
 
 def _apply(operator: str, left: Real, right: Real) -> Real:
     one_left, one_right = left.size == 1, right.size == 1
     by_element = {"*": one_left or one_right, "/": one_right, "^": one_left and one_right}
     if not by_element.get(operator, one_left or one_right or left.shape == right.shape):
-        raise Unreadable(f"{operator!r} between these tables is not understood")
+        raise NetworkFileError(f"{operator!r} between these tables is not understood")
     return np.asarray(_OPERATORS[operator[-1]](left, right), float)

@@ -11,7 +11,7 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from hil.bench.network.imported import Unreadable
+from hil.bench.network.imported import NetworkFileError
 from hil.bench.network.version_1 import upgraded
 from hil.files.size_checks import json_excess
 
@@ -53,24 +53,26 @@ class Element:
             raise self.wrong(column, "true or false")
         return bool(value)
 
-    def wrong(self, column: str, wanted: str) -> Unreadable:
+    def wrong(self, column: str, wanted: str) -> NetworkFileError:
         found = repr(self.cells[column])[:40] if column in self.cells else "missing"
-        return Unreadable(f"{self}: {column} is {found}, and must be {wanted}")
+        return NetworkFileError(f"{self}: {column} is {found}, and must be {wanted}")
 
-    def unmodelled(self, what: str, remedy: str) -> Unreadable:
-        return Unreadable(f"{self}: {what} cannot be modelled. {remedy}")
+    def unmodelled(self, what: str, remedy: str) -> NetworkFileError:
+        return NetworkFileError(f"{self}: {what} cannot be modelled. {remedy}")
 
 
 def read_frames(text: str, wanted: Collection[str]) -> tuple[Element, dict[str, list[Element]]]:
     """The network's own settings, its `wanted` tables, and all other tables that have a service flag."""
     if excess := json_excess(text):
-        raise Unreadable(f"{excess}. Cut out the microgrid's part, and save it without results or profiles")
+        raise NetworkFileError(
+            f"{excess}. Cut out the microgrid's part, and save it without results or profiles"
+        )
     document = parsed(text)
     if not isinstance(document, dict):
-        raise Unreadable(f"it is not a pandapower network. {_SAVE_AGAIN}")
+        raise NetworkFileError(f"it is not a pandapower network. {_SAVE_AGAIN}")
     net = parsed(document.get("_object", document))
     if not isinstance(net, dict) or not _is_frame(net.get("bus")):
-        raise Unreadable(f"it is not a pandapower network: it has no bus table. {_SAVE_AGAIN}")
+        raise NetworkFileError(f"it is not a pandapower network: it has no bus table. {_SAVE_AGAIN}")
     parameters = net.get("parameters")  # Versions 1.4 and 1.5 kept the settings in a table.
     top = parameters.get("parameter") if isinstance(parameters, dict) else None
     settings = {
@@ -80,13 +82,13 @@ def read_frames(text: str, wanted: Collection[str]) -> tuple[Element, dict[str, 
     }
     version = str(settings.get("format_version") or settings.get("version"))
     if (major := version.split(".")[0]) not in ("1", "2", "3"):
-        raise Unreadable(f"its format version is {version[:20]}. {_SAVE_AGAIN}")
+        raise NetworkFileError(f"its format version is {version[:20]}. {_SAVE_AGAIN}")
     tables, rows_left = {}, _MOST_ROWS
     for name, frame in net.items():
         if _is_frame(frame) and not name.startswith(("res_", "_", "dtypes")) and "_geodata" not in name:
             rows = list(itertools.islice(_rows(name, frame, always=name in wanted), rows_left + 1))
             if (rows_left := rows_left - len(rows)) < 0:
-                raise Unreadable(
+                raise NetworkFileError(
                     f"it has over {_MOST_ROWS:,} elements, the limit. Cut out the microgrid's part"
                 )
             tables[name] = [_element(name, index, cells, major) for index, cells in rows]
@@ -110,7 +112,9 @@ def _rows(name: str, frame: Any, *, always: bool) -> Iterator[tuple[object, dict
         if not always and "in_service" not in columns:
             return
         if len(columns) > _MOST_COLUMNS:
-            raise Unreadable(f"its table {name[:40]!r} has over {_MOST_COLUMNS} columns. Remove your own")
+            raise NetworkFileError(
+                f"its table {name[:40]!r} has over {_MOST_COLUMNS} columns. Remove your own"
+            )
         if by_column:
             rows: dict[str, dict[str, object]] = defaultdict(dict)
             for key, column in table.items():
@@ -121,7 +125,7 @@ def _rows(name: str, frame: Any, *, always: bool) -> Iterator[tuple[object, dict
             for index, row in zip(table["index"], table["data"], strict=True):
                 yield index, dict(zip(columns, row, strict=True))
     except (AttributeError, KeyError, TypeError, ValueError):
-        raise Unreadable(f"its table {name[:40]!r} is damaged. {_SAVE_AGAIN}") from None
+        raise NetworkFileError(f"its table {name[:40]!r} is damaged. {_SAVE_AGAIN}") from None
 
 
 def _element(table: str, index: object, cells: Mapping[str, object], major_version: str) -> Element:
@@ -140,4 +144,4 @@ def parsed(value: object) -> Any:
     try:
         return json.loads(value, parse_constant=lambda word: None if word == "NaN" else float(word))
     except ValueError as error:
-        raise Unreadable(f"it is not valid JSON ({error}). {_SAVE_AGAIN}") from None
+        raise NetworkFileError(f"it is not valid JSON ({error}). {_SAVE_AGAIN}") from None

@@ -15,7 +15,7 @@ _MOST_NAMED = 8
 _SWITCH_SHARE = 1e-6
 
 
-class Unreadable(Exception):
+class NetworkFileError(Exception):
     """Names the element or line, what was found and what to do. The caller adds the file."""
 
 
@@ -59,7 +59,7 @@ class ImportedNetwork:
     def island_of(self, bus: int) -> ImportedNetwork:
         kept = next((island for island in self.islands() if bus in island), None)
         if kept is None:
-            raise Unreadable(f"it has no bus {bus} in service, so no island holds it. Name another")
+            raise NetworkFileError(f"it has no bus {bus} in service, so no island holds it. Name another")
         others = sorted({bus for island in self.islands() for bus in island} - kept)
         loaded = [bus for bus in others if any(load.bus == bus for load in self.loads)]
         note = f"only the island of bus {bus} is taken. Left out are buses {named(others)}"
@@ -87,9 +87,11 @@ def named(items: Iterable[object]) -> str:
 def check_size(buses: int, branches: int) -> None:
     for count, most, what in ((buses, limits.MOST_BUSES, "buses"), (branches, limits.MOST_LINES, "branches")):
         if count > most:
-            raise Unreadable(f"it has {count} {what}, and the limit is {most}. Cut out the microgrid's part")
+            raise NetworkFileError(
+                f"it has {count} {what}, and the limit is {most}. Cut out the microgrid's part"
+            )
     if not buses:
-        raise Unreadable("it has no buses")
+        raise NetworkFileError("it has no buses")
 
 
 class Builder:
@@ -115,11 +117,13 @@ class Builder:
 
     def line(self, label: str, line: Line) -> None:
         if line.start == line.end:
-            raise Unreadable(f"{label} starts and ends at bus {line.start}. Correct it or remove it")
+            raise NetworkFileError(f"{label} starts and ends at bus {line.start}. Correct it or remove it")
         if line.impedance == 0:
-            raise Unreadable(f"{label} has no impedance. Give it one, or merge its two buses")
+            raise NetworkFileError(f"{label} has no impedance. Give it one, or merge its two buses")
         if not all(map(cmath.isfinite, (line.impedance, 1 / line.impedance, line.charging, line.tap))):
-            raise Unreadable(f"{label} has an impedance, charging or ratio that is not finite. Correct it")
+            raise NetworkFileError(
+                f"{label} has an impedance, charging or ratio that is not finite. Correct it"
+            )
         self.lines.append(line)
 
     def switch_impedance(self) -> float:
@@ -150,7 +154,7 @@ class Builder:
 
     def finish(self, frequency_hz: float | None = None) -> ImportedNetwork:
         if not all(map(cmath.isfinite, (*self._gross.values(), *self._shunts.values()))):
-            raise Unreadable("a load or shunt is too large to be a number. Correct it")
+            raise NetworkFileError("a load or shunt is too large to be a number. Correct it")
         flows: dict[int, float] = {}
         for (bus, _), power in self._gross.items():
             if power:

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from hil.bench.network.expression import Expression, Value, Variables
-from hil.bench.network.imported import Unreadable
+from hil.bench.network.imported import NetworkFileError
 from hil.files.limits import MOST_BUSES
 
 
@@ -47,26 +47,26 @@ _TOO_LARGE = f"it is far larger than a case of {MOST_BUSES:,} buses, the limit. 
 def case_fields(text: str) -> dict[str, Value]:
     """The fields of the struct that the file's function returns."""
     if text.count("\n") > _MOST_LINES:
-        raise Unreadable(_TOO_LARGE)
+        raise NetworkFileError(_TOO_LARGE)
     variables = Variables()
     struct, ended = "mpc", False
     for count, (line, statement) in enumerate(_statements(text)):
         try:
             if count == _MOST_STATEMENTS:
-                raise Unreadable(f"a case may have {_MOST_STATEMENTS} statements at the most")
+                raise NetworkFileError(f"a case may have {_MOST_STATEMENTS} statements at the most")
             if count == 0 and (header := _HEADER.fullmatch(statement)):
                 struct = header[1]
             elif statement in ("end", "endfunction", "return"):
                 ended = True
             elif ended:
-                raise Unreadable("it stands after the end of the function")
+                raise NetworkFileError("it stands after the end of the function")
             else:
                 _carry_out(statement, variables)
                 if struct in variables:
-                    raise Unreadable("it replaces the whole case")
-        except Unreadable as error:
+                    raise NetworkFileError("it replaces the whole case")
+        except NetworkFileError as error:
             shown = " ".join(statement[:200].split())[:60]
-            raise Unreadable(
+            raise NetworkFileError(
                 f"line {line}: cannot read {shown!r}: {error}. "
                 "Correct it, or load the case in MATPOWER and write it out with savecase"
             ) from None
@@ -87,7 +87,7 @@ def _carry_out(statement: str, variables: Variables) -> None:
         value = Expression(right, variables).value()
         variables[name] = Expression(subscripts, variables).replaced(name, value) if subscripts else value
     else:
-        raise Unreadable("only assignments to a case of format version 2 are understood")
+        raise NetworkFileError("only assignments to a case of format version 2 are understood")
 
 
 def _statements(text: str) -> Iterator[tuple[int, str]]:
@@ -97,7 +97,7 @@ def _statements(text: str) -> Iterator[tuple[int, str]]:
     for match in _PIECE.finditer(_without_block_comments(text) + "\n"):
         piece = " " if match["skip"] else match[0]
         if (characters := characters + len(piece)) > _MOST_CHARACTERS:
-            raise Unreadable(_TOO_LARGE)
+            raise NetworkFileError(_TOO_LARGE)
         if depth == 0 and piece in ("\n", ";", ","):
             if pieces:
                 yield start, "".join(pieces).strip()
@@ -108,7 +108,9 @@ def _statements(text: str) -> Iterator[tuple[int, str]]:
             pieces.append(piece)
         line += match[0].endswith("\n")
     if pieces:
-        raise Unreadable(f"line {start}: the brackets of this statement do not match. Is the file cut short?")
+        raise NetworkFileError(
+            f"line {start}: the brackets of this statement do not match. Is the file cut short?"
+        )
 
 
 def _without_block_comments(text: str) -> str:

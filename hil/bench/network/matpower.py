@@ -8,7 +8,7 @@ import re
 from collections.abc import Mapping
 
 from hil.bench.network.expression import Value
-from hil.bench.network.imported import Builder, ImportedNetwork, Supply, Unreadable, check_size, named
+from hil.bench.network.imported import Builder, ImportedNetwork, NetworkFileError, Supply, check_size, named
 from hil.bench.network.matlab import case_fields
 from plant.grid import Line
 
@@ -48,7 +48,7 @@ def read_matpower(text: str, power_va: float) -> ImportedNetwork:
     unread = _unread_fields(fields)
     base = fields.get("baseMVA")
     if base is None or isinstance(base, str) or base.size != 1 or not 0 < base.item() < math.inf:
-        raise Unreadable("mpc.baseMVA must be one number above zero")
+        raise NetworkFileError("mpc.baseMVA must be one number above zero")
     builder, per_mw = Builder(), 1e6 / power_va
     generators = _rows(fields, "gen")
     kinds = _add_buses(
@@ -68,16 +68,18 @@ def _rows(fields: Mapping[str, Value], name: str) -> Rows:
     if table is None and name not in ("bus", "gen", "branch"):
         return []
     if table is None or isinstance(table, str):
-        raise Unreadable(f"it has no table mpc.{name}. Is it a MATPOWER case?")
+        raise NetworkFileError(f"it has no table mpc.{name}. Is it a MATPOWER case?")
     if not table.size:
         return []
     if table.shape[1] <= max(columns.values()):
-        raise Unreadable(f"mpc.{name} has {table.shape[1]} columns, and needs {max(columns.values()) + 1}")
+        raise NetworkFileError(
+            f"mpc.{name} has {table.shape[1]} columns, and needs {max(columns.values()) + 1}"
+        )
     rows = [{column: row[place] for column, place in columns.items()} for row in table.tolist()]
     for number, row in enumerate(rows, 1):
         for column, value in row.items():
             if not math.isfinite(value):
-                raise Unreadable(f"mpc.{name} row {number}: {column} is {value}. Give it a real number")
+                raise NetworkFileError(f"mpc.{name} row {number}: {column} is {value}. Give it a real number")
     return rows
 
 
@@ -87,7 +89,7 @@ def _unread_fields(fields: Mapping[str, Value]) -> list[str]:
     Any other unknown table might, so it is refused.
     """
     if str(fields.get("version", "2")).strip("'\"[].") != "2":
-        raise Unreadable(f"mpc.version is {fields['version']}, and only format version 2 can be read")
+        raise NetworkFileError(f"mpc.version is {fields['version']}, and only format version 2 can be read")
     unknown = {name: x for name, x in fields.items() if name.split(".")[0] not in {*_INERT, *_COLUMNS}}
     refused = [
         f"mpc.{name}"
@@ -96,7 +98,7 @@ def _unread_fields(fields: Mapping[str, Value]) -> list[str]:
         and ("dc" in name or (not isinstance(value, str) and value.size > 1))
     ]
     if refused:
-        raise Unreadable(
+        raise NetworkFileError(
             f"{named(refused)} cannot be modelled. Replace its elements by branches, loads and shunts; or, "
             "if it holds no element of the network, delete it from the case"
         )
@@ -109,11 +111,11 @@ def _add_buses(builder: Builder, rows: Rows, generator_buses: set[float], per_mw
     for number, row in enumerate(rows, 1):
         bus, kind = int(row["BUS_I"]), row["BUS_TYPE"]
         if bus != row["BUS_I"] or bus < 0 or bus in kinds:
-            raise Unreadable(f"mpc.bus row {number}: {row['BUS_I']:g} is repeated or is no bus number")
+            raise NetworkFileError(f"mpc.bus row {number}: {row['BUS_I']:g} is repeated or is no bus number")
         if kind == 0:
             kind = _PV if bus in generator_buses else _PQ
         if kind not in (_PQ, _PV, _REFERENCE, _ISOLATED):
-            raise Unreadable(
+            raise NetworkFileError(
                 f"mpc.bus row {number}: BUS_TYPE is {kind:g}, and must be 1, 2, 3 or 4. Correct it"
             )
         kinds[bus] = kind
@@ -184,5 +186,5 @@ def _add_switches(builder: Builder, rows: Rows, kinds: Mapping[int, float]) -> N
 
 def _bus(number: float, kinds: Mapping[int, float], label: str) -> int:
     if number not in kinds:
-        raise Unreadable(f"{label}: bus {number:g} is not in mpc.bus")
+        raise NetworkFileError(f"{label}: bus {number:g} is not in mpc.bus")
     return int(number)

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from hil.bench.network.frames import Element, read_frames
-from hil.bench.network.imported import Builder, ImportedNetwork, Supply, Unreadable, check_size, named
+from hil.bench.network.imported import Builder, ImportedNetwork, NetworkFileError, Supply, check_size, named
 from hil.bench.network.tap_tables import at_present_tap
 from hil.bench.network.transformer import transformer, windings
 from plant.grid import Line
@@ -35,7 +35,7 @@ class _Reader:
         self._live: set[int] = set()
         for row in tables["bus"]:
             if not isinstance(row.index, int) or row.index < 0 or row.index in self._kv:
-                raise Unreadable(f"{row}: its index is repeated or is no bus number")
+                raise NetworkFileError(f"{row}: its index is repeated or is no bus number")
             self._kv[row.index] = row.positive("vn_kv")
             if row.in_service:
                 self._live.add(row.index)
@@ -61,7 +61,7 @@ class _Reader:
         """An element is known by its service flag; tables of costs, drawings and the like have none."""
         foreign = [row for name, rows in self._tables.items() if name not in _MODELLED for row in rows]
         if working := [row for row in foreign if row.flag("in_service")]:
-            raise Unreadable(
+            raise NetworkFileError(
                 f"these cannot be modelled: {named(working)}. Take them out of service, "
                 "or replace them by lines, transformers, loads and shunts"
             )
@@ -92,7 +92,7 @@ class _Reader:
         for table, model in (("line", self._line), ("trafo", self._trafo), ("impedance", self._impedance)):
             for row in self._tables.get(table, ()):
                 if not isinstance(row.index, int):
-                    raise Unreadable(f"{row}: its index must be a whole number")
+                    raise NetworkFileError(f"{row}: its index must be a whole number")
                 self._add_branch(row, model(row), opened.get((table, row.index), set()))
         for row in self._tables.get("trafo3w", ()):
             if row.in_service:
@@ -113,7 +113,9 @@ class _Reader:
     def _add_branch(self, row: Element, line: Line, open_at: set[int]) -> None:
         ends = {line.start, line.end}
         if open_at - ends:
-            raise Unreadable(f"{row}: a switch opens it at bus {min(open_at - ends)}, where it does not end")
+            raise NetworkFileError(
+                f"{row}: a switch opens it at bus {min(open_at - ends)}, where it does not end"
+            )
         fed = (ends & self._live) - open_at
         # pandapower keeps a line to a dead bus charged, but takes any other such branch out.
         if not row.in_service or not fed or (row.table != "line" and not ends <= self._live):

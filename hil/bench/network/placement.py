@@ -38,7 +38,7 @@ _SLOWEST_DECAY = 0.05
 
 
 @dataclass(frozen=True)
-class Placed:
+class Placement:
     grid: Grid
     scheduled: bool
     """The generators' inverters give the file's P. Otherwise all share by rating."""
@@ -46,7 +46,7 @@ class Placed:
 
 def place(
     network: ImportedNetwork, frequency_hz: float, count: int | None, sources: tuple[Source, ...] = ()
-) -> Placed:
+) -> Placement:
     """A grid that rests, stable, well inside usual limits. With no `count`, a few inverters that do."""
     bare = Grid((), network.lines, network.loads, network.shunts, sources)
     buses = sorted(set().union(*network.islands()) - network.star_buses)
@@ -61,7 +61,7 @@ def place(
     given = list(dict.fromkeys([*slack, *sorted(schedule, key=lambda bus: -abs(schedule[bus]))]))
     schedule = {bus: p for bus, p in schedule.items() if bus not in slack}
 
-    def attempt(count: int, scheduled: bool, floor: float, bus_band: float) -> Placed:
+    def attempt(count: int, scheduled: bool, floor: float, bus_band: float) -> Placement:
         sites = _sites(distances, weights, [buses.index(bus) for bus in given[:count]], count)
         chosen = [buses[site] for site in sites]
         served = _floored(np.bincount(distances[sites].argmin(axis=0), weights, count), floor)
@@ -72,7 +72,7 @@ def place(
             grid = _scheduled(bare, chosen, flows, served, schedule, frequency_hz)
         else:
             grid = _shared(bare, chosen, served, frequency_hz)
-        return Placed(_checked(grid, bus_band), scheduled)
+        return Placement(_checked(grid, bus_band), scheduled)
 
     usual = {min(n, max(len(network.flows), len(given))) for n in _DEFAULT_COUNTS}
     if given:

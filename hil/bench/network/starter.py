@@ -16,7 +16,7 @@ from hil.bench.network.placement import (
     FREQUENCY_DROOP,
     LOADING,
     VOLTAGE_DROOP,
-    Placed,
+    Placement,
     place,
     rounded,
 )
@@ -169,7 +169,7 @@ def _chosen_island(network: ImportedNetwork) -> tuple[int, list[str]]:
     return bus, said
 
 
-def _place(network: ImportedNetwork, inverters: int | None, keep_grid: bool) -> Placed:
+def _place(network: ImportedNetwork, inverters: int | None, keep_grid: bool) -> Placement:
     hz = network.frequency_hz or _GUESSED_HZ
     if not keep_grid:
         return place(network, hz, inverters)
@@ -185,7 +185,7 @@ def _place(network: ImportedNetwork, inverters: int | None, keep_grid: bool) -> 
         return place(network, hz, inverters, (replace(source, voltage=1.0),))
 
 
-def _choices(network: ImportedNetwork, placed: Placed) -> Iterator[str]:
+def _choices(network: ImportedNetwork, placed: Placement) -> Iterator[str]:
     grid = placed.grid
     sites = {unit.bus for unit in grid.inverters}
     balancing = network.outside if network.generators and not grid.sources else ()

@@ -8,7 +8,7 @@ from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
 from hil.cli import main
 from hil.commission.advice import corrections
-from hil.commission.findings import Findings
+from hil.commission.findings import InverterFindings
 from hil.commission.fit import Estimate
 from tests.benches import bench_values, write_bench
 from tests.runs import FOUR, as_hardware, background, bench_file, emulator, play, scenario_file
@@ -77,7 +77,7 @@ def test_corrections_to_the_link():
 
     def link(count, delay, cycle=0.001):
         found = [
-            Findings(name, delay_s=Estimate(delay, 0.001), longest_delay_s=delay, cycle_s=cycle)
+            InverterFindings(name, delay_s=Estimate(delay, 0.001), longest_delay_s=delay, cycle_s=cycle)
             for name in list(bench.devices)[:count]
         ]
         return corrections(bench, found).link

@@ -5,7 +5,7 @@ import pytest
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
 from hil.commission.advice import Corrections, agreement, corrections
-from hil.commission.findings import Findings
+from hil.commission.findings import InverterFindings
 from hil.commission.fit import Estimate
 from hil.commission.report import Report, with_reach
 from synthesis.work import Work
@@ -27,7 +27,7 @@ from tests.hil.commission.rig import Rig
 def test_only_a_value_that_is_ruled_out_is_changed(share, uncertainty, result, tolerance):
     bench = load_bench(BENCHES / "pair.toml")
     stated = bench.problem.grid.inverters[0].droop_p
-    found = Findings("left", droop_p=Estimate(share * stated, uncertainty * stated))
+    found = InverterFindings("left", droop_p=Estimate(share * stated, uncertainty * stated))
     changes = corrections(bench, [found])
     assert agreement(bench.problem, found, "droop_p") == result
     assert (bool(changes.inverters), changes.tolerance) == (result == "differs", tolerance)
@@ -48,10 +48,10 @@ def test_a_true_bench_gets_no_correction(bench, name, read_s):
 
 def test_a_hidden_tau_is_kept_and_covering_its_range_is_shown_to_cost_reach():
     bench = load_bench(BENCHES / "campus.toml")
-    hidden = Findings("bess-a", tau_s=Estimate(0.02, 0.01), tau_unseen=True)
+    hidden = InverterFindings("bess-a", tau_s=Estimate(0.02, 0.01), tau_unseen=True)
     report = with_reach(bench, [hidden], Work())
     (as_it_stands,), (changes, cautious) = report.reach, report.cautious
     assert (report.changes, changes.tolerance) == (Corrections(), {"tau": 0.5})
     assert cautious.p_kw + cautious.q_kvar < as_it_stands.p_kw + as_it_stands.q_kvar
-    ruled_out = Findings("bess-a", tau_s=Estimate(0.004, 0.002), tau_unseen=True)
+    ruled_out = InverterFindings("bess-a", tau_s=Estimate(0.004, 0.002), tau_unseen=True)
     assert corrections(bench, [ruled_out]).inverters == {"bess-a": {"tau_s": 0.004}}

@@ -8,7 +8,7 @@ import pytest
 
 from droopguard import Lab
 from hil.cli import main
-from hil.telemetry.journal import Journal
+from hil.telemetry.append_only import AppendOnlyFile
 from tests.runs import FOUR, scenario_file
 
 pytestmark = pytest.mark.quick
@@ -17,18 +17,18 @@ pytestmark = pytest.mark.quick
 @pytest.fixture
 def filling(monkeypatch):
     """The disk takes 5 kB of telemetry, and from then on nothing, in any file."""
-    write, write_text, full = Journal._write, Path.write_text, []
+    write, write_text, full = AppendOnlyFile._write, Path.write_text, []
 
     def require_room():
         if full:
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    def journal(self, data):
+    def file(self, data):
         full.extend([True] * (self._size > 5000))
         require_room()
         write(self, data)
 
-    monkeypatch.setattr(Journal, "_write", journal)
+    monkeypatch.setattr(AppendOnlyFile, "_write", file)
     monkeypatch.setattr(Path, "write_text", lambda *args, **keys: require_room() or write_text(*args, **keys))
 
 

@@ -16,7 +16,7 @@ from hil.telemetry.folder import RunFolder
 from hil.telemetry.influx import InfluxTarget
 from hil.telemetry.recorder import RunRecorder
 from hil.telemetry.records import SafetyEvent
-from hil.telemetry.shipper import Shipper
+from hil.telemetry.sender import InfluxSender
 from hil.telemetry.upload import upload
 from tests.influx import Influx, assert_stored
 from tests.recordings import manifest, record, sample
@@ -140,12 +140,12 @@ def test_a_pause_of_a_day_is_told_and_not_sat_out(tmp_path, pauses):
     with gate(lambda *_: (429, {"Retry-After": "86400"}, "quota")) as (url, _, asked):
         with pytest.raises(BenchFailure, match="pause of 86400 s"):
             send(tmp_path, url)
-        shipper = Shipper(RunFolder(tmp_path), InfluxTarget.parse(url))
+        sender = InfluxSender(RunFolder(tmp_path), InfluxTarget.parse(url))
         with Database(InfluxTarget.parse(url)) as database:
-            assert not any(shipper.step(database) for _ in range(5))
+            assert not any(sender.step(database) for _ in range(5))
         over = threading.Event()
         over.set()
-        (problem,) = shipper.follow(over, over)
+        (problem,) = sender.follow(over, over)
     assert (len(asked), pauses, "HTTP 429" in problem) == (2, [], True)
 
 

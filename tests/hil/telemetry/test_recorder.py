@@ -16,8 +16,8 @@ from hil.errors import InputError
 from hil.reports.report import write_report
 from hil.telemetry import recorder as recording
 from hil.telemetry import rows
+from hil.telemetry.append_only import AppendOnlyFile
 from hil.telemetry.folder import RunFolder
-from hil.telemetry.journal import Journal
 from hil.telemetry.recorder import RunRecorder
 from hil.telemetry.records import SafetyEvent
 from tests.recordings import AWKWARD_NAMES, manifest, record, sample
@@ -62,14 +62,14 @@ def test_an_earlier_record_is_never_overwritten(tmp_path):
 
 @pytest.mark.sockets
 def test_a_stalled_disk_holds_up_no_caller_and_the_loss_is_told(tmp_path, monkeypatch):
-    stalled, released, append = threading.Event(), threading.Event(), Journal.append
+    stalled, released, append = threading.Event(), threading.Event(), AppendOnlyFile.append
 
-    def stall(journal, lines):
+    def stall(file, lines):
         stalled.set()
         released.wait(60)
-        append(journal, lines)
+        append(file, lines)
 
-    monkeypatch.setattr(Journal, "append", stall)
+    monkeypatch.setattr(AppendOnlyFile, "append", stall)
     monkeypatch.setattr(recording, "QUEUE_LIMIT", 300)
     with RunRecorder(tmp_path, manifest()) as recorder:
         recorder.sample(sample())

@@ -10,7 +10,7 @@ from hil.telemetry.database import Database
 from hil.telemetry.folder import LONGEST_LINE, RunFolder
 from hil.telemetry.influx import InfluxTarget
 from hil.telemetry.recorder import RunRecorder
-from hil.telemetry.shipper import Shipper
+from hil.telemetry.sender import InfluxSender
 from tests.influx import Influx, assert_stored
 from tests.ports import free_port
 from tests.recordings import manifest, record, sample
@@ -68,7 +68,7 @@ with RunRecorder(Path(sys.argv[1]), manifest(), InfluxTarget.parse(sys.argv[2]))
     assert "influxdb_client" not in sys.modules
     os.kill(os.getpid(), 9)
 """
-    # The pipes close only when the orphaned shipper has ended too.
+    # The pipes close only when the orphaned sender has ended too.
     command = [sys.executable, "-c", script, tmp_path, influx.url(database)]
     done = subprocess.run(command, cwd=ROOT, capture_output=True)
     assert (done.returncode, done.stderr) == (-9, b"")
@@ -102,16 +102,16 @@ def test_refused_points_are_told_and_do_not_hold_up_later_ones(tmp_path, influx,
 def test_grants_are_followed_once_their_file_appears(tmp_path, influx, database):
     record(tmp_path, [sample()])
     target = InfluxTarget.parse(influx.url(database))
-    shipper, over = Shipper(RunFolder(tmp_path), target), threading.Event()
+    sender, over = InfluxSender(RunFolder(tmp_path), target), threading.Event()
     with Database(target) as server:
-        shipper.step(server)
-        shipper.step(server)
+        sender.step(server)
+        sender.step(server)
     grant = (
         '{"format":1,"time_s":2,"number":%d,"binds":"a limit","inverters":{"inv0":{"reach":[0,%d,0,1]}}}\n'
     )
     (tmp_path / "grants.jsonl").write_text('{"format":1,"time_s":1}\n' + grant % (1, 3) + grant % (2, 4))
     over.set()
-    assert shipper.follow(over, over) == []
+    assert sender.follow(over, over) == []
     assert [row["p_max_pu"] for row in influx.rows('SELECT * FROM "box"', database)] == [3, 4]
     assert [row["binds"] for row in influx.rows('SELECT * FROM "grant"', database)] == ["a limit"] * 2
 
@@ -120,12 +120,12 @@ def test_grants_are_followed_once_their_file_appears(tmp_path, influx, database)
 def test_past_the_backlog_limit_the_oldest_samples_are_passed_over(tmp_path, influx, database):
     record(tmp_path, map(sample, range(15_000)))
     target = InfluxTarget.parse(influx.url(database))
-    shipper = Shipper(RunFolder(tmp_path), target, backlog_limit=LONGEST_LINE)
+    sender = InfluxSender(RunFolder(tmp_path), target, backlog_limit=LONGEST_LINE)
     with Database(InfluxTarget.parse(f"http://127.0.0.1:{free_port()}/lab")) as absent:
-        assert not shipper.step(absent)
+        assert not sender.step(absent)
     over = threading.Event()
     over.set()
-    (problem,) = shipper.follow(over, over)
+    (problem,) = sender.follow(over, over)
     (row,) = influx.rows("SELECT count(time_s), min(time_s), max(time_s) FROM telemetry", database)
     assert (row["count"] + row["min"], row["max"]) == (15_000, 14_999)
     assert f"{row['min']} samples were passed over" in problem

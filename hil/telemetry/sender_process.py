@@ -1,4 +1,4 @@
-"""Starts and ends the shipper. In a process of its own, it cannot hold up the control loop."""
+"""Starts and ends the sender. In a process of its own, it cannot hold up the control loop."""
 
 from __future__ import annotations
 
@@ -10,15 +10,15 @@ from hil.files.shell import command_line
 from hil.telemetry.influx import InfluxTarget
 
 
-class Shipping:
+class SenderProcess:
     def __init__(self, folder: Path, target: InfluxTarget) -> None:
         self._folder, self._target = folder, target
         # Ctrl-C does not reach it, so the end of an interrupted run is still sent.
-        self._child = ChildProcess("hil.telemetry.shipper", background=True)
+        self._child = ChildProcess("hil.telemetry.sender", background=True)
         self._child.send((folder.absolute(), str(target)))
 
     def finish(self) -> list[str]:
-        """Waits until all is sent or the shipper gives up. Returns what InfluxDB did not get, and why."""
+        """Waits until all is sent or the sender gives up. Returns what InfluxDB did not get, and why."""
         problems: list[str] | None = None
         with suppress(KeyboardInterrupt):  # The user gives up on InfluxDB, not on the run's verdict.
             self._child.send("done")

@@ -1,6 +1,6 @@
 """The process that follows a growing run folder and sends it to InfluxDB.
 
-The folder is the backlog: during an outage the shipper keeps its place in each file, and nothing piles up
+The folder is the backlog: during an outage the sender keeps its place in each file, and nothing piles up
 in memory. The run sends "done" at its end, unless it was killed, and is told what InfluxDB did not get.
 """
 
@@ -50,7 +50,7 @@ class Tail:
         return self._path.stat().st_size - self._place
 
 
-class Shipper:
+class InfluxSender:
     def __init__(self, folder: RunFolder, target: InfluxTarget, backlog_limit: int = BACKLOG_LIMIT) -> None:
         self._folder, self._target, self._backlog_limit = folder, target, backlog_limit
         self._points = Points(folder.manifest)
@@ -67,7 +67,10 @@ class Shipper:
         self._skipped = 0
 
     def follow(self, over: threading.Event, orderly: threading.Event) -> list[str]:
-        """Sends until the run is over and all is sent, or patience ends. Returns what went wrong."""
+        """Sends until the run is over and all is sent, or the server has been away for PATIENCE_S.
+
+        Returns what went wrong.
+        """
         with Database(self._target) as database:
             while not over.is_set():
                 if not self.step(database):
@@ -81,7 +84,7 @@ class Shipper:
         return self.problems()
 
     def step(self, database: Database) -> bool:
-        """Tries to send one helping. True if there is more to send at once."""
+        """Tries to send one batch. True if there is more to send at once."""
         if time.monotonic() < self._not_before:
             return False
         if not self._waiting:
@@ -168,7 +171,7 @@ def main(parent: ParentProcess) -> None:
         over.set()
 
     threading.Thread(target=wait_for_the_end, daemon=True).start()
-    parent.send(Shipper(RunFolder(folder), InfluxTarget.parse(url)).follow(over, orderly))
+    parent.send(InfluxSender(RunFolder(folder), InfluxTarget.parse(url)).follow(over, orderly))
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from pathlib import Path
 from hil.telemetry.text import warn
 
 
-class Journal:
+class AppendOnlyFile:
     """Lines that could not be written are counted and reported, and later writes are still tried."""
 
     def __init__(self, path: Path, header: bytes = b"") -> None:
