@@ -15,7 +15,7 @@ from plant.units import KINDS
 
 PARAMETERS = tuple(dict.fromkeys(name for kind in KINDS for name in kind.parameters))
 AllParameters: Any = namedtuple("AllParameters", PARAMETERS)  # type: ignore[misc]
-"""Stands in for each kind's `Parameters`. Compiled equations load only the fields that they use."""
+"""Stands in for each kind's `Parameters`. Outside the compiled code, one class serves all."""
 
 
 class UnitArrays(NamedTuple):
@@ -36,8 +36,11 @@ class UnitArrays(NamedTuple):
         kinds = np.array([index[type(unit)] for unit in units])
         parameters = np.zeros((len(PARAMETERS), len(units), runs))
         for node, unit in enumerate(units):
+            values = unit.equation_values() if isinstance(unit, Inverter) else {}
             for name in KINDS[kinds[node]].parameters:
-                parameters[PARAMETERS.index(name), node] = getattr(unit, name)
+                parameters[PARAMETERS.index(name), node] = (
+                    values[name] if name in values else getattr(unit, name)
+                )
         internal_x = np.array([getattr(unit, "internal_x", 0) for unit in units], float)
         states, each = max(len(KINDS[kind].state._fields) for kind in kinds), parameters.shape[1:]
         return UnitArrays(

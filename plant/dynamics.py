@@ -137,14 +137,17 @@ class Simulator:
         """Of `network.reduction.buses`."""
         return self._solved().bus_voltages()[:, self._own]
 
-    def watch(self) -> Real:
+    def watch(self, signed: bool = False) -> Real:
         """An array that from now on holds the extremes after every step and every jump.
 
         Its shape is (9, inverters, runs): the lowest angle, ω and v, the highest of those, and the highest
-        |I|, |P| and |Q|.
+        |I|, |P| and |Q|. `signed` adds four rows: the lowest P and Q, and the highest.
         """
         self._follow_set_points()
-        self._extremes = np.concatenate([self._terminal, self._terminal, np.zeros_like(self._terminal)])
+        powers = [np.array([self._power.real, self._power.imag])] * (2 * signed)
+        self._extremes = np.concatenate(
+            [self._terminal, self._terminal, np.zeros_like(self._terminal), *powers]
+        )
         self._solve()
         return self._extremes
 
@@ -174,6 +177,10 @@ class Simulator:
             self._solve(_LOADS_EXACTLY)  # A ramp is many such steps, and none needs a new reduction.
         else:
             self._build(powers)
+
+    def set_available(self, index: int, power: float | Real) -> None:
+        """The most P that a following inverter's sun or wind gives from now on. `grid` keeps its own."""
+        self.parameters["most_p"][index] = power
 
     def set_loads(self, powers: Complex) -> None:
         """Changes only what the loads draw, which is quicker than `set_grid`. `grid` keeps its own loads.

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import cmath
 import math
-from dataclasses import dataclass, replace
-from typing import Literal, TypeVar
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Literal, TypeVar
 
 LoadModel = Literal["power", "impedance"]
 
@@ -23,9 +23,31 @@ class GridError(ValueError):
 
 
 @dataclass(frozen=True)
-class Inverter:
-    """An EMF behind `internal_x`, under the laws of `units.droop`. P and Q are those at the terminal."""
+class Battery:
+    """What stands behind an inverter. It has no effect on the dynamics."""
 
+    energy: float
+    """In per unit times seconds."""
+    charge: float
+    charge_range: tuple[float, float]
+    """The state of charge at the start, and its limits, as shares of `energy`."""
+    efficiency: float = 1.0
+    """Of charging, and again of discharging."""
+
+    def charge_rate(self, p: float) -> float:
+        """How fast the state of charge changes, per second, while the inverter delivers `p`."""
+        return -(p / self.efficiency if p > 0 else p * self.efficiency) / self.energy
+
+
+@dataclass(frozen=True)
+class Inverter:
+    """An EMF behind `internal_x`, under the laws of `units.droop`. P and Q are those at the terminal.
+
+    Every other kind of unit that takes set-points is a subclass, a genset too.
+    """
+
+    noun: ClassVar[str] = "inverter"
+    forms_grid: ClassVar[bool] = True
     name: str
     bus: int
     rating: float
@@ -52,6 +74,23 @@ class Inverter:
     p_limit: float | None = None
     q_limit: float | None = None
     """The |P| and |Q| at which the inverter's own limiter would act. The model ends there."""
+    p_lowest: float | None = None
+    q_lowest: float | None = None
+    """Where given, the other end, and `p_limit` or `q_limit` is then only the highest."""
+    battery: Battery | None = None
+
+    @property
+    def p_limits(self) -> tuple[float, float]:
+        return _ends(self.p_lowest, self.p_limit)
+
+    @property
+    def q_limits(self) -> tuple[float, float]:
+        return _ends(self.q_lowest, self.q_limit)
+
+    @property
+    def has_curves(self) -> bool:
+        """Whether it rests on something other than straight droop lines. It then has a `shift_at_rest`."""
+        return False
 
     @property
     def impedance(self) -> complex:
@@ -67,20 +106,41 @@ class Inverter:
     def q_nominal(self) -> float:
         return self.q_set
 
-    def droop_equivalent(self) -> Inverter:
-        """A droop inverter with the same coupling, whose terminal rests where this unit's does."""
+    def equation_values(self) -> dict[str, float]:
+        """Those parameters of its equations that are not attributes."""
+        return {}
+
+    def parameter(self, name: str) -> float:
+        values = self.equation_values()
+        return values[name] if name in values else float(getattr(self, name))
+
+    def droop_equivalent(self, shift: complex = 0j) -> Inverter:
+        """A droop inverter with the same coupling, whose terminal rests where this unit's does.
+
+        `shift` is what the unit's curves add to its set-points of P and Q.
+        """
         return self
 
+    def as_plain_droop(self, **changes: Any) -> Inverter:
+        """With only the fields of this class."""
+        return Inverter(**{field.name: getattr(self, field.name) for field in fields(Inverter)} | changes)
+
+    def shift_at_rest(self, omega: float, v: float, power: complex, shift: complex) -> complex:
+        """The shift that its curves ask for, where `shift` has led to that state. At rest the two agree."""
+        return 0j
+
     def source_voltage(self, v: float, p: float, q: float) -> float:
-        """e, which the Q droop sets, from what is measured at the terminal."""
+        """The voltage that the Q droop sets, from what is measured at the terminal."""
         drop = self.internal_x / max(v, _LEAST_V)
         return math.hypot(v + drop * q, drop * p)
 
     def past_limiter(self, p: float, q: float) -> str | None:
         """Words for an output at which the inverter's own limiter would act. None if it would not."""
-        for stem, output, limit in (("p", p, self.p_limit), ("q", q, self.q_limit)):
-            if limit is not None and abs(output) > limit:
-                return f"{stem.upper()} is {output:.4g} pu, past its {stem}_limit_pu of {limit:.4g}"
+        channels = ("p", p, self.p_limits, self.p_lowest), ("q", q, self.q_limits, self.q_lowest)
+        for stem, output, (low, high), lowest in channels:
+            if output < low or output > high:
+                limit = f"{high:.4g}" if lowest is None else f"{low:.4g} to {high:.4g}"
+                return f"{stem.upper()} is {output:.4g} pu, past its {stem}_limit_pu of {limit}"
         return None
 
 
@@ -224,6 +284,11 @@ class Grid:
     def with_source(self, source: Source) -> Grid:
         """`source` takes the place of the one of its name."""
         return replace(self, sources=_put(self.sources, self.source_index(source.name), source))
+
+
+def _ends(lowest: float | None, limit: float | None) -> tuple[float, float]:
+    highest = math.inf if limit is None else limit
+    return -highest if lowest is None else lowest, highest
 
 
 def _put(items: tuple[_Item, ...], index: int, item: _Item) -> tuple[_Item, ...]:

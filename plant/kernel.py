@@ -9,15 +9,16 @@ from __future__ import annotations
 import hashlib
 import inspect
 import math
-from collections.abc import Callable
-from functools import cache, partial
+from collections import namedtuple
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from numba.extending import register_jitable
 
-from plant.batch import PARAMETERS, AllParameters, NetworkArrays, UnitArrays
+from plant.batch import PARAMETERS, NetworkArrays, UnitArrays
 from plant.grid import KNEE
 from plant.network import DAMPED_PASSES, DAMPING, PLAIN_PASSES, Complex, Real
 from plant.units import KINDS
@@ -26,6 +27,7 @@ from plant.units.kind import Emf, Terminal
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _TERMS = 11
+_CURRENT_SOURCE_X = 1e3
 _SINE, _COSINE = (
     np.array([(-1) ** k / math.factorial(2 * k + odd) for k in reversed(range(_TERMS))]) for odd in (1, 0)
 )
@@ -51,13 +53,10 @@ def _entry(function: _Function) -> _Function:
         return cast(_Function, numba.njit(**_OPTIONS)(function))
 
 
-@cache
-def _reader(size: int) -> Any:
-    """Reads that many rows as a tuple. With a loop over rows, the loop over runs would not vectorise."""
-    if size == 1:
-        return _inner(lambda array, i, run: (array[0, i, run],))
-    earlier = _reader(size - 1)
-    return _inner(lambda array, i, run: earlier(array, i, run) + (array[size - 1, i, run],))  # noqa: RUF005
+def _reader(rows: Iterable[int]) -> Any:
+    """Reads those rows as a tuple. With a loop over rows, the loop over runs would not vectorise."""
+    items = "".join(f"array[{row}, i, run], " for row in rows)
+    return _inner(eval(f"lambda array, i, run: ({items})"))
 
 
 def _loops(first: int = 0) -> tuple[Any, Any]:
@@ -66,14 +65,16 @@ def _loops(first: int = 0) -> tuple[Any, Any]:
         return (_inner(lambda *unused: None),) * 2
     (later_emf, later_slope), kind = _loops(first + 1), KINDS[first]
     emf, slope, make_state, size = _inner(kind.emf), _inner(kind.slope), kind.state, len(kind.state._fields)
-    read_parameters, read_state = _reader(len(PARAMETERS)), _reader(size)
+    names = kind.parameters or PARAMETERS[:1]  # numba cannot make an empty named tuple.
+    make_parameters: Any = namedtuple(f"{kind.unit.__name__}Parameters", names)  # type: ignore[misc]
+    read_parameters, read_state = _reader(map(PARAMETERS.index, names)), _reader(range(size))
 
     def fill_emf(which: int, i: int, state: Real, parameters: Real, emfs: Real) -> None:
         if which != first:
             later_emf(which, i, state, parameters, emfs)
             return
         for run in range(state.shape[2]):
-            unit = AllParameters(*read_parameters(parameters, i, run))
+            unit = make_parameters(*read_parameters(parameters, i, run))
             found = emf(unit, make_state(*read_state(state, i, run)))
             emfs[0, i, run], emfs[1, i, run], emfs[2, i, run] = found
 
@@ -89,7 +90,7 @@ def _loops(first: int = 0) -> tuple[Any, Any]:
         )
         point, currents, j = net.point, net.currents, state.shape[1] + i
         for run in range(state.shape[2]):
-            unit = AllParameters(*read_parameters(parameters, i, run))
+            unit = make_parameters(*read_parameters(parameters, i, run))
             a, b = currents[i, run], currents[j, run]
             voltage = complex(point[i, run] + reactance * b, point[j, run] - reactance * a)
             own, frame = Emf(emfs[0, i, run], emfs[1, i, run], emfs[2, i, run]), emfs[1, reference, run]
@@ -183,6 +184,10 @@ def _measure(units: UnitArrays, point: Real, currents: Real, terminal: Real, pow
         angle, drop, source = terminal[0, i], terminal[0, reference], emfs[0, i]
         for run in range(runs):
             angle[run] = source[run] + (angle[run] - drop[run])
+        # A current source's EMF may stand opposite its terminal, where the drop jumps by a whole turn.
+        if max(units.internal_x[i], units.internal_x[reference]) > _CURRENT_SOURCE_X:
+            for run in range(runs):
+                angle[run] -= math.tau * np.rint((angle[run] - emfs[0, reference, run]) * (1 / math.tau))
 
 
 @_inner
@@ -204,6 +209,16 @@ def _widen(terminal: Real, power: Complex, extremes: Real) -> None:
         for run in range(runs):
             p, q = abs(flow[run].real), abs(flow[run].imag)
             most_p[run], most_q[run] = max(most_p[run], p), max(most_q[run], q)
+        for run in range(runs if len(extremes) > 9 else 0):
+            p, q = flow[run].real, flow[run].imag
+            extremes[9, i, run], extremes[10, i, run] = (
+                min(extremes[9, i, run], p),
+                min(extremes[10, i, run], q),
+            )
+            extremes[11, i, run], extremes[12, i, run] = (
+                max(extremes[11, i, run], p),
+                max(extremes[12, i, run], q),
+            )
 
 
 @_inner

@@ -17,6 +17,7 @@ from plant.network import Complex, Network, Real
 _MOST_STEPS = 40
 _LONGEST_MOVE = 0.5
 _SOLVED = 1e-8
+_NONE_CONNECTED = "no inverter is connected"
 
 
 @dataclass(frozen=True)
@@ -100,12 +101,48 @@ def terminal_response(network: Network, voltages: Complex) -> tuple[Complex, Com
 
 
 def _solve(grid: Grid, free_p: Collection[str], free_q: Collection[str]) -> OperatingPoint:
+    """Units with curves or limiters are droop units with shifted set-points, and the shifts are sought."""
+    if not grid.ties() and not any(unit.forms_grid for unit in grid.inverters if unit.connected):
+        raise GridError(
+            "nothing forms the grid" if any(x.connected for x in grid.inverters) else _NONE_CONNECTED
+        )
+    curved = [index for index, unit in enumerate(grid.inverters) if unit.connected and unit.has_curves]
+    shifts = np.zeros(len(grid.inverters), complex)
+    if not curved:
+        return _solve_shifted(grid, shifts, free_p, free_q)
+    from scipy.optimize import root
+
+    def mismatch(parts: Real) -> Real:
+        shifts[curved] = parts[0::2] + 1j * parts[1::2]
+        at = _solve_shifted(grid, shifts, free_p, free_q)
+        asked = [
+            grid.inverters[i].shift_at_rest(at.omega, at.v[i], complex(at.p[i], at.q[i]), shifts[i])
+            for i in curved
+        ]
+        return np.asarray((np.array(asked) - shifts[curved]).view(float))
+
+    found = root(mismatch, np.zeros(2 * len(curved)), method="lm", options={"eps": 1e-12, "xtol": 1e-12}).x
+    if not np.abs(mismatch(found)).max() < 10 * _SOLVED:
+        raise GridError(
+            "the power flow has no solution: within their limits, the units cannot carry these loads"
+        )
+    return _solve_shifted(grid, shifts, free_p, free_q)
+
+
+def _solve_shifted(
+    grid: Grid, shifts: Complex, free_p: Collection[str], free_q: Collection[str]
+) -> OperatingPoint:
     further_x = np.array([unit.internal_x - unit.droop_equivalent().internal_x for unit in grid.inverters])
-    grid = replace(grid, inverters=tuple(unit.droop_equivalent() for unit in grid.inverters))
+    grid = replace(
+        grid,
+        inverters=tuple(
+            x.droop_equivalent(by) for x, by in zip(grid.inverters, shifts.tolist(), strict=True)
+        ),
+    )
     on = np.flatnonzero([unit.connected for unit in grid.inverters])
     units = [grid.inverters[index] for index in on]
     if not units:
-        raise GridError("no inverter is connected")
+        raise GridError(_NONE_CONNECTED)
     if sum(any(unit.bus in island for unit in units) for island in grid.islands()) > 1:
         raise GridError("the inverters stand on separate islands, which share no frequency")
     ties = [grid.sources[index] for index in grid.ties()]
@@ -120,6 +157,7 @@ def _solve(grid: Grid, free_p: Collection[str], free_q: Collection[str]) -> Oper
     # The unknowns are a slack, the other angles, and the magnitudes. The slack stands in the place of
     # the first angle: the share of rating if any inverter takes one, and otherwise ω.
     # Tied to a source, ω is known and every angle is unknown.
+    v_scale = np.maximum(droop_q * rating, 1.0)  # A unit with no droop holds its Q, and not its voltage.
     by_slack = shares * rating if shares.any() else -1 / droop_p
 
     def sources(unknowns: Real) -> Complex:
@@ -132,19 +170,20 @@ def _solve(grid: Grid, free_p: Collection[str], free_q: Collection[str]) -> Oper
         power = network.power(sources(unknowns))[on]
         p = ~shares * p_set + by_slack * (ties[0].omega if ties else unknowns[0])
         v = v0 + droop_q * (q_set - power.imag)
-        return np.concatenate([(p - power.real) / rating, v - unknowns[count:]])
+        return np.concatenate([(p - power.real) / rating, (v - unknowns[count:]) / v_scale])
 
     def jacobian(unknowns: Real) -> Real:
         columns = np.append(on, on + len(grid.inverters))
         power = power_response(network, sources(unknowns))[0][np.ix_(on, columns)]
         matrix = -np.vstack([power.real / rating[:, None], power.imag * droop_q[:, None]])
         matrix[count:, count:] -= np.eye(count)
+        matrix[count:] /= v_scale[:, None]
         if not ties:
             matrix[:, 0] = np.append(by_slack / rating, np.zeros(count))
         return matrix
 
-    shifts = grid.phase_shifts(ties[0].bus if ties else units[0].bus)
-    start = np.concatenate([[shifts[unit.bus] for unit in units], v0])
+    turns = grid.phase_shifts(ties[0].bus if ties else units[0].bus)
+    start = np.concatenate([[turns[unit.bus] for unit in units], v0])
     found = _newton(mismatch, jacobian, start, slice(0 if ties else 1, None))
     if not np.abs(mismatch(found)).max() < _SOLVED or found[count:].min() <= 0:
         raise GridError("the power flow has no solution: the network cannot carry these loads and set-points")

@@ -4,5 +4,5 @@ from importlib import import_module
 
 from plant.units.kind import Kind
 
-_FILES = ("droop", "stiff_source")
+_FILES = ("droop", "stiff_source", "genset", "following", "regfm")
 KINDS: tuple[Kind, ...] = tuple(import_module(f"{__name__}.{name}").KIND for name in _FILES)
