@@ -7,6 +7,7 @@ from collections.abc import Iterable, Sequence
 
 from hil.assess.record import Answer, Case, Score
 from hil.telemetry.summary import values_text
+from synthesis.kinds import caveat
 
 _MOST_NAMED = 5
 
@@ -100,11 +101,14 @@ def _filter(cases: Sequence[Case]) -> str:
     saved = [
         x for x in acted if twin(x, cases)["broken_limits"] and not x["broken_limits"] and not _cut_short(x)
     ]
-    name, total = filtered[0]["filter"], _count(len(filtered), "case")
+    name, total = (
+        f"{filtered[0]['filter']} filter{caveat(filtered[0]['filter'])}",
+        _count(len(filtered), "case"),
+    )
     if acted:
-        parts = [f"The {name} filter changed set-points in {len(acted)} of {total}: {_where(acted, sets)}."]
+        parts = [f"The {name} changed set-points in {len(acted)} of {total}: {_where(acted, sets)}."]
     else:
-        parts = [f"Nowhere: the {name} filter changed no set-point in {total}."]
+        parts = [f"Nowhere: the {name} changed no set-point in {total}."]
     if saved:
         parts.append(f"In {len(saved)} of them it kept a limit from breaking.")
     elif acted and not any(

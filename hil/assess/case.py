@@ -15,6 +15,7 @@ from hil.runs.run import Result, run
 from hil.scenario.read_scenario import load_scenario
 from hil.telemetry.folder import RunFolder
 from hil.verdict.continuous import CONTINUOUS
+from plant.grid import GridError
 
 Files = dict[str, bytes]
 """By path within a folder."""
@@ -81,6 +82,13 @@ def run_case(job: Job) -> tuple[Case, Files]:
             _fill_in(case, run(bench, load_scenario(named, bench), options))
         except (InputError, BenchFailure) as error:
             case["sentence"] = f"No verdict: {error}"
+        except GridError as error:
+            collapse = f"the emulated grid could not be solved: {error}"
+            case["verdict"], case["sentence"], case["broken_limits"] = (
+                "fail",
+                f"Failed: {collapse}",
+                [collapse],
+            )
         printed = {log.name: log.read_bytes()} if log.exists() and log.stat().st_size else {}
         return case, packed(out) | printed
 

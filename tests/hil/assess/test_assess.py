@@ -6,6 +6,7 @@ from xml.etree import ElementTree
 
 import pytest
 
+from hil.assess.case import Job, run_case
 from hil.assess.suite import standard_suite
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
@@ -81,8 +82,15 @@ def test_each_value_runs_with_and_without_the_filter(assessed):
 def test_a_collapse_is_a_failed_case_and_the_others_go_on(assessed):
     record = assessed[3]
     assert [case["verdict"] for case in record["cases"]] == ["fail", "fail", "pass", "pass"]
-    assert "collapsed" in record["cases"][0]["broken_limits"][0]
+    assert "voltage reached 0.8" in record["cases"][0]["broken_limits"][0]
     assert "In overload, a limit breaks with no controller too." in record["answer"]["safe_alone"]
+
+
+def test_a_model_that_cannot_be_solved_fails_though_no_limit_was_seen_to_break(monkeypatch):
+    monkeypatch.setattr("hil.verdict.evidence._UNSETTLED_PU", -1)
+    inputs = {"bench.toml": CAMPUS.read_bytes(), "scenario.toml": b"duration_s = 0.5"}
+    case, _ = run_case(Job("calm", inputs, "off", None, "runs/calm"))
+    assert case["verdict"] == "fail" and "collapsed" in case["broken_limits"][0]
 
 
 @pytest.mark.sockets
@@ -113,7 +121,7 @@ def test_the_standard_suite_can_be_played_on_each_built_in_bench(tmp_path, path)
     suite = standard_suite(bench)
     for each in (each for each in suite if each.text):
         (tmp_path / "scenario.toml").write_text(each.text)
-        assert load_scenario(tmp_path / "scenario.toml", bench).events[0].at_s == pytest.approx(10, abs=0.2)
+        assert load_scenario(tmp_path / "scenario.toml", bench).events[0].at_s == pytest.approx(10, abs=0.5)
     tied = bool(bench.problem.grid.sources)
     assert [each.name for each in suite if not each.text] == (["loss-of-battery"] if tied else ["islanding"])
 

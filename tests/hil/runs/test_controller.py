@@ -13,7 +13,7 @@ from hil.cli import main
 from hil.runs.controller_spec import parse_sweeps, parse_values
 from hil.telemetry.folder import RunFolder
 from tests.runs import as_hardware, emulator, scenario_file
-from tests.support import ROOT
+from tests.support import ROOT, droopguard
 
 CAMPUS = BENCHES / "campus.toml"
 EXAMPLE = f"{ROOT / 'examples/controllers/secondary_frequency.py'}:control"
@@ -188,3 +188,31 @@ def test_on_hardware_a_hang_leaves_the_safe_set_point(tmp_path, capsys):
     own = [sample for sample in RunFolder(tmp_path / "run").samples() if sample.inverter == "inv0"]
     assert own[-1].p_pu > own[0].p_pu + 0.01
     assert after.series("inv0")["p_pu"][-1] == pytest.approx(own[0].p_pu, abs=0.003)
+
+
+@pytest.mark.real_time
+def test_after_an_emergency_stop_nothing_that_the_controller_sends_takes_effect(tmp_path):
+    stop = "subprocess.run([sys.executable, '-m', 'hil', 'stop', bench, '--broker', lab.broker_url, *more])"
+    body = (
+        "import subprocess, sys\n"
+        "for more in ([], ['--clear']):\n"
+        f"    {stop}\n"
+        "assert lab.finished\n"
+        "lab.send('bess-a', p_kw=120)\n"
+        "os.kill(os.getppid(), 2)"
+    )
+    name, scenario = controller(tmp_path, body, "def control(lab, bench):"), scenario_file(tmp_path, 300)
+    words = (
+        "--filter",
+        "off",
+        "--set",
+        f"bench='{CAMPUS}'",
+        "--controller-timeout",
+        200,
+        "--out",
+        tmp_path / "run",
+    )
+    assert droopguard("run", CAMPUS, scenario, "--controller", name, *words).returncode == 3
+    summary = RunFolder(tmp_path / "run").summary
+    assert "emergency stop" in summary["sentence"] and summary["controller"]["error"] is None
+    assert "dispatch" not in (tmp_path / "run" / "scenario.toml").read_text()

@@ -131,3 +131,21 @@ def test_a_window_is_written_as_it_was_read(tmp_path):
 def test_a_bad_window_is_refused(tmp_path, table, words):
     with pytest.raises(InputError, match=words):
         load_scenario(scenario_file(tmp_path, 5, tail=windows(table)), load_bench(CAMPUS))
+
+
+def test_windows_and_responses_move_with_a_wait_for_a_switching(tmp_path):
+    change = "l_mh = 0.5", "l_mh = 0.5\noperator = true"
+    bench = bench_file(tmp_path, change, source=BENCHES / "grid-tied.toml")
+    events = (
+        (2.5, "dispatch = { p_kw = 14 }"),
+        (3, 'source = { name = "grid", connected = false }'),
+        (5, "load = { bus = 1, p_kw = 12 }"),
+    )
+    tail = windows(*(f"{times}\nvoltage_pu = [0.9, 1.1]" for times in ("from_s = 1\nto_s = 3", "from_s = 3")))
+    summary = play(tmp_path, scenario_file(tmp_path, 6, *events, tail=tail), bench, filter="ramp").summary
+    waited_s = summary["duration_s"] - 6
+    assert waited_s > 0.1 and outcomes(summary) == [True, True]
+    times = [window[key] for window in summary["windows"] for key in ("from_s", "to_s")]
+    assert times == pytest.approx([1, 3, 3 + waited_s, 6 + waited_s])
+    assert [each["at_s"] for each in summary["responses"]] == pytest.approx([2.5, 3, 5 + waited_s])
+    assert "includes the wait" in summary["notes"][0]
