@@ -47,6 +47,7 @@ function filterEvents(box) {
   for (const row of table.querySelectorAll(`tr[data-kind="${box.value}"]`)) row.hidden = !box.checked;
 }
 
+view.fit = document.getElementById("fit").checked;
 view.inverters = chips.map((chip) => chip.dataset.inverter);
 view.inverter = chips.find((chip) => chip.getAttribute("aria-pressed") === "true").dataset.inverter;
 const benchEvents = runs.some((run) => run.lanes.subarray(run.inverters.length * run.slices).some(Boolean));
