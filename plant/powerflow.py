@@ -17,6 +17,7 @@ from plant.network import Complex, Network, Real
 _MOST_STEPS = 40
 _LONGEST_MOVE = 0.5
 _SOLVED = 1e-8
+_ABOVE_LEAST = 0.2
 _NONE_CONNECTED = "no inverter is connected"
 
 
@@ -49,11 +50,16 @@ def complete_set_points(grid: Grid, free_p: Collection[str], free_q: Collection[
     """Fills in the named inverters' set-points by a power flow.
 
     Those in `free_p` share what the others leave, by rating, at nominal frequency. Those in `free_q`
-    hold their source at v0. Tied to a `Source`, which supplies the loads, they take what is nearest 0.
+    hold their source at v0. Tied to a `Source`, which supplies the loads, they take what is nearest 0,
+    and at least a fifth of their rating above their lowest P.
     """
     if grid.ties():
         ranges = np.array([(unit.p_range, unit.q_range) for unit in grid.inverters])
-        p, q = np.clip(0.0, ranges[..., 0], ranges[..., 1]).T
+        # A genset keeps clear of its minimum load.
+        least = [
+            (0.0 if x.p_lowest is None else x.p_lowest + _ABOVE_LEAST * x.rating, 0.0) for x in grid.inverters
+        ]
+        p, q = np.clip(np.maximum(least, 0.0), ranges[..., 0], ranges[..., 1]).T
     else:
         point = _solve(grid, free_p, free_q)
         p, q = point.p, point.q

@@ -6,7 +6,15 @@ from contextlib import suppress
 
 import pytest
 
-from hil.bench.keys import BenchKeys, EquipmentKeys, InverterKeys, NetworkKeys, SourceKeys
+from hil.bench.keys import (
+    BenchKeys,
+    EquipmentKeys,
+    GensetKeys,
+    InverterKeys,
+    NetworkKeys,
+    SourceKeys,
+    UnitKeys,
+)
 from hil.cli import COMMANDS
 from hil.devices.maps.keys import MapKeys
 from hil.files.keys import declared
@@ -71,8 +79,9 @@ def leaves(table, without=(), prefix=""):
 
 REAL = tuple(declared(EquipmentKeys))
 SECTIONS = {
-    ("Bench", "Optional tables"): leaves(BenchKeys, ("format", "inverter", "source", "network")),
+    ("Bench", "Optional tables"): leaves(BenchKeys, ("format", "inverter", "genset", "source", "network")),
     ("`[[inverter]]`",): leaves(InverterKeys),
+    ("`[[genset]]`",): leaves(GensetKeys, tuple(declared(UnitKeys))),
     ("`[[source]]`",): leaves(SourceKeys, REAL),
     ("`[network]`",): leaves(NetworkKeys, REAL),
     ("Real equipment",): leaves(EquipmentKeys),
@@ -91,6 +100,7 @@ def test_the_tables_of_keys_agree_with_the_declarations(headings):
         with suppress(ValueError):
             stated = json.loads(f"[{row['Default'].replace('`', '')}]") or ["required"]
         found = ["required" if each.required else each.default for each in firsts]
+        found = [list(each) if isinstance(each, tuple) and each else each for each in found]
         assert found == (stated * len(found) if len(stated) == 1 else stated), row["Key"]
 
 

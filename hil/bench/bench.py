@@ -11,6 +11,7 @@ from hil.devices.spec import DeviceSpec
 from hil.equipment.spec import Equipment
 from hil.files.per_unit import Base
 from plant.grid import Inverter
+from plant.units.genset import Genset
 from synthesis.problem import Problem
 
 
@@ -79,6 +80,10 @@ class Bench:
         groups: dict[str, list[str]] = {}
         for unit in self.problem.grid.inverters:
             words = "{:.3g}% of frequency and {:.3g}% of voltage".format(*self.droop_percent(unit))
+            if not unit.forms_grid:
+                words = "none, as it follows the grid,"
+            elif isinstance(unit, Genset) and unit.isochronous:
+                words = f"none of frequency and {self.droop_percent(unit)[1]:.3g}% of voltage"
             groups.setdefault(words, []).append(unit.name)
         parts = (
             f"{words} for {', '.join(names[:4])}" + (f" and {len(names) - 4} more" if len(names) > 4 else "")

@@ -40,6 +40,9 @@ DrawnP = Annotated[float, Key("P drawn at 1 pu of voltage", "kw")]
 DrawnQ = Annotated[float, Key("Q drawn at 1 pu of voltage", "kvar")]
 Delay = Annotated[float, Key("Longest time from a measurement to its set-point's effect", least=0, most=60)]
 
+Numbers = tuple[int | float, ...]
+Response = Annotated[float, Key("The time to 90% of a step", least=0.1, most=600)]
+
 
 class BaseKeys(Keys, kw_only=True):
     power_kva: Annotated[float, Key("1 pu of power", least=1e-3, most=1e7)]
@@ -94,18 +97,51 @@ class EmulatorKeys(Keys, kw_only=True):
     transport: Annotated[Literal["tcp", "rtu"], Key("How it is served on the real clock")] = "tcp"
 
 
-class InverterKeys(Keys, kw_only=True):
+class VoltVarKeys(Keys, kw_only=True):
+    voltage_pu: Annotated[Numbers, Key("The curve's four points", least=0.5, most=1.5)] = (
+        0.92,
+        0.98,
+        1.02,
+        1.08,
+    )
+    q_percent: Annotated[Numbers, Key("Q at each, of rating", least=-100, most=100)] = (44, 0, 0, -44)
+    response_s: Response = 5.0
+
+
+class FrequencyWattKeys(Keys, kw_only=True):
+    dead_band_hz: Annotated[float, Key("On each side of nominal", least=0, most=5)] = 0.036
+    droop_percent: Annotated[float, Key("The change of frequency for rated power", least=0.1, most=100)] = 5.0
+    response_s: Response = 5.0
+
+
+class LimiterKeys(Keys, kw_only=True):
+    p_kp: Annotated[float, Key("Per unit of frequency for each of P", least=0, most=1)] = 0.01
+    p_ki: Annotated[float, Key("The same, per second", above=0, most=100)] = 0.1
+    q_kp: Annotated[float | None, Key("Per unit of voltage for each of Q", least=0, most=100)] = None
+    q_ki: Annotated[float | None, Key("The same, per second", above=0, most=1000)] = None
+
+
+class VoltageLoopKeys(Keys, kw_only=True):
+    kp: Annotated[
+        float, Key("From the error of the terminal voltage to the inner voltage", least=0, most=100)
+    ] = 0.0
+    ki: Annotated[float, Key("The same, per second", above=0, most=1000)] = 5.86
+    highest_emf_pu: Annotated[float, Key("The inner voltage stays below it", least=1, most=3)] = 1.15
+
+
+class UnitKeys(Keys, kw_only=True):
+    """What inverters and gensets have in common."""
+
     name: Name
     bus: Bus
     rating_pu: Annotated[float, Key("Rated apparent power", "kva", least=1e-6)]
-    droop_p: DroopP
-    droop_q: DroopQ
-    tau_s: Tau
-    set_point: Law = "filtered"
-    internal_x_pu: Annotated[float, Key("Reactance behind the terminal", "ohm percent mh", least=0)] = 0.0
-    p_limit_pu: Annotated[float | None, Key("P at which its own limiter would act", "kw")] = None
-    q_limit_pu: Annotated[float | None, Key("Q at which its own limiter would act", "kvar")] = None
-    coupling_x_pu: Annotated[float, Key("Reactance from the terminal to the bus", "ohm percent mh", least=0)]
+    p_limit_pu: Annotated[
+        float | Pair | None, Key("The P that it can give: ± this, or [lowest, highest]", "kw")
+    ] = None
+    q_limit_pu: Annotated[float | Pair | None, Key("Likewise for Q", "kvar")] = None
+    coupling_x_pu: Annotated[
+        float | None, Key("Reactance from the terminal to the bus", "ohm percent mh", least=0)
+    ] = None
     coupling_r_pu: Annotated[
         float, Key("Resistance from the terminal to the bus", "ohm percent", least=0)
     ] = 0.0
@@ -119,8 +155,54 @@ class InverterKeys(Keys, kw_only=True):
     device: Annotated[str | None, Key("A Modbus URL, such as tcp://host:502/1; makes it hardware")] = None
     map: Annotated[Path | None, Key("A register map, where the device is not SunSpec")] = None
     var_sign: Sign = 1
-    limits: Annotated[OwnLimitKeys, Key("Where this inverter's limits differ from [limits]")]
-    emulator: Annotated[EmulatorKeys, Key("Where the emulated inverter differs from the bench")]
+    limits: Annotated[OwnLimitKeys, Key("Where this unit's limits differ from [limits]")]
+    emulator: Annotated[EmulatorKeys, Key("Where the emulated unit differs from the bench")]
+
+
+class InverterKeys(UnitKeys, kw_only=True):
+    mode: Annotated[
+        Literal["forming", "following"], Key("A voltage source under droop, or a current source")
+    ] = "forming"
+    droop_p: DroopP | None = None
+    droop_q: DroopQ | None = None
+    tau_s: Tau
+    set_point: Law = "filtered"
+    internal_x_pu: Annotated[float, Key("Reactance behind the terminal", "ohm percent mh", least=0)] = 0.0
+    limiter: Annotated[LimiterKeys | None, Key("REGFM_A1's overload limiters", choices=("regfm-a1",))] = None
+    voltage_loop: Annotated[
+        VoltageLoopKeys | None, Key("REGFM_A1's terminal-voltage loop", choices=("regfm-a1",))
+    ] = None
+    available_pu: Annotated[float | None, Key("The most that its sun or wind gives", "kw", least=0)] = None
+    available_range_pu: Annotated[Pair | None, Key("What a certificate must cover", "kw", least=0)] = None
+    volt_var: Annotated[VoltVarKeys | None, Key("IEEE 1547's volt-var", choices=("ieee-1547",))] = None
+    freq_watt: Annotated[
+        FrequencyWattKeys | None, Key("IEEE 1547's frequency-watt", choices=("ieee-1547",))
+    ] = None
+    energy_kwh: Annotated[float | None, Key("Makes it a battery", above=0, most=1e9)] = None
+    soc_percent: Annotated[float | None, Key("At the start", least=0, most=100, needs="energy_kwh")] = None
+    soc_range_percent: Annotated[
+        Pair | None, Key("Leaving it breaks a limit", least=0, most=100, check=_narrow, needs="energy_kwh")
+    ] = None
+    efficiency: Annotated[
+        float, Key("Of charging, and again of discharging", least=0.1, most=1, needs="energy_kwh")
+    ] = 1.0
+
+
+class GensetKeys(UnitKeys, kw_only=True):
+    droop_p: Annotated[float, Key("As an inverter's; 0 makes it isochronous", "percent", least=0)]
+    droop_q: DroopQ
+    inertia_s: Annotated[float, Key("H: its stored energy, in seconds of its rating", least=0.05, most=30)]
+    governor_s: Annotated[float, Key("Time constant of governor and engine", least=0.01, most=30)]
+    exciter_s: Annotated[float, Key("Time constant of the regulated voltage at no load", least=0.01, most=30)]
+    transient_x_pu: Annotated[float, Key("The transient reactance", "ohm percent mh", above=0)]
+    damper_x_percent: Annotated[float, Key("What the q-axis reactance exceeds it by", least=0, most=300)] = (
+        50.0
+    )
+    damper_s: Annotated[float, Key("The damper winding's time constant", least=0.005, most=5)] = 0.05
+    transient_droop_percent: Annotated[
+        float, Key("An isochronous governor's proportional band", least=0.1, most=100)
+    ] = 4.0
+    reset_s: Annotated[float | None, Key("An isochronous governor's integral time", most=600)] = None
 
 
 class EquipmentKeys(Keys, kw_only=True):
@@ -228,6 +310,7 @@ class BenchKeys(File, kw_only=True):
     limits: LimitKeys
     link: LinkKeys
     inverter: Annotated[tuple[InverterKeys, ...], Key(most=MOST_INVERTERS)] = ()
+    genset: Annotated[tuple[GensetKeys, ...], Key("A diesel or gas set", most=MOST_INVERTERS)] = ()
     source: Annotated[tuple[SourceKeys, ...], Key("A grid simulator or a utility", most=MOST_INVERTERS)] = ()
     network: NetworkKeys
     tolerance: ToleranceKeys
@@ -235,3 +318,8 @@ class BenchKeys(File, kw_only=True):
     ramp: Annotated[RampKeys, Key("How fast the ramp filter lets a set-point move")]
     model: Annotated[ModelKeys, Key("What the model may leave out")]
     paper: Annotated[PaperKeys, Key("Options of the paper filter")]
+
+    @property
+    def units(self) -> tuple[InverterKeys | GensetKeys, ...]:
+        """In the order of the grid's `inverters`."""
+        return (*self.inverter, *self.genset)

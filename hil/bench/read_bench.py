@@ -12,6 +12,7 @@ from hil.bench.read_inverter import read_inverter
 from hil.bench.read_limits import read_limits
 from hil.bench.read_wiring import read_wiring
 from hil.errors import InputError
+from hil.files.limits import MOST_INVERTERS
 from hil.files.per_unit import Base
 from hil.files.table import read_toml
 from plant.grid import Grid
@@ -24,11 +25,15 @@ def load_bench(path: str | Path) -> Bench:
     if "duration_s" in values and "base" not in values:
         raise InputError(f"{path}: this is a scenario, where a bench is expected. Name the bench first.")
     top = BenchKeys.read(Path(path), values)
-    if not top.inverter:
+    if not top.units:
         raise top.error("", "the bench has no inverter. Add an [[inverter]] table for each.")
+    if len(top.units) > MOST_INVERTERS:
+        raise top.error(
+            "", f"it has {len(top.units)} inverters and gensets, and the limit is {MOST_INVERTERS}."
+        )
     base = Base(1e3 * top.base.power_kva, top.base.voltage_v, top.base.frequency_hz, top.base.phases)
     wiring = read_wiring(top, base)
-    entries = [read_inverter(keys, base, wiring.bus_voltage_v) for keys in top.inverter]
+    entries = [read_inverter(keys, base, wiring.bus_voltage_v) for keys in top.units]
     validation.check_distinct(top)
 
     terminals = [(entry.device.base, entry.unit.rating) for entry in entries]
@@ -40,8 +45,9 @@ def load_bench(path: str | Path) -> Bench:
     units = tuple(entry.unit for entry in entries)
     grid = Grid(units, tuple(wiring.lines), loads, tuple(wiring.shunts), tuple(wiring.sources))
     notes = validation.check_topology(top, wiring, grid)
+    notes += validation.check_site(top, grid)
     grid, point = validation.solve_operating_point(top, grid)
-    validation.check_operating_point(top.limits, grid, point, limits, base.frequency_hz)
+    validation.check_operating_point(top.limits, grid, point, limits, base)
 
     spans, rate = tuple(span for _, span in wiring.loads.values()), top.ramp.rate_percent_per_s
     problem = Problem(
@@ -66,7 +72,7 @@ def load_bench(path: str | Path) -> Bench:
     )
     named = (
         top.network.file,
-        *(keys.map for keys in top.inverter),
+        *(keys.map for keys in top.units),
         *(real.map_path for real in wiring.equipment),
     )
     return Bench(

@@ -18,10 +18,10 @@ def read_limits(top: BenchKeys, terminals: Terminals) -> Limits:
     for keys in (shared, shared.continuous):
         at_terminals(keys, terminals)
     common = _limits([shared], nominal_hz)
-    if not any(unit.limits.given for unit in top.inverter):
+    if not any(unit.limits.given for unit in top.units):
         return common
     own = {}
-    for unit, terminal in zip(top.inverter, terminals, strict=True):
+    for unit, terminal in zip(top.units, terminals, strict=True):
         for table in (unit.limits, unit.limits.continuous):
             at_terminals(table, [terminal])
         own[unit.name] = _limits([unit.limits, shared], nominal_hz)

@@ -10,12 +10,14 @@ from dataclasses import replace
 import numpy as np
 
 from hil.bench.bench import droop_scales
-from hil.bench.keys import BenchKeys, InverterKeys, LimitKeys, SourceKeys
+from hil.bench.keys import BenchKeys, LimitKeys, SourceKeys, UnitKeys
 from hil.bench.read_wiring import Wiring
 from hil.devices.url import SerialLine, parse_url
 from hil.files.names import list_buses
+from hil.files.per_unit import Base
 from plant.grid import Grid, GridError
 from plant.powerflow import OperatingPoint, complete_set_points, equilibrium
+from plant.units.genset import Genset
 from synthesis.problem import Limits
 
 _SET_POINT_DECIMALS = 10
@@ -26,13 +28,13 @@ _USUAL_DROOPS = (("droop_p", "frequency", 0.5, 10), ("droop_q", "voltage", 0.25,
 
 def check_distinct(top: BenchKeys) -> None:
     names: set[str] = set()
-    named: list[InverterKeys | SourceKeys] = [*top.inverter, *top.source]
+    named: list[UnitKeys | SourceKeys] = [*top.units, *top.source]
     for keys in named:
         if keys.name.casefold() in names:
             raise keys.error("name", "is used twice (case does not count). Rename one of the two.")
         names.add(keys.name.casefold())
     devices: dict[object, str] = {}
-    for unit in top.inverter:
+    for unit in top.units:
         if unit.device and (owner := devices.setdefault(_address(unit.device), unit.name)) != unit.name:
             raise unit.error(
                 "device", f"is the same as inverter {owner}'s. Give each its own address or unit id."
@@ -52,8 +54,8 @@ def _address(url: str) -> tuple[object, int]:
 
 def check_topology(top: BenchKeys, wiring: Wiring, grid: Grid) -> list[str]:
     """Returns notes on what is allowed but may surprise."""
-    buses = wiring.buses or {top.inverter[0].bus}
-    for keys in (*top.inverter, *top.source, *top.network.loads, *top.network.shunts):
+    buses = wiring.buses or {top.units[0].bus}
+    for keys in (*top.units, *top.source, *top.network.loads, *top.network.shunts):
         if (bus := keys.given["bus"]) not in buses:
             raise keys.error(
                 "bus",
@@ -84,13 +86,43 @@ def check_topology(top: BenchKeys, wiring: Wiring, grid: Grid) -> list[str]:
     return [f"Open lines leave the load on {list_buses(dead)} unfed at the start."] if dead else []
 
 
+def check_site(top: BenchKeys, grid: Grid) -> list[str]:
+    """Refuses a set of units that cannot work together. Returns notes on defaults that may surprise."""
+    if not grid.ties() and not any(unit.forms_grid and unit.connected for unit in grid.inverters):
+        raise top.error(
+            "",
+            "nothing forms the grid: a following inverter needs a voltage to follow. Connect a forming "
+            "inverter, a [[genset]] or a [[source]].",
+        )
+    isochronous = [keys for keys in top.genset if keys.droop_p == 0]
+    if len(isochronous) > 1:
+        raise isochronous[1].error(
+            "droop_p",
+            f"is 0, and so is {isochronous[0].name}'s. Two isochronous sets both hold the frequency, so "
+            "nothing decides how they share the load. Give one a droop, such as droop_p_percent = 4.",
+        )
+    if isochronous and isochronous[0].connected and grid.ties():
+        raise isochronous[0].error(
+            "droop_p",
+            f"is 0, but source {grid.sources[grid.ties()[0]].name} holds the frequency too, so nothing "
+            "decides the set's power. Give it a droop, such as droop_p_percent = 4, or give the source "
+            "connected = false.",
+        )
+    return [
+        f"{keys.name}'s limiter has no p_limit_kw, so it keeps P between 0 and 90% of rating, as in REGFM_A1."
+        for keys in top.inverter
+        if keys.limiter and keys.p_limit_pu is None
+    ]
+
+
 def unusual_droop_notes(top: BenchKeys) -> Iterator[str]:
     """Notes on droops outside the usual range. One given in the wrong unit would otherwise go unnoticed."""
     for key, moved, least, most in _USUAL_DROOPS:
         odd = []
-        for unit in top.inverter:
+        for unit in top.units:
             scale = droop_scales(unit.rating_pu, top.base.frequency_hz)[f"{key}_percent"]
-            if not least <= round(percent := getattr(unit, key) * scale, 2) <= most:
+            percent = (getattr(unit, key) or 0.0) * scale
+            if percent and not least <= round(percent, 2) <= most:
                 odd.append((unit, percent))
         for unit, percent in odd[:1]:
             given = unit.given[spelt := unit.spelling(key)]
@@ -121,9 +153,10 @@ def _require_one_island(top: BenchKeys, grid: Grid, units: dict[int, str]) -> No
 
 def solve_operating_point(top: BenchKeys, grid: Grid) -> tuple[Grid, OperatingPoint]:
     """The grid with every set-point filled in, and the state in which it rests."""
-    entries = top.inverter
-    free_p = {entry.name for entry in entries if entry.p_set_pu is None}
-    free_q = {entry.name for entry in entries if entry.q_set_pu is None}
+    entries = top.units
+    forming = [entry for entry, unit in zip(entries, grid.inverters, strict=True) if unit.forms_grid]
+    free_p = {entry.name for entry in forming if entry.p_set_pu is None}
+    free_q = {entry.name for entry in forming if entry.q_set_pu is None}
     _check_ranges(entries, grid, solved=False)
     try:
         with np.errstate(all="ignore"):
@@ -142,7 +175,7 @@ def solve_operating_point(top: BenchKeys, grid: Grid) -> tuple[Grid, OperatingPo
     return grid, point
 
 
-def _with_rounded_set_points(grid: Grid, entries: Sequence[InverterKeys]) -> Grid:
+def _with_rounded_set_points(grid: Grid, entries: Sequence[UnitKeys]) -> Grid:
     inverters = tuple(
         replace(
             unit,
@@ -154,7 +187,7 @@ def _with_rounded_set_points(grid: Grid, entries: Sequence[InverterKeys]) -> Gri
     return replace(grid, inverters=inverters)
 
 
-def _check_ranges(entries: Sequence[InverterKeys], grid: Grid, *, solved: bool) -> None:
+def _check_ranges(entries: Sequence[UnitKeys], grid: Grid, *, solved: bool) -> None:
     for entry, unit in zip(entries, grid.inverters, strict=True):
         channels = (
             ("p", entry.p_set_pu is None, unit.p_set, unit.p_range),
@@ -171,8 +204,10 @@ def _check_ranges(entries: Sequence[InverterKeys], grid: Grid, *, solved: bool) 
 
 
 def check_operating_point(
-    table: LimitKeys, grid: Grid, point: OperatingPoint, limits: Limits, nominal_hz: float
+    table: LimitKeys, grid: Grid, point: OperatingPoint, limits: Limits, base: Base
 ) -> None:
+    nominal_hz, base_kva = base.frequency_hz, base.power_va / 1e3
+
     def require(what: str, value: float, band: Sequence[float], unit: str, remedy: str) -> None:
         if not band[0] <= value <= band[1]:
             raise table.error(
@@ -199,6 +234,13 @@ def check_operating_point(
                 cause if tie else "the Q set-points or the loads",
             )
             require(f"the current of {unit.name}", current, (0, own.current), "pu", cause)
+            if isinstance(unit, Genset) and point.p[index] < unit.p_limits[0] - 1e-9:
+                raise table.error(
+                    "",
+                    f"at rest, genset {unit.name} gives {point.p[index] * base_kva:.4g} kW, below its "
+                    f"minimum load of {unit.p_limits[0] * base_kva:.4g} kW. Raise its p_set_kw and lower the "
+                    "other units' set-points, add load, or give it connected = false.",
+                )
             if past := unit.past_limiter(float(point.p[index]), float(point.q[index])):
                 raise table.error(
                     "",

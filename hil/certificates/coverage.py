@@ -11,8 +11,17 @@ from hil.bench.bench import Bench
 from hil.certificates.dwell import DwellWatch
 from hil.certificates.topology import certify_topology
 from hil.emulator.microgrid import changed
-from hil.scenario.scenario import Event, Fault, InverterSwitch, LineSwitch, LoadStep, SourceStep
+from hil.scenario.scenario import (
+    AvailableStep,
+    Event,
+    Fault,
+    InverterSwitch,
+    LineSwitch,
+    LoadStep,
+    SourceStep,
+)
 from plant.grid import Grid, GridError, Source
+from plant.units.following import FollowingInverter
 from synthesis.find import Certified
 from synthesis.problem import NoCertificate, Problem
 from synthesis.work import Work
@@ -51,6 +60,7 @@ class Coverage:
         self._faults: list[Fault] = []
         self._loads_outside: set[tuple[int, str]] = set()
         self._dwell = DwellWatch(self._grid.loads, certified.proof.load_ranges)
+        self._available_outside: set[str] = set()
         self._too_soon: set[tuple[int, str]] = set()
 
     def at_start(self) -> Iterator[Departure]:
@@ -66,6 +76,8 @@ class Coverage:
             if hurried and outside:
                 return replace(outside, message=f"{outside.message}. Also, {hurried.message}")
             return hurried or outside
+        if isinstance(event, AvailableStep):
+            return self._available(event)
         if isinstance(event, Fault):
             return self._fault(event)
         if isinstance(event, LineSwitch):
@@ -101,6 +113,22 @@ class Coverage:
         drawn = f"{power.real * kilo:.4g} kW and {power.imag * kilo:.4g} kvar"
         message = f"the load at bus {key[0]} went to {drawn}; {limit}"
         return Departure(event.at_s, "load", message)
+
+    def _available(self, event: AvailableStep) -> Departure | None:
+        unit, kilo = self._grid.inverters[self._grid.index(event.inverter)], self._bench.base.power_va / 1e3
+        assert isinstance(unit, FollowingInverter) and unit.available_range
+        low, high = unit.available_range
+        if low - _SLACK <= event.power <= high + _SLACK:
+            self._available_outside.discard(unit.name)
+            return None
+        if unit.name in self._available_outside:
+            return None
+        self._available_outside.add(unit.name)
+        message = (
+            f"the power available to {unit.name} went to {event.power * kilo:.4g} kW; {self._basis} "
+            f"covers its available_range_kw, {low * kilo:.4g} to {high * kilo:.4g}"
+        )
+        return Departure(event.at_s, "available", message)
 
     def _fault(self, event: Fault) -> Departure | None:
         """The faults that an agent may not see. It reports the others itself."""

@@ -9,12 +9,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from hil.bench.bench import Bench
-from hil.scenario.scenario import InverterSwitch, LineSwitch, LoadStep, SourceStep
+from hil.scenario.scenario import AvailableStep, InverterSwitch, LineSwitch, LoadStep, SourceStep
 from plant.dynamics import Simulator
 from plant.grid import Grid
+from plant.units.following import FollowingInverter
 
 _SAME_INSTANT_S = 1e-7
-GridEvent = LoadStep | LineSwitch | InverterSwitch | SourceStep
+GridEvent = LoadStep | AvailableStep | LineSwitch | InverterSwitch | SourceStep
 
 
 class TerminalState(NamedTuple):
@@ -37,6 +38,10 @@ def changed(grid: Grid, event: GridEvent) -> Grid:
         return grid.with_source(replace(grid.sources[grid.source_index(event.source)], **given))
     if isinstance(event, LoadStep):
         return grid.with_load(event.load)
+    if isinstance(event, AvailableStep):
+        unit = grid.inverters[grid.index(event.inverter)]
+        assert isinstance(unit, FollowingInverter)
+        return grid.with_inverter(replace(unit, available=event.power))
     if isinstance(event, LineSwitch):
         return grid.with_line(event.line, replace(grid.lines[event.line], closed=event.closed))
     return grid.with_inverter(replace(grid.inverters[grid.index(event.inverter)], connected=event.connected))
@@ -112,6 +117,12 @@ class Microgrid:
         self._terminals, self._unobserved = None, True
 
     def apply(self, event: GridEvent) -> None:
+        if isinstance(
+            event, AvailableStep
+        ):  # The network stays as it is, and the inverter follows with its lag.
+            self.simulator.grid = changed(self.simulator.grid, event)
+            self.simulator.set_available(self.simulator.grid.index(event.inverter), event.power)
+            return
         in_phase = isinstance(event, LineSwitch) and event.in_phase
         self.simulator.set_grid(changed(self.simulator.grid, event), in_phase=in_phase)
         if isinstance(event, SourceStep) and event.phase:

@@ -49,6 +49,7 @@ class Key:
     most: float | None = None
     """Of a list of tables, its length."""
     choices: tuple[str, ...] = ()
+    """Of a table, the words that stand for it with all its defaults."""
     check: Callable[[Any], str | None] | None = None
     """Gives words for what is wrong with a value."""
     needs: str = ""
@@ -190,6 +191,10 @@ class Keys(msgspec.Struct, kw_only=True):
             self.within(key, -MOST_PU, MOST_PU)
 
     def _value(self, key: str, value: Any, each: Declared) -> Any:
+        if each.table and each.key.choices and not isinstance(value, dict):
+            if value not in each.key.choices:
+                raise self.wrong(key, f"{' or '.join(map(show, each.key.choices))}, or a table")
+            value = {}
         if each.table:
             return self._tables(key, value, each, each.table)
         if isinstance(value, dict):  # TOML reads `a.b = 1` as a table within this one.

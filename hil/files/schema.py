@@ -38,6 +38,9 @@ def _value(name: str, each: Declared) -> dict[str, Any]:
     if each.table:
         item = _table(each.table, key.only)
         schema = item if each.kind is each.table else {"type": "array", "items": item, "maxItems": key.most}
+        if key.choices:
+            item = {"type": "string"}
+            schema = {"anyOf": [item, schema]}
     elif each.kind in (Pair, float | Pair):  # msgspec would describe it in a later draft than editors know.
         schema = {"type": "array", "items": (item := {"type": "number"}), "minItems": 2, "maxItems": 2}
         schema = schema if each.kind == Pair else {"anyOf": [item, schema]}

@@ -14,7 +14,7 @@ from hil.agent.limits import breaches
 from hil.bench.bench import Bench
 from hil.emulator.microgrid import changed
 from hil.errors import BenchFailure
-from hil.scenario.scenario import Event, InverterSwitch, LineSwitch, LoadStep, SourceStep
+from hil.scenario.scenario import Dispatch, Event, Fault, LineSwitch, SourceStep
 from plant.dynamics import Simulator
 from plant.grid import Grid, GridError
 from synthesis.problem import LoadRange
@@ -36,7 +36,7 @@ def switchings(bench: Bench, events: Iterable[Event]) -> dict[Event, Switching]:
     grid = bench.problem.grid
     found: dict[Event, Switching] = {}
     for event in events if any(kind != "load" for kind, _ in real) else ():
-        if not isinstance(event, LoadStep | LineSwitch | InverterSwitch | SourceStep):
+        if isinstance(event, Dispatch | Fault):
             continue
         if (isinstance(event, LineSwitch) and ("line", event.line) in real) or (
             isinstance(event, SourceStep) and event.connected is not None and ("source", event.source) in real

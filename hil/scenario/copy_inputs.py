@@ -49,7 +49,7 @@ def write_emulated_bench(bench: Bench, folder: Path, *, keep_settings: bool = Fa
     copy_inputs(bench, None, folder)
     path = folder / "bench.toml"
     document = tomlkit.parse(path.read_text(encoding="utf-8"))
-    for inverter in document.get("inverter", ()):
+    for inverter in (*document.get("inverter", ()), *document.get("genset", ())):
         for key in ("device",) if keep_settings else ("device", "emulator"):
             inverter.pop(key, None)
     network = document.get("network", {})

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 from hil.bench.bench import Bench
 from hil.scenario.scenario import (
+    AvailableStep,
     Dispatch,
     Event,
     Fault,
@@ -44,7 +45,9 @@ class Disturbances:
 
     def add(self, event: Event) -> Disturbance | None:
         """The disturbance that the event begins. None if it continues one."""
-        series_s = event.series_s if isinstance(event, Dispatch | LoadStep | SourceStep) else None
+        series_s = (
+            event.series_s if isinstance(event, Dispatch | LoadStep | AvailableStep | SourceStep) else None
+        )
         key = _subject(event), series_s
         going = self._latest.get(key)
         if going and (series_s is not None or event.at_s - going.last.at_s <= self._gap_s + 1e-9):
@@ -71,6 +74,8 @@ def _subject(event: Event) -> Hashable:
     """What a ramp can move. Any other event is its own subject."""
     if isinstance(event, LoadStep):
         return "load", event.load.bus, event.load.model
+    if isinstance(event, AvailableStep):
+        return "available", event.inverter
     if isinstance(event, Dispatch):
         return "dispatch", event.inverters
     if isinstance(event, SourceStep) and event.connected is None:
@@ -86,6 +91,8 @@ def _words(event: Event, bench: Bench) -> str:
     if isinstance(event, Dispatch):
         p, q = (None if value is None else value * kva for value in (event.p, event.q))
         return f"dispatch of {_names(event.inverters, bench)} to {_powers(p, q)}"
+    if isinstance(event, AvailableStep):
+        return f"power available to {event.inverter} to {_powers(event.power * kva, None)}"
     if isinstance(event, LineSwitch):
         line = bench.problem.grid.lines[event.line]
         return f"line from bus {line.start} to {line.end} {'closes' if event.closed else 'opens'}"

@@ -62,6 +62,10 @@ class LoadStepKeys(PowerKeys, kw_only=True):
     model: Annotated[LoadModel | None, Key("Needed if the bus has a load of each model")] = None
 
 
+class AvailableKeys(PowerKeys, kw_only=True):
+    name: Annotated[str, Key("A following inverter")]
+
+
 class LineSwitchKeys(Keys, kw_only=True):
     start: Bus = field(name="from")
     to: Bus
@@ -98,6 +102,7 @@ class EventKeys(Keys, kw_only=True):
     ] = False
     dispatch: Annotated[DispatchKeys | None, Key("Commands set-points")] = None
     load: Annotated[LoadStepKeys | None, Key("Sets a bus's load")] = None
+    available: Annotated[AvailableKeys | None, Key("Sets what sun or wind gives an inverter")] = None
     line: Annotated[LineSwitchKeys | None, Key("Trips or recloses a line")] = None
     inverter: Annotated[InverterSwitchKeys | None, Key("An inverter leaves or joins")] = None
     source: Annotated[SourceStepKeys | None, Key("Steps, ramps or switches a source")] = None

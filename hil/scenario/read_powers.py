@@ -1,4 +1,4 @@
-"""A scenario's `dispatch` and `load` events. Each is a step, a ramp or a profile, and becomes steps."""
+"""A scenario's `dispatch`, `load` and `available` events. Each step, ramp or profile becomes steps."""
 
 from __future__ import annotations
 
@@ -15,10 +15,11 @@ from hil.files.limits import MOST_EVENTS
 from hil.files.names import list_buses
 from hil.files.table import show
 from hil.files.units import scales_of
-from hil.scenario.keys import DispatchKeys, FaultKeys, LoadStepKeys, PowerKeys, RampedKeys
+from hil.scenario.keys import AvailableKeys, DispatchKeys, FaultKeys, LoadStepKeys, PowerKeys, RampedKeys
 from hil.scenario.profile import Owners, ProfileWindow, Step, read_profile
-from hil.scenario.scenario import Dispatch, LoadStep
+from hil.scenario.scenario import AvailableStep, Dispatch, LoadStep
 from plant.grid import Load, LoadModel
+from plant.units.following import FollowingInverter
 
 _RAMP_STEP_S = 0.1
 
@@ -78,6 +79,30 @@ class Powers:
             unit.name: _channels(unit.name, unit.p_set, unit.q_set) for unit in grid.inverters
         }
         self._loads = {(load.bus, load.model): _load_channels(load) for load in grid.loads}
+        self._available = {
+            unit.name: _channels(f"what is available to {unit.name}", unit.available, 0.0)
+            for unit in grid.inverters
+            if isinstance(unit, FollowingInverter) and unit.available is not None
+        }
+
+    def available(self, keys: AvailableKeys, at_s: float) -> Iterator[AvailableStep]:
+        name = keys.known("name", keys.name, self._set_points)
+        if name not in self._available:
+            raise keys.error(
+                "name", f'is {show(name)}. Give it mode = "following" and available_kw in the bench.'
+            )
+        if name in self._bench.hardware:
+            raise keys.error(
+                "", f"{name} is hardware, and a scenario cannot set its sun or wind. Remove the event."
+            )
+        owners = Owners("inverter", self._available, [name])
+        for step in self._steps(keys, at_s, {name: self._available[name]}, owners):
+            if step.p is None or step.q is not None:
+                raise keys.error("", "only P can be available. Give p_kw, or a profile of P alone.")
+            if step.p < 0:
+                kw = step.p * self._scales["kw"]
+                raise keys.error("", f"at {step.at_s:g} s it makes {kw:.4g} kW available. Give 0 or more.")
+            yield AvailableStep(step.at_s, name, step.p)
 
     def dispatch(self, keys: DispatchKeys, at_s: float) -> Iterator[Dispatch]:
         names = read_inverters(keys, self._bench)

@@ -19,7 +19,16 @@ from hil.scenario.named_sets import NAMED_SETS, NAMED_SETS_HZ
 from hil.scenario.read_disturbances import Switches, read_fault
 from hil.scenario.read_powers import Powers
 from hil.scenario.read_sources import Sources
-from hil.scenario.scenario import Dispatch, Event, Expectations, LoadStep, Scenario, SourceStep, TimedLimit
+from hil.scenario.scenario import (
+    AvailableStep,
+    Dispatch,
+    Event,
+    Expectations,
+    LoadStep,
+    Scenario,
+    SourceStep,
+    TimedLimit,
+)
 from hil.scenario.windows import read_window
 
 _TAIL_TAUS = 3
@@ -68,6 +77,10 @@ def _events(top: ScenarioKeys, bench: Bench, powers: Powers, recorded: set[Event
                 yield from _in_series(powers.dispatch(event.dispatch, event.at_s), event.dispatch, event.at_s)
             elif action == "load" and event.load:
                 yield from _in_series(powers.load(event.load, event.at_s), event.load, event.at_s)
+            elif action == "available" and event.available:
+                yield from _in_series(
+                    powers.available(event.available, event.at_s), event.available, event.at_s
+                )
             elif action == "line" and event.line:
                 yield switches.line(event.line, event.at_s)
             elif action == "inverter" and event.inverter:
@@ -85,7 +98,9 @@ def _events(top: ScenarioKeys, bench: Bench, powers: Powers, recorded: set[Event
             yield step
 
 
-def _in_series(steps: Iterable[Dispatch | LoadStep | SourceStep], keys: Keys, at_s: float) -> Iterable[Event]:
+def _in_series(
+    steps: Iterable[Dispatch | LoadStep | AvailableStep | SourceStep], keys: Keys, at_s: float
+) -> Iterable[Event]:
     """Marks the steps that a ramp or a profile became."""
     if "ramp_s" in keys or "profile" in keys:
         return (replace(step, series_s=at_s) for step in steps)

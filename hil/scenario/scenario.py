@@ -57,6 +57,17 @@ class LoadStep:
 
 
 @dataclass(frozen=True)
+class AvailableStep:
+    """The most P that a following inverter's sun or wind gives from then on."""
+
+    at_s: float
+    inverter: str
+    power: float
+    series_s: float | None = field(default=None, compare=False)
+    """As in `Dispatch`."""
+
+
+@dataclass(frozen=True)
 class LineSwitch:
     at_s: float
     line: int
@@ -113,7 +124,7 @@ class Fault:
     amount: float = 0.0
 
 
-Event = Dispatch | LoadStep | LineSwitch | InverterSwitch | SourceStep | Fault
+Event = Dispatch | LoadStep | AvailableStep | LineSwitch | InverterSwitch | SourceStep | Fault
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from hil.scenario.keys import TIMED_KEYS
 from hil.scenario.named_sets import NAMED_SETS
 from hil.scenario.read_disturbances import AMOUNTS, lines_between
 from hil.scenario.scenario import (
+    AvailableStep,
     Dispatch,
     Event,
     Expectations,
@@ -69,6 +70,8 @@ def _action(event: Event, bench: Bench) -> tuple[str, dict[str, object]]:
             "q_pu": load.power.imag,
             "model": load.model,
         }
+    if isinstance(event, AvailableStep):
+        return "available", {"name": event.inverter, "p_pu": event.power}
     if isinstance(event, LineSwitch):
         line = bench.problem.grid.lines[event.line]
         parallel = lines_between(bench.problem.grid, line.start, line.end)
