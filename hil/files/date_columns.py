@@ -29,8 +29,9 @@ _CLOCK_PARTS = ("hour", "period", "minute", "second")
 _CALENDARS = (("year", "month", "day"), ("year", "day of year"), ("month", "day"))
 _USUAL_YEAR = 2001
 """For a typical year, whose file names none. It has no leap day."""
-_DAY_NUMBER = re.compile(r"([2-7]\d{4})(?:[.,](\d{0,20}))?", re.ASCII)
-"""From 1954 to 2119."""
+_DAY_NUMBER = re.compile(r"[2-7](?:\d{4}(?:[.,](\d{0,20}))?|[.,]\d{1,4}(\d{0,20})[eE]\+?0*4)", re.ASCII)
+"""From 1954 to 2119, with or without an exponent. Either group holds the decimals of the day."""
+_WHOLE = re.compile(r"([0-9]{1,4})(?:[.,]0*)?")
 _ROWS_TO_FIND_DECIMALS = 200
 _PERIODS_PER_DAY = (24, 48, 96, 144, 288, 1440)
 
@@ -75,7 +76,7 @@ def find_date(sheet: Sheet, positions: Sequence[int], *, surely_dates: bool) -> 
     if is_day_number(first):
         ahead = ("".join(row[positions[0] :][:1]) for row in sheet.rows_ahead())
         numbers = filter(None, map(_DAY_NUMBER.fullmatch, itertools.islice(ahead, _ROWS_TO_FIND_DECIMALS)))
-        decimals = max(len((number[2] or "").rstrip("0")) for number in numbers)
+        decimals = max(len((number[1] or number[2] or "").rstrip("0")) for number in numbers)
         if surely_dates or decimals > 3 or "date" in normalised(sheet.headings[positions[0]]):
             return _DayNumbers(sheet, positions[0], decimals)
     return None
@@ -85,7 +86,7 @@ def periods_of_day(sheet: Sheet, position: int) -> tuple[int, float]:
     """The number of a day's first period, and a period's length in seconds, as the first day shows them."""
     cells = ("".join(row[position:][:1]) for row in sheet.rows_ahead())
     last, first = 0, 1
-    for number in (int(cell) for cell in cells if re.fullmatch("[0-9]{1,4}", cell)):
+    for number in (int(whole[1]) for whole in map(_WHOLE.fullmatch, cells) if whole):
         first = min(first, number)
         if number < last:
             break

@@ -90,6 +90,8 @@ class Sheet:
         """`line` is the number of the line last read."""
         self.units = [""] * len(self.headings)
         """By column: what the row of units says, if there is one."""
+        self.last_heading_line = found.line
+        """That of the headings, or of the last row of units under them."""
         self.first_line, self.first = self._find_values()
         """`first` is the first row of values."""
         if not any(self.units) and _is_row_of_units(found.above, len(self.headings)):
@@ -216,6 +218,9 @@ class Sheet:
                 return line, cells
             if not any(self.units) and any(map(unit_called, cells)):
                 self.units = cells
+            elif self.options.step_s:  # A row such as "NaN" takes its time too, so none is skipped.
+                return line, cells
             else:
                 self.note(f"line {line} holds no values, and is skipped.")
+            self.last_heading_line = line
         raise self.error("there are no rows below the headings. Check that the file is complete.")

@@ -66,7 +66,7 @@ class EvenTimes:
     positions: tuple[int, ...] = ()
 
     def __init__(self, sheet: Sheet, step_s: float) -> None:
-        self._sheet, self._step_s, self._line = sheet, step_s, sheet.first_line - 1
+        self._sheet, self._step_s, self._line = sheet, step_s, sheet.last_heading_line
         self._rows: Counter[str | None] = Counter()
 
     def read(self, row: list[str], owner: str | None = None) -> float:

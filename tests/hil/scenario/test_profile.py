@@ -413,6 +413,8 @@ def test_a_damaged_profile_is_read_or_refused_but_never_a_crash(tmp_path, form, 
     [
         ("Date", "45740.500000000 45740.500011574 45740.500023148", "", [1, 2]),
         ("Time", "45740.5 45740.54167 45740.58333", "", [3600, 7200]),
+        ("Date", "4.57405E+04 4.5740500011574E+04", "", [1]),
+        ("Year,Month,Day,Period", "2025.0,3.0,24.0,24.0 2025.0,3.0,25.0,1.0", "", [3600]),
         ("t", "45740 45741 45743", "t", [86400, 3 * 86400]),
         ("Date,Time", "45740,0.75 45741,0 45741,0.25", "", [21600, 43200]),
         ("Date,Time", "45740,23:00 45742,23:00", "", [2 * 86400]),
@@ -442,6 +444,11 @@ def test_a_step_gives_rows_their_times(tmp_path, content):
         (0.1, 15, None),
         (0.2, 20, None),
     ]
+
+
+def test_with_a_step_a_row_without_a_value_takes_its_time_and_a_blank_one_is_noted(tmp_path):
+    assert steps(tmp_path, "p_kw\nNaN\n15\n", TableOptions(step_s=2)) == [(2, 15, None)]
+    assert "blank rows take no time" in played(tmp_path, "p_kw\n\n15\n", options=TableOptions(step_s=2))[1]
 
 
 HOURS = [dt.datetime(2025, 3, 1) + dt.timedelta(hours=hour) for hour in range(72)]
