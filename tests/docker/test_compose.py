@@ -248,7 +248,7 @@ def test_a_latched_stop_outlives_a_crash_of_the_broker(stack):
     done = droopguard(
         "stop", BENCHES / "four-inverter.toml", "--broker", url, env=stack.environment("coordinator")
     )
-    assert "The broker keeps the stop" in done.stderr
+    assert "keeps it for agents that connect later" in done.stderr
     wait_until(lambda: saved.exists() and b"four-inverter/stop" in saved.read_bytes(), "the stop to be saved")
     stack.broker.kill()
     stack.broker.wait()
