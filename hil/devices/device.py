@@ -39,6 +39,10 @@ class Reading(NamedTuple):
     alarm: str | None = None
     heartbeat: int | None = None
     """A count that a living device raises at least once a second."""
+    soc_percent: float | None = None
+    """A battery's state of charge."""
+    available_w: float | None = None
+    """The most P that its sun or wind gives now."""
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,8 @@ class DeviceInfo:
     firmware: str = ""
     stated: frozenset[str] = frozenset()
     """Which of "manufacturer" and "model" are its register map's text, and were not read from the device."""
+    uncapped_w: float | None = None
+    """The most P that it gives once its timer has ended, if that lifts a cap and sets no revert value."""
 
 
 class Device(Protocol):

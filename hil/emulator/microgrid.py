@@ -69,7 +69,12 @@ class Microgrid:
 
     def __init__(self, grid: Grid, observe: Callable[[Simulator], None] | None = None) -> None:
         self.simulator = Simulator(grid)
-        self._observe = observe
+        self._charges = {
+            index: each.battery.charge for index, each in enumerate(grid.inverters) if each.battery
+        }
+        self._charged_to_s, self._charge_rates = 0.0, dict.fromkeys(self._charges, 0.0)
+        self._observer = observe
+        self._observe = self._count_charge if self._charges else observe
         self._scheduled: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
         self._terminals: tuple[list[list[float]], list[complex], float] | None = None
@@ -105,6 +110,15 @@ class Microgrid:
             v[index], omega[index], power.real, power.imag, angle[index] - zero, plant.connected[index]
         )
 
+    def charge(self, index: int) -> float | None:
+        """A battery's state of charge, in percent. The model lets it pass 0 and 100."""
+        return 100 * self._charges[index] if index in self._charges else None
+
+    def available(self, index: int) -> float | None:
+        """The most P that a following inverter's sun or wind gives now."""
+        unit = self.simulator.grid.inverters[index]
+        return unit.available if isinstance(unit, FollowingInverter) else None
+
     def set_point(self, index: int, p: float, q: float) -> None:
         self.simulator.p_set[index], self.simulator.q_set[index] = p, q
         self._terminals = None
@@ -117,9 +131,8 @@ class Microgrid:
         self._terminals, self._unobserved = None, True
 
     def apply(self, event: GridEvent) -> None:
-        if isinstance(
-            event, AvailableStep
-        ):  # The network stays as it is, and the inverter follows with its lag.
+        if isinstance(event, AvailableStep):
+            # The network stays as it is, and the inverter follows with its lag.
             self.simulator.grid = changed(self.simulator.grid, event)
             self.simulator.set_available(self.simulator.grid.index(event.inverter), event.power)
             return
@@ -135,6 +148,18 @@ class Microgrid:
             self._observe_change()
             self.simulator.advance(until_s, self._observe)
             self._terminals = None
+
+    def _count_charge(self, plant: Simulator) -> None:
+        """By the trapezoidal rule, over the step that has just ended."""
+        span_s, self._charged_to_s = plant.time - self._charged_to_s, plant.time
+        powers = plant.power.real.tolist()
+        for index, before in self._charge_rates.items():
+            battery = plant.grid.inverters[index].battery
+            assert battery is not None
+            rate = self._charge_rates[index] = battery.charge_rate(powers[index])
+            self._charges[index] += (before + rate) / 2 * span_s
+        if self._observer is not None:
+            self._observer(plant)
 
     def _observe_change(self) -> None:
         """Changes at one instant are observed together, since no state lies between them."""
