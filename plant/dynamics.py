@@ -19,7 +19,7 @@ from plant.batch import PARAMETERS, AllParameters, BatchNetwork, UnitArrays
 from plant.grid import Grid, Line
 from plant.network import Complex, Network, Real
 from plant.powerflow import equilibrium
-from plant.units import KINDS
+from plant.units import KINDS, USUAL_KINDS
 from plant.units.kind import Emf, Terminal
 
 LONGEST_STEP = 0.02
@@ -67,6 +67,7 @@ class Simulator:
         self._own: int | slice = 0 if runs is None else slice(None)
         """What a caller sees of the last axis."""
         self._units = UnitArrays.of(grid, self._runs)
+        self._further = bool(self._units.kinds.max() >= USUAL_KINDS) or None
         self.parameters: dict[str, Real] = dict(
             zip(PARAMETERS, self._units.parameters[:, : self._count, self._own], strict=True)
         )
@@ -290,7 +291,16 @@ class Simulator:
         self._power = power = np.empty((self._count, self._runs), complex)
         enough, network = tolerance * self._batch.mean_load, self._batch.arrays
         unsettled = self._kernel(
-            steps, h, enough, self._state, self._units, network, terminal, power, self._extremes
+            steps,
+            h,
+            enough,
+            self._state,
+            self._units,
+            network,
+            terminal,
+            power,
+            self._extremes,
+            self._further,
         )
         if unsettled > self.unsettled:
             self.unsettled = unsettled

@@ -21,7 +21,7 @@ from numba.extending import register_jitable
 from plant.batch import PARAMETERS, NetworkArrays, UnitArrays
 from plant.grid import KNEE
 from plant.network import DAMPED_PASSES, DAMPING, PLAIN_PASSES, Complex, Real
-from plant.units import KINDS
+from plant.units import KINDS, USUAL_KINDS
 from plant.units.kind import Emf, Terminal
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -59,11 +59,11 @@ def _reader(rows: Iterable[int]) -> Any:
     return _inner(eval(f"lambda array, i, run: ({items})"))
 
 
-def _loops(first: int = 0) -> tuple[Any, Any]:
-    """The loops that fill one node's EMF and its slope, if it is of `KINDS[first]` or a later kind."""
-    if first == len(KINDS):
+def _loops(first: int, end: int) -> tuple[Any, Any]:
+    """The loops that fill one node's EMF and its slope, if it is of one of `KINDS[first:end]`."""
+    if first == end:
         return (_inner(lambda *unused: None),) * 2
-    (later_emf, later_slope), kind = _loops(first + 1), KINDS[first]
+    (later_emf, later_slope), kind = _loops(first + 1, end), KINDS[first]
     emf, slope, make_state, size = _inner(kind.emf), _inner(kind.slope), kind.state, len(kind.state._fields)
     names = kind.parameters or PARAMETERS[:1]  # numba cannot make an empty named tuple.
     make_parameters: Any = namedtuple(f"{kind.unit.__name__}Parameters", names)  # type: ignore[misc]
@@ -104,15 +104,18 @@ def _loops(first: int = 0) -> tuple[Any, Any]:
 
 for _helper in {each for module in _MODULES for _, each in inspect.getmembers(module, inspect.isfunction)}:
     register_jitable(**_OPTIONS)(_helper)
-_fill_emf, _fill_slope = _loops()
+_usual_emf, _usual_slope = _loops(0, USUAL_KINDS)
+_further_emf, _further_slope = _loops(USUAL_KINDS, len(KINDS))
 
 
 @_inner
-def _phasors(state: Real, units: UnitArrays, point: Real) -> None:
+def _phasors(state: Real, units: UnitArrays, point: Real, further: bool | None) -> None:
     """By the series of half the angle. They are exact to rounding, and unlike libm they vectorise."""
     count = state.shape[1]
     for i in range(count):
-        _fill_emf(units.kinds[i], i, state, units.parameters, units.emfs)
+        _usual_emf(units.kinds[i], i, state, units.parameters, units.emfs)
+        if further is not None:
+            _further_emf(units.kinds[i], i, state, units.parameters, units.emfs)
         angle, e, real, imag = units.emfs[0, i], units.emfs[2, i], point[i], point[count + i]
         for run in range(len(angle)):
             half = 0.5 * angle[run] - math.pi * np.rint(angle[run] * (1 / math.tau))
@@ -156,9 +159,11 @@ def _settle(to_loads: Real, loads: Real, enough: float, point: Real, at_loads: R
 
 
 @_inner
-def _slopes(state: Real, units: UnitArrays, network: NetworkArrays, out: Real) -> None:
+def _slopes(state: Real, units: UnitArrays, network: NetworkArrays, out: Real, further: bool | None) -> None:
     for i in range(state.shape[1]):
-        _fill_slope(units.kinds[i], i, state, units, network, out)
+        _usual_slope(units.kinds[i], i, state, units, network, out)
+        if further is not None:
+            _further_slope(units.kinds[i], i, state, units, network, out)
 
 
 @_inner
@@ -246,10 +251,12 @@ def integrate(
     terminal: Real,
     power: Complex,
     extremes: Real,
+    further: bool | None,
 ) -> float:
     """Takes Runge-Kutta steps from a solved network. With no steps it solves that, and its slope is work[0].
 
     It fills `terminal` and `power`, and widens `extremes` unless that is empty.
+    With `further` None it is compiled for the usual kinds of unit alone, which takes half the time.
     Returns the largest load current that was left unsettled.
     """
     slope, stage, total, unsettled = units.work[0], units.work[1], units.work[2], 0.0
@@ -258,7 +265,7 @@ def integrate(
     for _ in range(max(steps, 1)):
         for part in range(0 if steps else 3, 4):
             if steps:
-                _slopes(stage if part else state, units, network, slope)
+                _slopes(stage if part else state, units, network, slope, further)
                 if part == 0:
                     _add(total, state, h / 6, slope)
                     _add(started, extra, 0.0, extra)
@@ -271,7 +278,7 @@ def integrate(
                     _add(stage, state, h if part == 2 else h / 2, slope)
                 else:
                     _add(state, total, h / 6, slope)
-            _phasors(stage if part < 3 else state, units, point)
+            _phasors(stage if part < 3 else state, units, point, further)
             if len(extra):
                 unsettled = max(unsettled, _settle(to_loads, loads, enough, point, at_loads[0]))
             np.dot(to_currents, point, currents)
@@ -279,5 +286,5 @@ def integrate(
         if len(extremes):
             _widen(terminal, power, extremes)
     if not steps:
-        _slopes(state, units, network, slope)
+        _slopes(state, units, network, slope, further)
     return unsettled
