@@ -14,14 +14,19 @@ Everything here is floating point: it is computed, and proves nothing.
 
 from __future__ import annotations
 
+import cmath
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
 
 import numpy as np
 
-from plant.grid import Grid, Inverter, Source
+from plant.grid import Grid, GridError, Inverter, Source
 from plant.network import Complex, Real
 from plant.powerflow import OperatingPoint, equilibrium
+from plant.units import KINDS
+from plant.units.genset import Genset
+from plant.units.kind import Emf, Terminal
 
 USUAL_R_PER_X = 1 / 15
 """Of a branch with no stated resistance."""
@@ -31,7 +36,7 @@ _FREQUENCIES = (0.0, -1.0, 1.0, -0.5, 0.5, -2.0, 3.0)
 """Of the patterns, in the turning frame, as shares of ω0. At −1 the current is direct."""
 _MOST_PATTERNS = 64
 """Beyond the first two frequencies, no more are taken than give this many patterns."""
-_INDEPENDENT = 1e-7
+_INDEPENDENT, _NUDGE = 1e-7, 1e-6
 _TAKES_PART = 0.3
 """An inverter takes part in a mode if its current swings by this share of the largest swing."""
 _MARGIN_STEP, _MOST_MARGIN = 1.5, 1e4
@@ -48,47 +53,52 @@ class Mode:
 
 
 class InductorModel:
-    """The droop laws and the branch currents, linearised at the droop equilibrium.
+    """The forming units' own equations and the branch currents, linearised at the equilibrium.
 
-    The states are the real and imaginary parts of the currents, then each inverter's angle, frequency and
-    voltage. Angles are from the first inverter, or from the tied source.
-    Raises GridError if the grid has no equilibrium.
+    The states are the real and imaginary parts of the currents, each unit's angle, and then its other states.
+    Angles are from the first unit, or from the tied source. A following inverter is a constant current.
+    Raises GridError if the grid has no equilibrium, or no unit forms it.
     """
 
     def __init__(self, grid: Grid, nominal_hz: float) -> None:
-        point, omega0 = equilibrium(grid), math.tau * nominal_hz
-        on = [index for index, unit in enumerate(grid.inverters) if unit.connected]
+        point, self._omega0, self._tied = equilibrium(grid), math.tau * nominal_hz, bool(grid.ties())
+        on = [index for index, unit in enumerate(grid.inverters) if unit.connected and unit.forms_grid]
+        if not on:
+            raise GridError("no unit forms the grid")
         self._units = units = [grid.inverters[index] for index in on]
         count, source = len(on), point.voltages[on]
-        branches = _Branches(grid, point)
+        branches = _Branches(grid, point, units)
         patterns = branches.patterns(count)
-        size = 2 * patterns.shape[1]
+        self._size = size = 2 * patterns.shape[1]
+        inner, power = np.array([unit.internal_x for unit in units]), point.p[on] + 1j * point.q[on]
+        terminal = source / (1 + 1j * inner * power.conj() / point.v[on] ** 2)
+        at_rest = (power / terminal).conj()
+        self._starts = [
+            Terminal(Emf(cmath.phase(e), point.omega, abs(e)), v, i, s, 0.0)
+            for e, v, i, s in zip(*(x.tolist() for x in (source, terminal, at_rest, power)), strict=True)
+        ]
 
-        # Each of these is a linear form in the states, with one row for each quantity.
-        real, imaginary, angle, omega, voltage = np.split(
-            np.eye(size + 3 * count), [size // 2, size, size + count, size + 2 * count]
+        # Each of these is a linear form in the currents, the angles and the EMFs' magnitudes.
+        real, imaginary, angle, magnitude = np.split(
+            np.eye(size + 2 * count), [size // 2, size, size + count]
         )
         weights = real + 1j * imaginary
-        frame = omega[:1] * (not grid.ties())
-        emf = source[:, None] * (1j * angle + voltage / np.abs(source)[:, None])
+        emf = source[:, None] * (1j * angle + magnitude / np.abs(source)[:, None])
         # The patterns are orthonormal in the inductors' energy, so no matrix is left in front of the rates.
-        across = patterns[:count].conj().T @ emf
-        across -= (patterns.conj().T * branches.impedance) @ patterns @ weights
-        turning = (patterns.conj().T * branches.reactance) @ branches.resting(point, on)
-        rates = omega0 * across - 1j * turning[:, None] * frame
-
-        inner = np.array([unit.internal_x for unit in units])[:, None]
-        terminal = point.v[on] * np.exp(1j * np.angle(_terminals(source, inner[:, 0], point, on)))
-        at_rest = ((point.p[on] + 1j * point.q[on]) / terminal).conj()[:, None]
+        across = (
+            patterns[:count].conj().T @ emf - (patterns.conj().T * branches.impedance) @ patterns @ weights
+        )
+        turning = -1j * (patterns.conj().T * branches.reactance) @ branches.resting(point, on)
+        self._rates, self._turning = (
+            self._omega0 * np.vstack([across.real, across.imag]),
+            np.append(turning.real, turning.imag),
+        )
         self._current = current = patterns[:count] @ weights
-        slope = (patterns[:count] @ rates + 1j * at_rest * frame) / omega0
-        power = (emf - inner * (1j * current + slope)) * at_rest.conj() + terminal[:, None] * current.conj()
-
-        droop_p, droop_q, tau = np.array([[[x.droop_p], [x.droop_q], [x.tau]] for x in units]).swapaxes(0, 1)
-        kept = np.arange(len(angle.T)) != (-1 if grid.ties() else size)
-        passive = np.vstack([rates.real, rates.imag, omega - frame, -omega / tau, -voltage / tau])
-        self._passive, self._current = passive[np.ix_(kept, kept)], current[:, kept]
-        self._droop = -np.vstack([power.real * droop_p / tau, power.imag * droop_q / tau])[:, kept]
+        voltage = emf - inner[:, None] * (1j * current + patterns[:count] @ across)
+        moved = voltage * at_rest.conj()[:, None] + terminal[:, None] * current.conj()
+        in_phase = (voltage * (terminal / np.abs(terminal)).conj()[:, None]).real
+        self._measured = np.stack([moved.real, moved.imag, in_phase], axis=1)
+        """By unit: its P, Q and voltage."""
 
     def eigenvalues(self, p_factor: float = 1.0, q_factor: float = 1.0) -> Complex:
         """In 1/s, with every P droop and every Q droop multiplied by these factors."""
@@ -103,7 +113,12 @@ class InductorModel:
         # One step of inverse iteration gives the mode's shape.
         shifted = matrix - (worst + 1e-8 * (1 + abs(worst))) * np.eye(len(matrix))
         shape = np.linalg.solve(shifted, np.random.default_rng(0).normal(size=len(matrix)))
-        swings = np.hypot(*(np.abs(self._current @ part) for part in (shape.real, shape.imag)))
+        swings = np.hypot(
+            *(
+                np.abs(self._current[:, : self._size] @ part[: self._size])
+                for part in (shape.real, shape.imag)
+            )
+        )
         order = [k for k in np.argsort(-swings.round(12)) if swings[k] >= _TAKES_PART * swings.max()]
         return Mode(float(worst.real), abs(float(worst.imag)), tuple(self._units[k].name for k in order))
 
@@ -124,23 +139,56 @@ class InductorModel:
         return stable
 
     def _matrix(self, p_factor: float, q_factor: float) -> Real:
-        matrix: Real = self._passive.copy()
-        matrix[-len(self._droop) :] += (
-            np.repeat([p_factor, q_factor], len(self._units))[:, None] * self._droop
-        )
-        return matrix
+        scaled = (replace(x, droop_p=x.droop_p * p_factor, droop_q=x.droop_q * q_factor) for x in self._units)
+        own = [_linearised(unit, start) for unit, start in zip(scaled, self._starts, strict=True)]
+        count, shared = len(own), self._size + len(own)
+        ends = np.cumsum([shared, *(len(each) - 2 for each in own)])
+        magnitudes, matrix = np.zeros((count, ends[-1])), np.zeros((ends[-1], ends[-1]))
+        for k, each in enumerate(own):
+            magnitudes[k, ends[k] : ends[k + 1]] = each[0, 3:]
+
+        def in_states(forms: Real) -> Real:
+            found = forms[..., shared:] @ magnitudes
+            found[..., :shared] += forms[..., :shared]
+            return np.asarray(found)
+
+        measured = in_states(self._measured.reshape(3 * count, -1)).reshape(count, 3, -1)
+        for k, each in enumerate(own):
+            rows = [self._size + k, *range(ends[k], ends[k + 1])]
+            matrix[rows] = each[1:, :3] @ measured[k]
+            matrix[rows, ends[k] : ends[k + 1]] += each[1:, 3:]
+        matrix[: self._size] = in_states(self._rates)
+        if self._tied:
+            return matrix
+        frame = matrix[self._size].copy()
+        matrix[:shared] += np.outer(np.append(self._turning, -np.ones(count)), frame)
+        return np.delete(np.delete(matrix, self._size, axis=0), self._size, axis=1)
 
 
-def _terminals(source: Complex, inner: Real, point: OperatingPoint, on: list[int]) -> Complex:
-    """From E = V + jX·conj(S/V)."""
-    return np.asarray(source / (1 + 1j * inner * (point.p[on] - 1j * point.q[on]) / point.v[on] ** 2))
+def _linearised(unit: Inverter, start: Terminal) -> Real:
+    """Rows: the EMF's magnitude, and the rate of each state, the angle first.
+
+    Columns: P, Q, the terminal voltage, and each state but the angle. States that never move are left out.
+    """
+    kind = next(kind for kind in KINDS if type(unit) is kind.unit)
+    values = SimpleNamespace(**{name: unit.parameter(name) for name in kind.parameters})
+    angle, *state = kind.start(values, kind.state(*[0.0] * len(kind.state._fields)), start)
+
+    def answer(change: Real) -> Real:
+        now = kind.state(angle, *(change[3:] + state).tolist())
+        emf, voltage = kind.emf(values, now), start.voltage * (1 + change[2] / abs(start.voltage))
+        at = Terminal(emf, voltage, start.current, start.power + complex(*change[:2]), 0.0)
+        return np.array([emf.magnitude, *kind.slope(values, now, at)])
+
+    slopes = np.array([answer(x) - answer(-x) for x in _NUDGE * np.eye(3 + len(state))]).T / (2 * _NUDGE)
+    moving = slopes[2:].any(axis=1)
+    return np.asarray(slopes[np.ix_(np.append([True] * 2, moving), np.append([True] * 3, moving))])
 
 
 class _Branches:
-    """The connected inverters come first, then the tied sources, the lines, and the branches to ground."""
+    """The forming units come first, then the tied sources, the lines, and the branches to ground."""
 
-    def __init__(self, grid: Grid, point: OperatingPoint) -> None:
-        units = [unit for unit in grid.inverters if unit.connected]
+    def __init__(self, grid: Grid, point: OperatingPoint, units: list[Inverter]) -> None:
         island = next(island for island in grid.islands() if units[0].bus in island)
         row = {bus: index for index, bus in enumerate(sorted(island))}
         self._ties = grid.ties()
@@ -164,6 +212,8 @@ class _Branches:
         impedance = np.append(
             [x.impedance for x in feeders] + [x.impedance for x in lines], 1 / to_ground[loaded]
         )
+        # A machine's stator has a resistance, though the bench gives only its transient reactance.
+        impedance[: len(units)] += [x.internal_x * USUAL_R_PER_X * isinstance(x, Genset) for x in units]
         unstated = impedance.real <= 0
         self.impedance = np.where(
             unstated, np.abs(impedance.imag) * USUAL_R_PER_X + 1j * impedance.imag, impedance

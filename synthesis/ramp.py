@@ -127,7 +127,7 @@ def fastest_passing(problem: Problem, passes: Callable[[float], bool]) -> float:
 
 def _without_boxes(problem: Problem, loop: Loop, rate: float) -> dict[str, Any]:
     """All of the certificate but the boxes. `rate` is a share of rating a second."""
-    link, response, units = problem.link, loop.response, loop.circuit.units
+    link, response, units = problem.link, loop.response, loop.units
     # A bucket that held less than a period's worth would lower the rate.
     step = max(STEP, rate * link.period) * (1 + 1e-9)
     steps = response.steps
@@ -151,11 +151,10 @@ class _Search:
 
     def __init__(self, problem: Problem, slow: RampLoop) -> None:
         self._problem, self._slow = problem, slow
-        circuit = slow.loop.circuit
-        count = len(circuit.units)
-        nominal = np.concatenate([circuit.each("p_set"), circuit.each("q_set")])
-        allowed = np.concatenate([circuit.each("p_range"), circuit.each("q_range")])
-        self._rating = np.tile(circuit.each("rating"), 4)
+        loop, count = slow.loop, len(slow.loop.units)
+        nominal = np.concatenate([loop.each("p_set"), loop.each("q_set")])
+        allowed = np.concatenate([loop.each("p_range"), loop.each("q_range")])
+        self._rating = np.tile(loop.each("rating"), 4)
         self._room = np.concatenate([nominal - allowed[:, 0], allowed[:, 1] - nominal]) / self._rating
         self._unknown = np.arange(4 * count) // (1 if count <= MOST_APART else count)
         self._mean = np.repeat(np.tile(EXPECTED, 2), count)

@@ -13,7 +13,6 @@ from functools import lru_cache
 from filter import Claims
 from plant.grid import Grid, GridError, Inverter
 from plant.inductors import USUAL_R_PER_X, InductorModel
-from plant.stability import modes
 from synthesis.problem import Problem
 
 WANTED_MARGIN = 3.0
@@ -21,6 +20,8 @@ WANTED_MARGIN = 3.0
 _UNCHECKED = 'model.lines is "static", so it was not checked that the inductors leave the bench stable'
 _MOST_FOR_DETAIL = 32
 """With more inverters, the margin is found more coarsely and no other cure than less droop is tried."""
+_INSTANT_HZ = 1e6
+"""With the same reactances at this frequency, the inductances are negligible."""
 _LEAST_FACTOR, _MOST_NAMED = 0.01, 6
 
 
@@ -50,7 +51,7 @@ def qualified(problem: Problem, claims: Claims) -> Claims:
 def _stability(grid: Grid, nominal_hz: float) -> Stability:
     try:
         model = InductorModel(grid, nominal_hz)
-    except GridError:  # There is no rest state to be stable, and every checker refuses that.
+    except GridError:  # Every checker refuses a grid with no rest, and with no forming unit none swings.
         return Stability()
     if not model.stable():
         return Stability(refusal=_refusal(grid, nominal_hz, model))
@@ -70,7 +71,7 @@ def _refusal(grid: Grid, nominal_hz: float, model: InductorModel) -> str:
     if more := len(mode.inverters) - len(names):
         names.append(f"{more} more")
     who = f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else names[0]
-    by_inductors = modes(grid).real.max() < 0
+    by_inductors = InductorModel(grid, _INSTANT_HZ).stable()
     words = (
         f"{'its inductors make the bench' if by_inductors else 'the bench is'} unstable at rest (computed "
         f"from eigenvalues): a swing of {who} at {mode.omega / math.tau:.3g} Hz ({mode.omega:.0f} rad/s) "

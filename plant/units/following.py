@@ -20,7 +20,7 @@ from plant.units.kind import Emf, Kind, Terminal
 
 UNLIMITED = 1e6
 """Per unit of its rating: its `internal_x`, its droop gains, and the power available if none is given."""
-_PLL_S, _FREQUENCY_S = 0.02, 0.08
+PLL_S, FREQUENCY_S = 0.02, 0.08
 """IEEE 1547 measures frequency over five cycles."""
 _LAGS_TO_90_PERCENT = math.log(10)
 
@@ -154,12 +154,12 @@ def emf(unit: Parameters, state: State) -> Emf:
 
 def slope(unit: Parameters, state: State, at: Terminal) -> State:
     voltage = at.voltage * complex(math.cos(state.angle), -math.sin(state.angle))
-    turning, v = math.atan2(voltage.imag, voltage.real) / _PLL_S, abs(voltage)
+    turning, v = math.atan2(voltage.imag, voltage.real) / PLL_S, abs(voltage)
     power = complex(_active_power(unit, state.freq_watt_p), unit.q_set + state.volt_var_q)
     wanted = unit.connected * power.conjugate() * voltage / max(v, KNEE) ** 2
     return State(
         angle=turning - unit.connected * at.frame,
-        omega=(turning - state.omega) / _FREQUENCY_S,
+        omega=(turning - state.omega) / FREQUENCY_S,
         i_d=(wanted.real - state.i_d) / unit.tau,
         i_q=(wanted.imag - state.i_q) / unit.tau,
         freq_watt_p=unit.freq_watt_rate * (_frequency_watt(unit, state.omega) - state.freq_watt_p),
@@ -169,14 +169,14 @@ def slope(unit: Parameters, state: State, at: Terminal) -> State:
 
 def start(unit: Parameters, state: State, at: Terminal) -> State:
     omega = at.emf.omega
-    angle = math.atan2(at.voltage.imag, at.voltage.real) - omega * _PLL_S
+    angle = math.atan2(at.voltage.imag, at.voltage.real) - omega * PLL_S
     current = at.current * complex(math.cos(angle), -math.sin(angle))
     changes = _frequency_watt(unit, omega), _volt_var(unit, abs(at.voltage))
     return State(angle, omega, current.real, current.imag, *changes)
 
 
 def rates(unit: Parameters) -> tuple[float, float, float]:
-    return 0.0, 0.0, 1 / unit.tau + 0.5 / _PLL_S
+    return 0.0, 0.0, 1 / unit.tau + 0.5 / PLL_S
 
 
 KIND = Kind(FollowingInverter, State, Parameters._fields, emf, slope, start, rates)

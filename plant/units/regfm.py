@@ -16,7 +16,7 @@ from typing import NamedTuple
 from plant.grid import Inverter
 from plant.units.kind import Emf, Kind, Terminal
 
-_CLAMP_S = 0.02
+CLAMP_S = 0.02
 """An integral nears its clamp with at least this time constant, which keeps the equations continuous."""
 _AT_LIMIT = 1e-6
 _FAR = 1e6
@@ -152,11 +152,11 @@ def slope(unit: Parameters, state: State, at: Terminal) -> State:
         q=rate * (q - state.q),
         v=rate * (abs(at.voltage) - state.v),
         v_integral=on
-        * min(max(unit.v_ki * error, -integral / _CLAMP_S), (unit.highest_emf - integral) / _CLAMP_S),
-        p_max_integral=on * min(unit.p_ki * (unit.p_max - state.p), -state.p_max_integral / _CLAMP_S),
-        p_min_integral=on * max(unit.p_ki * (unit.p_min - state.p), -state.p_min_integral / _CLAMP_S),
-        q_max_integral=on * min(unit.q_ki * (unit.q_max - state.q), -state.q_max_integral / _CLAMP_S),
-        q_min_integral=on * max(unit.q_ki * (unit.q_min - state.q), -state.q_min_integral / _CLAMP_S),
+        * min(max(unit.v_ki * error, -integral / CLAMP_S), (unit.highest_emf - integral) / CLAMP_S),
+        p_max_integral=on * min(unit.p_ki * (unit.p_max - state.p), -state.p_max_integral / CLAMP_S),
+        p_min_integral=on * max(unit.p_ki * (unit.p_min - state.p), -state.p_min_integral / CLAMP_S),
+        q_max_integral=on * min(unit.q_ki * (unit.q_max - state.q), -state.q_max_integral / CLAMP_S),
+        q_min_integral=on * max(unit.q_ki * (unit.q_min - state.q), -state.q_min_integral / CLAMP_S),
     )
 
 
@@ -185,7 +185,7 @@ def rates(unit: Parameters) -> tuple[float, float, float]:
     return (
         (unit.droop_p + unit.p_kp) / unit.tau,
         by_q,
-        (1 + unit.v_kp) / unit.tau + unit.v_ki + 0.25 / _CLAMP_S,
+        (1 + unit.v_kp) / unit.tau + unit.v_ki + 0.25 / CLAMP_S,
     )
 
 

@@ -7,6 +7,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from filter import Claims
+from plant.grid import Inverter
+from plant.units.following import FollowingInverter
+from plant.units.genset import Genset
 from synthesis.check.interval import Interval, around
 from synthesis.check.small_gain.boxes import BoxProof
 from synthesis.problem import Problem
@@ -29,7 +32,7 @@ def box(problem: Problem, data: Mapping[str, Any], proof: BoxProof) -> Claims:
         *_limiters(problem),
         *_at_rest(problem),
     )
-    return Claims(proven, _passed_briefly(problem), tuple(_premises(problem, proof, "box")))
+    return Claims(proven, tuple(_judged_in_runs(problem)), tuple(_premises(problem, proof, "box")))
 
 
 def ramp(problem: Problem, data: Mapping[str, Any], proof: BoxProof) -> Claims:
@@ -43,7 +46,7 @@ def ramp(problem: Problem, data: Mapping[str, Any], proof: BoxProof) -> Claims:
         *_limiters(problem),
         *_at_rest(problem),
     )
-    return Claims(proven, _passed_briefly(problem), _ramp_premises(problem, data, proof))
+    return Claims(proven, tuple(_judged_in_runs(problem)), _ramp_premises(problem, data, proof))
 
 
 def pooled(problem: Problem, data: Mapping[str, Any], proof: BoxProof) -> Claims:
@@ -61,7 +64,7 @@ def pooled(problem: Problem, data: Mapping[str, Any], proof: BoxProof) -> Claims
         f"Every set-point in force in the last {data['settle_s']:g} s lies in the latest proven grant. "
         "That agents and allocator keep to this, whatever is lost, late or repeated, is tested, not proven."
     )
-    return Claims(proven, _passed_briefly(problem), (*_ramp_premises(problem, data, proof), premise))
+    return Claims(proven, tuple(_judged_in_runs(problem)), (*_ramp_premises(problem, data, proof), premise))
 
 
 def screened(problem: Problem, data: Mapping[str, Any], facts: BoxProof) -> Claims:
@@ -75,7 +78,7 @@ def screened(problem: Problem, data: Mapping[str, Any], facts: BoxProof) -> Clai
         f"By those simulations, in the certificate's own boxes, voltage {_spans(problem, facts)}. A grant "
         "may go up to the limits, less the margin.",
         _pace(problem, data),
-        *_passed_briefly(problem),
+        *tuple(_judged_in_runs(problem)),
     )
     premise = (
         f"Every set-point in force in the last {data['settle_s']:g} s lies in the latest simulated grant. "
@@ -111,6 +114,9 @@ def _angles(problem: Problem, proof: BoxProof) -> Iterator[str]:
 def _limiters(problem: Problem) -> Iterator[str]:
     if any(x.connected and (x.p_limit, x.q_limit) != (None, None) for x in problem.grid.inverters):
         yield "No inverter's output reaches its own p_limit_pu or q_limit_pu."
+    gensets = [x for x in problem.grid.inverters if x.connected and isinstance(x, Genset)]
+    if gensets and all(x.p_limits[0] >= 0 for x in gensets):
+        yield "No genset falls below its minimum load, or takes reverse power."
 
 
 def _at_rest(problem: Problem) -> Iterator[str]:
@@ -121,10 +127,31 @@ def _at_rest(problem: Problem) -> Iterator[str]:
         )
 
 
-def _passed_briefly(problem: Problem) -> tuple[str, ...]:
-    if not problem.limits.continuous:
-        return ()
-    return ("That no continuous limit is passed for longer than its longest_s. Each run judges that.",)
+def _judged_in_runs(problem: Problem) -> Iterator[str]:
+    if problem.limits.continuous:
+        yield "That no continuous limit is passed for longer than its longest_s. Each run judges that."
+    if any(unit.connected and unit.battery for unit in problem.grid.inverters):
+        yield "That a battery's state of charge stays in its range. Agents guard it, and each run judges it."
+
+
+def _site_premises(problem: Problem) -> Iterator[str]:
+    units = [unit for unit in problem.grid.inverters if unit.connected]
+    if all(type(unit) is Inverter for unit in units):
+        yield "Every inverter follows the droop model, and takes its set-points from this filter."
+        return
+    yield (
+        "Every unit follows the model of its kind, and takes its set-points from this filter. Inertias, "
+        "exciters, dampers, voltage loops and phase-locked loops are exactly the bench's."
+    )
+    for unit in units:
+        if isinstance(unit, FollowingInverter) and unit.available is not None:
+            low, high = unit.available_range or (unit.available, unit.available)
+            span = (
+                f"within {low:.4g} to {high:.4g} pu, where it may change at any time"
+                if low < high
+                else f"at {low:.4g} pu"
+            )
+            yield f"The power available to {unit.name} stays {span}."
 
 
 def _ramp_premises(problem: Problem, data: Mapping[str, Any], proof: BoxProof) -> tuple[str, ...]:
@@ -141,7 +168,7 @@ def _premises(problem: Problem, proof: BoxProof, intended: str) -> Iterator[str]
     """`intended` is what a set-point in force may differ from."""
     allowed, rounding = proof.allowed, problem.tolerance.set_point
     yield "The run starts at the droop equilibrium, and no line or inverter is switched."
-    yield "Every inverter follows the droop model, and takes its set-points from this filter."
+    yield from _site_premises(problem)
     yield (
         f"Droop gains are within {allowed.droop * 100:g}% of the bench's, and time constants within "
         f"{allowed.tau * 100:g}%."

@@ -41,12 +41,31 @@ BASIC = parts(**_BASIC)
 """An island of inverters whose set-points are filtered, as in Kundu and Kalsi's paper."""
 STANDARD = BASIC | parts(**_STANDARD, Limits="angle continuous")
 """Also inverters as data sheets describe them, stiff sources, continuous limits, and a limit on angles."""
+_OF_ANY_UNIT = f"{_BASIC['Inverter']} {_STANDARD['Inverter']} p_lowest q_lowest battery"
+SITE = STANDARD | parts(
+    Inverter=_OF_ANY_UNIT,
+    Battery="energy charge charge_range efficiency",
+    Genset=f"{_OF_ANY_UNIT} inertia exciter_tau damper_x damper_tau reset_rate",
+    FollowingInverter=f"{_OF_ANY_UNIT} available available_range",
+    RegfmInverter=f"{_OF_ANY_UNIT} voltage_loop",
+    VoltageLoop="kp ki highest_emf",
+)
+"""Also batteries, gensets, following inverters with no curves, and the terminal-voltage loop."""
 
 _WORDS = {
     "Inverter.direct": 'set_point = "direct": feedback made for a filtered set-point destabilises {}',
     "Inverter.internal_x": "internal_x_pu: the proof takes the source to be at the terminal of {}",
     "Inverter.p_limit": "p_limit_pu: the proof does not bound the P of {}",
     "Inverter.q_limit": "q_limit_pu: the proof does not bound the Q of {}",
+    "Inverter.battery": "energy_kwh: it says nothing of the state of charge of {}",
+    "Inverter.p_lowest": "p_limit_pu as [lowest, highest], which {} has",
+    "Inverter.q_lowest": "q_limit_pu as [lowest, highest], which {} has",
+    "Genset.name": "[[genset]]: its proof has no equations for {}",
+    "FollowingInverter.name": 'mode = "following": its proof has no equations for {}',
+    "FollowingInverter.volt_var": "volt_var: its proof has no equations for the dead band of {}",
+    "FollowingInverter.freq_watt": "freq_watt: its proof has no equations for the dead band of {}",
+    "RegfmInverter.name": "limiter and voltage_loop: its proof has no equations for those of {}",
+    "RegfmInverter.limiter": "limiter: its proof has no equations for the overload limiters of {}",
     "Grid.sources": "[[source]]: its proof is for an island, and {} is connected",
     "Limits.continuous": "limits.continuous: its proof does not bound where the bench comes to rest",
     "Limits.angle": "limits.angle_rad: the bench limits angles, which this filter does not measure",
@@ -61,7 +80,8 @@ def used(value: Any, unit: str = "") -> Iterator[tuple[str, str]]:
         members = [each for each in (item if isinstance(item, tuple) else (item,)) if is_dataclass(each)]
         for member in members:
             if getattr(member, "connected", True):
-                own = f"{type(member).__name__.lower()} {member.name}" if hasattr(member, "name") else unit
+                noun = getattr(member, "noun", type(member).__name__.lower())
+                own = f"{noun} {member.name}" if hasattr(member, "name") else unit
                 yield part, own
                 yield from used(member, own)
         if not members and (field.default is MISSING or item != field.default):

@@ -2,7 +2,7 @@
 
 from filter.pooled import Pooled
 from synthesis.kinds.kind import PROVEN, FilterKind, deferred
-from synthesis.kinds.parts import STANDARD
+from synthesis.kinds.parts import SITE
 
 KIND = FilterKind(
     name="pooled",
@@ -12,7 +12,7 @@ KIND = FilterKind(
     has_boxes=True,
     has_ramp=True,
     grant_judge=deferred("synthesis.check.ramp", "moving_loop"),
-    covers=STANDARD,
+    covers=SITE,
     find=deferred("synthesis.pool", "find"),
     needs_solver=False,
     mend=None,

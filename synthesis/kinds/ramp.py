@@ -2,7 +2,7 @@
 
 from filter.ramp import Ramp
 from synthesis.kinds.kind import PROVEN, FilterKind, deferred
-from synthesis.kinds.parts import STANDARD
+from synthesis.kinds.parts import SITE
 
 KIND = FilterKind(
     name="ramp",
@@ -12,7 +12,7 @@ KIND = FilterKind(
     has_boxes=True,
     has_ramp=True,
     grant_judge=None,
-    covers=STANDARD,
+    covers=SITE,
     find=deferred("synthesis.ramp", "find"),
     needs_solver=False,
     mend=None,

@@ -18,6 +18,7 @@ from synthesis.check.ramp.loop import RampLoop
 from synthesis.check.ramp.moves import RateLimit
 from synthesis.check.ramp.moving import MovingLoop
 from synthesis.check.ramp.phasors import PhasorLoop
+from synthesis.check.ramp.site import SiteLoop, is_site
 from synthesis.check.small_gain.boxes import conclude, freedom, sides
 from synthesis.check.small_gain.loop import Loop, StateBounds
 from synthesis.check.small_gain.remainder import Freedom
@@ -53,6 +54,8 @@ def moving_loop(problem: Problem, data: Mapping[str, Any]) -> MovingLoop:
 
 
 def open_loop(problem: Problem, by_phasors: bool) -> Loop:
+    if is_site(problem.grid):
+        return SiteLoop(problem.grid, stepped=True)
     return (PhasorLoop if by_phasors else Loop)(problem.grid, stepped=True)
 
 

@@ -45,9 +45,8 @@ class RampLoop:
     """Building it is the costly part, and does not depend on the boxes."""
 
     def __init__(self, loop: Loop, at_nominal: Freedom, rate_limit: RateLimit, traces_errors: bool) -> None:
-        circuit = loop.circuit
         self.loop, self._traced = loop, traces_errors
-        self._gain = stack([circuit.each("droop_p"), exact(circuit.each("droop_q")) / circuit.v])
+        self._gain = loop.set_point_gain()
         runs = blocks(loop.response.steps.final.shape)  # A few signals at a time stay in the cache.
         self._moves = [Moves(loop.response, self._gain, rate_limit, rows) for rows in runs]
         self._take_loads(at_nominal)
@@ -158,17 +157,14 @@ class RampLoop:
         return dwell_gains(response, columns, dwell) if len(columns) else np.zeros((len(response.peak), 0))
 
     def _trace(self, rate_limit: RateLimit) -> None:
-        response, remainder, count = self.loop.response, self._remainder, len(self.loop.circuit.units)
+        response, remainder, rated = self.loop.response, self._remainder, self.loop.one_rating()
         system = response.system
-        self._rows = np.hstack([rows.start + np.arange(count) for rows in system.rows[1:5]])
-        self._columns = columns = np.concatenate([system.set_points, np.arange(2 * count)])
-        self._errors = np.concatenate(
-            [np.full(2 * count, remainder.gain_error.size), np.tile(remainder.rate_error.size, 2)]
-        )
+        self._rows, columns, self._errors = remainder.error_paths(system)
+        self._columns = columns
         self.size += 2 * len(columns)
         typical = self.given().radius[: response.inputs]
         np.add.at(typical, remainder.dwelling.columns, remainder.dwelling.steps.radius)
-        typical[: 2 * count] += _TYPICAL * self._gain.hi * np.tile(self.loop.circuit.each("rating"), 2)
+        typical[: len(rated)] += _TYPICAL * rated
         parts = response.peak[:, columns] * self._errors * (response.peak[self._rows] @ typical) + 1e-30
         parts /= parts.sum(axis=1, keepdims=True)
         peak = steady = by_size = by_rate = exact(0.0)

@@ -33,12 +33,12 @@ class MovingLoop:
     ) -> None:
         """W is that of the `fixed` boxes, with the part that the signals cause made `slack` times as wide."""
         self.slow, self._limits = slow, limits
-        circuit, memory = slow.loop.circuit, slow.loop.response.memory
+        loop, memory = slow.loop, slow.loop.response.memory
         self._turns = min(int(settle_s / memory), _MOST_TURNS)
         if self._turns < 1:
             raise FalseCertificate(f"it lets the grid settle for {settle_s:g} s, which needs {memory:.3g} s")
-        nominal = np.concatenate([circuit.each("p_set"), circuit.each("q_set")])
-        self.room = between(*np.concatenate([circuit.each("p_range"), circuit.each("q_range")]).T) - nominal
+        nominal = np.concatenate([loop.each("p_set"), loop.each("q_set")])
+        self.room = between(*np.concatenate([loop.each("p_range"), loop.each("q_range")]).T) - nominal
         """No box reaches beyond the set-point ranges."""
         given = slow.given()
         self._closed = closed = slow.loop.close(

@@ -21,6 +21,7 @@ import numpy as np
 from flint import acb, acb_mat, arb, ctx
 from numpy.typing import NDArray
 
+from plant.network import Real
 from synthesis.check.interval import Interval, between, enclose, exact, stack
 from synthesis.check.network import ball, wiring
 from synthesis.check.ramp.squares import Squares, spread
@@ -145,8 +146,18 @@ class Reduced:
         ]
 
 
+class NetworkForms(NamedTuple):
+    """The network's answer to the sources, as linear forms."""
+
+    z: Phasor
+    drawn: Phasor
+    """Each bus's w."""
+    power: Power
+    """The tangents of each inverter's P and Q."""
+
+
 def linearise(net: Reduced) -> tuple[Linear, Squares]:
-    """The balance fixes the buses' Re z.
+    """The linear part of a bench of droop inverters.
 
     The inputs after w_p and w_q are the two parts of each z's remainder, and those of each bus's w beyond its
     tangent. What a current's remainder does to its inverter's filter is counted in w_p and w_q, where terms
@@ -155,40 +166,66 @@ def linearise(net: Reduced) -> tuple[Linear, Squares]:
     circuit = net.circuit
     count, buses = len(circuit.units), len(net.buses)
     forms = Forms(circuit, (*[count + buses] * 2, buses, buses), (buses,))
-    (w_re, w_im, load_re, load_im), (bus_re,) = forms.inputs, forms.fixed
-    angle, level = forms.angle, forms.level
+    network = network_forms(net, forms, forms.level)
+    rates = forms.rates(network.power)
+    motion = forms.motion(rates)
+    gains = np.concatenate([circuit.each("droop_p"), circuit.each("droop_q") / 3])
+    moves = forms.set_points * (gains * np.tile(circuit.each("rating"), 2))[:, None]
+    of_network, squares = network_signals(
+        net, forms, network, motion, moves, forms.omega[count:], forms.level
+    )
+    signals = (forms.angle, forms.omega[:count], forms.level, *rates, *of_network)
+    return forms.system(motion, signals, np.zeros(0), PhasorSignals), squares
 
+
+def network_forms(
+    net: Reduced, forms: Forms, level: Interval | Real, further: Phasor | None = None
+) -> NetworkForms:
+    """Settles `forms`. The balance fixes the buses' Re z; and Im z too, if `further` adds to their w."""
+    count, angle = len(net.circuit.units), forms.angle
+    (w_re, w_im, load_re, load_im), bus_re = forms.inputs, forms.fixed[0]
     t, r, frame = net.t, net.r, angle[net.frame]
     start = net.start.at(np.s_[:, None])
-    drawn_re, drawn_im = (
-        w - y[:, None] * (2 * bus_re) for w, y in zip((load_re, load_im), net.power, strict=True)
+    drawn = Phasor(
+        *(w - y[:, None] * (2 * bus_re) for w, y in zip((load_re, load_im), net.power, strict=True))
     )
-    re = t.re @ level - t.im @ angle + start.im * frame + r.re @ drawn_re - r.im @ drawn_im + w_re
-    im = t.im @ level + t.re @ angle - start.re * frame + r.im @ drawn_re + r.re @ drawn_im + w_im
-    forms.settle(re[count:] - bus_re)
+    drawn = drawn if further is None else drawn.plus(further)
+    re = t.re @ level - t.im @ angle + start.im * frame + r.re @ drawn.re - r.im @ drawn.im + w_re
+    im = t.im @ level + t.re @ angle - start.re * frame + r.im @ drawn.re + r.re @ drawn.im + w_im
+    forms.settle(stack(part[count:] - fixed for part, fixed in zip((re, im), forms.fixed, strict=False)))
 
     z, start, inner = Phasor(re[:count], im[:count]), start.at(np.s_[:count]), net.inner[:, None]
     tangent = z.minus(Phasor(exact(w_re[:count]), exact(w_im[:count])))
     p = tangent.re + start.re * level[:count]
     q = -tangent.im - start.im * level[:count] - inner * (start.re * z.re + start.im * z.im) * 2.0
-    rates = forms.rates(Power(p, q))
-    a, b = forms.motion(rates)
+    return NetworkForms(Phasor(re, im), drawn, Power(p, q))
 
-    gains = np.concatenate([circuit.each("droop_p"), circuit.each("droop_q") / 3])
+
+def network_signals(
+    net: Reduced,
+    forms: Forms,
+    network: NetworkForms,
+    motion: tuple[Interval, Interval],
+    moves: Real,
+    tie_omega: Interval | Real,
+    level: Interval | Real,
+) -> tuple[tuple[Interval | Real, ...], Squares]:
+    """The last six of `PhasorSignals`. `moves` are typical moves of the set-points, to choose axes by."""
+    circuit, (a, b), angle, (load_re, load_im) = net.circuit, motion, forms.angle, forms.inputs[2:]
+    count = len(circuit.units)
+    z = network.z.at(np.s_[:count])
     load_sizes = np.hypot(*(x.size for x in net.power.plus(net.impedance)))[:, None]
-    moves = forms.set_points * (gains * np.tile(circuit.each("rating"), 2))[:, None]
-    swings = [forms.omega[count:] * np.ptp(tie.omega_range) / 2 for tie in circuit.grid.sources]
-    swings += [level[count:] * np.ptp(tie.voltage_range) / 2 for tie in circuit.grid.sources]
+    swings = [tie_omega * (np.ptp(tie.omega_range) / 2) for tie in circuit.grid.sources]
+    swings += [level[count:] * (np.ptp(tie.voltage_range) / 2) for tie in circuit.grid.sources]
     steps = (_TYPICAL * x for x in (moves, load_re * load_sizes, load_im * load_sizes / 3))
     typical = forms.split(*steps, *swings)[1].mid.T
-    factors = stack([angle, level, drawn_re[: net.squared], drawn_im[: net.squared], *z])
+    factors = stack([angle, level, *network.drawn.at(np.s_[: net.squared]), *z])
     c, d = forms.split(factors)
     squares = Squares(*_second_order(net), spread(a.mid, b.mid @ typical, c.mid, d.mid @ typical))
     along = stack(z.re * x + z.im * y for x, y in DIRECTIONS)
     apart = (angle - angle[:, None]).reshape(len(angle) ** 2, -1)
-    axes = squares.further(factors)
-    own = (angle, forms.omega[:count], level, *rates, along, level[:count] + inner * z.im)
-    return forms.system((a, b), (*own, bus_re, im[count:], apart, axes), np.zeros(0), PhasorSignals), squares
+    in_phase = level[:count] + net.inner[:, None] * z.im
+    return (along, in_phase, forms.fixed[0], network.z.im[count:], apart, squares.further(factors)), squares
 
 
 def _second_order(net: Reduced) -> tuple[list[Interval], NDArray[np.intp]]:
@@ -235,10 +272,22 @@ class PhasorRemainder(ControlInputs):
         self._q_mismatch = -start.im - net.inner * (start.re.square() + start.im.square()) - circuit.output.q
 
     def __call__(self, signals: PhasorSignals) -> Interval:
-        net, circuit, count, e = self._net, self._circuit, self._count, signals.level
+        circuit, (p, q, rest, left) = self._circuit, self._network(signals)
+        w_p, w_omega = self._inputs(0, signals.omega, signals.omega_rate, lag=-p * circuit.each("droop_p"))
+        w_q, w_level = self._inputs(
+            1, signals.level[: self._count], signals.level_rate, lag=-q * circuit.each("droop_q") / circuit.v
+        )
+        return stack([w_p, w_q, *rest, *left, w_omega, w_level, self._tie_omega, self._tie_voltage])
+
+    def _network(
+        self, signals: PhasorSignals, further: Phasor | None = None
+    ) -> tuple[Interval, Interval, Phasor, Phasor]:
+        """The remainders of each inverter's P and Q, of each z, and of each bus's w. `further` adds to w."""
+        net, count, e = self._net, self._count, signals.level
         x = Phasor(signals.bus_re, signals.bus_im)
         beyond, left = self._loads(x)
         drawn = beyond.minus(Phasor(*(part * x.re * 2.0 for part in net.power)))
+        drawn = drawn if further is None else drawn.plus(further)
         angle = signals.apart[np.arange(len(e.lo) ** 2).reshape(len(e.lo), -1)]
         versine, lag = sine_remainders(angle)
         sources = Phasor(-(1 + e) * versine, e * angle + (1 + e) * lag).at(net.frame)
@@ -260,11 +309,7 @@ class PhasorRemainder(ControlInputs):
         p = (second[0] + higher.re).meet(rest.re[own] + e[own] * z.re) + self._p_mismatch
         q = -rest.im[own] - e[own] * z.im - net.inner * (z.re.square() + z.im.square())
         q = (second[1] - higher.im).meet(q) + self._q_mismatch
-        w_p, w_omega = self._inputs(0, signals.omega, signals.omega_rate, lag=-p * circuit.each("droop_p"))
-        w_q, w_level = self._inputs(
-            1, e[own], signals.level_rate, lag=-q * circuit.each("droop_q") / circuit.v
-        )
-        return stack([w_p, w_q, *rest, *left, w_omega, w_level, self._tie_omega, self._tie_voltage])
+        return p, q, rest, left
 
     def _loads(self, x: Phasor) -> tuple[Phasor, Phasor]:
         """Each bus's w beyond its tangent, and what is left of that without `dwelling`.
@@ -300,10 +345,8 @@ class PhasorLoop(Loop):
         circuit, inner, count = self.circuit, self.net.inner, len(self.circuit.units)
         start = self.net.start.at(np.s_[:count])
         z, size = start.plus(_moved(signals)), FAN.farthest(FAN.point(*start) + FAN.rows(signals.along))
-        terminal = Phasor(1 + signals.in_phase + inner * start.im, -inner * z.re)
-        tangent = terminal.im / terminal.re
-        angle, e = signals.angle[:count] + circuit.source_angle, signals.level[:count]
-        angle += tangent * (1 - tangent.square() * between(0, 0.3334))
+        terminal = self._terminals(signals, z)
+        angle, e = self._angles(signals, terminal), signals.level[:count]
         return StateBounds(
             voltage=(terminal.re.square() + terminal.im.square()).sqrt() * circuit.v,
             omega=signals.omega + circuit.omega,
@@ -312,6 +355,21 @@ class PhasorLoop(Loop):
             p=(1 + e) * z.re,
             q=-(1 + e) * z.im - inner * (z.re.square() + z.im.square()).meet(size.square()),
         )
+
+    def terminal_angles(self, signals: PhasorSignals) -> Interval:
+        """From the first source's frame."""
+        z = self.net.start.at(np.s_[: len(self.circuit.units)]).plus(_moved(signals))
+        return self._angles(signals, self._terminals(signals, z))
+
+    def _terminals(self, signals: PhasorSignals, z: Phasor) -> Phasor:
+        """Each terminal's voltage over its source's start."""
+        inner = self.net.inner
+        return Phasor(1 + signals.in_phase + inner * self.net.start.im[: len(inner.lo)], -inner * z.re)
+
+    def _angles(self, signals: PhasorSignals, terminal: Phasor) -> Interval:
+        tangent = terminal.im / terminal.re
+        angle = signals.angle[: len(tangent.lo)] + self.circuit.source_angle
+        return angle + tangent * (1 - tangent.square() * between(0, 0.3334))
 
     def _lowest(self, signals: PhasorSignals) -> dict[int, float]:
         lowest = (1 + signals.bus_re) * self.circuit.bus_v[self.net.rows]

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from plant.grid import KNEE, Grid
+from plant.grid import KNEE, Grid, Inverter
 from plant.network import Real
 from synthesis.check.interval import Interval, around, exact, stack
 from synthesis.check.proof import FalseCertificate, LimitNotHeld
@@ -104,11 +104,29 @@ class Loop:
     """Building it is the costly part, and depends on the grid alone."""
 
     def __init__(self, grid: Grid, stepped: bool = False) -> None:
-        self.circuit = Circuit(grid)
+        self.units = [unit for unit in grid.inverters if unit.connected]
+        self.circuit = self._circuit_of(grid)
         try:
             self.response = Response(self.linearise(), stepped)
         except (ArithmeticError, np.linalg.LinAlgError):
             raise FalseCertificate("the model is singular, or nearly so, at the droop equilibrium") from None
+
+    def _circuit_of(self, grid: Grid) -> Circuit:
+        if any(type(unit) is not Inverter for unit in self.units):
+            raise FalseCertificate("this proof has the equations of plain droop inverters only")
+        return Circuit(grid)
+
+    def each(self, name: str) -> Real:
+        """A parameter of every connected unit."""
+        return np.array([getattr(unit, name) for unit in self.units], float)
+
+    def set_point_gain(self) -> Interval:
+        """Takes each set-point to its input of the linear part."""
+        return stack([self.each("droop_p"), exact(self.each("droop_q")) / self.circuit.v])
+
+    def one_rating(self) -> Real:
+        """The size of the first inputs, those of P and of Q, if the remainder is each inverter's rating."""
+        return self.set_point_gain().hi * np.tile(self.each("rating"), 2)
 
     def linearise(self) -> Linear:
         return linearise(self.circuit)
@@ -156,21 +174,17 @@ class Loop:
 
     def against(self, bounds: StateBounds, limits: Limits, continuous: bool = False) -> list[LimitedQuantity]:
         """Voltage, frequency and current come first."""
-        units = self.circuit.units
-
-        def own(key: str) -> Real:
-            return np.array([np.inf if (x := getattr(unit, key)) is None else x for unit in units])
-
+        units = self.units
         each = [limits.of(unit.name) for unit in units] if limits.own else [limits]
         table = np.array([(*x.voltage, *x.omega, x.current, x.angle or np.inf) for x in each]).T
-        p, q, current, angle, ones = own("p_limit"), own("q_limit"), table[4], table[5], np.ones(len(units))
+        current, angle, ones = table[4], table[5], np.ones(len(units))
         quantities: tuple[tuple[Quantity, Interval, Any], ...] = (
             ("voltage", bounds.voltage, table[:2]),
             ("frequency", bounds.omega, table[2:4]),
             ("current", bounds.current, (-np.inf, current)),
             ("angle", bounds.angle, (-angle, angle)),
-            ("P", bounds.p, (-p, p)),
-            ("Q", bounds.q, (-q, q)),
+            ("P", bounds.p, self.each("p_limits").T),
+            ("Q", bounds.q, self.each("q_limits").T),
         )
         return [
             LimitedQuantity(what, x, least * ones, most * ones, continuous)
@@ -186,7 +200,7 @@ class Loop:
                 (False, held.values.lo - held.least, held.least),
                 (True, held.most - held.values.hi, held.most),
             )
-            for gap, limit, unit in zip(gaps, ends.tolist(), self.circuit.units, strict=True)
+            for gap, limit, unit in zip(gaps, ends.tolist(), self.units, strict=True)
             if math.isfinite(limit)
         ]
         return np.array([gap for gap, _ in found]), [limit for _, limit in found]
@@ -206,7 +220,7 @@ class Loop:
             for upper, excess, limit in ((False, least - values.lo, least), (True, values.hi - most, most)):
                 if not (excess <= 0).all():
                     worst = int(excess.argmax())
-                    return Limit(what, self.circuit.units[worst].name, float(limit[worst]), upper, continuous)
+                    return Limit(what, self.units[worst].name, float(limit[worst]), upper, continuous)
         return None
 
     def hold(self, bounds: StateBounds, signals: Signals, limits: Limits) -> None:

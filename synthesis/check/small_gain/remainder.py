@@ -17,7 +17,7 @@ from plant.grid import Source
 from plant.network import Real
 from synthesis.check.interval import Interval, Operand, around, between, exact, stack
 from synthesis.check.small_gain.circuit import Circuit
-from synthesis.check.small_gain.linear import Signals
+from synthesis.check.small_gain.linear import Linear, Signals
 from synthesis.problem import LoadRange
 
 
@@ -43,6 +43,14 @@ class Dwelling(NamedTuple):
     steps: Interval
     """The range of each, which holds 0."""
     dwell: Real
+
+
+class ErrorPaths(NamedTuple):
+    """Each error of λ or τ feeds one signal back into one input, by a constant factor of at most its size."""
+
+    rows: NDArray[np.intp]
+    columns: NDArray[np.intp]
+    sizes: Real
 
 
 def relative_voltage(level: Interval) -> Interval:
@@ -79,7 +87,7 @@ class ControlInputs:
             droop_p * (freedom.p_set - circuit.output.p) - circuit.omega,
             (v0 - circuit.v + droop_q * (freedom.q_set - circuit.output.q)) / circuit.v,
         )
-        self.offsets = exact(np.full(self._count, circuit.omega)), 1 - v0 / circuit.v
+        self.offsets: tuple[Interval, ...] = exact(np.full(self._count, circuit.omega)), 1 - v0 / circuit.v
         omega, voltage = (
             between(*np.reshape([getattr(tie, key) for tie in freedom.sources], (-1, 2)).T)
             for key in ("omega_range", "voltage_range")
@@ -95,6 +103,14 @@ class ControlInputs:
     def __call__(self, signals: Any) -> Interval:
         """The inputs of the linear part, in its order."""
         raise NotImplementedError
+
+    def error_paths(self, system: Linear) -> ErrorPaths:
+        count = self._count
+        return ErrorPaths(
+            np.hstack([rows.start + np.arange(count) for rows in system.rows[1:5]]),
+            np.concatenate([system.set_points, np.arange(2 * count)]),
+            np.concatenate([np.full(2 * count, self.gain_error.size), np.tile(self.rate_error.size, 2)]),
+        )
 
     def _find_dwelling(self, first: int, buses: Sequence[int | None], steps: Mapping[str, Interval]) -> None:
         """From input `first` on, `buses` each have one for their loads' P, and then each one for Q.

@@ -61,7 +61,7 @@ class Rest:
         mode. That is an estimate, which keeps a short `longest_s` from being broken by a single step.
         """
         loop, system, levels = self._loop, self._loop.response.system, limits.at_rest()
-        own = (limits.of(unit.name).continuous for unit in loop.circuit.units)
+        own = (limits.of(unit.name).continuous for unit in loop.units)
         per_second = _FADING * MEMORY / loop.response.memory
         left = np.array([math.exp(-per_second * x.longest) if x else 0.0 for x in own])
         bounds = loop.state_bounds(signals)
