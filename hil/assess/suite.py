@@ -10,10 +10,12 @@ import tomlkit
 from hil.bench.bench import Bench
 from hil.files.table import FORMAT
 from plant.grid import Load
+from plant.units.following import FollowingInverter
 
 DURATION_S = 60.0
 _STEP_WITHOUT_RANGE = 0.25
 """Where no load declares a range, each steps by this share of itself."""
+_UNDER_A_CLOUD = 0.2
 _SLOW_LINK_S = 1.0
 
 _Action = tuple[str, Mapping[str, object]]
@@ -43,25 +45,30 @@ def _scenarios(bench: Bench, twelfth_s: float) -> Iterator[tuple[str, str, Seque
         yield "load-up", f"Every load steps {top}, and back.", [(start_s, raised), (back_s, restored)]
         lowered = _load_actions(down)
         yield "load-down", f"Every load steps {bottom}, and back.", [(start_s, lowered), (back_s, restored)]
-        ramps = [
-            (at_s, [(key, {**values, "ramp_s": round(twelfth_s, 6)}) for key, values in actions])
-            for at_s, actions in ((start_s, raised), (back_s, restored))
-        ]
-        yield (
-            "cloud",
-            f"A cloud passes over solar panels behind the loads: each ramps {top}, and back.",
-            ramps,
-        )
     else:
-        yield from ((name, "The bench has no load.", ()) for name in ("load-up", "load-down", "cloud"))
+        yield from ((name, "The bench has no load.", ()) for name in ("load-up", "load-down"))
 
-    connected = [unit.name for unit in grid.inverters if unit.connected]
-    for name in connected:
-        if len(connected) > 1:
+    shaded, sunny = _available_actions(bench)
+    purpose = "A cloud passes: the power available to each following inverter ramps down, and back."
+    if not shaded:
+        shaded, sunny = raised, restored
+        purpose = f"A cloud passes over solar panels behind the loads: each ramps {top}, and back."
+    ramps = [
+        (at_s, [(key, {**values, "ramp_s": round(twelfth_s, 6)}) for key, values in actions])
+        for at_s, actions in ((start_s, shaded), (back_s, sunny))
+    ]
+    yield (
+        ("cloud", purpose, ramps) if shaded else ("cloud", "The bench has no solar inverter and no load.", ())
+    )
+
+    connected = [unit for unit in grid.inverters if unit.connected]
+    for name in (unit.name for unit in connected):
+        others = [unit for unit in connected if unit.name != name]
+        if others and (grid.ties() or any(unit.forms_grid for unit in others)):
             leaves = "inverter", {"name": name, "connected": False}
             yield f"loss-of-{name}", f"{name} trips, and stays off.", [(start_s, [leaves])]
         else:
-            yield f"loss-of-{name}", "It is the only connected unit.", ()
+            yield f"loss-of-{name}", "It is the only unit" + " that forms the grid" * bool(others) + ".", ()
 
     tied = [source.name for source in grid.sources if source.connected]
     switched = tied or [source.name for source in grid.sources[:1]]
@@ -69,6 +76,8 @@ def _scenarios(bench: Bench, twelfth_s: float) -> Iterator[tuple[str, str, Seque
     events = [(at_s, [("source", {"name": x, "connected": on}) for x in switched]) for at_s, on in states]
     if not switched:
         yield "islanding", "The bench has no source to island from.", ()
+    elif not any(unit.forms_grid for unit in connected):
+        yield "islanding", "No unit forms the grid.", ()
     elif tied:
         yield "islanding", "The tie opens with no warning, and later recloses in phase.", events
     else:
@@ -92,6 +101,19 @@ def _stepped_loads(bench: Bench, end: int) -> tuple[list[Load], str]:
         ends = [load.power * (1 + (2 * end - 1) * _STEP_WITHOUT_RANGE) for load in loads]
         words = f"{'up' if end else 'down'} by {_STEP_WITHOUT_RANGE:.0%}"
     return [Load(load.bus, power, load.model) for power, load in zip(ends, loads, strict=True)], words
+
+
+def _available_actions(bench: Bench) -> tuple[list[_Action], list[_Action]]:
+    """Down to the bottom of each declared range, or to a fifth where there is none; and back."""
+    shaded: list[_Action] = []
+    sunny: list[_Action] = []
+    for unit in bench.problem.grid.inverters:
+        if isinstance(unit, FollowingInverter) and unit.available:
+            lowest = min(unit.available_range or (unit.available,))
+            least = lowest if lowest < unit.available else _UNDER_A_CLOUD * unit.available
+            shaded.append(("available", {"name": unit.name, "p_pu": least}))
+            sunny.append(("available", {"name": unit.name, "p_pu": unit.available}))
+    return shaded, sunny
 
 
 def _load_actions(loads: Sequence[Load]) -> list[_Action]:

@@ -59,8 +59,14 @@ def read_window(keys: WindowKeys, bench: Bench, duration_s: float) -> Window:
     bands = tuple(_band(keys, quantity) for quantity in WINDOW_QUANTITIES if quantity in keys)
     if not bands:
         raise keys.error("", "it has no band. Add one, such as frequency_hz, voltage_pu or rocof_hz_per_s.")
-    if "sharing_error" in keys and len(terminals) < 2:
-        raise keys.error("sharing_error", "is given, but the bench has one unit, which shares with no other.")
+    forming = [unit.name for unit in bench.problem.grid.inverters if unit.forms_grid]
+    if "sharing_error" in keys and (len(forming) < 2 or keys.name not in (None, *forming)):
+        who = (
+            f"{keys.name} does not form the grid"
+            if len(forming) > 1
+            else "fewer than two units form the grid"
+        )
+        raise keys.error("sharing_error", f"is given, but {who}, and only such units share its load.")
     return Window(keys.from_s, keys.to_s, keys.name, bands)
 
 

@@ -30,6 +30,8 @@ class Block:
 
     names: tuple[str, ...]
     ratings: Table
+    shares: NDArray[np.bool_]
+    """Which units form the grid, and so share its load. A following inverter gives what it is told."""
     sampled: bool
     """The rows are an agent's readings, and not the plant's true state."""
     time_s: Table
@@ -58,8 +60,8 @@ class Block:
 
     def sharing_errors(self, power: Table) -> Table:
         """|Pi/Si − ΣP/ΣS|, in rows with two units or more. Readings count only where none is missing."""
-        present = ~np.isnan(power)
-        fewest = max(len(self.names) if self.sampled else 0, 2)
+        power = np.where(self.shares, power, np.nan)
+        present, fewest = ~np.isnan(power), max(int(self.shares.sum()) if self.sampled else 0, 2)
         rating = np.where(present.sum(axis=1) >= fewest, present @ self.ratings, np.nan)
         return np.asarray(np.abs(power / self.ratings - (np.nansum(power, axis=1) / rating)[:, None]))
 
@@ -99,12 +101,13 @@ class _Gatherer:
         self._bench, self._names, self._take = bench, tuple(names), take
         self._places = [grid.index(name) for name in names]
         self._ratings = np.array([grid.inverters[place].rating for place in self._places])
+        self._shares = np.array([grid.inverters[place].forms_grid for place in self._places], bool)
         self._rocof = _Rocof(len(names))
         self._most_rows = max(_BLOCK_VALUES // len(grid.inverters), _FEWEST_ROWS)
 
     def _hand_on(self, sampled: bool, time_s: Table, hertz: Table, *others: Table) -> None:
         rocof = self._rocof(time_s, hertz)
-        self._take(Block(self._names, self._ratings, sampled, time_s, hertz, rocof, *others))
+        self._take(Block(self._names, self._ratings, self._shares, sampled, time_s, hertz, rocof, *others))
 
 
 class TrueWaveforms(_Gatherer):

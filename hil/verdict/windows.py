@@ -136,7 +136,10 @@ class WindowWatch:
             return f"readings every {period_s:g} s cannot show RoCoF over {ROCOF_SPAN_S:g} s"
         by_bench_s = max(self._bench.longest_gap_s, 3 * period_s)
         allowed_s = min(by_bench_s, max((end_s - self.start_s) / 2, NO_GAP_PERIODS * period_s))
+        grid = self._bench.problem.grid
         for name in self._sampled:
+            if quantity == "sharing_error" and not grid.inverters[grid.index(name)].forms_grid:
+                continue
             silence = watch.silences.get(name)
             if silence is None or not silence.values:
                 return f"the {word} of {name} was not read in the window"

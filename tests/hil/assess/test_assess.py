@@ -14,6 +14,7 @@ from hil.cli import main
 from hil.scenario.read_scenario import load_scenario
 from hil.telemetry.folder import RunFolder
 from tests.cluster import dask_cluster
+from tests.hil.bench.test_sites import SITE, site
 from tests.hil.reports.conftest import browser, visit  # noqa: F401 - fixtures
 from tests.runs import bench_file, scenario_file
 
@@ -122,8 +123,18 @@ def test_the_standard_suite_can_be_played_on_each_built_in_bench(tmp_path, path)
     for each in (each for each in suite if each.text):
         (tmp_path / "scenario.toml").write_text(each.text)
         assert load_scenario(tmp_path / "scenario.toml", bench).events[0].at_s == pytest.approx(10, abs=0.5)
-    tied = bool(bench.problem.grid.sources)
-    assert [each.name for each in suite if not each.text] == (["loss-of-battery"] if tied else ["islanding"])
+    left_out = {"grid-tied": ["loss-of-battery"], "site": []}.get(path.stem, ["islanding"])
+    assert [each.name for each in suite if not each.text] == left_out
+
+
+def test_on_a_site_the_cloud_shades_the_solar_inverter_and_one_unit_must_still_form_the_grid(tmp_path):
+    bench = load_bench(site(tmp_path, (SITE[SITE.index("[[genset]]") : SITE.index("[network]")], "")))
+    suite = {each.name: each for each in standard_suite(bench)}
+    (tmp_path / "cloud.toml").write_text(suite["cloud"].text)
+    steps = {step.at_s: step.power for step in load_scenario(tmp_path / "cloud.toml", bench).events}
+    assert (steps[15], steps[40]) == pytest.approx((0.1, 0.3))
+    assert suite["loss-of-solar"].text and suite["loss-of-battery"].text is None
+    assert suite["loss-of-battery"].purpose == "It is the only unit that forms the grid."
 
 
 @pytest.mark.parametrize(

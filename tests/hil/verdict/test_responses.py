@@ -1,5 +1,6 @@
 """Each response figure against its closed form."""
 
+import json
 import math
 
 import pytest
@@ -7,6 +8,7 @@ import pytest
 from hil.bench.read_bench import load_bench
 from hil.scenario.scenario import Dispatch, Scenario
 from hil.verdict.responses import MOST_RESPONSES
+from tests.hil.bench.test_sites import site
 from tests.hil.verdict.rig import during, judge
 from tests.runs import FOUR, bench_file, play, scenario_file
 
@@ -96,6 +98,13 @@ def test_sharing_follows_the_droop_gains(tmp_path):
     assert loss["peak_hz"] == pytest.approx(50 + step["steady_error_hz"], abs=1e-3)
     assert loss["steady_error_hz"] == pytest.approx(-0.01 * 50 * 0.55, abs=1e-4)
     assert (loss["what"], loss["sharing_error"]) == ("b leaves", None)
+
+
+def test_a_following_inverter_has_no_part_in_sharing(tmp_path):
+    (cloud,) = responses(tmp_path, site(tmp_path), 8, (1, 'available = { name = "solar", p_kw = 10 }'))
+    final = json.loads(next(tmp_path.glob("run-*/summary.json")).read_text())["final"]
+    battery, diesel = final["battery"]["p_pu"], final["diesel"]["p_pu"]
+    assert cloud["sharing_error"] == pytest.approx(diesel / 0.8 - (battery + diesel) / 2.8)
 
 
 def test_a_ramp_is_one_event_and_so_are_the_events_of_one_instant(tmp_path, single):
