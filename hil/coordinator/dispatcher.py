@@ -48,7 +48,7 @@ class Dispatcher:
         """The stop topic says that an emergency stop stands."""
         self.stops = 0
         """How many times a stop has ended commands. Whoever keeps commands of its own watches this."""
-        self._stopped_until_s = -math.inf
+        self._stopped_until_s, self._last_stop_payload = -math.inf, b""
         self._topics, self._bus, self._clock, self._ttl_s = Topics(bench), bus, clock, ttl_s
         self._source, self._seq = f"droopguard-{secrets.token_hex(4)}", 0
         self._agents: dict[str, _AgentState] = {}
@@ -129,7 +129,10 @@ class Dispatcher:
 
     def _hear_stop(self, message: Message) -> None:
         was_stopped, self.stopped = self.stopped, is_stop(message)
-        if self.stopped or was_stopped or any(map(_is_stopped, self._agents.values())):
+        # A release that the broker kept, and that is new here, follows a stop that came during an outage.
+        missed = message.retained and self._seq > 0 and message.payload != self._last_stop_payload
+        self._last_stop_payload = message.payload
+        if self.stopped or was_stopped or missed or any(map(_is_stopped, self._agents.values())):
             self._end_commands(self._agents.values())
 
     def _end_commands(self, contacts: Iterable[_AgentState]) -> None:

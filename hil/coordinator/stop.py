@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import asyncio
-import secrets
 from collections.abc import Collection
 from contextlib import suppress
 from typing import NamedTuple
@@ -12,7 +11,7 @@ from hil.clock import Clock
 from hil.errors import BenchFailure
 from hil.files.limits import LONGEST_PERIOD_S
 from hil.messaging.address import BrokerAddress
-from hil.messaging.bus import Message, encode
+from hil.messaging.bus import Message, stop_payload
 from hil.messaging.mqtt import MqttBus
 from hil.messaging.topics import EVERY, Topics
 
@@ -51,7 +50,7 @@ async def _send(topic: str, broker: BrokerAddress, stop: bool, listen: bool = Tr
     A broker drops a message that its access rules forbid without saying so, hence the wait for the echo.
     """
     bus, echoed = MqttBus(broker), asyncio.Event()
-    payload = encode({"stop": stop, "id": secrets.token_hex(4)})
+    payload = stop_payload(stop)
 
     def publish() -> None:
         bus.publish(topic, payload, retain=True, confirm=True)

@@ -7,7 +7,7 @@ from typing import Any
 
 from hil.live.agents import Agents, AgentState
 from hil.live.refusal import ActionRefused
-from hil.messaging.bus import Bus, Message, encode, is_stop
+from hil.messaging.bus import Bus, Message, is_stop, stop_payload
 
 _REPEAT_S = 0.5
 _ECHO_S = 2.0
@@ -49,7 +49,7 @@ class EmergencyStop:
         if not self._bus.connected:
             raise ActionRefused("The broker cannot be reached, so the stop was not cleared.")
         self._pressed_s = None
-        self._bus.publish(self._topic, encode({"stop": False}), retain=True, confirm=True)
+        self._bus.publish(self._topic, stop_payload(False), retain=True, confirm=True)
 
     def state(self) -> dict[str, Any] | None:
         if not self.active:
@@ -77,7 +77,7 @@ class EmergencyStop:
 
     def _send(self) -> None:
         self._sent_s = time.monotonic()
-        self._bus.publish(self._topic, encode({"stop": True}), retain=True, confirm=True)
+        self._bus.publish(self._topic, stop_payload(True), retain=True, confirm=True)
 
     def _hear(self, message: Message) -> None:
         if is_stop(message):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import secrets
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
@@ -31,6 +32,11 @@ Handler = Callable[[Message], None]
 
 def encode(fields: Mapping[str, object]) -> bytes:
     return orjson.dumps({"format": FORMAT, **fields}, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+def stop_payload(stop: bool) -> bytes:
+    """Each is unlike the last, so a client that was away can tell that it has missed a stop."""
+    return encode({"stop": stop, "id": secrets.token_hex(4)})
 
 
 def is_stop(message: Message) -> bool:

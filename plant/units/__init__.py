@@ -4,7 +4,8 @@ from importlib import import_module
 
 from plant.units.kind import Kind
 
-_FILES = ("droop", "stiff_source", "genset", "following", "regfm")
-KINDS: tuple[Kind, ...] = tuple(import_module(f"{__name__}.{name}").KIND for name in _FILES)
-USUAL_KINDS = 2
-"""Most benches have only the first two, and do not wait for the others to be compiled."""
+_USUAL = ("droop", "stiff_source")
+_FILES = ("genset", "following", "regfm")
+KINDS: tuple[Kind, ...] = tuple(import_module(f"{__name__}.{name}").KIND for name in (*_USUAL, *_FILES))
+USUAL_KINDS = len(_USUAL)
+"""Most benches have only the first kinds, and do not wait for the others to be compiled."""
