@@ -21,7 +21,7 @@ class Toy(Inverter):
     internal_x: float = 1e6
     capacity: float = 1.0
 
-    def droop_equivalent(self):
+    def droop_equivalent(self, shift=0j):
         fixed = {"droop_p": math.inf, "droop_q": 1e4, "internal_x": 0.0}
         return Inverter(**{key: value for key, value in vars(self).items() if key != "capacity"} | fixed)
 
