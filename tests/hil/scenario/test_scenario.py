@@ -234,13 +234,13 @@ def test_a_written_scenario_reads_back_exactly(tmp_path, found, seed):
 
 def test_a_profile_takes_a_step_a_window_and_a_speed(tmp_path):
     (tmp_path / "p.csv").write_text("p_pu\n0.1\n0.2\n0.3\n0.4\n")
-    keys = {"profile": "p.csv", "step_s": 900, "from_s": 900, "to_s": 1800, "speed": 1800}
-    found = events(tmp_path, {"at_s": 1, "dispatch": keys})
+    keys = 'profile = "p.csv", step_s = 900, from_s = 900, to_s = 1800, speed = 1800'
+    found = events(tmp_path, (1, f"dispatch = {{ {keys} }}"))
     assert [event.at_s for event in found] == [1, 1.5]
     assert [event.p for event in found] == [0.2, 0.3]
     for wrong, words in (
-        (keys | {"from": "12:00"}, "both from and"),
-        ({"p_pu": 1, "step_s": 1}, "without ramp_s"),
+        (f'{keys}, from = "12:00"', "both from and"),
+        ("p_pu = 1, step_s = 1", "without ramp_s"),
     ):
         with pytest.raises(InputError, match=words):
-            events(tmp_path, {"at_s": 1, "dispatch": wrong})
+            events(tmp_path, (1, f"dispatch = {{ {wrong} }}"))
