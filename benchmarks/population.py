@@ -41,6 +41,8 @@ FIRST_TIED, TIED_BENCHES = 1000, 50
 FIRST_RATED = 2000
 """From this number on, it has continuous limits, and may have inverters' own limits, dwells and the automatic
 rate. Every fourth of those is tied."""
+FIRST_SITE, SITES = 3000, 100
+"""From this number on, a bench is a site. The odd ones also have dead bands and limiters."""
 _BENCHES_IF_QUICK = 10
 _LINES = {"stiff": (0.01, 0.05, 0.1, 0.5), "weak": (0.1, 0.35, 0.1, 0.5), "resistive": (0.01, 0.06, 1.0, 3.0)}
 """The least and most X, and the least and most R/X."""
@@ -69,6 +71,8 @@ def draw(seed: int, name: str, folder: Path) -> Bench:
         values = _bench(rng, path.stem, standard, tied)
         if rated:
             _add_ratings(rng, values)
+        if standard and seed >= FIRST_SITE:
+            _make_site(rng, values, smooth=seed % 2 == 0)
         path.write_text(tomlkit.dumps(_rounded(values)), encoding="utf-8")
         try:
             return load_bench(path)
@@ -111,6 +115,8 @@ def measure(quick: bool) -> Iterator[Row]:
     groups += [
         (name, rated, " with data-sheet limits") for name in FILTERS if name not in ("sampled", "ramp")
     ]
+    sites = range(FIRST_SITE, FIRST_SITE + min(count, SITES))
+    groups += [(name, sites, " with gensets and solar") for name in ("pooled", "screened")]
     for name, seeds, kind in groups:
         with workers() as mapper:
             trials = list(mapper(_trial, [(seed, name) for seed in seeds]))
@@ -194,6 +200,52 @@ def _add_ratings(rng: Generator, bench: dict[str, Any]) -> None:
             load["dwell_s"] = _one_of(rng, (0.3, 1, 2, 5))
     if rng.random() < 0.5:
         bench["ramp"] = {"rate_percent_per_s": "auto"}
+
+
+def _make_site(rng: Generator, bench: dict[str, Any], smooth: bool) -> None:
+    """Keeps up to two inverters, and adds solar panels and mostly a genset. The loads are fitted to them."""
+    del bench["inverter"][2:]
+    hertz, loads, buses = (
+        bench["base"]["frequency_hz"],
+        bench["network"]["loads"],
+        len(bench["network"]["lines"]) + 1,
+    )
+    bench["limits"]["frequency_hz"] = [hertz - 2.5, hertz + 2.5]
+    for unit in bench["inverter"]:
+        if "internal_x_pu" in unit and rng.random() < 0.7:
+            unit["voltage_loop"] = "regfm-a1"
+        if not smooth and rng.random() < 0.6:
+            unit["limiter"], unit["p_limit_pu"] = "regfm-a1", [0, unit["rating_pu"] * rng.uniform(0.65, 0.9)]
+            unit.pop("q_limit_pu", None)
+    rating = log_uniform(rng, 0.2, 0.6)
+    available = rating * rng.uniform(0.4, 0.9)
+    solar = {"name": "solar", "bus": int(rng.integers(buses)), "mode": "following", "rating_pu": rating}
+    solar |= {"tau_s": log_uniform(rng, 0.05, 0.5), "available_pu": available, "q_set_pu": 0}
+    solar["available_range_pu"] = [available * rng.uniform(0.2, 0.9), min(available * 1.2, rating)]
+    solar |= {curve: "ieee-1547" for curve in ("volt_var", "freq_watt") if not smooth and rng.random() < 0.7}
+    supplied = available + sum(unit["p_set_pu"] for unit in bench["inverter"])
+    bench["inverter"].insert(int(rng.integers(3)), solar)
+    if rng.random() < 0.75:
+        rating = log_uniform(rng, 0.4, 1.2)
+        isochronous = "source" not in bench and rng.random() < 0.2
+        genset = {"name": "diesel", "bus": int(rng.integers(buses)), "rating_pu": rating}
+        genset |= {
+            "droop_p_percent": 0 if isochronous else rng.uniform(2, 5),
+            "droop_q_percent": rng.uniform(3, 6),
+        }
+        genset |= {"inertia_s": rng.uniform(0.3, 1.0), "transient_x_percent": rng.uniform(18, 32)}
+        genset |= {"governor_s": rng.uniform(0.1, 0.3), "exciter_s": rng.uniform(0.15, 0.5)}
+        genset |= {"p_set_pu": 0.55 * rating, "q_set_pu": 0.15 * rating}
+        bench["genset"] = [genset | {"p_limit_pu": [rating * rng.uniform(0, 0.2), 1.1 * rating]}]
+        supplied += 0.55 * rating
+    scale, narrowing = supplied / sum(load["p_pu"] for load in loads), rng.uniform(0.2, 0.7)
+    for load in loads:
+        for key in "pq":
+            nominal = load[f"{key}_pu"]
+            load[f"{key}_range_pu"] = [
+                scale * (nominal + narrowing * (x - nominal)) for x in load[f"{key}_range_pu"]
+            ]
+            load[f"{key}_pu"] = scale * nominal
 
 
 def _inverter(

@@ -16,7 +16,7 @@ NO_WORLD = {"asyncio", "socket", "time", "datetime", "subprocess", "threading", 
 ALLOWED = {
     "filter": {"filter", "numpy"},
     "plant": {"plant", "numba", "numpy", "scipy"},
-    "synthesis": {"synthesis", "plant", "filter", "numpy", "scipy", "cvxpy", "sympy", "flint"},
+    "synthesis": {"synthesis", "plant", "filter", "numba", "numpy", "scipy", "cvxpy", "sympy", "flint"},
 }
 
 

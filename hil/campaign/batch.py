@@ -24,7 +24,7 @@ from hil.campaign.envelope import Envelope, rounding, sensor_tolerances, split_d
 from hil.campaign.feedback import StateFeedback
 from hil.campaign.link import DelayedWrites
 from hil.campaign.peaks import Peaks
-from hil.campaign.script import CUT_OFF, Levels, Mask, Script
+from hil.campaign.script import CUT_OFF, Levels, Mask, Script, weather_dependent
 from hil.campaign.user_filter import BatchUserFilter, batch_user_filter
 from hil.errors import BenchFailure
 from plant.dynamics import Simulator
@@ -106,7 +106,9 @@ def _simulate(envelope: Envelope, scripts: Sequence[Script], user: BatchUserFilt
         link.send(written, levels[columns.undelayed] > 0, levels[columns.dropouts] == CUT_OFF)
         if (levels[columns.demands] != loads).any():
             loads, demand = levels[columns.demands], now[columns.demands]
-            powers, plant.source_state[1:, ties] = split_demands(problem.grid, demand)
+            powers, plant.source_state[1:, ties], available = split_demands(problem.grid, demand)
+            for index, power in zip(weather_dependent(problem.grid), available, strict=True):
+                plant.set_available(index, power)
             plant.set_loads(powers)
         for _ in loop.wait(link.phases, peaks.observe):
             pass

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from filter import Certificate
 from hil.bench.bench import Safety
-from hil.campaign.script import FULL, Columns, Mask
+from hil.campaign.script import FULL, Columns, Mask, weather_dependent
 from hil.user_code import UserCode
 from plant.grid import Grid
 from plant.network import Complex, Real
@@ -97,15 +97,16 @@ def values(table: Real, levels: NDArray[np.int8]) -> Real:
     return found
 
 
-def split_demands(grid: Grid, demands: Real) -> tuple[Complex, Real]:
-    """Each load's P + jQ, and the tied sources' ω and voltage along the first axis.
+def split_demands(grid: Grid, demands: Real) -> tuple[Complex, Real, Real]:
+    """Each load's P + jQ; the tied sources' ω and voltage along the first axis; and each available power.
 
     Joined sources all take the first one's ω, since they would otherwise slip past each other.
     """
     both, count = demands.reshape(2, len(demands) // 2, demands.shape[1]), len(grid.loads)
-    sources = both[:, count:].copy()
+    end = count + len(grid.ties())
+    sources = both[:, count:end].copy()
     sources[0] = sources[0, :1]
-    return both[0, :count] + 1j * both[1, :count], sources
+    return both[0, :count] + 1j * both[1, :count], sources, both[0, end:]
 
 
 def rounding(steps: Real) -> Callable[[Real], Real]:
@@ -170,11 +171,15 @@ def _load_spans(problem: Problem, proven: tuple[LoadRange, ...], beyond: float) 
     sources = [problem.grid.sources[index] for index in problem.grid.ties()]
     shared = [source.omega_range for source in sources] or [(0.0, 0.0)]
     omegas = max(low for low, _ in shared), min(high for _, high in shared)
+    available = weather_dependent(problem.grid).values()
+    stretched = (span(nominal, (low, high), (low, high)) for low, nominal, high in available)
     return [
         *(span(load.power.real, declared.p, covered.p) for load, declared, covered in loads),
         *(span(source.omega, omegas, omegas) for source in sources),
+        *((max(low, 0.0), nominal, high) for low, nominal, high in stretched),
         *(span(load.power.imag, declared.q, covered.q) for load, declared, covered in loads),
         *(span(source.voltage, source.voltage_range, source.voltage_range) for source in sources),
+        *[(0.0, 0.0, 0.0)] * len(available),
     ]
 
 

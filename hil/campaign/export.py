@@ -11,8 +11,17 @@ from typing import Any
 import numpy as np
 
 from hil.campaign.envelope import Envelope, split_demands, values
-from hil.campaign.script import CUT_OFF, FULL, LOST, Script
-from hil.scenario.scenario import Dispatch, Event, Fault, FaultKind, LoadStep, Scenario, SourceStep
+from hil.campaign.script import CUT_OFF, FULL, LOST, Script, weather_dependent
+from hil.scenario.scenario import (
+    AvailableStep,
+    Dispatch,
+    Event,
+    Fault,
+    FaultKind,
+    LoadStep,
+    Scenario,
+    SourceStep,
+)
 from plant.network import Complex, Real
 
 _TRAITS: tuple[FaultKind, ...] = ("droop_p", "droop_q", "tau", "delay")
@@ -72,20 +81,22 @@ def _dispatches(envelope: Envelope, commands: Real) -> Iterator[Dispatch]:
         standing = row
 
 
-def _steps(envelope: Envelope, demands: Real) -> Iterator[LoadStep | SourceStep]:
+def _steps(envelope: Envelope, demands: Real) -> Iterator[LoadStep | SourceStep | AvailableStep]:
     grid = envelope.problem.grid
 
     def changes(row: Real | Complex, start: complex) -> Iterator[tuple[float, Any]]:
         for tick in np.flatnonzero(np.diff(row, prepend=start)).tolist():
             yield round(tick * envelope.problem.link.period + _JUST_AFTER_S, 9), row[tick].item()
 
-    powers, sources = split_demands(grid, demands)
+    powers, sources, available = split_demands(grid, demands)
     for load, row in zip(grid.loads, powers, strict=True):
         yield from (LoadStep(at_s, replace(load, power=power)) for at_s, power in changes(row, load.power))
     for index, omegas, voltages in zip(grid.ties(), *sources, strict=True):
         source = grid.sources[index]
         yield from (SourceStep(at_s, source.name, omega=x) for at_s, x in changes(omegas, source.omega))
         yield from (SourceStep(at_s, source.name, voltage=x) for at_s, x in changes(voltages, source.voltage))
+    for (index, (_, nominal, _)), row in zip(weather_dependent(grid).items(), available, strict=True):
+        yield from (AvailableStep(at_s, grid.inverters[index].name, x) for at_s, x in changes(row, nominal))
 
 
 def _offset_faults(envelope: Envelope, offsets: Real) -> Iterator[Fault]:

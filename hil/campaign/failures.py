@@ -9,7 +9,7 @@ from typing import TypedDict
 from hil.bench.bench import Bench
 from hil.campaign.envelope import Envelope
 from hil.campaign.export import to_scenario
-from hil.campaign.peaks import CONTINUOUS, OWN_LIMITS, ceilings, own_limits, shown, watched
+from hil.campaign.peaks import CONTINUOUS, OWN_LIMITS, ceilings, own_limits, own_share, shown, watched
 from hil.campaign.search import WorstRun
 from hil.campaign.shrink import Shrunk, shrink
 from hil.campaign.tally import Tally
@@ -132,11 +132,12 @@ def _confirm(emulated: Bench, envelope: Envelope, limit: int, path: Path) -> tup
 def _own_share(emulated: Bench, limit: str, folder: Path) -> float:
     """The most that the agents measured, in percent of an inverter's own limit."""
     channel = OWN_LIMITS.index(limit)
-    most = dict(zip(emulated.devices, own_limits(emulated.problem)[channel].tolist(), strict=True))
+    names = (unit.name for unit in emulated.problem.grid.inverters)
+    ends = dict(zip(names, own_limits(emulated.problem)[channel].T, strict=True))
     powers = (
         (sample.inverter, (sample.p_pu, sample.q_pu)[channel]) for sample in RunFolder(folder).samples()
     )
-    return max((100 * abs(power) / most[name] for name, power in powers if power is not None), default=0.0)
+    return max((100 * float(own_share(x, x, ends[name])) for name, x in powers if x is not None), default=0.0)
 
 
 def _extreme(extremes: Extremes, limit: str) -> float | None:

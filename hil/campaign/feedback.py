@@ -24,7 +24,8 @@ class StateFeedback:
         self._runs = np.flatnonzero([script.feedback is not None for script in scripts])
         gains = np.array([script.feedback for script in scripts if script.feedback is not None])
         self._gains = gains.reshape(-1, 2, 3).T[:, :, None, :]
-        self._droop = np.array([plant.droop_p, plant.droop_q])[..., self._runs]
+        droop = np.array([plant.droop_p, plant.droop_q])[..., self._runs]
+        self._droop = np.where(droop > 0, droop, np.inf)  # A following inverter has none.
         self._start_v = plant.v[:, self._runs]
         self._start = self._last = self._power(plant)
 

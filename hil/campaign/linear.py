@@ -13,9 +13,10 @@ import numpy as np
 from scipy.linalg import expm
 
 from hil.campaign.envelope import split_demands
-from hil.campaign.script import Columns
+from hil.campaign.script import Columns, weather_dependent
 from plant.dynamics import Simulator
 from plant.network import Real
+from plant.units.following import FollowingInverter
 from synthesis.problem import Problem
 
 _NUDGE = 1e-3
@@ -56,13 +57,21 @@ def _jacobians(problem: Problem) -> tuple[Real, Real]:
     """[A B] and [C D], by nudging one state or input in each run of a batch."""
     grid = problem.grid
     ties, columns = grid.ties(), Columns.of(grid)
-    units, states = columns.inverters, 3 * columns.inverters + len(ties)
-    count = states + columns.demands.stop
+    units, rows = columns.inverters, len(Simulator(grid).state)
+    count = rows * units + len(ties) + columns.demands.stop
     nudges = np.eye(count, count + 1) * _NUDGE
-    state, angles, p_set, q_set, demands = np.split(nudges, np.cumsum([3 * units, len(ties), units, units]))
-    powers, sources = split_demands(grid, demands)
+    state, angles, p_set, q_set, demands = np.split(
+        nudges, np.cumsum([rows * units, len(ties), units, units])
+    )
+    powers, sources, available = split_demands(grid, demands)
     plant = Simulator(grid, count + 1)
-    plant.state = plant.state + state.reshape(3, units, -1)
+    # The lesser of Pset and the available power acts. Either may be the lesser, so here both act as Pset.
+    p_set[list(weather_dependent(grid))] += available
+    for index, unit in enumerate(grid.inverters):
+        if isinstance(unit, FollowingInverter) and unit.available is not None:
+            plant.p_set[index] = min(unit.p_set, unit.available)
+            plant.set_available(index, math.inf)
+    plant.state = plant.state + state.reshape(rows, units, -1)
     plant.source_state[:, ties] += [angles, *sources]
     plant.p_set += p_set
     plant.q_set += q_set
@@ -70,6 +79,6 @@ def _jacobians(problem: Problem) -> tuple[Real, Real]:
     outputs = np.array([plant.v, plant.omega, plant.power.real, plant.power.imag])
     frame = plant.omega[[unit.connected for unit in grid.inverters].index(True)]
     slopes = np.vstack(
-        [plant.derivative(plant.state).reshape(3 * units, -1), plant.source_state[1, ties] - frame]
+        [plant.derivative(plant.state).reshape(rows * units, -1), plant.source_state[1, ties] - frame]
     )
     return (slopes[:, :-1] - slopes[:, -1:]) / _NUDGE, (outputs[..., :-1] - outputs[..., -1:]) / _NUDGE

@@ -16,14 +16,16 @@ from synthesis.problem import Limits, Problem
 
 ALWAYS = ("voltage-low", "voltage-high", "frequency-low", "frequency-high", "current")
 OWN_LIMITS = ("p-limit", "q-limit")
-"""Where an inverter's own limiter would act, and the model ends. The peak is the share of that limit."""
+"""Where an inverter's own limiter would act, and the model ends. The peak is its `own_share`."""
 CONTINUOUS = "continuous"
 """The peak is the longest time for which a continuous level was passed, as a share of its `longest_s`."""
 
 
 def watched(problem: Problem) -> tuple[str, ...]:
     """The limits' names. Those after `ALWAYS` are watched only where the bench sets them."""
-    own = (name for name, row in zip(OWN_LIMITS, own_limits(problem), strict=True) if np.isfinite(row).any())
+    own = (
+        name for name, row in zip(OWN_LIMITS, own_limits(problem), strict=True) if np.isfinite(row[:2]).any()
+    )
     return (
         *ALWAYS,
         *["angle"] * (problem.limits.angle is not None),
@@ -33,11 +35,24 @@ def watched(problem: Problem) -> tuple[str, ...]:
 
 
 def own_limits(problem: Problem) -> Real:
-    """Shape (2, inverters): of |P| and of |Q|. Infinite where there is none."""
-    each = [
-        (unit.p_limit, unit.q_limit) if unit.connected else (None, None) for unit in problem.grid.inverters
-    ]
-    return np.array([[math.inf if limit is None else limit for limit in pair] for pair in each]).T
+    """Shape (2, 3, inverters): for P and for Q, the lowest, the highest, and the scale of `own_share`.
+
+    The ends are infinite where there is none, and where the inverter's limiter is itself simulated.
+    """
+    found = []
+    for unit in problem.grid.inverters:
+        ends_model = unit.connected and unit.past_limiter(-math.inf, -math.inf)
+        ends = (unit.p_limits, unit.q_limits) if ends_model else [(-math.inf, math.inf)] * 2
+        found.append(
+            [(low, high, (high - low) / 2 if high - low < math.inf else unit.rating) for low, high in ends]
+        )
+    return np.array(found).transpose(1, 2, 0)
+
+
+def own_share(lowest: Real | float, highest: Real | float, limits: Real) -> Real:
+    """1 at either end of `limits`, and 0 midway. With one end, it falls by 1 for each rating from it."""
+    low, high, scale = limits
+    return np.asarray(1 + np.maximum(highest - high, low - lowest) / scale)
 
 
 def ceilings(problem: Problem) -> Real:
@@ -78,7 +93,7 @@ class Peaks:
         self._off = np.flatnonzero([not unit.connected for unit in units])
         self._rating = np.array([[unit.rating] for unit in units])
         self._watched, self._own = watched(problem), own_limits(problem)[..., None]
-        self._extremes = plant.watch()
+        self._extremes = plant.watch(signed=any(name in self._watched for name in OWN_LIMITS))
         self._widening = widening(problem)[..., None] if problem.limits.own else None
         self._stretches = _Stretches(problem, plant) if problem.limits.continuous else None
         self.observe = self._stretches.observe if self._stretches else None
@@ -90,12 +105,16 @@ class Peaks:
             self._extremes[:3],
             self._extremes[3:6],
             self._extremes[6],
-            self._extremes[7:],
+            self._extremes[9:],
         )
         each = [-low[2], high[2], -low[1], high[1], current / self._rating]
         if "angle" in self._watched:
             each.append(np.maximum(high[0], -low[0]))
-        each.extend(power[k] / self._own[k] for k, name in enumerate(OWN_LIMITS) if name in self._watched)
+        each.extend(
+            own_share(power[k], power[2 + k], self._own[k])
+            for k, name in enumerate(OWN_LIMITS)
+            if name in self._watched
+        )
         if self._stretches:
             each.append(self._stretches.longest_s / self._stretches.allowed_s)
         peaks = np.array(each)

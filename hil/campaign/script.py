@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from plant.grid import Grid
 from plant.network import Real
+from plant.units.following import FollowingInverter
 
 FULL = 100
 Levels = NDArray[np.int8]
@@ -27,17 +28,27 @@ DELAY_LEVELS = (-FULL, 0, FULL)
 """None, the declared delay and the longest. Each further one would split the steps of the whole batch."""
 
 
+def weather_dependent(grid: Grid) -> dict[int, tuple[float, float, float]]:
+    """The lowest, nominal and highest available power of each inverter for which it varies, by index."""
+    return {
+        index: (span[0], unit.available or 0.0, span[1])
+        for index, unit in enumerate(grid.inverters)
+        if isinstance(unit, FollowingInverter) and unit.connected
+        if (span := unit.available_range) and span[0] < span[1]
+    }
+
+
 @dataclass(frozen=True)
 class Columns:
     """Where each signal stands in a script. Within a group, inverters and loads are in the grid's order."""
 
     inverters: int
     loads: int
-    """What steps by itself: the grid's loads, and after them the sources that its inverters are tied to."""
+    """What steps by itself: the grid's loads, the sources that it is tied to, and its `weather_dependent`."""
 
     @staticmethod
     def of(grid: Grid) -> Columns:
-        return Columns(len(grid.inverters), len(grid.loads) + len(grid.ties()))
+        return Columns(len(grid.inverters), len(grid.loads) + len(grid.ties()) + len(weather_dependent(grid)))
 
     @cached_property
     def commands(self) -> slice:
@@ -46,7 +57,10 @@ class Columns:
 
     @cached_property
     def demands(self) -> slice:
-        """All loads' P, then all loads' Q. A source has its ω in the place of P, and its voltage of Q."""
+        """All loads' P, then all loads' Q. A source has its ω in the place of P, and its voltage of Q.
+
+        A following inverter has its available power in the place of P, and nothing in that of Q.
+        """
         return slice(self.commands.stop, self.commands.stop + 2 * self.loads)
 
     @cached_property

@@ -9,7 +9,7 @@ import numpy as np
 
 from hil.bench.bench import Bench
 from hil.campaign.envelope import Envelope, split_demands
-from hil.campaign.script import FULL
+from hil.campaign.script import FULL, weather_dependent
 from hil.campaign.summary import CampaignSummary, FilterResult
 from hil.devices.spec import Emulation
 from synthesis.find import Certified
@@ -49,7 +49,7 @@ def varied(envelope: Envelope) -> list[str]:
     droop, _, tau, delay = envelope.traits[:: columns.inverters, -1]
     v, omega, p, q = envelope.signals[columns.offsets, -1].reshape(4, -1).max(axis=1)
     allowed, grid = problem.tolerance, problem.grid
-    powers, sources = split_demands(grid, envelope.signals[columns.demands])
+    powers, sources, available = split_demands(grid, envelope.signals[columns.demands])
     moves = powers - powers[:, FULL, None]
     step = np.abs([moves.real, moves.imag]).max(initial=0)
     hertz = problem.nominal_hz + sources[0] / math.tau
@@ -64,6 +64,10 @@ def varied(envelope: Envelope) -> list[str]:
             f"Source {grid.sources[index].name} stepped within {pu[0]:g} to {pu[-1]:g} pu and "
             f"{hz[0]:g} to {hz[-1]:g} Hz, with no jump of phase."
             for index, hz, pu in zip(grid.ties(), hertz, sources[1], strict=True)
+        ),
+        *(
+            f"The power available to {grid.inverters[index].name} stepped within {pu[0]:g} to {pu[-1]:g} pu."
+            for index, pu in zip(weather_dependent(grid), available, strict=True)
         ),
         *_moving_boxes(envelope),
         f"Delays were from 0 to {delay:g} s, steady or changing from write to write, at a period of "
@@ -155,5 +159,7 @@ def duration_notes(bench: Bench, duration_s: float) -> Iterator[str]:
 def bench_notes(bench: Bench) -> Iterator[str]:
     if bench.hardware:
         yield f"The hardware ({', '.join(bench.hardware)}) was not touched: it was simulated as declared."
+    if any(unit.battery for unit in bench.problem.grid.inverters):
+        yield "No battery's state of charge was simulated or judged."
     if any(spec.emulation != Emulation() for spec in bench.devices.values()):
         yield "The bench's emulator settings were left out: a campaign varies the declared values itself."
