@@ -33,11 +33,11 @@ EXPECTED = (0.25, 0.125)
 """The usual distance of a command from nominal, in P and in Q, as a share of rating."""
 _FAIRNESS = 0.6
 """A power below 1 keeps the search from starving one set-point to widen the others."""
-_SETTLED = 0.002
+_SWING_LEFT = 0.002
 """The wait after a drop lasts until this share of the swing is left."""
 _MOST_TRACED = 3_500_000
 """Errors are traced while errors × signals × inputs is below this, which takes a few seconds."""
-_MOST_PAIRED, _MOST_REDUCED = 16, 300
+_MOST_UNITS_BY_PHASORS, _MOST_BUSES_BY_PHASORS = 16, 300
 """The most inverters and buses for which the network is taken by phasors."""
 MOST_APART = 6
 """More inverters than this all get the same shares of their ratings."""
@@ -59,7 +59,9 @@ def found(problem: Problem, work: Work) -> tuple[dict[str, Any], RampLoop]:
     work.progress(_TASK, 0, _ROUNDS + 1)
     try:
         grid = problem.grid
-        few = len(grid.inverters) <= _MOST_PAIRED and len(grid.live_buses()) <= _MOST_REDUCED
+        few = (
+            len(grid.inverters) <= _MOST_UNITS_BY_PHASORS and len(grid.live_buses()) <= _MOST_BUSES_BY_PHASORS
+        )
         loop = open_loop(problem, by_phasors=few)
         data = _without_boxes(
             problem, loop, _fastest_rate(problem, loop) if problem.auto_rate else problem.ramp_rate
@@ -70,18 +72,18 @@ def found(problem: Problem, work: Work) -> tuple[dict[str, Any], RampLoop]:
         raise NoCertificate(str(error)) from None
     if obstacle := search.obstacle(search.narrowest):
         raise NoCertificate(advice(problem, obstacle, search.obstacle_with_loads, mistuned=True))
-    shares = search.fitted(search.expected, 1e-3, 8.0, within=1.1)
+    shares = search.largest_proven(search.expected, 1e-3, 8.0, within=1.1)
     best, trust = shares, _TRUST
     for done in range(1, _ROUNDS + 1):
         work.progress(_TASK, done, _ROUNDS + 1)
-        if (proposed := search.improved(best, trust)) is None:
+        if (proposed := search.next_shares(best, trust)) is None:
             break
-        shares = search.fitted(proposed, 0.9, 1.05, within=1.02)
-        gain = search.worth(shares) / search.worth(best)
-        best, trust = max(best, shares, key=search.worth), trust if gain > 1.03 else trust**0.5
+        shares = search.largest_proven(proposed, 0.9, 1.05, within=1.02)
+        gain = search.expected_delivery(shares) / search.expected_delivery(best)
+        best, trust = max(best, shares, key=search.expected_delivery), trust if gain > 1.03 else trust**0.5
         if trust < _LEAST_TRUST:
             break
-    put_boxes(problem, data, search.boxes(search.fitted(best, 1.0, 1.02, within=1.006) * SPARE))
+    put_boxes(problem, data, search.boxes(search.largest_proven(best, 1.0, 1.02, within=1.006) * SPARE))
     work.progress(_TASK, _ROUNDS + 1, _ROUNDS + 1)
     return data, slow
 
@@ -114,7 +116,7 @@ def _fastest_rate(problem: Problem, loop: Loop) -> float:
     slowest = search_at(problem.ramp_rate)
     if slowest.obstacle(slowest.narrowest):
         return problem.ramp_rate
-    kept = KEPT * slowest.fitted(slowest.expected, 1e-3, 8.0, within=1.01)
+    kept = KEPT * slowest.largest_proven(slowest.expected, 1e-3, 8.0, within=1.01)
     return fastest_passing(problem, lambda rate: search_at(rate).obstacle(kept) is None)
 
 
@@ -135,7 +137,7 @@ def _without_boxes(problem: Problem, loop: Loop, rate: float) -> dict[str, Any]:
         x.start + x.length: np.maximum(x.high - steps.final, steps.final - x.low).sum(axis=1)
         for x in steps.spans
     }
-    settled = _SETTLED * np.max(list(swings.values()), axis=0) + 1e-12
+    settled = _SWING_LEFT * np.max(list(swings.values()), axis=0) + 1e-12
     settling = max([*(end for end, left in swings.items() if (left > settled).any()), step / rate])
     return {
         "period_s": link.period,
@@ -166,7 +168,7 @@ class _Search:
         down, up = np.split(self._reaches(shares) * self._rating, 2)
         return between(-down, up)
 
-    def worth(self, shares: Real) -> float:
+    def expected_delivery(self, shares: Real) -> float:
         delivered = self._mean * (1 - np.exp(-self._reaches(shares) / self._mean)) ** _FAIRNESS
         return float(delivered @ self._rating / (self._mean @ self._rating))
 
@@ -181,7 +183,7 @@ class _Search:
         self._slow.with_loads(at_nominal(problem))
         return self.obstacle(self.narrowest)
 
-    def fitted(self, shares: Real, low: float, high: float, within: float) -> Real:
+    def largest_proven(self, shares: Real, low: float, high: float, within: float) -> Real:
         """The largest multiple of `shares`, up to `high`, that can be proven. `low` is a guess."""
 
         def scaled(scale: float) -> Real:
@@ -194,7 +196,7 @@ class _Search:
             low, high = low * 0.7, low
         return scaled(largest(holds, low, high, within))
 
-    def improved(self, shares: Real, trust: float) -> Real | None:
+    def next_shares(self, shares: Real, trust: float) -> Real | None:
         """None if no limit is near, so that its slopes cannot guide the search."""
         inputs = self._slow.prove(self.boxes(shares), self._problem.limits)[1]
         moves = np.diag(0.05 * shares + 0.002)
@@ -209,7 +211,7 @@ class _Search:
             return None
 
         def loss(x: Real) -> float:
-            return -self.worth(x)
+            return -self.expected_delivery(x)
 
         found = minimize(
             loss,
