@@ -152,7 +152,7 @@ class Problem:
     """The search takes the fastest rate that costs little of the reach, and no less than `ramp_rate`."""
     static_lines: bool = False
     """The user has declared that line currents are instant, so the inductors' modes are not checked."""
-    si: SiBase | None = None
+    si: SiBase | None = field(default=None, compare=False)
 
     def fingerprint(self) -> str:
         """A digest of all that a certificate's numbers depend on.

@@ -35,6 +35,7 @@ def genset(keys: GensetKeys, common: Inverter, nominal_hz: float) -> Genset:
             p_lowest=common.p_lowest or 0.0,
         ),
         inertia=2 * keys.inertia_s * common.rating / omega0,
+        nominal_omega=omega0,
         exciter_tau=keys.exciter_s,
         damper_x=keys.damper_x_percent / 100 / common.rating,
         damper_tau=keys.damper_s,

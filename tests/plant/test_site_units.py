@@ -22,6 +22,7 @@ COMMON = {field.name: getattr(BATTERY, field.name) for field in fields(Inverter)
 GENSET = Genset(
     **COMMON | {"name": "diesel", "droop_p": 0.04 * W0, "tau": 0.2, "direct": False, "internal_x": 0.25},
     inertia=1 / W0,
+    nominal_omega=W0,
     exciter_tau=0.3,
     damper_x=0.5,
     damper_tau=0.05,
