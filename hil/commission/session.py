@@ -26,7 +26,9 @@ from hil.emulator.emulator import Emulator
 from hil.errors import BenchFailure, InputError
 from hil.runs.preflight import known_inverter
 from hil.signals import on_signals
+from plant.grid import Inverter
 from plant.powerflow import equilibrium
+from plant.units.regfm import RegfmInverter
 from synthesis.work import Progress
 
 _MOST_NEIGHBOURS = 3
@@ -44,6 +46,7 @@ def candidates(bench: Bench) -> list[str]:
 
 
 def chosen(bench: Bench, asked: Sequence[str]) -> list[str]:
+    """The units to step. The other candidates are only watched."""
     names, possible = [known_inverter(bench, name) for name in asked], candidates(bench)
     for name in names:
         if name not in possible:
@@ -52,7 +55,18 @@ def chosen(bench: Bench, asked: Sequence[str]) -> list[str]:
         raise InputError(
             f"{bench.path}: all of its hardware has connected = false, so nothing can be measured"
         )
-    return list(dict.fromkeys(names)) or possible
+    fitting = [x.name for x in bench.problem.grid.inverters if x.name in possible and _obeys_droop_law(x)]
+    if others := [name for name in names if name not in fitting] or ([] if fitting else possible):
+        raise InputError(
+            f"{', '.join(others)} cannot be commissioned: only the droop law of a grid-forming inverter "
+            "with no voltage loop can be fitted. Take the values of other units from their data sheets"
+        )
+    return list(dict.fromkeys(names)) or fitting
+
+
+def _obeys_droop_law(unit: Inverter) -> bool:
+    """Fitted to any other kind of unit, the law would give wrong values. Small steps reach no limiter."""
+    return type(unit) is Inverter or (isinstance(unit, RegfmInverter) and unit.voltage_loop is None)
 
 
 def commission(

@@ -8,7 +8,10 @@ from hil.commission.advice import Corrections, agreement, corrections
 from hil.commission.findings import InverterFindings
 from hil.commission.fit import Estimate
 from hil.commission.report import Report, with_reach
+from hil.commission.session import chosen
+from hil.errors import InputError
 from synthesis.work import Work
+from tests.hil.bench.test_sites import SITE
 from tests.hil.commission.rig import Rig
 
 
@@ -55,3 +58,16 @@ def test_a_hidden_tau_is_kept_and_covering_its_range_is_shown_to_cost_reach():
     assert cautious.p_kw + cautious.q_kvar < as_it_stands.p_kw + as_it_stands.q_kvar
     ruled_out = InverterFindings("bess-a", tau_s=Estimate(0.004, 0.002), tau_unseen=True)
     assert corrections(bench, [ruled_out]).inverters == {"bess-a": {"tau_s": 0.004}}
+
+
+@pytest.mark.quick
+def test_units_that_obey_other_laws_are_not_fitted(tmp_path):
+    def site(battery_keys):
+        (tmp_path / "site.toml").write_text(SITE.replace("tau_s = 0.02", f"tau_s = 0.02\n{battery_keys}"))
+        return load_bench(tmp_path / "site.toml")
+
+    assert chosen(site(""), []) == ["battery"]
+    with pytest.raises(InputError, match=r"^diesel cannot be commissioned"):
+        chosen(site(""), ["diesel"])
+    with pytest.raises(InputError, match="solar, battery, diesel cannot be commissioned"):
+        chosen(site('voltage_loop = "regfm-a1"'), [])
