@@ -53,7 +53,7 @@ class Trial(NamedTuple):
     seed: int
     outcome: Literal["refused", "held", "broken"]
     detail: str
-    reach: float = 0.0
+    room_used: float = 0.0
     """The largest share that a run used of the room between the start and a limit."""
 
 
@@ -140,7 +140,7 @@ def _counted(trials: list[Trial]) -> str:
     return (
         f"{len(trials) - counts['refused']} certified, {counts['refused']} refused, {counts['broken']} broken"
         + (f" (benches {broken})" if broken else "")
-        + f"; the worst run used {max((found.reach for found in trials), default=0):.0%} of its room"
+        + f"; the worst run used {max((found.room_used for found in trials), default=0):.0%} of its room"
     )
 
 

@@ -53,7 +53,7 @@ class GrantExchange:
         self._record.open(folder)
 
     def adopt(self, bench: Bench, certified: Certified) -> None:
-        """Starts afresh for another line-up. The agents must adopt it next."""
+        """Starts afresh for another topology. The agents must adopt it next."""
         self._problem, self._certificate = bench.problem, certified.certificate
         self._record.switched(self._clock.now(), bench.problem, certified.certificate)
         self._stop()

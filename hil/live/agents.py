@@ -36,7 +36,7 @@ _REASONS = {
 }
 
 
-class Status(msgspec.Struct):
+class StatusMessage(msgspec.Struct):
     """The keys of a status message that the page uses."""
 
     time_s: float
@@ -85,7 +85,7 @@ class AgentState:
     """None until it is known whether the agent may write."""
     filter: str | None = None
     offline: bool = False
-    status: Status | None = None
+    status: StatusMessage | None = None
     zero_s: float = math.inf
     """The agent's time zero on this host's monotonic clock, from the status that arrived soonest."""
     measured_s: float = -math.inf
@@ -102,7 +102,7 @@ class Agents:
         self.interval_s = max(bench.problem.link.period, bench.safety.status_period_s)
         """The longest time between two statuses of a healthy agent."""
         self.stale_s = max(_FRESH_S, self.interval_s + _DELIVERY_S)
-        self._decoder = msgspec.json.Decoder(Status)
+        self._decoder = msgspec.json.Decoder(StatusMessage)
         bus.subscribe(Topics(bench.name).of(EVERY, "status"), self._hear_status, crowded=True)
         bus.subscribe(Topics(bench.name).of(EVERY, "presence"), self._hear_presence)
 
@@ -112,7 +112,7 @@ class Agents:
     def sender(self, message: Message) -> AgentState | None:
         return self.by_name.get(message.topic.split("/")[2])
 
-    def fresh(self, agent: AgentState) -> Status | None:
+    def fresh(self, agent: AgentState) -> StatusMessage | None:
         """Its last status, unless that is too old to be trusted."""
         return agent.status if time.monotonic() - agent.measured_s <= self.stale_s else None
 

@@ -21,7 +21,7 @@ from synthesis.check.ramp.phasors import PhasorLoop
 from synthesis.check.ramp.site import SiteLoop, is_site
 from synthesis.check.small_gain.boxes import conclude, freedom, sides
 from synthesis.check.small_gain.loop import Loop, StateBounds
-from synthesis.check.small_gain.remainder import Freedom
+from synthesis.check.small_gain.remainder import Uncertainty
 from synthesis.problem import Problem
 
 _LAW_ROUNDING = 1e-9
@@ -59,7 +59,7 @@ def open_loop(problem: Problem, by_phasors: bool) -> Loop:
     return (PhasorLoop if by_phasors else Loop)(problem.grid, stepped=True)
 
 
-def at_nominal(problem: Problem) -> Freedom:
+def at_nominal(problem: Problem) -> Uncertainty:
     """All that varies while the set-points that are written stay nominal."""
     points = {unit.name: {"p": [unit.p_set] * 2, "q": [unit.q_set] * 2} for unit in problem.grid.inverters}
     return freedom(problem, {"covers_mistuning": True, "inverters": points})

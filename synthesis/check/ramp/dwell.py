@@ -17,10 +17,10 @@ from numpy.typing import NDArray
 
 from plant.network import Real
 from synthesis.check.small_gain.gains import SUMS, responses
-from synthesis.check.small_gain.linear import Response
+from synthesis.check.small_gain.linear import LinearResponse
 
 
-def dwell_gains(response: Response, columns: NDArray[np.intp], dwell: Real) -> Real:
+def dwell_gains(response: LinearResponse, columns: NDArray[np.intp], dwell: Real) -> Real:
     """By signal and input, for the inputs in `columns`, each with its dwell in seconds."""
     system = response.system
     steps = responses(response.chain, system.b[:, columns], system.c, np.arange(len(columns))).steps

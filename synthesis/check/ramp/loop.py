@@ -29,9 +29,9 @@ from synthesis.check.ramp.dwell import dwell_gains
 from synthesis.check.ramp.joint import JointGains
 from synthesis.check.ramp.moves import Moves, RateLimit
 from synthesis.check.small_gain.gains import peak_gains
-from synthesis.check.small_gain.linear import Linear, Response
+from synthesis.check.small_gain.linear import Linear, LinearResponse
 from synthesis.check.small_gain.loop import Loop, StateBounds, Turn
-from synthesis.check.small_gain.remainder import Freedom
+from synthesis.check.small_gain.remainder import Uncertainty
 from synthesis.check.small_gain.rest import Rest
 from synthesis.check.small_gain.sparse import blocks
 from synthesis.limit import Limit
@@ -44,7 +44,9 @@ _TYPICAL = 0.01
 class RampLoop:
     """Building it is the costly part, and does not depend on the boxes."""
 
-    def __init__(self, loop: Loop, at_nominal: Freedom, rate_limit: RateLimit, traces_errors: bool) -> None:
+    def __init__(
+        self, loop: Loop, at_nominal: Uncertainty, rate_limit: RateLimit, traces_errors: bool
+    ) -> None:
         self.loop, self._traced = loop, traces_errors
         self._gain = loop.set_point_gain()
         runs = blocks(loop.response.steps.final.shape)  # A few signals at a time stay in the cache.
@@ -61,7 +63,7 @@ class RampLoop:
         if traces_errors:
             self._trace(rate_limit)
 
-    def with_loads(self, at_nominal: Freedom) -> None:
+    def with_loads(self, at_nominal: Uncertainty) -> None:
         """Takes other load ranges. The errors of λ and τ, and the dwells, must be the same."""
         before = self._remainder.dwelling
         self._take_loads(at_nominal)
@@ -147,12 +149,12 @@ class RampLoop:
 
         return traced
 
-    def _take_loads(self, at_nominal: Freedom) -> None:
+    def _take_loads(self, at_nominal: Uncertainty) -> None:
         dwells = any(allowed.dwell for allowed in at_nominal.loads)
         self._remainder = self.loop.remainder(at_nominal, self._traced, dwells)
         self._rest = Rest(self.loop, at_nominal)
 
-    def _dwell_gains(self, response: Response) -> Real:
+    def _dwell_gains(self, response: LinearResponse) -> Real:
         columns, _, dwell = self._remainder.dwelling
         return dwell_gains(response, columns, dwell) if len(columns) else np.zeros((len(response.peak), 0))
 
@@ -174,7 +176,7 @@ class RampLoop:
         for cascade, part in zip(_cascades(system, self._rows, columns, self._errors), parts.T, strict=True):
             joined = _joined(system, part, cascade)
             if self._joint:
-                both = Response(joined, stepped=True, memory=response.memory)
+                both = LinearResponse(joined, stepped=True, memory=response.memory)
                 self._joint.add(
                     Moves(both, self._gain, rate_limit), both.steady[:, loads], self._dwell_gains(both)
                 )
@@ -182,7 +184,7 @@ class RampLoop:
             else:
                 ends = (exact(peak_gains(joined.a, joined.b, joined.c)) + joined.d.size).hi
             joint += np.maximum(*np.split(ends, 2))
-            gains = Response(cascade, stepped=True, memory=response.memory)
+            gains = LinearResponse(cascade, stepped=True, memory=response.memory)
             self._faded += gains.faded
             self._dwell_traced = (exact(self._dwell_traced) + self._dwell_gains(gains)).hi
             moves = Moves(gains, self._gain, rate_limit)

@@ -21,7 +21,7 @@ import numpy as np
 from plant.network import Real
 from synthesis.check.interval import Interval, around, between, exact
 from synthesis.check.small_gain.gains import SUMS
-from synthesis.check.small_gain.linear import Response
+from synthesis.check.small_gain.linear import LinearResponse
 
 _TYPICAL_STEPS = 4
 """The cuts suit boxes that reach this many steps each way. Any cut is sound."""
@@ -43,7 +43,7 @@ class Moves:
     """Arrays are by signal and set-point. Building it does not depend on the boxes."""
 
     def __init__(
-        self, response: Response, gain: Interval, rate_limit: RateLimit, rows: slice = np.s_[:]
+        self, response: LinearResponse, gain: Interval, rate_limit: RateLimit, rows: slice = np.s_[:]
     ) -> None:
         """`gain` takes each set-point to its input. `rows` are the signals."""
         steps, columns = response.steps.of(rows), response.system.set_points

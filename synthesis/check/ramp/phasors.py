@@ -28,7 +28,7 @@ from synthesis.check.ramp.squares import Squares, spread
 from synthesis.check.small_gain.circuit import Circuit, Power
 from synthesis.check.small_gain.linear import DIRECTIONS, Forms, Linear
 from synthesis.check.small_gain.loop import FAN, Loop, StateBounds
-from synthesis.check.small_gain.remainder import ControlInputs, Freedom, sine_remainders
+from synthesis.check.small_gain.remainder import ControlInputs, Uncertainty, sine_remainders
 from synthesis.problem import LoadRange
 
 _BITS = 128
@@ -255,7 +255,9 @@ def _moved(signals: PhasorSignals) -> Phasor:
 
 
 class PhasorRemainder(ControlInputs):
-    def __init__(self, net: Reduced, squares: Squares, freedom: Freedom, traced: bool, dwells: bool) -> None:
+    def __init__(
+        self, net: Reduced, squares: Squares, freedom: Uncertainty, traced: bool, dwells: bool
+    ) -> None:
         self._squares = squares
         circuit, count = net.circuit, len(net.circuit.units)
         super().__init__(circuit, freedom, traced, dwells)
@@ -338,7 +340,7 @@ class PhasorLoop(Loop):
         system, self.squares = linearise(self.net)
         return system
 
-    def remainder(self, freedom: Freedom, traced: bool = False, dwells: bool = False) -> ControlInputs:
+    def remainder(self, freedom: Uncertainty, traced: bool = False, dwells: bool = False) -> ControlInputs:
         return PhasorRemainder(self.net, self.squares, freedom, traced, dwells)
 
     def state_bounds(self, signals: PhasorSignals) -> StateBounds:

@@ -14,18 +14,18 @@ from synthesis.check.interval import Interval, around, between, exact
 from synthesis.check.proof import FalseCertificate, Proof, StateRange
 from synthesis.check.small_gain.circuit import ties
 from synthesis.check.small_gain.loop import StateBounds
-from synthesis.check.small_gain.remainder import Freedom
+from synthesis.check.small_gain.remainder import Uncertainty
 from synthesis.problem import Problem
 
 
 @dataclass(frozen=True, kw_only=True)
 class BoxProof(Proof):
-    allowed: Freedom = field(compare=False)
+    allowed: Uncertainty = field(compare=False)
     bounds: StateBounds = field(compare=False)
 
 
 def conclude(
-    problem: Problem, allowed: Freedom, bounds: StateBounds, longest_cycle: float | None
+    problem: Problem, allowed: Uncertainty, bounds: StateBounds, longest_cycle: float | None
 ) -> BoxProof:
     tolerance, names = problem.tolerance, [unit.name for unit in problem.grid.inverters if unit.connected]
     return BoxProof(
@@ -47,7 +47,7 @@ def ranges(bounds: StateBounds) -> list[StateRange]:
     return [StateRange((a, b), (c, d), current) for a, b, c, d, current in zip(*columns, strict=True)]
 
 
-def freedom(problem: Problem, data: Mapping[str, Any]) -> Freedom:
+def freedom(problem: Problem, data: Mapping[str, Any]) -> Uncertainty:
     """All that the certificate lets vary."""
     tolerance, covered = problem.tolerance, data["covers_mistuning"]
     if not isinstance(covered, bool):
@@ -64,7 +64,7 @@ def freedom(problem: Problem, data: Mapping[str, Any]) -> Freedom:
 
     p, q = (sides(problem, data, key) + rounding for key in "pq")
     droop, tau = (tolerance.droop, tolerance.tau) if covered else (0.0, 0.0)
-    return Freedom(p, q, problem.load_ranges, droop, tau, sources)
+    return Uncertainty(p, q, problem.load_ranges, droop, tau, sources)
 
 
 def sides(problem: Problem, data: Mapping[str, Any], key: str) -> Interval:

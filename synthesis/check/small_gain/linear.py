@@ -82,7 +82,7 @@ class Linear:
         return self.kind(*(signals[rows] for rows in self.rows))
 
 
-class Response:
+class LinearResponse:
     """Inputs within m ± r, which holds 0, keep the signals within (steady gain)·m ± (peak gain)·r."""
 
     def __init__(self, system: Linear, stepped: bool = False, memory: float | None = None) -> None:

@@ -14,8 +14,8 @@ from plant.network import Real
 from synthesis.check.interval import Interval, around, exact, stack
 from synthesis.check.proof import FalseCertificate, LimitNotHeld
 from synthesis.check.small_gain.circuit import Circuit
-from synthesis.check.small_gain.linear import DIRECTIONS, Linear, Response, Signals, linearise
-from synthesis.check.small_gain.remainder import ControlInputs, Freedom, Remainder, relative_voltage
+from synthesis.check.small_gain.linear import DIRECTIONS, Linear, LinearResponse, Signals, linearise
+from synthesis.check.small_gain.remainder import ControlInputs, Remainder, Uncertainty, relative_voltage
 from synthesis.check.small_gain.rest import Rest
 from synthesis.limit import Limit, Quantity
 from synthesis.problem import Limits
@@ -107,7 +107,7 @@ class Loop:
         self.units = [unit for unit in grid.inverters if unit.connected]
         self.circuit = self._circuit_of(grid)
         try:
-            self.response = Response(self.linearise(), stepped)
+            self.response = LinearResponse(self.linearise(), stepped)
         except (ArithmeticError, np.linalg.LinAlgError):
             raise FalseCertificate("the model is singular, or nearly so, at the droop equilibrium") from None
 
@@ -131,10 +131,10 @@ class Loop:
     def linearise(self) -> Linear:
         return linearise(self.circuit)
 
-    def remainder(self, freedom: Freedom, traced: bool = False, dwells: bool = False) -> ControlInputs:
+    def remainder(self, freedom: Uncertainty, traced: bool = False, dwells: bool = False) -> ControlInputs:
         return Remainder(self.circuit, freedom, self.response.system.blend, traced, dwells)
 
-    def prove(self, freedom: Freedom, limits: Limits) -> StateBounds:
+    def prove(self, freedom: Uncertainty, limits: Limits) -> StateBounds:
         remainder = self.remainder(freedom)
 
         def turn(inputs: Interval) -> tuple[Signals, Interval]:

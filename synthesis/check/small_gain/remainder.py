@@ -22,7 +22,7 @@ from synthesis.problem import LoadRange
 
 
 @dataclass(frozen=True)
-class Freedom:
+class Uncertainty:
     """What may vary."""
 
     p_set: Interval
@@ -75,7 +75,7 @@ class ControlInputs:
     With `dwells`, the caller answers for `dwelling` too, which a call then leaves out.
     """
 
-    def __init__(self, circuit: Circuit, freedom: Freedom, traced: bool, dwells: bool) -> None:
+    def __init__(self, circuit: Circuit, freedom: Uncertainty, traced: bool, dwells: bool) -> None:
         pairs = list(zip(freedom.loads, circuit.nominal_ranges(), strict=True))
         self._free_loads = [still if dwells and allowed.dwell else allowed for allowed, still in pairs]
         self._dwelling_loads = [allowed if dwells and allowed.dwell else still for allowed, still in pairs]
@@ -147,7 +147,9 @@ class ControlInputs:
 
 
 class Remainder(ControlInputs):
-    def __init__(self, circuit: Circuit, freedom: Freedom, blend: Real, traced: bool, dwells: bool) -> None:
+    def __init__(
+        self, circuit: Circuit, freedom: Uncertainty, blend: Real, traced: bool, dwells: bool
+    ) -> None:
         super().__init__(circuit, freedom, traced, dwells)
         self._blend = blend
         power, impedance = (circuit.loads(self._free_loads, x) for x in ("power", "impedance"))

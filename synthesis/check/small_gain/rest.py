@@ -18,7 +18,7 @@ from plant.network import Real
 from synthesis.check.interval import EPSILON, Interval, above, around, between, stack
 from synthesis.check.proof import LimitNotHeld
 from synthesis.check.small_gain.linear import MEMORY
-from synthesis.check.small_gain.remainder import Freedom
+from synthesis.check.small_gain.remainder import Uncertainty
 from synthesis.problem import Limits
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ _FADING = 0.5
 class Rest:
     """`signals` are the ranges for all time. `moves` are what slowed set-points add to their inputs."""
 
-    def __init__(self, loop: Loop, freedom: Freedom) -> None:
+    def __init__(self, loop: Loop, freedom: Uncertainty) -> None:
         self._loop, self._freedom, self._gains = loop, freedom, list[Real]()
 
     def hold(self, signals: Any, limits: Limits, moves: Interval | None = None) -> None:

@@ -28,7 +28,7 @@ def test_the_first_two_certified_benches_hold(name):
 def test_a_bench_whose_loads_can_pump_a_swing_past_the_current_limit_gets_a_guard_that_holds():
     """A trial whose loads step only now and then passes a guard that reaches 1.26 pu of 1.2 here."""
     found = trial(64, "sampled", duration_s=20.0)
-    assert found.outcome == "held" and found.reach < 0.85, found
+    assert found.outcome == "held" and found.room_used < 0.85, found
 
 
 def test_only_benches_of_standard_inverters_with_high_numbers_have_a_source(tmp_path):

@@ -15,7 +15,7 @@ from synthesis.check.small_gain import gains, sparse
 from synthesis.check.small_gain.arcs import ArcChain
 from synthesis.check.small_gain.circuit import Circuit
 from synthesis.check.small_gain.gains import peak_gains, responses
-from synthesis.check.small_gain.linear import Response, linearise
+from synthesis.check.small_gain.linear import LinearResponse, linearise
 from synthesis.check.small_gain.sparse import stack_rows, terms
 from synthesis.find import certify
 from synthesis.kinds import check
@@ -153,9 +153,9 @@ def test_sparse_forms_hold_the_exact_result(seed):
 
 def test_a_matrix_that_is_not_held_gives_the_same_entries(as_large):
     circuit = Circuit(radial(0, 4).grid)
-    held = Response(linearise(circuit))
+    held = LinearResponse(linearise(circuit))
     as_large()
-    deferred = Response(linearise(circuit))
+    deferred = LinearResponse(linearise(circuit))
     for index in (np.s_[:, [5, 2, 2]], np.s_[30:99, 3:9], np.s_[[4, 1]], np.s_[:, 3], np.s_[7:7]):
         for one, other in ((held.system.d, deferred.system.d), (held.steady, deferred.steady)):
             assert other[index].mid == pytest.approx(other.mid[index], abs=1e-12)
@@ -165,7 +165,7 @@ def test_a_matrix_that_is_not_held_gives_the_same_entries(as_large):
 def test_work_on_another_matrix_is_not_taken_over():
     found = linearise(Circuit(radial(0, 2).grid))
     with pytest.raises(FalseCertificate, match="unstable"):
-        Response(replace(found, a=-found.a))
+        LinearResponse(replace(found, a=-found.a))
 
 
 def test_the_quick_ways_prove_a_certificate_that_the_plain_ones_found(as_large):

@@ -9,7 +9,7 @@ from plant.dynamics import Simulator
 from synthesis.check.interval import around, exact
 from synthesis.check.small_gain.circuit import Circuit
 from synthesis.check.small_gain.linear import DIRECTIONS, Signals, linearise
-from synthesis.check.small_gain.remainder import Freedom, Remainder
+from synthesis.check.small_gain.remainder import Remainder, Uncertainty
 from synthesis.problem import LoadRange
 from tests.synthesis.box.benches import BENCHES
 
@@ -68,7 +68,7 @@ def sample(name, seed, error):
     system, plant = linearise(circuit), disturbed(grid, rng, error)
     on = [unit.connected for unit in grid.inverters]
     loads = [LoadRange((x.power.real,) * 2, (x.power.imag,) * 2) for x in plant.grid.loads]
-    freedom = Freedom(exact(plant.p_set[on]), exact(plant.q_set[on]), loads, error, error)
+    freedom = Uncertainty(exact(plant.p_set[on]), exact(plant.q_set[on]), loads, error, error)
     return system, Remainder(circuit, freedom, system.blend), *observe(plant, circuit, system.blend)
 
 

@@ -11,7 +11,7 @@ from synthesis.check.interval import around, exact
 from synthesis.check.ramp import open_loop, phasors
 from synthesis.check.small_gain import linear
 from synthesis.check.small_gain.linear import DIRECTIONS
-from synthesis.check.small_gain.remainder import Freedom
+from synthesis.check.small_gain.remainder import Uncertainty
 from synthesis.problem import LoadRange
 from tests.synthesis.box.test_model import disturbed
 from tests.synthesis.ramp.benches import BENCHES
@@ -109,7 +109,9 @@ def samples(name, observe, error):
         ties = [
             replace(x, voltage_range=(x.voltage,) * 2, omega_range=(x.omega,) * 2) for x in plant.grid.sources
         ]
-        freedom = Freedom(exact(plant.p_set[seen.on]), exact(plant.q_set[seen.on]), loads, error, error, ties)
+        freedom = Uncertainty(
+            exact(plant.p_set[seen.on]), exact(plant.q_set[seen.on]), loads, error, error, ties
+        )
         yield loop, seen, loop.remainder(freedom), *observe(seen, loop)
 
 

@@ -12,7 +12,7 @@ from synthesis.check.interval import between, exact, stack
 from synthesis.check.ramp import at_nominal, open_loop
 from synthesis.check.ramp.loop import RampLoop
 from synthesis.check.ramp.moves import Moves, RateLimit
-from synthesis.check.small_gain.linear import Response
+from synthesis.check.small_gain.linear import LinearResponse
 from tests.synthesis.ramp.benches import BENCHES
 
 TICK, TICKS, LOW, HIGH = 0.02, 30, -0.1, 0.3
@@ -85,7 +85,9 @@ def test_traced_errors_hold_the_linear_part_with_those_errors_in_it(name):
         a, b, c, d = (x.mid for x in (system.a, system.b, system.c, system.d))
         through = np.linalg.inv(np.eye(len(k)) - k @ d)
         closed = (a + b @ through @ k @ c, b @ through, c + d @ through @ k @ c, d @ through)
-        reached = Response(replace(system, **dict(zip("abcd", map(exact, closed), strict=True)))).peak @ w
+        reached = (
+            LinearResponse(replace(system, **dict(zip("abcd", map(exact, closed), strict=True)))).peak @ w
+        )
         assert (reached <= bound * 1.002 + 1e-6).all()
         passed |= (reached > 1.02 * nominal + 1e-6).any()
     assert passed, "the errors matter"

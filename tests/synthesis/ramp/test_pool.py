@@ -11,7 +11,7 @@ from synthesis import pool
 from synthesis.check import FalseCertificate
 from synthesis.check.interval import between
 from synthesis.check.ramp import moving_loop, open_loop
-from synthesis.check.small_gain.linear import Response
+from synthesis.check.small_gain.linear import LinearResponse
 from synthesis.work import Work
 from tests.synthesis.ramp.benches import BENCHES
 
@@ -42,7 +42,7 @@ def test_the_faded_gains_hold_the_tail_of_the_impulse_response(memory):
     flow, state, tail = expm(a * tick), expm(a * (memory + tick / 2)) @ b, 0.0
     for _ in range(1500):
         tail, state = tail + np.abs(c @ state) * tick, flow @ state
-    faded = Response(system, memory=memory).faded
+    faded = LinearResponse(system, memory=memory).faded
     assert (tail <= faded * 1.001 + 1e-9).all()
     assert faded.sum() < 2 * tail.sum()
 

@@ -13,7 +13,7 @@ from synthesis.check import FalseCertificate
 from synthesis.check.interval import exact
 from synthesis.check.ramp import open_loop
 from synthesis.check.ramp.dwell import dwell_gains
-from synthesis.check.small_gain.remainder import Freedom
+from synthesis.check.small_gain.remainder import Uncertainty
 from synthesis.find import certify
 from synthesis.kinds import check
 from synthesis.problem import ContinuousLimits, LoadRange, NoCertificate
@@ -47,7 +47,7 @@ def test_the_steps_that_are_left_out_of_the_remainder_make_it_whole_again(name, 
         ties = [
             replace(x, voltage_range=(x.voltage,) * 2, omega_range=(x.omega,) * 2) for x in plant.grid.sources
         ]
-        freedom = Freedom(exact(plant.p_set[seen.on]), exact(plant.q_set[seen.on]), loads, 0.0, 0.0, ties)
+        freedom = Uncertainty(exact(plant.p_set[seen.on]), exact(plant.q_set[seen.on]), loads, 0.0, 0.0, ties)
         split = loop.remainder(freedom, dwells=True)
         (columns, steps, _), inputs = split.dwelling, split(points).mid
         assert steps.size.max() > 1e-3
@@ -71,7 +71,7 @@ def test_no_steps_a_dwell_apart_pass_the_bound_and_some_come_near(name, dwell):
     problem = with_dwell(BENCHES[name](), dwell)
     loop, still = open_loop(problem, True), exact(0.0)
     columns, _, dwells = loop.remainder(
-        Freedom(still, still, problem.load_ranges, 0, 0), dwells=True
+        Uncertainty(still, still, problem.load_ranges, 0, 0), dwells=True
     ).dwelling
     system, bound = loop.response.system, dwell_gains(loop.response, columns, dwells)
     a, c, rest = system.a.mid, system.c.mid, np.linalg.solve(system.a.mid, system.b.mid[:, columns])

@@ -21,7 +21,7 @@ from synthesis.check.ramp.site.units import Site, column, is_site
 from synthesis.check.small_gain.circuit import Circuit
 from synthesis.check.small_gain.linear import Linear
 from synthesis.check.small_gain.loop import FAN, StateBounds
-from synthesis.check.small_gain.remainder import ControlInputs, Freedom, sine_remainders
+from synthesis.check.small_gain.remainder import ControlInputs, Uncertainty, sine_remainders
 from synthesis.problem import Limits
 
 __all__ = ["SiteLoop", "is_site"]
@@ -43,7 +43,7 @@ class SiteLoop(PhasorLoop):
     def one_rating(self) -> Real:
         return np.tile(self.circuit.each("rating"), 2)
 
-    def remainder(self, freedom: Freedom, traced: bool = False, dwells: bool = False) -> ControlInputs:
+    def remainder(self, freedom: Uncertainty, traced: bool = False, dwells: bool = False) -> ControlInputs:
         return SiteRemainder(self.site, self.squares, freedom, traced, dwells)
 
     def state_bounds(self, signals: Any) -> StateBounds:

@@ -18,7 +18,7 @@ from synthesis.check.ramp.site.linear import SiteSignals, input_sizes
 from synthesis.check.ramp.site.units import Site, column
 from synthesis.check.ramp.squares import Squares
 from synthesis.check.small_gain.linear import DIRECTIONS, Linear
-from synthesis.check.small_gain.remainder import ErrorPaths, Freedom, sine_remainders
+from synthesis.check.small_gain.remainder import ErrorPaths, Uncertainty, sine_remainders
 
 
 class Terminals:
@@ -39,7 +39,9 @@ class Terminals:
 
 
 class SiteRemainder(PhasorRemainder):
-    def __init__(self, site: Site, squares: Squares, freedom: Freedom, traced: bool, dwells: bool) -> None:
+    def __init__(
+        self, site: Site, squares: Squares, freedom: Uncertainty, traced: bool, dwells: bool
+    ) -> None:
         circuit, count, followers = site.circuit, len(site.formers), site.followers
         p_set, q_set = (x[np.argsort(site.bench_order)] for x in (freedom.p_set, freedom.q_set))
         loads = (*freedom.loads, *circuit.nominal_ranges()[len(freedom.loads) :])
