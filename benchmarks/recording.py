@@ -37,7 +37,7 @@ def _samples(duration_s: float) -> Iterator[Sample]:
     for tick in range(round(duration_s / PERIOD_S)):
         for name in INVERTERS:
             numbers = [draw() for _ in range(14)]
-            yield Sample._make((tick * PERIOD_S, name, "active", *numbers, 1, draw(), draw(), 0))
+            yield Sample(tick * PERIOD_S, name, "active", *numbers, 1, draw(), draw(), 0)
 
 
 def _cost(folder: Path) -> Row:

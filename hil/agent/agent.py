@@ -7,14 +7,16 @@ import secrets
 from collections.abc import Callable
 from typing import NoReturn
 
-from filter import Measurement
+from filter import Bounds, Measurement
 from hil.agent.arming import FEEDING_CURRENT, Survey, survey
 from hil.agent.arming_walk import ArmingWalk
 from hil.agent.assumptions import Assumptions
+from hil.agent.charge_guard import CHARGE, ChargeGuard
 from hil.agent.clamp import Decision, catch_up, decide
 from hil.agent.control import DeviceControl
 from hil.agent.episodes import Episodes
 from hil.agent.grant_link import GrantChannel, GrantLink
+from hil.agent.limits import has_unit_limits, note_unit_limits
 from hil.agent.ownership import TakenOver
 from hil.agent.peers import Peers
 from hil.agent.presence import Presence
@@ -29,7 +31,7 @@ from hil.devices.device import Device, DeviceError, DeviceInfo
 from hil.errors import BenchFailure
 from hil.messaging.bus import Bus
 from hil.messaging.topics import Topics
-from hil.telemetry.records import Recorder, SafetyEvent, Sample
+from hil.telemetry.records import SLOWED, Recorder, SafetyEvent, Sample
 from hil.user_filter.interface import CAUSE
 from hil.user_filter.runner import Instance
 
@@ -47,6 +49,11 @@ def _held_for_switching(
         for given, cause, asked, kept in zip(decision[:2], decision[3:], request, held, strict=True)
     )
     return decision._replace(p_cause=p_cause, q_cause=q_cause)
+
+
+def _within_window(reach: Bounds, window: tuple[float, float]) -> Bounds:
+    p_min, p_max = (min(max(edge, reach.p_min), reach.p_max) for edge in window)
+    return reach._replace(p_min=p_min, p_max=p_max)
 
 
 class Agent:
@@ -88,6 +95,11 @@ class Agent:
         self._is_hardware, self._commanded_s = setup.name in setup.bench.hardware, -math.inf
         self._missed, self._audit_took_s = 0, 0.0
         self._seen: Seen | None = None
+        unit = setup.inverter
+        self._is_site_unit = has_unit_limits(unit) or not unit.forms_grid
+        self._charge_guard = (
+            ChargeGuard(setup.bench.problem, unit.battery) if unit.battery and setup.certified else None
+        )
         self._before: Measurement | None = None
         self._before_s = 0.0
         self.resting_until_s = -math.inf
@@ -199,9 +211,10 @@ class Agent:
             await user.step(start, seen)
             self.resting_until_s = -math.inf
         mode, request, seq = supervisor.mode, supervisor.request, supervisor.seq
-        following = supervisor.following
+        site_values = self._watch_site_unit(start, seen[0]) if seen and self._is_site_unit else (None, None)
+        may_move = supervisor.may_move
         p, q, bounds, p_cause, q_cause = self._decide(start, seen)
-        sent = await control.write(p, q, following)
+        sent = await control.write(p, q, may_move)
         end, grants = self._clock.now(), self._grants
         if seen is None or not sent:
             self._timing.forget()
@@ -218,6 +231,7 @@ class Agent:
                 *((p, q) if sent else (None, None)),
                 *(bounds[:4] if bounds else _NO_BOUNDS),
                 *(seq, max(start - planned, 0.0), end - start, missed),
+                *site_values,
             )
         )
         self._recorder.sample(sample)
@@ -230,15 +244,30 @@ class Agent:
         if self._publisher.due(sample, why):
             reach_and_binds = self._law.reach or bounds, None
             reach = grants.client.reach_and_binds(end) if grants and grants.client else reach_and_binds
+            if supervisor.p_window and reach[0]:
+                reach = _within_window(reach[0], supervisor.p_window), reach[1]
             token = supervisor.gate.token(end)
             self._publisher.status(sample, why, reach, token, supervisor.faults, self._missed)
         self._episodes.sweep(start)
-        if seq is not None or (user and any(user.changed)):
+        if seq is not None or p_cause == CHARGE or (user and any(user.changed)):
             self._commanded_s = start
         if self._is_hardware and self._assumptions.unsafe_without_command(start, self._commanded_s):
             await self._give_up()
         if control.audit_due and not self.setup.is_shared:
             await control.audit()
+
+    def _watch_site_unit(self, now: float, measured: Measurement) -> tuple[float | None, float | None]:
+        """Judges and guards a genset or a battery. Returns the state of charge and the available P."""
+        setup, supervisor, reading = self.setup, self.supervisor, self.control.reading
+        unit, soc_percent = setup.inverter, reading.soc_percent if setup.inverter.battery else None
+        note_unit_limits(self._episodes, now, unit, measured.p if unit.connected else None, soc_percent)
+        if self._charge_guard:
+            in_force = self.control.written if setup.armed else supervisor.safe
+            window = self._charge_guard.window(now, measured.p, in_force[0], soc_percent)
+            # After a stop nothing moves by itself, so the guard then waits for a new command.
+            resting = supervisor.faults or (supervisor.was_stopped and supervisor.seq is None)
+            supervisor.p_window = None if resting else window
+        return soc_percent, None if reading.available_w is None else reading.available_w / setup.base.power_va
 
     def _decide(self, start: float, seen: Seen | None) -> Decision:
         """Clamps the standing command, and raises the events that follow from that and from the reading."""
@@ -252,14 +281,16 @@ class Agent:
         if measured and self._before and (skipped := int((start - self._before_s) / self._period - 0.5)) > 0:
             catch_up(self._law, self._before, measured, skipped)
         self._before, self._before_s = measured, start
-        target = supervisor.target
+        guarded, target = supervisor.guarded, supervisor.target
         decision = decide(self._law, measured, target, supervisor.safe)
         details: list[str | None] = [None, None]
         if self._grants:
             decision, details = self._grants.review(start, decision)
             self._assumptions.proven = self._grants.proven
-        if target is not request:
-            decision, details = _held_for_switching(decision, request, target), [None, None]
+        if target != guarded:
+            decision, details = _held_for_switching(decision, guarded, target), [None, None]
+        if guarded != request and decision.p != request[0] and decision.p_cause in (None, SLOWED):
+            decision = decision._replace(p_cause=CHARGE)
         p, q, bounds, p_cause, q_cause = decision
         if self.user:
             count_change(self.user.record["by_filter"], request, (p, q))

@@ -17,7 +17,7 @@ from hil.agent.ownership import Ownership, TakenOver
 from hil.agent.setup import AgentSetup, Seen
 from hil.clock import Clock
 from hil.devices import leaving
-from hil.devices.device import Device, DeviceError, DeviceInfo, Withheld
+from hil.devices.device import Device, DeviceError, DeviceInfo, Reading, Withheld
 from hil.errors import BenchFailure
 
 _AUDIT_S = 0.2
@@ -31,6 +31,9 @@ class RaiseFault(Protocol):
 
 class DeviceControl:
     """`stopped` says whether an emergency stop stands."""
+
+    reading: Reading
+    """The device's last one, in SI."""
 
     def __init__(
         self, setup: AgentSetup, device: Device, clock: Clock, fault: RaiseFault, stopped: Callable[[], bool]
@@ -118,7 +121,7 @@ class DeviceControl:
             self._silent = True
             self._fault("device", str(error))
             return None
-        now = self._clock.now()
+        now, self.reading = self._clock.now(), reading
         self._watch_for_restart(reading.heartbeat)
         if reading.alarm:
             self._fault("alarm", f"the device reports an alarm: {reading.alarm}")

@@ -5,14 +5,17 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+from hil.agent.charge_guard import CHARGE
 from hil.agent.episodes import Episodes
 from hil.bench.bench import Bench
 from hil.devices.consistency import implied_current
 from plant.grid import Inverter
+from plant.units.genset import Genset
 from synthesis.problem import Limits
 
 LIMITER = "limiter"
 """The cause of the event for an output past `p_limit` or `q_limit`."""
+ROUNDING_PU = 1e-9
 
 
 class Breach(NamedTuple):
@@ -85,11 +88,44 @@ def _outside(
     return found
 
 
+def minimum_load(unit: Inverter) -> float | None:
+    """Of a genset. Below it a limit is broken; with none stated, that is reverse power."""
+    return unit.p_limits[0] if isinstance(unit, Genset) else None
+
+
+def charge_range(unit: Inverter) -> tuple[float, float] | None:
+    """Of a battery, in percent."""
+    if unit.battery is None:
+        return None
+    low, high = unit.battery.charge_range
+    return round(100 * low, 9), round(100 * high, 9)
+
+
+def has_unit_limits(unit: Inverter) -> bool:
+    return unit.battery is not None or isinstance(unit, Genset)
+
+
+def note_unit_limits(
+    episodes: Episodes, now: float, unit: Inverter, p: float | None, soc_percent: float | None
+) -> None:
+    """Raises a violation for a genset below its minimum load, and for a battery outside its range."""
+    if p is not None and (least := minimum_load(unit)) is not None and p < least - ROUNDING_PU:
+        message = f"P went below its minimum load of {least:g} pu"
+        episodes.note(now, "violation", "minimum_load", message, p, "pu", least - p)
+    if soc_percent is not None and (band := charge_range(unit)):
+        beyond = max(band[0] - soc_percent, soc_percent - band[1])
+        if beyond > ROUNDING_PU:
+            message = f"the state of charge left its range of {band[0]:g} to {band[1]:g}%"
+            episodes.note(now, "violation", CHARGE, message, soc_percent, "%", beyond)
+
+
 def has_limiter(unit: Inverter) -> bool:
     return unit.p_limit is not None or unit.q_limit is not None
 
 
 def note_limiter(episodes: Episodes, now: float, unit: Inverter, p: float, q: float) -> None:
+    if isinstance(unit, Genset):  # Its lowest P is a limit of the bench, and the model holds below it.
+        p = max(p, unit.p_limits[0])
     if past := unit.past_limiter(p, q):
         message = f"{past}, where its own limiter acts, so the run is outside the model"
         episodes.note(now, "assumption", LIMITER, message)

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from hil.agent.charge_guard import CHARGE
 from hil.agent.commands import Gate, Refusal
 from hil.agent.episodes import Episodes
 from hil.agent.setup import AgentSetup
@@ -22,6 +23,7 @@ SWITCHING = "switching"
 _HOW = {
     SLOWED: "slowed by the ramp",
     SWITCHING: "held back until a switch has confirmed",
+    CHARGE: "cut, since the state of charge is near an end of its range",
     "uncertified": "kept at the safe set-point, since no certificate covers the bench as it stands",
 }
 
@@ -55,6 +57,8 @@ class Supervisor:
         """While a real switch operates, this takes the place of any standing command."""
         self.user_output: tuple[float, float] | None = None
         """What the user's filter last made of `request`; None without such a filter."""
+        self.p_window: tuple[float, float] | None = None
+        """The P set-points that a battery's state of charge allows. None while its guard does not act."""
         self.faulted_s = -math.inf
         """When a fault or a stop last stood."""
         self.was_stopped = False
@@ -79,11 +83,24 @@ class Supervisor:
         return self.seq is not None or (self.user_output is not None and self.faulted_s == -math.inf)
 
     @property
+    def guarded(self) -> tuple[float, float]:
+        """The request, after the user's filter and the guard of the state of charge."""
+        request = self.user_output or self.request
+        if self.p_window is None or self.p_window[0] <= request[0] <= self.p_window[1]:
+            return request
+        return min(max(request[0], self.p_window[0]), self.p_window[1]), request[1]
+
+    @property
+    def may_move(self) -> bool:
+        """Whether anything may take the set-point away from the safe one."""
+        return self.following or self.guarded != (self.user_output or self.request)
+
+    @property
     def target(self) -> tuple[float, float]:
         """What the filter is asked for."""
-        if self.held_at is not None and self.following:
+        if self.held_at is not None and self.may_move:
             return self.held_at
-        return self.user_output or self.request
+        return self.guarded
 
     def fault(self, cause: str, message: str, least_s: float = 0.0) -> None:
         """A fault of the device or the loop. It ends after `recover_s`, and `least_s`, without recurring."""
@@ -116,6 +133,7 @@ class Supervisor:
             self.mode = "stopped" if self._stopped else "safe"
             self.request, self.seq, self._episodes.command = self.safe, None, None
             self.faulted_s, self.user_output = now, self.user_output and self.safe
+            self.p_window = None
         else:
             self.mode = self._working
 

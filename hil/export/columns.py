@@ -13,12 +13,11 @@ from hil.errors import InputError
 from hil.reports.inputs import Nameplate, nameplates
 from hil.telemetry import rows
 from hil.telemetry.folder import RunFolder
-from hil.telemetry.records import Mode, Sample
+from hil.telemetry.records import Mode
 
 MOST_TELEMETRY_BYTES = 512 * 2**20
 """An export is made in memory, and a MATLAB variable holds 2 GB."""
 MODES: tuple[Mode, ...] = get_args(Mode)
-_FIELDS = ("time_s", *Sample._fields[2:])
 
 Columns = dict[str, NDArray[np.float64]]
 """NaN stands for an empty cell, and `mode` is a place in MODES."""
@@ -31,18 +30,20 @@ def read_columns(folder: RunFolder, bench: Bench) -> dict[str, Columns]:
             f"{path} has {size >> 20} MB, and an export takes at most {MOST_TELEMETRY_BYTES >> 20} MB. "
             "Read that file itself, or send the run to InfluxDB."
         )
+    stored = rows.columns(folder.manifest)
+    fields = ("time_s", *stored[2:])
     tables = {name: array("d") for name in folder.manifest["inverters"]}
     for sample in folder.own_samples():
         if sample.command is not None and abs(sample.command) > 2**53:
             sample = sample._replace(command=None)  # No float holds it.
-        numbers = [np.nan if value is None else value for value in sample[3:]]
+        numbers = [np.nan if value is None else value for value in sample[3:][: len(stored) - 3]]
         tables[sample.inverter].extend((sample.time_s, MODES.index(sample.mode), *numbers))
     if not any(tables.values()):
         raise InputError(f"{path} holds no sample, so there is nothing to export.")
     plates = nameplates(bench)
     return {
         name: _with_si(
-            dict(zip(_FIELDS, np.array(table).reshape(-1, len(_FIELDS)).T, strict=True)), plates[name]
+            dict(zip(fields, np.array(table).reshape(-1, len(fields)).T, strict=True)), plates[name]
         )
         for name, table in tables.items()
     }

@@ -40,8 +40,11 @@ LISTED_PER_KIND = 100
 PLOTTED_VALUES = 600_000
 """The most values that are plotted for one run. Each takes 5.3 bytes of the page."""
 
+_SITE_CHANNELS = ("soc_percent", "available_pu")
 CHANNELS = tuple(
-    name for name in Sample._fields if name.endswith(("_pu", "_hz")) or name in ("late_s", "cycle_s")
+    name
+    for name in Sample._fields
+    if (name.endswith(("_pu", "_hz")) or name in ("late_s", "cycle_s")) and name not in _SITE_CHANNELS
 )
 _MOST_SLICES = 8192
 _CHUNK = 4096
@@ -90,7 +93,8 @@ class RunData:
         """The first sample under each command that a listed event names."""
         self.late, self.cycle, self.missed, self.end_s = DurationHistogram(), DurationHistogram(), 0, 0.0
         self.boxes = boxes.BoxHistory(folder, self.certificate, LISTED_PER_KIND)
-        self._channels = CHANNELS + boxes.CHANNELS * self.boxes.drawn
+        self._sampled = CHANNELS + _SITE_CHANNELS * ("units" in manifest)
+        self._channels = self._sampled + boxes.CHANNELS * self.boxes.drawn
         slices = min(_MOST_SLICES, plotted_values // (2 * len(self._channels) * len(self.readings)))
         self._envelope = MinMaxSeries(
             len(self.readings), len(self._channels), max(slices, 2), manifest["period_s"]
@@ -156,7 +160,7 @@ class RunData:
     def _read_samples(self) -> None:
         places = {name: place for place, name in enumerate(self.readings)}
         wanted = {(event.inverter, event.command) for event in self.events if event.command is not None}
-        numbers = attrgetter("time_s", *CHANNELS)
+        numbers = attrgetter("time_s", *self._sampled)
         samples, latest_command = self.folder.own_samples(), None
         while chunk := list(islice(samples, _CHUNK)):
             for sample in chunk:
@@ -183,7 +187,7 @@ class RunData:
     ) -> None:
         rows = values[:, [CHANNELS.index(name) for name in COLUMNS]]
         if self.boxes.drawn:
-            box = values[:, len(CHANNELS) :][:, [0, 2, 1, 3]]
+            box = values[:, len(self._sampled) :][:, [0, 2, 1, 3]]
             rows[:, -4:] = np.where(np.isnan(box), rows[:, -4:], box)
         for place, plane in enumerate(self.planes.values()):
             if (own := owners == place).any():

@@ -57,6 +57,10 @@ class Status:
     """`reach`, under the names `p_min_kw` and so on."""
     rating_pu: float = 0.0
     rating_kva: float = 0.0
+    soc_percent: float | None = None
+    available_pu: float | None = None
+    available_kw: float | None = None
+    """The most P that a following inverter's sun or wind gives."""
 
 
 class LabFacts(NamedTuple):

@@ -12,6 +12,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 
+from hil.agent.limits import charge_range, has_unit_limits, minimum_load
 from hil.bench.bench import Bench, Safety
 from hil.certificates.coverage import Coverage, Departure
 from hil.certificates.obtain import obtain
@@ -28,8 +29,9 @@ from hil.runs.equipment_plan import Item, plan
 from hil.runs.options import Options
 from hil.runs.switch_simulation import Switching, switchings, unbearable
 from hil.scenario.scenario import Dispatch, Event, Scenario
-from hil.telemetry.manifest import DeviceRecord, LimitValues, Manifest, UserFilterRecord
+from hil.telemetry.manifest import DeviceRecord, LimitValues, Manifest, UnitRecord, UserFilterRecord
 from hil.telemetry.summary import FORMAT
+from plant.grid import Inverter
 from synthesis.find import Certified
 from synthesis.kinds import KINDS
 from synthesis.kinds.kind import PROVEN
@@ -116,6 +118,9 @@ class RunSetup:
             login=login(),
             devices={name: device_record(info, bench.devices[name].url) for name, info in devices.items()},
         )
+        units = [unit for unit in bench.problem.grid.inverters if unit.name in self.inverters]
+        if any(has_unit_limits(unit) or not unit.forms_grid for unit in units):
+            manifest["units"] = {unit.name: _unit_record(unit) for unit in units}
         if limits.own:
             manifest["limits_by_inverter"] = {x: _limit_values(bench, limits.of(x)) for x in self.inverters}
         if code := options.user_filter:
@@ -144,6 +149,14 @@ def device_record(info: DeviceInfo, address: str | None) -> DeviceRecord:
         firmware=info.firmware or None,
         address=address,
         named_in_map=stated or None,
+    )
+
+
+def _unit_record(unit: Inverter) -> UnitRecord:
+    kind = unit.noun if unit.noun != "inverter" else "forming" if unit.forms_grid else "following"
+    band = charge_range(unit)
+    return UnitRecord(
+        kind=kind, soc_range_percent=list(band) if band else None, minimum_load_pu=minimum_load(unit)
     )
 
 

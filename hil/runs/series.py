@@ -13,7 +13,7 @@ from hil.bench.bench import Bench
 from hil.reports.inputs import read_bench
 from hil.runs.preflight import known_inverter
 from hil.telemetry.folder import RunFolder
-from hil.telemetry.records import Sample
+from hil.telemetry.rows import columns as telemetry_columns
 
 _TEXT_COLUMNS = ("inverter", "mode")
 
@@ -26,6 +26,7 @@ def si_twins(bench: Bench, name: str, values: Mapping[str, Any]) -> dict[str, An
         "current": ("a", base.current_a * grid.inverters[grid.index(name)].rating),
         "p": ("kw", kva),
         "q": ("kvar", kva),
+        "available": ("kw", kva),
         "rating": ("kva", kva),
     }
     twins = {}
@@ -43,6 +44,6 @@ def read_series(path: Path, name: str) -> dict[str, NDArray[Any]]:
     rows = [sample for sample in folder.samples() if sample.inverter == name]
     columns: dict[str, NDArray[Any]] = {
         key: np.array([row[place] for row in rows], str if key in _TEXT_COLUMNS else float)
-        for place, key in enumerate(Sample._fields)
+        for place, key in enumerate(telemetry_columns(folder.manifest))
     }
     return columns | si_twins(bench, name, columns)

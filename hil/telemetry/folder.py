@@ -47,7 +47,7 @@ class RunFolder:
 
     def samples(self) -> Iterator[Sample]:
         """In the order recorded."""
-        return _records(self.path / rows.TELEMETRY, rows.parse_sample, rows.HEADER)
+        return _records(self.path / rows.TELEMETRY, rows.parse_sample, rows.header(self.manifest))
 
     def own_samples(self) -> Iterator[Sample]:
         """As `samples`, each of an inverter that the manifest names."""

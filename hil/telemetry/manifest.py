@@ -33,6 +33,13 @@ class UserFilterRecord(TypedDict):
     """Of user-filter.py. Both are None for a class that no file defines."""
 
 
+class UnitRecord(TypedDict):
+    kind: str
+    """It is "forming" or "following" for an inverter, or "genset"."""
+    soc_range_percent: list[float] | None
+    minimum_load_pu: float | None
+
+
 class Manifest(TypedDict):
     format: int
     version: str
@@ -53,6 +60,8 @@ class Manifest(TypedDict):
     """Those that hold at every instant. Where inverters have their own, the narrowest of all."""
     limits_by_inverter: NotRequired[dict[str, LimitValues]]
     """Only where inverters have limits of their own."""
+    units: NotRequired[dict[str, UnitRecord]]
+    """Only with a genset, a following inverter or a battery. telemetry.csv then has every column."""
     period_s: float
     delay_s: float
     duration_s: float

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 
-from hil.telemetry.manifest import LimitValues, Manifest, limits_of
+from hil.telemetry.manifest import LimitValues, Manifest, UnitRecord, limits_of
 from hil.telemetry.margins import band_margin, was_changed
 from hil.telemetry.records import RecordedGrant, SafetyEvent, Sample
 from hil.telemetry.text import printable
@@ -38,13 +38,18 @@ class Points:
 
     def sample(self, sample: Sample) -> str:
         current, limits = sample.current_pu, limits_of(self._manifest, sample.inverter)
+        unit = self._manifest.get("units", {}).get(sample.inverter)
         if sample.inverter not in self._constants:
-            self._constants[sample.inverter] = _constants(limits, self._manifest["period_s"])
+            self._constants[sample.inverter] = _constants(limits, self._manifest["period_s"], unit)
         margins = {
             "voltage_margin_pu": band_margin(sample.voltage_pu, limits["voltage_pu"]),
             "frequency_margin_hz": band_margin(sample.frequency_hz, limits["frequency_hz"]),
             "current_margin_pu": None if current is None else limits["current_pu"] - current,
         }
+        if unit and unit["soc_range_percent"]:
+            margins["soc_margin_percent"] = band_margin(sample.soc_percent, unit["soc_range_percent"])
+        if unit and unit["minimum_load_pu"] is not None and sample.p_pu is not None:
+            margins["minimum_load_margin_pu"] = sample.p_pu - unit["minimum_load_pu"]
         fields = [
             *_floats(**{name: sample[place] for place, name in _SAMPLE_FLOATS}, **margins),  # type: ignore[arg-type]
             *_integers(command=sample.command, missed=sample.missed, level=_level(sample, margins.values())),
@@ -92,7 +97,8 @@ class Points:
         return self._zero_ns + round(time_s * 1e9)
 
 
-def _constants(limits: LimitValues, period_s: float) -> str:
+def _constants(limits: LimitValues, period_s: float, unit: UnitRecord | None) -> str:
+    soc_min, soc_max = (unit and unit["soc_range_percent"]) or (None, None)
     return ",".join(
         _floats(
             voltage_min_pu=limits["voltage_pu"][0],
@@ -101,6 +107,9 @@ def _constants(limits: LimitValues, period_s: float) -> str:
             frequency_max_hz=limits["frequency_hz"][1],
             current_max_pu=limits["current_pu"],
             period_s=period_s,
+            soc_min_percent=soc_min,
+            soc_max_percent=soc_max,
+            minimum_load_pu=unit["minimum_load_pu"] if unit else None,
         )
     )
 

@@ -8,6 +8,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Self, TypeVar
 
@@ -49,6 +50,7 @@ class RunRecorder:
         self._notes: deque[Note] = deque()
         self._note_count = 0
         self._note_file: AppendOnlyFile | None = None
+        self._sample_line = partial(rows.sample_line, count=len(rows.columns(manifest)))
         self._room = QUEUE_LIMIT if realtime else _BATCH
         self._dropped = 0
         self._closing = threading.Event()
@@ -90,7 +92,7 @@ class RunRecorder:
         try:
             with ExitStack() as undo:
                 self._folder.mkdir(parents=True, exist_ok=True)
-                self._telemetry = AppendOnlyFile(self._folder / rows.TELEMETRY, rows.HEADER)
+                self._telemetry = AppendOnlyFile(self._folder / rows.TELEMETRY, rows.header(self._manifest))
                 undo.callback(self._telemetry.close)
                 self._episodes = AppendOnlyFile(self._folder / rows.EVENTS)
                 undo.callback(self._episodes.close)
@@ -131,7 +133,7 @@ class RunRecorder:
         if self._note_file:
             _drain(self._notes, rows.note_line, self._note_file)
         _drain(self._events, rows.event_line, self._episodes)
-        _drain(self._samples, rows.sample_line, self._telemetry)
+        _drain(self._samples, self._sample_line, self._telemetry)
 
     def _close_files(self) -> None:
         self.lost = self._dropped + sum(file.lost for file in self._files)

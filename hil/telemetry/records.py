@@ -44,6 +44,10 @@ class Sample(NamedTuple):
     """From the start of the read to the end of the write."""
     missed: int
     """Deadlines missed since the sample before."""
+    soc_percent: float | None = None
+    """A battery's state of charge."""
+    available_pu: float | None = None
+    """The most P that a following inverter's sun or wind gives."""
 
 
 @dataclass(frozen=True)

@@ -12,30 +12,40 @@ from typing import Any, get_args
 import msgspec
 import orjson
 
+from hil.telemetry.manifest import Manifest
 from hil.telemetry.records import EventKind, Mode, Note, NoteKind, RecordedGrant, SafetyEvent, Sample
 from hil.telemetry.text import printable
 
 FORMAT = 1
 MANIFEST, TELEMETRY, EVENTS = "run.json", "telemetry.csv", "events.jsonl"
 GRANTS, NOTES = "grants.jsonl", "notes.jsonl"
-HEADER = ",".join(Sample._fields).encode() + b"\n"
 
 LONGEST_MESSAGE = 4000
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "'")
+_PLAIN_COLUMNS = Sample._fields.index("soc_percent")
 _COMMAND = Sample._fields.index("command")
 _MODES = frozenset(get_args(Mode))
 _PLAIN = (string.ascii_letters + string.digits + "_+-.,\r\n").encode()
 _AS_JSON = msgspec.json.Decoder(Sample)
 
 
-def sample_line(sample: Sample) -> bytes:
+def columns(manifest: Manifest) -> tuple[str, ...]:
+    """Those of telemetry.csv. A bench of plain grid-forming inverters has no use for the last ones."""
+    return Sample._fields if "units" in manifest else Sample._fields[:_PLAIN_COLUMNS]
+
+
+def header(manifest: Manifest) -> bytes:
+    return ",".join(columns(manifest)).encode() + b"\n"
+
+
+def sample_line(sample: Sample, count: int = _PLAIN_COLUMNS) -> bytes:
     """Numbers keep every digit; None, NaN and infinity leave the cell empty. Time keeps nanoseconds."""
     time_s = orjson.dumps(round(float(sample.time_s), 9))
     try:
-        numbers = orjson.dumps(sample[3:], option=orjson.OPT_SERIALIZE_NUMPY)
+        numbers = orjson.dumps(sample[3:count], option=orjson.OPT_SERIALIZE_NUMPY)
     except TypeError:  # orjson takes no integer beyond 64 bits, and a coordinator chooses its own `seq`.
-        exact = [value if isinstance(value, int) else _finite(value) for value in sample[3:]]
+        exact = [value if isinstance(value, int) else _finite(value) for value in sample[3:][: count - 3]]
         numbers = json.dumps(exact, separators=(",", ":")).encode()
     cells = numbers[1:-1].replace(b"null", b"")
     return b"%b,%b,%b\n" % (time_s, _text_cells(sample.inverter, sample.mode), cells)
@@ -54,7 +64,7 @@ def parse_sample(line: bytes) -> Sample:
     """Raises ValueError if the line is damaged."""
     # A line as `sample_line` writes it is nearly JSON, which is read several times as quickly.
     if not line.translate(None, _PLAIN):
-        with_nulls = line.replace(b",,", b",null,").replace(b",,", b",null,")
+        with_nulls = line.replace(b",,", b",null,").replace(b",,", b",null,").replace(b",\n", b",null")
         try:
             return _AS_JSON.decode(b'[%b,"%b","%b",%b]' % tuple(with_nulls.split(b",", 3)))
         except (TypeError, msgspec.DecodeError):
@@ -64,17 +74,20 @@ def parse_sample(line: bytes) -> Sample:
         cells = next(csv.reader([text])) if '"' in text else text.split(",")
     except csv.Error as error:
         raise ValueError(str(error)) from None
-    if len(cells) != len(Sample._fields):
-        raise ValueError(f"it has {len(cells)} cells, not {len(Sample._fields)}")
+    if len(cells) not in (_PLAIN_COLUMNS, len(Sample._fields)):
+        raise ValueError(
+            f"it has {len(cells)} cells, not {_PLAIN_COLUMNS} or, on a site, {len(Sample._fields)}"
+        )
     if cells[2] not in _MODES:
         raise ValueError(f"{cells[2][:40]!r} is not a mode")
-    time_s, name, mode, *measured, command, late_s, cycle_s, missed = cells
+    time_s, name, mode, *measured, command, late_s, cycle_s, missed = cells[:_PLAIN_COLUMNS]
+    more = [float(cell) if cell else None for cell in cells[_PLAIN_COLUMNS:]]
     numbers = [float(cell) if cell else None for cell in (*measured, late_s, cycle_s)]
-    if not all(map(math.isfinite, filter(None, (float(time_s), *numbers)))):
+    if not all(map(math.isfinite, filter(None, (float(time_s), *numbers, *more)))):
         raise ValueError("it has a number that is not finite")
-    values: list[Any] = [float(time_s), name.removeprefix("'"), mode, *numbers, int(missed)]
+    values: list[Any] = [float(time_s), name.removeprefix("'"), mode, *numbers, int(missed), *more]
     values.insert(_COMMAND, int(command) if command else None)
-    return Sample._make(values)
+    return Sample(*values)
 
 
 def event_line(event: SafetyEvent) -> bytes:

@@ -54,7 +54,7 @@ class InfluxSender:
     def __init__(self, folder: RunFolder, target: InfluxTarget, backlog_limit: int = BACKLOG_LIMIT) -> None:
         self._folder, self._target, self._backlog_limit = folder, target, backlog_limit
         self._points = Points(folder.manifest)
-        self._samples = Tail(folder.path / rows.TELEMETRY, len(rows.HEADER))
+        self._samples = Tail(folder.path / rows.TELEMETRY, len(rows.header(folder.manifest)))
         self._events = Tail(folder.path / rows.EVENTS)
         self._grants = Tail(folder.path / rows.GRANTS, optional=True)
         self._waiting = deque(self._agents(running=True, time_s=0.0))

@@ -36,6 +36,8 @@ class Final(TypedDict):
     q_pu: float | None
     voltage_pu: float | None
     frequency_hz: float | None
+    soc_percent: NotRequired[float | None]
+    """Of a battery."""
 
 
 class Check(TypedDict):

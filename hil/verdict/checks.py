@@ -15,6 +15,7 @@ from hil.telemetry.delivery import delivered_share, percent
 from hil.telemetry.summary import Check, Commands, NotJudged, Verdict
 from hil.verdict.evidence import Span, Trace
 from hil.verdict.gaps import Gaps
+from hil.verdict.unit_limits import unit_limits
 
 _UNITS = {"voltage": "pu", "frequency": "Hz", "current": "pu", "angle": "rad"}
 _GAP_PERIODS = 3
@@ -89,6 +90,8 @@ def judge_limits(
         if by_inverter:
             reasons = [*doubts, *(doubts_of or {}).get(quantity, ())]
             judgement.add(f"{quantity} limit", _band(quantity, by_inverter, traces), reasons)
+    for name, outcome in unit_limits(bench, traces):
+        judgement.add(name, outcome, doubts)
 
 
 def judge_expectations(

@@ -7,7 +7,16 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
 from hil.agent.episodes import Episodes
-from hil.agent.limits import LIMITER, ContinuousWatch, breaches, has_limiter, judged_current, note_limiter
+from hil.agent.limits import (
+    LIMITER,
+    ContinuousWatch,
+    breaches,
+    has_limiter,
+    has_unit_limits,
+    judged_current,
+    note_limiter,
+    note_unit_limits,
+)
 from hil.bench.bench import Bench
 from hil.devices.consistency import current_misfit
 from hil.emulator.scripted_plant import TrueState
@@ -19,6 +28,7 @@ from hil.verdict.gaps import Gaps
 from hil.verdict.performance import Performance
 from hil.verdict.stretches import Stretches
 from hil.verdict.waveforms import SampledWaveforms
+from plant.battery import ChargeCounter
 from plant.grid import Inverter
 
 _UNSETTLED_PU = 1e-3
@@ -65,6 +75,19 @@ class Trace:
         """Readings whose current does not fit their P, Q and voltage, and what the last of them shows."""
         self.delivery = Delivery((unit.p_set, unit.q_set))
         self.uncommanded_cycles, self.uncommanded_pu = 0, 0.0
+        self.has_unit_limits = has_unit_limits(unit)
+        self.power, self.charge = Span(), Span()
+        """P and the state of charge in percent, kept only of a unit with limits on them."""
+        self.final_charge: float | None = None
+        self.charge_unread = 0
+        """Full readings of a battery that lacked its state of charge."""
+
+    def add_unit_values(self, p: float | None, soc_percent: float | None) -> None:
+        if p is not None:
+            self.power.add(p)
+        if soc_percent is not None:
+            self.charge.add(soc_percent)
+            self.final_charge = soc_percent
 
     def settle_from(self, time_s: float) -> None:
         self._settled_from_s, self.settled_readings = time_s, 0
@@ -95,6 +118,9 @@ class Trace:
             self.misfits, self.misfit = self.misfits + 1, misfit
         current = judged_current(bench, current, power, v)
         self.add(time_s, v, hertz, current, p, q, angle)
+        if self.has_unit_limits:
+            self.add_unit_values(p if self.unit.connected else None, sample.soc_percent)
+            self.charge_unread += sample.soc_percent is None
         waveforms.add(sample.inverter, time_s, hertz, v, current, p, q)
         if changed:
             self.stretches.keep()
@@ -206,6 +232,12 @@ class Evidence:
             name: ContinuousWatch(bench, name) for name in self._truth if bench.problem.limits.continuous
         }
 
+        special = [
+            (index, unit, trace, episodes, unit.battery and ChargeCounter(unit.battery))
+            for index, unit, trace, episodes, _ in watched
+            if trace.has_unit_limits
+        ]
+
         gather = self.performance.true_waveforms.add
 
         def observe(state: TrueState) -> None:
@@ -217,6 +249,12 @@ class Evidence:
                 self.unsolved = (
                     "the voltage collapsed under constant-power load, where the emulator is not exact"
                 )
+            for index, unit, trace, episodes, counter in special:
+                p = powers[index].real if connected[index] else None
+                if math.isfinite(p or 0.0):
+                    soc_percent = 100 * counter.add(now, p or 0.0) if counter else None
+                    trace.add_unit_values(p, soc_percent)
+                    note_unit_limits(episodes, now, unit, p, soc_percent)
             zero = angles[connected.index(True)] if any(connected) else 0.0
             for index, unit, trace, episodes, limited in watched:
                 if connected[index]:

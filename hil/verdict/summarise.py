@@ -276,4 +276,7 @@ def extremes(traces: Iterable[Trace]) -> Extremes:
 
 def _final(trace: Trace) -> Final:
     p, q, v, hertz = trace.final or (None, None, None, None)
-    return Final(p_pu=p, q_pu=q, voltage_pu=v, frequency_hz=hertz)
+    final = Final(p_pu=p, q_pu=q, voltage_pu=v, frequency_hz=hertz)
+    if trace.unit.battery:
+        final["soc_percent"] = trace.final_charge
+    return final

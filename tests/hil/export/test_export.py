@@ -82,7 +82,7 @@ def assert_matlab_holds(mat, folder):
     for place, name in enumerate(("left", "right")):
         column = {key: np.ravel(each[place]) for key, each in inverters.items()}
         assert column["name"] == name
-        for field in set(Sample._fields) - {"inverter", "mode"}:
+        for field in set(Sample._fields) - {"inverter", "mode", "soc_percent", "available_pu"}:
             np.testing.assert_array_equal(column[field], values(folder, name, field))
         np.testing.assert_allclose(column["current_a"], AMPS * column["current_pu"])
         assert {np.ravel(found["modes"])[int(mode) - 1] for mode in column["mode"]} == {"active"}
