@@ -14,7 +14,7 @@ from hil.runs.options import Options
 from hil.runs.run import Result, run
 from hil.scenario.read_scenario import load_scenario
 from hil.telemetry.folder import RunFolder
-from hil.verdict.continuous import CONTINUOUS
+from hil.verdict.checks import is_expectation
 from plant.grid import GridError
 
 Files = dict[str, bytes]
@@ -96,7 +96,7 @@ def run_case(job: Job) -> tuple[Case, Files]:
 def _fill_in(case: Case, result: Result) -> None:
     summary = result.summary
     failed = [check for check in summary["checks"] if not check["passed"]]
-    limits = [check for check in failed if check["name"].endswith((" limit", f"({CONTINUOUS})"))]
+    limits = [check for check in failed if not is_expectation(check["name"], summary)]
     collapse = [summary["collapse"]] if "collapse" in summary else []
     case["verdict"], case["sentence"] = "fail" if collapse else summary["verdict"], summary["sentence"]
     case["responses"], case["duration_s"] = summary["responses"], summary["duration_s"]

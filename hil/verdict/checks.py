@@ -12,7 +12,8 @@ from dataclasses import dataclass, field
 from hil.bench.bench import Bench
 from hil.scenario.scenario import Expectations, Fault, Scenario
 from hil.telemetry.delivery import delivered_share, percent
-from hil.telemetry.summary import Check, Commands, NotJudged, Verdict
+from hil.telemetry.summary import Check, Commands, NotJudged, Summary, Verdict
+from hil.verdict.continuous import CONTINUOUS
 from hil.verdict.evidence import Span, Trace
 from hil.verdict.gaps import Gaps
 from hil.verdict.unit_limits import unit_limits
@@ -121,6 +122,16 @@ def judge_expectations(
         outcomes["delivered share"] = "; ".join(delivery_doubts) or _delivered(expect.delivered_share, traces)
     for name, outcome in outcomes.items():
         judgement.add(name, "; ".join(doubts) or outcome)
+
+
+def is_expectation(name: str, summary: Summary) -> bool:
+    """Whether the scenario asked for the check of this name. Any other is a limit of the bench."""
+    timed = [
+        each["name"] for each in summary.get("timed", []) if not each["name"].endswith(f"({CONTINUOUS})")
+    ]
+    windows = [each["name"] for each in summary.get("windows", [])]
+    bands = [f"{quantity} expectation" for quantity in _UNITS]
+    return name in (*timed, *windows, *bands, "settling time", "share of changed commands", "delivered share")
 
 
 def _band(quantity: str, bands: Mapping[str, tuple[float, float]], traces: Mapping[str, Trace]) -> Outcome:
