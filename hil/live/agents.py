@@ -27,6 +27,7 @@ _REASONS = {
     SLOWED: "slowed by the ramp",
     "user_filter": "changed by the user filter",
     "box": "cut to the filter's bounds",
+    "charge": "cut: the state of charge is near an end of its range",
     "switching": "held for a switching",
     "uncertified": "set aside: the bench has no certificate in this state",
     "range": "cut to the inverter's set-point range",
@@ -58,6 +59,8 @@ class StatusMessage(msgspec.Struct):
     missed: int
     reach: dict[str, float | None] | None = None
     binds: str | None = None
+    soc_percent: float | None = None
+    available_pu: float | None = None
 
     def why(self) -> str:
         """Why what was applied is not what was asked for; empty if it is."""

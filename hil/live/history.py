@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-MEASURED = ("voltage_pu", "frequency_hz", "current_pu", "p_pu", "q_pu")
-SET_POINTS = ("p_requested_pu", "p_applied_pu", "q_requested_pu", "q_applied_pu")
+MEASURED = ("voltage_pu", "frequency_hz", "current_pu", "p_pu", "q_pu", "soc_percent")
+SET_POINTS = ("p_requested_pu", "p_applied_pu", "q_requested_pu", "q_applied_pu", "available_pu")
 BOUNDS = ("p_min_pu", "p_max_pu", "q_min_pu", "q_max_pu")
 CHANNELS = (*MEASURED, *SET_POINTS, *BOUNDS)
 

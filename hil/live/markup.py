@@ -8,6 +8,7 @@ from typing import Any
 
 from jinja2 import FileSystemLoader
 
+from hil.agent.limits import charge_range, minimum_load
 from hil.bench.bench import Bench
 from hil.live import history
 from hil.live.access import TOKEN_VARIABLE
@@ -72,7 +73,7 @@ def _settings(bench: Bench, agents: Agents) -> dict[str, Any]:
             "current_pu": [None, limits.current],
         }
 
-    limits = bench.problem.limits
+    limits, grid = bench.problem.limits, bench.problem.grid
     in_si = any(key.endswith(_SI_SUFFIXES) for spec in bench.devices.values() for key in spec.keys)
     return {
         "inverters": [
@@ -82,6 +83,10 @@ def _settings(bench: Bench, agents: Agents) -> dict[str, Any]:
                 "current_a": plate.current_a,
                 "limits": levels(limits.of(name)),
                 "continuous": levels(limits.of(name).continuous),
+                "soc_range": charge_range(unit := grid.inverters[grid.index(name)]),
+                "has_available": plate.symbol == "solar",
+                "rating_pu": unit.rating,
+                "minimum_load_pu": minimum_load(unit),
             }
             for name, plate in nameplates(bench).items()
         ],

@@ -62,6 +62,12 @@ def _marks(run: RunData, name: str) -> Iterator[Mark]:
             how = "broke" if approach.used > 1 else "came nearest to"
             text = f"{_LETTERS[quantity]} {format_near_limit(approach.value, approach.limit)} {unit}"
             yield Mark(text, approach.used, f"{name} {how} the {word} limit of {approach.limit:g} {unit}")
+    for cause, text, words in (
+        ("minimum_load", "min. load", "went below its minimum load"),
+        ("charge", "charge", "left its range of charge"),
+    ):
+        if (name, cause) in run.broken:
+            yield Mark(text, 2, f"{name} {words}")
     if (name, "angle") in run.broken:
         yield Mark("angle", 2, f"{name} broke the angle limit")
     for timed in run.timed:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from hil.bench.bench import Bench
 from hil.bench.read_bench import load_bench
@@ -14,18 +14,27 @@ from hil.scenario.disturbances import disturbances, listed
 from hil.scenario.read_scenario import load_scenario
 from hil.scenario.scenario import SourceStep
 from hil.telemetry.folder import RunFolder
+from plant.grid import Inverter
+from plant.units.following import FollowingInverter
+from plant.units.genset import Genset
 
 _MOST_MARKS = 200
 
 
 class Nameplate(NamedTuple):
-    """An inverter as a data sheet has it."""
+    """A unit as a data sheet has it."""
 
     base: Base
     power_va: float
     current_a: float
     droop_p_percent: float
     droop_q_percent: float
+    symbol: Literal["inverter", "battery", "solar", "genset"]
+    kind: str
+    """In words, such as "grid-following inverter"."""
+    droop_p: str
+    droop_q: str
+    """In words, since not every unit has droop."""
 
 
 def read_bench(folder: RunFolder) -> Bench:
@@ -65,12 +74,21 @@ def _on_run_clock(folder: RunFolder, at_s: float) -> float:
 
 
 def nameplates(bench: Bench) -> dict[str, Nameplate]:
-    return {
-        unit.name: Nameplate(
-            base := bench.devices[unit.name].base,
-            unit.rating * base.power_va,
-            unit.rating * base.current_a,
-            *bench.droop_percent(unit),
+    return {unit.name: _nameplate(bench, unit) for unit in bench.problem.grid.inverters}
+
+
+def _nameplate(bench: Bench, unit: Inverter) -> Nameplate:
+    base, percents = bench.devices[unit.name].base, bench.droop_percent(unit)
+    droop_p, droop_q = (f"{percent:.3g}%" if unit.forms_grid else "none" for percent in percents)
+    figures = base, unit.rating * base.power_va, unit.rating * base.current_a, *percents
+    if isinstance(unit, Genset):
+        return Nameplate(
+            *figures, "genset", "genset", "isochronous" if unit.isochronous else droop_p, droop_q
         )
-        for unit in bench.problem.grid.inverters
-    }
+    kind = f"grid-{'forming' if unit.forms_grid else 'following'} inverter"
+    if unit.battery:
+        kind += f", {unit.battery.energy * base.power_va / 3.6e6:.4g} kWh battery"
+        return Nameplate(*figures, "battery", kind, droop_p, droop_q)
+    if isinstance(unit, FollowingInverter) and unit.available is not None:
+        return Nameplate(*figures, "solar", f"{kind}, sun or wind", droop_p, droop_q)
+    return Nameplate(*figures, "inverter", kind, droop_p, droop_q)

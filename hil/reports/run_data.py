@@ -144,6 +144,7 @@ class RunData:
             "kinds": KINDS,
             "limits": self.manifest["limits"],
             "own_limits": list(self.limits.values()) if "limits_by_inverter" in self.manifest else None,
+            "units": list(self.manifest.get("units", {}).items()),
             "timed": [[timed["quantity"], timed["level"], timed.get("only")] for timed in self.timed],
             "sources": source_lines(self.bench, self._source_steps, times) if self.bench else [],
             "marks": [mark for mark in self._marks if mark[0] <= self.end_s],

@@ -23,7 +23,8 @@ from tests.support import ROOT, droopguard
 
 GRAFANA = ROOT / "docker" / "grafana"
 BOARDS = {path.stem: json.loads(path.read_text()) for path in sorted(GRAFANA.glob("dashboards/*.json"))}
-PANELS = [panel for board in BOARDS.values() for panel in board["panels"]]
+PANELS = [panel for name, board in BOARDS.items() if name != "site" for panel in board["panels"]]
+SITE_PANELS = BOARDS["site"]["panels"]
 NOTES = [note for board in BOARDS.values() for note in board["annotations"]["list"]]
 (GROUP,) = yaml.safe_load((GRAFANA / "provisioning/alerting/droopguard.yaml").read_text())["groups"]
 RULES = {rule["title"]: rule for rule in GROUP["rules"]}
@@ -285,6 +286,48 @@ def test_episodes_count_as_not_ended_even_if_none_ever_ended(influx):
     assert column(influx.rows(query, "lasting"), "count") == [1]
 
 
+SITE_VALUES = {
+    "State of charge (%)": {
+        ("battery", "charge", 61),
+        ("battery", "lower limit", 20),
+        ("battery", "upper limit", 90),
+    },
+    "Gensets: P and minimum load (pu)": {("diesel", "P", 0.3), ("diesel", "lower limit", 0)},
+    "Sun and wind: P and available P (pu)": {("solar", "P", 0.25), ("solar", "available", 0.5)},
+}
+
+
+@pytest.mark.sockets
+def test_the_site_dashboard_shows_each_kind_of_unit_and_no_other(influx, tmp_path):
+    plain = {"kind": "forming", "soc_range_percent": None, "minimum_load_pu": None}
+    units = {
+        "battery": plain | {"soc_range_percent": [20, 90]},
+        "diesel": plain | {"kind": "genset", "minimum_load_pu": 0},
+        "solar": plain | {"kind": "following"},
+    }
+    samples = [
+        sample(0, "battery", soc_percent=61),
+        sample(0, "diesel", p_pu=0.3),
+        sample(0, "solar", p_pu=0.25, available_pu=0.5),
+    ]
+    record(tmp_path, samples, inverters=[*units], units=units, started_unix_s=1_800_000_000)
+    upload(RunFolder(tmp_path), InfluxTarget.parse(influx.url("site")))
+    values = {"$timeFilter": "time >= 1800000000s and time < 1800000001s", "$__interval": "1s"}
+    shown = {}
+    for panel in SITE_PANELS:
+        (target,) = panel["targets"]
+        rows = influx.rows(
+            re.sub(r"\$\w+", lambda found: values.get(found[0], ".*"), target["query"]), "site"
+        )
+        shown[panel["title"]] = {
+            (row.get("inverter") or row["meter"], key, value)
+            for row in rows
+            for key, value in row.items()
+            if key not in ("time", "run", "inverter", "meter") and value is not None
+        }
+    assert shown == SITE_VALUES
+
+
 def strokes(rows, custom):
     """How many unbroken lines Grafana draws through the rows, by its two options for gaps."""
     name = next(key for key in rows[0] if key not in ("time", "run", "inverter"))
@@ -386,7 +429,7 @@ def test_everything_names_the_provisioned_data_source():
         "datasources"
     ]
     variables = [variable for board in BOARDS.values() for variable in board["templating"]["list"]]
-    used = {item["datasource"]["uid"] for item in (*PANELS, *NOTES, *variables)}
+    used = {item["datasource"]["uid"] for item in (*PANELS, *SITE_PANELS, *NOTES, *variables)}
     used |= {step["datasourceUid"] for rule in RULES.values() for step in rule["data"]}
     assert used == {source["uid"], "__expr__"}
-    assert len(BOARDS) == 3
+    assert len(BOARDS) == 4

@@ -78,7 +78,8 @@ const traces = {
     const of = (place) => this.column(settings.channels.length + place * settings.measured.length + settings.measured.indexOf(channel), scale);
     if (!channel.match(/^[pq]_/)) {
       const line = (name, values) => ({ label: name, colour: colourOf(name), values });
-      if (inverters.length <= settings.most_drawn) return inverters.map(({ name }, place) => line(name, of(place)));
+      const shown = (place) => channel !== "soc_percent" || inverters[place].soc_range;
+      if (inverters.length <= settings.most_drawn) return inverters.flatMap(({ name }, place) => (shown(place) ? [line(name, of(place))] : []));
       const envelope = ["lowest", "highest"].map((label, place) => ({ label, colour: "#7d8898", values: of(place) }));
       return [...envelope, line(view.inverter, own(channel))];
     }
@@ -86,6 +87,7 @@ const traces = {
     return [
       { ...edge, values: own(`${channel[0]}_max_pu`) },
       { ...edge, values: own(`${channel[0]}_min_pu`) },
+      ...(channel === "p_pu" && inverters[this.chosen].has_available ? [{ ...AVAILABLE_LINE, values: own("available_pu") }] : []),
       { label: "measured", colour: "#7d8898", values: own(channel) },
       { label: "applied", colour: colourOf(view.inverter), width: 2.2, stepped: true, values: own(`${channel[0]}_applied_pu`) },
       { label: "asked", colour: INK, width: 1.2, dash: [5, 4], stepped: true, values: own(`${channel[0]}_requested_pu`) },
@@ -100,8 +102,10 @@ const traces = {
     this.box.replaceChildren();
     const chosen = inverters[this.chosen];
     Object.assign(view, { inverters: inverters.map(({ name }) => name), inverter: chosen.name });
-    const words = { voltage_pu: "Voltage", frequency_hz: "Frequency", current_pu: "Current", p_pu: "P", q_pu: "Q" };
-    view.plots = settings.measured.map((channel) => {
+    const words = { voltage_pu: "Voltage", frequency_hz: "Frequency", current_pu: "Current", p_pu: "P", q_pu: "Q", soc_percent: "State of charge" };
+    const battery = chosen.soc_range ? chosen : inverters.find(({ soc_range }) => soc_range);
+    const limits = { ...chosen.limits, soc_percent: battery?.soc_range, p_pu: [chosen.minimum_load_pu].filter((least) => least !== null) };
+    view.plots = settings.measured.filter((channel) => battery || channel !== "soc_percent").map((channel) => {
       const unit = sharedUnitOf(channel);
       const scaled = (levels) => levels?.[channel]?.map((level) => (level === null ? null : level * unit.scale)) ?? [];
       const differ = inverters.some(({ limits }) => String(limits[channel]) !== String(chosen.limits[channel]));
@@ -109,10 +113,10 @@ const traces = {
         title: `${words[channel]} (${unit.name})${differ ? `, with the limits of ${chosen.name}` : ""}`,
         height: 118,
         lines: () => this.lines(channel, unit),
-        limits: () => scaled(chosen.limits),
+        limits: () => scaled(limits),
         levels: () => scaled(chosen.continuous).filter((level) => level !== null),
         digits: unit.digits,
-        perInverter: !chosen.limits[channel],
+        perInverter: /^[pq]_/.test(channel),
       });
     });
     for (const plot of view.plots) {

@@ -36,17 +36,28 @@ function shareOfLimit(value, band) {
   return band[0] === null ? value / band[1] : Math.abs(2 * value - band[0] - band[1]) / (band[1] - band[0]);
 }
 
+// 0 at a genset's rated power and above; 1 at its minimum load.
+function shareOfMinimumLoad({ p_pu }, { minimum_load_pu, rating_pu }) {
+  return p_pu == null || minimum_load_pu === null ? 0 : (rating_pu - p_pu) / (rating_pu - minimum_load_pu);
+}
+
 const grade = (share) => (share > 1 ? "bad" : share > NEAR ? "near" : "");
 
 function setClass(node, names) {
   if (node.getAttribute("class") !== names) node.setAttribute("class", names);
 }
 
-function stateWords(state, age_s, mixed) {
+function siteWords(state, inverter) {
+  const unit = unitOf("p_pu", inverter);
+  if (state.soc_percent != null) return `, ${state.soc_percent.toFixed(1)}% charged`;
+  return state.available_pu == null ? "" : `, ${inUnit(state.available_pu, unit)} ${unit.name} available`;
+}
+
+function stateWords(state, inverter, age_s, mixed) {
   if (state.offline) return "agent offline";
   if (state.mode === undefined) return "no data yet";
   if (age_s > settings.stale_s) return `STALE, ${age_s.toFixed(age_s < 10 ? 1 : 0)} s old`;
-  return STATES[state.mode] + (mixed && state.role !== state.mode ? `, ${state.role}` : "");
+  return STATES[state.mode] + (mixed && state.role !== state.mode ? `, ${state.role}` : "") + siteWords(state, inverter);
 }
 
 // Scrolls the table alone, and only if the row is out of its view.
@@ -73,17 +84,20 @@ function showInverters(states, ages) {
     const due = !row.offScreen || (updates + place) % OFF_SCREEN_EVERY === 0;
     let worst = 0;
     COLUMNS.forEach(([channel, words], column) => {
-      const share = shareOfLimit(state[channel], inverter.limits[channel]);
+      const share = channel === "p_pu" ? shareOfMinimumLoad(state, inverter) : shareOfLimit(state[channel], inverter.limits[channel]);
       const differs = channel.includes("applied") && state[channel] !== state[channel.replace("applied", "requested")];
       worst = Math.max(worst, share);
-      if (!stale && share > nearest.share) nearest = { share, name: inverter.name, words };
+      if (!stale && share > nearest.share) nearest = { share, name: inverter.name, words: channel === "p_pu" ? "minimum load" : words };
       if (!due) return;
       setText(row.cells[column + 2], inUnit(state[channel], unitOf(channel, inverter)) + (share > 1 ? " !" : ""));
       setClass(row.cells[column + 2], `number ${differs ? "differs" : grade(share)}`);
     });
+    const charge = shareOfLimit(state.soc_percent, inverter.soc_range);
+    worst = Math.max(worst, charge);
+    if (!stale && charge > nearest.share) nearest = { share: charge, name: inverter.name, words: "state of charge" };
     setClass(symbols.get(inverter.name), `inverter ${stale ? "stale" : grade(worst)}`);
     if (!due) return;
-    setText(row.cells[1], stateWords(state, ages[place], mixed));
+    setText(row.cells[1], stateWords(state, inverter, ages[place], mixed));
     setClass(row.cells[1], ["safe", "stopped"].includes(state.mode) ? "bad" : "");
     setText(row.lastChild, state.why ?? "");
     setClass(row, `${stale ? "stale" : ""} ${place === traces.chosen ? "chosen" : ""}`);

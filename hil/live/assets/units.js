@@ -18,6 +18,7 @@ const onScreen = new IntersectionObserver((changes) => {
 // {scale, name, digits} for one channel of one inverter.
 function unitOf(channel, inverter) {
   if (channel === "frequency_hz") return { scale: 1, name: "Hz", digits: 3 };
+  if (channel === "soc_percent") return { scale: 1, name: "%", digits: 1 };
   if (byId("units").value === "pu") return { scale: 1, name: channel === "current_pu" ? "pu of rated" : "pu", digits: 3 };
   const [scale, name] = {
     v: [inverter.voltage_v, "V"],

@@ -6,6 +6,7 @@ const MUTED = "#596577";
 const BANDS = { box: "rgba(23, 160, 90, 0.10)", bounds: "rgba(23, 160, 90, 0.18)" };
 const WINDOW_COLOURS = { passed: "23, 112, 63", failed: "184, 35, 28" };
 const WINDOW_LANE = Symbol("windows");
+const AVAILABLE_LINE = { label: "available", colour: "#d19a00", dash: [2, 2], width: 1.6 };
 const FONT = "11px system-ui, sans-serif";
 const view = { start: 0, end: 1, fit: false, inverter: "", inverters: [], plots: [] };
 
@@ -260,7 +261,23 @@ function limitsOf(run, channel) {
   return channel === "current_pu" ? [null, limit] : limit;
 }
 
+function availableLine(values) {
+  return values.some((value) => value != null) ? [{ ...AVAILABLE_LINE, values }] : [];
+}
+
+// The limits are those of the chosen battery, or else of the first.
+function chargePlot(run, units) {
+  const batteries = [...units.keys()].filter((name) => units.get(name).soc_range_percent);
+  return batteries.length ? [{
+    title: "State of charge (%)", height: 110, digits: 2,
+    limits: () => units.get(batteries.includes(view.inverter) ? view.inverter : batteries[0]).soc_range_percent,
+    lines: () => batteries.map((name) => ({ label: name, colour: colourOf(name), values: run.trace(name, "soc_percent") })),
+  }] : [];
+}
+
 function plotsOf(run, lanes, timed) {
+  const units = new Map(run.units);
+  const minimumLoad = () => [units.get(view.inverter)?.minimum_load_pu].filter((least) => least != null);
   const measured = (channel) => ({
     channel,
     limits: () => limitsOf(run, channel),
@@ -283,6 +300,7 @@ function plotsOf(run, lanes, timed) {
       ...(boxed ? [{ ...box, values: trace("_most", "high") }, { ...box, values: trace("_least", "low") }] : []),
       { ...bound, values: trace("_max", "high") },
       { ...bound, values: trace("_min", "low") },
+      ...(power === "p" ? availableLine(units.size ? run.trace(view.inverter, "available_pu") : []) : []),
       { label: "measured", colour: "#98a2b1", values: trace("") },
       { label: "written", colour: colourOf(view.inverter), width: 2.2, stepped: true, values: trace("_applied") },
       { label: "asked", colour: INK, width: 1.2, dash: [5, 4], stepped: true, values: trace("_requested") },
@@ -297,8 +315,9 @@ function plotsOf(run, lanes, timed) {
     { title: "Voltage (pu)", height: 140, labelled: true, ...measured("voltage_pu") },
     { title: "Frequency (Hz)", height: 120, ...measured("frequency_hz") },
     { title: "Current (pu of rated)", height: 120, ...measured("current_pu") },
-    { title: "P (pu)", height: 130, channel: "p_pu", lines: setPoints("p"), perInverter: true },
+    { title: "P (pu)", height: 130, channel: "p_pu", lines: setPoints("p"), limits: minimumLoad, perInverter: true },
     { title: "Q (pu)", height: 130, channel: "q_pu", lines: setPoints("q"), perInverter: true },
+    ...chargePlot(run, units),
   ];
   if (timed) {
     const limits = () => [null, 1000 * run.period_s];

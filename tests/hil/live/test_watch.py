@@ -8,6 +8,7 @@ from types import SimpleNamespace
 import pytest
 from playwright.sync_api import expect
 
+from tests.hil.bench.test_sites import site
 from tests.hil.live.rig import StandInAgents, request, star_bench, watching
 from tests.support import mosquitto, wait_until
 
@@ -170,3 +171,23 @@ def test_set_points_by_hand_give_way_to_another_coordinator(lab):
         return len(agents.payloads("coordinator")) == before
 
     wait_until(silent, "the heartbeats to end with the last tab")
+
+
+def test_a_site_shows_its_charge_available_power_and_minimum_load(tmp_path, open_tab):
+    bench = site(
+        tmp_path, ('name = "site"', 'name = "star"'), ("period_s = 0.1", "period_s = 1, revert_s = 10")
+    )
+    agents = StandInAgents(0)
+    agents.changes = {"solar": {"available_pu": 0.3}, "battery": {"soc_percent": 61.25}, "diesel": {}}
+    with (
+        mosquitto(tmp_path) as broker,
+        agents.running(broker.port),
+        watching(tmp_path, bench, broker.port) as watch,
+    ):
+        page = open_tab(watch.port)
+        states = ["active, 30.0 kW available", "active, 61.3% charged", "active"]
+        expect(page.locator("#table tbody td:nth-child(2)")).to_have_text(states)
+        expect(page.locator("#nearest")).to_contain_text("PAST A LIMIT: diesel, minimum load")
+        page.keyboard.press("End")
+        wait_until(lambda: plotted(page, 5) == (61.25, 61.25), "the plot of the charge")
+        expect(page.locator("#plots figure").nth(3)).to_contain_text("available")
