@@ -10,6 +10,7 @@ from hil.bench import read_units
 from hil.bench.bench import droop_scales
 from hil.bench.keys import EmulatorKeys, GensetKeys, InverterKeys, UnitKeys
 from hil.devices.droop_line import Droop
+from hil.devices.layout import Role
 from hil.devices.spec import DeviceSpec, Emulation
 from hil.devices.url import parse_url
 from hil.errors import InputError
@@ -17,6 +18,7 @@ from hil.files.keys import Keys, declared
 from hil.files.per_unit import Base
 from hil.files.units import scales_of
 from plant.grid import Inverter
+from plant.units.following import FollowingInverter
 
 _ONLY_FORMING = ("droop_p", "droop_q", "set_point", "internal_x_pu", "v0_pu", "limiter", "voltage_loop")
 _ONLY_FOLLOWING = ("available_pu", "available_range_pu", "volt_var", "freq_watt")
@@ -68,8 +70,16 @@ def read_inverter(
         true.delay_s, true.droop_p, true.droop_q, true.tau_s, true.var_sign, true.transport, direct
     )
     droop = Droop(unit.droop_p, unit.droop_q, unit.v0)
-    device = DeviceSpec(base, keys.device, keys.map, keys.var_sign, differs, droop, frozenset(keys.given))
+    given = frozenset(keys.given)
+    device = DeviceSpec(base, keys.device, keys.map, keys.var_sign, differs, droop, given, _role(unit))
     return InverterEntry(keys, unit, device)
+
+
+def _role(unit: Inverter) -> Role:
+    if not isinstance(unit, FollowingInverter):
+        return Role(battery=unit.battery is not None)
+    curves = {"volt-var": unit.volt_var, "frequency-watt": unit.freq_watt}
+    return Role(True, unit.battery is not None, frozenset(name for name in curves if curves[name]))
 
 
 def _common(keys: InverterKeys | GensetKeys, tau: float, internal_x: float) -> Inverter:

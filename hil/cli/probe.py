@@ -69,6 +69,8 @@ def _lines(findings: dict[str, Any]) -> Iterator[str]:
         yield "Its registers allow arming. Commission it before the first test."
     yield from (f"Warning: {doubt}." for doubt in findings["doubts"])
     yield from (f"Not checked when arming: {doubt}." for doubt in findings["control"]["unchecked"])
+    if following := findings["following"]:
+        yield from _as_following(following)
     if instead := findings["instead"]:
         yield f"\nIt could not be read as given, but at {instead['url']} (check that this is your inverter)."
         if instead["map"]:
@@ -76,6 +78,22 @@ def _lines(findings: dict[str, Any]) -> Iterator[str]:
             yield instead["map"].rstrip()
     yield "\nFor the bench file; fill in the lines that start with #:\n"
     yield findings["bench_entry"].rstrip()
+
+
+def _as_following(control: dict[str, Any]) -> Iterator[str]:
+    yield '\nAll of that is for a unit that forms the grid. With mode = "following":'
+    yield from (f"  {label:<27}{text}" for label, text in _control(control) if text)
+    if control["cannot_arm"]:
+        yield "It cannot be armed as a following inverter, because:"
+        yield from (f"  - {reason}" for reason in control["cannot_arm"])
+    elif not control["in_use"]:
+        yield "Its registers allow arming it as a following inverter."
+    if most_w := control["uncapped_w"]:
+        yield (
+            f"When its timer ends it lifts the cap, and gives up to {most_w / 1e3:g} kW. So its p_set_kw "
+            "must not curtail it."
+        )
+    yield from (f"Not checked when arming: {doubt}." for doubt in control["unchecked"])
 
 
 def _amount(value: float | None, unit: str) -> str:
@@ -98,6 +116,12 @@ def _live(findings: dict[str, Any]) -> Iterator[tuple[str, str]]:
                 label,
                 _amount(findings["measurements"][key], unit) + (f" (steps of {step:.3g})" if step else ""),
             )
+    for key, label, unit in (
+        ("soc_percent", "state of charge", "%"),
+        ("available_w", "available power", "W"),
+    ):
+        if (value := findings["measurements"][key]) is not None:
+            yield label, _amount(value, unit)
     state = findings["state"]
     yield "state", "not running" if not state["running"] else ""
     yield "alarm", state["alarm"] or ""
@@ -119,8 +143,11 @@ def _control(control: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if not control["set_points"]:
         yield "set-points", "none"
         return
-    p, q = control["set_points"]
-    if control["p_step_w"] is None:
+    p, q = [*control["set_points"], None][:2]
+    if q is None:
+        yield "active power", f"capped by {p}, in steps of {control['p_step_w']:.3g} W"
+        yield "reactive power", "not controlled"
+    elif control["p_step_w"] is None:
         yield "active power", f"as a {p}, in steps of {control['frequency_step_hz']:.3g} Hz"
         yield "reactive power", f"as a {q}, in steps of {control['voltage_step_v']:.3g} V"
     else:

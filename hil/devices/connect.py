@@ -6,7 +6,6 @@ import os
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 from hil.devices.base_link import BaseLink
 from hil.devices.driver import Driver
@@ -22,18 +21,18 @@ Describe = Callable[[Port], Awaitable[Layout]]
 
 
 def quirks_and_discovery(
-    map_path: Path | None, rating_va: float | None, *, fine: bool, emulated: bool
+    spec: DeviceSpec, rating_va: float | None, *, fine: bool, emulated: bool
 ) -> tuple[Quirks, Describe]:
     """How to speak to a device, and how to find its layout. `emulated` says that it may be the emulator."""
-    if map_path is None:
-        return Quirks(), partial(describe, quirks=Quirks(), fine=fine)
+    if spec.map_path is None:
+        return Quirks(), partial(describe, quirks=Quirks(), role=spec.role, fine=fine)
     from hil.devices.maps.describe import describe_mapped
     from hil.devices.maps.read import load_map
 
-    found = load_map(map_path, rating_va)
+    found = load_map(spec.map_path, rating_va)
     if isinstance(found, Quirks):
-        return found, partial(describe, quirks=found, fine=fine)
-    return found.quirks, partial(describe_mapped, layout=found, may_be_emulated=emulated)
+        return found, partial(describe, quirks=found, role=spec.role, fine=fine)
+    return found.quirks, partial(describe_mapped, layout=found, role=spec.role, may_be_emulated=emulated)
 
 
 class Devices:
@@ -58,7 +57,7 @@ class Devices:
         url = url or spec.url
         if url is None:
             raise InputError("an emulated inverter has no device URL; say where its emulator listens")
-        quirks, find = quirks_and_discovery(spec.map_path, rating_va, fine=fine, emulated=url != spec.url)
+        quirks, find = quirks_and_discovery(spec, rating_va, fine=fine, emulated=url != spec.url)
         return Driver(self.port(url, quirks), find, rating_va, spec)
 
     def port(self, url: str, quirks: Quirks) -> Port:

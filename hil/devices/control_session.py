@@ -37,12 +37,12 @@ class ControlSession:
         self._times = [content_of(step) for step in times] if quirks.rewrite_revert_time else []
         self._unreadable = control.unreadable(quirks)
         self._expected = ExpectedContents(port, quirks, control.constants, self._unreadable)
-        initial = [*map(content_of, (*self._fallback, *control.enable)), *self._contents(0, safe.p_w)]
-        initial += self._contents(1, safe.q_var)
+        self._channels = range(len(control.set_points))
+        initial = [*map(content_of, (*self._fallback, *control.enable)), *self._all_contents(safe)]
         self._writer = Writer(port, quirks, self._expected, initial)
         self._encoded: list[tuple[float | None, list[Content]]] = [(None, []), (None, [])]
         """Of each channel, the last value and its contents."""
-        self._written_at = [-math.inf, -math.inf]
+        self._written_at = [-math.inf for _ in self._channels]
         self._times_at = [math.inf] * len(self._times)
         self._called_at = self._refreshed_at = self._beat_at = -math.inf
         self._beats, self._beat_due = 0, -math.inf
@@ -89,7 +89,7 @@ class ControlSession:
 
     async def write(self, set_point: SetPoint) -> None:
         now, due = self._now(), {}
-        for channel in (0, 1):
+        for channel in self._channels:
             value, contents = self._encoded[channel]
             if value != set_point[channel] or not value:  # 0.0 equals -0.0, but packs otherwise.
                 contents = self._contents(channel, set_point[channel])
@@ -115,7 +115,7 @@ class ControlSession:
 
     async def audit(self, at_once: bool = False) -> str | None:
         if difference := await self._expected.compare(at_once):
-            self._written_at = [-math.inf, -math.inf]
+            self._written_at = [-math.inf for _ in self._channels]
         return difference
 
     async def release(self) -> None:
@@ -127,8 +127,8 @@ class ControlSession:
         await self._writer.perform(self._control.release)
 
     async def _rewrite(self, set_point: SetPoint) -> None:
-        """Writes both set-points, even if the device should hold them already."""
-        self._written_at = [-math.inf, -math.inf]
+        """Writes the set-points, even if the device should hold them already."""
+        self._written_at = [-math.inf for _ in self._channels]
         await self.write(set_point)
 
     def _outside_group(self, step: FixedValue) -> bool:
@@ -172,6 +172,9 @@ class ControlSession:
             )
         return count
 
+    def _all_contents(self, set_point: SetPoint) -> list[Content]:
+        return [each for channel in self._channels for each in self._contents(channel, set_point[channel])]
+
     def _contents(self, channel: int, value: float) -> list[Content]:
         """The set-point's register, after its direction's if it has one."""
         register, direction = self._control.set_points[channel], self._control.directions[channel]
@@ -198,7 +201,7 @@ class ControlSession:
             if quirks.after_write:
                 await writer.perform(quirks.after_write)
         except BaseException:
-            self._written_at = [-math.inf, -math.inf]
+            self._written_at = [-math.inf for _ in self._channels]
             raise
         for channel in due:
             self._written_at[channel] = now
@@ -216,11 +219,11 @@ class ControlSession:
         quirks, writer = self._quirks, self._writer
         inside = [each for each in refreshes if writer.grouped(each)]
         if due or inside:
-            self._written_at = [-math.inf, -math.inf]
+            self._written_at = [-math.inf for _ in self._channels]
             await writer.perform(quirks.before_write)
-            await writer.put([*self._contents(0, set_point[0]), *self._contents(1, set_point[1]), *inside])
+            await writer.put([*self._all_contents(set_point), *inside])
             await writer.perform(quirks.after_write)
-            self._written_at = [now, now]
+            self._written_at = [now for _ in self._channels]
         await writer.put([each for each in refreshes if each not in inside])
 
     def _beat(self, now: float) -> list[Content]:

@@ -9,9 +9,9 @@ from hil.devices.control_session import ControlSession
 from hil.devices.device import DeviceError, DeviceInfo, Reading, SetPoint
 from hil.devices.droop_line import DroopLine, lines
 from hil.devices.in_force import registers_in_force
-from hil.devices.layout import Control, Layout
+from hil.devices.layout import Control, Layout, Role
 from hil.devices.meter import LINE_PER_PHASE, Meter
-from hil.devices.obstacles import held_set_points, obstacles, unchecked
+from hil.devices.obstacles import held_set_points, obstacles, taken_on_trust, unchecked
 from hil.devices.plausible import Nominal, first_read
 from hil.devices.poll import read_values
 from hil.devices.port import Port
@@ -35,6 +35,7 @@ class Driver:
         self._describe, self._rating_va = describe, rating_va
         self._base = spec.base if spec else None
         self._emulated = spec is not None and spec.url is None
+        self._role = spec.role if spec else Role()
         self._droop = spec.droop if spec else None
         self._lines: tuple[DroopLine, DroopLine] | None = None
         """Converts P and Q for a device that takes a frequency and a voltage."""
@@ -59,11 +60,13 @@ class Driver:
         nominal = self._nominal(layout)
         layout, first, steps = await first_read(self.port, layout, nominal)
         # `probe` has no bench, and shows an impossible value, since that helps to mend a map.
-        meter = Meter(self.port, layout, first, steps, None if self._emulated else nominal, bool(base))
+        checked_against = None if self._emulated else nominal
+        meter = Meter(self.port, layout, first, steps, checked_against, bool(base), self._role.follows)
         identity, control, resolution = layout.identity, layout.control, meter.resolution()
         rating_va = self._rating_va or identity.rating_va or 0.0
         reasons = [*layout.obstacles, *obstacles(layout, resolution, rating_va, base)]
         doubts = await unchecked(self.port, layout, control) if control else []
+        doubts += taken_on_trust(self._role, first)
         if control and control.takes_vf:
             usual = base or await meter.read()
             expected = usual.frequency_hz, usual.voltage_v
@@ -89,14 +92,15 @@ class Driver:
             takes_vf=bool(control and control.takes_vf),
             firmware=identity.version,
             stated=identity.stated,
+            uncapped_w=control.uncapped_w if control else None,
         )
         if control is None or (control.takes_vf and self._lines is None):
             return info
-        sizes, ranges, both = [], [], self._lines or (DroopLine(), DroopLine())
-        for channel, line in enumerate(both):
-            sizes.append(control.set_points[channel].step(line.held(rating_va)) / line.slope)
+        sizes, ranges, both = [0.0, 0.0], [(0.0, 0.0)] * 2, self._lines or (DroopLine(), DroopLine())
+        for channel, (register, line) in enumerate(zip(control.set_points, both, strict=False)):
+            sizes[channel] = register.step(line.held(rating_va)) / line.slope
             low, high = control.writable_range(channel)
-            ranges.append((line.power(low), line.power(high)))
+            ranges[channel] = line.power(low), line.power(high)
         origin = both[0].power(0.0), both[1].power(0.0)
         return replace(
             info, set_point_step=SetPoint(*sizes), set_point_ranges=tuple(ranges), set_point_origin=origin

@@ -24,12 +24,13 @@ async def registers_in_force(port: Port, control: Control, quirks: Quirks) -> Se
     armed = {each.register.address: each.register.pack(each.count) for each in enables}
     if any(found[address] != data for address, data in armed.items()):
         return None
-    amounts = []
-    for register, direction in zip(control.set_points, control.directions, strict=True):
+    amounts = [0.0, 0.0]
+    for channel, register in enumerate(control.set_points):
+        direction = control.directions[channel]
         count = register.unpack(found[register.address])
         if count in register.missing or not math.isfinite(count):
             return None
         if direction and direction.register.unpack(found[direction.register.address]) == direction.negative:
             count = -count
-        amounts.append(count * register.scale)
+        amounts[channel] = count * register.scale
     return SetPoint(*amounts)

@@ -19,8 +19,23 @@ WRITTEN: Final = (
     *("frequency", "voltage", "frequency_revert", "voltage_revert"),
 )
 """What a map may call write-only."""
+ONLY_P: Final = 'its map says p_only, which suits only an inverter with mode = "following"'
 WIRINGS: Final = {"three-phase": 3, "single-phase": 1, "split-phase": 2}
 """`Layout.phases`, by name."""
+
+
+@dataclass(frozen=True)
+class Role:
+    """What a bench says that a device is. The default forms the grid, as an inverter or a genset."""
+
+    follows: bool = False
+    battery: bool = False
+    curves: frozenset[str] = frozenset()
+    """Those of "volt-var" and "frequency-watt" that the bench's model of it has."""
+
+    def reads(self, name: str) -> bool:
+        """Whether the measurement of that name is wanted."""
+        return {"soc": self.battery, "available": self.follows}.get(name, True)
 
 
 @dataclass(frozen=True)
@@ -65,6 +80,8 @@ class Quirks:
     """The number of `VarSetMod`'s absolute mode, if the map knows it."""
     tolerate: frozenset[str] = frozenset()
     """Functions of the device that may stay enabled."""
+    p_only: bool = False
+    """Its cap on P is used, even if it has set-points."""
 
     def blocks(self, registers: Iterable[Register]) -> list[Block]:
         return plan(registers, self.max_block, self.max_gap, self.holes)
@@ -91,7 +108,7 @@ class Direction:
 @dataclass(frozen=True)
 class Control:
     set_points: tuple[Register, ...]
-    """P and Q; or with `takes_vf`, frequency and voltage."""
+    """P and Q; or with `takes_vf`, frequency and voltage; or only P, of a following inverter."""
     revert_values: tuple[Register, ...] = ()
     """P and Q, or none if the device reverts to its own set-points."""
     revert_times: tuple[Register, ...] = ()
@@ -111,6 +128,8 @@ class Control:
     """Set-points, revert values and ranges are then in Hz and V; see `hil.devices.droop_line`."""
     from_nominal: bool = False
     """With `takes_vf`, the values are differences from the nominal frequency and voltage."""
+    uncapped_w: float | None = None
+    """See `DeviceInfo`."""
 
     def unreadable(self, quirks: Quirks) -> frozenset[int]:
         """The addresses of the registers that the map calls write-only."""
@@ -186,10 +205,12 @@ class Layout:
     """What arming cannot check, in sentences."""
     wiring_known: bool = True
     """If the wiring is not known, the device is taken to have the bench's phases."""
+    forms_grid: bool = False
+    """It, or its map, says so."""
 
     def with_var_sign(self, sign: int) -> Layout:
         def signed(pair: tuple[Register, ...]) -> tuple[Register, ...]:
-            return (pair[0], pair[1].times(sign)) if pair else ()
+            return (*pair[:1], *(each.times(sign) for each in pair[1:]))
 
         control = self.control
         if control and not control.takes_vf:

@@ -1,8 +1,8 @@
 """Turns a device's measurement registers into a `Reading`.
 
-Registers are known by name: p, q, frequency, angle, alarm, heartbeat, mode; voltage (line to line) or
-its three `LINE_VOLTAGES`; phase_voltage or its `PHASE_VOLTAGES`; current (in each phase), its
-`PHASE_CURRENTS`, or total_current (their sum).
+Registers are known by name: p, q, frequency, angle, alarm, heartbeat, mode, soc, available; voltage
+(line to line) or its three `LINE_VOLTAGES`; phase_voltage or its `PHASE_VOLTAGES`; current (in each
+phase), its `PHASE_CURRENTS`, or total_current (their sum).
 """
 
 from __future__ import annotations
@@ -25,7 +25,8 @@ LINE_PER_PHASE: Final = {1: 1.0, 2: 2.0, 3: math.sqrt(3)}
 """The ratio of the voltages, by number of phases."""
 GRID_FORMING: Final = 0b10
 """The bit of `mode`."""
-_HEARTBEAT_PERIOD_S = 0.25
+_SLOW = ("heartbeat", "soc", "available")
+_SLOW_PERIOD_S = 0.25
 _MOST_REREADS = 4
 
 
@@ -86,9 +87,11 @@ class Meter:
         steps: Values,
         nominal: Nominal | None,
         must_be_possible: bool,
+        follows: bool = False,
     ) -> None:
         self._port, self._layout, self._steps = port, layout, steps
         self._nominal = nominal if must_be_possible else None
+        self._follows = follows
         self._running = list(layout.running.items())
         self._was_forming = int(first.get("mode") or 0) & GRID_FORMING
         self._now = asyncio.get_running_loop().time
@@ -97,25 +100,28 @@ class Meter:
             {name: first[name] for name in first.keys() - absent}
         )
         wanted = [register for register in layout.measure if register.name not in redundant]
-        self._blocks = blocks(register for register in wanted if register.name != "heartbeat")
+        fast = [register for register in wanted if register.name not in _SLOW]
+        self._blocks, slow = blocks(fast), []
         self._tear_checks = [
             check
             for register in wanted
             if nominal
             and (check := TearCheck.of(register, first, steps, nominal.of(register, layout.phases)))
         ]
-        # A heartbeat that would cost a request of its own is not read every period.
-        self._heartbeat_blocks = blocks(register for register in wanted if register.name == "heartbeat")
-        if len(together := blocks(wanted)) == len(self._blocks):
-            self._blocks, self._heartbeat_blocks = together, []
-        self._heartbeat = first.get("heartbeat")
-        self._heartbeat_due = self._now() + _HEARTBEAT_PERIOD_S
+        # A slow value that would cost a request of its own is not read every period.
+        for register in (each for each in wanted if each.name in _SLOW):
+            if len(together := blocks([*fast, register])) == len(self._blocks):
+                self._blocks, fast = together, [*fast, register]
+            else:
+                slow.append(register)
+        self._slow_blocks, self._slow = blocks(slow), {each.name: first.get(each.name) for each in slow}
+        self._slow_due = self._now() + _SLOW_PERIOD_S
 
     async def read(self) -> Reading:
-        # The heartbeat goes first, so that it does not age the measurements.
-        if self._heartbeat_blocks and self._now() >= self._heartbeat_due:
-            self._heartbeat = (await read_values(self._port, self._heartbeat_blocks))["heartbeat"]
-            self._heartbeat_due = self._now() + _HEARTBEAT_PERIOD_S
+        # The slow values go first, so that they do not age the others.
+        if self._slow_blocks and self._now() >= self._slow_due:
+            self._slow = await read_values(self._port, self._slow_blocks)
+            self._slow_due = self._now() + _SLOW_PERIOD_S
         for _ in range(2):
             values = await read_values(self._port, self._blocks)
             reading = self._reading(await self._untorn(values) if self._tear_checks else values)
@@ -160,10 +166,14 @@ class Meter:
             amount, way = values[name], values[direction.register.name]
             sign = 1 if way == direction.positive or not amount else -1 if way == direction.negative else None
             values[name] = None if amount is None or sign is None else sign * amount
-        beat = values.get("heartbeat", self._heartbeat)
+        values |= self._slow
+        beat, soc, available = values.get("heartbeat"), values.get("soc"), values.get("available")
         p, q, voltage, frequency, current, angle = _quantities(values, self._layout.phases)
         heartbeat = None if beat is None else int(beat)
-        return Reading(p, q, voltage, frequency, current, angle, running, self._alarm(values), heartbeat)
+        if soc is not None and not 0 <= soc <= 100:
+            soc = None
+        alarm = self._alarm(values)
+        return Reading(p, q, voltage, frequency, current, angle, running, alarm, heartbeat, soc, available)
 
     def _alarm(self, values: Values) -> str | None:
         if bits := int(values.get("alarm") or 0) & ~self._layout.harmless_alarms:
@@ -173,4 +183,6 @@ class Meter:
             return ", ".join(names.get(bit, f"bit {bit}") for bit in range(32) if bits >> bit & 1)
         if self._was_forming and (mode := values["mode"]) is not None and not int(mode) & GRID_FORMING:
             return "no longer grid-forming"
+        if self._follows and int(values.get("mode") or 0) & GRID_FORMING:
+            return "no longer grid-following"
         return None

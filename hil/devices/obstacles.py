@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from hil.devices.device import Reading
-from hil.devices.layout import WIRINGS, WRITTEN, Control, Layout
-from hil.devices.poll import read_values
+from hil.devices.layout import WIRINGS, WRITTEN, Control, Layout, Role
+from hil.devices.poll import Values, read_values
 from hil.devices.port import Port
 from hil.devices.registers import WRITE_ONE
 from hil.devices.timer import too_coarse
@@ -73,6 +73,17 @@ async def unchecked(port: Port, layout: Layout, control: Control) -> list[str]:
             "it does not show its revert timer counting; the commission command tests that it reverts"
         )
     return doubts
+
+
+def taken_on_trust(role: Role, first: Values) -> Iterator[str]:
+    """What the bench says of a device, and the device does not confirm. `first` is one read of it."""
+    if role.battery and first.get("soc") is None:
+        yield (
+            "it reports no state of charge (model 713, 802 or 124, or soc in a map), so the bench's "
+            "soc_percent is taken on trust"
+        )
+    if role.curves:
+        yield f"the points of its {' and '.join(sorted(role.curves))} are not compared with the bench's"
 
 
 async def held_set_points(

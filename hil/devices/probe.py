@@ -18,7 +18,7 @@ from hil.devices.connect import Describe, Devices
 from hil.devices.consistency import current_misfit
 from hil.devices.device import DeviceError, DeviceInfo, Reading
 from hil.devices.driver import Driver
-from hil.devices.layout import Layout, Quirks
+from hil.devices.layout import Layout, Quirks, Role
 from hil.devices.maps.describe import describe_mapped
 from hil.devices.maps.read import load_map
 from hil.devices.meter import LINE_PER_PHASE, PHASE_CURRENTS, PHASE_VOLTAGES, mean_of, present, unwired
@@ -43,6 +43,14 @@ _UNKNOWN_KEYS = {
     "tau_s": "likewise",
     "coupling_x_percent": "between the measured terminal and the bus",
 }
+_UNKNOWN_FOLLOWING_KEYS = {
+    "bus": _UNKNOWN_KEYS["bus"],
+    "tau_s": "the time constant with which it follows a command",
+    "available_kw": "what its sun or wind gives, if that limits it",
+    "available_range_kw": "[lowest, highest] during a test",
+}
+_FORMING = Role(battery=True)
+_FOLLOWING = Role(follows=True, battery=True)
 
 Findings = dict[str, Any]
 """What `droopguard probe --json` prints."""
@@ -112,17 +120,25 @@ def _map_text(asked: Quirks, needed: Quirks, whole: bool) -> str | None:
 async def _examine(
     url: str, map_path: Path | None, found: Layout | Quirks, quirks: Quirks, watch_s: float
 ) -> Findings:
-    find: Describe = partial(describe, quirks=quirks)
-    if isinstance(found, Layout):
-        find = partial(describe_mapped, layout=found, may_be_emulated=False)
+    def find(role: Role) -> Describe:
+        if isinstance(found, Layout):
+            return partial(describe_mapped, layout=found, role=role, may_be_emulated=False)
+        return partial(describe, quirks=quirks, role=role)
+
     async with Devices(_TIMEOUT_S) as devices:
-        device = Driver(devices.port(url, quirks), find, None, None)
+        device = Driver(devices.port(url, quirks), find(_FORMING), None, None)
         info = await device.connect()
-        layout = device.layout
+        layout, follower, following = device.layout, None, None
         values = await read_values(device.port, layout.quirks.blocks(layout.measure))
         values |= dict.fromkeys(unwired(values, layout.phases))
         reading, in_use = await device.read(), await device.in_use()
         timing = await _timing(device, watch_s if layout.measure else 0.0)
+        if layout.measure and not layout.forms_grid:
+            device = Driver(device.port, find(_FOLLOWING), None, None)
+            follower = await device.connect()
+            reading = reading._replace(available_w=(await device.read()).available_w)
+            following = _control(device.layout, follower, reading, await device.in_use())
+            following["uncapped_w"] = follower.uncapped_w
     findings = {
         "format": FORMAT,
         "url": url,
@@ -143,9 +159,10 @@ async def _examine(
         "resolution": _named(info.resolution),
         "state": {"running": reading.running, "alarm": reading.alarm, "heartbeat": reading.heartbeat},
         "control": _control(layout, info, reading, in_use),
+        "following": following,
         "doubts": [*_doubts(reading, info), *_current_doubts(reading, info, layout.phases)],
         "timing": timing,
-        "bench_entry": _bench_entry(url, map_path, info, bench_phases(layout)),
+        "bench_entry": _bench_entry(url, map_path, info, bench_phases(layout), follower),
         "instead": None,
     }
     return {key: _tidied(value) for key, value in findings.items()}
@@ -186,7 +203,8 @@ def _measurements(reading: Reading, values: Values, phases: int) -> dict[str, An
     current, each = values.get("total_current"), present(values, PHASE_CURRENTS)
     if current is None and reading.current_a is not None:
         current = sum(each) if len(each) == phases else reading.current_a * phases
-    return {"voltage_v": voltage, "current_a": current, **_named(reading)}
+    source = {"soc_percent": reading.soc_percent, "available_w": reading.available_w}
+    return {"voltage_v": voltage, "current_a": current, **_named(reading), **source}
 
 
 def _control(layout: Layout, info: DeviceInfo, reading: Reading, in_use: bool) -> dict[str, Any]:
@@ -202,7 +220,7 @@ def _control(layout: Layout, info: DeviceInfo, reading: Reading, in_use: bool) -
         "set_points": [register.name for register in control.set_points] if control else [],
         "enables": {step.register.name: step.register.address for step in control.enable} if control else {},
         "p_step_w": steps.p_w if steps else None,
-        "q_step_var": steps.q_var if steps else None,
+        "q_step_var": steps.q_var if steps and control and len(control.set_points) > 1 else None,
         "frequency_step_hz": hertz,
         "voltage_step_v": volts,
         "watchdog": bool(control and control.watchdog),
@@ -232,17 +250,29 @@ async def _timing(device: Driver, watch_s: float) -> dict[str, Any]:
     }
 
 
-def _bench_entry(url: str, map_path: Path | None, info: DeviceInfo, phases: int) -> str:
-    """What the device cannot tell is left for the user to fill in, never guessed."""
+def _bench_entry(
+    url: str, map_path: Path | None, info: DeviceInfo, phases: int, follower: DeviceInfo | None
+) -> str:
+    """What the device cannot tell is left for the user to fill in, never guessed.
+
+    `follower` is the device taken as a following inverter. It counts if it can be commanded as one.
+    """
     name = re.sub(r"[^a-z0-9]+", "-", f"{info.manufacturer} {info.model}".lower())[:32].strip("-")
-    known = {
+    known: dict[str, object] = {
         "name": name or "inverter",
         "device": url,
         "map": map_path and map_path.resolve().as_posix(),
         "rating_kva": info.rating_va and _tidied(info.rating_va / 1000),
         "voltage_v": _tidied(info.voltage_v),
     }
-    unknown = _UNKNOWN_KEYS | ({} if info.rating_va else {"rating_kva": "from its nameplate"})
+    unknown = _UNKNOWN_KEYS
+    if follower and follower.set_point_step and not follower.takes_vf:
+        known["mode"], unknown = "following", _UNKNOWN_FOLLOWING_KEYS
+        p_range, q_range = follower.set_point_ranges
+        if q_range == (0, 0):
+            known["q_range_kvar"] = [0, 0]
+            known["p_range_kw"] = [0, _tidied(min(p_range[1], info.rating_va or math.inf) / 1000)]
+    unknown = unknown | ({} if info.rating_va else {"rating_kva": "from its nameplate"})
     lines = [f"{key} = {json.dumps(value, ensure_ascii=False)}" for key, value in known.items() if value]
     lines += [f"# {key + ' =':<22}# {advice}" for key, advice in unknown.items()]
     needs = ["# It needs phases = 1 under [base]."] * (phases == 1)

@@ -47,6 +47,8 @@ class Snapshot:
             written += [register for register in self._found if register.address in quirks.one_write]
         written += await self._put_back(self._values)
         await self._perform(quirks.after_write)
+        repeated = {step.register.address for step in (*quirks.before_write, *quirks.after_write)}
+        await self._put_back(register for register in self._enables if register.address in repeated)
         await self._put_back(self._settings)
 
         async def still_wrong() -> str | None:

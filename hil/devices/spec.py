@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Literal
 
 from hil.devices.droop_line import Droop
+from hil.devices.layout import Role
 from hil.files.per_unit import Base
 
 
@@ -41,3 +42,4 @@ class DeviceSpec:
     """Turns P and Q into the set-points of a device that takes a frequency and a voltage."""
     keys: frozenset[str] = field(default=frozenset(), compare=False)
     """Those that its table in the bench gives, so that advice can be in the same units."""
+    role: Role = field(default_factory=Role)

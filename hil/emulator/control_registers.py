@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from hil.devices.port import ILLEGAL_VALUE, Refused
 from hil.devices.registers import Register
 
 
@@ -22,6 +23,14 @@ class ControlRegisters:
     revert_values: tuple[Register, ...] = ()
     revert_enable: Register | None = None
     revert_remaining: Register | None = None
+
+    def check(self, address: int, data: bytes) -> None:
+        """Refuses an undefined enumeration, and "not implemented" in place of a number."""
+        stop = address + len(data) // 2
+        if any(data[start : start + 2] not in words for start, words in self.choices(address, stop)):
+            raise Refused(ILLEGAL_VALUE)
+        if any(data.startswith(marker, start) for start, marker in self.markers(address, stop)):
+            raise Refused(ILLEGAL_VALUE)
 
     def choices(self, address: int, stop: int) -> list[tuple[int, set[bytes]]]:
         """Of each enumeration in a write: its first byte in the data, and the words that are allowed."""

@@ -68,9 +68,7 @@ class Emulator:
     def device(self, name: str, *, fine: bool = False) -> Driver:
         """The same driver and registers as over Modbus, with no socket."""
         spec, unit = self._bench.devices[name], self.units[name]
-        quirks, describe = quirks_and_discovery(
-            spec.map_path, unit.inverter.rating_va, fine=fine, emulated=True
-        )
+        quirks, describe = quirks_and_discovery(spec, unit.inverter.rating_va, fine=fine, emulated=True)
         link = DirectLink(unit, self._now, self._bench.safety.device_timeout_s)
         port = Port(link, 1, f"emulated {name}", quirks.request_spacing_s)
         return Driver(port, describe, unit.inverter.rating_va, spec)
@@ -124,9 +122,11 @@ def _unit(bench: Bench, inverter: EmulatedInverter) -> EmulatedUnit:
         return EmulatedUnit(inverter, SunSpecRegisters(inverter), None)
     from hil.devices.maps.read import load_map
     from hil.emulator.mapped import MappedRegisters
+    from hil.emulator.sunspec_cap import SunSpecCapRegisters
     from hil.emulator.sunspec_quirks import SunSpecWithQuirks
 
     found = load_map(path, inverter.rating_va)
     if isinstance(found, Quirks):
-        return EmulatedUnit(inverter, SunSpecWithQuirks(SunSpecRegisters(inverter), found), found)
+        registers = SunSpecCapRegisters(inverter) if found.p_only else SunSpecRegisters(inverter)
+        return EmulatedUnit(inverter, SunSpecWithQuirks(registers, found), found)
     return EmulatedUnit(inverter, MappedRegisters(inverter, found), found.quirks)

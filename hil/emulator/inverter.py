@@ -13,6 +13,7 @@ from hil.devices.droop_line import Droop, DroopLine, lines
 from hil.emulator.faults import Faults
 from hil.emulator.microgrid import Microgrid
 from hil.files.per_unit import Base
+from plant.grid import Inverter
 from synthesis.problem import Tolerance
 
 HEADROOM = 3.0
@@ -32,6 +33,9 @@ class TerminalValues(NamedTuple):
     angle: float
     running: bool
     heartbeat: int
+    soc: float | None = None
+    """In percent."""
+    available: float | None = None
 
 
 class Scheduler(Protocol):
@@ -42,6 +46,7 @@ class Backend(Protocol):
     """The source of the values in SunSpec registers: an `EmulatedInverter`, or in the gateway an agent."""
 
     name: str
+    unit: Inverter
     base: Base
     rating_va: float
     tolerance: Tolerance
@@ -58,6 +63,7 @@ class EmulatedInverter:
         self.scheduler: Scheduler = microgrid
         self.index = grid.index(name)
         unit, tolerance = grid.inverters[self.index], bench.problem.tolerance
+        self.unit, self._has_source = unit, unit.battery is not None or not unit.forms_grid
         self.rating_va = unit.rating * spec.base.power_va
         self.tolerance = tolerance
         self.faults = Faults()
@@ -133,6 +139,12 @@ class EmulatedInverter:
             connected,
             int(now - self.booted_at),
         )
+        if self._has_source:
+            charge, available = self.microgrid.charge(self.index), self.microgrid.available(self.index)
+            sample = sample._replace(
+                soc=None if charge is None else min(max(charge, 0.0), 100.0),
+                available=None if available is None else available * self._units[0],
+            )
         return self._inexact(sample) if self.faults.inexact else sample
 
     def _inexact(self, true: TerminalValues) -> TerminalValues:
@@ -146,7 +158,7 @@ class EmulatedInverter:
             + offset * limit
             + self.random.uniform(-1, 1) * max(self.faults.noise * abs(limit) - step / 2, 0.0)
             for value, limit, offset, step in zip(
-                true, limits, self.faults.offsets, self.resolution, strict=False
+                true[:4], limits, self.faults.offsets, self.resolution, strict=False
             )
         )
         return true._replace(p=p, q=q, voltage=voltage, frequency=frequency)

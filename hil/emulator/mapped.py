@@ -86,7 +86,8 @@ class MappedRegisters:
             return address < register.addresses.stop and address + len(data) // 2 > register.address
 
         if after := self._layout.quirks.after_write:
-            channels = [0, 1] if touched(after[-1].register) and self._holds(after[-1]) else []
+            taken = touched(after[-1].register) and self._holds(after[-1])
+            channels = list(range(len(self._set_points))) if taken else []
         else:
             channels = [channel for channel, register in enumerate(self._set_points) if touched(register)]
         for channel in channels:
@@ -142,7 +143,7 @@ class MappedRegisters:
             return self._layout.phases * power_va / base.power_va * base.current_a
         if "frequency" in name:
             return 2 * base.frequency_hz
-        return math.pi if name == "angle" else power_va
+        return {"angle": math.pi, "soc": 100.0}.get(name, power_va)
 
     def _step(self, name: str) -> float:
         return self._measure[name].step(self._largest(name)) if name in self._measure else 0.0
@@ -170,7 +171,7 @@ class MappedRegisters:
             elif name == "heartbeat":
                 size = 2 * register.number.words
                 count = (sample.heartbeat - register.number.low) % 256**size + register.number.low
-            elif faults.missing:
+            elif faults.missing or values[name] is None:
                 count = min(register.missing, default=math.nan if register.is_float else 0)
             else:
                 count = register.saturated(values[name])

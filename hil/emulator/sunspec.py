@@ -13,6 +13,7 @@ from hil.emulator.sunspec_image import SunSpecImage
 class SunSpecRegisters(SunSpecImage):
     def __init__(self, inverter: EmulatedInverter) -> None:
         super().__init__(inverter)
+        self.describe_energy_source()
         self._functions = [
             SetPointFunction(inverter, self.bank, self.set_point_registers(channel), channel)
             for channel in (0, 1)

@@ -1,5 +1,6 @@
 """The SunSpec registers that the emulator and the gateway share: models 1, 701, 702, 704, 715 and 64990.
 
+A battery also has model 713, and an inverter that sun or wind limits has model 122.
 It keeps the measurements up to date. What a write does is up to the emulator or the gateway.
 """
 
@@ -12,11 +13,13 @@ from typing import Final
 from hil.devices.layout import EMULATOR
 from hil.devices.meter import GRID_FORMING
 from hil.devices.port import ILLEGAL_FUNCTION, Refused
-from hil.devices.registers import READ_HOLDING, TYPES
+from hil.devices.registers import READ_HOLDING, TYPES, Register
 from hil.devices.sunspec.models import END, MARK, PHASOR, PHASOR_STEPS, Model, points
 from hil.emulator.bank import RegisterBank, finest_exponent
 from hil.emulator.control_registers import ControlRegisters
 from hil.emulator.inverter import HEADROOM, Backend, TerminalValues
+from plant.units.following import FollowingInverter
+from plant.units.genset import Genset
 
 PERCENT_EXPONENT: Final = -2
 _BASE = 40000
@@ -30,6 +33,8 @@ _TOTALS = struct.Struct(">hhhhhHHI")
 """W, VA, Var, PF, A, LLV, LNV, Hz."""
 _PHASE = struct.Struct(">hhhhhHH")
 """The same but Hz, for one phase."""
+_GRID_FOLLOWING = 1 << points(701)["DERMode"].symbols["GRID_FOLLOWING"]
+_SWITCH = frozenset({0, 1})
 _OVER_TEMPERATURE = 1 << points(701)["Alrm"].symbols["OVER_TEMP"]
 
 
@@ -49,7 +54,7 @@ def _unsigned(count: float, most: int = 65534) -> int:
 def _unimplemented(model: int) -> bytes:
     body = b"".join(
         bytes(2 * point.size)
-        if point.type == "string"
+        if point.type in ("string", "acc64")
         else struct.pack(">" + TYPES[point.type].code, min(TYPES[point.type].markers, default=math.nan))
         for point in list(points(model).values())[2:]
     )
@@ -83,6 +88,9 @@ class SunSpecImage:
         )
         del self._phases_at[self._phases :]
         self._measurements_end = self.models[702].address
+        self._mode = GRID_FORMING if inverter.unit.forms_grid else _GRID_FOLLOWING
+        self._energy_source: list[tuple[Register, str]] = []
+        """Each register, with the field of `TerminalValues` that it shows."""
 
     def read(self, function: int, address: int, count: int, now: float) -> bytes:
         if function != READ_HOLDING:
@@ -90,7 +98,11 @@ class SunSpecImage:
         if address < self._measurements_end:
             self._show(self._inverter.sample(now), 2 * (address + count))
         if address + count > self._beat.address:
-            self.bank.put(self._beat, self._inverter.sample(now).heartbeat)
+            sample = self._inverter.sample(now)
+            self.bank.put(self._beat, sample.heartbeat)
+            for register, field in self._energy_source:
+                value = None if self._inverter.faults.missing else getattr(sample, field)
+                self.bank.put(register, min(register.missing) if value is None else register.saturated(value))
         return self.bank.read(address, count)
 
     def show_measurements(self, now: float) -> None:
@@ -109,6 +121,57 @@ class SunSpecImage:
     def put(self, model: int, **counts: int) -> None:
         for name, count in counts.items():
             self.bank.put(self.models[model].register(name), count)
+
+    def describe_energy_source(self) -> None:
+        """Appends the models of a battery, and of the power that sun or wind makes available."""
+        unit, base_va = self._inverter.unit, self._inverter.base.power_va
+        if unit.battery:
+            energy_wh, model = unit.battery.energy * base_va / 3600, self.append(713)
+            exponent = finest_exponent(energy_wh, 65534)
+            self.put(713, WHRtg=round(energy_wh / 10.0**exponent), WH_SF=exponent, Pct_SF=PERCENT_EXPONENT)
+            self._energy_source += [
+                (model.register("SoC").with_exponent(PERCENT_EXPONENT), "soc"),
+                (model.register("WHAvail").with_exponent(exponent).times(100 / energy_wh), "soc"),
+            ]
+        if isinstance(unit, FollowingInverter) and unit.available is not None:
+            register = self.append(122).register("WAval").with_exponent(self._power)
+            self.put(122, WAval_SF=self._power)
+            self._energy_source.append((register, "available"))
+
+    def cap_registers(self, number: int) -> ControlRegisters:
+        """Makes `WMaxLimPct` of model 123 or 704 writable."""
+        model, per_percent = self.models[number], self._inverter.rating_va / 100
+
+        def percent(name: str) -> Register:
+            return model.register(name).with_exponent(PERCENT_EXPONENT).times(per_percent)
+
+        cap = percent("WMaxLimPct")
+        if number == 123:
+            enable, time, ramp = map(
+                model.register, ("WMaxLim_Ena", "WMaxLimPct_RvrtTms", "WMaxLimPct_RmpTms")
+            )
+            # There is no ramp. Acting at once lies within any window (WMaxLimPct_WinTms).
+            choices = {enable.address: _SWITCH, ramp.address: frozenset({0})}
+            registers = ControlRegisters(
+                enable, (cap,), time, range(cap.address, enable.addresses.stop), choices
+            )
+        else:
+            enable, revert_enable, time, remaining = (
+                model.register(f"WMaxLimPct{suffix}") for suffix in ("Ena", "EnaRvrt", "RvrtTms", "RvrtRem")
+            )
+            registers = ControlRegisters(
+                enable,
+                (cap,),
+                time,
+                range(enable.address, remaining.address),
+                dict.fromkeys((enable.address, revert_enable.address), _SWITCH),
+                revert_values=(percent("WMaxLimPctRvrt"),),
+                revert_enable=revert_enable,
+                revert_remaining=remaining,
+            )
+        self.put(number, WMaxLimPct_SF=PERCENT_EXPONENT)
+        self.bank.allow(registers.writable, writable=True)
+        return registers
 
     def set_point_registers(self, channel: int) -> ControlRegisters:
         """Makes `WSet` (channel 0) or `VarSet` (1) writable, and gives it its scale factors."""
@@ -166,13 +229,21 @@ class SunSpecImage:
         ratings["AMax"] = round(self._rated_a / self._steps[1])
         self.put(702, **ratings, **{f"{name}Rtg": count for name, count in ratings.items()})
         self.put(715, LocRemCtl=0)
+        unit = inverter.unit
+        if unit.battery:
+            self.put(702, WChaRteMaxRtg=rating, WDisChaRteMaxRtg=rating)
+        elif isinstance(unit, Genset) or (isinstance(unit, FollowingInverter) and unit.available is not None):
+            self.put(702, WChaRteMaxRtg=0)
+        if isinstance(unit, Genset) and unit.isochronous:
+            isochronous = 1 << points(702)["IntIslandCat"].symbols["ISOCH_CAPABLE"]
+            self.put(702, IntIslandCatRtg=isochronous, IntIslandCat=isochronous)
 
     def _show(self, sample: TerminalValues, stop: int) -> None:
         """The phases are left out where a read stops before them, at the byte `stop`."""
         memory, faults = self.bank.memory, self._inverter.faults
         on = sample.running
         alarm = _OVER_TEMPERATURE if faults.alarm else 0
-        _STATES.pack_into(memory, self._states_at, on, 3 if on else 0, on, alarm, GRID_FORMING)
+        _STATES.pack_into(memory, self._states_at, on, 3 if on else 0, on, alarm, self._mode)
         if faults.missing:
             self._show_nothing()
             return

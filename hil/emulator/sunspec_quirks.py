@@ -5,6 +5,7 @@ from __future__ import annotations
 from hil.devices.layout import Quirks
 from hil.devices.sunspec.models import points
 from hil.emulator.sunspec import SunSpecRegisters
+from hil.emulator.sunspec_cap import SunSpecCapRegisters
 
 _VARS = (4).to_bytes(2)
 
@@ -12,7 +13,7 @@ _VARS = (4).to_bytes(2)
 class SunSpecWithQuirks:
     """Swaps words, renumbers `VarSetMod`'s absolute mode, and takes the map's own fixed writes."""
 
-    def __init__(self, registers: SunSpecRegisters, quirks: Quirks) -> None:
+    def __init__(self, registers: SunSpecRegisters | SunSpecCapRegisters, quirks: Quirks) -> None:
         self._registers = registers
         for step in (*quirks.prepare, *quirks.before_write, *quirks.after_write):
             registers.bank.allow(step.register.addresses, writable=True)

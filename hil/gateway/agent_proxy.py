@@ -30,7 +30,7 @@ class AgentProxy:
 
     def __init__(self, bench: Bench, name: str, dispatcher: Dispatcher) -> None:
         spec, grid = bench.devices[name], bench.problem.grid
-        unit = grid.inverters[grid.index(name)]
+        unit = self.unit = grid.inverters[grid.index(name)]
         self.name, self.base, self.tolerance = name, spec.base, bench.problem.tolerance
         self.rating_va = unit.rating * spec.base.power_va
         self.units = spec.base.power_va, spec.base.power_va * spec.var_sign
@@ -115,7 +115,13 @@ class AgentProxy:
             math.remainder(_or(number(status, "angle_rad"), 0.0), math.tau),
             "not_running" not in str(status.get("faults")),
             beat,
+            _known(number(status, "soc_percent")),
+            _known(number(status, "available_pu") * self.units[0]),
         )
+
+
+def _known(value: float) -> float | None:
+    return None if math.isnan(value) else value
 
 
 def _or(value: float, otherwise: float) -> float:

@@ -61,15 +61,6 @@ class ControlFunction:
         start = 2 * (self.registers.enable.address - address)
         return any(data[start : start + 2]) if 0 <= start < len(data) else None
 
-    def check(self, address: int, data: bytes) -> None:
-        """Refuses an undefined enumeration, and "not implemented" in place of a number."""
-        stop = address + len(data) // 2
-        choices, markers = self.registers.choices(address, stop), self.registers.markers(address, stop)
-        if any(data[start : start + 2] not in words for start, words in choices):
-            raise Refused(ILLEGAL_VALUE)
-        if any(data.startswith(marker, start) for start, marker in markers):
-            raise Refused(ILLEGAL_VALUE)
-
     def write(self, address: int, data: bytes, now: float) -> None:
         bank, writable = self._bank, self.registers.writable
         saved, before = bank.read(writable.start, len(writable)), self._amounts(self.registers.values)

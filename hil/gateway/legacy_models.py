@@ -6,9 +6,10 @@ They show the same values as models 701 and 702.
 from __future__ import annotations
 
 from hil.devices.registers import Register
-from hil.devices.sunspec.models import Model, points
-from hil.emulator.control_registers import ControlRegisters
-from hil.emulator.sunspec_image import PERCENT_EXPONENT, SunSpecImage
+from hil.devices.sunspec.models import points
+from hil.emulator.sunspec_image import SunSpecImage
+from plant.grid import Inverter
+from plant.units.genset import Genset
 
 _FROM_701 = {
     "A": "A",
@@ -34,11 +35,10 @@ _FROM_701 = {
 _HZ_EXPONENT = -2
 _PF_EXPONENT = -1
 """Model 701 has a power factor in thousandths, and these models have it in percent."""
-_SWITCH = frozenset({0, 1})
 
 
 class LegacyModels:
-    def __init__(self, image: SunSpecImage, phases: int) -> None:
+    def __init__(self, image: SunSpecImage, phases: int, unit: Inverter) -> None:
         self._image, self._bank = image, image.bank
         self._inverter = inverter = image.append(103 if phases == 3 else 101)
         image.append(120)
@@ -53,6 +53,9 @@ class LegacyModels:
         # An energy counter that is not implemented reads 0.
         image.put(inverter.id, Hz_SF=_HZ_EXPONENT, PF_SF=_PF_EXPONENT, WH=0, WH_SF=0, Evt1=0, Evt2=0)
         self._show_ratings()
+        if not isinstance(unit, Genset):  # Model 120 has no type for one.
+            kind = "PV" if not unit.forms_grid and unit.battery is None else "PV_STOR"
+            image.put(120, DERTyp=points(120)["DERTyp"].symbols[kind])
 
     def show(self, now: float, throttled: bool) -> None:
         bank = self._bank
@@ -78,7 +81,6 @@ class LegacyModels:
         var = round(rating / 10)  # Its registers are signed, so the same count might not fit.
         self._image.put(
             120,
-            DERTyp=points(120)["DERTyp"].symbols["PV_STOR"],
             WRtg=rating,
             WRtg_SF=exponent,
             VARtg=rating,
@@ -91,38 +93,3 @@ class LegacyModels:
             ARtg=self._count(702, "AMaxRtg"),
             ARtg_SF=self._count(702, "A_SF"),
         )
-
-
-def cap_registers(image: SunSpecImage, rating_va: float) -> list[ControlRegisters]:
-    """Makes `WMaxLimPct` writable in model 123 and in model 704, where evcc looks first."""
-
-    def percent(model: Model, name: str) -> Register:
-        return model.register(name).with_exponent(PERCENT_EXPONENT).times(rating_va / 100)
-
-    old, new = image.models[123], image.models[704]
-    cap, enable = percent(old, "WMaxLimPct"), old.register("WMaxLim_Ena")
-    in_123 = ControlRegisters(
-        enable,
-        (cap,),
-        old.register("WMaxLimPct_RvrtTms"),
-        range(cap.address, enable.addresses.stop),
-        # The gateway has no ramp of its own. Acting at once lies within any window (WMaxLimPct_WinTms).
-        {enable.address: _SWITCH, old.register("WMaxLimPct_RmpTms").address: frozenset({0})},
-    )
-    enable, revert_enable, time, remaining = (
-        new.register(f"WMaxLimPct{suffix}") for suffix in ("Ena", "EnaRvrt", "RvrtTms", "RvrtRem")
-    )
-    in_704 = ControlRegisters(
-        enable,
-        (percent(new, "WMaxLimPct"),),
-        time,
-        range(enable.address, remaining.address),
-        dict.fromkeys((enable.address, revert_enable.address), _SWITCH),
-        revert_values=(percent(new, "WMaxLimPctRvrt"),),
-        revert_enable=revert_enable,
-        revert_remaining=remaining,
-    )
-    for model, registers in ((123, in_123), (704, in_704)):
-        image.put(model, WMaxLimPct_SF=PERCENT_EXPONENT)
-        image.bank.allow(registers.writable, writable=True)
-    return [in_123, in_704]

@@ -12,7 +12,7 @@ from hil.emulator.unit import execute
 from hil.gateway.agent_proxy import AgentProxy
 from hil.gateway.bounds_model import BOUNDS, bounds_model
 from hil.gateway.controls import ControlFunction
-from hil.gateway.legacy_models import LegacyModels, cap_registers
+from hil.gateway.legacy_models import LegacyModels
 from hil.gateway.repeats import Repeats
 
 Notify = Callable[[str, str], None]
@@ -33,7 +33,8 @@ class GatewayUnit:
         self._image = image = SunSpecImage(proxy)
         # Masters may have stored the addresses of the models above, so new models go at the end.
         self._bounds_at = image.append(BOUNDS, bounds_model({}, 0, proxy.units)).address
-        self._legacy = LegacyModels(image, proxy.base.phases)
+        self._legacy = LegacyModels(image, proxy.base.phases, proxy.unit)
+        image.describe_energy_source()
         self._angle = image.models[PHASOR].register("Ang")
         model = points(1)["Md"]
         image.bank.store(image.models[1].address + model.offset, b"gateway".ljust(2 * model.size, b"\0"))
@@ -46,7 +47,7 @@ class GatewayUnit:
         )
         self._caps = [
             ControlFunction(bank, registers, rating_va, scheduler, self._command, most=(1 + 1e-9) * rating_va)
-            for registers in cap_registers(image, rating_va)
+            for registers in map(image.cap_registers, (123, 704))  # evcc looks in model 704 first.
         ]
         self._controls = [self._p, self._q, *self._caps]
         self._silence, self._beating = RevertTimer(scheduler, self._fall_silent), False
@@ -87,7 +88,7 @@ class GatewayUnit:
         elif span[-1] not in control.registers.writable:
             raise Refused(ILLEGAL_ADDRESS)
         else:
-            control.check(address, data)
+            control.registers.check(address, data)
             is_new = self._check_stop(control, span, data, now)
             control.write(address, data, now)
             self._awaits_new_command &= not is_new

@@ -106,6 +106,15 @@ def read_fault(keys: FaultKeys, at_s: float, bench: Bench) -> Fault:
             "",
             f"{real[0]} is hardware, and only an emulated inverter can be given this fault. Name only those.",
         )
+    if kind.startswith("droop"):
+        forming = tuple(name for name in names if not bench.devices[name].role.follows)
+        if forming != names and (not forming or "inverters" in keys):
+            follower = next(name for name in names if name not in forming)
+            raise keys.error(
+                "",
+                f"{follower} follows the grid, so it has no droop to change. Name only units that form it.",
+            )
+        names = forming
     if kind == "reboot" and "duration_s" not in keys:
         raise keys.error("duration_s", "is missing. Say how long the reboot takes.")
     if amount and amount.key not in keys:

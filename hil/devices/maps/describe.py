@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 from hil.devices.device import DeviceError
-from hil.devices.layout import SIGNATURE, Control, FixedValue, IdentityRegister, Layout
+from hil.devices.layout import ONLY_P, SIGNATURE, Control, FixedValue, IdentityRegister, Layout, Role
 from hil.devices.port import Port, Refused
 from hil.devices.registers import POWERS_OF_TEN, READ_HOLDING, Register
 
 
-async def describe_mapped(port: Port, layout: Layout, may_be_emulated: bool) -> Layout:
+async def describe_mapped(port: Port, layout: Layout, role: Role, may_be_emulated: bool) -> Layout:
     """Hardware is never asked for a register that its map does not name."""
     emulated = may_be_emulated and await _has_signature(port)
     control = layout.control and await _with_scale_factors(port, layout.control)
@@ -23,7 +24,21 @@ async def describe_mapped(port: Port, layout: Layout, may_be_emulated: bool) -> 
     identity = replace(
         layout.identity, emulated=emulated, stated=layout.identity.stated - read.keys(), **read
     )
-    return replace(layout, identity=identity, control=control)
+    measure = tuple(register for register in layout.measure if role.reads(register.name))
+    obstacles = (*_unlike_role(layout, role), *layout.obstacles)
+    return replace(layout, identity=identity, control=control, measure=measure, obstacles=obstacles)
+
+
+def _unlike_role(layout: Layout, role: Role) -> Iterator[str]:
+    control = layout.control
+    if role.follows:
+        if layout.forms_grid or (control and control.takes_vf):
+            yield 'the bench says mode = "following", but its map is that of a grid-forming device'
+        return
+    if not layout.forms_grid:
+        yield "its map does not say that it is grid-forming (grid_forming = true in [device])"
+    if control and len(control.set_points) == 1:
+        yield ONLY_P
 
 
 async def _read_identity(port: Port, place: IdentityRegister, max_block: int) -> str:

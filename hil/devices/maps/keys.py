@@ -79,7 +79,7 @@ class DeviceKeys(Keys, kw_only=True):
     firmware_register: Annotated[IdentityKeys | None, Key("Read for the record")] = None
     rating_kva: Annotated[float | None, Key("Needed to arm hardware", least=1e-3, most=1e7)] = None
     voltage_v: Annotated[float | None, Key("Nominal, line to line", above=0)] = None
-    grid_forming: Annotated[bool, Key("Needed to arm hardware")] = False
+    grid_forming: Annotated[bool, Key("Needed to arm hardware that forms the grid")] = False
     wiring: Annotated[str, Key("How it is connected", choices=tuple(WIRINGS))] = "three-phase"
 
 
@@ -109,11 +109,14 @@ class MeasureKeys(Keys, kw_only=True):
     running: Annotated[Entry, Key("The inverter's state", only=(*_STATE, "values"))] = None
     alarm: Annotated[Entry, Key("Zero means no alarm", only=(*_STATE, "ignore"))] = None
     heartbeat: Annotated[Entry, Key("Rises at least once a second", only=_STATE)] = None
+    soc: Annotated[Entry, Key("A battery's state of charge, in percent", only=_MEASURED)] = None
+    available: Annotated[Entry, Key("What sun or wind could give, in W", only=(*_MEASURED, "percent"))] = None
 
 
 class ControlKeys(Keys, kw_only=True):
     p: Annotated[Entry, Key("The set-point, in W", only=(*_POWER, "direction", "range"))] = None
     q: Annotated[Entry, Key("The set-point, in var", only=(*_POWER, "direction", "range"))] = None
+    p_only: Annotated[bool, Key("A following inverter that takes only a cap on P")] = False
     p_revert: Annotated[Entry, Key("The P that it returns to when its timer ends", only=_POWER)] = None
     q_revert: Annotated[Entry, Key("The Q that it returns to when its timer ends", only=_POWER)] = None
     frequency: Annotated[Entry, Key("In place of p: the set-point in Hz", only=(*_SCALED, "range"))] = None

@@ -17,7 +17,7 @@ _STATES = ("running", "alarm", "heartbeat")
 _POWERS = ("p", "q", "p_revert", "q_revert")
 _VF = ("frequency", "voltage", "frequency_revert", "voltage_revert")
 _SUNSPEC_ONLY = ("vars_mode", "tolerate")
-_SHARED = ("prepare", "write_only", "rewrite_revert_time", "before_write", "after_write")
+_SHARED = ("p_only", "prepare", "write_only", "rewrite_revert_time", "before_write", "after_write")
 
 
 def load_map(path: Path, rating_va: float | None) -> Layout | Quirks:
@@ -51,6 +51,7 @@ def load_map(path: Path, rating_va: float | None) -> Layout | Quirks:
             prepare=entries.steps(control.prepare),
             vars_mode=control.vars_mode,
             tolerate=frozenset(control.tolerate),
+            p_only=control.p_only,
         )
     _refuse_unused_keys(control, quirks)
     measure = _measure(top.measure, entries)
@@ -72,7 +73,8 @@ def load_map(path: Path, rating_va: float | None) -> Layout | Quirks:
         quirks,
         phases=WIRINGS[top.device.wiring],
         running=running,
-        obstacles=tuple(_obstacles(top.device, control)),
+        obstacles=tuple(_obstacles(control)),
+        forms_grid=top.device.grid_forming,
         directions=directions,
         harmless_alarms=top.measure.alarm.ignore if top.measure.alarm else 0,
     )
@@ -173,9 +175,12 @@ def _control(control: ControlKeys, entries: Entries) -> Control:
     if names is _VF and any(name in control for name in _POWERS):
         raise control.error("", "a device takes either p and q, or frequency and voltage. Keep one pair.")
     p, q = (getattr(control, name) for name in names[:2])
-    if p is None or q is None:
+    for name in ("q", "q_revert", "q_revert_time", *_VF) if control.p_only else ():
+        if name in control:
+            raise control.error(name, "is not for a device that takes only a cap. Remove it, or p_only.")
+    if p is None or (q is None and not control.p_only):
         raise control.error(names[1 if p else 0], "is missing. Add it, as { address = …, type = … }.")
-    for entry in (p.direction, q.direction):
+    for entry in (p.direction, q.direction if q else None):
         if entry and "table" in entry:
             raise entry.error("table", "is only for registers that are never written. Remove it.")
     _check_combinations(control, *names[2:])
@@ -186,7 +191,7 @@ def _control(control: ControlKeys, entries: Entries) -> Control:
     return Control(
         set_points=registers(*names[:2]),
         directions=(entries.direction(p, "p"), entries.direction(q, "q")),
-        ranges=(p.range, q.range),
+        ranges=(p.range, q.range) if q else ((max(p.range[0], 0.0), p.range[1]), (0.0, 0.0)),
         revert_values=registers(*names[2:]),
         revert_times=registers("revert_time", "q_revert_time"),
         fixed_revert_s=control.revert_s,
@@ -202,7 +207,7 @@ def _control(control: ControlKeys, entries: Entries) -> Control:
 
 def _check_combinations(control: ControlKeys, p_revert: str, q_revert: str) -> None:
     for key, partner in ((p_revert, q_revert), (q_revert, p_revert), ("q_revert_time", "revert_time")):
-        if key in control and partner not in control:
+        if key in control and partner not in control and not control.p_only:
             raise control.error(partner, f"is missing, and {key} needs it. Add it.")
     if "revert_s" in control and "revert_time" in control:
         raise control.error("revert_s", "is for a device whose time is fixed. Remove it, or revert_time.")
@@ -212,14 +217,12 @@ def _check_combinations(control: ControlKeys, p_revert: str, q_revert: str) -> N
         )
 
 
-def _obstacles(device: DeviceKeys, control: ControlKeys) -> Iterator[str]:
-    if not device.grid_forming:
-        yield "its map does not say that it is grid-forming (grid_forming = true in [device])"
+def _obstacles(control: ControlKeys) -> Iterator[str]:
     if not control.given:
         yield "its map has no [control] table, so it takes no set-points"
         return
     if "revert_time" not in control and "revert_s" not in control:
         yield "its map has no revert timer (revert_time or revert_s), so a dead agent's set-point would stay"
-    reverts = (_VF if control.frequency else _POWERS)[2:]
+    reverts = (_VF if control.frequency else _POWERS)[2 : 3 if control.p_only else 4]
     if reverts[0] not in control and not control.reverts_to_nominal:
         yield f"its map does not say what it reverts to ({' and '.join(reverts)}, or reverts_to_nominal)"

@@ -6,12 +6,13 @@ from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 from hil.devices.device import DeviceError
-from hil.devices.layout import EMULATOR, Control, FixedValue, Identity, Layout, Quirks
+from hil.devices.layout import EMULATOR, ONLY_P, Control, FixedValue, Identity, Layout, Quirks, Role
 from hil.devices.meter import GRID_FORMING, LINE_VOLTAGES, PHASE_CURRENTS, PHASE_VOLTAGES
 from hil.devices.port import Port
 from hil.devices.registers import Register
+from hil.devices.sunspec import cap
+from hil.devices.sunspec.competing import LEGACY_POINTS, CompetingFunctions
 from hil.devices.sunspec.competing import POINTS as COMPETING_POINTS
-from hil.devices.sunspec.competing import CompetingFunctions
 from hil.devices.sunspec.control import POINTS as CONTROL_POINTS
 from hil.devices.sunspec.control import control_of, setting
 from hil.devices.sunspec.models import PHASOR, PHASOR_STEPS, Model, points
@@ -46,6 +47,7 @@ _POINTS_10X = {
 }
 _RUNNING = ("ON", "RUNNING", "MPPT", "THROTTLED", "CONNECTED")
 _SETTINGS = ("VAMax", "WMax", "VarMaxInj", "VarMaxAbs", "VNom")
+_ENERGY_SOURCE = {"soc": ((713, "SoC"), (802, "SoC"), (124, "ChaState")), "available": ((122, "WAval"),)}
 _POSSIBLE_HZ = (10, 1000)
 
 
@@ -53,21 +55,33 @@ class WordOrder(DeviceError):
     """The device has the other word order."""
 
 
-async def describe(port: Port, quirks: Quirks, fine: bool = False) -> Layout:
+async def describe(port: Port, quirks: Quirks, role: Role, fine: bool = False) -> Layout:
     """`fine` takes the emulator's finer voltage and frequency in place of those of model 701."""
     chain = await scan(port, quirks)
     meter = await chain.first_of(_MEASURING, {*_POINTS_701.values(), *_POINTS_10X.values(), "ACType"})
     ratings = await chain.first_of([702], [name + end for name in _SETTINGS for end in ("", "Rtg")])
-    controls = await chain.first_of([704], [*CONTROL_POINTS, *COMPETING_POINTS])
+    controls = await chain.first_of([704], [*CONTROL_POINTS, *COMPETING_POINTS, *cap.POINTS * role.follows])
     commands = await chain.first_of([715], ["LocRemCtl", "DERHb", "ControllerHb"])
-    identity, competing = await _identity(chain, ratings), CompetingFunctions(quirks.tolerate)
-    await competing.look_for(chain, controls, commands)
+    identity, legacy = await _identity(chain, ratings), None
+    control, obstacles, doubts = control_of(controls, ratings, commands, quirks)
+    if role.follows:
+        legacy = await chain.first_of([123], [*cap.LEGACY_POINTS, *LEGACY_POINTS])
+        if control is None or quirks.p_only:
+            control, obstacles, doubts = await cap.cap_control(chain, controls, legacy)
+        if control and control.uncapped_w and not quirks.after_write:
+            # Many devices take a new cap of model 123 only when its enable is written again.
+            quirks = replace(quirks, after_write=control.enable)
+    elif quirks.p_only:
+        obstacles.append(ONLY_P)
+    own = [step.register.address for step in control.enable] if control else []
+    competing = CompetingFunctions(quirks.tolerate, role.curves, own)
+    await competing.look_for(chain, controls, commands, legacy)
+    energy_source = await _energy_source(chain, role)
     # Some devices refuse a read that spans two models. The emulator's are laid out to be read so.
     holes = frozenset(chain.holes if identity.emulated else chain.holes | chain.starts)
     quirks = replace(quirks, holes=holes, max_block=chain.max_block)
-    control, obstacles, doubts = control_of(controls, ratings, commands, quirks)
     obstacles += competing.obstacles
-    if chain.flaw and not (meter and ratings and controls):
+    if chain.flaw and not (meter and (legacy or (ratings and controls))):
         obstacles.insert(0, f"its chain of models may be cut short: {chain.flaw}")
     elif chain.flaw:
         doubts.append(f"its chain of models may be cut short, and hide a curve: {chain.flaw}")
@@ -87,6 +101,7 @@ async def describe(port: Port, quirks: Quirks, fine: bool = False) -> Layout:
         if meter.has(point) and not (forming and name == "connection")
     }
     measure, constants = _measure(port, meter, names, quirks)
+    measure |= energy_source
     if commands is not None and commands.count("DERHb") is not None:
         measure["heartbeat"] = commands.register("DERHb")
     if identity.emulated and (phasor := await chain.first_of([PHASOR], PHASOR_STEPS)):
@@ -114,7 +129,8 @@ async def describe(port: Port, quirks: Quirks, fine: bool = False) -> Layout:
             if name in ("on", "state", "connection")
         },
         alarm_names={bit: name for name, bit in known["Alrm" if meter.id == 701 else "Evt1"].symbols.items()},
-        obstacles=(*obstacles, *_not_forming(meter)),
+        obstacles=(*obstacles, *(_not_following(bool(forming)) if role.follows else _not_forming(meter))),
+        forms_grid=bool(forming),
         harmless_alarms=1 << known["Alrm"].symbols["GRID_DISCONNECT"] if forming else 0,
     )
 
@@ -127,6 +143,20 @@ async def _identity(chain: Chain, ratings: Model | None) -> Identity:
         rating_va = nameplate.value("VARtg") or nameplate.value("WRtg") or None
     emulated = (maker, model) == EMULATOR
     return Identity(maker, model, serial, version, rating_va, setting(ratings, "VNom"), emulated)
+
+
+async def _energy_source(chain: Chain, role: Role) -> dict[str, Register]:
+    """The registers of the state of charge and of the available power, where they are wanted and work."""
+    found = {}
+    for name, places in _ENERGY_SOURCE.items():
+        for number, point in places if role.reads(name) else ():
+            model = await chain.first_of([number], [point], sparse=True)
+            if model and model.value(point) is not None:
+                register = model.register(point)
+                fits = len(register.span) <= chain.max_block and chain.holes.isdisjoint(register.span)
+                found[name] = register if fits else register.with_exponent(model.exponent(point) or 0)
+                break
+    return found
 
 
 def _check_word_order(port: Port, meter: Model) -> None:
@@ -203,6 +233,11 @@ def _names_one_leg(meter: Model, nominal_v: float) -> bool:
     """Whether a split-phase device gives its nominal voltage as 120 V, and not as 240 V."""
     across = meter.value("LLV") or 2 * (meter.value("LNV") or 0) if meter.id == 701 else 0
     return across > 1.5 * nominal_v
+
+
+def _not_following(forming: bool) -> Iterator[str]:
+    if forming:
+        yield 'the bench says mode = "following", but it is grid-forming (bit 1 of DERMode is set)'
 
 
 def _not_forming(meter: Model) -> Iterator[str]:

@@ -114,7 +114,7 @@ async def test_the_example_counts_from_one_swaps_words_and_turns_var():
         inverter.log.clear()
         await device.write(SetPoint(70000, 20000))
     assert reading[:5] == pytest.approx((100000, -20000, 479.5, 60, 123.4))
-    assert reading[5:] == (None, True, "alarm code 16 (0x10)", 77)
+    assert reading[5:9] == (None, True, "alarm code 16 (0x10)", 77)
     assert inverter.log == [(1, 16, 200, [0x1170, 0x0001, 0xB1E0, 0xFFFF])]
     assert [inverter.holding[at] for at in range(204, 211)] == [45000, 0, 0xBF8C, 0xFFFF, 10, 2, 1]
     assert not inverter.info.emulated
