@@ -7,13 +7,15 @@ import math
 from dataclasses import dataclass, replace
 
 from filter import Measurement
-from hil.agent.droop import source_error
+from hil.agent.control_law import ControlLaw, ImpliedSetPoint
 from hil.agent.ownership import DISPLAY_LAG_S
 from hil.agent.setup import AgentSetup, Seen
 from hil.devices.consistency import current_misfit
 from hil.devices.device import Device, DeviceInfo, Reading, SetPoint
 from hil.devices.set_point_error import set_point_misfit
 from hil.telemetry.text import warn
+from plant.grid import Inverter
+from plant.units.following import FollowingInverter
 
 FEEDING_CURRENT = 0.05
 """Of rated: an inverter that carries more is on the grid."""
@@ -44,6 +46,16 @@ class Survey:
     """Why the device does not suit the bench."""
     obstacle: str | None = None
     """Why it may not be armed as it stands."""
+    available: float | None = None
+    """The P that its sun or wind is taken to give, where that is not simply the bench's."""
+
+    @property
+    def unit(self) -> Inverter:
+        """The bench's, under the sun or wind that was found."""
+        unit = self.setup.inverter
+        if self.available is None or not isinstance(unit, FollowingInverter):
+            return unit
+        return replace(unit, available=self.available)
 
     @property
     def distance(self) -> float:
@@ -70,9 +82,12 @@ async def survey(setup: AgentSetup, device: Device, info: DeviceInfo) -> Survey:
     if seen is None or not unit.connected:
         return replace(result, obstacle=obstacle)
     if is_hardware and not (obstacle or reasons):
-        result = replace(
-            result, found=_found_set_point(setup, info, seen[0], await device.set_point_in_force())
-        )
+        available = None if reading.available_w is None else reading.available_w / setup.base.power_va
+        found = _found_set_point(setup, info, seen[0], await device.set_point_in_force(), available)
+        most = _most_available(setup, seen[0], found[0]) if available is None else available
+        result = replace(result, found=found, available=most)
+        if setup.certified and info.set_point_ranges[1] == (0, 0):
+            obstacle = _own_reactive_power(setup, seen[0])
     if not setup.armed and (reversed_sign := sign_misfit(setup, seen[0])):
         warn(f"{setup.name}: {reversed_sign}")
     for doubt in info.unchecked if is_hardware and setup.armed else ():
@@ -82,9 +97,12 @@ async def survey(setup: AgentSetup, device: Device, info: DeviceInfo) -> Survey:
 
 def sign_misfit(setup: AgentSetup, measured: Measurement) -> str | None:
     """At its nominal Qset, an inverter's voltage tells its Q. Says so if the reading is the opposite."""
-    unit = setup.inverter
-    source = unit.source_voltage(measured.v, measured.p, measured.q)
-    expected = unit.q_set - (source - unit.v0) / unit.droop_q
+    unit, law = setup.inverter, ControlLaw(setup.bench.problem, setup.inverter)
+    expected = unit.q_set - law.states(measured)[1] / law.q.gain
+    if law.limited(measured)[1] * (expected - measured.q) > 0:  # Its limiter keeps it from there.
+        return None
+    if law.q.free_range[1] < math.inf:
+        expected = min(max(expected, unit.q_limits[0]), unit.q_limits[1])
     error = abs(measured.q - expected)
     if setup.name not in setup.bench.hardware or error < max(
         _EVIDENT_Q * unit.rating, 4 * abs(measured.q + expected)
@@ -94,6 +112,33 @@ def sign_misfit(setup: AgentSetup, measured: Measurement) -> str | None:
     return (
         f"it reads {measured.q * kilo:.3g} kvar where its voltage implies {expected * kilo:.3g}, so its "
         "var_sign looks reversed; the commission command can tell"
+    )
+
+
+def _own_reactive_power(setup: AgentSetup, measured: Measurement) -> str | None:
+    """For a device that takes no Q set-point. The certificate takes its Q to be the bench's."""
+    implied = ControlLaw(setup.bench.problem, setup.inverter).implied(measured)[1]
+    if implied.low <= 0 <= implied.high:
+        return None
+    kilo = setup.base.power_va / 1e3
+    return (
+        f"it takes no Q set-point, and gives {measured.q * kilo:.3g} kvar where the bench expects "
+        f"{(measured.q - implied.value) * kilo + 0.0:.3g}; set it to unity power factor, give the bench its "
+        "volt_var, or raise tolerance.power"
+    )
+
+
+def _cap_misfit(setup: AgentSetup, info: DeviceInfo) -> str | None:
+    """A dead agent's cap is lifted, so the safe set-point must be no cap either."""
+    unit, kilo = setup.inverter, setup.base.power_va / 1e3
+    if info.uncapped_w is None or not isinstance(unit, FollowingInverter):
+        return None
+    most = min(info.uncapped_w / setup.base.power_va, (unit.available_range or (0, math.inf))[1])
+    if unit.p_set >= most - _ROUNDING_VA / setup.base.power_va:
+        return None
+    return (
+        f"its revert timer only lifts the cap, and it may then give {most * kilo:g} kW, so it cannot keep a "
+        f"safe set-point of {unit.p_set * kilo:g} kW; give it p_set_kw = {most * kilo:g}"
     )
 
 
@@ -115,11 +160,18 @@ def _misfits(setup: AgentSetup, info: DeviceInfo) -> list[str]:
     channels = ("P", unit.p_range, "W"), ("Q", unit.q_range, "var")
     for (what, ends, symbol), (least, most) in zip(channels, info.set_point_ranges, strict=True):
         low, high = (end * base.power_va for end in ends)
-        if low < least - _ROUNDING_VA or high > most + _ROUNDING_VA:
+        if least == most == 0 and (low or high):
+            reasons.append(
+                f"it takes only a cap on P, but the bench's range of Q is {low:g} to {high:g} var; give it "
+                "q_range_kvar = [0, 0]"
+            )
+        elif low < least - _ROUNDING_VA or high > most + _ROUNDING_VA:
             reasons.append(
                 f"it takes {what} from {least + 0.0:g} to {most + 0.0:g} {symbol}, but the bench's range is "
                 f"{low:g} to {high:g}; narrow its {what.lower()}_range"
             )
+    if cap_misfit := _cap_misfit(setup, info):
+        reasons.append(cap_misfit)
     if info.voltage_v and abs(info.voltage_v / base.voltage_v - 1) > _VOLTAGE_SLACK:
         reasons.append(
             f"the bench says {base.voltage_v:g} V, but its nominal voltage is {info.voltage_v:g} V"
@@ -186,35 +238,37 @@ def _unfit_state(setup: AgentSetup, reading: Reading, seen: Seen | None) -> str 
 
 
 def _found_set_point(
-    setup: AgentSetup, info: DeviceInfo, measured: Measurement, held: SetPoint | None
+    setup: AgentSetup, info: DeviceInfo, measured: Measurement, held: SetPoint | None, available: float | None
 ) -> tuple[float, float]:
-    """At rest the droop laws give the set-points from the readings. `held` is what its registers say.
+    """At rest the control law gives the set-points from the readings. `held` is what its registers say.
 
     The registers are exact, so they count where they are the safe set-point, or agree with the readings.
     """
-    unit, problem = setup.inverter, setup.bench.problem
-    tolerance, safe = problem.tolerance, (unit.p_set, unit.q_set)
-    source = unit.source_voltage(measured.v, measured.p, measured.q)
-    droops = measured.omega / unit.droop_p, (source - unit.v0) / unit.droop_q
-    found = [measured.p + droops[0], measured.q + droops[1]]
-    errors = [
-        error + tolerance.power * unit.rating + tolerance.droop * abs(droop)
-        for error, droop in zip(
-            (tolerance.omega / unit.droop_p, source_error(problem, unit) / unit.droop_q), droops, strict=True
-        )
-    ]
+    unit, law = setup.inverter, ControlLaw(setup.bench.problem, setup.inverter)
+    safe, (p, q) = (unit.p_set, unit.q_set), law.implied(measured)
     if held:
-        in_force, rounding = (
-            [each / setup.base.power_va for each in held],
-            2 * tolerance.set_point * unit.rating,
-        )
-        agrees = abs(in_force[0] - found[0]) <= errors[0] + _AGREEMENT * unit.rating
-        if agrees or math.dist(in_force, safe) <= rounding:
-            found, errors = in_force, [rounding, rounding]
-    p, q = (
+        in_force = [each / setup.base.power_va for each in held]
+        rounding, slack = 2 * setup.bench.problem.tolerance.set_point * unit.rating, _AGREEMENT * unit.rating
+        if p.low - slack <= in_force[0] <= p.high + slack or math.dist(in_force, safe) <= rounding:
+            p, q = (ImpliedSetPoint(each, each - rounding, each + rounding) for each in in_force)
+    if law.p.falls_short and p.high == math.inf and not info.uncapped_w:
+        # Unless the device says that the sun holds it down, a set-point of its own may be doing so.
+        sunlit = available is not None and measured.p >= available - 2 * law.power_error
+        p = p if sunlit else p._replace(high=2 * p.value - p.low)
+    found_p, found_q = (
         wanted
-        if abs(value - wanted) <= error
-        else min(max(value, low / setup.base.power_va), high / setup.base.power_va)
-        for value, wanted, error, (low, high) in zip(found, safe, errors, info.set_point_ranges, strict=True)
+        if implied.low <= wanted <= implied.high
+        else min(max(implied.value, low / setup.base.power_va), high / setup.base.power_va)
+        for implied, wanted, (low, high) in zip((p, q), safe, info.set_point_ranges, strict=True)
     )
-    return p, q
+    return found_p, found_q
+
+
+def _most_available(setup: AgentSetup, measured: Measurement, found_p: float) -> float | None:
+    """What it delivers if that is less than its set-point, and otherwise the most that the bench allows."""
+    unit = setup.inverter
+    if not isinstance(unit, FollowingInverter) or unit.available_range is None:
+        return None
+    implied = ControlLaw(setup.bench.problem, unit).implied(measured)[0]
+    falls_short = found_p - implied.value > implied.value - implied.low
+    return max(measured.p, implied.value) if falls_short else max(unit.available_range[1], found_p)

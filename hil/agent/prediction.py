@@ -22,6 +22,7 @@ from hil.devices.device import Device, DeviceInfo
 from hil.errors import BenchFailure, InputError
 from plant.grid import GridError
 from plant.powerflow import equilibrium
+from plant.units.genset import Genset
 
 _LOAD_SLACK = 0.05
 """Of the inverters' rating, for losses and for loads that follow the voltage."""
@@ -63,9 +64,8 @@ def rest_after_arming(surveys: Sequence[Survey]) -> dict[str, Seen]:
         return now
     grid = found = surveys[0].setup.bench.problem.grid
     for survey in surveys:
-        found = found.with_inverter(
-            replace(survey.setup.inverter, p_set=survey.found[0], q_set=survey.found[1])
-        )
+        grid = grid.with_inverter(survey.unit)
+        found = found.with_inverter(replace(survey.unit, p_set=survey.found[0], q_set=survey.found[1]))
     before, after = equilibrium(found), equilibrium(grid)
     rests = {}
     for name, (measured, _) in now.items():
@@ -93,6 +93,13 @@ def _unsafe(survey: Survey, rest: Seen) -> str | None:
     when = "at the safe set-points " if rest != survey.seen else ""
     if outside := outside_limits(setup, rest):
         return f"{when}its {outside[0]} would come to {outside[1]}, outside the limits"
+    unit, kilo = setup.inverter, setup.base.power_va / 1e3
+    error = setup.bench.problem.tolerance.power * unit.rating
+    if isinstance(unit, Genset) and measured.p < unit.p_limits[0] - error:
+        return (
+            f"{when}it {'would give' if when else 'gives'} {measured.p * kilo:.3g} kW, below its minimum "
+            f"load of {unit.p_limits[0] * kilo:g} kW"
+        )
     if beyond := outside_proof(setup, measured, current):
         return when + beyond.replace(" is ", " would be ", bool(when))
     law = setup.law()

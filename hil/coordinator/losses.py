@@ -4,6 +4,7 @@ Each proposal is one step of sequential convex programming. The bench's model is
 the reported set-points, and its loads are corrected to the reported totals. Then a cone program finds
 the small change of set-points that most lowers Σ r·|I|². The reported bounds are hard constraints.
 Nominal frequency and the margins to the limits are penalties, so the program always has a solution.
+Sun and wind are never curtailed to lower losses: such an inverter keeps its safe P, and only its Q is moved.
 """
 
 from __future__ import annotations
@@ -11,15 +12,16 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeGuard
 
 import numpy as np
 
 from hil.coordinator.losses_model import Affine, RestModel, rest_model
 from hil.errors import BenchFailure
-from plant.grid import Grid, GridError
+from plant.grid import Grid, GridError, Inverter
 from plant.network import Real
 from plant.powerflow import equilibrium
+from plant.units.following import FollowingInverter
 from synthesis.problem import Problem
 
 if TYPE_CHECKING:
@@ -77,6 +79,9 @@ class LossMinimiser:
         rating = np.tile([unit.rating for unit in units], 2)
         least, most = np.array([*(unit.p_range for unit in units), *(unit.q_range for unit in units)]).T
         low, high = _allowed_interval(now, np.fmax(low, least), np.fmin(high, most), _LONGEST_STEP * rating)
+        for index, unit in enumerate(units):
+            if _is_sunlit(unit):
+                low[index] = high[index] = unit.p_set
         try:
             grid = self._estimate(reported)
             names = [unit.name for unit in grid.inverters]
@@ -93,9 +98,7 @@ class LossMinimiser:
     def _estimate(self, reported: Mapping[str, AgentReport]) -> Grid:
         """An inverter with no report is off, or at its safe set-point. Takes what fits the reports best."""
         updated = [
-            replace(unit, p_set=reported[unit.name].p_set, q_set=reported[unit.name].q_set, connected=True)
-            if unit.name in reported
-            else unit
+            _as_reported(unit, reported[unit.name]) if unit.name in reported else unit
             for unit in self._grid.inverters
         ]
         with_silent = tuple(unit for unit in updated if unit.connected)
@@ -110,6 +113,8 @@ class LossMinimiser:
         if not fits:
             raise GridError("the model has no state of rest")
         extra, grid = min(fits, key=lambda fit: abs(fit[0]))
+        if grid.ties():  # The source supplies whatever the loads draw, so the reports say nothing of them.
+            return grid
         live = set(grid.live_buses())
         loads = [load for load in grid.loads if load.bus in live and load.power]
         total = sum(abs(load.power) for load in loads)
@@ -158,10 +163,11 @@ class LossMinimiser:
             widest = _planning_limit(np.abs(start.angle[on] - start.angle[on[0]]), limits.angle)
             excesses.append(cp.abs(_after(model.angle, change)) - widest)
         for index, unit in enumerate(grid.inverters):
-            for output, rest, limit in ((model.p, start.p, unit.p_limit), (model.q, start.q, unit.q_limit)):
-                if limit is not None:
-                    most = _planning_limit(np.abs(rest[on[index]]), limit)
-                    excesses.append((cp.abs(_after(output, change)[index]) - most) / unit.rating)
+            for output, rest, ends in ((model.p, start.p, unit.p_limits), (model.q, start.q, unit.q_limits)):
+                for side, limit in zip((-1, 1), ends, strict=True):
+                    if math.isfinite(limit):
+                        planned = _planning_limit(rest[on[index]], limit)
+                        excesses.append(side * (_after(output, change)[index] - planned) / unit.rating)
         if grid.loads:
             # An impedance draws less at a lower voltage, which would lower losses by serving less load.
             at_start = np.array([abs(start.bus_voltages.get(load.bus, 1.0)) for load in grid.loads])
@@ -169,6 +175,15 @@ class LossMinimiser:
             excesses.append(weights / weights.sum() @ (at_start - load_v))
             excesses.append(np.minimum(at_start, _planning_limit(at_start, limits.voltage[0])) - load_v)
         return excesses
+
+
+def _is_sunlit(unit: Inverter) -> TypeGuard[FollowingInverter]:
+    return isinstance(unit, FollowingInverter) and unit.available is not None
+
+
+def _as_reported(unit: Inverter, report: AgentReport) -> Inverter:
+    unit = replace(unit, p_set=report.p_set, q_set=report.q_set, connected=True)
+    return replace(unit, available=max(report.p, 0.0)) if _is_sunlit(unit) else unit
 
 
 def _after(quantity: Affine, change: Expression) -> Expression:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -36,16 +36,19 @@ class RestModel:
 
 def rest_model(grid: Grid) -> RestModel:
     """Every inverter of `grid` must be connected, and every load fed."""
+    grid = _as_droop_inverters(grid)
     point, network, count = equilibrium(grid), Network(grid, tolerance=1e-10), len(grid.inverters)
     rating, droop_p, droop_q = np.array([(x.rating, x.droop_p, x.droop_q) for x in grid.inverters]).T
     at_terminals, power, at_buses = terminal_response(network, point.voltages)
 
-    # δP + δω/λp = δPset and δQ + δe/λq = δQset. The first angle is fixed, and δω takes its place.
+    # δP + δω/λp = δPset and δQ + δe/λq = δQset. On an island the first angle is fixed, and δω takes
+    # its place. A tie fixes ω.
     balance = np.vstack([power.real, power.imag])
     balance[count:, count:] += np.diag(1 / droop_q)
-    balance[:, 0] = np.append(1 / droop_p, np.zeros(count))
-    moves = np.linalg.solve(balance, np.diag(np.tile(rating, 2)))
-    omega, moves = moves[:1], np.vstack([np.zeros(2 * count), moves[1:]])
+    if not (tied := grid.ties()):
+        balance[:, 0] = np.append(1 / droop_p, np.zeros(count))
+    moves, fixed = np.linalg.solve(balance, np.diag(np.tile(rating, 2))), np.zeros((1, 2 * count))
+    omega, moves = (fixed, moves) if tied else (moves[:1], np.vstack([fixed, moves[1:]]))
 
     row = {bus: index for index, bus in enumerate(network.reduction.buses)}
     # The first column of these is the value, and the others are the slope.
@@ -66,6 +69,19 @@ def rest_model(grid: Grid) -> RestModel:
         # The triangular factor has the same sum of squares, in far fewer rows.
         dissipation=_split(np.asarray(np.linalg.qr(np.vstack([roots.real, roots.imag]), mode="r"))),
     )
+
+
+def _as_droop_inverters(grid: Grid) -> Grid:
+    """It rests as `grid` does. Curves and limiters stay where they are at that rest."""
+    point = equilibrium(grid) if any(unit.has_curves for unit in grid.inverters) else None
+    for index, unit in enumerate(grid.inverters):
+        plain = unit.droop_equivalent()
+        if point and unit.has_curves:
+            v, p, q = (float(each[index]) for each in (point.v, point.p, point.q))
+            q_set = q + (plain.source_voltage(v, p, q) - plain.v0) / plain.droop_q
+            plain = replace(plain, p_set=p + point.omega / plain.droop_p, q_set=q_set)
+        grid = grid.with_inverter(plain)
+    return grid
 
 
 def _loss_roots(grid: Grid, terminals: Complex, buses: dict[int, Complex]) -> Complex:

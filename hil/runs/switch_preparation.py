@@ -13,18 +13,20 @@ from hil.clock import Clock
 from hil.errors import BenchFailure
 from hil.runs.agent_group import AgentGroup
 from hil.runs.switch_simulation import SetPoints, Switching
+from plant.lags import settling_time
 from synthesis.find import Certified
 
-_SETTLING_TAUS, _LEAST_SETTLING_S = 10, 0.5
+_LEAST_SETTLING_S = 0.5
 _PATIENCE_S = 60.0
-"""How long the inverters get to come to rest, beside the ramp's time across their whole range."""
+"""How long the inverters get to come to rest, beside the ramp's time across their range and their own."""
 _SAME_PU = 1e-6
 
 
 def settling_s(bench: Bench) -> float:
     """From the last change of a set-point until it has read back and the grid is at rest."""
-    slowest_s = max(unit.tau for unit in bench.problem.grid.inverters)
-    return bench.problem.link.delay + max(_SETTLING_TAUS * slowest_s, _LEAST_SETTLING_S)
+    return bench.problem.link.delay + max(
+        _LEAST_SETTLING_S, *map(settling_time, bench.problem.grid.inverters)
+    )
 
 
 class SwitchPreparation:
@@ -39,7 +41,8 @@ class SwitchPreparation:
         It returns early at an emergency stop. `successor` is None for a state that has no certificate.
         """
         agents, problem = self._group.agents, switching.bench.problem
-        end_s, least_s = self._clock.now() + _PATIENCE_S + 2 / problem.ramp_rate, settling_s(switching.bench)
+        least_s = settling_s(switching.bench)
+        end_s = self._clock.now() + _PATIENCE_S + 2 / problem.ramp_rate + 2 * least_s
         allowed: SetPoints = {}
         bearable: SetPoints = {}
         while not self._group.was_stopped:

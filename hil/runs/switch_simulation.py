@@ -17,6 +17,9 @@ from hil.errors import BenchFailure
 from hil.scenario.scenario import Dispatch, Event, Fault, LineSwitch, SourceStep
 from plant.dynamics import Simulator
 from plant.grid import Grid, GridError
+from plant.lags import settling_time
+from plant.units.following import FollowingInverter
+from plant.units.genset import Genset
 from synthesis.problem import LoadRange
 
 SetPoints = Mapping[str, tuple[float, float]]
@@ -26,7 +29,7 @@ _MARGIN = 0.05
 _SHARES = (1.0, 0.8, 0.6, 0.4, 0.2)
 """Of the way from the safe set-points to the wanted ones."""
 _MOST_LOAD_PATTERNS = 8
-_LEAST_S, _TAUS = 2.0, 10
+_LEAST_S = 2.0
 _UNSOLVED_PU = 1e-3
 
 
@@ -130,7 +133,9 @@ class Switching:
         return None
 
     def _simulate(self, before: Grid, after: Grid, margin: float) -> str | None:
-        span_s = max(_LEAST_S, _TAUS * max(unit.tau for unit in before.inverters))
+        span_s = max(_LEAST_S, *map(settling_time, before.inverters))
+        if stranded := _stranded(after):
+            return f"nothing forms the grid for {stranded[0]}"
         try:
             plant = Simulator(before)
         except GridError:  # Islands that share no frequency have no common steady state to start from.
@@ -138,14 +143,15 @@ class Switching:
             plant.set_grid(before)
             plant.advance(span_s)
         plant.set_grid(after, in_phase=True)
-        extremes = plant.watch()
+        extremes = plant.watch(signed=True)
         plant.advance(plant.time + span_s)
         if not plant.unsettled < _UNSOLVED_PU:
             return "the voltage collapses"
         for index, unit in enumerate(after.inverters):
             if not unit.connected:
                 continue
-            _, low_omega, low_v, _, high_omega, high_v, current, p, q = extremes[:, index, 0].tolist()
+            _, low_omega, low_v, _, high_omega, high_v, current = extremes[:7, index, 0].tolist()
+            low_p, low_q, high_p, high_q = extremes[9:, index, 0].tolist()
             limits = self.bench.problem.limits.of(unit.name)
             v_margin, omega_margin = (
                 margin * (high - low) / 2 for low, high in (limits.voltage, limits.omega)
@@ -157,7 +163,13 @@ class Switching:
                         f"the {found.cause} of {unit.name} reaches {found.value:.3f} {found.unit}, against a "
                         f"limit of {found.limit:g} {found.unit}"
                     )
-            if margin and (past := unit.past_limiter(p, q)):
+            if isinstance(unit, Genset) and low_p < unit.p_limits[0] + margin * unit.rating:
+                kilo = self.bench.base.power_va / 1e3
+                return (
+                    f"the power of {unit.name} falls to {low_p * kilo:.3g} kW, against a minimum load of "
+                    f"{unit.p_limits[0] * kilo:g} kW"
+                )
+            if margin and (past := unit.past_limiter(low_p, low_q) or unit.past_limiter(high_p, high_q)):
                 return f"{unit.name}'s {past}"
         return None
 
@@ -172,6 +184,7 @@ class Switching:
             # A load that a scenario has added comes last, and has no range.
             declared = (replace(load, power=power) for load, power in zip(grid.loads, loads, strict=False))
             corners.append(replace(grid, sources=sources, loads=(*declared, *grid.loads[len(loads) :])))
+        corners += [_with_available(corner, end) for corner in corners[1:] for end in (0, 1)]
         return iter(dict.fromkeys(corners))
 
     def _load_patterns(self) -> list[list[complex]]:
@@ -192,4 +205,25 @@ class Switching:
             f" and source {x.name} at {x.voltage:.3g} pu and {self.bench.hertz(x.omega):.4g} Hz"
             for x in grid.sources
         )
+        sources += "".join(
+            f" and {x.available * self.bench.base.power_va / 1e3:.4g} kW available to {x.name}"
+            for x in grid.inverters
+            if isinstance(x, FollowingInverter) and x.available is not None
+        )
         return f"loads of {total.real:.4g} kW and {total.imag:.4g} kvar{sources}"
+
+
+def _with_available(grid: Grid, end: int) -> Grid:
+    """With all sun and wind at the lower end (0) or the upper end (1) of their ranges."""
+    for unit in grid.inverters:
+        if isinstance(unit, FollowingInverter) and unit.available_range:
+            grid = grid.with_inverter(replace(unit, available=unit.available_range[end]))
+    return grid
+
+
+def _stranded(grid: Grid) -> list[str]:
+    """The following inverters on an island that has no source, and no unit that forms the grid."""
+    formed = {unit.bus for unit in grid.inverters if unit.connected and unit.forms_grid}
+    formed |= {source.bus for source in grid.sources if source.connected}
+    dead = {bus for island in grid.islands() if not island & formed for bus in island}
+    return [unit.name for unit in grid.inverters if unit.connected and unit.bus in dead]
