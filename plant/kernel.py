@@ -193,6 +193,11 @@ def _measure(units: UnitArrays, point: Real, currents: Real, terminal: Real, pow
         if max(units.internal_x[i], units.internal_x[reference]) > _CURRENT_SOURCE_X:
             for run in range(runs):
                 angle[run] -= math.tau * np.rint((angle[run] - emfs[0, reference, run]) * (1 / math.tau))
+        if units.kinds[
+            reference
+        ]:  # Only under plain droop does the reference's EMF stay at angle 0 by itself.
+            for run in range(runs):
+                angle[run] -= emfs[0, reference, run]
 
 
 @_inner

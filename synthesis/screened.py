@@ -57,7 +57,7 @@ class _Search:
         link, units = problem.link, [unit for unit in problem.grid.inverters if unit.connected]
         step, memory = (
             max(ramp.STEP, rate * link.period) * (1 + 1e-9),
-            plant_of(problem).responses.memory / _SPARE,
+            plant_of(problem).responses[0].memory / _SPARE,
         )
         self.data: dict[str, Any] = {
             "period_s": link.period,

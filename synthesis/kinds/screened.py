@@ -2,7 +2,7 @@
 
 from filter.pooled import Pooled
 from synthesis.kinds.kind import SIMULATED, FilterKind, deferred
-from synthesis.kinds.parts import STANDARD
+from synthesis.kinds.parts import SITE, parts
 
 KIND = FilterKind(
     name="screened",
@@ -12,7 +12,15 @@ KIND = FilterKind(
     has_boxes=True,
     has_ramp=True,
     grant_judge=deferred("synthesis.check.screened", "grant_judge"),
-    covers=STANDARD,
+    covers=SITE
+    | parts(
+        Genset="nominal_omega",
+        FollowingInverter="volt_var freq_watt",
+        VoltVar="voltages powers response",
+        FrequencyWatt="dead_band gain response",
+        RegfmInverter="limiter",
+        Limiter="p_kp p_ki q_kp q_ki",
+    ),
     find=deferred("synthesis.screened", "find"),
     needs_solver=False,
     mend=None,

@@ -20,7 +20,7 @@ def check(problem: Problem, data: Mapping[str, Any]) -> Proof:
 
 def grant_judge(problem: Problem, data: Mapping[str, Any]) -> SimulationJudge:
     ramp.at_nominal(problem)  # Refuses a load or source that starts outside its range.
-    moves, memory = ramp.rate_limit(problem, data), plant_of(problem).responses.memory
+    moves, memory = ramp.rate_limit(problem, data), plant_of(problem).responses[0].memory
     for key, seconds in (("wait_s", moves.wait), ("settle_s", ramp.positive(data, "settle_s"))):
         if seconds < memory:
             raise FalseCertificate(

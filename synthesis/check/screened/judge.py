@@ -7,22 +7,24 @@
 5. A margin is added.
 
 A continuous limit must hold for the mean over its `longest_s`: the corner, and what a swing adds to it.
+Where dead bands or limiters may act, step 4 also replays the histories of each of `regimes.acting`.
 """
 
 from __future__ import annotations
 
-import threading
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
+from plant.grid import GridError
 from plant.network import Real
 from synthesis.check.interval import Interval, between
 from synthesis.check.proof import FalseCertificate
-from synthesis.check.screened.histories import Moves, set_point_histories
+from synthesis.check.screened import regimes
+from synthesis.check.screened.aim import Aim
 from synthesis.check.screened.outputs import Outputs
-from synthesis.check.screened.responses import Responses, output_of
+from synthesis.check.screened.responses import Responses, output_of, responses_of
 from synthesis.check.screened.trials import NoRest, Trials
 from synthesis.check.small_gain.loop import StateBounds
 from synthesis.limit import Limit
@@ -44,16 +46,20 @@ class JudgedPlant(NamedTuple):
 
     trials: Trials
     outputs: Outputs
-    responses: Responses
-    lock: threading.Lock
-    """Held while `trials` is used, since the judges of one bench share its simulators."""
+    responses: list[Responses]
+    """Of the grid with its curves and limiters idle, and then of those in which they act."""
 
 
 @lru_cache(2)
 def plant_of(problem: Problem) -> JudgedPlant:
     trials = Trials(problem)
-    outputs = Outputs(trials.units, problem.limits)
-    return JudgedPlant(trials, outputs, Responses(trials, outputs), threading.Lock())
+    outputs, idle = Outputs(trials.units, problem.limits), regimes.idle(trials.grid)
+    try:
+        aimed = [trials if idle == trials.grid else Trials(problem, idle)]
+        aimed += [Trials(problem, grid) for grid in regimes.acting(trials.grid)]
+    except GridError as error:
+        raise FalseCertificate(f"with its limiters and curves idle, {error}") from None
+    return JudgedPlant(trials, outputs, responses_of(aimed, outputs))
 
 
 class _Estimate(NamedTuple):
@@ -68,28 +74,28 @@ class _Estimate(NamedTuple):
     swing: Real
     lasting: Real
     """The part of the swing that can last as long as a continuous limit may be passed."""
+    linear: Real
+    """The highest that any of the linear grids gives."""
 
 
 class SimulationJudge:
     def __init__(self, problem: Problem, step: Real, rate: Real) -> None:
         """`step` and `rate` are each connected inverter's token bucket."""
         self._problem = problem
-        trials, outputs, responses, self._lock = plant_of(problem)
-        self._trials, self._outputs, self._responses = trials, outputs, responses
-        units, steps = trials.units, responses.steps
+        trials, outputs, responses = plant_of(problem)
+        self._trials, self._outputs, self._responses = trials.with_own_simulators(), outputs, responses[0]
+        units = trials.units
         nominal = np.array([unit.p_set for unit in units] + [unit.q_set for unit in units])
         self.room = between(*np.array([x.p_range for x in units] + [x.q_range for x in units]).T) - nominal
         self._error = problem.tolerance.set_point * np.tile([unit.rating for unit in units], 2)
-        self._rate = np.tile(rate, 2)
         # Writes that were sent up to one delay apart may arrive together.
-        self._burst = np.tile(step, 2) + self._rate * problem.link.delay + 2 * self._error
+        burst = np.tile(step + rate * problem.link.delay, 2) + 2 * self._error
+        self._aims = [Aim(each, burst, np.tile(rate, 2), self._error) for each in responses]
         self._nominal = outputs.weights @ trials.nominal.ravel()
-        self._by_disturbances = output_of(steps[len(nominal) :], responses.disturbances).sum(axis=0)
         self._limited = np.flatnonzero(np.isfinite(outputs.ceilings))
         self._continuous = np.flatnonzero(outputs.ceilings_at_rest < outputs.ceilings)
         self._limits = [outputs.limit(peak, False) for peak in self._limited.tolist()]
         self._limits += [outputs.limit(peak, True) for peak in self._continuous.tolist()]
-        self._by_set_point = lru_cache(16 * len(nominal))(self._worst_of_set_point)
         self._judged = lru_cache(8)(self._judge)
 
     def prove(self, boxes: Interval) -> StateBounds:
@@ -99,16 +105,14 @@ class SimulationJudge:
             raise FalseCertificate(
                 "a box must hold its nominal set-point, and lie within the set-point range"
             )
-        with self._lock:
-            found = self._judged(tuple(boxes.lo.tolist()), tuple(boxes.hi.tolist()))
+        found = self._judged(tuple(boxes.lo.tolist()), tuple(boxes.hi.tolist()))
         if isinstance(found, str):
             raise FalseCertificate(found)
         return found
 
     def margins(self, boxes: Interval) -> tuple[Real, list[Limit]]:
         """The distance to each limit by the estimate alone. Raises `ArithmeticError` if there is none."""
-        with self._lock:
-            estimate = self._estimate(self._ranges(boxes.lo, boxes.hi))
+        estimate = self._estimate(self._ranges(boxes.lo, boxes.hi))
         return self._gaps(*self._with_margins(estimate, 0.0, 0.0)), self._limits
 
     def _judge(self, low: tuple[float, ...], high: tuple[float, ...]) -> StateBounds | str:
@@ -128,7 +132,8 @@ class SimulationJudge:
             return str(error)
         peaks, rests = self._with_margins(estimate, gained, overshoot)
         seen = np.hstack([replayed, estimate.peaks_at_rest]).max(axis=1)
-        untried = self._nominal + _UNTRIED * (estimate.at_rest + estimate.swing - self._nominal)
+        highest = np.maximum(estimate.at_rest + estimate.swing, estimate.linear)
+        untried = self._nominal + _UNTRIED * (highest - self._nominal)
         peaks = np.maximum(peaks, seen + MARGIN * (seen - outputs.highest(self._nominal)))
         widest = np.where(np.isin(range(len(peaks)), outputs.peak[at_peak]), peaks, outputs.highest(untried))
         return self._refusal(peaks, rests) or outputs.bounds(np.clip(widest, peaks, outputs.ceilings))
@@ -137,29 +142,18 @@ class SimulationJudge:
         """Shape (2, inputs)."""
         return np.hstack([[low - self._error, high + self._error], self._trials.disturbances.T[:2]])
 
-    def _histories(self, column: int, low: float, high: float, rows: np.ndarray | None) -> Real:
-        """One set-point's worst history: a thorough search for those outputs, or a quick one for all."""
-        steps = self._responses.steps[column] if rows is None else self._responses.steps[column, rows]
-        moves, levels = (
-            Moves(low, high, self._burst[column], self._rate[column], self._error[column]),
-            np.empty_like(steps),
-        )
-        set_point_histories(steps, self._responses.ages, moves, rows is not None, levels)
-        return np.asarray(levels)
-
-    def _worst_of_set_point(self, column: int, low: float, high: float) -> Real:
-        return output_of(self._responses.steps[column], self._histories(column, low, high, None))
-
     def _estimate(self, ranges: Real) -> _Estimate:
-        outputs, gains = self._outputs, self._responses.steps[..., -1]
-        corners = np.where(gains > 0, ranges[1, :, None], ranges[0, :, None])
-        boxes = enumerate(ranges.T[: len(self._error)].tolist())
-        worst = sum((self._by_set_point(column, *box) for column, box in boxes), self._by_disturbances)
-        signals, states = self._trials.rest(corners, self._responses.errors)
-        at_rest = np.einsum("ks,sk->k", outputs.weights, signals.reshape(-1, len(worst)))
-        swing = np.maximum(worst - (gains * corners).sum(axis=0), 0)
-        lasting = np.minimum((ranges[1] - ranges[0]) @ self._responses.lasting, swing)
-        return _Estimate(corners, states, at_rest, outputs.of_signals(signals), swing, lasting)
+        outputs, found = self._outputs, [aim.worst(ranges) for aim in self._aims]
+        signals, states = self._trials.rest(found[0].corners, self._responses.errors)
+        return _Estimate(
+            corners=found[0].corners,
+            states=states,
+            at_rest=np.einsum("ks,sk->k", outputs.weights, signals.reshape(-1, len(self._nominal))),
+            peaks_at_rest=outputs.of_signals(signals),
+            swing=found[0].swing,
+            lasting=np.max([each.lasting for each in found], axis=0),
+            linear=self._nominal + np.max([each.at_rest + each.swing for each in found], axis=0),
+        )
 
     def _near_limits(self, estimate: _Estimate) -> tuple[np.ndarray, np.ndarray]:
         """The outputs that come near a limit at their peak, and those that come near a continuous one."""
@@ -170,6 +164,8 @@ class SimulationJudge:
             return np.where(outputs.locally_highest(values), shares, -np.inf)
 
         at_peak = used(estimate.at_rest + estimate.swing, outputs.ceilings)
+        if len(self._aims) > 1:
+            at_peak = np.maximum(at_peak, used(estimate.linear, outputs.ceilings))
         at_rest = used(estimate.at_rest + estimate.lasting, outputs.ceilings_at_rest) * _UNTRIED > 1
         at_peak[np.argsort(-at_peak, kind="stable")[:_ALWAYS_REPLAYED]] = 1
         return at_peak * _UNTRIED > 1, at_rest & np.isin(outputs.peak, self._continuous)
@@ -193,25 +189,27 @@ class SimulationJudge:
 
     def _replay(self, ranges: Real, rows: np.ndarray, estimate: _Estimate) -> tuple[Real, Real]:
         """Every peak in each of those outputs' histories, and by how much each history beats its estimate."""
-        responses, boxes = self._responses, enumerate(ranges.T[: len(self._error)].tolist())
-        set_points = [self._histories(column, low, high, rows) for column, (low, high) in boxes]
-        levels, steps = np.array([*set_points, *responses.disturbances[:, rows]]), responses.steps[:, rows]
+        aimed = [(aim.responses, aim.histories(ranges, rows)) for aim in self._aims]
+        base, count = aimed[0][1], len(self._error)
+        # While a limiter holds an output, no set-point moves it. So the set-points also keep their usual aim.
+        aimed += [(responses, np.vstack([base[:count], own[count:]])) for responses, own in aimed[1:]]
+        levels = np.hstack([own for _, own in aimed])
+        steps, errors = (
+            np.hstack([getattr(x, key)[:, rows] for x, _ in aimed]) for key in ("steps", "errors")
+        )
+        each, ages = np.tile(rows, len(aimed)), self._responses.ages
         added = ((levels[..., :-1] - levels[..., 1:]) * (steps[..., :-1] - steps[..., -1:])).sum(axis=0)
-        older = np.hstack([added[:, ::-1].cumsum(axis=1)[:, ::-1], np.zeros((len(rows), 1))])
-        distance = (estimate.at_rest + estimate.swing - self._nominal)[rows, None]
+        older = np.hstack([added[:, ::-1].cumsum(axis=1)[:, ::-1], np.zeros((len(each), 1))])
+        distance = (estimate.at_rest + estimate.swing - self._nominal)[each, None]
         oldest = np.flatnonzero((np.abs(older) > _LEFT_OUT * np.abs(distance)).any(axis=0)).max(initial=0) + 1
         played = np.ascontiguousarray(levels[..., : oldest + 1].transpose(2, 0, 1))
         # On the nonlinear plant the peak may come a little later than it was aimed.
-        beyond = 0.15 * responses.ages[oldest] + 3 * self._trials.step
-        extremes = self._trials.replay(played, responses.ages, responses.errors[:, rows], beyond)
-        peaks, at_corner = (
-            self._outputs.of_extremes(extremes),
-            (steps[..., -1] * estimate.corners[:, rows]).sum(axis=0),
-        )
-        replayed = peaks[self._outputs.peak[rows], range(len(rows))] + np.maximum(older[:, oldest], 0)
-        swing = np.maximum(
-            replayed - estimate.at_rest[rows], output_of(steps, levels).sum(axis=0) - at_corner
-        )
+        beyond = 0.15 * ages[oldest] + 3 * self._trials.step
+        peaks = self._outputs.of_extremes(self._trials.replay(played, ages, errors, beyond))
+        replayed = peaks[self._outputs.peak[each], range(len(each))] + np.maximum(older[:, oldest], 0)
+        steps = steps[:, : len(rows)]
+        linear = (output_of(steps, base) - steps[..., -1] * estimate.corners[:, rows]).sum(axis=0)
+        swing = np.maximum(replayed.reshape(-1, len(rows)).max(axis=0) - estimate.at_rest[rows], linear)
         return peaks, np.maximum(swing - estimate.swing[rows], 0)
 
     def _with_margins(

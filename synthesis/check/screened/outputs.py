@@ -15,8 +15,9 @@ from synthesis.check.small_gain.loop import StateBounds
 from synthesis.limit import Limit, Quantity
 from synthesis.problem import Limits
 
-_QUANTITIES: tuple[Quantity, ...] = (*("angle", "frequency", "voltage") * 2, "current", "P", "Q")
-"""Of the peaks, in the order of `Simulator.watch`. The first three are the lowest values, negated."""
+_QUANTITIES: tuple[Quantity, ...] = (*("angle", "frequency", "voltage") * 2, "current", *("P", "Q") * 2)
+"""Of the peaks, in the order of `Simulator.watch`. A lowest value is negated."""
+_LOWEST, _WATCHED = [0, 1, 2, 7, 8], [*range(7), *range(9, 13)]
 _CURRENT = _QUANTITIES.index("current")
 _DIRECTIONS = 32
 """The current's magnitude is the largest of its parts along this many directions, to within 0.5%."""
@@ -28,7 +29,7 @@ class Outputs:
     def __init__(self, units: Sequence[Inverter], limits: Limits) -> None:
         self._units, count = units, len(units)
         self._scale = np.ones((len(_QUANTITIES), count, 1))
-        self._scale[:3], self._scale[_CURRENT, :, 0] = -1, [1 / unit.rating for unit in units]
+        self._scale[_LOWEST], self._scale[_CURRENT, :, 0] = -1, [1 / unit.rating for unit in units]
         signal, turns = np.eye(len(SIGNALS)), np.arange(_DIRECTIONS) * math.tau / _DIRECTIONS
         rows = [
             *((peak, signal[peak % 3]) for peak in range(6)),
@@ -39,7 +40,7 @@ class Outputs:
                 )
                 for turn in turns
             ),
-            *((_CURRENT + 1 + k, sign * signal[row]) for k, row in enumerate((P, Q)) for sign in (1, -1)),
+            *((_CURRENT + 1 + k, signal[row]) for k, row in enumerate((P, Q, P, Q))),
         ]
         self.peak = np.array([peak * count + unit for peak, _ in rows for unit in range(count)])
         """The peak on which each output bears."""
@@ -58,11 +59,12 @@ class Outputs:
 
     def of_extremes(self, extremes: Real) -> Real:
         """The peaks of each run."""
-        return (extremes * self._scale).reshape(-1, extremes.shape[-1])
+        return (extremes[_WATCHED] * self._scale).reshape(-1, extremes.shape[-1])
 
     def of_signals(self, signals: Real) -> Real:
         current = np.hypot(signals[ACTIVE_CURRENT], signals[REACTIVE_CURRENT])
-        return self.of_extremes(np.array([*signals[:3], *signals[:3], current, *np.abs(signals[[P, Q]])]))
+        rows = np.array([*signals[:3], *signals[:3], current, *signals[[P, Q, P, Q]]])
+        return np.reshape(rows * self._scale, (-1, signals.shape[-1]))
 
     def highest(self, values: Real) -> Real:
         """Of each peak, from a value for each output."""
@@ -80,23 +82,24 @@ class Outputs:
         row, unit = divmod(peak, len(self._units))
         ceiling = float((self.ceilings_at_rest if at_rest else self.ceilings)[peak])
         continuous = at_rest and ceiling != self.ceilings[peak]
-        value = -ceiling if row < 3 else ceiling
-        return Limit(_QUANTITIES[row], self._units[unit].name, value, row >= 3, bool(continuous))
+        value = -ceiling if row in _LOWEST else ceiling
+        return Limit(_QUANTITIES[row], self._units[unit].name, value, row not in _LOWEST, bool(continuous))
 
     def bounds(self, peaks: Real) -> StateBounds:
         rows = peaks.reshape(len(_QUANTITIES), -1)
         angle, omega, voltage = (between(-rows[k], rows[3 + k]) for k in range(3))
-        current, p, q = rows[_CURRENT:]
-        return StateBounds(
-            voltage, omega, between(0 * current, current), angle, between(-p, p), between(-q, q)
-        )
+        p, q = (between(-rows[k], rows[2 + k]) for k in _LOWEST[3:])
+        return StateBounds(voltage, omega, between(0 * rows[_CURRENT], rows[_CURRENT]), angle, p, q)
 
     def _ceilings(self, limits: Limits) -> Real:
         """Infinite where there is no limit."""
         columns = []
         for unit in self._units:
             own = limits.of(unit.name)
-            angle, p, q = (math.inf if x is None else x for x in (own.angle, unit.p_limit, unit.q_limit))
+            angle = math.inf if own.angle is None else own.angle
+            # Where the limiter is itself simulated, the model does not end at it.
+            ends_model = unit.past_limiter(-math.inf, -math.inf)
+            p, q = (unit.p_limits, unit.q_limits) if ends_model else [(-math.inf, math.inf)] * 2
             lowest, highest = (angle, -own.omega[0], -own.voltage[0]), (angle, own.omega[1], own.voltage[1])
-            columns.append((*lowest, *highest, own.current, p, q))
+            columns.append((*lowest, *highest, own.current, -p[0], -q[0], p[1], q[1]))
         return np.array(columns).T.ravel()

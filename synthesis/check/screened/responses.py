@@ -7,6 +7,7 @@ mistuned ones it does, which a load that flickers can then make grow.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
@@ -27,22 +28,38 @@ _USUAL_MOVE = 0.25
 """Errors are ranked for set-points that swing by this share of rating."""
 
 
+def responses_of(regimes: Sequence[Trials], outputs: Outputs) -> list[Responses]:
+    """Of each of these grids, all at the same ages."""
+    patterns = _error_patterns(regimes[0])
+    models = [[_reachable(*trials.linearise(errors)) for errors in patterns] for trials in regimes]
+    modes = np.concatenate(
+        [np.linalg.eigvals(slopes[:, : len(slopes)]) for each in models for slopes, _ in each]
+    )
+    decay = -modes.real.max()
+    if not decay > _FADED / min(_LONGEST_MEMORY_S, _MOST_STEPS * regimes[0].step):
+        raise FalseCertificate(
+            "the grid's slowest swing fades too slowly to be simulated to its end"
+            if decay > 0
+            else "the grid is unstable at rest, with droop gains and time constants in their tolerances"
+            + ", or while a limiter or a curve acts" * (len(regimes) > 1)
+        )
+    ages, memory = _ages(modes, _FADED / decay), float(_FADED / decay)
+    return [Responses(regimes[0], outputs, patterns, each, ages, memory) for each in models]
+
+
 class Responses:
-    def __init__(self, trials: Trials, outputs: Outputs) -> None:
-        count = len(trials.units)
-        patterns = _error_patterns(trials)
-        models = [trials.linearise(errors) for errors in patterns]
-        modes = np.concatenate([np.linalg.eigvals(slopes[:, : len(slopes)]) for slopes, _ in models])
-        decay = -modes.real.max()
-        if not decay > _FADED / min(_LONGEST_MEMORY_S, _MOST_STEPS * trials.step):
-            raise FalseCertificate(
-                "the grid's slowest swing fades too slowly to be simulated to its end"
-                if decay > 0
-                else "the grid is unstable at rest, with droop gains and time constants in their tolerances"
-            )
-        self.memory: float = _FADED / decay
-        """In seconds: older moves no longer matter."""
-        self.ages = _ages(modes, self.memory)
+    def __init__(
+        self,
+        trials: Trials,
+        outputs: Outputs,
+        patterns: Real,
+        models: Sequence[tuple[Real, Real]],
+        ages: Real,
+        memory: float,
+    ) -> None:
+        """`models` has one for each of the `patterns` of errors."""
+        count, self.ages, self.memory = len(trials.units), ages, memory
+        """The memory is in seconds: older moves no longer matter."""
         shape = (trials.input_count, len(outputs.peak), len(self.ages))
         if math.prod(shape) > _MOST_ENTRIES:
             raise FalseCertificate(
@@ -97,6 +114,15 @@ def _excess_of_mean(steps: Real, ages: Real, window: float) -> Real:
     )
     areas = (each @ ((now - before) * np.diff(edges) / window) for each in steps)
     return np.array([(np.abs(area).sum(axis=1) - np.abs(area.sum(axis=1))) / 2 for area in areas])
+
+
+def _reachable(slopes: Real, signals: Real) -> tuple[Real, Real]:
+    """Without the states that no input moves, such as the lag of a curve that is off."""
+    count = len(slopes)
+    kept = np.arange(slopes.shape[1]) >= count
+    for _ in range(count):
+        kept[:count] |= slopes[:, kept].any(axis=1)
+    return slopes[kept[:count]][:, kept], signals[:, kept]
 
 
 def _error_patterns(trials: Trials) -> Real:
