@@ -4,7 +4,7 @@ import ast
 import json
 import subprocess
 import sys
-from dataclasses import MISSING, asdict, dataclass, fields, replace
+from dataclasses import MISSING, dataclass, fields, replace
 
 import pytest
 
@@ -12,7 +12,6 @@ from filter import Claims
 from filter.fixed import FixedBounds
 from hil.bench.read_bench import load_bench
 from hil.cli import main
-from plant.grid import Inverter
 from synthesis.check import FalseCertificate, Proof
 from synthesis.find import certify
 from synthesis.kinds import KINDS, FilterKind, check, kind_of, names, parts, uncovered
@@ -168,35 +167,48 @@ def test_no_code_outside_the_kinds_branches_on_a_name():
 
 @dataclass(frozen=True)
 class Later:
-    """Stands for `Inverter` in a later release, which has one more field."""
+    """A field that a later release adds."""
 
-    inertia: float = 0.0
+    extra: float = 0.0
 
 
-def with_first(problem, **changes):
-    later = dataclass(frozen=True)(type("Inverter", (Later, Inverter), {}))
-    first, *others = problem.grid.inverters
-    return replace(problem, grid=replace(problem.grid, inverters=(later(**asdict(first) | changes), *others)))
+def extended(value, **changes):
+    """`value` as an instance of a class of the same name, which has that field too."""
+    later = dataclass(frozen=True)(type(type(value).__name__, (Later, type(value)), {}))
+    return later(**vars(value) | changes)
+
+
+def with_extra(problem, extra):
+    return replace(problem, link=extended(problem.link, extra=extra))
 
 
 @pytest.mark.parametrize("name", names())
 def test_a_new_field_of_the_model_is_refused_until_a_kind_lists_it(name):
     problem = load_bench(ROOT / "hil" / "builtin" / "benches" / "four-inverter.toml").problem
-    kind, changed = kind_of(name), with_first(problem, inertia=2.0)
-    assert uncovered(with_first(problem), kind) is None
-    assert uncovered(with_first(problem, inertia=2.0, connected=False), kind) is None
-    with pytest.raises(NoCertificate, match=f"{name} does not cover Inverter.inertia.*No filter covers"):
+    kind, changed = kind_of(name), with_extra(problem, 2.0)
+    assert uncovered(with_extra(problem, 0.0), kind) is None
+    with pytest.raises(NoCertificate, match=f"{name} does not cover Link.extra.*No filter covers"):
         certify(changed, name)
-    assert uncovered(changed, replace(kind, covers=kind.covers | {"Inverter.inertia"})) is None
+    assert uncovered(changed, replace(kind, covers=kind.covers | {"Link.extra"})) is None
+
+
+def test_a_new_field_of_a_unit_counts_while_that_unit_is_connected():
+    problem = load_bench(PAIR).problem
+
+    def refusal(connected):
+        grid = problem.grid.with_inverter(extended(problem.grid.inverters[0], extra=2.0, connected=connected))
+        return uncovered(replace(problem, grid=grid), kind_of("box"))
+
+    assert "Inverter.extra, which inverter left uses" in refusal(True) and refusal(False) is None
 
 
 def test_a_certificate_is_neither_checked_nor_carried_over_for_a_part_that_is_not_listed():
     problem = load_bench(PAIR).problem
     certificate = certify(problem, "box").certificate
-    with pytest.raises(FalseCertificate, match=r"Inverter\.inertia, which inverter left uses"):
-        check(with_first(problem, inertia=2.0), certificate)
-    with pytest.raises(NoCertificate, match=r"Inverter\.inertia"):
-        recertify(with_first(problem, inertia=2.0), certificate)
+    with pytest.raises(FalseCertificate, match=r"does not cover Link\.extra"):
+        check(with_extra(problem, 2.0), certificate)
+    with pytest.raises(NoCertificate, match=r"does not cover Link\.extra"):
+        recertify(with_extra(problem, 2.0), certificate)
 
 
 def test_a_new_choice_of_a_listed_field_is_refused():
