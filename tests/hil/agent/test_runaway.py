@@ -5,6 +5,7 @@ import pytest
 from hil.agent.runaway import RunawayWatch
 from hil.agent.setup import AgentSetup
 from hil.bench.read_bench import load_bench
+from synthesis.kinds import kind_of
 from tests.runs import FOUR
 
 pytestmark = pytest.mark.quick
@@ -16,7 +17,7 @@ pytestmark = pytest.mark.quick
 )
 def test_only_a_filter_with_feedback_is_bypassed(name, feedback):
     bench = load_bench(FOUR)
-    certified = SimpleNamespace(certificate=SimpleNamespace(filter=name))
+    certified = None if name == "off" else SimpleNamespace(kind=kind_of(name))
     watch = RunawayWatch(AgentSetup(bench, "inv0", certified, armed=True))
     swing = [watch.add(0.3 * tick, current, False) for tick, current in enumerate((1.6, 1.0, 1.6))]
     assert [message is not None for message in swing] == [False, False, feedback]

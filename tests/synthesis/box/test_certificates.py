@@ -159,7 +159,7 @@ def test_a_limit_that_no_load_range_can_hold_is_named():
 
 def test_an_unstable_equilibrium_is_named():
     units = tuple(problems.inverter(name, 0, droop_p=30.0, coupling=0.05 + 0.01j) for name in "ab")
-    with pytest.raises(NoCertificate, match=r"unstable: a mode at .* Hz"):
+    with pytest.raises(NoCertificate, match=r"unstable at rest .*: a swing of a and b at 3\.38 Hz"):
         certify(problems.problem("unstable", Grid(units, (), ())), "box")
 
 

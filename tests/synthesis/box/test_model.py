@@ -69,7 +69,11 @@ def sample(name, seed, error):
     on = [unit.connected for unit in grid.inverters]
     loads = [LoadRange((x.power.real,) * 2, (x.power.imag,) * 2) for x in plant.grid.loads]
     freedom = Uncertainty(exact(plant.p_set[on]), exact(plant.q_set[on]), loads, error, error)
-    return system, Remainder(circuit, freedom, system.blend), *observe(plant, circuit, system.blend)
+    return (
+        system,
+        Remainder(circuit, freedom, system.blend, False, False),
+        *observe(plant, circuit, system.blend),
+    )
 
 
 @pytest.mark.parametrize("error", [0.0, 0.05])
