@@ -223,6 +223,6 @@ def with_reach(bench: Bench, found: Sequence[InverterFindings], work: Work) -> R
     """Seeks a certificate for the bench as it stands, after each correction, and for the cautious ones."""
     changes, cautious = corrections(bench, found), corrections(bench, found, cautious=True)
     reach, other = reach_by_change(bench, changes, work), None
-    if cautious != changes:
+    if cautious != changes and reach[-1].filter:
         other = cautious, reach_of(bench, cautious.applied(bench.problem), "with the cautious keys", work)
     return Report(bench, found, changes, reach[-1].support, reach, other)
