@@ -6,7 +6,8 @@ p, q and V are the changes at a forming unit's terminal, and u and s those of it
                   ω = x and r = y, plus λp·u and λq·s if direct. Without a voltage loop, the EMF is r
     voltage loop  τ·m' = V − m              n' = ki(r − m)            EMF = kp(r − m) + n
     genset        M·ω' = Pm − p             τ·Pm' = u + z − ω/λp − Pm         z' = −ω/(λp·Tr), if isochronous
-                  Te·EMF' = λq(s − q) − V   Td·l' = Xd·p − l          θ' = ω − l'
+                  Te·f = λq(s − q) − V      Td·l' = a·p − b·q − l
+                  EMF' = f·cos + l'·sin + ω'/ω0                     θ' = ω − l'·cos + f·sin
 
 A following inverter has the current c in its PLL's frame, whose angle is ψ ahead of the frame of its bus. Its
 terminal voltage changes by the share t, and leads the PLL by ε.
@@ -175,14 +176,17 @@ def linearise(site: Site) -> tuple[Linear, Squares]:
     rates = {name: slopes[first : first + sizes[name]] for name, first in zip(pulls, ends, strict=False)}
 
     def of_gensets(name: str) -> Interval:
-        return upright(column(gensets, name))
+        return upright(np.array([unit.parameter(name) for unit in gensets], float))
 
     rates["n"] = ki * loop_error
     rates["speed"] = (x["mechanical"] - p[machines]) / of_gensets("inertia")
-    rates["emf"] = (by_q[machines] - terminal[machines]) / of_gensets("exciter_tau")
-    rates["damper"] = (of_gensets("damper_x") * p[machines] - x["damper"]) / of_gensets("damper_tau")
+    field = (by_q - terminal)[machines] / of_gensets("exciter_tau")
+    cos, sin = of_gensets("lag_cos"), of_gensets("lag_sin")
+    damper = of_gensets("lag_by_p") * p[machines] - of_gensets("lag_by_q") * q[machines] - x["damper"]
+    rates["damper"] = damper / of_gensets("lag_tau")
+    rates["emf"] = cos * field + sin * rates["damper"] + rates["speed"] / of_gensets("nominal_omega")
     rates["reset"] = w["reset"] - (of_gensets("reset_rate") * governor)[site.isochronous]
-    turning = stack([omega[droop], x["speed"] - rates["damper"], w["tie_omega"]])
+    turning = stack([omega[droop], x["speed"] - cos * rates["damper"] + sin * field, w["tie_omega"]])
     rates["angle"] = turning[1:] - turning[0]
     rates["pll_angle"] = error / PLL_S - turning[0]
     rates["pll_omega"] = (error / PLL_S - x["pll_omega"]) / FREQUENCY_S
