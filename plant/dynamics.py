@@ -163,7 +163,7 @@ class Simulator:
             if in_phase and line.closed and not was_line.closed:
                 self._close_line_in_phase(line)
         for index, (old, new) in enumerate(zip(before.inverters, grid.inverters, strict=True)):
-            if new.connected and not old.connected and (at_bus := self._bus_state(new.bus)) is not None:
+            if new.connected and not old.connected and (at_bus := self.bus_state(new.bus)) is not None:
                 for run, emf in enumerate(at_bus.T):
                     self._start(index, slice(run, run + 1), Emf(*emf), 0j)
         retuned = list(before.sources)
@@ -305,7 +305,7 @@ class Simulator:
         if unsettled > self.unsettled:
             self.unsettled = unsettled
 
-    def _bus_state(self, bus: int) -> Real | None:
+    def bus_state(self, bus: int) -> Real | None:
         """Its angle, the frequency of the node that most sets it, and its voltage. None if it is dead."""
         if bus not in self.network.reduction.buses:
             return None
@@ -316,7 +316,7 @@ class Simulator:
 
     def _close_line_in_phase(self, line: Line) -> None:
         """Turns the island that does not hold the reference inverter."""
-        start, end = self._bus_state(line.start), self._bus_state(line.end)
+        start, end = self.bus_state(line.start), self.bus_state(line.end)
         island = self.grid.phase_shifts(line.end)
         if start is None or end is None or line.start in island:
             return
@@ -335,7 +335,7 @@ class Simulator:
             if source.connected and source.bus in shifts:
                 angles[index] = angles[other] - shifts[source.bus]
                 return
-        if (found := self._bus_state(bus)) is not None:
+        if (found := self.bus_state(bus)) is not None:
             angles[index] = found[0]
 
     def _stable_step(self) -> float:

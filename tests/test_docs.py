@@ -11,6 +11,7 @@ from hil.bench.keys import (
     EquipmentKeys,
     GensetKeys,
     InverterKeys,
+    MeterKeys,
     NetworkKeys,
     SourceKeys,
     UnitKeys,
@@ -79,7 +80,10 @@ def leaves(table, without=(), prefix=""):
 
 REAL = tuple(declared(EquipmentKeys))
 SECTIONS = {
-    ("Bench", "Optional tables"): leaves(BenchKeys, ("format", "inverter", "genset", "source", "network")),
+    ("Bench", "Optional tables"): leaves(
+        BenchKeys, ("format", "inverter", "genset", "source", "meter", "network")
+    ),
+    ("`[[meter]]`",): leaves(MeterKeys),
     ("`[[inverter]]`",): leaves(InverterKeys),
     ("`[[genset]]`",): leaves(GensetKeys, tuple(declared(UnitKeys))),
     ("`[[source]]`",): leaves(SourceKeys, REAL),

@@ -19,6 +19,7 @@ from hil.messaging.topics import FORMAT
 MOST_BYTES = 1024
 _MOST_SOURCES = 64
 _KEYS = {"format", "seq", "token", "source", "p_pu", "q_pu"}
+_SWITCH_KEYS = {"format", "seq", "token", "source", "closed"}
 
 
 class Refusal(Exception):
@@ -51,21 +52,34 @@ class Gate:
 
     def admit(self, message: Message, now: float) -> Command:
         """Raises `Refusal` for anything but a fresh, well-formed command that follows the last."""
-        self._spend(now)
-        if message.retained:
-            raise Refusal("retained", "a command kept by the broker was refused; publish without retain")
-        fields = _fields(message.payload)
-        seq, source = fields.get("seq"), fields.get("source", "")
-        if type(seq) is not int or not 0 <= seq < 2**53:
-            raise Refusal("malformed", '"seq" must be a whole number from 0 to 2^53 - 1')
-        if not isinstance(source, str):
-            raise Refusal("malformed", '"source" must be a string')
+        fields, seq, source = self._open(message, now, _KEYS)
         command = Command(seq, _number(fields, "p_pu"), _number(fields, "q_pu"))
         if command.p is None and command.q is None:
             raise Refusal("malformed", 'a command needs "p_pu", "q_pu" or both')
         self._check_age(fields.get("token"), now)
         self._check_order(source, seq, now)
         return command
+
+    def admit_switch(self, message: Message, now: float) -> tuple[int, bool]:
+        """The same for a command to a switch. Gives its `seq`, and whether it is to close."""
+        fields, seq, source = self._open(message, now, _SWITCH_KEYS)
+        if not isinstance(closed := fields.get("closed"), bool):
+            raise Refusal("malformed", '"closed" must be true or false')
+        self._check_age(fields.get("token"), now)
+        self._check_order(source, seq, now)
+        return seq, closed
+
+    def _open(self, message: Message, now: float, keys: set[str]) -> tuple[dict[str, Any], int, str]:
+        self._spend(now)
+        if message.retained:
+            raise Refusal("retained", "a command kept by the broker was refused; publish without retain")
+        fields = _fields(message.payload, keys)
+        seq, source = fields.get("seq"), fields.get("source", "")
+        if type(seq) is not int or not 0 <= seq < 2**53:
+            raise Refusal("malformed", '"seq" must be a whole number from 0 to 2^53 - 1')
+        if not isinstance(source, str):
+            raise Refusal("malformed", '"source" must be a string')
+        return fields, seq, source
 
     def _spend(self, now: float) -> None:
         earned = (now - self._allowance_s) * MOST_COMMANDS_PER_S
@@ -105,7 +119,7 @@ class Gate:
         self._last[source] = seq, now
 
 
-def _fields(payload: bytes) -> dict[str, Any]:
+def _fields(payload: bytes, keys: set[str]) -> dict[str, Any]:
     if len(payload) > MOST_BYTES:
         raise Refusal(
             "oversized", f"a command of {len(payload)} bytes was refused; the limit is {MOST_BYTES}"
@@ -116,9 +130,9 @@ def _fields(payload: bytes) -> dict[str, Any]:
         raise Refusal("malformed", f"a command is not JSON: {error}") from None
     if not isinstance(fields, dict):
         raise Refusal("malformed", "a command must be a JSON object")
-    if unknown := fields.keys() - _KEYS:
+    if unknown := fields.keys() - keys:
         raise Refusal(
-            "malformed", f"unknown key {min(unknown)[:40]!a}; a command takes {', '.join(sorted(_KEYS))}"
+            "malformed", f"unknown key {min(unknown)[:40]!a}; a command takes {', '.join(sorted(keys))}"
         )
     if fields.get("format", FORMAT) != FORMAT:
         raise Refusal("malformed", f"this agent reads commands of format {FORMAT}")

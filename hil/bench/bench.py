@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from hil.devices.spec import DeviceSpec
-from hil.equipment.spec import Equipment
+from hil.equipment.spec import Equipment, MeterSpec, SynchronismWindow
 from hil.files.per_unit import Base
 from plant.grid import Inverter
 from plant.units.genset import Genset
@@ -50,6 +50,10 @@ class Bench:
     """The loads, lines and sources that are real."""
     bus_voltage_v: Mapping[int, float] = field(default_factory=dict)
     """Where an imported network gives one."""
+    meters: tuple[MeterSpec, ...] = ()
+    line_names: Mapping[str, int] = field(default_factory=dict)
+    """The position in the grid's lines of each that has a name."""
+    synchronism: SynchronismWindow = field(default_factory=SynchronismWindow)
 
     @property
     def name(self) -> str:
@@ -59,6 +63,11 @@ class Bench:
     def hardware(self) -> tuple[str, ...]:
         """Names of the inverters that are not emulated."""
         return tuple(name for name, spec in self.devices.items() if spec.url is not None)
+
+    @property
+    def switch_names(self) -> tuple[str, ...]:
+        """Of the switches that a controller may operate: the sources', and the named lines'."""
+        return *(source.name for source in self.problem.grid.sources), *self.line_names
 
     @property
     def longest_gap_s(self) -> float:

@@ -228,6 +228,7 @@ class SourceKeys(EquipmentKeys, kw_only=True):
 
 
 class LineKeys(EquipmentKeys, kw_only=True):
+    name: Annotated[str | None, Key("Lets a controller operate its switch", check=name_problem)] = None
     start: Bus = field(name="from")
     to: Bus
     r_pu: Annotated[float, Key("Resistance", "ohm", least=0)]
@@ -261,6 +262,34 @@ class NetworkKeys(Keys, kw_only=True):
     lines: Annotated[tuple[LineKeys, ...], Key(most=MOST_LINES)] = ()
     loads: Annotated[tuple[LoadKeys, ...], Key(most=MOST_LOADS)] = ()
     shunts: Annotated[tuple[ShuntKeys, ...], Key(most=MOST_LOADS)] = ()
+
+
+class MeterLineKeys(Keys, kw_only=True):
+    start: Annotated[int, Key("The end at which the meter stands", least=0)] = field(name="from")
+    to: Bus
+    circuit: Annotated[int, Key("Which of parallel lines, from 1", least=1)] = 1
+
+
+class MeterKeys(Keys, kw_only=True):
+    name: Name
+    bus: Annotated[int | None, Key("It reads this bus, and what its loads draw", least=0)] = None
+    source: Annotated[str | None, Key("It stands at this source's switch; P is positive from the source")] = (
+        None
+    )
+    line: Annotated[MeterLineKeys | None, Key("It stands on this line; P is positive from the from end")] = (
+        None
+    )
+    device: Annotated[str | None, Key("Modbus URL of a real meter")] = None
+    map: Annotated[Path | None, Key("Its register map, if it is not SunSpec", needs="device")] = None
+    sign: Annotated[Literal[1, -1], Key("-1 if the device counts P and Q the other way", needs="device")] = 1
+
+
+class SynchronismKeys(Keys, kw_only=True):
+    slip_hz: Annotated[float | None, Key("Largest difference of frequency at closing", above=0, most=1)] = (
+        None
+    )
+    voltage_pu: Annotated[float | None, Key("Largest difference of voltage", above=0, most=0.2)] = None
+    angle_deg: Annotated[float | None, Key("Largest angle", above=0, most=30)] = None
 
 
 class ToleranceKeys(Keys, kw_only=True):
@@ -312,7 +341,11 @@ class BenchKeys(File, kw_only=True):
     inverter: Annotated[tuple[InverterKeys, ...], Key(most=MOST_INVERTERS)] = ()
     genset: Annotated[tuple[GensetKeys, ...], Key("A diesel or gas set", most=MOST_INVERTERS)] = ()
     source: Annotated[tuple[SourceKeys, ...], Key("A grid simulator or a utility", most=MOST_INVERTERS)] = ()
+    meter: Annotated[tuple[MeterKeys, ...], Key("For controllers to read", most=MOST_INVERTERS)] = ()
     network: NetworkKeys
+    synchronism: Annotated[
+        SynchronismKeys, Key("When a commanded switch may close; by default as in IEEE 1547")
+    ]
     tolerance: ToleranceKeys
     safety: SafetyKeys
     ramp: Annotated[RampKeys, Key("How fast the ramp filter lets a set-point move")]

@@ -10,6 +10,7 @@ from hil.bench.bench import Bench
 from hil.bench.keys import BenchKeys
 from hil.bench.read_inverter import read_inverter
 from hil.bench.read_limits import read_limits
+from hil.bench.read_meters import read_line_names, read_meters, read_synchronism
 from hil.bench.read_wiring import read_wiring
 from hil.errors import InputError
 from hil.files.limits import MOST_INVERTERS
@@ -73,6 +74,7 @@ def load_bench(path: str | Path) -> Bench:
     named = (
         top.network.file,
         *(keys.map for keys in top.units),
+        *(keys.map for keys in top.meter),
         *(real.map_path for real in wiring.equipment),
     )
     return Bench(
@@ -85,4 +87,7 @@ def load_bench(path: str | Path) -> Bench:
         notes=(*wiring.notes, *notes, *validation.unusual_droop_notes(top)),
         equipment=tuple(wiring.equipment),
         bus_voltage_v=dict(wiring.bus_voltage_v),
+        meters=read_meters(top, wiring, grid, base),
+        line_names=read_line_names(top, grid),
+        synchronism=read_synchronism(top, grid, base),
     )

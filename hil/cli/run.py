@@ -106,7 +106,11 @@ def run_and_print(bench: Bench, scenario: Scenario, chosen: Options, advise: boo
         if chosen.live:
             print(f"Live page: {page_url(chosen.live)}", flush=True)
         if chosen.gateway:
-            units = (f"{name} at {chosen.gateway.url(unit)}" for unit, name in enumerate(bench.devices, 1))
+            from hil.gateway.gateway import unit_names
+
+            units = (
+                f"{name} at {chosen.gateway.url(unit)}" for unit, name in enumerate(unit_names(bench), 1)
+            )
             print(f"Gateway: {', '.join(units)}", flush=True)
         result = run.execute(started)
     options.tell("warning", result.problems)

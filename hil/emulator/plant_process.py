@@ -5,7 +5,8 @@ from __future__ import annotations
 import asyncio
 import marshal
 import os
-from collections.abc import AsyncIterator, Callable
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 from typing import Any
 
@@ -14,9 +15,11 @@ from hil.bench.bench import Bench
 from hil.child_process import ChildProcess, ParentProcess
 from hil.clock import Clock
 from hil.emulator.scripted_plant import ScriptedPlant, TrueState
+from hil.equipment.spec import MeterSpec
 from hil.errors import BenchFailure
 from hil.host import run_loop
 from hil.scenario.scenario import Event
+from hil.telemetry.meters import MeterSample
 from hil.telemetry.records import SafetyEvent, Sample
 
 _LOST = "the emulator's process ended unexpectedly"
@@ -27,7 +30,8 @@ class PlantProcess:
 
     def __init__(self, bench: Bench, clock: Clock, seed: int, observe: Callable[[TrueState], None]) -> None:
         self._bench, self._clock, self._seed, self._observe = bench, clock, seed, observe
-        self._answers: asyncio.Queue[Any] = asyncio.Queue()
+        self._waiting: deque[asyncio.Future[Any]] = deque()
+        """For the answers, which come in the order of the questions."""
 
     @asynccontextmanager
     async def serve(self) -> AsyncIterator[dict[str, str]]:
@@ -47,6 +51,10 @@ class PlantProcess:
     async def ready(self) -> None:
         await self._ask("ready")
 
+    async def read_meters(self, meters: Sequence[MeterSpec]) -> list[MeterSample]:
+        samples: list[MeterSample] = await self._ask("meters", meters)
+        return samples
+
     async def keep_advancing(self) -> None:
         self._child.send(("start", self._clock.zero))
         await asyncio.shield(self._listener)
@@ -65,7 +73,8 @@ class PlantProcess:
 
     async def _ask(self, *message: Any) -> Any:
         self._child.send(message)
-        answer = BenchFailure(_LOST) if self._listener.done() else await self._answers.get()
+        self._waiting.append(future := asyncio.get_running_loop().create_future())
+        answer = BenchFailure(_LOST) if self._listener.done() else await asyncio.shield(future)
         if isinstance(answer, BenchFailure):
             raise answer
         return answer
@@ -76,9 +85,10 @@ class PlantProcess:
                 for state in marshal.loads(states):
                     self._observe(TrueState._make(state))
                 for answer in answers:
-                    self._answers.put_nowait(answer)
+                    self._waiting.popleft().set_result(answer)
         finally:
-            self._answers.put_nowait(BenchFailure(_LOST))
+            while self._waiting:
+                self._waiting.popleft().set_result(BenchFailure(_LOST))
 
 
 async def _serve(parent: ParentProcess) -> None:
@@ -111,6 +121,8 @@ async def _serve(parent: ParentProcess) -> None:
                         clock.start(zero)
                         tasks.create_task(plant.keep_advancing())
                         tasks.create_task(keep_reporting())
+                    case "meters", meters:
+                        report(await plant.read_meters(meters))
                     case "finish", end_s:
                         report(await plant.finish(end_s))
             os._exit(0)  # The parent has ended.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 from functools import partial
 from typing import NamedTuple
@@ -11,7 +11,10 @@ from typing import NamedTuple
 from hil.bench.bench import Bench
 from hil.clock import Clock, ClockName
 from hil.emulator.emulator import Emulator
+from hil.emulator.meters import read_meter
+from hil.equipment.spec import MeterSpec
 from hil.scenario.scenario import Dispatch, Event, Fault
+from hil.telemetry.meters import MeterSample
 from hil.telemetry.records import SafetyEvent, Sample
 from plant.dynamics import Simulator
 from plant.powerflow import losses
@@ -87,6 +90,11 @@ class ScriptedPlant:
 
     async def ready(self) -> None:
         """Returns once all that was scheduled has reached the plant, which here is at once."""
+
+    async def read_meters(self, meters: Sequence[MeterSpec]) -> list[MeterSample]:
+        microgrid, now = self.emulator.microgrid, self._clock.now()
+        microgrid.advance(now)
+        return [read_meter(microgrid.simulator, meter, now) for meter in meters]
 
     async def keep_advancing(self) -> None:
         """Keeps the plant moving while nobody reads it."""

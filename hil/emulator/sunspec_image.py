@@ -51,7 +51,7 @@ def _unsigned(count: float, most: int = 65534) -> int:
     return round(count) if 0 < count < most else most if count > 0 else 0
 
 
-def _unimplemented(model: int) -> bytes:
+def unimplemented(model: int) -> bytes:
     body = b"".join(
         bytes(2 * point.size)
         if point.type in ("string", "acc64")
@@ -111,7 +111,7 @@ class SunSpecImage:
 
     def append(self, model: int, data: bytes | None = None) -> Model:
         """Adds a model at the end of the chain. Without `data`, every point starts as "not implemented"."""
-        data = data or _unimplemented(model)
+        data = data or unimplemented(model)
         added = self.models[model] = Model(model, self._end, data)
         self._end += len(data) // 2
         self.bank.store(added.address, data + struct.pack(">HH", END, 0))

@@ -27,7 +27,9 @@ def switches(bench: Bench) -> dict[str, Switch]:
     }
     for number, line in enumerate(grid.lines):
         name = f"Line from bus {line.start} to bus {line.end}"
-        found[f"line:{number}"] = Switch(name, line.closed, number in real or not line.closed)
+        found[f"line:{number}"] = Switch(
+            name, line.closed, number in real or not line.closed or number in bench.line_names.values()
+        )
     for unit in grid.inverters:
         found[f"inverter:{unit.name}"] = Switch(f"Inverter {unit.name}", unit.connected, not unit.connected)
     return found

@@ -9,14 +9,16 @@ FORMAT = 1
 """Of every payload that droopguard publishes."""
 
 EVERY = "+"
+Leaf = Literal["command", "status", "presence", "event", "request", "meter", "switch", "switch-command"]
 
 
 @dataclass(frozen=True)
 class Topics:
     bench: str
 
-    def of(self, inverter: str, leaf: Literal["command", "status", "presence", "event", "request"]) -> str:
-        return f"droopguard/{self.bench}/{inverter}/{leaf}"
+    def of(self, name: str, leaf: Leaf) -> str:
+        """`name` is an inverter's, a meter's or a switch's."""
+        return f"droopguard/{self.bench}/{name}/{leaf}"
 
     @property
     def coordinator(self) -> str:

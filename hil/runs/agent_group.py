@@ -32,6 +32,7 @@ class AgentGroup:
         self.failures: list[str] = []
         self.bug: BaseException | None = None
         """An exception that nobody foresaw. It is raised once the inverters are safe."""
+        self.switch_commanded = False
         self._clock, self.end_s = clock, end_s
         self._loops: list[asyncio.Task[None]] = []
         self._helpers: list[asyncio.Task[None]] = []

@@ -11,13 +11,14 @@ from hil.errors import BenchFailure, InputError
 from hil.files.output import write_file
 from hil.messaging.address import BrokerAddress
 from hil.messaging.memory import LATENCY_S
+from hil.messaging.site import MeterReading, SwitchStatus
 from hil.runs.equipment_plan import concerned
 from hil.runs.lab_calls import LabFacts, Status
 from hil.runs.lasting_faults import overdue
-from hil.runs.preflight import RunSetup, known_inverter
+from hil.runs.preflight import RunSetup, known_inverter, known_name
 from hil.runs.series import si_twins
 from hil.runs.session import Session
-from hil.scenario.scenario import Dispatch, Event, Fault, LoadStep
+from hil.scenario.scenario import Dispatch, Event, Fault, LoadStep, SwitchCommand
 from hil.scenario.write_scenario import scenario_text
 from hil.telemetry.text import warn_if_unwritten
 from plant.grid import Load
@@ -25,6 +26,7 @@ from plant.grid import Load
 _FIRST_STATUS_S = 30.0
 _AFTER_CYCLE_S = 1e-5
 """A cycle at this very instant has already read its inverter, and must do so again in a repeat."""
+_SWITCH = "source or named line"
 _STATUS_KEYS = frozenset(field.name for field in fields(Status))
 
 
@@ -39,6 +41,7 @@ class Controls:
         )
         self._dispatcher = session.coordinator.dispatcher
         self._played: list[Event] = []
+        self._switched: list[SwitchCommand] = []
         self._waited_until_s, self._ended = 0.0, False
 
     async def first_status(self) -> None:
@@ -99,6 +102,20 @@ class Controls:
         self._played.append(step)
         self.session.inject(step)
 
+    def meter(self, name: str) -> MeterReading:
+        meters = self.session.meters
+        return meters.reading(known_name(self.setup.bench, "meter", name, meters.latest))
+
+    def switch(self, name: str, closed: bool) -> None:
+        commands = self.session.switch_commands
+        name = known_name(self.setup.bench, _SWITCH, name, commands.switches)
+        if commands.command(name, closed):
+            self._switched.append(SwitchCommand(round(self.time_s() + _AFTER_CYCLE_S, 9), name, closed))
+
+    def switch_status(self, name: str) -> SwitchStatus:
+        commands = self.session.switch_commands
+        return commands.status(known_name(self.setup.bench, _SWITCH, name, commands.switches))
+
     async def wait(self, seconds: float) -> None:
         session, until_s = self.session, round(self.time_s() + seconds, 9)
         await session.play_out(until_s)
@@ -128,14 +145,17 @@ class Controls:
         setup, scenario = self.setup, self.setup.scenario
         commanded = any(isinstance(event, Dispatch) for event in self._played)
         external = scenario.coordinator == "external" and not self.real_time
-        if not (self._played or setup.open_ended or external):
+        if not (self._played or self._switched or setup.open_ended or external):
             return
         events = sorted((*scenario.events, *self._played), key=lambda event: event.at_s)
         planned_s = setup.bench.problem.link.period if setup.open_ended else scenario.duration_s
         kept = replace(
             scenario,
             path=None,
-            duration_s=max(run_s, planned_s, *(event.at_s for event in events)),
+            duration_s=max(
+                run_s, planned_s, *(event.at_s for event in events), *(x.at_s for x in self._switched)
+            ),
+            switch_commands=tuple(sorted((*scenario.switch_commands, *self._switched), key=lambda x: x.at_s)),
             events=tuple(events),
             coordinator="scenario" if commanded or external else scenario.coordinator,
             includes=(),

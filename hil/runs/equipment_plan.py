@@ -63,6 +63,7 @@ class Item:
 
 def plan(bench: Bench, scenario: Scenario) -> tuple[Item, ...]:
     switched = {event.line for event in scenario.events if isinstance(event, LineSwitch)}
+    switched.update(bench.line_names.values())  # A controller may operate these.
     items = tuple(_item(spec, bench.problem, switched) for spec in bench.equipment)
     for item in items:
         times = [event.at_s for event in scenario.events if item.setting(event)]

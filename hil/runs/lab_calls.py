@@ -9,9 +9,10 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 from hil.errors import InputError
+from hil.messaging.site import MeterReading, SwitchStatus
 from hil.telemetry.records import Mode
 
-READINGS = ("time_s", "finished", "status")
+READINGS = ("time_s", "finished", "status", "meter", "switch_status")
 """The calls that change nothing."""
 
 
@@ -129,6 +130,24 @@ class LabCalls(ABC):
     ) -> None:
         """Steps the load on a bus to what it then draws at 1 pu of voltage. What is left out stays."""
         self._call("set_load", bus, *self._powers("set_load", p_pu, q_pu, p_kw, q_kvar))
+
+    def meter(self, name: str) -> MeterReading:
+        found: MeterReading = self._call("meter", name)
+        return found
+
+    def switch(self, name: str, closed: bool) -> None:
+        """Commands the switch of a source or a named line, and returns at once.
+
+        It closes only once the synchronism check allows, and gives up after 60 s. See `switch_status`.
+        """
+        if closed not in (True, False):
+            raise InputError(f"closed is {closed!r}; it must be True or False")
+        self._call("switch", name, bool(closed))
+
+    def switch_status(self, name: str) -> SwitchStatus:
+        """How it stands, what a command still waits for, and why the last one was refused."""
+        found: SwitchStatus = self._call("switch_status", name)
+        return found
 
     def wait(self, seconds: float) -> None:
         """Lets the bench run, but not past its scenario's end."""

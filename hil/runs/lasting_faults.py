@@ -67,7 +67,8 @@ def leftovers(
             # Late agents each name another time, which would make a clause for every one of them.
             by_cause.setdefault(cause if cause in _TIMED else reason, (reason, []))[1].append(name)
     found = [f"the run ended with a fault at {_few(names)} ({reason})" for reason, names in by_cause.values()]
-    if scenario.coordinator == "external" and not setup.options.alone and not group.commands()["total"]:
+    commanded = group.commands()["total"] or group.switch_commanded
+    if scenario.coordinator == "external" and not setup.options.alone and not commanded:
         found.append("no command from the external coordinator was accepted")
     elif scenario.coordinator == "losses" and not found and not group.commands()["total"]:
         found.append("no command from the loss minimiser was accepted")

@@ -8,7 +8,7 @@ import secrets
 import socket
 import time
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 
@@ -123,6 +123,8 @@ class RunSetup:
             manifest["units"] = {unit.name: _unit_record(unit) for unit in units}
         if limits.own:
             manifest["limits_by_inverter"] = {x: _limit_values(bench, limits.of(x)) for x in self.inverters}
+        if bench.meters and not options.alone:
+            manifest["meters"] = [meter.name for meter in bench.meters]
         if code := options.user_filter:
             path = str(code.path) if code.path else None
             manifest["user_filter"] = UserFilterRecord(name=str(code), path=path, sha256=code.sha256)
@@ -169,10 +171,16 @@ def _limit_values(bench: Bench, limits: Limits) -> LimitValues:
 
 
 def known_inverter(bench: Bench, name: str) -> str:
+    return known_name(bench, "inverter", name, bench.devices)
+
+
+def known_name(bench: Bench, what: str, name: str, names: Collection[str]) -> str:
     """The name as the bench spells it."""
     name = unicodedata.normalize("NFC", name)
-    if name not in bench.devices:
-        raise InputError(f"{bench.path} has no inverter {show(name)}. {suggest(name, bench.devices)}")
+    if name not in names:
+        raise InputError(
+            f"{bench.path} has no {what} {show(name)}. {suggest(name, names) if names else ''}".strip()
+        )
     return name
 
 
@@ -205,6 +213,8 @@ def set_up(bench: Bench, scenario: Scenario, options: Options, work: Work | None
         scenario, warnings = _behind_gateway(bench, scenario, options.clock, options.gateway)
     equipment = () if options.alone else _operated(bench, scenario, warnings)
     certified = obtain(bench, options.filter, options.certificate, work, together=not options.alone)
+    unread = [x.name for x in bench.meters if x.url is None and bench.hardware and not options.alone]
+    warnings += [f"meter {x} has no device, and the bench has hardware, so it reads nothing" for x in unread]
     warnings += stability_warnings(bench, scenario.events, options.arm)
     if certified and options.arm:
         require_dwell(bench, scenario.events)

@@ -124,6 +124,7 @@ class Run:
             manifest["notes"] += [" ".join(line.split()) for line in session.arming_notes]
             self._recorder = RunRecorder(self.folder, manifest, setup.options.influx, realtime=real)
             outputs: list[Recorder] = [self._recording.enter_context(self._recorder)]
+            session.meters.outputs.append(self._recorder.meter)
             if self._view:
                 outputs.append(self._recording.enter_context(self._view(manifest)))
             self._recording.enter_context(steady_pace())

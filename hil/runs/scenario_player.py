@@ -92,6 +92,11 @@ class ScenarioPlayer:
             self._waited_since(at_s)
         self._session.move_end(self._waited_s)
 
+    @property
+    def waited_s(self) -> float:
+        """How far the scenario is behind the clock."""
+        return self._waited_s
+
     def note(self, event: Event) -> None:
         """Takes every change of the grid that is made, also from outside the scenario."""
         if not isinstance(event, Dispatch | Fault):

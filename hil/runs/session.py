@@ -30,11 +30,15 @@ from hil.runs.arming_report import shadow_report
 from hil.runs.connections import Buses, open_devices
 from hil.runs.equipment_plan import concerned
 from hil.runs.lasting_faults import leftovers
+from hil.runs.meters import Meters
 from hil.runs.operations import Operations
 from hil.runs.overload import OverloadWatch
 from hil.runs.preflight import RunSetup
 from hil.runs.scenario_player import ScenarioPlayer, SessionCalls
+from hil.runs.site_topics import SiteTopics, site_client
+from hil.runs.switch_commands import RunParts, SwitchCommands
 from hil.runs.switch_states import SwitchStates
+from hil.runs.topology import Topology
 from hil.scenario.scenario import Event, Fault, InverterSwitch, LoadStep
 from hil.telemetry.records import EventKind, Recorder, SafetyEvent
 from hil.telemetry.summary import Summary
@@ -90,6 +94,30 @@ class Session:
         self._player = ScenarioPlayer(
             setup, self.group, self.clock, self._operations, self.coordinator, calls
         )
+        self._topology = Topology(bench, setup.certified, self.clock, kind == "real")
+        self.meters = Meters(
+            bench,
+            () if setup.options.alone else bench.meters,
+            self._plant,
+            self.switches,
+            self.group,
+            self.clock,
+            partial(self.record_instant, "", "fault", "meter"),
+        )
+        self._refuse_switching = partial(self.record_instant, "", "refusal", "switch")
+        self.switch_commands = SwitchCommands(
+            setup,
+            RunParts(
+                self.group,
+                self.clock,
+                self._operations,
+                self.switches,
+                self.meters,
+                self._topology,
+                self._switched,
+                self._refuse_switching,
+            ),
+        )
         self._surveys: list[Survey] = []
         self.arming_notes: list[str] = []
         """What `prepare` found of the hardware, as lines for the user."""
@@ -108,6 +136,7 @@ class Session:
         pool = await self._stack.enter_async_context(Devices(bench.safety.device_timeout_s))
         devices = await open_devices(setup, self._plant, pool, self._stack)
         odd_equipment = await self._operations.prepare(pool)
+        await self.meters.prepare(pool)
         if odd_equipment and setup.options.arm:
             raise BenchFailure("; ".join(odd_equipment))
         self._stack.push_async_callback(self.bus.close)  # It listens for a stop until all is put back.
@@ -115,8 +144,11 @@ class Session:
         if setup.options.gateway:
             from hil.gateway.gateway import serve
 
+            site = await self._stack.enter_async_context(
+                site_client(bench, self._new_buses.for_coordinator())
+            )
             await self._stack.enter_async_context(
-                serve(bench, self.coordinator.dispatcher, setup.options.gateway, self._master_silent)
+                serve(bench, self.coordinator.dispatcher, setup.options.gateway, self._master_silent, site)
             )
         alone = bool(setup.options.alone)
         self.exchange = await open_exchange(
@@ -184,6 +216,7 @@ class Session:
         if self._plant:
             self.group.spawn(self._plant.keep_advancing())
         self.group.start()
+        self._start_site()
         self.group.spawn(self.coordinator.keep_alive())
         self.group.spawn(self.coordinator.command())
 
@@ -235,6 +268,7 @@ class Session:
     async def finish(self) -> Summary:
         setup, group = self._setup, self.group
         end_s = min(self.clock.now(), self.end_s)
+        about_switches = self.switch_commands.words()
         await group.stop()
         if changed := await self._operations.look_once():
             group.halt(changed)
@@ -275,6 +309,9 @@ class Session:
             actions=self._operations.actions,
         )
         summary = summarise(setup.bench, setup.scenario.expect, self._evidence, ending)
+        if records := self.switch_commands.records:
+            summary["switch_commands"] = records
+            summary["sentence"] += about_switches
         if skipped := self._operations.skipped:
             summary["skipped_steps"] = skipped
             summary["sentence"] += (
@@ -286,6 +323,31 @@ class Session:
 
     async def close(self) -> None:
         await self._stack.aclose()
+
+    def _start_site(self) -> None:
+        setup, commands = self._setup, self.switch_commands
+        self.meters.start()
+        if setup.scenario.switch_commands:
+            self.group.spawn(self._play_switch_commands())
+        if setup.options.clock == "real" and (self.meters.latest or commands.switches):
+            bus = self._new_buses.for_agent()
+            self.group.spawn(
+                SiteTopics(setup, bus, self.clock, self.meters, commands, self._refuse_switching).serve()
+            )
+
+    async def _play_switch_commands(self) -> None:
+        for at_s, name, closed in self._setup.scenario.switch_commands:
+            while self.clock.now() < at_s + self._player.waited_s - 1e-9:
+                await self.clock.sleep_until(at_s + self._player.waited_s)
+            self.switch_commands.command(name, closed)
+
+    def _switched(self, event: Event, departure: Departure | None) -> None:
+        """A switch has followed a command."""
+        self._topology.as_planned = False
+        self._evidence.performance.unplanned(event)
+        self._emulate(event)
+        if departure:
+            self._follow(departure)
 
     def _walk_s(self) -> float:
         """All inverters arrive together, so the bench moves straight from one steady state to the other."""
@@ -326,6 +388,8 @@ class Session:
     def _emulate(self, event: Event) -> None:
         if self._waits:
             self._player.note(event)
+        if self.switch_commands.switches:
+            self._topology.note(event)
         if isinstance(event, Fault | InverterSwitch):
             self._upsets.append(event)
         elif isinstance(event, LoadStep):
@@ -366,10 +430,18 @@ class Session:
         self.record_instant(inverter, "fault", "coordinator", message)
 
     def _take_departure(self, departure: Departure) -> None:
+        """For one found before the run. After a commanded switching, its certificate no longer fits."""
+        if departure.topology and not self._topology.as_planned:
+            self.group.spawn(self._topology.replan(departure, self._follow))
+        else:
+            self._follow(departure)
+
+    def _follow(self, departure: Departure) -> None:
         self._outside.append(f"at {departure.at_s:g} s, {departure.message}")
         self.record_instant("", "assumption", departure.cause, departure.message)
         if departure.topology is None:
             return
+        self._topology.follow(departure)
         if self.exchange and departure.successor:
             self.exchange.adopt(*departure.successor)
         elif self.exchange:

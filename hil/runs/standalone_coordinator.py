@@ -17,6 +17,7 @@ from hil.errors import BenchFailure
 from hil.messaging.address import BrokerAddress
 from hil.messaging.mqtt import MqttBus
 from hil.runs.agent_group import AgentGroup
+from hil.runs.site_topics import site_client
 from hil.scenario.scenario import Dispatch, Scenario
 from hil.signals import on_signals
 
@@ -54,7 +55,10 @@ async def relay(bench: Bench, broker: BrokerAddress, where: Socket, say: Callabl
     scenario = Scenario(None, math.inf, coordinator="external")
     async with _connected(bench, scenario, broker, endless=True) as (coordinator, group, clock):
         dispatcher = coordinator.dispatcher
-        async with serve(bench, dispatcher, where, lambda name, what: say(f"{name}: {what}")) as urls:
+        async with (
+            site_client(bench, MqttBus(broker)) as site,
+            serve(bench, dispatcher, where, lambda name, what: say(f"{name}: {what}"), site) as urls,
+        ):
             for name, url in urls.items():
                 say(f"{name}: {url}")
             group.spawn(_report_comings(dispatcher, say))

@@ -57,6 +57,9 @@ def write_emulated_bench(bench: Bench, folder: Path, *, keep_settings: bool = Fa
         for table in listed if isinstance(listed, list) else ():
             for key in _EQUIPMENT:
                 table.pop(key, None)
+    for meter in document.get("meter", ()):
+        for key in ("device", "map", "sign"):
+            meter.pop(key, None)
     path.write_text(tomlkit.dumps(document), encoding="utf-8")
     return replace(load_bench(path), notes=bench.notes)
 

@@ -86,6 +86,11 @@ class SourceStepKeys(RampedKeys, kw_only=True):
     phase_deg: Annotated[float | None, Key("A jump of its angle", least=-180, most=180)] = None
 
 
+class SwitchCommandKeys(Keys, kw_only=True):
+    name: Annotated[str, Key("Of a source, or of a named line")]
+    closed: Annotated[bool, Key("true closes it once the synchronism check allows")]
+
+
 class FaultKeys(Keys, kw_only=True):
     kind: Annotated[FaultKind, Key("What goes wrong")]
     inverters: Inverters = None
@@ -106,6 +111,7 @@ class EventKeys(Keys, kw_only=True):
     line: Annotated[LineSwitchKeys | None, Key("Trips or recloses a line")] = None
     inverter: Annotated[InverterSwitchKeys | None, Key("An inverter leaves or joins")] = None
     source: Annotated[SourceStepKeys | None, Key("Steps, ramps or switches a source")] = None
+    switch: Annotated[SwitchCommandKeys | None, Key("Commands a switch, as a controller does")] = None
     fault: Annotated[FaultKeys | None, Key("A device or a link misbehaves")] = None
 
 

@@ -13,7 +13,7 @@ from hil.bench.read_settings import Terminals, at_terminals
 from hil.errors import InputError
 from hil.files.keys import Keys, declared
 from hil.files.limits import MOST_COMMANDS_PER_S, MOST_EVENTS, MOST_SCENARIO_BYTES
-from hil.files.table import read_toml, show
+from hil.files.table import read_toml, show, suggest
 from hil.scenario.keys import TIMED_KEYS, EventKeys, ExpectKeys, ScenarioKeys, TimedKeys
 from hil.scenario.named_sets import NAMED_SETS, NAMED_SETS_HZ
 from hil.scenario.read_disturbances import Switches, read_fault
@@ -27,6 +27,7 @@ from hil.scenario.scenario import (
     LoadStep,
     Scenario,
     SourceStep,
+    SwitchCommand,
     TimedLimit,
 )
 from hil.scenario.windows import read_window
@@ -64,6 +65,7 @@ def load_scenario(path: str | Path, bench: Bench) -> Scenario:
         includes,
         notes,
         frozenset(recorded),
+        tuple(sorted(_switch_commands(top, bench), key=lambda command: command.at_s)),
     )
 
 
@@ -96,6 +98,19 @@ def _events(top: ScenarioKeys, bench: Bench, powers: Powers, recorded: set[Event
             if event.recorded:
                 recorded.add(step)
             yield step
+
+
+def _switch_commands(top: ScenarioKeys, bench: Bench) -> Iterator[SwitchCommand]:
+    for event in top.event:
+        if keys := event.switch:
+            if keys.name not in bench.switch_names:
+                hint = (
+                    suggest(keys.name, bench.switch_names) if bench.switch_names else "Give the line a name."
+                )
+                raise keys.error(
+                    "name", f"is {show(keys.name)}, and the bench has no such source or line. {hint}"
+                )
+            yield SwitchCommand(event.at_s, keys.name, keys.closed)
 
 
 def _in_series(

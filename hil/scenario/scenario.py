@@ -127,6 +127,14 @@ class Fault:
 Event = Dispatch | LoadStep | AvailableStep | LineSwitch | InverterSwitch | SourceStep | Fault
 
 
+class SwitchCommand(NamedTuple):
+    """Asks for a switching, as a controller does. It happens later, or is refused."""
+
+    at_s: float
+    name: str
+    closed: bool
+
+
 @dataclass(frozen=True)
 class TimedLimit:
     """No inverter may stay past `level` for more than `seconds` at a stretch."""
@@ -194,3 +202,5 @@ class Scenario:
     """What the user should be told about how its files were read."""
     recorded: frozenset[Event] = frozenset()
     """Those of `events` that Python code made during an earlier run, which this scenario repeats."""
+    switch_commands: tuple[SwitchCommand, ...] = ()
+    """In order of time."""

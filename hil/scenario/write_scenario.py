@@ -58,6 +58,9 @@ def scenario_text(scenario: Scenario, bench: Bench) -> str:
         action, values = _action(event, bench)
         timing = _pairs({"at_s": event.at_s, "recorded": event in scenario.recorded or None}, "\n")
         parts.append(f"[[event]]\n{timing}\n{action} = {{ {_pairs(values, ', ')} }}")
+    for at_s, name, closed in scenario.switch_commands:
+        command = _pairs({"name": name, "closed": closed}, ", ")
+        parts.append(f"[[event]]\nat_s = {_toml(at_s)}\nswitch = {{ {command} }}")
     return "\n\n".join(parts) + "\n"
 
 

@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 from hil.errors import InputError
 from hil.telemetry import rows
 from hil.telemetry.manifest import Manifest
+from hil.telemetry.meters import METERS, METERS_HEADER, MeterSample, parse_meter
 from hil.telemetry.records import Note, RecordedGrant, SafetyEvent, Sample
 from hil.telemetry.shape import mismatch
 from hil.telemetry.summary import Summary
@@ -70,6 +71,14 @@ class RunFolder:
                 unfinished.pop(rows.identity(event), None)
                 yield event
         yield from unfinished.values()
+
+    def meter_samples(self) -> Iterator[MeterSample]:
+        """In the order recorded."""
+        return (
+            _records(self.path / METERS, parse_meter, METERS_HEADER)
+            if self.manifest.get("meters")
+            else iter(())
+        )
 
     def notes(self) -> Iterator[Note]:
         """In order of time. Only a run on the real clock can have any."""

@@ -75,6 +75,8 @@ class Manifest(TypedDict):
     """The user and the computer that ran it, as user@host."""
     devices: NotRequired[dict[str, DeviceRecord]]
     user_filter: NotRequired[UserFilterRecord]
+    meters: NotRequired[list[str]]
+    """Their samples are in meters.csv."""
 
 
 def limits_of(manifest: Manifest, inverter: str) -> LimitValues:

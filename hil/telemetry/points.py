@@ -12,6 +12,7 @@ from collections.abc import Iterable
 
 from hil.telemetry.manifest import LimitValues, Manifest, UnitRecord, limits_of
 from hil.telemetry.margins import band_margin, was_changed
+from hil.telemetry.meters import MeterSample
 from hil.telemetry.records import RecordedGrant, SafetyEvent, Sample
 from hil.telemetry.text import printable
 
@@ -57,6 +58,11 @@ class Points:
             self._constants[sample.inverter],
         ]
         return self._line("telemetry", _tags(inverter=sample.inverter), fields, sample.time_s)
+
+    def meter(self, sample: MeterSample) -> str:
+        values = {key: value for key, value in sample._asdict().items() if key not in ("meter", "closed")}
+        fields = [*_floats(**values), *_integers(closed=sample.closed)]
+        return self._line("meter", _tags(meter=sample.meter), fields, sample.time_s)
 
     def event(self, event: SafetyEvent, final: bool = True) -> str:
         """The end of an episode adds its fields to the point that its start wrote.

@@ -17,6 +17,7 @@ from hil.telemetry import rows
 from hil.telemetry.append_only import AppendOnlyFile
 from hil.telemetry.influx import InfluxTarget
 from hil.telemetry.manifest import Manifest
+from hil.telemetry.meters import METERS, METERS_HEADER, MeterSample, meter_line
 from hil.telemetry.records import Note, SafetyEvent, Sample
 from hil.telemetry.sender_process import SenderProcess
 from hil.telemetry.text import warn
@@ -48,6 +49,8 @@ class RunRecorder:
         self._samples: deque[Sample] = deque()
         self._events: deque[SafetyEvent] = deque()
         self._notes: deque[Note] = deque()
+        self._meter_samples: deque[MeterSample] = deque()
+        self._meter_file: AppendOnlyFile | None = None
         self._note_count = 0
         self._note_file: AppendOnlyFile | None = None
         self._sample_line = partial(rows.sample_line, count=len(rows.columns(manifest)))
@@ -70,6 +73,11 @@ class RunRecorder:
     def event(self, event: SafetyEvent) -> None:
         if len(self._events) < self._room or self._make_room():
             self._events.append(event)
+
+    def meter(self, sample: MeterSample) -> None:
+        """For a run whose manifest names meters."""
+        if len(self._meter_samples) < self._room or self._make_room():
+            self._meter_samples.append(sample)
 
     def note(self, note: Note) -> bool:
         """False if it was not taken: the run has too many, or the disk has refused one."""
@@ -101,6 +109,10 @@ class RunRecorder:
                     self._note_file = AppendOnlyFile(self._folder / rows.NOTES)
                     undo.callback(self._note_file.close)
                     self._files.append(self._note_file)
+                if self._manifest.get("meters"):
+                    self._meter_file = AppendOnlyFile(self._folder / METERS, METERS_HEADER)
+                    undo.callback(self._meter_file.close)
+                    self._files.append(self._meter_file)
                 manifest = json.dumps(self._manifest, indent=1).encode() + b"\n"
                 AppendOnlyFile(self._folder / rows.MANIFEST, manifest).close()
                 undo.pop_all()
@@ -132,6 +144,8 @@ class RunRecorder:
     def _write(self) -> None:
         if self._note_file:
             _drain(self._notes, rows.note_line, self._note_file)
+        if self._meter_file:
+            _drain(self._meter_samples, meter_line, self._meter_file)
         _drain(self._events, rows.event_line, self._episodes)
         _drain(self._samples, self._sample_line, self._telemetry)
 

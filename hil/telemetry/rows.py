@@ -53,11 +53,13 @@ def sample_line(sample: Sample, count: int = _PLAIN_COLUMNS) -> bytes:
 
 @lru_cache(maxsize=4096)
 def _text_cells(name: str, mode: str) -> bytes:
+    return f"{name_cell(name)},{mode}".encode()
+
+
+def name_cell(name: str) -> str:
     """An apostrophe keeps a spreadsheet from taking the name for a formula."""
     cell = printable("'" + name if name.startswith(_FORMULA_STARTS) else name)
-    if any(mark in cell for mark in '",;'):
-        cell = '"' + cell.replace('"', '""') + '"'
-    return f"{cell},{mode}".encode()
+    return '"' + cell.replace('"', '""') + '"' if any(mark in cell for mark in '",;') else cell
 
 
 def parse_sample(line: bytes) -> Sample:

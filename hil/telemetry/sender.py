@@ -17,6 +17,7 @@ from hil.telemetry import rows
 from hil.telemetry.database import Database, WriteFailed
 from hil.telemetry.folder import LONGEST_LINE, RunFolder
 from hil.telemetry.influx import InfluxTarget
+from hil.telemetry.meters import METERS, METERS_HEADER, parse_meter
 from hil.telemetry.points import Points
 from hil.telemetry.records import SafetyEvent
 from hil.telemetry.text import warn
@@ -57,6 +58,7 @@ class InfluxSender:
         self._samples = Tail(folder.path / rows.TELEMETRY, len(rows.header(folder.manifest)))
         self._events = Tail(folder.path / rows.EVENTS)
         self._grants = Tail(folder.path / rows.GRANTS, optional=True)
+        self._meters = Tail(folder.path / METERS, len(METERS_HEADER), optional=True)
         self._waiting = deque(self._agents(running=True, time_s=0.0))
         self._lasting: dict[object, SafetyEvent] = {}
         self._not_before = 0.0
@@ -121,7 +123,13 @@ class InfluxSender:
         began = time.monotonic()
         if (megabytes := self._samples.waiting() >> 20) > 10:
             warn(f"{megabytes} MB of telemetry are still to be sent to InfluxDB. Ctrl-C gives up on them.")
-        while self._waiting or self._events.peek() or self._samples.peek() or self._grants.peek():
+        while (
+            self._waiting
+            or self._events.peek()
+            or self._samples.peek()
+            or self._grants.peek()
+            or self._meters.peek()
+        ):
             self.step(database)
             if self._failure:
                 if self._stored_at is None and not self._failure.wait_s:
@@ -143,6 +151,9 @@ class InfluxSender:
             self._waiting.append(self._points.sample(sample))
         for grant in filter(None, map(rows.parse_grant, grants)):
             self._waiting += self._points.grant(grant)
+        meters = self._meters.peek()
+        self._waiting += map(self._points.meter, map(parse_meter, meters))
+        self._meters.advance(meters)
         self._grants.advance(grants)
         self._events.advance(events)
         self._samples.advance(samples)

@@ -140,6 +140,16 @@ class Action(TypedDict):
     """None if it was not confirmed."""
 
 
+class SwitchRecord(TypedDict):
+    """One command to a switch. With neither `done_s` nor `refusal`, it still waited at the run's end."""
+
+    name: str
+    closed: bool
+    asked_s: float
+    done_s: float | None
+    refusal: str | None
+
+
 class Filtering(TypedDict):
     """What droopguard's filter did."""
 
@@ -198,6 +208,7 @@ class Summary(TypedDict):
     """For the inverters whose evidence is sampled."""
     timed: NotRequired[list[Timed]]
     actions: NotRequired[list[Action]]
+    switch_commands: NotRequired[list[SwitchRecord]]
     user_filter: NotRequired[UserFiltering]
     skipped_steps: NotRequired[int]
     """Steps of ramps and profiles that slow equipment never got."""

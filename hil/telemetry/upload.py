@@ -15,6 +15,7 @@ from hil.telemetry import rows
 from hil.telemetry.database import Database, WriteFailed
 from hil.telemetry.folder import RunFolder
 from hil.telemetry.influx import InfluxTarget
+from hil.telemetry.meters import METERS
 from hil.telemetry.points import Points
 from hil.telemetry.text import warn
 
@@ -34,7 +35,7 @@ class _Bookmark:
 
     def __init__(self, folder: RunFolder, target: InfluxTarget) -> None:
         self.path = folder.path / "upload.bookmark"
-        files = (folder.path / name for name in (rows.TELEMETRY, rows.EVENTS, rows.GRANTS))
+        files = (folder.path / name for name in (rows.TELEMETRY, rows.EVENTS, rows.GRANTS, METERS))
         sizes = [file.stat().st_size for file in files if file.is_file()]
         self._key = hashlib.sha256(ascii((str(target), folder.manifest, sizes)).encode()).hexdigest()
 
@@ -100,6 +101,7 @@ def _lines(folder: RunFolder, sent: Sent) -> Iterator[str]:
         sent.samples += 1
         last_s = max(last_s, sample.time_s)
         yield points.sample(sample)
+    yield from map(points.meter, folder.meter_samples())
     for grant in folder.grants():
         yield from points.grant(grant)
     for name in folder.manifest["inverters"]:
