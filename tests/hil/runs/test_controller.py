@@ -80,7 +80,10 @@ def test_every_value_has_its_si_twin(tmp_path):
     for values in (status, status["reach"] | status["reach_si"], series):
         for key in (key.removesuffix("pu") for key in values if key.endswith("_pu")):
             (twin,) = {key + unit for unit in ("v", "a", "kw", "kvar", "kva")} & values.keys()
-            assert values[twin] == pytest.approx(values[key + "pu"] * scales.get(twin, 250))
+            per_unit = values[key + "pu"]
+            assert values[twin] == (
+                None if per_unit is None else pytest.approx(per_unit * scales.get(twin, 250))
+            )
     assert (status["p_requested_kw"], status["q_applied_kvar"], status["rating_kva"]) == pytest.approx(
         (55, 10, 125)
     )

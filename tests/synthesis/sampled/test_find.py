@@ -106,7 +106,7 @@ def test_the_trials_catch_a_weak_guard_and_a_meddling_one():
     [
         (gridkit(), r"dg\d's \w+ \w+ limit", "period_s"),
         (with_link(BENCH, period=0.2, delay=0.3), r"inv\d's \w+ \w+ limit", "period_s"),
-        (stiff_pair(), r"current limit.* swing at", "period_s"),
+        (replace(stiff_pair(), static_lines=True), r"current limit.* swing at", "period_s"),
         (slow_pair(), r"current limit.* swing at 0\.7\d* Hz", "period_s"),
         (with_units(BENCH, q_range=(-1.0, 0.6)), r"inv0's lower voltage limit of 0\.9 pu", r"\[-1, 0\.861\]"),
         (with_link(BENCH, survive_agent_loss=True), r"inv\d's", "survive_agent_loss = false"),
