@@ -19,6 +19,8 @@ class Barrier:
         self.q_law = inverter.nominal_voltage_pu, inverter.droop_q_pu_per_pu, inverter.voltage_limits_pu
 
     def __call__(self, measured, p_pu, q_pu):
+        if self.inverter.kind != "forming":
+            return p_pu, q_pu
         return (
             self.clamp("P", p_pu, measured.frequency_hz, measured.p_pu, *self.p_law),
             self.clamp("Q", q_pu, measured.voltage_pu, measured.q_pu, *self.q_law),

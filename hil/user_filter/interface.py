@@ -14,6 +14,8 @@ class InverterInfo(NamedTuple):
     """Powers are in per unit of the bench's power base."""
 
     name: str
+    kind: str
+    """One of "forming", "following" and "genset"."""
     rating_pu: float
     p_set_pu: float
     q_set_pu: float

@@ -42,6 +42,7 @@ def inverter_info(problem: Problem, name: str) -> InverterInfo:
     low_hz, high_hz = (round(problem.nominal_hz + omega / math.tau, 9) for omega in limits.omega)
     return InverterInfo(
         name=name,
+        kind="genset" if unit.noun == "genset" else "forming" if unit.forms_grid else "following",
         rating_pu=unit.rating,
         p_set_pu=unit.p_set,
         q_set_pu=unit.q_set,

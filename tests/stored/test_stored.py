@@ -88,3 +88,13 @@ def test_a_run_with_continuous_and_own_limits_is_verified_and_redrawn(tmp_path):
     assert "within its continuous limits" in " ".join(succeeds("verify", run).split())
     succeeds("report", run)
     assert RunFolder(run).manifest["limits_by_inverter"]["u1"]["current_pu"] == 1.8
+
+
+def test_a_run_with_meters_a_commanded_switch_and_a_user_filter_is_read_and_repeated(tmp_path):
+    run = shutil.copytree(Path(__file__).parent / "metered-run", tmp_path / "run")
+    folder = RunFolder(run)
+    assert [sample.closed for sample in folder.meter_samples()] == [True] * 3 + [False] * 3
+    succeeds("report", run)
+    assert "mine.py:Limiter" in (run / "report.html").read_text()
+    again = api.run(run / "bench.toml", run / "scenario.toml", filter="off", out=tmp_path / "again")
+    assert again.summary["switch_commands"] == folder.summary["switch_commands"]

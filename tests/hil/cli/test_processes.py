@@ -1,6 +1,7 @@
 """The parts as processes of their own, against mosquitto."""
 
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -270,7 +271,7 @@ def test_hosts_need_not_agree_on_the_time(rig, monkeypatch):
         "time.time, time.monotonic = (lambda: wall() - 7200), (lambda: steady() + 86400)\n"
     )
     with monkeypatch.context() as patch:
-        patch.setenv("PYTHONPATH", str(rig.folder / "skew"))
+        patch.setenv("PYTHONPATH", str(rig.folder / "skew"), prepend=os.pathsep)
         with rig.agents("inv1", "inv3"):
             patch.undo()
             done = droopguard("coordinator", FOUR, SCENARIOS / "redispatch.toml", "--broker", rig.url)

@@ -10,6 +10,7 @@ import pytest
 
 from tests.hil.hardware.files import CLOSE, FAR, MOST_CURRENT, OPEN, load, write_bench
 from tests.hil.hardware.mock_lab import BANK, P_SET, SAFE, SOURCE, Lab
+from tests.mqtt import peer
 from tests.runs import background, scenario_file
 from tests.support import droopguard, wait_until
 
@@ -145,7 +146,11 @@ def test_the_operator_is_not_prompted_under_a_stop(tmp_path):
     with rig(tmp_path, source="operator") as r:
         run = r.start(9, (0, "dispatch = { p_kw = 25 }"), (8, OPEN))
         r.until(run, lambda: r.lab.inverters[0].set_point != SAFE)
-        r.stop(run)
+        # On a busy host the stop command may take longer to start than the scenario leaves it.
+        with peer(
+            int(run.log.read_text().split("Broker: ")[1].split()[0].rpartition(":")[2]), "mock"
+        ) as sender:
+            sender.publish("stop", {"stop": True})
         said = r.ended(run, 3)
     assert "OPERATOR" not in said and "held back by the emergency stop" in said
 
