@@ -8,7 +8,7 @@ from functools import partial
 from hil.devices.connect import Devices
 from hil.devices.device import DeviceError
 from hil.devices.driver import Driver
-from hil.devices.layout import Identity, Layout, Quirks
+from hil.devices.layout import Identity, Layout, Quirks, Role
 from hil.devices.maps.describe import describe_mapped
 from hil.devices.maps.read import load_map
 from hil.devices.meter import PHASE_VOLTAGES
@@ -36,7 +36,7 @@ def open_meter(spec: MeterSpec, pool: Devices) -> Driver:
         return Driver(pool.port(spec.url, found), partial(_describe_sunspec, quirks=found), None, None)
     if found.control:
         raise InputError(f"{spec.map_path}: meter {spec.name} is only read. Remove [control] from its map.")
-    describe = partial(describe_mapped, layout=found, may_be_emulated=False)
+    describe = partial(describe_mapped, layout=found, role=Role(), may_be_emulated=False)
     return Driver(pool.port(spec.url, found.quirks), describe, None, None)
 
 

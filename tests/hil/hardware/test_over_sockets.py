@@ -162,7 +162,7 @@ def test_a_slow_bank_plays_every_step_and_the_summary_counts_what_a_ramp_skips(t
         r.ended(r.start(3, *steps), 0)
     played = [value for _, _, value in r.lab.changes]
     assert played[:3] == [0.5, 0.4, 0.54] and played[-1] == 0.45
-    written = sum(each.unit == BANK for each in r.lab.writes) - 1
+    written = sum(each.unit == BANK for each in r.lab.writes)  # It ends as it began, so nothing is put back.
     assert r.summary()["skipped_steps"] == 3 + 6 - written > 0
 
 
