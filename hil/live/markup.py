@@ -90,6 +90,7 @@ def _settings(bench: Bench, agents: Agents) -> dict[str, Any]:
             }
             for name, plate in nameplates(bench).items()
         ],
+        "meters": [{"name": meter.name, "voltage_v": meter.base.voltage_v} for meter in bench.meters],
         "power_kva": bench.base.power_va / 1000,
         "units": "si" if in_si else "pu",
         "switches": {key: asdict(switch) for key, switch in switches(bench).items()},

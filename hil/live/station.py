@@ -13,6 +13,7 @@ from hil.clock import Clock
 from hil.live.agents import Agents, role
 from hil.live.event_log import EventLog
 from hil.live.manual import ManualCommands, read_power
+from hil.live.meters import MetersAndSwitches
 from hil.live.notes import NoteSender
 from hil.live.refusal import ActionRefused
 from hil.live.run_state import RunState
@@ -34,6 +35,7 @@ class Station:
         topics = Topics(bench.name)
         self.agents, self.log = Agents(bench, bus), EventLog()
         self.stop = EmergencyStop(topics.stop, bus, self.agents)
+        self._site = MetersAndSwitches(bench, bus, self.agents.stale_s)
         self._manual = ManualCommands(bench, bus, self.agents)
         self._notes = NoteSender(topics, bus, self.agents, self.log, self.clock)
         self._bus, self._answer, self._attended_s = bus, answer, -math.inf
@@ -65,6 +67,8 @@ class Station:
             "broker": self._bus.connected,
             "run": self.run,
             "inverters": [agents.row(agent) for agent in agents],
+            "meters": self._site.rows(),
+            "switches": self.run.switches if self.run else self._site.switch_states(),
             "stop": self.stop.state(),
             "manual_obstacle": self._manual_obstacle(),
             "counts": self.log.counts,

@@ -34,7 +34,7 @@ class Diagram:
         compact = len(grid.inverters) + len(grid.loads) > _MOST_WRITTEN_OUT
         self.sizes = Sizes({name: len(marks) for name, marks in self.marks.items()}, compact)
         room = width / _COMPACT_ZOOM if compact else width
-        self.feeders = [lay_out(root, room, self.sizes) for root in trees(grid)]
+        self.feeders = [lay_out(root, room, self.sizes) for root in trees(grid, bench.meters)]
         self.width = max(feeder.width for feeder in self.feeders)
         self.height = sum(feeder.height for feeder in self.feeders)
         self.zoom = _COMPACT_ZOOM if compact else _SMALL_ZOOM if self.width < width / 3 else 1

@@ -46,6 +46,7 @@ CHANNELS = tuple(
     for name in Sample._fields
     if (name.endswith(("_pu", "_hz")) or name in ("late_s", "cycle_s")) and name not in _SITE_CHANNELS
 )
+_METERED = ("voltage_pu", "frequency_hz", "p_pu", "q_pu")
 _MOST_SLICES = 8192
 _CHUNK = 4096
 _DRAWN_OF_WINDOW = ("from_s", "to_s", "of", "bands", "outcome")
@@ -93,14 +94,15 @@ class RunData:
         """The first sample under each command that a listed event names."""
         self.late, self.cycle, self.missed, self.end_s = DurationHistogram(), DurationHistogram(), 0, 0.0
         self.boxes = boxes.BoxHistory(folder, self.certificate, LISTED_PER_KIND)
+        self.meters = manifest.get("meters", [])
+        rows = len(self.readings) + len(self.meters)
         self._sampled = CHANNELS + _SITE_CHANNELS * ("units" in manifest)
         self._channels = self._sampled + boxes.CHANNELS * self.boxes.drawn
-        slices = min(_MOST_SLICES, plotted_values // (2 * len(self._channels) * len(self.readings)))
-        self._envelope = MinMaxSeries(
-            len(self.readings), len(self._channels), max(slices, 2), manifest["period_s"]
-        )
+        slices = min(_MOST_SLICES, plotted_values // (2 * len(self._channels) * rows))
+        self._envelope = MinMaxSeries(rows, len(self._channels), max(slices, 2), manifest["period_s"])
         self._deliveries: dict[str, Delivery] = {}
         self._read_samples()
+        self._read_meters()
         self.end_s = max([self.end_s, *(event.start_s for event in self.events)])
         self.end_s = max(self.end_s, summary["duration_s"] if summary else 0.0)
         self._envelope.cover(self.end_s)
@@ -140,6 +142,7 @@ class RunData:
         times = [place * self._envelope.slice_s for place in range(len(low))]
         return {
             "inverters": list(self.readings),
+            "meters": self.meters,
             "channels": self._channels,
             "kinds": KINDS,
             "limits": self.manifest["limits"],
@@ -182,6 +185,20 @@ class RunData:
             self.late.add(values[:, CHANNELS.index("late_s")])
             self.cycle.add(values[:, CHANNELS.index("cycle_s")])
             self.end_s = max(self.end_s, float(times.max()))
+
+    def _read_meters(self) -> None:
+        """Each meter is one more row of the plots' data, after the inverters."""
+        places = {name: place for place, name in enumerate(self.meters, len(self.readings))}
+        samples = (sample for sample in self.folder.meter_samples() if sample.meter in places)
+        numbers = attrgetter("time_s", *_METERED)
+        while chunk := list(islice(samples, _CHUNK)):
+            table = np.array([numbers(sample) for sample in chunk], float)
+            values = np.full((len(chunk), len(self._channels)), np.nan)
+            values[:, [self._channels.index(name) for name in _METERED]] = table[:, 1:]
+            values[:, self._channels.index("late_s")] = (
+                0  # The script takes this to mean that it was sampled.
+            )
+            self._envelope.add(table[:, 0], [places[sample.meter] for sample in chunk], values)
 
     def _add_to_planes(
         self, owners: NDArray[np.intp], values: NDArray[np.float64], commanded: NDArray[np.bool_]

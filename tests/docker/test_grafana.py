@@ -14,6 +14,7 @@ import yaml
 from hil.builtin import BENCHES
 from hil.telemetry.folder import RunFolder
 from hil.telemetry.influx import InfluxTarget
+from hil.telemetry.meters import MeterSample
 from hil.telemetry.points import Points
 from hil.telemetry.records import SafetyEvent
 from hil.telemetry.upload import upload
@@ -294,6 +295,10 @@ SITE_VALUES = {
     },
     "Gensets: P and minimum load (pu)": {("diesel", "P", 0.3), ("diesel", "lower limit", 0)},
     "Sun and wind: P and available P (pu)": {("solar", "P", 0.25), ("solar", "available", 0.5)},
+    "Meters: P and Q (pu)": {("tie", "P", 0.1), ("tie", "Q", -0.2)},
+    "Meters: voltage (pu)": {("tie", "low", 1.01), ("tie", "high", 1.01)},
+    "Meters: frequency (Hz)": {("tie", "low", 50.1), ("tie", "high", 50.1)},
+    "Switches: angle across (°) and state": {("tie", "angle", 12), ("tie", "closed", 0)},
 }
 
 
@@ -312,6 +317,8 @@ def test_the_site_dashboard_shows_each_kind_of_unit_and_no_other(influx, tmp_pat
     ]
     record(tmp_path, samples, inverters=[*units], units=units, started_unix_s=1_800_000_000)
     upload(RunFolder(tmp_path), InfluxTarget.parse(influx.url("site")))
+    tie = MeterSample(0, "tie", 1.01, 50.1, 0.1, -0.2, False, 0.1, 12)
+    influx.post("write", Points(RunFolder(tmp_path).manifest).meter(tie), db="site")
     values = {"$timeFilter": "time >= 1800000000s and time < 1800000001s", "$__interval": "1s"}
     shown = {}
     for panel in SITE_PANELS:

@@ -103,7 +103,8 @@ function show() {
   showStop(verdict ? null : frame.stop, lost);
   showPrompt(frame.stop || link.closed || verdict ? null : frame.run?.prompt);
   showManual(verdict ? "The run has ended." : link.closed ? "The connection is lost." : frame.manual_obstacle, frame.inverters[traces.chosen].filter);
-  showSwitches(frame.run?.switches ?? {});
+  showSwitches(frame.switches);
+  showMeters(frame.meters, frameAge_s);
   if (!document.hidden) showInverters(frame.inverters, ages);
   const notices = frame.run?.notices ?? [];
   byId("notices").hidden = !notices.length;

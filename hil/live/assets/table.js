@@ -105,6 +105,21 @@ function showInverters(states, ages) {
   showNearest(nearest);
 }
 
+function showMeters(readings, frameAge_s) {
+  readings.forEach((reading, place) => {
+    const cell = byId("meters").rows[place].cells[1];
+    const stale = !reading || reading.age_s + frameAge_s > settings.stale_s;
+    const parts = ["p_pu", "q_pu", "voltage_pu", "frequency_hz"].filter((channel) => reading?.[channel] != null).map((channel) => {
+      const unit = unitOf(channel, settings.meters[place]);
+      return `${{ p_pu: "P ", q_pu: "Q " }[channel] ?? ""}${inUnit(reading[channel], unit)} ${unit.name}`;
+    });
+    if (reading?.closed === false && reading.slip_hz != null) parts.push(`slip ${reading.slip_hz.toFixed(3)} Hz`);
+    if (reading?.closed === false && reading.angle_deg != null) parts.push(`angle ${reading.angle_deg.toFixed(0)}°`);
+    setText(cell, stale ? (reading ? "STALE" : "no data yet") : parts.join(", ") || "no reading");
+    setClass(cell, stale ? "stale" : "");
+  });
+}
+
 function wiresOf(key) {
   const [kind, name] = key.split(":");
   if (kind === "line") return [...document.querySelectorAll(`[data-lines~="${name}"]`)];

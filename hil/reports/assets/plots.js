@@ -275,6 +275,14 @@ function chargePlot(run, units) {
   }] : [];
 }
 
+function meterPlots(run) {
+  const titles = { p_pu: "P (pu)", q_pu: "Q (pu)", voltage_pu: "voltage (pu)", frequency_hz: "frequency (Hz)" };
+  return Object.entries(run.meters.length ? titles : {}).map(([channel, title]) => ({
+    title: `Meters: ${title}`, height: 100,
+    lines: () => run.meters.map((name, place) => ({ label: name, colour: COLOURS.at(-1 - (place % COLOURS.length)), values: run.trace(name, channel) })),
+  }));
+}
+
 function plotsOf(run, lanes, timed) {
   const units = new Map(run.units);
   const minimumLoad = () => [units.get(view.inverter)?.minimum_load_pu].filter((least) => least != null);
@@ -318,6 +326,7 @@ function plotsOf(run, lanes, timed) {
     { title: "P (pu)", height: 130, channel: "p_pu", lines: setPoints("p"), limits: minimumLoad, perInverter: true },
     { title: "Q (pu)", height: 130, channel: "q_pu", lines: setPoints("q"), perInverter: true },
     ...chargePlot(run, units),
+    ...meterPlots(run),
   ];
   if (timed) {
     const limits = () => [null, 1000 * run.period_s];

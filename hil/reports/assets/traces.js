@@ -11,6 +11,7 @@ class Run {
   constructor(box) {
     Object.assign(this, JSON.parse(box.querySelector("script").textContent));
     this.box = box;
+    this.names = [...this.inverters, ...this.meters];
     this.points = this.high === null ? 1 : 2; // per slice
     this.low = new Float32Array(bytes(this.low).buffer);
     this.high = this.high === null ? this.low : new Float32Array(bytes(this.high).buffer);
@@ -19,8 +20,8 @@ class Run {
   }
 
   row(values, inverter, channel) {
-    const start = (this.inverters.indexOf(inverter) * this.channels.length + this.channels.indexOf(channel)) * this.slices;
-    return this.inverters.includes(inverter) ? values.subarray(start, start + this.slices) : new Float32Array(this.slices).fill(NaN);
+    const start = (this.names.indexOf(inverter) * this.channels.length + this.channels.indexOf(channel)) * this.slices;
+    return this.names.includes(inverter) ? values.subarray(start, start + this.slices) : new Float32Array(this.slices).fill(NaN);
   }
 
   // null breaks a line, where nothing was measured; undefined lets it span a tick or two that were missed.

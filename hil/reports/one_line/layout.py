@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Literal, NamedTuple
 
+from hil.equipment.spec import MeterSpec
 from hil.reports.one_line.tree import DrawnBranch, DrawnBus
 from plant.grid import Inverter, Source
 
@@ -29,9 +30,9 @@ Point = tuple[float, float]
 
 
 class Symbol(NamedTuple):
-    kind: Literal["source", "inverter", "load", "shunt"]
+    kind: Literal["source", "inverter", "meter", "load", "shunt"]
     bus: DrawnBus
-    device: Source | Inverter | None
+    device: Source | Inverter | MeterSpec | None
     width: int
     height: int
 
@@ -101,6 +102,7 @@ class Sizes:
 
     def symbols(self, bus: DrawnBus) -> list[Symbol]:
         found = [Symbol("source", bus, source, 96, 74) for source in bus.sources]
+        found += [Symbol("meter", bus, meter, 76, 62) for meter in bus.meters]
         for unit in bus.inverters:
             marks = self.marks.get(unit.name, 0)
             width = min(max(40, 7 * len(unit.name) + 4), 88) if self.compact and not marks else 88

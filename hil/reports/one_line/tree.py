@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
+from hil.equipment.spec import MeterSpec
 from plant.grid import Grid, Inverter, Line, Source
 
 MOST_BUSES = 100
@@ -39,6 +41,7 @@ class DrawnBus:
     number: int
     sources: list[Source] = field(default_factory=list)
     inverters: list[Inverter] = field(default_factory=list)
+    meters: list[MeterSpec] = field(default_factory=list)
     load: complex | None = None
     shunt: complex | None = None
     folded: int = 0
@@ -54,9 +57,11 @@ class DrawnBus:
         self.shunt = self.shunt if shunt is None else shunt + (self.shunt or 0)
 
 
-def trees(grid: Grid) -> list[DrawnBus]:
+def trees(grid: Grid, meters: Iterable[MeterSpec] = ()) -> list[DrawnBus]:
     """The root of each part that no line joins to another: a source's bus, or an end of the longest path."""
     buses = _buses(grid)
+    for meter in meters:
+        buses[_bus_of(meter, grid)].meters.append(meter)
     if len(buses) > MOST_BUSES:
         _fold(buses)
     roots, placed = [], set[DrawnBus]()
@@ -72,6 +77,14 @@ def trees(grid: Grid) -> list[DrawnBus]:
         placed |= arrivals.keys()
         roots.append(root)
     return roots
+
+
+def _bus_of(meter: MeterSpec, grid: Grid) -> int:
+    if isinstance(meter.place, str):
+        return grid.sources[grid.source_index(meter.place)].bus
+    if meter.kind == "line":
+        return grid.lines[meter.place].end if meter.at_line_end else grid.lines[meter.place].start
+    return meter.place
 
 
 def _buses(grid: Grid) -> dict[int, DrawnBus]:
@@ -104,7 +117,7 @@ def _fold(buses: dict[int, DrawnBus]) -> None:
     waiting = deque(buses.values())
     while waiting:
         bus = waiting.popleft()
-        if bus.sources or bus.inverters or len(bus.links) not in (1, 2):
+        if bus.sources or bus.inverters or bus.meters or len(bus.links) not in (1, 2):
             continue
         links, bus.links = sorted(bus.links, key=lambda link: not link.closed), []
         if not links[0].closed:  # Its load is fed by no neighbour.

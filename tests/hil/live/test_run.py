@@ -37,6 +37,8 @@ def live_run(folder, *words, stdin=subprocess.DEVNULL):
         try:
             run.log, run.port = log, port
             wait_for_page(run)
+            # The first simulation of a checkout compiles the plant.
+            wait_until(lambda: (folder / "run/run.json").exists() or run.poll() is not None, "the run", 400)
             yield run
         finally:
             run.kill()
@@ -128,11 +130,13 @@ def test_a_shadow_run_shows_a_contact_as_read_and_outlives_its_page(tmp_path, op
 
 def test_an_emulated_switch_moves_on_the_page_and_a_note_reaches_an_agent_that_runs_apart(tmp_path, open_tab):
     bench = star_bench(tmp_path, 2, period_s=0.5)
+    bench.write_text(bench.read_text() + '[[meter]]\nname = "feeder"\nline = { from = 1, to = 0 }\n')
     scenario = scenario_file(tmp_path, 600, (0.5, 'inverter = { name = "inv1", connected = false }'))
     with live_run(tmp_path, bench, scenario, "--filter", "off") as run:
         page = open_tab(run.port)
         expect(page.locator("#switches")).to_have_text("Inverter inv1: open (emulated)")
         expect(page.locator("#manual-help")).to_contain_text("THE FILTER IS OFF")
+        expect(page.locator("#meters td")).to_contain_text("P 20.0 kW")
     with mosquitto(tmp_path) as broker, emulator(tmp_path, bench, inverters=2) as plant:
         where = "--broker", f"mqtt://127.0.0.1:{broker.port}", "--emulator", plant.port
         with (
