@@ -138,7 +138,7 @@ class _Limiter:
 
     def add(self, dt: float, power: float, near: bool) -> None:
         low, high = self._law.free_range
-        for side, past in enumerate((low - power, power - high)):
+        for side, past in enumerate((low - power, power - high) if high < math.inf else ()):
             self._integrals[side] = max(self._integrals[side] + past * dt, 0.0)
         self._active = near or any(self._integrals)
         self.acted |= self._active
