@@ -11,6 +11,7 @@ from hil.gateway.gateway import check_gateway
 from hil.runs.options import Options, parse_socket
 from hil.runs.preflight import set_up
 from hil.scenario.scenario import Dispatch, Scenario
+from tests.hil.bench.test_sites import site
 from tests.hil.gateway.rig import PAIR, drive
 from tests.runs import bench_file
 
@@ -114,3 +115,17 @@ def test_a_gateway_needs_sockets_and_a_scenario_without_commands():
     commands = Scenario(None, 1.0, (Dispatch(0.0, tuple(bench.devices), 0.1, None),))
     with pytest.raises(InputError, match="gives commands of its own"):
         set_up(bench, commands, Options.parse(gateway="1502"))
+
+
+@pytest.mark.parametrize("battery", [False, True])
+def test_a_following_inverter_shows_its_mode_and_its_source(tmp_path, battery):
+    async def story(rig):
+        assert (rig.get(701, "DERMode"), rig.get(120, "DERTyp")) == (1, 82 if battery else 4)
+        assert rig.get(122, "WAval") == -1  # Not implemented, while the agent does not know it.
+        rig.status |= {"available_pu": 0.25, "soc_percent": 61.5}
+        await rig.pass_time(0.2)
+        assert rig.get(122, "WAval") * 10.0 ** rig.get(122, "WAval_SF") == 25e3
+        assert (rig.get(713, "SoC") if 713 in rig.models else None) == (6150 if battery else None)
+
+    storage = "tau_s = 0.1", "tau_s = 0.1" + "\nenergy_kwh = 20\nsoc_percent = 50" * battery
+    drive(story, site(tmp_path, storage))
