@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, field
 
 from hil.agent.clamp import Decision
-from hil.agent.limits import ContinuousWatch, breaches, judged_current
+from hil.agent.limits import ROUNDING_PU, ContinuousWatch, breaches, judged_current, minimum_load
 from hil.agent.setup import AgentSetup
 from hil.replay.recording import RecordedSample
 from hil.telemetry.delivery import Delivery, delivered_share
@@ -49,12 +49,15 @@ class FindingsCounter:
         self._resolution = max(setup.bench.problem.tolerance.set_point * setup.inverter.rating, 1e-9)
         self._measured, self._continuous = 0, ContinuousWatch(setup.bench, setup.name)
         self.delivery = Delivery((setup.inverter.p_set, setup.inverter.q_set))
+        self._minimum_load, self._loaded = minimum_load(setup.inverter), False
+        """A genset joins with no load, so its minimum counts only once it has reached that."""
         self._implausible = dict.fromkeys(("voltage", "frequency", "power"), 0)
 
     def check_row(self, moment: RecordedSample) -> None:
         """Checks the limits. It takes every row, even one that the filter is not given."""
         if moment.measured is None:
             self._continuous.forget()
+            self._loaded = False
             return
         v, omega, p, q, angle = moment.measured
         bench, loading = self._setup.bench, math.hypot(p, q) / self._setup.inverter.rating
@@ -62,6 +65,10 @@ class FindingsCounter:
         lasting = self._continuous.breaches(moment.time_s, v, omega, current)
         for breach in (*breaches(bench, self._setup.name, v, omega, current, angle), *lasting):
             self.findings.limits_broken_s.setdefault(breach.cause, moment.time_s)
+        if self._minimum_load is not None:
+            self._loaded |= p >= self._minimum_load
+            if p < (self._minimum_load if self._loaded else 0.0) - ROUNDING_PU:
+                self.findings.limits_broken_s.setdefault("minimum_load", moment.time_s)
         self._measured += 1
         self._implausible["voltage"] += not 0.6 < v < 1.5
         self._implausible["frequency"] += abs(omega) > 0.1 * math.tau * bench.base.frequency_hz

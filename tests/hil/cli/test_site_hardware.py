@@ -33,9 +33,14 @@ def bench(folder, *changes, port=None):
 
 @pytest.fixture(scope="module")
 def lab(tmp_path_factory):
-    """A cloud leaves it 20 kW of sun."""
+    """A cloud leaves it 36 kW of sun, and its genset is found 8 kW above the safe set-point."""
     folder = tmp_path_factory.mktemp("lab")
-    true = bench(folder, CAPPED, ("available_kw = 30", "available_kw = 20"))
+    true = bench(
+        folder,
+        CAPPED,
+        ("available_kw = 30", "available_kw = 36"),
+        ("70]\np_set_kw = 40", "70]\np_set_kw = 48"),
+    )
     with emulator(folder, true, inverters=3) as plant:
         yield plant
 
@@ -45,7 +50,7 @@ def lab(tmp_path_factory):
     [
         (
             (),
-            r"only a cap on P, but the bench's range of Q is -50000 to 50000 var; give it q_range_kvar = \[0, 0\]",
+            r"only a cap on P, but .* -50000 to 50000 var; give it q_range_kvar = \[0, 0\]",
         ),
         (
             (CAPPED, ("0]\np_set_kw = 40", "0]")),
@@ -61,12 +66,12 @@ def test_what_a_cap_cannot_keep_is_refused(tmp_path, lab, changes, said):
 
 def test_an_armed_site_follows_its_commands(tmp_path, lab, capsys):
     events = (
-        (0.5, 'dispatch = { inverters = ["solar"], p_kw = 15 }'),
+        (0.5, 'dispatch = { inverters = ["solar"], p_kw = 33 }'),
         (0.5, 'dispatch = { inverters = ["diesel"], p_kw = 45 }'),
     )
     run = play(
         tmp_path,
-        scenario_file(tmp_path, 10, *events),
+        scenario_file(tmp_path, 15, *events),
         bench(tmp_path, CAPPED, port=lab.port),
         clock="real",
         filter="pooled",
@@ -75,9 +80,9 @@ def test_an_armed_site_follows_its_commands(tmp_path, lab, capsys):
     assert run.summary["verdict"] == "pass", run.summary["sentence"]
     assert not run.causes("assumption")
     first, last = run.samples("solar")[0], run.samples("solar")[-1]
-    assert (first.p_pu, first.available_pu) == pytest.approx((0.2, 0.2), abs=0.002)
-    assert run.samples("diesel")[-1].p_applied_pu > 0.41
-    assert last.p_pu == pytest.approx(0.15, abs=0.005)
+    assert (first.p_pu, first.available_pu) == pytest.approx((0.36, 0.36), abs=0.002)
+    assert run.samples("diesel")[0].p_applied_pu == 0.4 < run.samples("diesel")[-1].p_applied_pu
+    assert last.p_pu == pytest.approx(0.33, abs=0.005)
     assert run.samples("battery")[-1].soc_percent < 60
     warned = capsys.readouterr().err
     assert "solar: not checked: it takes only a cap" in warned

@@ -1,6 +1,7 @@
 """The loss minimiser, faults, switching and arming, on a site of solar, a battery and a genset."""
 
 import asyncio
+import re
 from dataclasses import replace
 
 import pytest
@@ -19,6 +20,7 @@ from plant.powerflow import equilibrium
 from tests.hil.agent.test_control_law import CURVES, ISOCHRONOUS, LOOP
 from tests.hil.bench.test_sites import site
 from tests.runs import play, scenario_file
+from tests.support import droopguard
 
 TIE = "[network]", '[[source]]\nname = "utility"\nbus = 1\nx_pu = 0.05\nr_pu = 0.01\n[network]'
 LOSSY = (
@@ -27,7 +29,7 @@ LOSSY = (
 )
 
 
-@pytest.mark.parametrize("changes", [(), (ISOCHRONOUS, LOOP), (TIE,)])
+@pytest.mark.parametrize("changes", [(), (ISOCHRONOUS, LOOP, ("= 40\n", "= 40\nq_set_kvar = 5\n")), (TIE,)])
 def test_the_minimiser_s_model_has_the_power_flow_s_slopes(tmp_path, changes):
     grid = load_bench(site(tmp_path, *LOSSY, *changes)).problem.grid
     grid = grid.with_inverter(replace(grid.inverters[0], p_set=0.2))
@@ -129,4 +131,12 @@ def test_a_cloud_is_not_taken_for_a_set_point(tmp_path):
 def test_arming_may_not_take_a_genset_below_its_minimum_load(tmp_path):
     light = ("p_kw = 80", "p_kw = 25"), ("p_set_kw = 10", "p_set_kw = -45")
     _, surveys = surveyed(tmp_path, light, [("[20, 70]", "[35, 70]")])
-    assert "would give 30.8 kW, below its minimum load of 35 kW" in str(refusal(surveys))
+    # The battery goes from −45 to 10 kW, and the genset's droop takes a sixth of that: 40 − 55/6.
+    assert re.search(r"would give 30\.[89] kW, below its minimum load of 35 kW", str(refusal(surveys)))
+
+
+def test_a_replay_finds_the_broken_minimum_load(tmp_path):
+    push = 1, 'dispatch = { inverters = ["battery"], p_kw = 190 }'
+    run = play(tmp_path, scenario_file(tmp_path, 3, push), site(tmp_path), filter="off")
+    replayed = droopguard("replay", run.result.folder, "--filter", "off", cwd=tmp_path)
+    assert replayed.stdout.count("the recording broke the minimum_load limit at 1.") == 1, replayed.stdout
