@@ -83,7 +83,7 @@ def test_an_armed_site_follows_its_commands(tmp_path, lab, capsys):
     assert (first.p_pu, first.available_pu) == pytest.approx((0.36, 0.36), abs=0.002)
     assert run.samples("diesel")[0].p_applied_pu == 0.4 < run.samples("diesel")[-1].p_applied_pu
     assert last.p_pu == pytest.approx(0.33, abs=0.005)
-    assert run.samples("battery")[-1].soc_percent < 60
+    assert run.samples("battery")[-1].soc_percent == pytest.approx(60, abs=1)
     warned = capsys.readouterr().err
     assert "solar: not checked: it takes only a cap" in warned
     assert "diesel: not checked: it does not show its revert timer" in warned
