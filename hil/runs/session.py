@@ -104,6 +104,7 @@ class Session:
             self.clock,
             partial(self.record_instant, "", "fault", "meter"),
         )
+        self.meters.outputs.append(self._evidence.performance.meter)
         self._refuse_switching = partial(self.record_instant, "", "refusal", "switch")
         self.switch_commands = SwitchCommands(
             setup,

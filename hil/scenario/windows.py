@@ -34,7 +34,7 @@ WINDOW_QUANTITIES: dict[WindowQuantity, Meaning] = {
 class WindowKeys(Keys, kw_only=True):
     from_s: Annotated[float, Key("When the window begins", least=0)]
     to_s: Annotated[float | None, Key("When it ends; left out, at the end of the run", above=0)] = None
-    name: Annotated[str | None, Key("Whose bands they are; left out, every unit's")] = None
+    name: Annotated[str | None, Key("The unit or meter whose bands they are; left out, every unit's")] = None
     frequency_hz: Hertz | None = None
     voltage_pu: Volts | None = None
     current_pu: Annotated[float | Pair | None, Key("The most, or a band", "a", least=0, most=100)] = None
@@ -51,7 +51,10 @@ def read_window(keys: WindowKeys, bench: Bench, duration_s: float) -> Window:
     }
     watched: Terminals = list(terminals.values())
     if keys.name is not None:
-        watched = [terminals[keys.known("name", keys.name, terminals, "unit")]]
+        meters = {meter.name: (meter.base, 1.0) for meter in bench.meters}
+        watched = [(terminals | meters)[keys.known("name", keys.name, terminals | meters, "unit or meter")]]
+        if keys.name in meters and "current_pu" in keys:
+            raise keys.error("current_pu", f"is given, but {keys.name} is a meter, which reads no current.")
     for power in ("p_pu", "q_pu"):
         if power in keys:
             keys.convert(scales_of(bench.base), power)

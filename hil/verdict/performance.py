@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from hil.bench.bench import Bench
 from hil.scenario.disturbances import Disturbances, disturbances
 from hil.scenario.scenario import Dispatch, Event, Scenario
+from hil.telemetry.meters import MeterSample
 from hil.verdict.responses import MOST_RESPONSES, Responses
 from hil.verdict.waveforms import ROCOF_SPAN_S, SAME_INSTANT_S, Block, SampledWaveforms, TrueWaveforms
 from hil.verdict.windows import WindowWatch
@@ -27,12 +28,22 @@ class Performance:
             WindowWatch(number, window, bench, self._sampled)
             for number, window in enumerate(scenario.expect.window, 1)
         ]
+        self._meters = {
+            name: SampledWaveforms(bench, [name], self._add_meter)
+            for name in {window.name for window in scenario.expect.window}
+            if name is not None and name not in bench.devices
+        }
         self.responses = Responses(bench, scenario.expect)
         for disturbance in disturbances(bench, scenario):
             self.responses.expect(disturbance, planned=True)
         self._unplanned = Disturbances(bench)
         self._waited = False
         self.wind_up = WindUpWatch(bench, sources.keys() - _scripted(bench, scenario))
+
+    def meter(self, sample: MeterSample) -> None:
+        if waveforms := self._meters.get(sample.meter):
+            values = sample.frequency_hz, sample.voltage_pu, None, sample.p_pu, sample.q_pu
+            waveforms.add(sample.meter, sample.time_s, *(math.nan if x is None else x for x in values))
 
     def unplanned(self, event: Event) -> None:
         """An event that is not in the scenario is about to happen."""
@@ -62,7 +73,8 @@ class Performance:
 
     def flush(self) -> None:
         self.true_waveforms.flush()
-        self.sampled_waveforms.flush()
+        for waveforms in (self.sampled_waveforms, *self._meters.values()):
+            waveforms.flush()
 
     def notes(self, run_s: float) -> Sequence[str]:
         """What the response figures cannot show."""
@@ -81,6 +93,11 @@ class Performance:
         for watch in self.windows:
             watch.add(block)
         self.responses.add(block)
+
+    def _add_meter(self, block: Block) -> None:
+        for watch in self.windows:
+            if watch.window.name in block.names:
+                watch.add(block)
 
     def _sampling_note(self) -> str:
         problem = self._bench.problem

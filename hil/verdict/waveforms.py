@@ -97,11 +97,12 @@ def _steepest(time_s: Table, hertz: Table) -> Table:
 
 class _Gatherer:
     def __init__(self, bench: Bench, names: Sequence[str], take: Callable[[Block], None]) -> None:
+        """A name that is no unit's is a meter's, which has no rating and shares nothing."""
         grid = bench.problem.grid
         self._bench, self._names, self._take = bench, tuple(names), take
-        self._places = [grid.index(name) for name in names]
-        self._ratings = np.array([grid.inverters[place].rating for place in self._places])
-        self._shares = np.array([grid.inverters[place].forms_grid for place in self._places], bool)
+        units = {unit.name: unit for unit in grid.inverters}
+        self._ratings = np.array([units[name].rating if name in units else 1.0 for name in names])
+        self._shares = np.array([name in units and units[name].forms_grid for name in names], bool)
         self._rocof = _Rocof(len(names))
         self._most_rows = max(_BLOCK_VALUES // len(grid.inverters), _FEWEST_ROWS)
 
@@ -115,6 +116,7 @@ class TrueWaveforms(_Gatherer):
 
     def __init__(self, bench: Bench, names: Sequence[str], take: Callable[[Block], None]) -> None:
         super().__init__(bench, names, take)
+        self._places = [bench.problem.grid.index(name) for name in names]
         self._times: list[float] = []
         self._omegas: list[float] = []
         self._voltages: list[float] = []
@@ -150,7 +152,7 @@ class TrueWaveforms(_Gatherer):
 
 
 class SampledWaveforms(_Gatherer):
-    """Of the units that are only read. The readings of one period make a row, and each keeps its own time."""
+    """Of meters, or of units that are only read. One period's readings make a row, and keep their times."""
 
     def __init__(self, bench: Bench, names: Sequence[str], take: Callable[[Block], None]) -> None:
         super().__init__(bench, names, take)

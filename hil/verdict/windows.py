@@ -67,6 +67,8 @@ class WindowWatch:
         self.window, self._number, self._bench = window, number, bench
         self.start_s, self.end_s = window.from_s, math.inf if window.to_s is None else window.to_s
         self._sampled = [name for name in sampled if window.name in (None, name)]
+        if window.name is not None and window.name not in bench.devices:
+            self._sampled = [window.name]  # A meter is read once a period, on the emulator too.
         self._bands = [_BandWatch(band) for band in window.bands]
         self._frozen_s: dict[str, float] = {}
 

@@ -77,6 +77,26 @@ def test_a_window_without_evidence_is_not_judged(tmp_path):
     assert outcomes(lab.finish().summary) == ["it was ended before its scenario's 9 s were over"]
 
 
+def test_a_meter_has_windows_and_a_series(tmp_path):
+    meter = '[[meter]]\nname = "tie"\nsource = "grid"'
+    bench = bench_file(tmp_path, extra=meter, source=BENCHES / "grid-tied.toml")
+    tail = windows(
+        'from_s = 0\nto_s = 1\nname = "tie"\np_kw = [-0.5, 0.5]\nvoltage_v = [390, 410]',
+        'from_s = 2\nname = "tie"\np_kw = [2.5, 3.5]\nfrequency_hz = [49.99, 50.01]',
+        'from_s = 2\nname = "tie"\np_kw = [-0.5, 0.5]',
+        "from_s = 2\nvoltage_pu = [0.9, 1.1]",
+    )
+    scenario = scenario_file(tmp_path, 3, (1, "load = { bus = 1, p_kw = 12 }"), tail=tail)
+    result = play(tmp_path, scenario, bench, filter="off").result
+    assert outcomes(result.summary) == [True, True, False, True]
+    tie = result.series("tie")
+    assert (tie["p_kw"][0], tie["p_kw"][-1], tie["closed"][-1]) == pytest.approx((0, 3, 1), abs=0.1)
+    assert tie["voltage_v"] == pytest.approx(400 * tie["voltage_pu"]) and tie["meter"][0] == "tie"
+    with pytest.raises(InputError, match="tie is a meter, which reads no current"):
+        tail = windows('from_s = 0\nname = "tie"\ncurrent_pu = 1')
+        load_scenario(scenario_file(tmp_path, 3, tail=tail), load_bench(bench))
+
+
 def sampled(change, *bands, bench=None, **options):
     expect = Expectations(window=(Window(5, 6, None, bands or (NEAR_60,)),))
     return outcomes(judge(change, bench, expect, **options))[0]
@@ -121,7 +141,7 @@ def test_a_window_is_written_as_it_was_read(tmp_path):
         ("from_s = 1\nto_s = 6\ncurrent_pu = 1", "to_s is 6, but the scenario ends at 5 s"),
         ("from_s = 2\nto_s = 1\ncurrent_pu = 1", "to_s is 1, but must be after from_s"),
         ("from_s = 1\np_kw = [1, 2]", "p_kw is given without name"),
-        ('from_s = 1\nname = "bess-x"\np_kw = [1, 2]', "is no unit of the bench"),
+        ('from_s = 1\nname = "bess-x"\np_kw = [1, 2]', "is no unit or meter of the bench"),
         ("from_s = 1\nrocof_hz_per_s = -1", "must be above 0"),
         ("from_s = 1\nrocof_hz_per_s = [1, -1]", "is reversed"),
         ('from_s = 1\nsharing_error = "small"', "must be a number, or two"),
