@@ -53,5 +53,5 @@ def test_steps_faster_than_the_dwell_are_outside_the_certificate_and_told_once(t
     bench = load_bench(bench_file(tmp_path, extra="dwell_s = 2", source=WIDE))
     steps = [(x, f'load = {{ bus = 1, p_pu = {0.3 + x / 100}, model = "impedance" }}') for x in (1, 3, 4, 5)]
     events = load_scenario(scenario_file(tmp_path, 6, *steps), bench).events
-    (early,) = filter(None, map(Coverage(bench, obtain_filter(bench, "box")).after, events))
+    (early,) = filter(None, map(Coverage(bench, obtain_filter(bench, "ramp")).after, events))
     assert early.at_s == 4 and "dwell_s is 2" in early.message
