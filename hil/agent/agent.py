@@ -16,7 +16,7 @@ from hil.agent.clamp import Decision, catch_up, decide
 from hil.agent.control import DeviceControl
 from hil.agent.episodes import Episodes
 from hil.agent.grant_link import GrantChannel, GrantLink
-from hil.agent.limits import has_unit_limits, note_unit_limits
+from hil.agent.limits import LoadingUp, has_unit_limits, note_unit_limits
 from hil.agent.ownership import TakenOver
 from hil.agent.peers import Peers
 from hil.agent.presence import Presence
@@ -96,6 +96,7 @@ class Agent:
         self._missed, self._audit_took_s = 0, 0.0
         self._seen: Seen | None = None
         unit = setup.inverter
+        self._loading_up = LoadingUp(unit)
         self._is_site_unit = has_unit_limits(unit) or not unit.forms_grid
         self._charge_guard = (
             ChargeGuard(setup.bench.problem, unit.battery) if unit.battery and setup.certified else None
@@ -260,7 +261,9 @@ class Agent:
         """Judges and guards a genset or a battery. Returns the state of charge and the available P."""
         setup, supervisor, reading = self.setup, self.supervisor, self.control.reading
         unit, soc_percent = setup.inverter, reading.soc_percent if setup.inverter.battery else None
-        note_unit_limits(self._episodes, now, unit, measured.p if unit.connected else None, soc_percent)
+        self._loading_up.off_grid |= "not_running" in supervisor.faults
+        p = self._loading_up.judged(now, measured.p if unit.connected else None)
+        note_unit_limits(self._episodes, now, unit, p, soc_percent)
         if self._charge_guard:
             in_force = self.control.written if setup.armed else supervisor.safe
             window = self._charge_guard.window(now, measured.p, in_force[0], soc_percent)

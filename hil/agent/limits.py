@@ -10,6 +10,7 @@ from hil.agent.episodes import Episodes
 from hil.bench.bench import Bench
 from hil.devices.consistency import implied_current
 from plant.grid import Inverter
+from plant.lags import settling_time
 from plant.units.genset import Genset
 from synthesis.problem import Limits
 
@@ -91,6 +92,20 @@ def _outside(
 def minimum_load(unit: Inverter) -> float | None:
     """Of a genset. Below it a limit is broken; with none stated, that is reverse power."""
     return unit.p_limits[0] if isinstance(unit, Genset) else None
+
+
+class LoadingUp:
+    """A genset joins the grid with no load. Until it has had time to take some, only reverse power counts."""
+
+    def __init__(self, unit: Inverter) -> None:
+        self.off_grid = not unit.connected
+        self._allowed_s, self._until_s = settling_time(unit), -math.inf
+
+    def judged(self, now: float, p: float | None) -> float | None:
+        """The P to hold against the minimum load, if any. Give None while the unit is off the grid."""
+        if p is None or self.off_grid:
+            self.off_grid, self._until_s = p is None, now + self._allowed_s
+        return None if p is None or (now < self._until_s and p >= -ROUNDING_PU) else p
 
 
 def charge_range(unit: Inverter) -> tuple[float, float] | None:

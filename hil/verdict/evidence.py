@@ -6,10 +6,12 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Literal
 
+from hil.agent.arming import FEEDING_CURRENT
 from hil.agent.episodes import Episodes
 from hil.agent.limits import (
     LIMITER,
     ContinuousWatch,
+    LoadingUp,
     breaches,
     has_limiter,
     has_unit_limits,
@@ -76,6 +78,7 @@ class Trace:
         self.delivery = Delivery((unit.p_set, unit.q_set))
         self.uncommanded_cycles, self.uncommanded_pu = 0, 0.0
         self.has_unit_limits = has_unit_limits(unit)
+        self.loading_up = LoadingUp(unit)
         self.power, self.charge = Span(), Span()
         """P and the state of charge in percent, kept only of a unit with limits on them."""
         self.final_charge: float | None = None
@@ -119,7 +122,8 @@ class Trace:
         current = judged_current(bench, current, power, v)
         self.add(time_s, v, hertz, current, p, q, angle)
         if self.has_unit_limits:
-            self.add_unit_values(p if self.unit.connected else None, sample.soc_percent)
+            on_grid = self.unit.connected or current > FEEDING_CURRENT
+            self.add_unit_values(self.loading_up.judged(time_s, p if on_grid else None), sample.soc_percent)
             self.charge_unread += sample.soc_percent is None
         waveforms.add(sample.inverter, time_s, hertz, v, current, p, q)
         if changed:
@@ -202,6 +206,8 @@ class Evidence:
                 trace.gaps.froze()
                 trace.stretches.froze()
                 self.performance.froze(event.inverter, trace.gaps.last_s, event.start_s)
+        if event.cause == "not_running" and event.end_s is None and event.inverter not in self._truth:
+            self.traces[event.inverter].loading_up.off_grid = True
         self.performance.wind_up.event(event)
         plant_knows = event.kind == "violation" or event.cause == LIMITER
         if not plant_knows or event.inverter not in self._truth:
@@ -253,6 +259,7 @@ class Evidence:
                 p = powers[index].real if connected[index] else None
                 if math.isfinite(p or 0.0):
                     soc_percent = 100 * counter.add(now, p or 0.0) if counter else None
+                    p = trace.loading_up.judged(now, p)
                     trace.add_unit_values(p, soc_percent)
                     note_unit_limits(episodes, now, unit, p, soc_percent)
             zero = angles[connected.index(True)] if any(connected) else 0.0

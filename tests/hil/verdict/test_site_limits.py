@@ -45,6 +45,7 @@ def test_without_a_filter_the_charge_follows_the_energy_and_breaks_its_limit(tmp
     assert played.summary["verdict"] == "fail" and not check(played, "state of charge of battery")["passed"]
     (event,) = played.events("violation")
     assert (event.cause, event.start_s) == ("charge", pytest.approx(0.15 * 3600 / abs(rate), abs=1))
+    assert played.samples("battery", 20, 20)[0].soc_percent == pytest.approx(50 + rate * 20 / 18, abs=1)
 
 
 @pytest.mark.parametrize(("p_kw", "filter"), [(24, "ramp"), (-9, "pooled")])
@@ -86,6 +87,19 @@ def test_a_genset_below_its_minimum_load_or_motored_fails(tmp_path, limit):
     assert played.causes("violation", "diesel") == {"minimum_load"}
     line = Points(played.record.manifest).sample(played.samples("diesel")[-1])
     assert "minimum_load_margin_pu=-" in line and "level=3i" in line
+    assert played.result.series("solar")["available_kw"][-1] == pytest.approx(30, abs=0.1)
+
+
+@pytest.mark.parametrize(("p_kw", "passed"), [(40, True), (12, False)])
+def test_a_genset_that_rejoins_has_time_to_load_up_and_no_more(tmp_path, p_kw, passed):
+    off, on = (f'inverter = {{ name = "diesel", connected = {state} }}' for state in ("false", "true"))
+    dispatch = f'dispatch = {{ inverters = ["diesel"], p_kw = {p_kw} }}'
+    scenario = scenario_file(tmp_path, 12, (1, off), (3, on), (4.5, dispatch))
+    played = play(tmp_path, scenario, site(tmp_path), filter="off")
+    assert check(played, "minimum load of diesel")["passed"] is passed
+    assert all(
+        event.start_s > 7 for event in played.events("violation", "diesel") if event.cause == "minimum_load"
+    )
 
 
 @pytest.mark.quick
