@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 
 @contextmanager
-def steady_pace() -> Iterator[None]:
+def without_stalls() -> Iterator[None]:
     """BLAS threads spin on the other cores after each small product, and a full garbage collection over
     all that has been imported outlasts a period.
     """

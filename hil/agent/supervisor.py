@@ -69,8 +69,8 @@ class Supervisor:
         self._heard_s = 0.0
         self._binds: str | None = None
         topics = Topics(setup.bench.name)
-        bus.subscribe(topics.of(setup.name, "command"), self._hear_command, crowded=True)
-        bus.subscribe(topics.coordinator, self._hear_coordinator, crowded=True)
+        bus.subscribe(topics.of(setup.name, "command"), self._hear_command, may_flood=True)
+        bus.subscribe(topics.coordinator, self._hear_coordinator, may_flood=True)
         bus.subscribe(topics.stop, self._hear_stop)
 
     @property

@@ -161,7 +161,7 @@ class _OnBroker(_WithChild):
 
     def join(self, bus: Bus, listener: Listener) -> Callable[[Request], None]:
         self._bus, self._topics = bus, Topics(self._problem.name)
-        bus.subscribe(self._topics.grant, self._hear, crowded=True)
+        bus.subscribe(self._topics.grant, self._hear, may_flood=True)
         return super().join(bus, listener)
 
     def _start(self) -> None:

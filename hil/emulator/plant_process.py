@@ -10,7 +10,7 @@ from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 from typing import Any
 
-from hil.avoid_stalls import steady_pace
+from hil.avoid_stalls import without_stalls
 from hil.bench.bench import Bench
 from hil.child_process import ChildProcess, ParentProcess
 from hil.clock import Clock
@@ -106,7 +106,7 @@ async def _serve(parent: ParentProcess) -> None:
             await asyncio.sleep(bench.problem.link.period)
             report()
 
-    with steady_pace():
+    with without_stalls():
         async with plant.serve() as urls, asyncio.TaskGroup() as tasks:
             report(urls)
             async for request in requests:

@@ -106,7 +106,7 @@ class Agents:
         """The longest time between two statuses of a healthy agent."""
         self.stale_s = max(_FRESH_S, self.interval_s + _DELIVERY_S)
         self._decoder = msgspec.json.Decoder(StatusMessage)
-        bus.subscribe(Topics(bench.name).of(EVERY, "status"), self._hear_status, crowded=True)
+        bus.subscribe(Topics(bench.name).of(EVERY, "status"), self._hear_status, may_flood=True)
         bus.subscribe(Topics(bench.name).of(EVERY, "presence"), self._hear_presence)
 
     def __iter__(self) -> Iterator[AgentState]:

@@ -36,7 +36,7 @@ class MetersAndSwitches:
         }
         self._heard: dict[str, tuple[float, _Reading]] = {}
         for leaf in ("meter", "switch") if self._meters or self._switches else ():
-            bus.subscribe(topics.of(EVERY, leaf), self._hear, crowded=True)
+            bus.subscribe(topics.of(EVERY, leaf), self._hear, may_flood=True)
 
     def rows(self) -> list[dict[str, Any] | None]:
         """For each meter of the bench; None until it is heard."""

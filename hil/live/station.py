@@ -41,7 +41,7 @@ class Station:
         self._bus, self._answer, self._attended_s = bus, answer, -math.inf
         if answer is None:
             self.clock.start()
-            bus.subscribe(topics.of(EVERY, "event"), self._hear_event, crowded=True)
+            bus.subscribe(topics.of(EVERY, "event"), self._hear_event, may_flood=True)
 
     def follow(self, run: RunState) -> None:
         self.run, self._manual.owner = run, run.commanded_by

@@ -50,8 +50,8 @@ class Bus(Protocol):
     @property
     def connected(self) -> bool: ...
 
-    def subscribe(self, pattern: str, handler: Handler, *, crowded: bool = False) -> None:
-        """A `crowded` topic may be flooded; its backlog must not delay the others."""
+    def subscribe(self, pattern: str, handler: Handler, *, may_flood: bool = False) -> None:
+        """The backlog of a topic that `may_flood` must not delay the others."""
 
     def on_connect(self, action: Callable[[], None]) -> None:
         """Calls `action` each time the subscriptions are in place."""

@@ -54,7 +54,7 @@ class MemoryBus:
         self._on_connect: list[Callable[[], None]] = []
         self._will: tuple[str, bytes] | None = None
 
-    def subscribe(self, pattern: str, handler: Handler, *, crowded: bool = False) -> None:
+    def subscribe(self, pattern: str, handler: Handler, *, may_flood: bool = False) -> None:
         self.routes.add(pattern, handler)
 
     def on_connect(self, action: Callable[[], None]) -> None:

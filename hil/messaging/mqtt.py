@@ -164,10 +164,10 @@ class MqttBus:
     def connected(self) -> bool:
         return self._main.connected and self._connections[-1].connected
 
-    def subscribe(self, pattern: str, handler: Handler, *, crowded: bool = False) -> None:
-        if crowded and len(self._connections) == 1:
+    def subscribe(self, pattern: str, handler: Handler, *, may_flood: bool = False) -> None:
+        if may_flood and len(self._connections) == 1:
             self._connections.append(_Connection(self._main.address, self._connected))
-        self._connections[-1 if crowded else 0].routes.add(pattern, handler)
+        self._connections[-1 if may_flood else 0].routes.add(pattern, handler)
 
     def on_connect(self, action: Callable[[], None]) -> None:
         self._on_connect.append(action)

@@ -12,7 +12,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from hil.avoid_stalls import steady_pace
+from hil.avoid_stalls import without_stalls
 from hil.bench.bench import Bench
 from hil.clock import loop_factory
 from hil.errors import BenchFailure
@@ -127,7 +127,7 @@ class Run:
             session.meters.outputs.append(self._recorder.meter)
             if self._view:
                 outputs.append(self._recording.enter_context(self._view(manifest)))
-            self._recording.enter_context(steady_pace())
+            self._recording.enter_context(without_stalls())
             if self.broker:
                 session.group.spawn(record_notes(setup, self.broker, session.clock, self._recorder))
             if self._page:

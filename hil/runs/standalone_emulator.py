@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TypedDict
 
-from hil.avoid_stalls import steady_pace
+from hil.avoid_stalls import without_stalls
 from hil.bench.bench import Bench
 from hil.clock import Clock
 from hil.emulator.scripted_plant import BUS_FAULTS, ScriptedPlant
@@ -60,7 +60,7 @@ async def emulate(
     sources: dict[str, Source] = {name: "simulated" for name in bench.devices if name not in bench.hardware}
     evidence = Evidence(bench, [_BreachPrinter(say)], math.inf, sources)
     plant = ScriptedPlant(bench, clock, "real", scenario.seed if scenario else 0, evidence.observer())
-    with on_signals(lambda _: group.halt()), steady_pace():
+    with on_signals(lambda _: group.halt()), without_stalls():
         async with plant.emulator.serve(host, port) as urls:
             clock.start()
             for name, url in urls.items():

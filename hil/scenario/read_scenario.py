@@ -148,7 +148,7 @@ def _check_rate(top: ScenarioKeys, events: Iterable[Event]) -> None:
             for name in event.inverters:
                 sent[name].append(event.at_s)
     for name, times in sent.items():
-        if (at_s := _crowded(times)) is not None:
+        if (at_s := _first_overfull_second(times)) is not None:
             raise top.error(
                 "",
                 f"from {at_s:g} s on, {name} gets over {MOST_COMMANDS_PER_S:,} commands in a second, the "
@@ -156,7 +156,7 @@ def _check_rate(top: ScenarioKeys, events: Iterable[Event]) -> None:
             )
 
 
-def _crowded(times: Sequence[float]) -> float | None:
+def _first_overfull_second(times: Sequence[float]) -> float | None:
     spans = zip(times, times[MOST_COMMANDS_PER_S:], strict=False)
     return next((first for first, last in spans if last - first < 1 - 1e-6), None)
 
