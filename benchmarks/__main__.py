@@ -19,6 +19,7 @@ NAMES = (
     "virtual_clock",
     "campaign",
     "assess",
+    "site_bench",
     "population",
     "delivered",
     "grants",
