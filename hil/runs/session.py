@@ -10,9 +10,6 @@ from functools import partial
 
 from hil import host
 from hil.agent.agent import Agent
-from hil.agent.arming import Survey
-from hil.agent.arming_walk import ArmingWalk
-from hil.agent.prediction import refusal, rest_after_arming
 from hil.agent.setup import AgentSetup
 from hil.allocator.hosting import GrantExchange, open_exchange
 from hil.certificates.coverage import Departure
@@ -25,8 +22,8 @@ from hil.emulator.scripted_plant import BUS_FAULTS, ScriptedPlant, device_delay_
 from hil.errors import BenchFailure
 from hil.messaging.address import BrokerAddress
 from hil.messaging.bus import Bus
-from hil.runs.agent_group import AgentGroup, all_of
-from hil.runs.arming_report import shadow_report
+from hil.runs.agent_group import AgentGroup
+from hil.runs.bench_arming import BenchArming
 from hil.runs.connections import Buses, open_devices
 from hil.runs.equipment_plan import concerned
 from hil.runs.lasting_faults import leftovers
@@ -47,7 +44,6 @@ from hil.verdict.checks import settled_from_s
 from hil.verdict.evidence import Evidence, Source
 from hil.verdict.summarise import Ending, summarise
 from plant.grid import Load
-from synthesis.problem import RAMP_RATE
 
 _SLOWING = ("late_replies", "lost_replies", "disconnect", "reboot")
 
@@ -67,9 +63,9 @@ class Session:
         self._evidence = Evidence(
             bench, self._outputs, settled_from_s(scenario), sources, scenario.expect.timed, scenario
         )
-        self._crowded = kind == "real" and len(sources) > FEW_INVERTERS
+        self._many_inverters = kind == "real" and len(sources) > FEW_INVERTERS
         self._plant: ScriptedPlant | PlantProcess | None = None
-        if "simulated" in sources.values() and self._crowded and not host.WINDOWS:
+        if "simulated" in sources.values() and self._many_inverters and not host.WINDOWS:
             self._plant = PlantProcess(bench, self.clock, scenario.seed, self._evidence.observer())
         elif "simulated" in sources.values():
             self._plant = ScriptedPlant(bench, self.clock, kind, scenario.seed, self._evidence.observer())
@@ -119,7 +115,7 @@ class Session:
                 self._refuse_switching,
             ),
         )
-        self._surveys: list[Survey] = []
+        self._arming = BenchArming(setup, self.group, self._operations)
         self.arming_notes: list[str] = []
         """What `prepare` found of the hardware, as lines for the user."""
         self.end_s = scenario.duration_s
@@ -159,7 +155,7 @@ class Session:
         if not alone:
             await self.bus.open()
         # Many agents on one loop take turns, so that none waits behind all the others.
-        turns = TURNS if self._crowded else 1
+        turns = TURNS if self._many_inverters else 1
         for index, (name, device) in enumerate(devices.items()):
             phase_s = index % turns * bench.problem.link.period / turns
             delay_s = 0.0 if name in bench.hardware else device_delay_s(bench, setup.options.clock, name)
@@ -183,17 +179,7 @@ class Session:
                 self.exchange,
                 users.get(name),
             )
-        self._surveys = await all_of(agent.prepare() for agent in self.group.agents.values())
-        if refused := refusal([each for each in self._surveys if each.setup.armed]):
-            raise refused
-        if shadowed := [each for each in self._surveys if not each.setup.armed]:
-            self.arming_notes = list(shadow_report(bench, shadowed, odd_equipment))
-        elif walk_s := self._walk_s():
-            self._refuse_to_move_under_a_stop()
-            away = ", ".join(each.setup.name for each in self._surveys if each.distance)
-            self.arming_notes = [
-                f"Arming moves {away} from the set-point found to the safe one, in {walk_s:.1f} s."
-            ]
+        self.arming_notes = await self._arming.check(odd_equipment)
 
     async def start(self, outputs: list[Recorder]) -> None:
         self._outputs += [*outputs, self._overload] if self._overload else outputs
@@ -203,11 +189,11 @@ class Session:
             self.schedule(event)
         if self._plant:
             await self._plant.ready()
-        await self._arm()
+        await self._arming.arm()
         self.clock.start()
         self._operations.watch()
         if len(self._setup.hardware) > 1 and self._setup.certified:
-            self.group.spawn(self._watch_inverters())
+            self.group.spawn(self._arming.watch_inverters())
         if self._waits:
             self.group.spawn(self._player.play())
         else:
@@ -349,42 +335,6 @@ class Session:
         self._emulate(event)
         if departure:
             self._follow(departure)
-
-    def _walk_s(self) -> float:
-        """All inverters arrive together, so the bench moves straight from one steady state to the other."""
-        furthest = max(each.distance for each in self._surveys if each.setup.armed)
-        return furthest / min(self._setup.bench.problem.ramp_rate, RAMP_RATE)
-
-    def _refuse_to_move_under_a_stop(self) -> None:
-        if self.group.was_stopped:
-            raise BenchFailure(
-                "nothing was armed: that would move the set-points, and an emergency stop stands"
-            )
-
-    async def _arm(self) -> None:
-        armed, agents = [each for each in self._surveys if each.setup.armed], self.group.agents
-        if self._setup.options.arm and (changed := await self._operations.look_once()):
-            raise BenchFailure(f"nothing was armed: {changed}")
-        rests, walks = rest_after_arming(armed), {}
-        for each in armed:
-            if (name := each.setup.name) in self._setup.bench.hardware:
-                walks[name] = ArmingWalk(
-                    each.setup, each.found, (each.seen, rests[name]) if each.seen else ()
-                )
-        if walk_s := armed and self._walk_s():
-            self._refuse_to_move_under_a_stop()
-        await all_of(agent.arm(walks.get(name)) for name, agent in agents.items())
-        if walk_s:
-            await self.group.unless_halted(all_of(walk.walk(walk_s) for walk in walks.values()))
-
-    async def _watch_inverters(self) -> None:
-        """A certificate covers one set of running inverters. With any other, all go to safe set-points."""
-        agents = [self.group.agents[name] for name in self._setup.hardware]
-        while True:
-            await asyncio.sleep(self._setup.bench.problem.link.period / 2)
-            for odd in filter(None, [agent.out_of_topology() for agent in agents]):
-                for agent in agents:
-                    agent.supervisor.fault("topology", f"{odd}, which the certificate does not cover")
 
     def _emulate(self, event: Event) -> None:
         if self._waits:

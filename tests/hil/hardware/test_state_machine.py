@@ -43,7 +43,7 @@ def ordered_as_a_ramp(self, item, setting, at_s, series_s=None, order=Operations
 
 OPERATIONS, OWNERSHIP = "hil.runs.operations.Operations.", "hil.agent.ownership.Ownership."
 WITHOUT = {
-    "the prediction of arming": ("cold", "arming limit", {"hil.runs.session.refusal": nothing}),
+    "the prediction of arming": ("cold", "arming limit", {"hil.runs.bench_arming.refusal": nothing}),
     "the walk of arming": ("elsewhere", "arming", {"hil.agent.arming._found_set_point": lambda *_: SAFE}),
     "the walk back before a switching": (
         "calm",

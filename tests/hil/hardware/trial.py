@@ -237,7 +237,7 @@ class Trial:
 
     def suspend(self, seconds=None):
         """Time passes for the laboratory, and not for the product."""
-        self.loop._jumping.time += seconds or self.random.choice((0.4, 1.1, 3))
+        self.loop._virtual.time += seconds or self.random.choice((0.4, 1.1, 3))
 
     def suspend_for_a_rival(self):
         def trigger(write):
