@@ -61,6 +61,7 @@ def complete_set_points(grid: Grid, free_p: Collection[str], free_q: Collection[
         ]
         p, q = np.clip(np.maximum(least, 0.0), ranges[..., 0], ranges[..., 1]).T
     else:
+        grid, free_q = _with_shared_q(grid, free_q)
         point = _solve(grid, free_p, free_q)
         p, q = point.p, point.q
     inverters = tuple(
@@ -72,6 +73,23 @@ def complete_set_points(grid: Grid, free_p: Collection[str], free_q: Collection[
         for index, unit in enumerate(grid.inverters)
     )
     return replace(grid, inverters=inverters)
+
+
+def _with_shared_q(grid: Grid, free_q: Collection[str]) -> tuple[Grid, Collection[str]]:
+    """Where several units regulate their terminals, they share the loads' Q by rating, and are not free.
+
+    Holding each terminal at v0 would drive a large Q through the short lines between them.
+    """
+    forming = [unit for unit in grid.inverters if unit.connected and unit.forms_grid]
+    regulating = [x for x in forming if x.name in free_q and x.internal_x > x.droop_equivalent().internal_x]
+    if len(regulating) < 2:
+        return grid, free_q
+    given = sum(unit.q_set for unit in grid.inverters if unit.connected and unit.name not in free_q)
+    left = sum(load.power.imag for load in grid.loads) - given
+    rating = sum(unit.rating for unit in forming if unit.name in free_q)
+    for unit in regulating:
+        grid = grid.with_inverter(replace(unit, q_set=left * unit.rating / rating))
+    return grid, set(free_q) - {unit.name for unit in regulating}
 
 
 def losses(grid: Grid, voltages: Complex, source_voltages: Complex | None = None) -> float:

@@ -128,6 +128,14 @@ def test_a_site_that_cannot_work_is_refused_with_the_cause(tmp_path, changes, sa
         load_bench(site(tmp_path, *changes))
 
 
+def test_units_that_regulate_their_terminals_share_the_reactive_load_by_rating(tmp_path):
+    loop = "soc_percent = 60", 'soc_percent = 60\nvoltage_loop = "regfm-a1"'
+    cable = "coupling_x_percent = 2", "coupling_x_percent = 0.1"
+    grid = load_bench(site(tmp_path, loop, cable, ("p_set_kw = 10", "p_set_kw = 25"))).problem.grid
+    assert [unit.q_set for unit in grid.inverters] == pytest.approx([0, 0.1 * 200 / 280, 0.1 * 80 / 280])
+    assert abs(equilibrium(grid).q).max() < 0.15
+
+
 def test_a_cloud_ramps_the_solar_down_and_the_others_take_over(tmp_path):
     cloud = scenario_file(tmp_path, 6, (1, 'available = { name = "solar", p_kw = 12, ramp_s = 1 }'))
     run = play(tmp_path, cloud, site(tmp_path), filter="off")
