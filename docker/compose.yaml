@@ -1,4 +1,4 @@
-# The broker, InfluxDB and Grafana, with either the emulated bench or a lab's own. See docs/docker.md.
+# The broker, InfluxDB and Grafana, with either the emulated bench or a lab's own. See docs/reference/docker.md.
 #
 # COMPOSE_PROFILES picks the bench, but no lasting service has a profile: Compose neither replaces nor takes
 # down the containers of an inactive profile. The other bench's services get no replica instead (modes.yaml).

@@ -1,136 +1,117 @@
-"""The manual's links lead somewhere, its tables have the declared keys, and the README names all pages."""
+"""The manual's links lead somewhere, its generated pages are current, and its site builds."""
 
 import json
 import re
-from contextlib import suppress
+import shlex
+import subprocess
+import sys
 
 import pytest
 
-from hil.bench.keys import (
-    BenchKeys,
-    EquipmentKeys,
-    GensetKeys,
-    InverterKeys,
-    MeterKeys,
-    NetworkKeys,
-    SourceKeys,
-    UnitKeys,
-)
-from hil.cli import COMMANDS
-from hil.devices.maps.keys import MapKeys
+from hil.cli.schema import KINDS
 from hil.files.keys import declared
-from hil.scenario.keys import EventKeys, ExpectKeys, PowerKeys, ScenarioKeys
 from hil.scenario.read_disturbances import AMOUNTS, FAULT_KINDS
+from manual import DOCS, gallery, reference
 from tests.support import ROOT
 
 pytestmark = pytest.mark.quick
 
+PAGES = sorted(DOCS.rglob("*.md"))
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
+
+
+def text_of(page):
+    return page.read_text(encoding="utf-8")
+
+
+def prose_of(page):
+    return re.sub(r"(?ms)^```.*?^```", "", text_of(page))
+
+
+def links(page):
+    """Each as its file and its anchor."""
+    found = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose_of(page))
+    return [((page.parent / path).resolve() if path else page, anchor) for path, anchor in found]
 
 
 def anchors(page):
-    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    headings = re.findall(r"(?m)^#+ (.*)", prose_of(page))
     return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [ROOT / "README.md", ROOT / "docker/lab/README.md", *PAGES], ids=name_of)
 def test_links(page):
-    for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
-        target = page.parent / path if path else page
-        assert target.exists(), path
-        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
+    for target, anchor in links(page):
+        assert target.is_file(), target
+        assert not anchor or anchor in anchors(target), f"{target}#{anchor}"
 
 
-def test_the_readme_names_every_page_and_command():
-    readme = PAGES[0].read_text()
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
-    assert [name for name in COMMANDS if f"`{name}`" not in readme] == []
+def test_the_index_links_every_page():
+    index = DOCS / "index.md"
+    assert set(PAGES) - {target for target, _ in links(index)} == {index}
 
 
-def section(page, heading):
-    return re.search(rf"(?ms)^#+ {re.escape(heading)}\n(.*?)(?=^##|\Z)", (ROOT / "docs" / page).read_text())[
-        1
-    ]
+def test_pages_that_the_code_names_exist():
+    folders = ("hil", "synthesis", "plant", "filter", "benchmarks", "manual", "examples", "docker")
+    kinds = (".py", ".toml", ".yaml", ".yml", ".html", ".example")
+    sources = [path for folder in folders for path in (ROOT / folder).rglob("*") if path.suffix in kinds]
+    named = {page for path in sources for page in re.findall(r"\bdocs/[\w/-]+\.md", text_of(path))}
+    assert named and [page for page in named if not (ROOT / page).is_file()] == []
 
 
-def rows(text, column):
-    """Those of the tables that have this column, as dictionaries."""
-    for table in re.findall(r"(?m)(?:^\|.*\n)+", text):
-        head, _, *body = ([cell.strip() for cell in line.split("|")[1:-1]] for line in table.splitlines())
-        yield from (dict(zip(head, row, strict=False)) for row in body if column in head)
+def test_the_generated_pages_are_current():
+    stale = [name_of(page) for page, text in reference.pages().items() if text_of(page) != text]
+    assert stale == [], "Run: python -m manual.reference"
 
 
-def named(cell):
-    """The keys in a cell, with the spellings in brackets written out."""
-    keys = []
-    for key, others in re.findall(r"`([\w.]+)`(?: \((`.*?)\))?", cell):
-        stem, table = key.removesuffix("_pu"), key[: key.rfind(".") + 1]
-        keys += [key, *((stem if x[0] == "_" else table) + x for x in re.findall(r"`(\w+)`", others))]
-    return keys
-
-
-def leaves(table, without=(), prefix=""):
-    found = {}
+def spellings(table):
     for key, each in declared(table).items():
-        if key not in without:
-            found |= leaves(each.table, without, f"{prefix}{key}.") if each.table else {prefix + key: each}
-    return found
+        yield key
+        yield from spellings(each.table) if each.table else ()
 
 
-REAL = tuple(declared(EquipmentKeys))
-SECTIONS = {
-    ("Bench", "Optional tables"): leaves(
-        BenchKeys, ("format", "inverter", "genset", "source", "meter", "network")
-    ),
-    ("`[[meter]]`",): leaves(MeterKeys),
-    ("`[[inverter]]`",): leaves(InverterKeys),
-    ("`[[genset]]`",): leaves(GensetKeys, tuple(declared(UnitKeys))),
-    ("`[[source]]`",): leaves(SourceKeys, REAL),
-    ("`[network]`",): leaves(NetworkKeys, REAL),
-    ("Real equipment",): leaves(EquipmentKeys),
-    ("Scenario",): leaves(ScenarioKeys, ("format", "event", "expect")),
-    ("`[expect]`",): leaves(ExpectKeys),
-}
+@pytest.mark.parametrize("kind", ["bench", "scenario", "map"])
+def test_every_spelling_of_every_key_has_a_row(kind):
+    cells = re.findall(r"(?m)^\| (`.*?`) \|", text_of(DOCS / f"reference/{kind}-keys.md"))
+    assert set(re.findall(r"\w+", " ".join(cells))) == set(spellings(KINDS[kind]))
 
 
-@pytest.mark.parametrize("headings", SECTIONS, ids=lambda headings: headings[0])
-def test_the_tables_of_keys_agree_with_the_declarations(headings):
-    keys, table = SECTIONS[headings], [row for x in headings for row in rows(section("files.md", x), "Key")]
-    assert sorted(key for row in table for key in named(row["Key"])) == sorted(keys)
-    for row in (row for row in table if "Default" in row):
-        firsts = [keys[key] for key in named(row["Key"]) if key.endswith(keys[key].spellings[0])]
-        stated = [None]
-        with suppress(ValueError):
-            stated = json.loads(f"[{row['Default'].replace('`', '')}]") or ["required"]
-        found = ["required" if each.required else each.default for each in firsts]
-        found = [list(each) if isinstance(each, tuple) and each else each for each in found]
-        assert found == (stated * len(found) if len(stated) == 1 else stated), row["Key"]
-
-
-def test_the_tables_of_events_agree_with_the_declarations():
-    powers = [key for row in rows(section("files.md", "Powers"), "Keys") for key in named(row["Keys"])]
-    assert sorted(powers) == sorted(declared(PowerKeys))
-    actions = {
-        row["Action"].strip("`"): {*named(row["Keys"]), *(powers if "powers" in row["Keys"] else ())}
-        for row in rows(section("files.md", "Scenario"), "Action")
-    }
-    assert actions == {key: set(declared(x.table)) for key, x in declared(EventKeys).items() if x.table}
-    faults = rows(section("files.md", "Faults"), "Amount")
-    amounts = {kind: named(row["Amount"]) for row in faults for kind in named(row["`kind`"])}
+def test_the_table_of_faults_agrees_with_the_declarations():
+    section = text_of(DOCS / "reference/scenario.md").split("| `kind` | Amount |")[1].split("\n\n")[0]
+    rows = ([re.findall(r"\w+", cell) for cell in row.split("|")[1:3]] for row in section.splitlines()[2:])
+    amounts = {kind: amount for kinds, amount in rows for kind in kinds}
     assert amounts == {kind: [AMOUNTS[kind].key] if kind in AMOUNTS else [] for kind in FAULT_KINDS}
 
 
-def test_the_tables_of_maps_agree_with_the_declarations():
-    text, stated, table = section("devices.md", "Register maps"), set(), ""
-    for row in rows(text, "Table"):
-        table = row["Table"].strip("`[]") or table
-        stated |= {(table, key) for key in named(row["Key"])}
-    top = declared(MapKeys)
-    outer = {(name, key) for name, each in top.items() if each.table for key in declared(each.table)}
-    assert stated == outer | {("top", name) for name, each in top.items() if not each.table}
-    inner = {key.rpartition(".")[2] for key in leaves(MapKeys)}
-    assert {key for row in rows(text, "Where") for key in named(row["Key"])} <= {
-        part for key in leaves(MapKeys) for part in key.split(".")
-    }
-    assert inner <= set(re.findall(r"\w+", " ".join(re.findall("`(.*?)`", text))))
+def test_the_commands_that_the_pages_show_are_accepted():
+    text = "".join(map(text_of, [ROOT / "README.md", *PAGES])).replace("\\\n", "")
+    blocks = "".join(re.findall(r"(?ms)^```\w*\n(.*?)^```", text))
+    commands = re.findall(r"(?m)^droopguard (\w+)(.*)", blocks)
+    assert commands
+    for name, arguments in commands:
+        reference.parser_of(name).parse_args(shlex.split(arguments, comments=True))
+
+
+def test_tutorials_and_how_to_pages_stay_short():
+    pages = [page for page in PAGES if page.parent.name in ("tutorials", "how-to")]
+    assert 0 < sum(len(text_of(page).split()) for page in pages) < 8000
+
+
+def test_the_gallery_shows_every_built_in_bench_and_names_every_example():
+    commands = [words for entry in gallery.entries().values() for words in entry]
+    shown = {words[words.index("--example") + 1] for words in commands if "--example" in words}
+    assert shown == {path.stem for path in (ROOT / "hil/builtin/benches").glob("*.toml")}
+    examples = [path for path in (ROOT / "examples").rglob("*") if path.suffix in (".py", ".toml")]
+    assert [path.name for path in examples if name_of(path) not in text_of(DOCS / "gallery.md")] == []
+
+
+def test_the_site_builds_and_its_search_covers_every_page(tmp_path):
+    """The build is strict, so a link that is broken only on the site fails it too."""
+    command = [sys.executable, "-m", "mkdocs", "build", "--site-dir", tmp_path]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    found = {each["location"] for each in json.loads(text_of(tmp_path / "search/search_index.json"))["docs"]}
+    assert found >= {page.relative_to(DOCS).with_suffix(".html").as_posix() for page in PAGES}

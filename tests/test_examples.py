@@ -24,8 +24,8 @@ pytestmark = pytest.mark.quick
 
 def examples(language):
     found = [
-        pytest.param(text, id=f"{page.name}-{number}")
-        for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+        pytest.param(text, id=f"{page.relative_to(ROOT)}-{number}")
+        for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
         for number, text in enumerate(re.findall(rf"(?ms)^```{language}\n(.*?)^```", page.read_text()), 1)
     ]
     assert found

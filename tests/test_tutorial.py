@@ -1,9 +1,11 @@
-"""The tutorial's commands, typed in order, print what it says that they print."""
+"""A tutorial's commands, typed in order, print what it says that they print."""
 
 import os
 import re
 import subprocess
 import sys
+
+import pytest
 
 from tests.support import ROOT
 
@@ -14,8 +16,9 @@ droopguard() {{ python -m hil "$@"; }}
 BETWEEN = "--- next step ---"
 
 
-def test_the_tutorial(tmp_path):
-    text = (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8")
+@pytest.mark.parametrize(("name", "folder"), [("first-run", "my-bench"), ("judge-a-controller", "tutorial")])
+def test_the_tutorial(name, folder, tmp_path):
+    text = (ROOT / f"docs/tutorials/{name}.md").read_text(encoding="utf-8")
     steps = re.findall(r"(?ms)^```sh\n(.*?)^```\n(?:\n```text\n(.*?)^```)?", text)
     assert sum(bool(shown) for _, shown in steps) == text.count("```text") > 0
     (tmp_path / "examples").symlink_to(ROOT / "examples")
@@ -28,4 +31,4 @@ def test_the_tutorial(tmp_path):
             pattern = ".*".join(re.escape(part.strip()) for part in line.split("…"))
             assert re.search(pattern, printed), f"{line}\n{printed}"
     for page in re.findall(r"`([\w/]+\.html)`", text):
-        assert (tmp_path / "tutorial" / page).is_file()
+        assert (tmp_path / folder / page).is_file()

@@ -28,13 +28,31 @@ def _error(of: str) -> Key:
 
 Name = Annotated[str, Key("Appears in MQTT topics and reports", check=name_problem)]
 Bus = Annotated[int, Key("The number of a bus", least=0)]
-Volts = Annotated[Pair, Key("[lowest, highest] at each terminal", "v", least=0.01, most=10, check=_narrow)]
-Hertz = Annotated[Pair, Key("[lowest, highest]", least=0, check=_narrow)]
+Volts = Annotated[
+    Pair, Key("The lowest and the highest voltage at each terminal", "v", least=0.01, most=10, check=_narrow)
+]
+Hertz = Annotated[Pair, Key("The lowest and the highest frequency", least=0, check=_narrow)]
 Current = Annotated[float, Key("A share of each inverter's own rated current", "a", least=0.001, most=100)]
-DroopP = Annotated[float, Key("rad/s per pu of the base power; or percent at its rating", "percent", above=0)]
-DroopQ = Annotated[float, Key("pu per pu of the base power; or percent at its rating", "percent", above=0)]
-Tau = Annotated[float, Key("Time constant of the power measurement", least=1e-3, most=100)]
-Law = Annotated[Literal["filtered", "direct"], Key("A set-point acts with the lag tau_s, or at once")]
+DroopP = Annotated[
+    float,
+    Key(
+        "The drop of frequency at rated P: in rad/s per pu of the base power, or in percent",
+        "percent",
+        above=0,
+    ),
+]
+DroopQ = Annotated[
+    float,
+    Key("The drop of voltage at rated Q: in pu per pu of the base power, or in percent", "percent", above=0),
+]
+Tau = Annotated[
+    float,
+    Key("Time constant of the power measurement, or of a following inverter's current", least=1e-3, most=100),
+]
+Law = Annotated[
+    Literal["filtered", "direct"],
+    Key('"direct" is standard droop, where a set-point acts at once; "filtered" adds the lag tau_s'),
+]
 Sign = Annotated[Literal[1, -1], Key("-1 if the device counts absorbed var as positive")]
 DrawnP = Annotated[float, Key("P drawn at 1 pu of voltage", "kw")]
 DrawnQ = Annotated[float, Key("Q drawn at 1 pu of voltage", "kvar")]
@@ -59,7 +77,7 @@ class ContinuousKeys(Keys, kw_only=True):
 
 
 Continuous = Annotated[ContinuousKeys, Key("Narrower levels, which hold at rest and may be passed briefly")]
-Angle = Annotated[float, Key("From the first connected inverter", above=0, most=math.pi)]
+Angle = Annotated[float, Key("Largest angle from the first connected inverter", above=0, most=math.pi)]
 
 
 class LimitKeys(Keys, kw_only=True):
@@ -79,11 +97,18 @@ class OwnLimitKeys(Keys, kw_only=True):
 
 
 class LinkKeys(Keys, kw_only=True):
-    period_s: Annotated[float, Key("One read and one write", least=SHORTEST_PERIOD_S, most=LONGEST_PERIOD_S)]
+    period_s: Annotated[
+        float, Key("The time for one read and one write", least=SHORTEST_PERIOD_S, most=LONGEST_PERIOD_S)
+    ]
     delay_s: Delay
-    revert_s: Annotated[int | None, Key("A device reverts this long after a write", least=1, most=3600)] = (
-        None
-    )
+    revert_s: Annotated[
+        int | None,
+        Key(
+            "A device reverts this long after the last write; by default 3 periods, rounded up",
+            least=1,
+            most=3600,
+        ),
+    ] = None
     survive_agent_loss: Annotated[bool, Key("Limits must hold while a dead agent's set-point stays")] = False
 
 
@@ -104,7 +129,10 @@ class VoltVarKeys(Keys, kw_only=True):
         1.02,
         1.08,
     )
-    q_percent: Annotated[Numbers, Key("Q at each, of rating", least=-100, most=100)] = (44, 0, 0, -44)
+    q_percent: Annotated[
+        Numbers,
+        Key("Q at each point, in percent of rating; it is added to the Q set-point", least=-100, most=100),
+    ] = (44, 0, 0, -44)
     response_s: Response = 5.0
 
 
@@ -115,17 +143,27 @@ class FrequencyWattKeys(Keys, kw_only=True):
 
 
 class LimiterKeys(Keys, kw_only=True):
-    p_kp: Annotated[float, Key("Per unit of frequency for each of P", least=0, most=1)] = 0.01
-    p_ki: Annotated[float, Key("The same, per second", above=0, most=100)] = 0.1
-    q_kp: Annotated[float | None, Key("Per unit of voltage for each of Q", least=0, most=100)] = None
-    q_ki: Annotated[float | None, Key("The same, per second", above=0, most=1000)] = None
+    p_kp: Annotated[
+        float, Key("Proportional gain of the P limiter, in per unit of its own rating", least=0, most=1)
+    ] = 0.01
+    p_ki: Annotated[float, Key("Integral gain of the P limiter, per second", above=0, most=100)] = 0.1
+    q_kp: Annotated[
+        float | None,
+        Key(
+            "Proportional gain of the Q limiter; by default 3 with voltage_loop, else 0.1", least=0, most=100
+        ),
+    ] = None
+    q_ki: Annotated[
+        float | None,
+        Key("Integral gain of the Q limiter; by default 20 with voltage_loop, else 10", above=0, most=1000),
+    ] = None
 
 
 class VoltageLoopKeys(Keys, kw_only=True):
     kp: Annotated[
         float, Key("From the error of the terminal voltage to the inner voltage", least=0, most=100)
     ] = 0.0
-    ki: Annotated[float, Key("The same, per second", above=0, most=1000)] = 5.86
+    ki: Annotated[float, Key("The integral gain, per second", above=0, most=1000)] = 5.86
     highest_emf_pu: Annotated[float, Key("The inner voltage stays below it", least=1, most=3)] = 1.15
 
 
@@ -136,9 +174,9 @@ class UnitKeys(Keys, kw_only=True):
     bus: Bus
     rating_pu: Annotated[float, Key("Rated apparent power", "kva", least=1e-6)]
     p_limit_pu: Annotated[
-        float | Pair | None, Key("The P that it can give: ± this, or [lowest, highest]", "kw")
+        float | Pair | None, Key("The P at which its own limiter acts: ± this, or [lowest, highest]", "kw")
     ] = None
-    q_limit_pu: Annotated[float | Pair | None, Key("Likewise for Q", "kvar")] = None
+    q_limit_pu: Annotated[float | Pair | None, Key("The Q at which its own limiter acts", "kvar")] = None
     coupling_x_pu: Annotated[
         float | None, Key("Reactance from the terminal to the bus", "ohm percent mh", least=0)
     ] = None
@@ -149,7 +187,9 @@ class UnitKeys(Keys, kw_only=True):
     q_set_pu: Annotated[float | None, Key("The nominal and safe set-point of Q", "kvar")] = None
     p_range_pu: Annotated[Pair | None, Key("What the set-point of P may ever be", "kw")] = None
     q_range_pu: Annotated[Pair | None, Key("What the set-point of Q may ever be", "kvar")] = None
-    voltage_v: Annotated[float | None, Key("Nominal voltage at the terminal", least=1, most=2e6)] = None
+    voltage_v: Annotated[
+        float | None, Key("Nominal voltage at the terminal; by default its bus's", least=1, most=2e6)
+    ] = None
     v0_pu: Annotated[float, Key("Its voltage when Q equals the set-point", "v", least=0.5, most=1.5)] = 1.0
     connected: Annotated[bool, Key("false for one that joins during a scenario")] = True
     device: Annotated[str | None, Key("A Modbus URL, such as tcp://host:502/1; makes it hardware")] = None
@@ -167,21 +207,34 @@ class InverterKeys(UnitKeys, kw_only=True):
     droop_q: DroopQ | None = None
     tau_s: Tau
     set_point: Law = "filtered"
-    internal_x_pu: Annotated[float, Key("Reactance behind the terminal", "ohm percent mh", least=0)] = 0.0
+    internal_x_pu: Annotated[
+        float, Key("Reactance between its inner voltage and the terminal", "ohm percent mh", least=0)
+    ] = 0.0
     limiter: Annotated[LimiterKeys | None, Key("REGFM_A1's overload limiters", choices=("regfm-a1",))] = None
     voltage_loop: Annotated[
         VoltageLoopKeys | None, Key("REGFM_A1's terminal-voltage loop", choices=("regfm-a1",))
     ] = None
     available_pu: Annotated[float | None, Key("The most that its sun or wind gives", "kw", least=0)] = None
-    available_range_pu: Annotated[Pair | None, Key("What a certificate must cover", "kw", least=0)] = None
+    available_range_pu: Annotated[
+        Pair | None, Key("A certificate covers any steps of the available power within this", "kw", least=0)
+    ] = None
     volt_var: Annotated[VoltVarKeys | None, Key("IEEE 1547's volt-var", choices=("ieee-1547",))] = None
     freq_watt: Annotated[
         FrequencyWattKeys | None, Key("IEEE 1547's frequency-watt", choices=("ieee-1547",))
     ] = None
     energy_kwh: Annotated[float | None, Key("Makes it a battery", above=0, most=1e9)] = None
-    soc_percent: Annotated[float | None, Key("At the start", least=0, most=100, needs="energy_kwh")] = None
+    soc_percent: Annotated[
+        float | None, Key("The state of charge at the start", least=0, most=100, needs="energy_kwh")
+    ] = None
     soc_range_percent: Annotated[
-        Pair | None, Key("Leaving it breaks a limit", least=0, most=100, check=_narrow, needs="energy_kwh")
+        Pair | None,
+        Key(
+            "Leaving it breaks a limit; by default 0 to 100",
+            least=0,
+            most=100,
+            check=_narrow,
+            needs="energy_kwh",
+        ),
     ] = None
     efficiency: Annotated[
         float, Key("Of charging, and again of discharging", least=0.1, most=1, needs="energy_kwh")
@@ -195,14 +248,16 @@ class GensetKeys(UnitKeys, kw_only=True):
     governor_s: Annotated[float, Key("Time constant of governor and engine", least=0.01, most=30)]
     exciter_s: Annotated[float, Key("Time constant of the regulated voltage at no load", least=0.01, most=30)]
     transient_x_pu: Annotated[float, Key("The transient reactance", "ohm percent mh", above=0)]
-    damper_x_percent: Annotated[float, Key("What the q-axis reactance exceeds it by", least=0, most=300)] = (
-        50.0
-    )
+    damper_x_percent: Annotated[
+        float, Key("What the q-axis reactance exceeds the transient one by", least=0, most=300)
+    ] = 50.0
     damper_s: Annotated[float, Key("The damper winding's time constant", least=0.005, most=5)] = 0.05
     transient_droop_percent: Annotated[
         float, Key("An isochronous governor's proportional band", least=0.1, most=100)
     ] = 4.0
-    reset_s: Annotated[float | None, Key("An isochronous governor's integral time", most=600)] = None
+    reset_s: Annotated[
+        float | None, Key("An isochronous governor's integral time; by default 5 × governor_s", most=600)
+    ] = None
 
 
 class EquipmentKeys(Keys, kw_only=True):
@@ -220,10 +275,12 @@ class SourceKeys(EquipmentKeys, kw_only=True):
     x_pu: Annotated[float, Key("Reactance behind the bus", "ohm mh", least=0)]
     voltage_pu: Annotated[float, Key("Its voltage at the start", "v", least=0.5, most=1.5)] = 1.0
     frequency_hz: Annotated[float | None, Key("Its frequency at the start; nominal if left out")] = None
-    voltage_range_pu: Annotated[Pair | None, Key("What a certificate covers", "v", least=0.5, most=1.5)] = (
-        None
-    )
-    frequency_range_hz: Annotated[Pair | None, Key("What a certificate covers")] = None
+    voltage_range_pu: Annotated[
+        Pair | None, Key("The voltages that a certificate must cover", "v", least=0.5, most=1.5)
+    ] = None
+    frequency_range_hz: Annotated[
+        Pair | None, Key("The frequencies that it must cover, within 10% of nominal")
+    ] = None
     connected: Annotated[bool, Key("false for a bench that starts as an island")] = True
 
 
@@ -249,7 +306,7 @@ class LoadKeys(EquipmentKeys, kw_only=True):
     bus: Bus
     p_pu: DrawnP = 0.0
     q_pu: DrawnQ = 0.0
-    model: Annotated[LoadModel, Key("What stays constant")] = "power"
+    model: Annotated[LoadModel, Key("Whether its power or its impedance stays constant")] = "power"
     p_range_pu: Annotated[Pair | None, Key("The P that a certificate must cover", "kw")] = None
     q_range_pu: Annotated[Pair | None, Key("The Q that a certificate must cover", "kvar")] = None
     dwell_s: Annotated[float, Key("The least time between two of its steps", least=0, most=86_400)] = 0.0
@@ -293,8 +350,13 @@ class SynchronismKeys(Keys, kw_only=True):
 
 
 class ToleranceKeys(Keys, kw_only=True):
-    voltage_pu: Annotated[float, Key("Largest error of voltage", "v", least=0, most=0.5)] = Tolerance.voltage
-    frequency_hz: Annotated[float | None, Key("Largest error of measured frequency", least=0)] = None
+    voltage_pu: Annotated[
+        float,
+        Key("Largest error of measured voltage, the register's resolution included", "v", least=0, most=0.5),
+    ] = Tolerance.voltage
+    frequency_hz: Annotated[
+        float | None, Key("Largest error of measured frequency; by default 0.01 (0.0629 rad/s)", least=0)
+    ] = None
     power: Annotated[float, _error("measured P and Q, as a share of rating")] = Tolerance.power
     set_point: Annotated[float, _error("a set-point in force, as a share of rating")] = Tolerance.set_point
     droop: Annotated[float, _error("the droop gains, as a share")] = Tolerance.droop
@@ -303,19 +365,46 @@ class ToleranceKeys(Keys, kw_only=True):
 
 
 class SafetyKeys(Keys, kw_only=True):
-    command_ttl_s: Annotated[float | None, _seconds("Age at which a command expires")] = None
-    coordinator_timeout_s: Annotated[float, _seconds("Silence that is a loss")] = Safety.coordinator_timeout_s
-    device_timeout_s: Annotated[float, _seconds("For one Modbus request")] = Safety.device_timeout_s
-    frozen_s: Annotated[float | None, _seconds("How long measurements may stay identical")] = None
-    recover_s: Annotated[float, _seconds("Healthy time before control resumes")] = Safety.recover_s
-    status_period_s: Annotated[float, _seconds("Longest time between statuses")] = Safety.status_period_s
-    longest_gap_s: Annotated[float | None, _seconds("A longer gap in readings means no verdict")] = None
+    command_ttl_s: Annotated[
+        float | None,
+        _seconds(
+            "A command expires when the status that it answers is older; by default 2, or 4 periods if longer"
+        ),
+    ] = None
+    coordinator_timeout_s: Annotated[
+        float, _seconds("Silence after which the coordinator counts as lost")
+    ] = Safety.coordinator_timeout_s
+    device_timeout_s: Annotated[float, _seconds("Longest wait for the reply to one Modbus request")] = (
+        Safety.device_timeout_s
+    )
+    frozen_s: Annotated[
+        float | None,
+        _seconds(
+            "How long readings that should move may stay identical; by default 2, or 4 periods if longer"
+        ),
+    ] = None
+    recover_s: Annotated[float, _seconds("How long a device must be healthy before control resumes")] = (
+        Safety.recover_s
+    )
+    status_period_s: Annotated[
+        float, _seconds("Longest time between statuses, unless the period is longer")
+    ] = Safety.status_period_s
+    longest_gap_s: Annotated[
+        float | None,
+        _seconds(
+            "A longer gap in the readings of hardware means no verdict; by default 1, or 3 periods if longer"
+        ),
+    ] = None
 
 
 class RampKeys(Keys, kw_only=True):
     rate_percent_per_s: Annotated[
         float | Literal["auto"],
-        Key('Of rating; or "auto", the fastest that costs little of the reach', least=0.01, most=10_000),
+        Key(
+            'In percent of rating; "auto" takes the fastest rate that costs little of the reach',
+            least=0.01,
+            most=10_000,
+        ),
     ] = 100 * RAMP_RATE
 
 
@@ -327,9 +416,13 @@ class ModelKeys(Keys, kw_only=True):
 
 
 class PaperKeys(Keys, kw_only=True):
-    degree: Annotated[Literal[2, 4], Key("Of the barriers")] = 2
-    neighbours: Annotated[Literal["barrier", "norm"], Key("How neighbours are bounded")] = "barrier"
-    beta: Annotated[float | None, Key("β of the bounds", least=0, most=1e6)] = None
+    degree: Annotated[Literal[2, 4], Key("The degree of the barriers")] = 2
+    neighbours: Annotated[
+        Literal["barrier", "norm"], Key("Whether their barrier sets or norm bounds confine the neighbours")
+    ] = "barrier"
+    beta: Annotated[
+        float | None, Key("β of the bounds; by default the largest that fits", least=0, most=1e6)
+    ] = None
     gamma: Annotated[float | None, Key("γ of the bounds, in pu²", least=0, most=1e6)] = None
 
 

@@ -1,7 +1,7 @@
 """The Modbus TCP server of the emulator and of the gateway.
 
 It shares its event loop with the agents and the emergency stop, so no client may take much of the loop's
-time, or many of the process's sockets. docs/gateway.md states the limits.
+time, or many of the process's sockets. docs/reference/gateway.md states the limits.
 """
 
 from __future__ import annotations

@@ -73,7 +73,7 @@ def tls_advice(error: str) -> str:
         cause = f"Set {_PREFIX}CA_FILE to the authority that signed the broker's certificate"
     else:
         return ""
-    return f". {cause}. docs/mqtt.md has a recipe"
+    return f". {cause}. docs/how-to/secure-the-broker.md has a recipe"
 
 
 def _setting(name: str) -> str | None:

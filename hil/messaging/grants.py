@@ -1,4 +1,4 @@
-"""What the agents and the allocator of `pooled` say to each other. docs/pooled.md has the rules."""
+"""What the agents and the allocator of `pooled` say to each other; see docs/theory/pooled.md."""
 
 from __future__ import annotations
 

@@ -34,11 +34,17 @@ class PowerKeys(RampedKeys, kw_only=True):
     p_pu: Annotated[float | None, Key("The new P", "kw")] = None
     q_pu: Annotated[float | None, Key("The new Q", "kvar")] = None
     profile: Annotated[Path | None, Key("A CSV file or workbook of P, Q or both against time")] = None
-    columns: Annotated[dict[str, str] | None, Key("Other headings, by key", needs="profile")] = None
-    sheet: Annotated[str | None, Key("Of a workbook, if several have the columns", needs="profile")] = None
-    encoding: Annotated[str | None, Key("Such as shift_jis", needs="profile")] = None
-    dates: Annotated[str | None, Key("Settles 03/04/2025", choices=(*DATE_ORDERS,), needs="profile")] = None
-    decimal: Annotated[str | None, Key("Settles 1,250", choices=(*DECIMAL_MARKS,), needs="profile")] = None
+    columns: Annotated[dict[str, str] | None, Key("The file's own headings, by key", needs="profile")] = None
+    sheet: Annotated[
+        str | None, Key("The workbook's sheet, if several have the columns", needs="profile")
+    ] = None
+    encoding: Annotated[str | None, Key("The file's code page, such as shift_jis", needs="profile")] = None
+    dates: Annotated[
+        str | None, Key("How to read a date such as 03/04/2025", choices=(*DATE_ORDERS,), needs="profile")
+    ] = None
+    decimal: Annotated[
+        str | None, Key("How to read a number such as 1,250", choices=(*DECIMAL_MARKS,), needs="profile")
+    ] = None
     step_s: Annotated[
         float | None, Key("The ramp's longest step; or the time between a profile's rows", least=_SHORTEST_S)
     ] = None
@@ -128,31 +134,43 @@ class ExpectKeys(Keys, kw_only=True):
     voltage_pu: Volts | None = None
     frequency_hz: Hertz | None = None
     current_pu: Current | None = None
-    settling_s: Annotated[float | None, Key("From the last event until v and f stay put", least=0)] = None
+    settling_s: Annotated[
+        float | None,
+        Key(
+            "From this long after the last event, voltage and frequency stay near their final values", least=0
+        ),
+    ] = None
     settling_voltage_pu: Annotated[
         float, Key("How near its final value", "v", least=1e-6, most=1, needs="settling_s")
     ] = Expectations.settling_voltage_pu
     settling_frequency_hz: Annotated[float, Key("How near its final value", above=0, needs="settling_s")] = (
         Expectations.settling_frequency_hz
     )
-    modified_share: Annotated[float | None, Key("Most commands to be changed", least=0, most=1)] = None
-    delivered_share: Annotated[float | None, Key("Least of the moves to be in force", least=0, most=1)] = None
+    modified_share: Annotated[
+        float | None, Key("The largest share of commands that the filter may change", least=0, most=1)
+    ] = None
+    delivered_share: Annotated[
+        float | None, Key("The least share of the commanded moves that must be delivered", least=0, most=1)
+    ] = None
     timed: Annotated[tuple[TimedKeys, ...], Key("Levels that may be passed for a time", most=100)] = ()
     timed_set: Annotated[str | None, Key("A standard's timed limits", choices=tuple(NAMED_SETS))] = None
     window: Annotated[
         tuple[WindowKeys, ...], Key("Bands that must hold for a stretch of time", most=100)
     ] = ()
-    recovery_frequency_hz: Annotated[float, Key("How near nominal a response has recovered", above=0)] = (
-        Expectations.recovery_frequency_hz
-    )
+    recovery_frequency_hz: Annotated[
+        float, Key("How near nominal the frequency counts as recovered", above=0)
+    ] = Expectations.recovery_frequency_hz
     recovery_voltage_pu: Annotated[float, Key("The same for voltage", "v", least=1e-6, most=1)] = (
         Expectations.recovery_voltage_pu
     )
 
 
 class ScenarioKeys(File, kw_only=True):
-    duration_s: Annotated[float, Key("Runs start at rest", above=0, most=MOST_DURATION_S)]
-    seed: Annotated[int, Key("For random faults", least=0)] = 0
-    coordinator: Annotated[Literal["scenario", "losses", "external"], Key("Who commands")] = "scenario"
+    duration_s: Annotated[float, Key("How long the run lasts", above=0, most=MOST_DURATION_S)]
+    seed: Annotated[int, Key("The seed of random faults", least=0)] = 0
+    coordinator: Annotated[
+        Literal["scenario", "losses", "external"],
+        Key("Who commands: the dispatch events, the loss minimiser, or your own program"),
+    ] = "scenario"
     event: tuple[EventKeys, ...] = ()
     expect: Annotated[ExpectKeys, Key("What must hold beside the bench's limits")]

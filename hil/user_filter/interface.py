@@ -1,4 +1,4 @@
-"""What a user's filter is given. These names are public: docs/user-filter.md lists them."""
+"""What a user's filter is given. These names are public: docs/reference/user-filter.md lists them."""
 
 from __future__ import annotations
 

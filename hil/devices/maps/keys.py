@@ -17,7 +17,9 @@ _POWER = (*_SCALED, "percent")
 
 Address = Annotated[int, Key("Counted from modbus.first_address")]
 Type = Annotated[str, Key("How the number is kept", choices=tuple(TYPES))]
-WordOrder = Annotated[Literal["high-first", "low-first"] | None, Key("Of numbers wider than 16 bits")]
+WordOrder = Annotated[
+    Literal["high-first", "low-first"] | None, Key("The order of the words of a number wider than 16 bits")
+]
 Count = Annotated[int | float, Key("As the register holds it, unscaled")]
 Counts = tuple[int | float, ...]
 
@@ -43,10 +45,15 @@ class RegisterKeys(PlaceKeys, kw_only=True):
     type: Type
     scale: Annotated[float, Key("value = count × scale", least=1e-12, most=1e12)] = 1.0
     scale_register: Annotated[int | None, Key("Address of a power of ten that also multiplies it")] = None
-    sign: Annotated[Literal[1, -1], Key("-1 turns it round")] = 1
-    percent: Annotated[bool, Key("The value is in percent of the rating")] = False
+    sign: Annotated[Literal[1, -1], Key("-1 reverses the sign")] = 1
+    percent: Annotated[bool, Key("The value is in percent of rating_kva, or else of the bench's rating")] = (
+        False
+    )
     direction: Annotated[DirectionKeys | None, Key("A register that holds the sign")] = None
-    range: Annotated[Pair, Key("What the device takes, if less than the type holds")] = (-math.inf, math.inf)
+    range: Annotated[Pair, Key("What the device takes, in SI units, if that is less than the type holds")] = (
+        -math.inf,
+        math.inf,
+    )
     missing: Annotated[Counts | None, Key("Counts that mean no measurement")] = None
     values: Annotated[Counts, Key("The states in which the inverter runs")] = ()
     ignore: Annotated[int, Key("Bits that are no alarm", least=0, most=2**64 - 1)] = 0
@@ -73,10 +80,12 @@ Steps = Annotated[
 class DeviceKeys(Keys, kw_only=True):
     manufacturer: Annotated[str, Key("For reports")] = ""
     model: Annotated[str, Key("For reports")] = ""
-    manufacturer_register: Annotated[IdentityKeys | None, Key("Read for the record")] = None
-    model_register: Annotated[IdentityKeys | None, Key("Read for the record")] = None
-    serial_register: Annotated[IdentityKeys | None, Key("Read for the record")] = None
-    firmware_register: Annotated[IdentityKeys | None, Key("Read for the record")] = None
+    manufacturer_register: Annotated[
+        IdentityKeys | None, Key("Where the device gives its maker, for the record")
+    ] = None
+    model_register: Annotated[IdentityKeys | None, Key("Where it gives its model")] = None
+    serial_register: Annotated[IdentityKeys | None, Key("Where it gives its serial number")] = None
+    firmware_register: Annotated[IdentityKeys | None, Key("Where it gives its firmware's version")] = None
     rating_kva: Annotated[float | None, Key("Needed to arm hardware", least=1e-3, most=1e7)] = None
     voltage_v: Annotated[float | None, Key("Nominal, line to line", above=0)] = None
     grid_forming: Annotated[bool, Key("Needed to arm hardware that forms the grid")] = False
@@ -84,14 +93,27 @@ class DeviceKeys(Keys, kw_only=True):
 
 
 class ModbusKeys(Keys, kw_only=True):
-    first_address: Annotated[Literal[0, 1] | None, Key("0 if addresses are those on the wire")] = None
+    first_address: Annotated[
+        Literal[0, 1] | None, Key("0 if the addresses are those on the wire, or 1 if they count from 1")
+    ] = None
     word_order: WordOrder = None
     write_function: Annotated[Literal[6, 16], Key("The Modbus function that writes")] = 16
     max_block: Annotated[int, Key("Most registers in one read", least=4, most=LONGEST_READ)] = LONGEST_READ
-    max_gap: Annotated[int | None, Key("Most unnamed ones in a read", least=0, most=LONGEST_READ)] = None
-    request_spacing_s: Annotated[float, Key("From a reply to the next request", least=0, most=10)] = 0.0
+    max_gap: Annotated[
+        int | None,
+        Key(
+            "Most unnamed registers that one read may bridge; by default 0, or 125 with sunspec",
+            least=0,
+            most=LONGEST_READ,
+        ),
+    ] = None
+    request_spacing_s: Annotated[
+        float, Key("Least time from a reply to the next request", least=0, most=10)
+    ] = 0.0
     cyclic_writes: Annotated[bool, Key("false for a device that keeps set-points in flash")] = True
-    connect_pause_s: Annotated[float, Key("From connecting to the first request", least=0, most=30)] = 0.0
+    connect_pause_s: Annotated[
+        float, Key("Time from each new connection to its first request", least=0, most=30)
+    ] = 0.0
     read_back_s: Annotated[float, Key("How late a write may show", least=0, most=10)] = Quirks.read_back_s
     check_transaction_id: Annotated[bool, Key("false for a device that answers with another id")] = True
     missing: Annotated[Counts, Key("The maker's own markers for no measurement")] = ()
@@ -123,7 +145,10 @@ class ControlKeys(Keys, kw_only=True):
     voltage: Annotated[Entry, Key("In place of q: in V, line to line", only=(*_SCALED, "range"))] = None
     frequency_revert: Annotated[Entry, Key("In place of p_revert", only=_SCALED)] = None
     voltage_revert: Annotated[Entry, Key("In place of q_revert", only=_SCALED)] = None
-    from_nominal: Annotated[bool, Key("They hold the difference from nominal", needs="frequency")] = False
+    from_nominal: Annotated[
+        bool,
+        Key("Frequency, voltage and their revert values are differences from nominal", needs="frequency"),
+    ] = False
     reverts_to_nominal: Annotated[bool, Key("It returns to the bench's nominal set-points itself")] = False
     revert_time: Annotated[Entry, Key("The timer, in s", only=_TIME)] = None
     q_revert_time: Annotated[Entry, Key("A second timer, for Q", only=_TIME)] = None
@@ -136,7 +161,9 @@ class ControlKeys(Keys, kw_only=True):
     before_write: Steps = ()
     after_write: Steps = ()
     one_write: Annotated[GroupKeys | None, Key("Registers that are only ever written together")] = None
-    write_only: Annotated[tuple[str, ...], Key("Those that cannot be read back", choices=WRITTEN)] = ()
+    write_only: Annotated[
+        tuple[str, ...], Key("Set-points and revert settings that cannot be read back", choices=WRITTEN)
+    ] = ()
     rewrite_revert_time: Annotated[bool, Key("false writes the revert time only when arming")] = True
     vars_mode: Annotated[Literal[3, 4] | None, Key("SunSpec only: VarSetMod's absolute mode")] = None
     tolerate: Annotated[tuple[str, ...], Key("SunSpec only: what may stay on", choices=TOLERABLE)] = ()

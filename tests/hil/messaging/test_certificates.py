@@ -15,7 +15,7 @@ from tests.support import ROOT, mosquitto, program
 pytestmark = pytest.mark.sockets
 
 
-(RECIPE,) = re.findall(r"```sh\n(HOST=.*?)```", (ROOT / "docs/mqtt.md").read_text(), re.S)
+(RECIPE,) = re.findall(r"```sh\n(HOST=.*?)```", (ROOT / "docs/how-to/secure-the-broker.md").read_text(), re.S)
 HERE = re.sub(r"HOST=\S+", "HOST=IP:127.0.0.1", RECIPE)
 
 

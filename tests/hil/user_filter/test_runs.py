@@ -105,7 +105,7 @@ def test_a_class_on_the_virtual_clock_runs_in_the_callers_process_once_in_each_p
     ]
     assert calls == recorded and len(calls) == 44
     assert (tmp_path / "user-filter.py").read_text() == Path(__file__).read_text()
-    page = (ROOT / "docs" / "user-filter.md").read_text()
+    page = (ROOT / "docs/reference/user-filter.md").read_text()
     assert [name for name in (*info._fields, *calls[0][1]._fields) if f"`{name}`" not in page] == []
 
 

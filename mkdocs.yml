@@ -1,0 +1,96 @@
+# The manual's site. `scripts/manual` builds it, and `scripts/manual serve` serves it.
+site_name: droopguard
+site_dir: build/site
+strict: true
+use_directory_urls: false
+theme:
+  name: readthedocs
+  highlightjs: false
+  navigation_depth: 2
+extra_css: [site.css]
+hooks: [manual/site_hooks.py]
+markdown_extensions:
+  - toc: { permalink: true }
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - Home: index.md
+  - gallery.md
+  - glossary.md
+  - Tutorials:
+      - tutorials/first-run.md
+      - tutorials/judge-a-controller.md
+      - tutorials/first-day-in-the-lab.md
+  - How-to:
+      - how-to/choose-a-filter.md
+      - how-to/get-advice.md
+      - how-to/test-your-filter.md
+      - how-to/describe-a-site.md
+      - how-to/import-a-network.md
+      - how-to/play-a-profile.md
+      - how-to/connect-a-device.md
+      - how-to/commission.md
+      - how-to/connect-a-coordinator.md
+      - how-to/test-from-python.md
+      - how-to/campaign.md
+      - how-to/replay-a-log.md
+      - how-to/run-apart.md
+      - how-to/secure-the-broker.md
+      - how-to/grafana.md
+  - Reference:
+      - reference/commands.md
+      - reference/bench-keys.md
+      - reference/scenario-keys.md
+      - reference/map-keys.md
+      - reference/equipment-keys.md
+      - reference/bench.md
+      - reference/scenario.md
+      - reference/tables.md
+      - reference/networks.md
+      - reference/size-limits.md
+      - reference/devices.md
+      - reference/register-maps.md
+      - reference/emulator.md
+      - reference/equipment.md
+      - reference/meters-and-switches.md
+      - reference/commissioning.md
+      - reference/arming.md
+      - reference/faults.md
+      - reference/emergency-stop.md
+      - reference/live-page.md
+      - reference/allocator.md
+      - reference/on-windows.md
+      - reference/verdict.md
+      - reference/run-folder.md
+      - reference/report.md
+      - reference/export.md
+      - reference/campaigns.md
+      - reference/replay.md
+      - reference/python.md
+      - reference/controllers.md
+      - reference/user-filter.md
+      - reference/mqtt.md
+      - reference/gateway.md
+      - reference/influxdb.md
+      - reference/docker.md
+  - Theory:
+      - theory/guarantees.md
+      - theory/box-and-ramp.md
+      - theory/pooled.md
+      - theory/screened.md
+      - theory/sampled.md
+      - theory/paper.md
+      - theory/model.md
+      - theory/validation.md
+      - theory/stability.md
+      - theory/hardware-safety.md
+      - theory/campaigns.md
+      - theory/commissioning.md
+      - theory/advice.md
+      - theory/loss-minimiser.md
+  - The project:
+      - upgrading.md
+      - benchmarks.md
+      - architecture.md
