@@ -157,7 +157,7 @@ MAPPED = 0, struct.pack(">ffiif", 396, 50.01, 12340, 500, -12)
     [
         (sunspec_meter(203, PPV=3960, **INTEGERS), "sign = -1", None),
         (sunspec_meter(213, PhVphA=396 / math.sqrt(3), W=12340, VAR=500, Hz=50.01), "", None),
-        (MAPPED, f'map = "{ROOT / "examples/equipment/meter.toml"}"', pytest.approx(-12, abs=1e-3)),
+        (MAPPED, f'map = "{ROOT / "examples/maps/meter.toml"}"', pytest.approx(-12, abs=1e-3)),
     ],
     ids=["203", "213", "mapped"],
 )
