@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from hil.devices.connect import Describe, Devices
+from hil.devices.connection import RECONNECT_PAUSE_S
 from hil.devices.consistency import current_misfit
 from hil.devices.device import DeviceError, DeviceInfo, Reading
 from hil.devices.driver import Driver
@@ -64,6 +65,9 @@ async def probe(
     asked = found if isinstance(found, Quirks) else found.quirks
 
     async def examine(url: str, quirks: Quirks, failure: DeviceError | None) -> Findings:
+        # A device that takes one connection must first see the last one end.
+        if failure is not None:
+            await asyncio.sleep(RECONNECT_PAUSE_S)
         try:
             findings = await _examine(url, map_path, found, quirks, watch_s)
         except WrongTransaction as error:

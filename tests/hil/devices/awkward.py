@@ -110,7 +110,8 @@ class Awkward:
 
         async def session(reader, writer):
             self.connections += 1
-            await asyncio.sleep(0.001)  # Lets the end of an earlier connection be noticed first.
+            for _ in range(10):  # The end of an earlier connection takes some turns of the loop to show.
+                await asyncio.sleep(0.001 * self.open_connections)
             self.open_connections += 1
             hears_at = asyncio.get_running_loop().time() + self.deaf_s
             with suppress(asyncio.IncompleteReadError, ConnectionError, struct.error, asyncio.CancelledError):
