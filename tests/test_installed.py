@@ -51,6 +51,7 @@ def installed(tmp_path_factory):
     return python.parent
 
 
+@pytest.mark.real_time
 def test_the_demo(installed, tmp_path):
     said = succeed(installed / "droopguard", "demo", "--out", "demo", cwd=tmp_path)
     verdicts = [
