@@ -45,9 +45,12 @@ class Share(NamedTuple):
 class Pool:
     """Building it is the costly part."""
 
-    def __init__(self, problem: Problem, certificate: Certificate) -> None:
+    def __init__(self, problem: Problem, certificate: Certificate, compiled: bool = False) -> None:
+        """`compiled` proofs are for simulations, where the user waits for thousands of them."""
         self._problem, data = problem, certificate.data
         self._judge, own = grant_judge(problem, certificate), boxes(problem, data)
+        if compiled:
+            self._judge.compile()
         self._rating = np.tile([unit.rating for unit in problem.grid.inverters if unit.connected], 2)
         self.room = np.array([self._judge.room.lo, self._judge.room.hi])
         """The set-point ranges."""

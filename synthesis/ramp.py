@@ -14,7 +14,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.optimize import Bounds, LinearConstraint, minimize
 
 from plant.network import Real
 from synthesis.box import NARROWEST, advice, largest
@@ -198,6 +197,8 @@ class _Search:
 
     def next_shares(self, shares: Real, trust: float) -> Real | None:
         """None if no limit is near, so that its slopes cannot guide the search."""
+        from scipy.optimize import Bounds, LinearConstraint, minimize  # It adds 0.4 s to a run's start.
+
         inputs = self._slow.prove(self.boxes(shares), self._problem.limits)[1]
         moves = np.diag(0.05 * shares + 0.002)
         try:

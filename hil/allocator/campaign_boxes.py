@@ -22,7 +22,8 @@ _WISH_S = (3.0, 14.0)
 
 def moving_boxes(problem: Problem, certificate: Certificate, seed: int, periods: int) -> Real:
     """Shape (periods, connected inverters, 4): the least and most P, and the least and most Q."""
-    pool, link, random = Pool(problem, certificate), problem.link, np.random.default_rng(seed)
+    pool, link = Pool(problem, certificate, compiled=True), problem.link
+    random = np.random.default_rng(seed)
     units = [unit for unit in problem.grid.inverters if unit.connected]
     rating = np.tile([unit.rating for unit in units], 2)
     retreat = np.tile([certificate.data["inverters"][unit.name]["rate"] for unit in units], 2) * link.period

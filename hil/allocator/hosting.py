@@ -93,7 +93,7 @@ class _InLoop(GrantExchange):
     def _start(self) -> None:
         from hil.allocator.serve import Server
 
-        server = self._server = Server(self._problem, self._certificate)
+        server = self._server = Server(self._problem, self._certificate, compiled=True)
         self._task = asyncio.create_task(
             server.run(lambda said: self._deliver(said, server.allocator.ranges()), in_thread=False)
         )

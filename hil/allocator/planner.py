@@ -8,6 +8,7 @@ spare room, so that a small command needs no grant, and an agent that loses its 
 from __future__ import annotations
 
 import math
+from collections import deque
 from typing import Protocol
 
 import numpy as np
@@ -19,10 +20,14 @@ from synthesis.check.small_gain.loop import StateBounds
 
 _SEARCH_S, _GROW_S, _SPARE_S = 0.1, 0.5, 0.5
 """The least time between two searches for a goal, for room towards it, and for spare room."""
+_BUSY_SPARE_S = 2.0
+"""The same for spare room, if the commands have changed since its last search."""
 _STEADY_S = 0.05
 """Commands to several inverters arrive within this of each other. Spare room is not sought between them."""
 _SPARES = ((0.1, 1.0), (0.1, 0.5), (0.1, 0.0), (0.04, 0.0), (0.015, 0.0))
 """The choices of spare room: a share of rating round each command, and a share of the certificate's box."""
+_REMEMBERED = 16
+"""Boxes that contain one of this many last refusals are not tried."""
 
 
 class Shares(Protocol):
@@ -45,6 +50,7 @@ class Planner:
         self.state_bounds: StateBounds | None = None
         self.binds: str | None = None
         self.assured = True
+        self._refused: deque[Real] = deque(maxlen=_REMEMBERED)
         if not self._prove(hull(pool.fixed, reserved)):
             self._prove(reserved)
         self.boxes = self._target = reserved if self.proven is None else self.proven
@@ -75,11 +81,10 @@ class Planner:
     def _aim(self, now: float, need: Real, kept: Real, reserved: Real) -> None:
         self._need, self._goal_s, self._spared = need, now, False
         self.assured = inside(kept, self._pool.fixed)
-        at_hand = self.proven is not None and inside(need, self.proven)
-        self._goal, self.binds = (need, None) if at_hand else self._pool.share(need, kept)[:2]
-        if at_hand or (self.binds is None and self._prove(hull(need, reserved))):
-            self._target = hull(self.boxes, need)
+        if (self.proven is not None and inside(need, self.proven)) or self._prove(hull(need, reserved)):
+            self._goal, self.binds, self._target = need, None, hull(self.boxes, need)
         else:
+            self._goal, self.binds = self._pool.share(need, kept)[:2]
             self._head_for(self._goal)
             self._search_s = now + _SEARCH_S
 
@@ -99,7 +104,8 @@ class Planner:
             self._prove(self._pool.share(self._goal, reserved)[0])
 
     def _spare_is_due(self, now: float) -> bool:
-        if self._spared or self.binds or now < max(self._spare_s, self._goal_s + _STEADY_S):
+        pause_s = _BUSY_SPARE_S if self._goal_s > self._spare_s else _SPARE_S
+        if self._spared or self.binds or now < max(self._spare_s + pause_s, self._goal_s + _STEADY_S):
             return False
         return self.proven is not None and inside(self._goal, self.boxes)
 
@@ -115,25 +121,23 @@ class Planner:
         if inside(spare(*_SPARES[-1]), pool.fixed):
             self._head_for(pool.fixed)
             return
-        first, self._spare_s = max(self._spare - 1, 0), now + _SPARE_S
+        first, self._spare_s = max(self._spare - 1, 0), now
         for index in range(first, len(_SPARES)):
             self._spare, target = index, spare(*_SPARES[index])
-            if (at_hand := inside(target, self.boxes)) or not self._obstructed(target):
+            if (at_hand := inside(target, self.boxes)) or self._judged(target) is not None:
                 self._head_for(self.boxes if at_hand else target)
                 self._spared = not 0 < index == first
                 return
 
-    def _obstructed(self, boxes: Real) -> bool:
-        try:
-            self._pool.prove(boxes)
-        except FalseCertificate:
-            return True
-        return False
+    def _judged(self, boxes: Real) -> StateBounds | None:
+        if not any(inside(refused, boxes) for refused in self._refused):
+            try:
+                return self._pool.prove(boxes)
+            except FalseCertificate:
+                self._refused.append(boxes)
+        return None
 
     def _prove(self, boxes: Real) -> bool:
-        try:
-            self.state_bounds = self._pool.prove(boxes)
-        except FalseCertificate:
-            return False
-        self.proven = boxes
-        return True
+        if (bounds := self._judged(boxes)) is not None:
+            self.proven, self.state_bounds = boxes, bounds
+        return bounds is not None

@@ -24,8 +24,9 @@ _MOST_WAITING = 20_000
 class Server:
     """Building it may take seconds."""
 
-    def __init__(self, problem: Problem, certificate: Certificate) -> None:
-        self.allocator = Allocator(problem, certificate, Pool(problem, certificate), secrets.token_hex(6))
+    def __init__(self, problem: Problem, certificate: Certificate, compiled: bool = False) -> None:
+        pool = Pool(problem, certificate, compiled)
+        self.allocator = Allocator(problem, certificate, pool, secrets.token_hex(6))
         self._inbox: deque[Request | Call | Grant] = deque(maxlen=_MOST_WAITING)
         self._woken = asyncio.Event()
 

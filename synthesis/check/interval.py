@@ -9,10 +9,11 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 from flint import arb
+from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from plant.network import Real
 
@@ -142,16 +143,16 @@ def above(left: Real, right: Real) -> Real:
 def exact(value: Operand) -> Interval:
     if isinstance(value, Interval):
         return value
-    array = np.asarray(value, float)
+    array = _array(value)
     return Interval(array, array)
 
 
 def around(mid: Real | float, radius: Real | float) -> Interval:
-    return _outward(np.asarray(mid - radius), np.asarray(mid + radius))
+    return _outward(_array(mid - radius), _array(mid + radius))
 
 
 def between(lo: Any, hi: Any) -> Interval:
-    return Interval(np.asarray(lo, float), np.asarray(hi, float))
+    return Interval(_array(lo), _array(hi))
 
 
 def stack(parts: Iterable[Operand]) -> Interval:
@@ -163,6 +164,11 @@ def stack(parts: Iterable[Operand]) -> Interval:
 def enclose(balls: Iterable[arb]) -> Interval:
     ends = np.array([(float(ball.lower()), float(ball.upper())) for ball in balls])
     return _outward(ends[:, 0], ends[:, 1])
+
+
+def _array(value: Any) -> Real:
+    """The stand-ins of `synthesis.tracing` pass as they are."""
+    return cast(Real, value) if isinstance(value, NDArrayOperatorsMixin) else np.asarray(value, float)
 
 
 def _span(a: Real, b: Real, c: Real, d: Real) -> Interval:

@@ -57,6 +57,9 @@ class GrantJudge(Protocol):
     def margins(self, boxes: Interval) -> tuple[Real, list[Limit]]:
         """An estimate of the distance to each limit, and those limits. It guides, and proves nothing."""
 
+    def compile(self) -> None:
+        """Makes later calls quicker, with the same answers. It may load numba."""
+
 
 class Retrial(NamedTuple):
     """For numbers that the checker cannot prove, and that are simulated again when they come from a file."""

@@ -17,9 +17,10 @@ Where a load has a dwell, the set-points and its steps are bounded in that way t
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,6 +40,13 @@ from synthesis.problem import Limits
 
 _TYPICAL = 0.01
 """The remainder, as a share of rating, for which the parts μ are chosen. Any are sound."""
+
+
+class Moved(NamedTuple):
+    """What the set-points, and the loads that have a dwell, add to y and to δ."""
+
+    y: Interval
+    delta: Interval
 
 
 class RampLoop:
@@ -77,6 +85,10 @@ class RampLoop:
         self.hold_at_rest(boxes, closed.signals, limits)
         return closed.bounds, closed.inputs
 
+    def compile(self) -> None:
+        """Makes `hold_at_rest` quick to repeat."""
+        self._rest.compile()
+
     def hold_at_rest(self, boxes: Interval, signals: Any, limits: Limits) -> None:
         """Proves the continuous limits. `signals` are the ranges that are proven for these boxes."""
         if limits.continuous:
@@ -102,28 +114,23 @@ class RampLoop:
         return (total + _product(gains[:, np.tile(self._columns, 2)], fed)).hi
 
     def turn(self, boxes: Interval, faded: Real | float = 0.0) -> Turn:
-        forward, system = self.forward(boxes, faded), self.loop.response.system
+        return partial(self.once_round, self.moved(boxes), faded=faded)
 
-        def once(inputs: Interval) -> tuple[Any, Interval]:
-            y, delta = forward(inputs)
-            signals, fed = system.named(y), (x[self._rows] * self._errors for x in (delta, y))
-            return signals, stack([self._remainder(signals), *fed])
+    def once_round(self, moved: Moved, inputs: Interval, faded: Real | float = 0.0) -> tuple[Any, Interval]:
+        y, delta = self.forward(moved, inputs, faded)
+        signals = self.loop.response.system.named(y)
+        fed = (x[self._rows] * self._errors for x in (delta, y))
+        return signals, stack([self._remainder(signals), *fed])
 
-        return once
-
-    def forward(
-        self, boxes: Interval, faded: Real | float = 0.0
-    ) -> Callable[[Interval], tuple[Interval, Interval]]:
-        """From ranges of the inputs to those of y and δ."""
+    def moved(self, boxes: Interval) -> Moved:
         response, u = self.loop.response, boxes * self._gain
         columns, steps, _ = self._remainder.dwelling
-        old = around(0.0, faded)
         if not self._traced:
             moved = stack(moves(u).total() for moves in self._moves)
             if len(columns):
                 moved += response.steady[:, columns] @ steps.mid
                 moved += around(0.0, _product(self._dwell_peak, steps.radius))
-            return lambda inputs: (response(inputs) + moved + old, moved)
+            return Moved(moved, moved)
         slowed = (exact(self._by_size) * u.size + self._by_rate).hi
         jumping = (exact(self._peak[:, response.system.set_points]) * u.size).hi
         errors, each = np.minimum(slowed, jumping), stack(moves(u) for moves in self._moves)
@@ -138,16 +145,18 @@ class RampLoop:
                 np.hstack([errors, of_loads]),
                 _beside(each, loaded).meet(self._joint(stack([u, steps]))),
             )
-        moved, moved_errors = each.total() + self._offset, around(0.0, exact(errors).total().hi)
+        return Moved(each.total() + self._offset, around(0.0, exact(errors).total().hi))
 
-        def traced(inputs: Interval) -> tuple[Interval, Interval]:
-            w, (of_delta, of_y) = inputs[: response.inputs], np.split(inputs.size[response.inputs :], 2)
-            second = np.minimum(_product(self._once, of_delta), _product(self._twice, of_y))
-            rest = around(0.0, (self._offset_trace + _product(self._steady, np.abs(w.mid)) + second).hi) + old
-            beyond, delta = (rest + around(0.0, _product(x, w.radius)) for x in (self._beyond, self._peak))
-            return response(w) + moved + beyond, delta + moved_errors
-
-        return traced
+    def forward(self, moved: Moved, inputs: Interval, faded: Real | float = 0.0) -> tuple[Interval, Interval]:
+        """From ranges of the inputs to those of y and δ."""
+        response, old = self.loop.response, around(0.0, faded)
+        if not self._traced:
+            return response(inputs) + moved.y + old, moved.delta
+        w, (of_delta, of_y) = inputs[: response.inputs], np.split(inputs.size[response.inputs :], 2)
+        second = np.minimum(_product(self._once, of_delta), _product(self._twice, of_y))
+        rest = around(0.0, (self._offset_trace + _product(self._steady, np.abs(w.mid)) + second).hi) + old
+        beyond, delta = (rest + around(0.0, _product(x, w.radius)) for x in (self._beyond, self._peak))
+        return response(w) + moved.y + beyond, delta + moved.delta
 
     def _take_loads(self, at_nominal: Uncertainty) -> None:
         dwells = any(allowed.dwell for allowed in at_nominal.loads)
@@ -224,4 +233,5 @@ def _beside(left: Interval, right: Interval) -> Interval:
 
 def _product(gains: Real, sizes: Real) -> Real:
     """Of two arrays with no negative entry, rounded up."""
-    return np.asarray(gains @ sizes * (1 + (len(sizes) + 4) * EPSILON) + TINY)
+    product: Real = gains @ sizes * (1 + (len(sizes) + 4) * EPSILON) + TINY
+    return product

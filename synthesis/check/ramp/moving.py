@@ -13,15 +13,19 @@ and then the inputs from those signals.
 
 from __future__ import annotations
 
+from contextlib import suppress
+from typing import Any
+
 import numpy as np
 
 from plant.network import Real
 from synthesis.check.interval import Interval, around, between
 from synthesis.check.proof import FalseCertificate
-from synthesis.check.ramp.loop import RampLoop
+from synthesis.check.ramp.loop import Moved, RampLoop
 from synthesis.check.small_gain.loop import NotClosed, StateBounds
 from synthesis.limit import Limit
 from synthesis.problem import Limits
+from synthesis.tracing import Compiled
 
 _MOST_TURNS = 12
 _STALLED = 0.98
@@ -47,36 +51,57 @@ class MovingLoop:
         caused = np.maximum(np.maximum(given.lo - closed.lo, closed.hi - given.hi), 0)
         self._inputs = closed + around(0.0, (slack - 1) * caused)
         self._faded = slow.faded(self.room, self._inputs)
+        self._moved, self._turn = slow.moved, self._once_round
+        self._forward, self._state_bounds = self._with_fixed_inputs, loop.state_bounds
+
+    def compile(self) -> None:
+        self._moved, self._turn = Compiled(self.slow.moved), Compiled(self._once_round)
+        self._forward, self._state_bounds = (
+            Compiled(self._with_fixed_inputs),
+            Compiled(self.slow.loop.state_bounds),
+        )
+        self.slow.compile()
 
     def margins(self, boxes: Interval) -> tuple[Real, list[Limit]]:
         """The distances to the limits, with the inputs of the fixed boxes. They guide, and prove nothing."""
-        signals = self.slow.loop.response.system.named(self.slow.forward(boxes)(self._closed)[0])
-        return self.slow.margins(boxes, signals, self._limits)
+        return self.slow.margins(boxes, self._forward(self._moved(boxes)), self._limits)
 
     def prove(self, boxes: Interval) -> StateBounds:
         """`boxes` are those of P and then of Q, measured from nominal."""
-        room, loop = self.room, self.slow.loop
+        room = self.room
         if not ((room.lo <= boxes.lo) & (boxes.lo <= 0) & (boxes.hi >= 0) & (boxes.hi <= room.hi)).all():
             raise FalseCertificate(
                 "a box must hold its nominal set-point, and lie within the set-point range"
             )
-        turn, inputs, outer = self.slow.turn(boxes, self._faded), self._inputs, self._inputs
-        refusal: FalseCertificate = NotClosed()
-        for _ in range(self._turns):
-            try:
-                signals, needed = turn(inputs)
-                loop.hold(bounds := loop.state_bounds(signals), signals, self._limits)
-            except ArithmeticError:
-                break
-            except FalseCertificate as error:
-                refusal = error
-            else:
+        moved, inputs, outer = self._moved(boxes), self._inputs, self._inputs
+        signals = bounds = None
+        with suppress(ArithmeticError):
+            for _ in range(self._turns):
+                signals, needed = self._turn(moved, inputs)
                 if ((outer.lo < needed.lo) & (needed.hi < outer.hi)).all():
-                    self.slow.hold_at_rest(boxes, signals, self._limits)
-                    return bounds
-                refusal = NotClosed()
-            narrower = between(np.minimum(needed.lo, 0), np.maximum(needed.hi, 0)).meet(inputs)
-            if (narrower.radius > _STALLED * inputs.radius - 1e-9).all():
-                break
-            inputs = narrower
-        raise refusal
+                    with suppress(FalseCertificate):  # Another turn may narrow the ranges enough.
+                        bounds = self._within_limits(signals)
+                        break
+                narrower = between(np.minimum(needed.lo, 0), np.maximum(needed.hi, 0)).meet(inputs)
+                if (narrower.radius > _STALLED * inputs.radius - 1e-9).all():
+                    break
+                inputs = narrower
+        if bounds is None:
+            with suppress(ArithmeticError):
+                if signals is not None:
+                    self._within_limits(signals)  # A limit that is not held is the more useful reason.
+            raise NotClosed
+        self.slow.hold_at_rest(boxes, signals, self._limits)
+        return bounds
+
+    def _within_limits(self, signals: Any) -> StateBounds:
+        """Raises `FalseCertificate`."""
+        bounds = self._state_bounds(signals)
+        self.slow.loop.hold(bounds, signals, self._limits)
+        return bounds
+
+    def _once_round(self, moved: Moved, inputs: Interval) -> tuple[Any, Interval]:
+        return self.slow.once_round(moved, inputs, self._faded)
+
+    def _with_fixed_inputs(self, moved: Moved) -> Any:
+        return self.slow.loop.response.system.named(self.slow.forward(moved, self._closed)[0])

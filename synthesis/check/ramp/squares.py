@@ -59,5 +59,5 @@ class Squares:
         pairs = np.minimum(_FAN.farthest(sides).square().hi, apart.hi)
         others = further[paired + np.arange(signs.size).reshape(signs.shape)].square() * signs
         # Twice the sum, in floating point, covers its own rounding.
-        left_over = 2 * np.einsum("ki,kij,kj->k", sizes, self._left_over, sizes)
+        left_over = 2 * (sizes[:, None] @ self._left_over @ sizes[..., None])[:, 0, 0]
         return between(-pairs[:count], pairs[count:]) + others.total() + around(0.0, left_over)

@@ -11,15 +11,12 @@ numba compiles these loops. They use nothing of another file, so its cache is al
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from plant.network import Real
-
-_Function = TypeVar("_Function", bound=Callable[..., Any])
+from synthesis.compile import compiled
 
 _FIRST_MOVES = 5
 """A thorough search tries each of this many of the youngest turns of the response for the youngest move."""
@@ -39,14 +36,7 @@ class Moves(NamedTuple):
     error: float
 
 
-def _compiled(function: _Function) -> _Function:
-    try:
-        return cast(_Function, numba.njit(cache=True)(function))
-    except RuntimeError:  # No folder can be written, so each process compiles for itself.
-        return cast(_Function, numba.njit(function))
-
-
-@_compiled
+@compiled
 def load_histories(responses: Real, ages: Real, low: float, high: float, dwell: float, levels: Real) -> None:
     """Fills a row of `levels` for each row of `responses`. The input stands for `dwell` between steps.
 
@@ -71,7 +61,7 @@ def load_histories(responses: Real, ages: Real, low: float, high: float, dwell: 
                 side, free = 1 - side, older[k]
 
 
-@_compiled
+@compiled
 def set_point_histories(responses: Real, ages: Real, moves: Moves, thorough: bool, levels: Real) -> None:
     """Fills a row of `levels` for each row of `responses`.
 
@@ -112,7 +102,7 @@ def set_point_histories(responses: Real, ages: Real, moves: Moves, thorough: boo
                 level, first = tried[first], first + 1
 
 
-@_compiled
+@compiled
 def _find_turns(response: Real, ages: Real, moves: Moves, turns: np.ndarray, reserves: Real) -> int:
     """The ages at which a move may pay: where the response turns, and often enough to keep the bucket in use.
 
@@ -134,7 +124,7 @@ def _find_turns(response: Real, ages: Real, moves: Moves, turns: np.ndarray, res
     return found
 
 
-@_compiled
+@compiled
 def _follow(
     response: Real,
     ages: Real,

@@ -115,6 +115,9 @@ class SimulationJudge:
         estimate = self._estimate(self._ranges(boxes.lo, boxes.hi))
         return self._gaps(*self._with_margins(estimate, 0.0, 0.0)), self._limits
 
+    def compile(self) -> None:
+        """Its simulations are compiled already."""
+
     def _judge(self, low: tuple[float, ...], high: tuple[float, ...]) -> StateBounds | str:
         """The bounds, or the refusal."""
         ranges, outputs = self._ranges(np.array(low), np.array(high)), self._outputs

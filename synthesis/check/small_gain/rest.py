@@ -8,7 +8,7 @@ bounding w over those ranges gives narrower ranges that still hold every such st
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from itertools import islice
 from typing import TYPE_CHECKING, Any
 
@@ -20,9 +20,10 @@ from synthesis.check.proof import LimitNotHeld
 from synthesis.check.small_gain.linear import MEMORY
 from synthesis.check.small_gain.remainder import Uncertainty
 from synthesis.problem import Limits
+from synthesis.tracing import Compiled
 
 if TYPE_CHECKING:
-    from synthesis.check.small_gain.loop import LimitedQuantity, Loop
+    from synthesis.check.small_gain.loop import LimitedQuantity, Loop, StateBounds
 
 _ROUNDS = 3
 _FADING = 0.5
@@ -34,6 +35,12 @@ class Rest:
 
     def __init__(self, loop: Loop, freedom: Uncertainty) -> None:
         self._loop, self._freedom, self._gains = loop, freedom, list[Real]()
+        self._round: Callable[[Any, Interval], tuple[Any, StateBounds]] = self._narrower
+        self._state_bounds = loop.state_bounds
+
+    def compile(self) -> None:
+        """Makes the calls quick to repeat."""
+        self._round, self._state_bounds = Compiled(self._narrower), Compiled(self._loop.state_bounds)
 
     def hold(self, signals: Any, limits: Limits, moves: Interval | None = None) -> None:
         """Raises `FalseCertificate` unless every rest state keeps the continuous limits."""
@@ -60,11 +67,11 @@ class Rest:
         Each is widened by what is left of the swing after a part of `longest_s`, by the decay of the slowest
         mode. That is an estimate, which keeps a short `longest_s` from being broken by a single step.
         """
-        loop, system, levels = self._loop, self._loop.response.system, limits.at_rest()
+        loop, levels = self._loop, limits.at_rest()
         own = (limits.of(unit.name).continuous for unit in loop.units)
         per_second = _FADING * MEMORY / loop.response.memory
         left = np.array([math.exp(-per_second * x.longest) if x else 0.0 for x in own])
-        bounds = loop.state_bounds(signals)
+        bounds = self._state_bounds(signals)
         # A level that is the peak limit itself holds already, and is not to be called continuous.
         always = [
             held._replace(
@@ -80,21 +87,24 @@ class Rest:
             self._remainder, steady = loop.remainder(self._freedom), loop.response.steady
             doubt = steady.radius + steady.size * ((steady.lo.shape[1] + 4) * EPSILON)
             self._gains = [steady.mid, steady.size, doubt]
+        placed = np.zeros((2, loop.response.inputs))
+        if moves is not None:
+            placed[:, loop.response.system.set_points] = moves.lo, moves.hi
         for _ in range(_ROUNDS):
-            signals = system.named(self._steady(self._remainder(signals), moves).meet(stack(signals)))
-            resting = loop.against(loop.state_bounds(signals), levels, continuous=True)
+            signals, bounds = self._round(signals, between(*placed))
+            resting = loop.against(bounds, levels, continuous=True)
             yield [
                 outer._replace(values=_towards(held.values, outer.values, left))
                 for held, outer in zip(resting, always, strict=False)
             ]
 
-    def _steady(self, inputs: Interval, moves: Interval | None) -> Interval:
-        if moves is not None:
-            placed = np.zeros((2, len(inputs.lo)))
-            placed[:, self._loop.response.system.set_points] = moves.lo, moves.hi
-            inputs = inputs + between(*placed)
+    def _narrower(self, signals: Any, moves: Interval) -> tuple[Any, StateBounds]:
+        """`moves` has an entry for every input."""
+        inputs = self._remainder(signals) + moves
         (gain, size, doubt), mid = self._gains, inputs.mid
-        return around(gain @ mid, (above(size, inputs.radius) + above(doubt, np.abs(mid))))
+        steady = around(gain @ mid, (above(size, inputs.radius) + above(doubt, np.abs(mid))))
+        signals = self._loop.response.system.named(steady.meet(stack(signals)))
+        return signals, self._loop.state_bounds(signals)
 
 
 def _towards(inner: Interval, outer: Interval, share: Real) -> Interval:

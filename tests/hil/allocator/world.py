@@ -45,6 +45,7 @@ class Budget:
         if np.abs(boxes).sum() > 1:
             raise FalseCertificate("over budget")
         self.proven.append(boxes)
+        return ()
 
     def share(self, wanted, held):
         more, left = hull(wanted, held) - held, 1 - 1e-9 - np.abs(held).sum()
