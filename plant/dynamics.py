@@ -212,7 +212,7 @@ class Simulator:
         if self._jumped and observe is not None:
             observe(self)
         self._jumped = False
-        count = math.ceil(span / self.step - 1e-6) or 1
+        count = self._steps_in(span)
         h = span / count
         if observe is None:
             self._integrate(count, h, _LOADS_IN_A_STEP)
@@ -222,6 +222,23 @@ class Simulator:
             self._integrate(1, h, _LOADS_IN_A_STEP)
             self.time = until - left * h
             observe(self)
+
+    def advance_in_rows(self, until: float) -> tuple[list[float], Real, Complex]:
+        """As `advance`. Returns `time`, `terminal` and `power`, with a row for each call of `observe`."""
+        span = until - self.time
+        self._follow_set_points()
+        count, first, self._jumped = self._steps_in(span), int(self._jumped), False
+        h, rows = span / count, first + count
+        terminals, powers = (
+            np.empty((rows, *self._terminal.shape)),
+            np.empty((rows, *self._power.shape), complex),
+        )
+        times = [until - left * h for left in reversed(range(rows))]
+        if first:
+            times[0], terminals[0], powers[0] = self.time, self._terminal, self._power
+        self._fill(count, h, _LOADS_IN_A_STEP, terminals[first:], powers[first:])
+        self.time = until
+        return times, terminals[..., self._own], powers[..., self._own]
 
     def derivative(self, state: Real) -> Real:
         """The slope of `state` under the present inputs. The plant stays as it is."""
@@ -265,6 +282,9 @@ class Simulator:
         self._batch = BatchNetwork(self.grid, self.network.reduction, self._runs, powers)
         self.refresh()
 
+    def _steps_in(self, span: float) -> int:
+        return math.ceil(span / self.step - 1e-6) or 1
+
     def _set_points(self) -> bytes:
         return self.parameters["p_set"].tobytes() + self.parameters["q_set"].tobytes()
 
@@ -285,10 +305,13 @@ class Simulator:
 
     def _integrate(self, steps: int, h: float, tolerance: float) -> None:
         """It writes to new arrays, so what a caller has taken stays as it was."""
+        shape = self._count, self._runs
+        self._fill(steps, h, tolerance, np.empty((1, 3, *shape)), np.empty((1, *shape), complex))
+
+    def _fill(self, steps: int, h: float, tolerance: float, terminals: Real, powers: Complex) -> None:
         if steps:
             self._state = self._state.copy()
-        self._terminal = terminal = np.empty((3, self._count, self._runs))
-        self._power = power = np.empty((self._count, self._runs), complex)
+        self._terminal, self._power = terminals[-1], powers[-1]
         enough, network = tolerance * self._batch.mean_load, self._batch.arrays
         unsettled = self._kernel(
             steps,
@@ -297,8 +320,8 @@ class Simulator:
             self._state,
             self._units,
             network,
-            terminal,
-            power,
+            terminals,
+            powers,
             self._extremes,
             self._further,
         )

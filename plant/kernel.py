@@ -253,21 +253,22 @@ def integrate(
     state: Real,
     units: UnitArrays,
     network: NetworkArrays,
-    terminal: Real,
-    power: Complex,
+    terminals: Real,
+    powers: Complex,
     extremes: Real,
     further: bool | None,
 ) -> float:
     """Takes Runge-Kutta steps from a solved network. With no steps it solves that, and its slope is work[0].
 
-    It fills `terminal` and `power`, and widens `extremes` unless that is empty.
+    It fills `terminals` and `powers`, which have a row for each step, or one row for the last step alone.
+    It widens `extremes` unless that is empty.
     With `further` None it is compiled for the usual kinds of unit alone, which takes half the time.
     Returns the largest load current that was left unsettled.
     """
     slope, stage, total, unsettled = units.work[0], units.work[1], units.work[2], 0.0
     to_currents, to_loads, loads, point, currents, at_loads = network
     extra, started = point[len(currents) :], at_loads[1]
-    for _ in range(max(steps, 1)):
+    for step in range(max(steps, 1)):
         for part in range(0 if steps else 3, 4):
             if steps:
                 _slopes(stage if part else state, units, network, slope, further)
@@ -287,6 +288,8 @@ def integrate(
             if len(extra):
                 unsettled = max(unsettled, _settle(to_loads, loads, enough, point, at_loads[0]))
             np.dot(to_currents, point, currents)
+        row = min(step, len(powers) - 1)
+        terminal, power = terminals[row], powers[row]
         _measure(units, point, currents, terminal, power)
         if len(extremes):
             _widen(terminal, power, extremes)

@@ -15,12 +15,11 @@ from hil.devices.layout import Quirks
 from hil.devices.port import Port
 from hil.emulator.direct import DirectLink
 from hil.emulator.inverter import EmulatedInverter
-from hil.emulator.microgrid import Microgrid, true_grid
+from hil.emulator.microgrid import Microgrid, TrueStates, true_grid
 from hil.emulator.sunspec import SunSpecRegisters
 from hil.emulator.tcp_server import TcpServer
 from hil.emulator.unit import EmulatedUnit
 from hil.scenario.scenario import Fault
-from plant.dynamics import Simulator
 
 _JUST_AFTER_SET_UP_S = 1e-6
 _WOULD_STOP_SET_UP = (
@@ -52,7 +51,7 @@ class Emulator:
         *,
         delay_s: float,
         seed: int = 0,
-        observe: Callable[[Simulator], None] | None = None,
+        observe: Callable[[TrueStates], None] | None = None,
     ) -> None:
         self._bench, self._now = bench, now
         self._server: TcpServer | None = None

@@ -10,11 +10,14 @@ from typing import NamedTuple
 
 from hil.bench.bench import Bench
 from hil.scenario.scenario import AvailableStep, InverterSwitch, LineSwitch, LoadStep, SourceStep
+from plant.battery import ChargeCounter
 from plant.dynamics import Simulator
 from plant.grid import Grid
+from plant.network import Complex, Real
 from plant.units.following import FollowingInverter
 
 _SAME_INSTANT_S = 1e-7
+_MOST_ROWS = 4096
 GridEvent = LoadStep | AvailableStep | LineSwitch | InverterSwitch | SourceStep
 
 
@@ -28,6 +31,18 @@ class TerminalState(NamedTuple):
     angle: float
     """From the first connected inverter's; not wrapped."""
     connected: bool
+
+
+class TrueStates(NamedTuple):
+    """A row for each of some integration steps and jumps. The last axis is the inverter."""
+
+    times_s: list[float]
+    terminals: Real
+    """Each row has the angles, the ω and the voltages."""
+    powers: Complex
+    connected: list[bool]
+    unsettled: float
+    """The largest error that solving for the loads has left so far."""
 
 
 def changed(grid: Grid, event: GridEvent) -> Grid:
@@ -65,16 +80,14 @@ def true_grid(bench: Bench) -> Grid:
 
 
 class Microgrid:
-    """`observe` sees the simulator after every integration step, and after every jump between steps."""
+    """`observe` sees the state after every integration step, and after every jump between steps."""
 
-    def __init__(self, grid: Grid, observe: Callable[[Simulator], None] | None = None) -> None:
+    def __init__(self, grid: Grid, observe: Callable[[TrueStates], None] | None = None) -> None:
         self.simulator = Simulator(grid)
         self._charges = {
-            index: each.battery.charge for index, each in enumerate(grid.inverters) if each.battery
+            index: ChargeCounter(each.battery) for index, each in enumerate(grid.inverters) if each.battery
         }
-        self._charged_to_s, self._charge_rates = 0.0, dict.fromkeys(self._charges, 0.0)
         self._observer = observe
-        self._observe = self._count_charge if self._charges else observe
         self._scheduled: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
         self._terminals: tuple[list[list[float]], list[complex], float] | None = None
@@ -112,7 +125,7 @@ class Microgrid:
 
     def charge(self, index: int) -> float | None:
         """A battery's state of charge, in percent. The model lets it pass 0 and 100."""
-        return 100 * self._charges[index] if index in self._charges else None
+        return 100 * self._charges[index].charge if index in self._charges else None
 
     def available(self, index: int) -> float | None:
         """The most P that a following inverter's sun or wind gives now."""
@@ -144,25 +157,22 @@ class Microgrid:
         self._terminals, self._unobserved = None, True
 
     def _integrate(self, until_s: float) -> None:
-        if until_s - self.simulator.time > _SAME_INSTANT_S:
+        plant = self.simulator
+        while until_s - plant.time > _SAME_INSTANT_S:
             self._observe_change()
-            self.simulator.advance(until_s, self._observe)
+            self._observe(*plant.advance_in_rows(min(until_s, plant.time + _MOST_ROWS * plant.step)))
             self._terminals = None
 
-    def _count_charge(self, plant: Simulator) -> None:
-        """By the trapezoidal rule, over the step that has just ended."""
-        span_s, self._charged_to_s = plant.time - self._charged_to_s, plant.time
-        powers = plant.power.real.tolist()
-        for index, before in self._charge_rates.items():
-            battery = plant.grid.inverters[index].battery
-            assert battery is not None
-            rate = self._charge_rates[index] = battery.charge_rate(powers[index])
-            self._charges[index] += (before + rate) / 2 * span_s
+    def _observe(self, times_s: list[float], terminals: Real, powers: Complex) -> None:
+        for index, counter in self._charges.items():
+            for time_s, p in zip(times_s, powers[:, index].real.tolist(), strict=True):
+                counter.add(time_s, p)
         if self._observer is not None:
-            self._observer(plant)
+            plant = self.simulator
+            self._observer(TrueStates(times_s, terminals, powers, plant.connected, plant.unsettled))
 
     def _observe_change(self) -> None:
         """Changes at one instant are observed together, since no state lies between them."""
-        if self._unobserved and self._observe is not None:
-            self._observe(self.simulator)
-        self._unobserved = False
+        if self._unobserved:
+            plant, self._unobserved = self.simulator, False
+            self._observe([plant.time], plant.terminal[None], plant.power[None])

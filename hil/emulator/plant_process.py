@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import asyncio
-import marshal
 import os
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
+from itertools import chain, groupby
+from operator import attrgetter
 from typing import Any
+
+import numpy as np
 
 from hil.avoid_stalls import without_stalls
 from hil.bench.bench import Bench
 from hil.child_process import ChildProcess, ParentProcess
 from hil.clock import Clock
-from hil.emulator.scripted_plant import ScriptedPlant, TrueState
+from hil.emulator.microgrid import TrueStates
+from hil.emulator.scripted_plant import ScriptedPlant
 from hil.equipment.spec import MeterSpec
 from hil.errors import BenchFailure
 from hil.host import run_loop
@@ -28,7 +32,7 @@ _LOST = "the emulator's process ended unexpectedly"
 class PlantProcess:
     """It offers what a session needs of a `ScriptedPlant`, on the real clock."""
 
-    def __init__(self, bench: Bench, clock: Clock, seed: int, observe: Callable[[TrueState], None]) -> None:
+    def __init__(self, bench: Bench, clock: Clock, seed: int, observe: Callable[[TrueStates], None]) -> None:
         self._bench, self._clock, self._seed, self._observe = bench, clock, seed, observe
         self._waiting: deque[asyncio.Future[Any]] = deque()
         """For the answers, which come in the order of the questions."""
@@ -82,8 +86,8 @@ class PlantProcess:
     async def _listen(self) -> None:
         try:
             async for states, *answers in self._child:
-                for state in marshal.loads(states):
-                    self._observe(TrueState._make(state))
+                for each in states:
+                    self._observe(each)
                 for answer in answers:
                     self._waiting.popleft().set_result(answer)
         finally:
@@ -91,14 +95,24 @@ class PlantProcess:
                 self._waiting.popleft().set_result(BenchFailure(_LOST))
 
 
+def _joined(states: list[TrueStates]) -> list[TrueStates]:
+    """The same rows in fewer parts, which are quicker to send and to judge."""
+    joined = []
+    for connected, alike in groupby(states, attrgetter("connected")):
+        times_s, terminals, powers, _, unsettled = zip(*alike, strict=True)
+        rows = [*chain(*times_s)], np.concatenate(terminals), np.concatenate(powers)
+        joined.append(TrueStates(*rows, connected, unsettled[-1]))
+    return joined
+
+
 async def _serve(parent: ParentProcess) -> None:
-    requests, clock, states = aiter(parent), Clock(), list[TrueState]()
+    requests, clock, states = aiter(parent), Clock(), list[TrueStates]()
     bench, seed = await anext(requests)
     plant = ScriptedPlant(bench, clock, "real", seed, states.append)
 
     def report(*answers: Any) -> None:
-        """Every state goes ahead of the answer that follows it. pickle is slow with complex numbers."""
-        parent.send((marshal.dumps([tuple(state) for state in states]), *answers))
+        """Every state goes ahead of the answer that follows it."""
+        parent.send((_joined(states), *answers))
         states.clear()
 
     async def keep_reporting() -> None:

@@ -6,41 +6,21 @@ import asyncio
 from collections.abc import Callable, Sequence
 from contextlib import AbstractAsyncContextManager
 from functools import partial
-from typing import NamedTuple
 
 from hil.bench.bench import Bench
 from hil.clock import Clock, ClockName
 from hil.emulator.emulator import Emulator
 from hil.emulator.meters import read_meter
+from hil.emulator.microgrid import TrueStates
 from hil.equipment.spec import MeterSpec
 from hil.scenario.scenario import Dispatch, Event, Fault
 from hil.telemetry.meters import MeterSample
 from hil.telemetry.records import SafetyEvent, Sample
-from plant.dynamics import Simulator
 from plant.powerflow import losses
 
 BUS_FAULTS = ("broker", "coordinator")
 _HOST_DELAY_S = 0.015
 _ADVANCE_EVERY_PERIODS = 5
-
-
-class TrueState(NamedTuple):
-    """After one integration step. Each list has an entry for each inverter."""
-
-    time_s: float
-    angles: list[float]
-    omegas: list[float]
-    voltages: list[float]
-    powers: list[complex]
-    connected: list[bool]
-    unsettled: float
-    """The largest error that solving for the loads has left so far."""
-
-    @staticmethod
-    def of(plant: Simulator) -> TrueState:
-        angles, omegas, voltages = plant.terminal.tolist()
-        powers, unsettled = plant.power.tolist(), float(plant.unsettled)
-        return TrueState(float(plant.time), angles, omegas, voltages, powers, plant.connected, unsettled)
 
 
 def device_delay_s(bench: Bench, clock: ClockName, name: str | None = None) -> float:
@@ -64,7 +44,7 @@ class ScriptedPlant:
         clock: Clock,
         kind: ClockName,
         seed: int,
-        observe: Callable[[TrueState], None],
+        observe: Callable[[TrueStates], None],
     ) -> None:
         self._bench, self._clock, self._kind = bench, clock, kind
         self.emulator = Emulator(
@@ -72,7 +52,7 @@ class ScriptedPlant:
             clock.now,
             delay_s=device_delay_s(bench, kind),
             seed=seed,
-            observe=lambda plant: observe(TrueState.of(plant)),
+            observe=observe,
         )
         self._twins = {name: bench.problem.grid.index(name) for name in bench.hardware}
         self._first_losses = self._losses()

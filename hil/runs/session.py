@@ -41,8 +41,9 @@ from hil.telemetry.records import EventKind, Recorder, SafetyEvent
 from hil.telemetry.summary import Summary
 from hil.user_filter.runner import open_instances
 from hil.verdict.checks import settled_from_s
-from hil.verdict.evidence import Evidence, Source
+from hil.verdict.evidence import Evidence
 from hil.verdict.summarise import Ending, summarise
+from hil.verdict.trace import Source
 from plant.grid import Load
 
 _SLOWING = ("late_replies", "lost_replies", "disconnect", "reboot")
@@ -66,9 +67,9 @@ class Session:
         self._many_inverters = kind == "real" and len(sources) > FEW_INVERTERS
         self._plant: ScriptedPlant | PlantProcess | None = None
         if "simulated" in sources.values() and self._many_inverters and not host.WINDOWS:
-            self._plant = PlantProcess(bench, self.clock, scenario.seed, self._evidence.observer())
+            self._plant = PlantProcess(bench, self.clock, scenario.seed, self._evidence.observe)
         elif "simulated" in sources.values():
-            self._plant = ScriptedPlant(bench, self.clock, kind, scenario.seed, self._evidence.observer())
+            self._plant = ScriptedPlant(bench, self.clock, kind, scenario.seed, self._evidence.observe)
         self._new_buses = Buses(broker)
         self.bus = self._new_buses.for_coordinator()
         # The player sends the dispatches too, since they may have to wait for equipment.

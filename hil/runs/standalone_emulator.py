@@ -18,8 +18,9 @@ from hil.signals import on_signals
 from hil.telemetry.records import SafetyEvent, Sample
 from hil.telemetry.summary import FORMAT, Check, Extremes, NotJudged, Verdict
 from hil.verdict.checks import Judgement, judge_limits
-from hil.verdict.evidence import Evidence, Source
+from hil.verdict.evidence import Evidence
 from hil.verdict.summarise import extremes
+from hil.verdict.trace import Source
 
 _POLL_S = 0.02
 
@@ -59,7 +60,7 @@ async def emulate(
     group = AgentGroup(clock)
     sources: dict[str, Source] = {name: "simulated" for name in bench.devices if name not in bench.hardware}
     evidence = Evidence(bench, [_BreachPrinter(say)], math.inf, sources)
-    plant = ScriptedPlant(bench, clock, "real", scenario.seed if scenario else 0, evidence.observer())
+    plant = ScriptedPlant(bench, clock, "real", scenario.seed if scenario else 0, evidence.observe)
     with on_signals(lambda _: group.halt()), without_stalls():
         async with plant.emulator.serve(host, port) as urls:
             clock.start()

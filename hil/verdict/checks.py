@@ -14,8 +14,8 @@ from hil.scenario.scenario import Expectations, Fault, Scenario
 from hil.telemetry.delivery import delivered_share, percent
 from hil.telemetry.summary import Check, Commands, NotJudged, Summary, Verdict
 from hil.verdict.continuous import CONTINUOUS
-from hil.verdict.evidence import Span, Trace
 from hil.verdict.gaps import Gaps
+from hil.verdict.trace import Span, Trace
 from hil.verdict.unit_limits import unit_limits
 
 _UNITS = {"voltage": "pu", "frequency": "Hz", "current": "pu", "angle": "rad"}

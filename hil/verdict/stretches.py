@@ -49,9 +49,12 @@ class Stretches:
             else:
                 band[1] = min(band[1], limit.level)
 
-    def add(self, time_s: float, v: float, hertz: float, current: float) -> None:
+    def past_no_level(self, v: float, hertz: float, current: float) -> bool:
         (v_low, v_high), (f_low, f_high), (i_low, i_high) = self._inner
-        past = not (v_low <= v <= v_high and f_low <= hertz <= f_high and i_low <= current <= i_high)
+        return v_low <= v <= v_high and f_low <= hertz <= f_high and i_low <= current <= i_high
+
+    def add(self, time_s: float, v: float, hertz: float, current: float) -> None:
+        past = not self.past_no_level(v, hertz, current)
         if past or self._past_any_level or self._period_s is not None:
             for limit, record in self.records.items():
                 value = (v, hertz, current)[_PLACES[limit.quantity]]

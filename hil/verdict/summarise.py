@@ -23,8 +23,9 @@ from hil.telemetry.summary import (
 from hil.telemetry.user_filter import UserFiltering
 from hil.verdict.checks import Judgement, judge_expectations, judge_limits, missing_readings
 from hil.verdict.continuous import continuous_limits
-from hil.verdict.evidence import Evidence, Span, Trace
+from hil.verdict.evidence import Evidence
 from hil.verdict.timed import judge_timed
+from hil.verdict.trace import Span, Trace
 from hil.verdict.windup import wind_up_note
 from synthesis.kinds import caveat
 

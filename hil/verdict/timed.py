@@ -8,8 +8,8 @@ from hil.scenario.scenario import TimedLimit
 from hil.telemetry.margins import QUANTITIES
 from hil.telemetry.summary import Timed
 from hil.verdict.checks import Judgement, Outcome
-from hil.verdict.evidence import Trace
 from hil.verdict.stretches import LevelRecord
+from hil.verdict.trace import Trace
 
 _ROUNDING_S = 1e-9
 

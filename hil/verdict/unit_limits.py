@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 
 from hil.agent.limits import ROUNDING_PU, charge_range, minimum_load
 from hil.bench.bench import Bench
-from hil.verdict.evidence import Trace
+from hil.verdict.trace import Trace
 
 
 def unit_limits(bench: Bench, traces: Mapping[str, Trace]) -> Iterator[tuple[str, tuple[bool, str] | str]]:

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hil.bench.bench import Bench
-from hil.emulator.scripted_plant import TrueState
+from hil.emulator.microgrid import TrueStates
 from hil.telemetry.summary import WindowQuantity
 
 Table = NDArray[np.float64]
@@ -118,31 +118,28 @@ class TrueWaveforms(_Gatherer):
         super().__init__(bench, names, take)
         self._places = [bench.problem.grid.index(name) for name in names]
         self._times: list[float] = []
-        self._omegas: list[float] = []
-        self._voltages: list[float] = []
-        self._powers: list[complex] = []
-        self._connected: list[bool] = []
+        self._gathered: list[TrueStates] = []
 
-    def add(self, state: TrueState) -> None:
-        times = self._times
-        if times and state.time_s - times[-1] < SAME_INSTANT_S:
-            times[-1] = state.time_s - 2 * SAME_INSTANT_S  # That row is the state just before a jump.
-        if len(times) >= self._most_rows:
+    def add(self, states: TrueStates) -> None:
+        if self._times and states.times_s[0] - self._times[-1] < SAME_INSTANT_S:
+            self._times[-1] = states.times_s[0] - 2 * SAME_INSTANT_S  # As in `flush`, which may come between.
+        if len(self._times) >= self._most_rows:
             self.flush()
-        times.append(state.time_s)
-        self._omegas += state.omegas
-        self._voltages += state.voltages
-        self._powers += state.powers
-        self._connected += state.connected
+        self._times += states.times_s
+        self._gathered.append(states)
 
     def flush(self) -> None:
-        if not (rows := len(self._times)):
+        if not self._gathered:
             return
-        gathered = (self._omegas, self._voltages, self._powers, self._connected)
-        omega, v, power, connected = (np.array(each).reshape(rows, -1)[:, self._places] for each in gathered)
-        time_s = np.broadcast_to(np.array(self._times)[:, None], omega.shape)
-        for each in (self._times, *gathered):
-            each.clear()
+        times, terminals, powers, switches, _ = zip(*self._gathered, strict=True)
+        _, omega, v = np.concatenate(terminals).swapaxes(0, 1)[..., self._places]
+        power = np.concatenate(powers)[:, self._places]
+        connected = np.repeat(switches, [*map(len, times)], axis=0)[:, self._places]
+        instants = np.array(self._times)
+        jumps = np.flatnonzero(np.diff(instants) < SAME_INSTANT_S)  # The rows just before a jump.
+        instants[jumps] = instants[jumps + 1] - 2 * SAME_INSTANT_S
+        time_s = np.broadcast_to(instants[:, None], omega.shape)
+        self._times, self._gathered = [], []
         with np.errstate(all="ignore"):  # A plant that diverged has no finite values.
             current = np.abs(power) / np.maximum(np.abs(v), 1e-12) / self._ratings
             known = connected & np.isfinite(current + omega + v)

@@ -58,8 +58,10 @@ class Rig:
 
         return prepare
 
-    def _observe(self, plant):
-        self.set_points.append(plant.p_set + 1j * plant.q_set)
+    def _observe(self, states):
+        if states.times_s[-1] > 0:
+            plant = self.emulator.microgrid.simulator
+            self.set_points += [plant.p_set + 1j * plant.q_set] * len(states.times_s)
 
     def moved(self):
         """From the nominal set-points, by integration step and inverter."""

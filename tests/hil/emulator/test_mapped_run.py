@@ -22,12 +22,12 @@ async def test_a_filtered_hostile_run_over_rtu_with_swapped_words_and_flipped_va
     scenario = scenario_of(tmp_path, bench, (0.5, "dispatch = { q_pu = -1.0 }"), head="duration_s = 4")
     now = asyncio.get_running_loop().time
     start = now()
-    emulator = Emulator(
-        bench,
-        lambda: now() - start,
-        delay_s=0.005,
-        observe=lambda plant: states.append((*plant.v, plant.q_set[1])),
-    )
+
+    def observe(seen):
+        if seen.times_s[-1] > 0:
+            states.extend((*v, emulator.microgrid.simulator.q_set[1]) for v in seen.terminals[:, 2])
+
+    emulator = Emulator(bench, lambda: now() - start, delay_s=0.005, observe=observe)
 
     async def keep_time():
         while True:

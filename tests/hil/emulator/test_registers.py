@@ -208,9 +208,12 @@ def test_the_emulator_serves_other_maps_and_reverts_once_writes_stop(text, tmp_p
 
     async def main():
         now = asyncio.get_running_loop().time
-        emulator = Emulator(
-            bench, now, delay_s=0.01, observe=lambda plant: seen.add(round(plant.q_set[1], 4))
-        )
+
+        def observe(states):
+            if states.times_s[-1] > 0:
+                seen.add(round(plant.q_set[1], 4))
+
+        emulator = Emulator(bench, now, delay_s=0.01, observe=observe)
         device, plant = emulator.device("inv1"), emulator.microgrid.simulator
         await device.connect()
         reading = await device.read()

@@ -10,7 +10,6 @@ import pytest
 from hil import api
 from hil.bench.read_bench import load_bench
 from hil.devices.device import DeviceError
-from hil.emulator.scripted_plant import TrueState
 from hil.errors import BenchFailure
 from hil.runs.standalone_emulator import emulate
 from hil.scenario.scenario import Expectations
@@ -20,6 +19,7 @@ from hil.verdict.junit import junit
 from hil.verdict.summarise import summarise
 from tests.benches import edited_bench, write_bench
 from tests.hil.verdict.rig import ENDING, during, judge
+from tests.hil.verdict.states import true_state
 from tests.ports import free_port
 from tests.runs import FOUR, NAMES, as_hardware, emulator, play, scenario_file
 
@@ -172,8 +172,7 @@ def test_a_plant_that_gave_no_sound_state_leaves_no_verdict(change):
         bench = load_bench(FOUR)
         evidence = Evidence(bench, [], math.inf, dict.fromkeys(NAMES, "simulated"))
         if change is not None:
-            state = TrueState(0.0, [0.0] * 4, [0.0] * 4, [1.0] * 4, [0.5] * 4, [True] * 4, 0.0)
-            evidence.observer()(state._replace(**change))
+            evidence.observe(true_state(**{"powers": [0.5] * 4} | change))
         return summarise(bench, Expectations(), evidence, ENDING)["verdict"]
 
     assert (verdict({}), verdict(change)) == ("pass", "none")

@@ -7,13 +7,13 @@ from xml.etree import ElementTree
 import pytest
 
 from hil.bench.read_bench import load_bench
-from hil.emulator.scripted_plant import TrueState
 from hil.scenario.scenario import Expectations, TimedLimit
 from hil.verdict.evidence import Evidence
 from hil.verdict.junit import junit
 from hil.verdict.stretches import Stretches
 from hil.verdict.summarise import Ending, summarise
 from tests.hil.verdict.rig import ENDING, judge
+from tests.hil.verdict.states import true_state
 from tests.runs import FOUR, NAMES
 
 SAG = TimedLimit("voltage_pu", "below", 0.97, 0.5)
@@ -84,7 +84,7 @@ def test_frozen_readings_neither_pass_nor_fail(bench, stuck_pu):
 
 def test_a_limit_that_nobody_watched_is_not_judged(bench):
     evidence = Evidence(bench, [], math.inf, dict.fromkeys(NAMES, "simulated"))
-    evidence.observer()(TrueState(0, [0] * 4, [0] * 4, [1] * 4, [0j] * 4, [True] * 4, 0))
+    evidence.observe(true_state())
     assert summarise(bench, Expectations(timed=(SAG,)), evidence, ENDING)["verdict"] == "none"
 
 
@@ -94,11 +94,10 @@ def test_a_limit_that_nobody_watched_is_not_judged(bench):
 )
 def test_the_plants_true_state(bench, back_s, unplugged_s, verdict, longest_s):
     evidence = Evidence(bench, [], math.inf, dict.fromkeys(NAMES, "simulated"), [SAG])
-    observe = evidence.observer()
     for time_s in (step / 100 for step in range(201)):
         voltages = [1, 0.95 if 1 <= time_s < back_s else 1, 1, 1]
         connected = [True, time_s < unplugged_s, True, True]
-        observe(TrueState(time_s, [0] * 4, [0] * 4, voltages, [0j] * 4, connected, 0))
+        evidence.observe(true_state(time_s, voltages=voltages, connected=connected))
     summary = summarise(bench, Expectations(timed=(SAG,)), evidence, Ending("off", 2, ENDING.commands))
     assert (summary["verdict"], summary["timed"][0]["longest_s"]) == (verdict, pytest.approx(longest_s))
 
