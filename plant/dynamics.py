@@ -311,7 +311,8 @@ class Simulator:
     def _fill(self, steps: int, h: float, tolerance: float, terminals: Real, powers: Complex) -> None:
         if steps:
             self._state = self._state.copy()
-        self._terminal, self._power = terminals[-1], powers[-1]
+        self._terminal: Real = terminals[-1]
+        self._power: Complex = powers[-1]
         enough, network = tolerance * self._batch.mean_load, self._batch.arrays
         unsettled = self._kernel(
             steps,

@@ -11,14 +11,12 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from filter import ARRAYS, Bounds, Law
+from filter import ARRAYS, Law
 from filter.fixed import FixedBounds
-from filter.pooled import Pooled
 from hil.campaign.dwell import Dwells
 from hil.campaign.envelope import Envelope, rounding, sensor_tolerances, split_demands, values
 from hil.campaign.feedback import StateFeedback
@@ -97,7 +95,7 @@ def _simulate(envelope: Envelope, scripts: Sequence[Script], user: BatchUserFilt
     sequences = np.array([envelope.sequence_of(script.ancestor) for script in scripts if envelope.boxes])
     for tick, row in enumerate(signals):
         if boxes is not None and (tick == 0 or (boxes[tick] != boxes[tick - 1]).any()):
-            agents.confine(boxes[tick].take(sequences, axis=-1))
+            agents.boxes = boxes[tick].take(sequences, axis=-1).reshape(2, *loop.nominal.shape)
         if tick:
             feedback.command(plant, row[columns.commands])
         levels = np.ascontiguousarray(row)
@@ -142,7 +140,9 @@ class _Agents:
             for index, unit in enumerate(envelope.problem.grid.inverters)
             if unit.connected
         }
-        self.loop = ClosedLoop(plant, laws, envelope.problem.link.period)
+        self.loop = ClosedLoop(plant, laws, envelope.problem.link.period, fall_back=True)
+        self.boxes: Real | None = None
+        """The least and the most set-points, under a filter that has an allocator."""
         self._nominal = self.loop.nominal
         self._tolerances = sensor_tolerances(envelope.problem)[..., None]
         self._read = rounding(envelope.registers.measured)
@@ -154,12 +154,6 @@ class _Agents:
         self._held = self._faulted.copy()
         """Likewise for the law's wait, which begins anew when an agent has taken back its device."""
         self.asked, self.withheld = np.zeros((2, self._nominal.shape[-1]))
-
-    def confine(self, boxes: Real) -> None:
-        """Takes the least and the most set-points, of shape (2, commands, runs)."""
-        (p_min, q_min), (p_max, q_max) = boxes.reshape(2, *self._nominal.shape)
-        for i, law in self.loop.laws.items():
-            cast(Pooled, law).confine(Bounds(p_min[i], p_max[i], q_min[i], q_max[i]))
 
     def cycle(self, commands: Real, offsets: Real, dropouts: Levels) -> Real:
         """Returns Pset and Qset, of shape (2, inverters, runs)."""
@@ -176,7 +170,7 @@ class _Agents:
             followed = self._user.apply(time_s, seen[:4], commands, self._faulted == 0)
             followed = np.where(self._user.faulted, self._nominal, followed)
         followed = np.where(self._held > 0, self._nominal, followed)
-        written = self.loop.clamp(followed, seen, blind, fall_back=True)
+        written = self.loop.clamp(followed, seen, blind, self.boxes)
         self.asked += np.abs(commands - self._nominal)[:, self._on].sum(axis=(0, 1))
         self.withheld += (np.abs(written - commands).sum(axis=0) * (self._faulted == 0))[self._on].sum(axis=0)
         return written

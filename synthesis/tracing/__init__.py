@@ -61,8 +61,8 @@ def _recorded(function: Callable[..., Any], arguments: Any, expected: Any) -> Ca
         if [each.shape for each in given] != shapes:
             return None
         np.concatenate(given, axis=None, out=memory[:first_after])
-        repeat(steps, operands, memory)
-        return build(map(memory.take, outputs)) if memory.take(conditions).all() else None
+        done = repeat(steps, operands, memory) and memory.take(conditions).all()
+        return build(map(memory.take, outputs)) if done else None
 
     found = call(arguments)
     if found is None or not all(map(_agree, _arrays(found), _arrays(expected))):

@@ -1,4 +1,7 @@
-"""Repeats a `Recording`. Each operation is IEEE's own, and passes a NaN on as NumPy does."""
+"""Repeats a `Recording`. Each operation is IEEE's own, and passes a NaN on as NumPy does.
+
+Both loops return False at an operation that they lack.
+"""
 
 from __future__ import annotations
 
@@ -11,13 +14,13 @@ from synthesis.tracing import record
 
 
 @compiled
-def repeat(steps: NDArray[np.intp], operands: record.Slots, memory: Real) -> None:
-    """A step has its operation, its first result's slot, its number of results, and the terms in each."""
+def repeat(steps: NDArray[np.intp], operands: record.Slots, memory: Real) -> bool:
+    """A step has its operation, its first result's slot, its number of results, and the operands of each."""
     at = 0
     for step in range(len(steps)):
-        operation, first, count, terms = steps[step, 0], steps[step, 1], steps[step, 2], steps[step, 3]
-        size, out = count * terms, memory[first : first + count]
-        a, b, at = operands[at : at + size], operands[at + size : at + 2 * size], at + 2 * size
+        operation, first, count, arity = steps[step, 0], steps[step, 1], steps[step, 2], steps[step, 3]
+        terms, out = arity // 2, memory[first : first + count]
+        a, b, at = operands[at:], operands[at + count * terms :], at + count * arity
         if operation == record.ADD:
             for k in range(count):
                 out[k] = memory[a[k]] + memory[b[k]]
@@ -41,18 +44,63 @@ def repeat(steps: NDArray[np.intp], operands: record.Slots, memory: Real) -> Non
         elif operation == record.GREATER:
             for k in range(count):
                 out[k] = memory[a[k]] > memory[b[k]]
-        elif operation == record.NEGATIVE:
-            for k in range(count):
-                out[k] = -memory[a[k]]
         elif operation == record.ABSOLUTE:
             for k in range(count):
                 out[k] = abs(memory[a[k]])
         elif operation == record.SQRT:
             for k in range(count):
                 out[k] = np.sqrt(memory[a[k]])
-        else:
+        elif operation == record.DOT:
             for k in range(count):
                 left, right, total = a[k * terms : (k + 1) * terms], b[k * terms : (k + 1) * terms], 0.0
                 for term in range(terms):
                     total += memory[left[term]] * memory[right[term]]
                 out[k] = total
+        else:
+            return False
+    return True
+
+
+@compiled
+def repeat_for_runs(program: NDArray[np.intp], memory: Real) -> bool:
+    """A line has its operation, the row of its result, and the rows of three operands. A column is a run."""
+    runs = memory.shape[1]
+    for line in range(len(program)):
+        operation, out = program[line, 0], memory[program[line, 1]]
+        a, b, c = memory[program[line, 2]], memory[program[line, 3]], memory[program[line, 4]]
+        if operation == record.ADD:
+            for k in range(runs):
+                out[k] = a[k] + b[k]
+        elif operation == record.SUBTRACT:
+            for k in range(runs):
+                out[k] = a[k] - b[k]
+        elif operation == record.MULTIPLY:
+            for k in range(runs):
+                out[k] = a[k] * b[k]
+        elif operation == record.DIVIDE:
+            for k in range(runs):
+                out[k] = a[k] / b[k]
+        elif operation == record.MAXIMUM:
+            for k in range(runs):
+                x, y = a[k], b[k]
+                out[k] = x if (x > y) | (x != x) else y
+        elif operation == record.MINIMUM:
+            for k in range(runs):
+                x, y = a[k], b[k]
+                out[k] = x if (x < y) | (x != x) else y
+        elif operation == record.GREATER:
+            for k in range(runs):
+                out[k] = a[k] > b[k]
+        elif operation == record.ABSOLUTE:
+            for k in range(runs):
+                out[k] = abs(a[k])
+        elif operation == record.HYPOT:
+            for k in range(runs):
+                out[k] = np.hypot(a[k], b[k])
+        elif operation == record.WHERE:
+            for k in range(runs):
+                x, y = b[k], c[k]
+                out[k] = x if a[k] else y
+        else:
+            return False
+    return True

@@ -18,7 +18,8 @@ from numpy.typing import NDArray
 from plant.network import Real
 
 Slots = NDArray[np.uint32]
-ADD, SUBTRACT, MULTIPLY, DIVIDE, MAXIMUM, MINIMUM, GREATER, NEGATIVE, ABSOLUTE, SQRT, DOT = range(11)
+ADD, SUBTRACT, MULTIPLY, DIVIDE, MAXIMUM, MINIMUM, GREATER, ABSOLUTE, SQRT, DOT, HYPOT, WHERE = range(12)
+"""True and false are 1 and 0, so "and" is a minimum and "or" a maximum."""
 _OPERATIONS: Final = {
     np.add: ADD,
     np.subtract: SUBTRACT,
@@ -27,9 +28,15 @@ _OPERATIONS: Final = {
     np.maximum: MAXIMUM,
     np.minimum: MINIMUM,
     np.greater: GREATER,
-    np.negative: NEGATIVE,
+    np.hypot: HYPOT,
+    np.bitwise_and: MINIMUM,
+    np.bitwise_or: MAXIMUM,
     np.absolute: ABSOLUTE,
     np.sqrt: SQRT,
+}
+_REWRITTEN: Final[dict[np.ufunc, Callable[..., Any]]] = {
+    np.negative: lambda x: x * -1.0,
+    np.less: lambda x, y: np.greater(y, x),
 }
 _JOINING: Final = (np.concatenate, np.stack, np.hstack, np.vstack)
 _MOST_OPERANDS = 4_000_000
@@ -62,13 +69,15 @@ class Recording:
         self.size = max(self.size, first + array.size)
         return np.arange(first, first + array.size, dtype=np.uint32).reshape(array.shape)
 
-    def add(self, operation: int, left: Slots, right: Slots) -> Traced:
+    def add(self, operation: int, *operands: Slots) -> Traced:
         """`DOT` sums products along the last axis. An operation with one operand is given it twice."""
-        left, right = np.broadcast_arrays(left, right)
-        self._require_room(2 * left.size)
-        self._operand_count += 2 * left.size
-        shape, terms = (left.shape[:-1], left.shape[-1]) if operation == DOT else (left.shape, 1)
-        self._steps.append(((operation, self.size, math.prod(shape), terms), np.append(left, right)))
+        operands = tuple(np.broadcast_arrays(*operands))
+        size, shape = len(operands) * operands[0].size, operands[0].shape[: -1 if operation == DOT else None]
+        self._require_room(size)
+        self._operand_count += size
+        count = math.prod(shape)
+        step = operation, self.size, count, size // max(count, 1)
+        self._steps.append((step, np.concatenate(operands, axis=None)))
         return self.new(shape)
 
     def finished(self, outputs: list[Slots]) -> tuple[NDArray[np.intp], Slots, Real, Slots]:
@@ -128,6 +137,9 @@ class Traced(NDArrayOperatorsMixin):
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Traced:
         """`x += y` gives a new stand-in. `Compiled` notices code that counts on a change in place."""
+        if ufunc in _REWRITTEN and method == "__call__" and not options:
+            found: Traced = _REWRITTEN[ufunc](*inputs)
+            return found
         known = ufunc in _OPERATIONS or ufunc is np.matmul
         if not known or method != "__call__" or options.keys() - {"out"}:
             raise Untraceable(f"it uses {ufunc.__name__}")
@@ -147,6 +159,8 @@ class Traced(NDArrayOperatorsMixin):
         recording, (first, *others) = self._recording, arguments
         if function in _JOINING:
             return Traced(recording, function([recording.slots_of(x) for x in first], *others, **options))
+        if function is np.where:
+            return recording.add(WHERE, *map(recording.slots_of, arguments))
         if function is np.split:
             return [Traced(recording, part) for part in function(first.slots, *others, **options)]
         raise Untraceable(f"it uses {function.__name__}")
