@@ -17,6 +17,7 @@ NAMES = (
     "real_clock",
     "live_page",
     "virtual_clock",
+    "controller",
     "campaign",
     "assess",
     "site_bench",

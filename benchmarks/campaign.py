@@ -35,7 +35,7 @@ _BENCH = BENCHES / "four-inverter.toml"
 _STIFF = BENCHES / "campus.toml"
 _STEP_S = 0.001
 _DURATION_S = 10
-_SPEED_UP, _STIFF_SPEED_UP, _GROWTH = 400, 200, 1.2
+_SPEED_UP, _STIFF_SPEED_UP, _GROWTH = 600, 200, 1.2
 
 
 class _Cost(NamedTuple):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import queue
 import statistics
 import subprocess
@@ -18,6 +19,7 @@ from benchmarks.row import Row
 from hil.bench.read_bench import load_bench
 
 _HELP_S, _FIRST_CYCLE_S, _LARGE_FIRST_CYCLE_S, _AGENT_MB = 0.3, 1.5, 2.0, 100
+_FIRST_REPORT_S = 15
 _REVERT_S = 1.5
 """Until the revert timer of the agent before has run out."""
 
@@ -52,7 +54,22 @@ def measure(quick: bool) -> list[Row]:
         ),
         Row("An agent's peak memory", f"{memory:.0f} MB", "", f"under {_AGENT_MB} MB", memory < _AGENT_MB),
         *(_among_many(16 if quick else 64, name) for name in ("ramp", "box")),
+        _first_report(),
     ]
+
+
+def _first_report() -> Row:
+    """Each time with no certificate and no compiled plant in the caches. The clock is the virtual one."""
+    times = []
+    for _ in range(5):
+        with tempfile.TemporaryDirectory() as name:
+            cold = os.environ | {key: f"{name}/{key}" for key in ("DROOPGUARD_CACHE", "NUMBA_CACHE_DIR")}
+            start = time.perf_counter()
+            for words in (["init", "."], ["run", "bench.toml", "scenario.toml", "--clock", "virtual"]):
+                subprocess.run([*DROOPGUARD, *words], cwd=name, env=cold, capture_output=True, check=True)
+            times.append(time.perf_counter() - start)
+    taken_s, what = statistics.median(times), "From `init` to the first report, with cold caches"
+    return Row(what, f"{taken_s:.1f} s", "", f"under {_FIRST_REPORT_S} s", taken_s < _FIRST_REPORT_S)
 
 
 def _among_many(count: int, filter: str) -> Row:

@@ -108,8 +108,8 @@ class SampledLaw(Law):
         value = self._last[index]
         if value == barrier.range[index % 2]:
             return "range"
-        proven = zip(self._proven[first : first + 2], barrier.range, strict=True)
-        return limit if any(value == bound != end for bound, end in proven) else "overload"
+        (low, high), (least, most) = self._proven[first : first + 2], barrier.range
+        return limit if value == low != least or value == high != most else "overload"
 
 
 def make_law(data: Mapping[str, Any], inverter: str, arithmetic: Arithmetic) -> SampledLaw:

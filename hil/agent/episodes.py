@@ -51,6 +51,10 @@ class Episodes:
         if rank > episode.severity:
             episode.worst, episode.severity = worst, rank
 
+    def is_open(self, kind: EventKind, cause: str) -> bool:
+        """If so, `note` does not use its message."""
+        return (kind, cause) in self._open
+
     def count(self, now: float, kind: EventKind, cause: str, message: str, unit: str) -> None:
         """As `note`, and the worst value is how often it happened."""
         episode = self._open.get((kind, cause))

@@ -62,7 +62,7 @@ class AgentSetup:
     def base(self) -> Base:
         return self.bench.devices[self.name].base
 
-    @property
+    @cached_property
     def is_shared(self) -> bool:
         """Whether another controller could reach the inverter, which is so unless this run emulates it."""
         return self.apart or self.name in self.bench.hardware

@@ -141,24 +141,19 @@ class Supervisor:
         self, now: float, cause: str, channel: str, asked: float, given: float, detail: str | None = None
     ) -> None:
         """The filter gave another set-point than the one asked for."""
-        slowed = cause == SLOWED
-        if self.seq is None:
-            message = f"with no command standing, {channel} was kept from nominal by the {cause} bound"
-        else:
-            how = _HOW.get(cause, f"cut by the {cause} bound")
-            kilo = f"{asked * self._setup.base.power_va / 1e3:.4g} {'kW' if channel == 'P' else 'kvar'}"
-            message = f"{channel} of {asked:.3g} pu ({kilo}) was asked for, and {how}"
-            only_slowed = slowed and (self._only_slowed or not self._modified)
+        if self.seq is not None:
+            only_slowed = cause == SLOWED and (self._only_slowed or not self._modified)
             self.tally.modified += not self._modified
             self.tally.by_user_alone -= self._by_user and not self._modified
             self.tally.slowed += only_slowed - self._only_slowed
             self._modified, self._only_slowed = True, only_slowed
-        if detail:
-            message += f": {detail}"
-            if cause == "box" and detail != self._binds:  # Another limit binds, so it is another episode.
-                self._binds = detail
-                self._episodes.end("intervention", cause)
-        self._episodes.note(now, "intervention", cause, message, abs(asked - given), "pu")
+        episodes, message = self._episodes, ""
+        if detail and cause == "box" and detail != self._binds:  # Another limit, so another episode.
+            self._binds = detail
+            episodes.end("intervention", cause)
+        if not episodes.is_open("intervention", cause):
+            message = self._intervention(cause, channel, asked) + (f": {detail}" if detail else "")
+        episodes.note(now, "intervention", cause, message, abs(asked - given), "pu")
 
     def count_user_change(self) -> None:
         """The user's filter has changed the standing command."""
@@ -166,6 +161,13 @@ class Supervisor:
             self._by_user = True
             self.tally.by_user += 1
             self.tally.by_user_alone += not self._modified
+
+    def _intervention(self, cause: str, channel: str, asked: float) -> str:
+        if self.seq is None:
+            return f"with no command standing, {channel} was kept from nominal by the {cause} bound"
+        how = _HOW.get(cause, f"cut by the {cause} bound")
+        kilo = f"{asked * self._setup.base.power_va / 1e3:.4g} {'kW' if channel == 'P' else 'kvar'}"
+        return f"{channel} of {asked:.3g} pu ({kilo}) was asked for, and {how}"
 
     def _hear_command(self, message: Message) -> None:
         now = self._clock.now()

@@ -191,7 +191,10 @@ class Port:
                 return shown
             await asyncio.sleep(_READ_BACK_PAUSE_S)
 
-    async def _ask(self, request: bytes, patience_s: float, check: _Check = None) -> bytes:
+    def _ask(self, request: bytes, patience_s: float, check: _Check = None) -> Awaitable[bytes]:
+        return self._ask_again(request, patience_s, check) if patience_s else self._exchange(request, check)
+
+    async def _ask_again(self, request: bytes, patience_s: float, check: _Check) -> bytes:
         """Asks again for up to `patience_s`, while the reply is an exception that may pass."""
         now = asyncio.get_running_loop().time
         end = now() + patience_s
