@@ -6,10 +6,11 @@ python -m manual.reference
 import argparse
 import json
 import re
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from importlib import import_module
 from pathlib import Path
-from typing import get_origin
+from typing import NamedTuple, get_origin
 
 from hil.bench import keys as bench
 from hil.cli import COMMANDS
@@ -40,6 +41,10 @@ SHARED: dict[type[Keys], str] = {
     equipment.StepsKeys: "The steps of a load bank",
 }
 """Tables that several others use or extend, with the heading under which each is listed once."""
+IN_MAP_KEYS = (maps.RegisterKeys, maps.StepKeys)
+"""Tables of an equipment map that the page of register maps lists."""
+FEWEST_REPEATED = 3
+"""Fewer rows than this are written again, since that is easier to read than a link."""
 VALUES = {
     float: "number",
     int: "whole number",
@@ -52,9 +57,16 @@ VALUES = {
 }
 
 
-def link(heading: str) -> str:
+class Row(NamedTuple):
+    names: str
+    value: str
+    default: str
+    meaning: str
+
+
+def link(heading: str, page: str = "") -> str:
     anchor = re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-")
-    return f"[{heading[0].lower()}{heading[1:]}](#{anchor})"
+    return f"[{heading[0].lower()}{heading[1:]}]({page}#{anchor})"
 
 
 def table(*rows: tuple[str, ...]) -> str:
@@ -64,6 +76,10 @@ def table(*rows: tuple[str, ...]) -> str:
 
 def code(values: tuple[object, ...]) -> str:
     return ", ".join(f"`{json.dumps(value)}`" for value in values)
+
+
+def quoted(names: Iterable[str]) -> str:
+    return ", ".join(f"`{name}`" for name in names)
 
 
 def number(value: float | None) -> str:
@@ -89,42 +105,90 @@ def default_of(each: Declared) -> str:
     return f"`{json.dumps(each.default)}`" if stated else ""
 
 
-def sections(keys: type[Keys], path: str, only: tuple[str, ...], listed: dict[type[Keys], str]) -> list[str]:
-    """The section of this table, and those of the tables within it that are not `listed` yet."""
-    base = next((each for each in keys.__mro__[1:] if each in SHARED), None)
-    rows, later = [], []
-    for name, each in declared(keys, only).items():
-        if name != each.spellings[0] or (base and name in declared(base)):
-            continue
-        meaning = [each.key.meaning, f"It needs `{each.key.needs}`" if each.key.needs else ""]
-        if inner := each.table:
-            many = get_origin(each.kind) is tuple
-            if inner not in listed:
-                listed[inner] = SHARED.get(inner, f"`[[{path}{name}]]`" if many else f"`[{path}{name}]`")
-                later.append((inner, f"{path}{name}.", () if inner is maps.RegisterKeys else each.key.only))
-            value = link(listed[inner]) + (", as a list" if many else "")
-            value += f", or {code(each.choices)} for its defaults" if each.choices else ""
-            if inner is maps.RegisterKeys:
-                extra = [f"`{key}`" for key in each.key.only if key not in ("address", "type", "word_order")]
-                value += f", which may have {', '.join(extra)}"
-        else:
-            value = value_of(each)
-        names = ", ".join(f"`{spelling}`" for spelling in each.spellings)
-        rows.append((names, value, default_of(each), ". ".join(filter(None, meaning))))
-    if base and base not in listed:
-        listed[base] = SHARED[base]
-        later.insert(0, (base, path, ()))
-    parts = [f"## {listed[keys]}"]
-    parts += [f"It also takes the keys of {link(SHARED[base])}."] if base else []
-    parts += [table(("Key", "Value", "Default", "Meaning"), *rows)]
-    return parts + [part for inner in later for part in sections(*inner, listed)]
+def meaning_of(each: Declared) -> str:
+    needs = f"It needs `{each.key.needs}`" if each.key.needs else ""
+    return ". ".join(filter(None, (each.key.meaning, needs)))
+
+
+def options_of(register: Declared) -> tuple[str, ...]:
+    """The keys that this register may have, beside those that every register may."""
+    return tuple(key for key in register.key.only if key not in ("address", "type", "word_order"))
+
+
+def beside_usual(options: tuple[str, ...], usual: tuple[str, ...]) -> str:
+    if not set(usual) <= set(options):
+        return f", with only {quoted(options)}"
+    more = [key for key in options if key not in usual]
+    return f", also with {quoted(more)}" if more else ""
+
+
+class KeysPage:
+    """The sections of one page. It lists each table once, and links to rows that it has already written."""
+
+    def __init__(self, kind: str) -> None:
+        self._headings: dict[type[Keys], str] = {KINDS[kind]: "At the top of the file"}
+        self._elsewhere = IN_MAP_KEYS if kind == "equipment" else ()
+        self._written: dict[str, list[Row]] = {}
+
+    def sections(self, keys: type[Keys], path: str = "", only: tuple[str, ...] = ()) -> list[str]:
+        """The section of this table, and those of the tables within it that are not listed yet."""
+        base = next((each for each in keys.__mro__[1:] if each in SHARED), None)
+        own = {
+            name: each
+            for name, each in declared(keys, only).items()
+            if name == each.spellings[0] and not (base and name in declared(base))
+        }
+        options = Counter(options_of(each) for each in own.values() if each.table is maps.RegisterKeys)
+        usual = max(options, key=options.__getitem__, default=())
+        rows: list[Row] = []
+        later: list[tuple[type[Keys], str, tuple[str, ...]]] = []
+        for name, each in own.items():
+            if (inner := each.table) is None:
+                value = value_of(each)
+            else:
+                many, elsewhere = get_origin(each.kind) is tuple, inner in self._elsewhere
+                if inner not in self._headings:
+                    heading = f"`[[{path}{name}]]`" if many else f"`[{path}{name}]`"
+                    self._headings[inner] = SHARED.get(inner, heading)
+                    if not elsewhere:
+                        allowed = () if inner is maps.RegisterKeys else each.key.only
+                        later.append((inner, f"{path}{name}.", allowed))
+                value = link(self._headings[inner], "map-keys.md" if elsewhere else "")
+                value += ", as a list" if many and inner in SHARED else ""
+                value += f", or {code(each.choices)} for its defaults" if each.choices else ""
+                value += beside_usual(options_of(each), usual) if inner is maps.RegisterKeys else ""
+            rows.append(Row(quoted(each.spellings), value, default_of(each), meaning_of(each)))
+        if base and base not in self._headings:
+            self._headings[base] = SHARED[base]
+            later.insert(0, (base, path, ()))
+        heading = self._headings[keys]
+        parts = [f"## {heading}"]
+        parts += [f"It also takes the keys of {link(SHARED[base])}."] if base else []
+        if usual:
+            parts += [f"Beside `address`, `type` and `word_order`, a register here may have {quoted(usual)}."]
+        # Kinds of register share a few rows, but none of them is the one that the others follow.
+        self._written[heading] = rows if issubclass(keys, maps.PlaceKeys) else self._without_repeats(rows)
+        parts += [table(("Key", "Value", "Default", "Meaning"), *self._written[heading])]
+        return parts + [part for inner in later for part in self.sections(*inner)]
+
+    def _without_repeats(self, rows: list[Row]) -> list[Row]:
+        """Rows that an earlier section has, alike or only without their default, become one row."""
+        for heading, earlier in self._written.items():
+            optional = [row._replace(default="") for row in earlier]
+            repeated = [row for row in rows if row in earlier or row in optional]
+            if len(repeated) >= FEWEST_REPEATED:
+                alike = all(row in earlier for row in repeated)
+                value = f"as in {link(heading)}" + ("" if alike else ", but optional")
+                merged = Row(", ".join(row.names for row in repeated), value, "", "")
+                rows = [merged, *(row for row in rows if row not in repeated)]
+        return rows
 
 
 def keys_page(kind: str) -> Iterator[str]:
     title, explained = PAGES[kind]
     yield f"# {title}"
     yield f"{explained}\nWhere a key has several spellings, give one. Ranges and defaults are for the first."
-    yield from sections(KINDS[kind], "", (), {KINDS[kind]: "At the top of the file"})
+    yield from KeysPage(kind).sections(KINDS[kind])
 
 
 def parser_of(name: str) -> argparse.ArgumentParser:
@@ -133,24 +197,58 @@ def parser_of(name: str) -> argparse.ArgumentParser:
     return parser
 
 
+class Argument(NamedTuple):
+    name: str
+    """Its flag, or how the usage shows it."""
+    words: str
+    meaning: str
+    in_usage: bool
+
+
+def arguments_of(command: str) -> Iterator[Argument]:
+    for action in parser_of(command)._actions:
+        words = action.metavar or (
+            "{" + ",".join(action.choices) + "}" if action.choices else action.dest.upper()
+        )
+        words = {0: "", "?": f"[{words}]", "*": f"[{words} ...]", "+": f"{words} ..."}.get(
+            action.nargs, words
+        )
+        words = " ".join([*action.option_strings, words]).strip()
+        name, meaning = next(iter(action.option_strings), words), (action.help or "") % vars(action)
+        yield Argument(name, words, meaning, action.required or not action.option_strings)
+
+
+def common_among(arguments: Iterable[Argument]) -> dict[str, Argument]:
+    """By name, those that several commands have alike. Where a name has several meanings, the most usual."""
+    common: dict[str, Argument] = {}
+    for argument, count in Counter(arguments).most_common():
+        if count > 1:
+            common.setdefault(argument.name, argument)
+    return common
+
+
+def arguments_table(arguments: Iterable[Argument]) -> str:
+    return table(("Argument", "Meaning"), *((f"`{each.words}`", each.meaning) for each in arguments))
+
+
 def commands_page() -> Iterator[str]:
     yield "# Commands"
     yield "`droopguard COMMAND --help` prints the same. See also the [exit status](verdict.md#exit-status)."
     yield table(("Command", "Purpose"), *((link(f"`{name}`"), does) for name, does in COMMANDS.items()))
-    for name in COMMANDS:
-        usage, rows = [f"droopguard {name}"], []
-        for action in parser_of(name)._actions:
-            words = action.metavar or (
-                "{" + ",".join(action.choices) + "}" if action.choices else action.dest.upper()
-            )
-            words = {0: "", "?": f"[{words}]", "*": f"[{words} ...]", "+": f"{words} ..."}.get(
-                action.nargs, words
-            )
-            words = " ".join([*action.option_strings, words]).strip()
-            usage += [words] if action.required or not action.option_strings else []
-            rows.append((f"`{words}`", (action.help or "") % vars(action)))
-        usage += ["[OPTIONS]"] if len(usage) <= len(rows) else []
-        yield from (f"## `{name}`", f"`{' '.join(usage)}`", table(("Argument", "Meaning"), *rows))
+    commands = {name: list(arguments_of(name)) for name in COMMANDS}
+    common = common_among(each for arguments in commands.values() for each in arguments)
+    yield "## Common arguments"
+    yield "These mean the same in every command whose own table does not list them."
+    yield arguments_table(common[name] for name in sorted(common, key=lambda name: (name[0] == "-", name)))
+    for name, arguments in commands.items():
+        usage = [f"droopguard {name}", *(each.words for each in arguments if each.in_usage)]
+        usage += ["[OPTIONS]"] if len(usage) <= len(arguments) else []
+        yield from (f"## `{name}`", f"`{' '.join(usage)}`")
+        own = [each for each in arguments if each != common.get(each.name)]
+        if own:
+            yield arguments_table(own)
+        if others := [each.name for each in arguments if each not in own and not each.in_usage]:
+            yield f"[Common arguments](#common-arguments): {quoted(others)}."
 
 
 def pages() -> dict[Path, str]:
