@@ -88,7 +88,7 @@ async def survey(setup: AgentSetup, device: Device, info: DeviceInfo) -> Survey:
         result = replace(result, found=found, available=most)
         if setup.certified and info.set_point_ranges[1] == (0, 0):
             obstacle = _own_reactive_power(setup, seen[0])
-    if not setup.armed and (reversed_sign := sign_misfit(setup, seen[0])):
+    if not (setup.armed and setup.certified) and (reversed_sign := sign_misfit(setup, seen[0])):
         warn(f"{setup.name}: {reversed_sign}")
     for doubt in info.unchecked if is_hardware and setup.armed else ():
         warn(f"{setup.name}: not checked: {doubt}")

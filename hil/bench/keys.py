@@ -380,7 +380,8 @@ class SafetyKeys(Keys, kw_only=True):
     frozen_s: Annotated[
         float | None,
         _seconds(
-            "How long readings that should move may stay identical; by default 2, or 4 periods if longer"
+            "How long readings that should move may stay identical. Under 2 s counts as 2 s; "
+            "by default 2, or 4 periods if longer"
         ),
     ] = None
     recover_s: Annotated[float, _seconds("How long a device must be healthy before control resumes")] = (

@@ -18,7 +18,7 @@ from hil.threads import prefer_one_thread
 COMMANDS = {
     "demo": "run the built-in bench without and with the filter",
     "init": "write a starter bench and scenario",
-    "schema": "print the JSON Schema of a bench, a scenario or a register map",
+    "schema": "print the JSON Schema of a bench, a scenario or a map",
     "run": "run one scenario on a bench, and give a verdict",
     "assess": "judge your controller over a suite of scenarios, with and without the filter",
     "campaign": "run many hostile scenarios on a bench",
@@ -34,7 +34,7 @@ COMMANDS = {
     "emulate": "serve a bench's emulated inverters over Modbus",
     "agent": "guard one inverter",
     "coordinator": "play a scenario's commands over MQTT",
-    "allocator": "share the room among agents that run apart, under --filter pooled",
+    "allocator": "share the room among agents that run apart, under pooled or screened",
     "gateway": "show the guarded inverters as SunSpec devices, for a Modbus coordinator",
     "watch": "serve the live page for agents that run apart",
     "stop": "latch or clear the emergency stop",

@@ -22,7 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--duration",
         type=float,
         metavar="S",
-        help="seconds in each run (default 10, or more on a slow bench or under pooled)",
+        help="seconds in each run (default 10, or more on a slow bench, or under pooled or screened)",
     )
     add("--seed", type=int, default=0, metavar="N", help="the same seed gives the same result (default 0)")
     add(

@@ -41,7 +41,15 @@ def execute(args: argparse.Namespace) -> int:
     print(f"{bench} has {len(brokers)} runs on this host. Each is being stopped.", flush=True)
     with ThreadPoolExecutor(len(brokers)) as threads:  # So that no run waits for another's answers.
         sending = [threads.submit(_send, args, bench, inverters, broker) for broker in brokers]
-    return max(each.result() for each in sending)
+    failures = []
+    for broker, each in zip(brokers, sending, strict=True):
+        try:
+            each.result()
+        except BenchFailure as failure:
+            failures.append(f"the run at {broker}: {failure}")
+    if failures:
+        raise BenchFailure("\n".join(failures))
+    return 0
 
 
 def _send(args: argparse.Namespace, bench: str, inverters: list[str], broker: BrokerAddress) -> int:

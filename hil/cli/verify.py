@@ -95,7 +95,8 @@ def print_claims(bench: Bench, certified: Certified) -> None:
             print(f"{title}:")
         for sentence in sentences:
             print(textwrap.fill(sentence, 110, initial_indent="  - ", subsequent_indent="    "))
-    if not bench.problem.static_lines:
+    formed = any(unit.connected and unit.forms_grid for unit in bench.problem.grid.inverters)
+    if formed and not bench.problem.static_lines:
         print("Computed, not proven: with the inductors' own dynamics, the bench is stable at rest.")
     if certified.kind.has_boxes:
         print_reach(bench, certified)

@@ -14,6 +14,7 @@ from hil.errors import InputError
 from hil.messaging.address import BrokerAddress
 from hil.messaging.local_runs import brokers_of, registered
 from tests.hil.live.rig import StandInAgents, star_bench
+from tests.ports import free_port
 from tests.runs import background, scenario_file
 from tests.support import ROOT, droopguard, mosquitto, wait_until
 
@@ -98,3 +99,12 @@ def test_no_message_quotes_half_a_command():
                 quoted = re.findall(rf"`(droopguard (?:{'|'.join(COMMANDS)})\b[^`]*)", node.value)
                 found += [(path.name, command) for command in quoted if command not in whole]
     assert found == []
+
+
+@pytest.mark.sockets
+def test_every_run_that_does_not_confirm_is_named(tmp_path):
+    bench, brokers = star_bench(tmp_path, 2), [BrokerAddress("127.0.0.1", free_port()) for _ in range(2)]
+    with registered("star", bench, brokers[0], True), registered("star", bench, brokers[1], True):
+        done = droopguard("stop", bench)
+    assert done.returncode == 3
+    assert [f"the run at {broker}: " in done.stderr for broker in brokers] == [True, True]

@@ -67,6 +67,7 @@ def test_a_reversed_var_sign_is_warned_of_in_shadow_and_is_not_armed(tmp_path):
         bench = as_hardware(tmp_path, plant.port, ("q_set_pu = 0.321", "q_set_pu = 0.321\nvar_sign = -1"))
         words = "run", bench, scenario_file(tmp_path, 0.2)
         shadow, armed = droopguard(*words, cwd=tmp_path), droopguard(*words, "--arm", cwd=tmp_path)
+        unfiltered = droopguard(*words, "--arm", "--filter", "off", "--allow-unfiltered", cwd=tmp_path)
     assert (shadow.returncode, armed.returncode) == (0, 3)
-    for done in (shadow, armed):
+    for done in (shadow, armed, unfiltered):
         assert done.stderr.count("var_sign looks reversed") == 1 and "inv3" in done.stderr
