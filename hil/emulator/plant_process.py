@@ -27,6 +27,8 @@ from hil.telemetry.meters import MeterSample
 from hil.telemetry.records import SafetyEvent, Sample
 
 _LOST = "the emulator's process ended unexpectedly"
+_REPORT_S = 0.1
+"""Many steps at once cost the agents' process little more than a few."""
 
 
 class PlantProcess:
@@ -117,7 +119,7 @@ async def _serve(parent: ParentProcess) -> None:
 
     async def keep_reporting() -> None:
         while True:
-            await asyncio.sleep(bench.problem.link.period)
+            await asyncio.sleep(_REPORT_S)
             report()
 
     with without_stalls():

@@ -4,12 +4,15 @@ from __future__ import annotations
 
 import secrets
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from typing import Any, NamedTuple, Protocol
 
 import orjson
 from paho.mqtt.matcher import MQTTMatcher
 
 from hil.messaging.topics import FORMAT
+
+_TOPICS_REMEMBERED = 1024
 
 
 class Message(NamedTuple):
@@ -78,14 +81,16 @@ class Routes:
     def __init__(self) -> None:
         self.patterns: list[str] = []
         self._matcher: Any = MQTTMatcher()  # type: ignore[no-untyped-call]
+        self.handlers = lru_cache(_TOPICS_REMEMBERED)(self._matching)
 
     def add(self, pattern: str, handler: Handler) -> None:
         self.patterns.append(pattern)
         self._matcher[pattern] = handler
+        self.handlers.cache_clear()
 
     def deliver(self, message: Message) -> None:
         for handler in self.handlers(message.topic):
             handler(message)
 
-    def handlers(self, topic: str) -> list[Handler]:
-        return list(self._matcher.iter_match(topic))
+    def _matching(self, topic: str) -> tuple[Handler, ...]:
+        return tuple(self._matcher.iter_match(topic))
