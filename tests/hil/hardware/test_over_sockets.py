@@ -180,8 +180,8 @@ def test_a_breaker_that_closes_by_itself_is_a_fault_and_is_left_alone(tmp_path):
 
 def test_an_island_without_a_certificate_holds_the_safe_set_points(tmp_path):
     with rig(tmp_path, hertz=(49.7, 50.3), loads=(20, 70)) as r:
-        said = r.ended(r.start(12, (0, "dispatch = { p_kw = 26 }"), (10, OPEN)), 0)
-    assert "the island has no certificate" in said and max(r.p_sets()) > 0.25
+        said = r.ended(r.start(12, (0, "dispatch = { p_kw = 24 }"), (10, OPEN)), 0)
+    assert "the island has no certificate" in said and max(r.p_sets()) == pytest.approx(0.24)
     assert set(r.p_sets(r.lab.changes[0][0] - 0.5)) == {SAFE[0]}
 
 
