@@ -66,7 +66,7 @@ def found(problem: Problem, work: Work) -> tuple[dict[str, Any], RampLoop]:
             problem, loop, _fastest_rate(problem, loop) if problem.auto_rate else problem.ramp_rate
         )
         slow = RampLoop(loop, at_nominal(problem), rate_limit(problem, data), data["traces_errors"])
-        search = _Search(problem, slow)
+        search = _Search(problem, slow := slow.compiled())
     except FalseCertificate as error:
         raise NoCertificate(str(error)) from None
     if obstacle := search.obstacle(search.narrowest):

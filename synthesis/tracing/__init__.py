@@ -45,6 +45,11 @@ class Compiled(Generic[_Arguments, _Result]):
         return found
 
 
+def as_it_is(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """In the place of `Compiled`."""
+    return function
+
+
 def _recorded(function: Callable[..., Any], arguments: Any, expected: Any) -> Callable[[Any], Any]:
     from synthesis.tracing.kernel import repeat
 

@@ -91,5 +91,5 @@ def test_compiled_proofs_of_grants_agree_with_the_checker(path):
             expected if isinstance(expected, str) else pytest.approx(expected, abs=1e-11)
         )
     assert 0 < refused < 24
-    parts = quick._moved, quick._turn, quick._state_bounds, quick.slow._rest._round
+    parts = quick.slow._moved, quick.slow._once_round, quick.slow.state_bounds, quick.slow._rest._round
     assert [part.untraceable for part in parts] == [None] * 4

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from synthesis.problem import Problem
 
 _LAW_ROUNDING = 1e-9
 """The law counts its tokens in floating point."""
+_MOST_UNITS_KEPT = 8
 
 
 def check(problem: Problem, data: Mapping[str, Any]) -> Proof:
@@ -38,11 +40,18 @@ def proof(problem: Problem, bounds: StateBounds) -> Proof:
 
 
 def ramp_loop(problem: Problem, data: Mapping[str, Any]) -> RampLoop:
-    allowed, slowed = at_nominal(problem), rate_limit(problem, data)
+    """A small bench's loop is kept, since one run checks its certificate and then judges grants with it."""
+    slowed = rate_limit(problem, data)
     for key in ("by_phasors", "traces_errors"):
         if not isinstance(data[key], bool):
             raise FalseCertificate(f'"{key}" must be true or false')
-    return RampLoop(open_loop(problem, data["by_phasors"]), allowed, slowed, data["traces_errors"])
+    build = _kept_loop if len(slowed.step) <= _MOST_UNITS_KEPT else _kept_loop.__wrapped__
+    return build(problem, slowed, data["by_phasors"], data["traces_errors"])
+
+
+@lru_cache(4)
+def _kept_loop(problem: Problem, slowed: RateLimit, by_phasors: bool, traces_errors: bool) -> RampLoop:
+    return RampLoop(open_loop(problem, by_phasors), at_nominal(problem), slowed, traces_errors)
 
 
 def moving_loop(problem: Problem, data: Mapping[str, Any]) -> MovingLoop:
@@ -84,7 +93,7 @@ def rate_limit(problem: Problem, data: Mapping[str, Any]) -> RateLimit:
         raise FalseCertificate(
             f"the wait of {wait:g} s after a drop is shorter than the delay plus the time to earn a step"
         )
-    return RateLimit(step + _LAW_ROUNDING, rate + _LAW_ROUNDING, link.delay, settling)
+    return RateLimit(tuple(step + _LAW_ROUNDING), tuple(rate + _LAW_ROUNDING), link.delay, settling)
 
 
 def positive(data: Mapping[str, Any], key: str) -> float:

@@ -17,9 +17,9 @@ Where a load has a dwell, the set-points and its steps are bounded in that way t
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+import copy
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,6 +37,7 @@ from synthesis.check.small_gain.rest import Rest
 from synthesis.check.small_gain.sparse import blocks
 from synthesis.limit import Limit
 from synthesis.problem import Limits
+from synthesis.tracing import Compiled, as_it_is
 
 _TYPICAL = 0.01
 """The remainder, as a share of rating, for which the parts μ are chosen. Any are sound."""
@@ -71,6 +72,12 @@ class RampLoop:
         if traces_errors:
             self._trace(rate_limit)
 
+    def compiled(self) -> RampLoop:
+        """A copy for many proofs, which loads numba. Its bounds differ at most in their last digits."""
+        other = copy.copy(self)
+        other._bind(Compiled)
+        return other
+
     def with_loads(self, at_nominal: Uncertainty) -> None:
         """Takes other load ranges. The errors of λ and τ, and the dwells, must be the same."""
         before = self._remainder.dwelling
@@ -81,13 +88,9 @@ class RampLoop:
 
     def prove(self, boxes: Interval, limits: Limits) -> tuple[StateBounds, Interval]:
         """`boxes` are those of P and then of Q, measured from nominal. Also gives the inputs' ranges."""
-        closed = self.loop.close(self.turn(boxes), self.size, limits)
+        closed = self.loop.close(self.turn(boxes), self.size, limits, self.state_bounds)
         self.hold_at_rest(boxes, closed.signals, limits)
         return closed.bounds, closed.inputs
-
-    def compile(self) -> None:
-        """Makes `hold_at_rest` quick to repeat."""
-        self._rest.compile()
 
     def hold_at_rest(self, boxes: Interval, signals: Any, limits: Limits) -> None:
         """Proves the continuous limits. `signals` are the ranges that are proven for these boxes."""
@@ -96,7 +99,7 @@ class RampLoop:
 
     def margins(self, boxes: Interval, signals: Any, limits: Limits) -> tuple[Real, list[Limit]]:
         """The distance to each peak and continuous limit, and those limits in words."""
-        peak = self.loop.against(self.loop.state_bounds(signals), limits)
+        peak = self.loop.against(self.state_bounds(signals), limits)
         return self.loop.margins([*peak, *self._rest.against(signals, limits, boxes * self._gain)])
 
     def given(self) -> Interval:
@@ -113,16 +116,17 @@ class RampLoop:
         total = exact(_product(gains, w)) + _product(gains[:, response.system.set_points], u)
         return (total + _product(gains[:, np.tile(self._columns, 2)], fed)).hi
 
-    def turn(self, boxes: Interval, faded: Real | float = 0.0) -> Turn:
-        return partial(self.once_round, self.moved(boxes), faded=faded)
+    def turn(self, boxes: Interval, faded: Real | None = None) -> Turn:
+        moved, old = self._moved(boxes), np.zeros(len(self.loop.response.peak)) if faded is None else faded
+        return lambda inputs: self._once_round(moved, inputs, old)
 
-    def once_round(self, moved: Moved, inputs: Interval, faded: Real | float = 0.0) -> tuple[Any, Interval]:
-        y, delta = self.forward(moved, inputs, faded)
+    def _turn_once(self, moved: Moved, inputs: Interval, faded: Real) -> tuple[Any, Interval]:
+        y, delta = self._forward(moved, inputs, faded)
         signals = self.loop.response.system.named(y)
         fed = (x[self._rows] * self._errors for x in (delta, y))
         return signals, stack([self._remainder(signals), *fed])
 
-    def moved(self, boxes: Interval) -> Moved:
+    def _add_up_moves(self, boxes: Interval) -> Moved:
         response, u = self.loop.response, boxes * self._gain
         columns, steps, _ = self._remainder.dwelling
         if not self._traced:
@@ -147,7 +151,7 @@ class RampLoop:
             )
         return Moved(each.total() + self._offset, around(0.0, exact(errors).total().hi))
 
-    def forward(self, moved: Moved, inputs: Interval, faded: Real | float = 0.0) -> tuple[Interval, Interval]:
+    def _forward(self, moved: Moved, inputs: Interval, faded: Real) -> tuple[Interval, Interval]:
         """From ranges of the inputs to those of y and δ."""
         response, old = self.loop.response, around(0.0, faded)
         if not self._traced:
@@ -161,7 +165,15 @@ class RampLoop:
     def _take_loads(self, at_nominal: Uncertainty) -> None:
         dwells = any(allowed.dwell for allowed in at_nominal.loads)
         self._remainder = self.loop.remainder(at_nominal, self._traced, dwells)
-        self._rest = Rest(self.loop, at_nominal)
+        self._at_nominal = at_nominal
+        self._bind(as_it_is)
+
+    def _bind(self, prepared: Callable[[Any], Any]) -> None:
+        """`prepared` is applied to each function that every proof repeats."""
+        self._moved: Callable[[Interval], Moved] = prepared(self._add_up_moves)
+        self._once_round: Callable[[Moved, Interval, Real], tuple[Any, Interval]] = prepared(self._turn_once)
+        self.state_bounds: Callable[[Any], StateBounds] = prepared(self.loop.state_bounds)
+        self._rest = Rest(self.loop, self._at_nominal, prepared)
 
     def _dwell_gains(self, response: LinearResponse) -> Real:
         columns, _, dwell = self._remainder.dwelling

@@ -31,8 +31,8 @@ _TYPICAL_STEPS = 4
 class RateLimit:
     """How the set-points in force may move."""
 
-    step: Real
-    rate: Real
+    step: tuple[float, ...]
+    rate: tuple[float, ...]
     """By connected inverter. In any time t the moves add up to at most step + rate·(t + delay)."""
     delay: float
     wait: float

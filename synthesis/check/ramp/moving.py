@@ -21,11 +21,10 @@ import numpy as np
 from plant.network import Real
 from synthesis.check.interval import Interval, around, between
 from synthesis.check.proof import FalseCertificate
-from synthesis.check.ramp.loop import Moved, RampLoop
+from synthesis.check.ramp.loop import RampLoop
 from synthesis.check.small_gain.loop import NotClosed, StateBounds
 from synthesis.limit import Limit
 from synthesis.problem import Limits
-from synthesis.tracing import Compiled
 
 _MOST_TURNS = 12
 _STALLED = 0.98
@@ -46,25 +45,18 @@ class MovingLoop:
         """No box reaches beyond the set-point ranges."""
         given = slow.given()
         self._closed = closed = slow.loop.close(
-            slow.turn(fixed, slow.faded(self.room, given)), slow.size, limits
+            slow.turn(fixed, slow.faded(self.room, given)), slow.size, limits, slow.state_bounds
         ).inputs
         caused = np.maximum(np.maximum(given.lo - closed.lo, closed.hi - given.hi), 0)
         self._inputs = closed + around(0.0, (slack - 1) * caused)
         self._faded = slow.faded(self.room, self._inputs)
-        self._moved, self._turn = slow.moved, self._once_round
-        self._forward, self._state_bounds = self._with_fixed_inputs, loop.state_bounds
 
     def compile(self) -> None:
-        self._moved, self._turn = Compiled(self.slow.moved), Compiled(self._once_round)
-        self._forward, self._state_bounds = (
-            Compiled(self._with_fixed_inputs),
-            Compiled(self.slow.loop.state_bounds),
-        )
-        self.slow.compile()
+        self.slow = self.slow.compiled()
 
     def margins(self, boxes: Interval) -> tuple[Real, list[Limit]]:
         """The distances to the limits, with the inputs of the fixed boxes. They guide, and prove nothing."""
-        return self.slow.margins(boxes, self._forward(self._moved(boxes)), self._limits)
+        return self.slow.margins(boxes, self.slow.turn(boxes)(self._closed)[0], self._limits)
 
     def prove(self, boxes: Interval) -> StateBounds:
         """`boxes` are those of P and then of Q, measured from nominal."""
@@ -73,11 +65,11 @@ class MovingLoop:
             raise FalseCertificate(
                 "a box must hold its nominal set-point, and lie within the set-point range"
             )
-        moved, inputs, outer = self._moved(boxes), self._inputs, self._inputs
+        turn, inputs, outer = self.slow.turn(boxes, self._faded), self._inputs, self._inputs
         signals = bounds = None
         with suppress(ArithmeticError):
             for _ in range(self._turns):
-                signals, needed = self._turn(moved, inputs)
+                signals, needed = turn(inputs)
                 if ((outer.lo < needed.lo) & (needed.hi < outer.hi)).all():
                     with suppress(FalseCertificate):  # Another turn may narrow the ranges enough.
                         bounds = self._within_limits(signals)
@@ -96,12 +88,6 @@ class MovingLoop:
 
     def _within_limits(self, signals: Any) -> StateBounds:
         """Raises `FalseCertificate`."""
-        bounds = self._state_bounds(signals)
+        bounds = self.slow.state_bounds(signals)
         self.slow.loop.hold(bounds, signals, self._limits)
         return bounds
-
-    def _once_round(self, moved: Moved, inputs: Interval) -> tuple[Any, Interval]:
-        return self.slow.once_round(moved, inputs, self._faded)
-
-    def _with_fixed_inputs(self, moved: Moved) -> Any:
-        return self.slow.loop.response.system.named(self.slow.forward(moved, self._closed)[0])

@@ -8,6 +8,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from synthesis.check import ramp
 from synthesis.check.proof import FalseCertificate, Proof
 from synthesis.check.screened.judge import SimulationJudge, plant_of
@@ -26,4 +28,4 @@ def grant_judge(problem: Problem, data: Mapping[str, Any]) -> SimulationJudge:
             raise FalseCertificate(
                 f'"{key}" lets the grid settle for {seconds:g} s, and it needs {memory:.3g} s'
             )
-    return SimulationJudge(problem, moves.step, moves.rate)
+    return SimulationJudge(problem, np.array(moves.step), np.array(moves.rate))

@@ -145,15 +145,20 @@ class Loop:
         Rest(self, freedom).hold(closed.signals, limits)
         return closed.bounds
 
-    def close(self, turn: Turn, size: int, limits: Limits) -> Invariant:
-        """Finds inputs W whose signals put the remainder strictly inside W, so that it never leaves W."""
-        inputs = exact(np.zeros(size))
+    def close(
+        self, turn: Turn, size: int, limits: Limits, state_bounds: Callable[[Any], StateBounds] | None = None
+    ) -> Invariant:
+        """Finds inputs W whose signals put the remainder strictly inside W, so that it never leaves W.
+
+        `state_bounds` may be a compiled form of this loop's own.
+        """
+        inputs, state_bounds = exact(np.zeros(size)), state_bounds or self.state_bounds
         for _ in range(_MOST_ROUNDS):
             try:
                 signals, needed = turn(inputs)
             except ArithmeticError:
                 raise NotClosed from None
-            bounds = self.state_bounds(signals)
+            bounds = state_bounds(signals)
             self.hold(bounds, signals, limits)
             if ((inputs.lo < needed.lo) & (needed.hi < inputs.hi)).all():
                 return Invariant(bounds, inputs, signals)

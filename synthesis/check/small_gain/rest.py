@@ -20,7 +20,7 @@ from synthesis.check.proof import LimitNotHeld
 from synthesis.check.small_gain.linear import MEMORY
 from synthesis.check.small_gain.remainder import Uncertainty
 from synthesis.problem import Limits
-from synthesis.tracing import Compiled
+from synthesis.tracing import as_it_is
 
 if TYPE_CHECKING:
     from synthesis.check.small_gain.loop import LimitedQuantity, Loop, StateBounds
@@ -33,14 +33,10 @@ _FADING = 0.5
 class Rest:
     """`signals` are the ranges for all time. `moves` are what slowed set-points add to their inputs."""
 
-    def __init__(self, loop: Loop, freedom: Uncertainty) -> None:
+    def __init__(self, loop: Loop, freedom: Uncertainty, prepared: Callable[[Any], Any] = as_it_is) -> None:
+        """`prepared` is applied to each function that every proof repeats."""
         self._loop, self._freedom, self._gains = loop, freedom, list[Real]()
-        self._round: Callable[[Any, Interval], tuple[Any, StateBounds]] = self._narrower
-        self._state_bounds = loop.state_bounds
-
-    def compile(self) -> None:
-        """Makes the calls quick to repeat."""
-        self._round, self._state_bounds = Compiled(self._narrower), Compiled(self._loop.state_bounds)
+        self._round, self._state_bounds = prepared(self._narrower), prepared(loop.state_bounds)
 
     def hold(self, signals: Any, limits: Limits, moves: Interval | None = None) -> None:
         """Raises `FalseCertificate` unless every rest state keeps the continuous limits."""
