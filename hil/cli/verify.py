@@ -76,6 +76,8 @@ def _prove_run(bench: Bench, certified: Certified, folder: Path) -> str:
         words += (
             f" But it left what {evidence.noun} assumes ({', '.join(left)}), so the limits were not assured."
         )
+    if broken := sorted({event.cause for event in run.events() if event.kind == "violation"}):
+        words += f" The run broke limits ({', '.join(broken)}); its report shows where."
     if len(names := run.manifest["inverters"]) < len(bench.devices):
         words += f" This folder holds only {', '.join(names)}: verify the other agents' folders too."
     return words
