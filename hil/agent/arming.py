@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 from filter import Measurement
 from hil.agent.control_law import ControlLaw, ImpliedSetPoint
+from hil.agent.limits import charge_range
 from hil.agent.ownership import DISPLAY_LAG_S
 from hil.agent.setup import AgentSetup, Seen
 from hil.devices.consistency import current_misfit
@@ -228,6 +229,16 @@ def _unfit_state(setup: AgentSetup, reading: Reading, seen: Seen | None) -> str 
         return "it is not running"
     if seen is None:
         return "it does not report all of voltage, frequency, P and Q"
+    band, charge = charge_range(setup.inverter), reading.soc_percent
+    if (
+        band
+        and charge is not None
+        and setup.name in setup.bench.hardware
+        and not band[0] <= charge <= band[1]
+    ):
+        return (
+            f"its state of charge is {charge:g}%, outside its soc_range_percent of {band[0]:g} to {band[1]:g}"
+        )
     measured = seen[0]
     if reading.current_a is not None:
         power, shown = math.hypot(measured.p, measured.q), abs(reading.current_a) / setup.base.current_a

@@ -11,6 +11,7 @@ import math
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 
+from hil.agent.limits import minimum_load
 from hil.agent.prediction import outside_limits
 from hil.agent.setup import AgentSetup, Seen
 from hil.devices.device import Device, DeviceError
@@ -89,11 +90,15 @@ class ArmingWalk:
             return None
         bench = self._setup.bench
         limits, tolerance = bench.problem.limits.of(self._setup.name), bench.problem.tolerance
-        quantities: tuple[tuple[str, Callable[[Seen], float], tuple[float, float], float], ...] = (
+        quantities: list[tuple[str, Callable[[Seen], float], tuple[float, float], float]] = [
             ("voltage", lambda each: each[0].v, limits.voltage, tolerance.voltage),
             ("frequency", lambda each: each[0].omega, limits.omega, tolerance.omega),
             ("current", lambda each: each[1], (-math.inf, limits.current), 2 * tolerance.power),
-        )
+        ]
+        if (least_p := minimum_load(unit := self._setup.inverter)) is not None:
+            quantities.append(
+                ("P", lambda each: each[0].p, (least_p, math.inf), 2 * tolerance.power * unit.rating)
+            )
         for name, value_of, (low, high), error in quantities:
             least, most = min(map(value_of, self._expected)), max(map(value_of, self._expected))
             least, most = least - max(_NEAR * (least - low), error), most + max(_NEAR * (high - most), error)

@@ -47,6 +47,11 @@ def breaches(
     return _outside(bench, bench.problem.limits.of(name), v, omega, current, angle)
 
 
+def breaches_at_rest(bench: Bench, name: str, v: float, omega: float, current: float) -> list[Breach]:
+    """The limits that the named inverter breaks if it stays in this state: the continuous ones too."""
+    return _outside(bench, bench.problem.limits.of(name).at_rest(), v, omega, current, None)
+
+
 class ContinuousWatch:
     """Notices when one inverter has been past a continuous level for longer than it may."""
 

@@ -14,7 +14,7 @@ from dataclasses import replace
 from filter import Measurement
 from hil.agent import arming
 from hil.agent.arming import Survey
-from hil.agent.limits import breaches
+from hil.agent.limits import breaches, breaches_at_rest
 from hil.agent.proven import outside_proof
 from hil.agent.setup import AgentSetup, Seen
 from hil.bench.bench import Bench
@@ -93,6 +93,11 @@ def _unsafe(survey: Survey, rest: Seen) -> str | None:
     when = "at the safe set-points " if rest != survey.seen else ""
     if outside := outside_limits(setup, rest):
         return f"{when}its {outside[0]} would come to {outside[1]}, outside the limits"
+    for found in breaches_at_rest(setup.bench, setup.name, measured.v, measured.omega, current):
+        return (
+            f"{when}its {found.cause} would stay at {found.value:.3f} {found.unit}, past the continuous "
+            f"limit of {found.limit:g} {found.unit}"
+        )
     unit, kilo = setup.inverter, setup.base.power_va / 1e3
     error = setup.bench.problem.tolerance.power * unit.rating
     if isinstance(unit, Genset) and measured.p < unit.p_limits[0] - error:
@@ -100,6 +105,12 @@ def _unsafe(survey: Survey, rest: Seen) -> str | None:
             f"{when}it {'would give' if when else 'gives'} {measured.p * kilo:.3g} kW, below its minimum "
             f"load of {unit.p_limits[0] * kilo:g} kW"
         )
+    p, q = (
+        min(max(power, low), high) if low - error <= power <= high + error else power
+        for power, (low, high) in ((measured.p, unit.p_limits), (measured.q, unit.q_limits))
+    )
+    if beyond := unit.past_limiter(p, q):
+        return f"{when}its {beyond.replace(' is ', ' would be ', bool(when))}"
     if beyond := outside_proof(setup, measured, current):
         return when + beyond.replace(" is ", " would be ", bool(when))
     law = setup.law()

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from hil.agent.limits import breaches
-from hil.runs.switch_simulation import SetPoints, Switching
+from hil.runs.switch_simulation import SetPoints, Switching, just_switched, with_set_points
 from plant.dynamics import Simulator
 from plant.grid import Grid, GridError
 from plant.units.genset import Genset
@@ -21,17 +21,11 @@ _SPAN_S = 3.0
 
 def bearable_angle_deg(switching: Switching, set_points: SetPoints, widest_deg: float) -> float:
     """Halves the angle until closing at it, with either sign, breaks no limit as the grid stands now."""
-    before, after = (_with_set_points(grid, set_points) for grid in (switching.before, switching.after))
+    before, after = (with_set_points(grid, set_points) for grid in (switching.before, switching.after))
     commanded, degrees = replace(switching, before=before, after=after), widest_deg
     while degrees > _NARROWEST_DEG and not all(_bears(commanded, math.radians(x * degrees)) for x in (1, -1)):
         degrees /= 2
     return degrees
-
-
-def _with_set_points(grid: Grid, set_points: SetPoints) -> Grid:
-    for name, (p, q) in set_points.items():
-        grid = grid.with_inverter(replace(grid.inverters[grid.index(name)], p_set=p, q_set=q))
-    return grid
 
 
 def _bears(switching: Switching, angle: float) -> bool:
@@ -39,12 +33,8 @@ def _bears(switching: Switching, angle: float) -> bool:
         plant = _just_closed(switching.before, switching.after, angle)
     except GridError:
         return False
-    extremes, lowest_p = plant.watch(), plant.power.real.copy()
-
-    def observe(now: Simulator) -> None:
-        np.minimum(lowest_p, now.power.real, out=lowest_p)
-
-    plant.advance(plant.time + _SPAN_S, observe)
+    extremes = plant.watch(signed=True)
+    plant.advance(plant.time + _SPAN_S)
     for index, unit in enumerate(switching.after.inverters):
         _, low_omega, low_v, _, high_omega, high_v, current = extremes[:7, index, 0].tolist()
         share = current / unit.rating / (1 - _MARGIN)
@@ -54,19 +44,13 @@ def _bears(switching: Switching, angle: float) -> bool:
             ):
                 return False
         least = unit.p_limits[0] + _MARGIN * unit.rating if isinstance(unit, Genset) else -math.inf
-        if unit.connected and lowest_p[index] < least:
+        if unit.connected and extremes[9, index, 0] < least:
             return False
     return True
 
 
 def _just_closed(before: Grid, after: Grid, angle: float) -> Simulator:
-    try:
-        plant = Simulator(before)
-    except GridError:  # Islands that share no frequency have no common steady state to start from.
-        plant = Simulator(after)
-        plant.set_grid(before)
-        plant.advance(_SPAN_S)
-    plant.set_grid(after, in_phase=True)
+    plant = just_switched(before, after, _SPAN_S)
     for index, (old, new) in enumerate(zip(before.sources, after.sources, strict=True)):
         if new.connected and not old.connected:
             plant.source_state[0, index] += angle

@@ -10,7 +10,7 @@ import random
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
-from hil.agent.limits import breaches
+from hil.agent.limits import breaches, breaches_at_rest
 from hil.bench.bench import Bench
 from hil.emulator.microgrid import changed
 from hil.errors import BenchFailure
@@ -114,10 +114,7 @@ class Switching:
         return safe
 
     def _breach(self, set_points: SetPoints, margin: float) -> str | None:
-        grid = self.before
-        for name, (p, q) in set_points.items():
-            grid = grid.with_inverter(replace(grid.inverters[grid.index(name)], p_set=p, q_set=q))
-        for before in self._corners(grid):
+        for before in self._corners(with_set_points(self.before, set_points)):
             sources = zip(before.sources, self.after.sources, strict=True)
             after = replace(
                 before,
@@ -134,15 +131,9 @@ class Switching:
 
     def _simulate(self, before: Grid, after: Grid, margin: float) -> str | None:
         span_s = max(_LEAST_S, *map(settling_time, before.inverters))
-        if stranded := _stranded(after):
-            return f"nothing forms the grid for {stranded[0]}"
-        try:
-            plant = Simulator(before)
-        except GridError:  # Islands that share no frequency have no common steady state to start from.
-            plant = Simulator(after)
-            plant.set_grid(before)
-            plant.advance(span_s)
-        plant.set_grid(after, in_phase=True)
+        if unworkable := _unworkable(after):
+            return unworkable
+        plant = just_switched(before, after, span_s)
         extremes = plant.watch(signed=True)
         plant.advance(plant.time + span_s)
         if not plant.unsettled < _UNSOLVED_PU:
@@ -171,6 +162,23 @@ class Switching:
                 )
             if margin and (past := unit.past_limiter(low_p, low_q) or unit.past_limiter(high_p, high_q)):
                 return f"{unit.name}'s {past}"
+        return self._breach_at_rest(plant)
+
+    def _breach_at_rest(self, plant: Simulator) -> str | None:
+        """A swing may pass a continuous limit, or a unit's most P or Q. The state that it ends in may not."""
+        states = zip(
+            plant.grid.inverters, plant.v.tolist(), plant.omega.tolist(), plant.power.tolist(), strict=True
+        )
+        for unit, v, omega, power in states:
+            if not unit.connected:
+                continue
+            for found in breaches_at_rest(self.bench, unit.name, v, omega, abs(power) / v / unit.rating):
+                return (
+                    f"the {found.cause} of {unit.name} stays at {found.value:.3f} {found.unit}, against a "
+                    f"continuous limit of {found.limit:g} {found.unit}"
+                )
+            if past := unit.past_limiter(power.real, power.imag):
+                return f"at rest {unit.name}'s {past}"
         return None
 
     def _corners(self, grid: Grid) -> Iterator[Grid]:
@@ -221,9 +229,38 @@ def _with_available(grid: Grid, end: int) -> Grid:
     return grid
 
 
-def _stranded(grid: Grid) -> list[str]:
-    """The following inverters on an island that has no source, and no unit that forms the grid."""
-    formed = {unit.bus for unit in grid.inverters if unit.connected and unit.forms_grid}
-    formed |= {source.bus for source in grid.sources if source.connected}
-    dead = {bus for island in grid.islands() if not island & formed for bus in island}
-    return [unit.name for unit in grid.inverters if unit.connected and unit.bus in dead]
+def with_set_points(grid: Grid, set_points: SetPoints) -> Grid:
+    for name, (p, q) in set_points.items():
+        grid = grid.with_inverter(replace(grid.inverters[grid.index(name)], p_set=p, q_set=q))
+    return grid
+
+
+def just_switched(before: Grid, after: Grid, settling_s: float) -> Simulator:
+    """A plant that was at rest on `before`, at the instant after it has switched in phase."""
+    try:
+        plant = Simulator(before)
+    except GridError:  # Islands that share no frequency have no common steady state to start from.
+        plant = Simulator(after)
+        plant.set_grid(before)
+        plant.advance(settling_s)
+    plant.set_grid(after, in_phase=True)
+    return plant
+
+
+def _unworkable(grid: Grid) -> str | None:
+    """Words for an island whose frequency nothing sets, or that both a genset and a source would hold.
+
+    In the second case the genset's power drifts without end, too slowly for a short simulation to show.
+    """
+    for island in grid.islands():
+        units = [unit for unit in grid.inverters if unit.connected and unit.bus in island]
+        sources = [source for source in grid.sources if source.connected and source.bus in island]
+        if units and not sources and not any(unit.forms_grid for unit in units):
+            return f"nothing forms the grid for {units[0].name}"
+        for unit in units if sources else ():
+            if isinstance(unit, Genset) and unit.isochronous:
+                return (
+                    f"the isochronous genset {unit.name} and source {sources[0].name} would both hold the "
+                    "frequency, so nothing decides the set's power"
+                )
+    return None

@@ -7,9 +7,11 @@ from dataclasses import replace
 import pytest
 
 from hil.agent.arming import survey
+from hil.agent.arming_walk import ArmingWalk
 from hil.agent.prediction import refusal, rest_after_arming
 from hil.agent.setup import AgentSetup
 from hil.bench.read_bench import load_bench
+from hil.cli import main
 from hil.clock import VirtualLoop
 from hil.coordinator.losses_model import rest_model
 from hil.emulator.emulator import Emulator
@@ -27,6 +29,10 @@ LOSSY = (
     ("tau_s = 0.1", "tau_s = 0.1\ncoupling_r_percent = 1"),
     ("inertia_s", "coupling_r_percent = 3\ninertia_s"),
 )
+
+
+def continuous(level):
+    return "current_pu = 1.5", f"current_pu = 1.5, continuous = {{ {level}, longest_s = 5 }}"
 
 
 @pytest.mark.parametrize("changes", [(), (ISOCHRONOUS, LOOP, ("= 40\n", "= 40\nq_set_kvar = 5\n")), (TIE,)])
@@ -90,6 +96,27 @@ def test_a_switching_may_not_leave_a_following_inverter_alone(tmp_path):
     assert "nothing forms the grid for solar" in switching.breach_at_safe_set_points()
 
 
+def test_a_switching_may_not_tie_an_isochronous_genset_to_a_source(tmp_path):
+    bench = load_bench(site(tmp_path, ISOCHRONOUS, TIE, ('"utility"', '"utility"\nconnected = false')))
+    switching = Switching.of(bench, bench.problem.grid, SourceStep(1.0, "utility", connected=True))
+    assert "diesel and source utility would both hold the frequency" in switching.breach_at_safe_set_points()
+
+
+@pytest.mark.parametrize(
+    ("change", "said"),
+    [
+        (continuous("frequency_hz = [49.5, 50.5]"), None),
+        (continuous("frequency_hz = [49.8, 50.2]"), "against a continuous limit of 49.8 Hz"),
+        (("[20, 70]", "[20, 50]"), "at rest diesel's P is"),
+    ],
+)
+def test_a_switching_may_not_end_past_a_continuous_limit_or_a_genset_s_most_power(tmp_path, change, said):
+    bench = load_bench(site(tmp_path, TIE, ("p_kw = 80", "p_kw = 150"), change))
+    opening = SourceStep(1.0, "utility", connected=False)
+    breach = Switching.of(bench, bench.problem.grid, opening).breach_at_safe_set_points()
+    assert said in breach if said else breach is None
+
+
 def surveyed(folder, true_changes, changes=()):
     """The surveys of hardware that stands as `true_changes` say, while the bench does not know of them."""
     true = load_bench(site(folder, *changes, *true_changes))
@@ -135,8 +162,47 @@ def test_arming_may_not_take_a_genset_below_its_minimum_load(tmp_path):
     assert re.search(r"would give 30\.[89] kW, below its minimum load of 35 kW", str(refusal(surveys)))
 
 
+@pytest.mark.parametrize(
+    ("change", "said"),
+    [
+        (continuous("frequency_hz = [49.5, 50.5]"), None),
+        (continuous("frequency_hz = [49.8, 50.2]"), "past the continuous limit of 49.8 Hz"),
+        (("[20, 70]", "[20, 50]"), "at the safe set-points its P would be 0.5"),
+    ],
+)
+def test_arming_may_not_end_past_a_continuous_limit_or_a_genset_s_most_power(tmp_path, change, said):
+    _, surveys = surveyed(
+        tmp_path, [("p_kw = 80", "p_kw = 160"), ("p_set_kw = 10", "p_set_kw = 90")], [change]
+    )
+    assert said in str(refusal(surveys)) if said else refusal(surveys) is None
+
+
+def test_a_battery_outside_its_range_of_charge_is_not_armed(tmp_path):
+    narrow = "energy_kwh", "soc_range_percent = [20, 90]\nenergy_kwh"
+    drained = ("[20, 90]", "[0, 90]"), ("soc_percent = 60", "soc_percent = 5")
+    assert "state of charge is 5%, outside" in str(refusal(surveyed(tmp_path, drained, [narrow])[1]))
+
+
+@pytest.mark.parametrize(("p", "given_up"), [(0.3, False), (0.22, True)])
+def test_the_arming_walk_is_given_up_as_a_genset_nears_its_minimum_load(tmp_path, p, given_up):
+    *_, diesel = surveyed(tmp_path, ())[1]
+    walk = ArmingWalk(diesel.setup, diesel.found, (diesel.seen,))
+    walk._step = 0.1
+    assert bool(walk._wrong((diesel.seen[0]._replace(p=p), diesel.seen[1]))) == given_up
+
+
 def test_a_replay_finds_the_broken_minimum_load(tmp_path):
     push = 1, 'dispatch = { inverters = ["battery"], p_kw = 190 }'
     run = play(tmp_path, scenario_file(tmp_path, 3, push), site(tmp_path), filter="off")
     replayed = droopguard("replay", run.result.folder, "--filter", "off", cwd=tmp_path)
     assert replayed.stdout.count("the recording broke the minimum_load limit at 1.") == 1, replayed.stdout
+
+
+def test_verify_says_that_a_run_broke_a_limit_which_no_certificate_covers(tmp_path, capsys):
+    empty = (
+        ("energy_kwh = 50", "energy_kwh = 0.001"),
+        ("p_set_kw = 10", "p_set_kw = 10\np_range_kw = [9, 11]"),
+    )
+    run = play(tmp_path, scenario_file(tmp_path, 1), site(tmp_path, *empty), filter="ramp")
+    assert main(["verify", str(run.result.folder)]) == 0
+    assert "The run broke limits (charge)" in " ".join(capsys.readouterr().out.split())
