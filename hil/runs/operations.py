@@ -100,6 +100,11 @@ class Operations:
         for item, closed in self._set_by_hand.items():
             yield item, (closed, "not confirmed" if closed is None else "confirmed by the operator")
 
+    @property
+    def run_is_over(self) -> bool:
+        """A `Lab` can still be given commands then, but its agents no longer follow the bench."""
+        return self._group.halted or self._clock.now() > self._group.end_s
+
     def busy(self, item: Item | None = None) -> bool:
         """Whether that item, or any, has yet to confirm a change."""
         return bool(self._orders.get(item)) if item else any(self._orders.values())
@@ -166,10 +171,16 @@ class Operations:
 
     def _may_operate(self, item: Item, action: Action) -> bool:
         """If not, the record gets the first change that each item missed."""
-        if not self._group.was_stopped and (self._armed or item.layout is None):
+        if self._group.was_stopped:
+            why = _HELD_BACK
+        elif not self._armed and item.layout is not None:
+            why = " (which needs --arm)"
+        elif self.run_is_over:
+            why = " (asked for after the run was over)"
+        else:
             return True
         if item not in self._passed_over:
-            action["what"] += _HELD_BACK if self._group.was_stopped else " (which needs --arm)"
+            action["what"] += why
             self.actions.append(action)
         self._passed_over.add(item)
         return False

@@ -35,6 +35,7 @@ from hil.runs.topology import Topology
 from hil.scenario.scenario import Event, LineSwitch, SourceStep
 from hil.telemetry.summary import SwitchRecord
 from plant.grid import Grid
+from synthesis.stability import stability
 
 PATIENCE_S = 60.0
 _HOLD_WITHIN_S = 5.0
@@ -171,7 +172,8 @@ class SwitchCommands:
                     await self._hold(command, switching, departure)
                     angle = await self._synchronise(command, switching, patience) if closed else 0.0
                     self._permitted(event)
-                    if angle is None or parts.topology.changes != changes:
+                    moved = self._setup.certified and not self._preparation.still_prepared(self._bench)
+                    if angle is None or moved or parts.topology.changes != changes:
                         return False
                     patience.reschedule(None)
                     await self._operate(command, equipment, departure, angle)
@@ -188,6 +190,8 @@ class SwitchCommands:
         setup = self._setup
         if self._parts.group.was_stopped:
             raise _Refused("stopped", "there was an emergency stop, and no switch moves after one")
+        if self._parts.operations.run_is_over:
+            raise _Refused("stopped", "the run was over")
         if self._unconfirmed:
             raise _Refused("unconfirmed", f"it is not known how {self._unconfirmed} stands")
         if setup.switchings:
@@ -207,9 +211,14 @@ class SwitchCommands:
         return equipment
 
     async def _plan(self, command: _Command, switching: Switching, event: Event) -> Departure | None:
+        command.waiting_for = "the simulation of the switching"
+        if self._setup.certified or self._setup.options.arm:
+            # The simulation takes line currents as instant, so it cannot show this.
+            problem = replace(self._bench.problem, grid=switching.after)
+            if unstable := (await self._compute(partial(stability, problem))).refusal:
+                raise _Refused("unsafe", f"after it, {unstable.rstrip('.')}")
         if self._setup.certified is None:
             return None
-        command.waiting_for = "the simulation of the switching"
         if (key := (switching.before, switching.after)) not in self._breaches:
             self._breaches = {key: await self._compute(switching.breach_at_safe_set_points)}
         if breach := self._breaches[key]:

@@ -34,6 +34,7 @@ class SwitchPreparation:
 
     def __init__(self, group: AgentGroup, clock: Clock, in_thread: bool) -> None:
         self._group, self._clock, self._in_thread = group, clock, in_thread
+        self._rested: SetPoints = {}
 
     async def prepare(self, switching: Switching, successor: Certified | None) -> None:
         """Returns when the inverters rest at set-points that both certificates allow and the switching bears.
@@ -53,6 +54,7 @@ class SwitchPreparation:
                 if math.dist(agents[name].control.written, bearable[name]) > _SAME_PU
             ]
             if at_rest and bearable and not away:
+                self._rested = {name: agent.control.written for name, agent in agents.items()}
                 return
             # A fault may drop a command meanwhile. The set-points that this leaves are simulated in turn.
             wanted = {name: _allowed(agent, successor) for name, agent in agents.items()}
@@ -66,6 +68,13 @@ class SwitchPreparation:
                 )
             else:
                 await asyncio.sleep(problem.link.period)
+
+    def still_prepared(self, bench: Bench) -> bool:
+        """Whether the inverters rest where `prepare` left them. A fault may have dropped a command since."""
+        return all(
+            agent.at_rest(settling_s(bench)) and agent.control.written == self._rested.get(name)
+            for name, agent in self._group.agents.items()
+        )
 
     def release(self) -> None:
         """Lets the commands through again."""

@@ -151,6 +151,52 @@ def test_one_that_would_break_a_limit_is_refused_with_the_limit(tmp_path):
     )
 
 
+def test_one_into_a_topology_that_its_inductors_make_unstable_is_refused(tmp_path):
+    bench = site(tmp_path, tied=False, most_current=5)
+    one, _, rest = bench.read_text().partition('[[inverter]]\nname = "west"')
+    stiff = one.replace("= 0.06", "= 0.001").replace("= 0.3\n", "= 0.02\n").replace("= 0.05", "= 0.01")
+    source = rest[rest.index("[[source]]") :].replace("r_pu = 0.02\nx_pu = 0.05", "r_pu = 0.001\nx_pu = 0.01")
+    bench.write_text(stiff.replace("p_set_kw = 20", "p_set_kw = 42") + source)
+    scenario = scenario_file(tmp_path, 1, (0.2, command("grid", True)))
+    run = play(tmp_path, scenario, bench, filter="box")
+    (record,) = run.summary["switch_commands"]
+    assert record["done_s"] is None and "its inductors make the bench unstable" in record["refusal"]
+
+
+def test_set_points_that_a_fault_drops_while_it_waits_for_the_angle_are_prepared_anew(tmp_path):
+    with Lab(site(tmp_path), filter="ramp", out=tmp_path / "run") as lab:
+        lab.switch("grid", False)
+        wait_for(lab, lambda: not lab.meter("grid").closed)
+        lab.send("west", p_kw=28)
+        wait_for(lab, lambda: lab.time_s > 5 and 20 < lab.meter("grid").angle_deg < 40)
+        lab.switch("grid", True)
+        wait_for(lab, lambda: -100 < lab.meter("grid").angle_deg < -70)
+        assert lab._session.group.agents["west"].supervisor.held_at is not None
+
+        async def fault():
+            lab._session.group.agents["west"].supervisor.fault("device", "the test says so", 25)
+
+        lab._stepper.call(fault())
+        lab.wait(24)
+        assert not lab.meter("grid").closed
+
+
+@pytest.mark.real_time
+def test_after_the_scenario_s_end_a_lab_moves_no_equipment(tmp_path):
+    mock = MockLab(time.monotonic)
+    with mock.served() as port:
+        bench = write_bench(tmp_path, port, more="safety = { device_timeout_s = 5, longest_gap_s = 30 }")
+        scenario = scenario_file(tmp_path, 0.5)
+        with Lab(bench, scenario, clock="real", filter="ramp", arm=True, out=tmp_path / "run") as lab:
+            lab.wait(1)
+            assert lab.finished
+            lab.set_load(1, p_kw=50)
+            lab.switch("grid", False)
+            assert wait_until(lambda: lab.switch_status("grid").refusal, "the refusal") == "the run was over"
+    assert not mock.changes
+    assert "asked for after the run was over" in lab.finish().summary["sentence"] and not lab.finish().passed
+
+
 def test_a_trip_after_a_command_gets_the_certificate_of_the_true_topology(tmp_path):
     trip = 'inverter = { name = "east", connected = false }'
     scenario = scenario_file(tmp_path, 4, (0.1, command("grid", False)), (2, trip))
