@@ -7,10 +7,14 @@ import pytest
 
 from hil.bench.read_bench import load_bench
 from hil.certificates.coverage import Coverage
+from hil.certificates.dwell import DwellWatch
 from hil.certificates.obtain import obtain_filter
 from hil.certificates.topology import certify_topology
 from hil.scenario.read_scenario import load_scenario
+from hil.scenario.scenario import LoadStep
+from plant.grid import Load
 from synthesis.kinds import check
+from synthesis.problem import LoadRange
 from tests.runs import bench_file, play, scenario_file
 
 WIDE = Path(__file__).with_name("wide-source.toml")
@@ -55,3 +59,13 @@ def test_steps_faster_than_the_dwell_are_outside_the_certificate_and_told_once(t
     events = load_scenario(scenario_file(tmp_path, 6, *steps), bench).events
     (early,) = filter(None, map(Coverage(bench, obtain_filter(bench, "ramp")).after, events))
     assert early.at_s == 4 and "dwell_s is 2" in early.message
+
+
+@pytest.mark.parametrize(
+    ("at_s", "said"), [(1.5, "0.5 s after its step at 1 s"), (5, None), (8, "1 s before its step at 9 s")]
+)
+def test_a_step_from_python_is_held_against_the_scenario_s_steps_on_both_sides(at_s, said):
+    watch = DwellWatch([Load(1, 0.3)], [LoadRange((0, 1), (0, 0), dwell=2)])
+    assert not any(watch.too_soon(LoadStep(x, Load(1, x / 10))) for x in (1, 9))
+    words = watch.too_soon(LoadStep(at_s, Load(1, 0.5)))
+    assert said in words if said else words is None
