@@ -131,7 +131,10 @@ def _judged_in_runs(problem: Problem) -> Iterator[str]:
     if problem.limits.continuous:
         yield "That no continuous limit is passed for longer than its longest_s. Each run judges that."
     if any(unit.connected and unit.battery for unit in problem.grid.inverters):
-        yield "That a battery's state of charge stays in its range. Agents guard it, and each run judges it."
+        yield (
+            "That a battery's state of charge stays in its range. Its agent guards it, but not during a "
+            "fault, a stop or a switching. Each run judges it."
+        )
 
 
 def _site_premises(problem: Problem) -> Iterator[str]:
@@ -143,6 +146,11 @@ def _site_premises(problem: Problem) -> Iterator[str]:
         "Every unit follows the model of its kind, and takes its set-points from this filter. Inertias, "
         "exciters, dampers, voltage loops and phase-locked loops are exactly the bench's."
     )
+    if any(isinstance(unit, Genset) for unit in units):
+        yield (
+            "No genset's engine or exciter saturates. Its limits on P are held at its terminal, and after a "
+            "step the governor may ask the engine for more than that, or for less."
+        )
     for unit in units:
         if isinstance(unit, FollowingInverter) and unit.available is not None:
             low, high = unit.available_range or (unit.available, unit.available)

@@ -173,6 +173,7 @@ def test_a_gensets_minimum_load_is_proven():
     )
     with pytest.raises(FalseCertificate, match="the P of diesel"):
         check(higher, found.certificate)
+    assert any("engine or exciter saturates" in premise for premise in found.proof.claims.assumes)
 
 
 def test_a_voltage_loop_is_proven_to_stay_below_its_highest_emf():
