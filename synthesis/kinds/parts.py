@@ -54,12 +54,12 @@ SITE = STANDARD | parts(
 
 _WORDS = {
     "Inverter.direct": 'set_point = "direct": feedback made for a filtered set-point destabilises {}',
-    "Inverter.internal_x": "internal_x_pu: the proof takes the source to be at the terminal of {}",
-    "Inverter.p_limit": "p_limit_pu: the proof does not bound the P of {}",
-    "Inverter.q_limit": "q_limit_pu: the proof does not bound the Q of {}",
+    "Inverter.internal_x": "an internal reactance: the proof takes the source to be at the terminal of {}",
+    "Inverter.p_limit": "a limit on P: the proof does not bound the P of {}",
+    "Inverter.q_limit": "a limit on Q: the proof does not bound the Q of {}",
     "Inverter.battery": "energy_kwh: it says nothing of the state of charge of {}",
-    "Inverter.p_lowest": "p_limit_pu as [lowest, highest], which {} has",
-    "Inverter.q_lowest": "q_limit_pu as [lowest, highest], which {} has",
+    "Inverter.p_lowest": "a limit on P as [lowest, highest], which {} has",
+    "Inverter.q_lowest": "a limit on Q as [lowest, highest], which {} has",
     "Genset.name": "[[genset]]: its proof has no equations for {}",
     "FollowingInverter.name": 'mode = "following": its proof has no equations for {}',
     "FollowingInverter.volt_var": "volt_var: its proof has no equations for the dead band of {}",
@@ -70,7 +70,7 @@ _WORDS = {
     "Limits.continuous": "limits.continuous: its proof does not bound where the bench comes to rest",
     "Limits.angle": "limits.angle_rad: the bench limits angles, which this filter does not measure",
 }
-"""Each part as a user knows it, where its name in the code would not do."""
+"""Each part as a user knows it. Where a key has several spellings, plain words stand for it."""
 
 
 def used(value: Any, unit: str = "") -> Iterator[tuple[str, str]]:
@@ -90,4 +90,7 @@ def used(value: Any, unit: str = "") -> Iterator[tuple[str, str]]:
 
 def in_words(part: str, unit: str) -> str:
     """As in "NAME does not cover …"."""
-    return _WORDS[part].format(unit) if part in _WORDS else f"{part}, which {unit or 'the bench'} uses"
+    if part in _WORDS:
+        return _WORDS[part].format(unit)
+    setting = part.partition(".")[2].replace("_", " ").replace("=", " = ")
+    return f"the setting {setting}, which {unit or 'the bench'} uses"

@@ -14,7 +14,6 @@ KIND = FilterKind(
     grant_judge=deferred("synthesis.check.screened", "grant_judge"),
     covers=SITE
     | parts(
-        Genset="nominal_omega",
         FollowingInverter="volt_var freq_watt",
         VoltVar="voltages powers response",
         FrequencyWatt="dead_band gain response",

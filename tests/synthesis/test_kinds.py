@@ -187,7 +187,7 @@ def test_a_new_field_of_the_model_is_refused_until_a_kind_lists_it(name):
     problem = load_bench(ROOT / "hil" / "builtin" / "benches" / "four-inverter.toml").problem
     kind, changed = kind_of(name), with_extra(problem, 2.0)
     assert uncovered(with_extra(problem, 0.0), kind) is None
-    with pytest.raises(NoCertificate, match=f"{name} does not cover Link.extra.*No filter covers"):
+    with pytest.raises(NoCertificate, match=f"{name} does not cover the setting extra.*No filter covers"):
         certify(changed, name)
     assert uncovered(changed, replace(kind, covers=kind.covers | {"Link.extra"})) is None
 
@@ -199,22 +199,22 @@ def test_a_new_field_of_a_unit_counts_while_that_unit_is_connected():
         grid = problem.grid.with_inverter(extended(problem.grid.inverters[0], extra=2.0, connected=connected))
         return uncovered(replace(problem, grid=grid), kind_of("box"))
 
-    assert "Inverter.extra, which inverter left uses" in refusal(True) and refusal(False) is None
+    assert "the setting extra, which inverter left uses" in refusal(True) and refusal(False) is None
 
 
 def test_a_certificate_is_neither_checked_nor_carried_over_for_a_part_that_is_not_listed():
     problem = load_bench(PAIR).problem
     certificate = certify(problem, "box").certificate
-    with pytest.raises(FalseCertificate, match=r"does not cover Link\.extra"):
+    with pytest.raises(FalseCertificate, match="does not cover the setting extra"):
         check(with_extra(problem, 2.0), certificate)
-    with pytest.raises(NoCertificate, match=r"does not cover Link\.extra"):
+    with pytest.raises(NoCertificate, match="does not cover the setting extra"):
         recertify(with_extra(problem, 2.0), certificate)
 
 
 def test_a_new_choice_of_a_listed_field_is_refused():
     problem = load_bench(PAIR).problem
     loads = tuple(replace(load, model="motor") for load in problem.grid.loads)
-    assert "Load.model=motor" in uncovered(
+    assert "the setting model = motor" in uncovered(
         replace(problem, grid=replace(problem.grid, loads=loads)), KINDS[2]
     )
 

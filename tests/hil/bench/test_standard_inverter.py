@@ -72,8 +72,16 @@ def test_a_wrong_value_is_named(tmp_path, edits, words):
         edited_bench(tmp_path, edits)
 
 
-@pytest.mark.parametrize("key", BEYOND_THE_PAPER)
-def test_paper_refuses_what_it_does_not_cover_and_names_the_key(tmp_path, key):
+@pytest.mark.parametrize(
+    ("key", "words"),
+    [
+        ("set_point", "set_point"),
+        ("internal_x_pu", "an internal reactance"),
+        ("p_limit_pu", "a limit on P"),
+        ("q_limit_pu", "a limit on Q"),
+    ],
+)
+def test_paper_refuses_what_it_does_not_cover_and_names_it(tmp_path, key, words):
     problem = edited_bench(tmp_path, {f"inverter.2.{key}": BEYOND_THE_PAPER[key]}).problem
-    with pytest.raises(NoCertificate, match=f"paper does not cover {key}.*inv2"):
+    with pytest.raises(NoCertificate, match=f"paper does not cover {words}.*inv2"):
         certify(problem, "paper")
