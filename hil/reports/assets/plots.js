@@ -35,9 +35,9 @@ function element(parent, tag, className = "", text = "") {
 class Plot {
   // lines() gives [{label, values, colour, width, dash, stepped, bound}], where bound names one of BANDS;
   // limits() gives [low or null, high], and levels() those of timed limits, for the chosen inverter.
-  // The windows' bands on `channel` are drawn. A plot that is `labelled` has the words of the events.
-  constructor(run, { title, height, lines, limits = () => [], levels = () => [], digits = 3, perInverter = false, channel, labelled }) {
-    Object.assign(this, { run, title, height, makeLines: lines, limits, levels, digits, perInverter, channel, labelled });
+  // The windows' bands on `channel` are drawn: those of `meters`, if given. A plot that is `labelled` has the words of the events.
+  constructor(run, { title, height, lines, limits = () => [], levels = () => [], digits = 3, perInverter = false, channel, meters, labelled }) {
+    Object.assign(this, { run, title, height, makeLines: lines, limits, levels, digits, perInverter, channel, meters, labelled });
     this.figure = element(run.box, "figure");
     const caption = element(this.figure, "figcaption");
     this.heading = element(caption, "b");
@@ -103,9 +103,10 @@ class Plot {
     return [low, high];
   }
 
-  // Those with a band on this plot's channel, for all inverters or for the chosen one.
+  // Those with a band on this plot's channel, for its meters, or else for all inverters or the chosen one.
   windows() {
-    const own = (this.run.windows ?? []).filter(({ of, bands }) => this.channel in bands && (of ?? view.inverter) === view.inverter);
+    const shown = (of) => this.meters?.includes(of) ?? (of ?? view.inverter) === view.inverter;
+    const own = (this.run.windows ?? []).filter(({ of, bands }) => this.channel in bands && shown(of));
     return own.map((each) => ({ ...each, band: each.bands[this.channel] }));
   }
 
@@ -278,7 +279,7 @@ function chargePlot(run, units) {
 function meterPlots(run) {
   const titles = { p_pu: "P (pu)", q_pu: "Q (pu)", voltage_pu: "voltage (pu)", frequency_hz: "frequency (Hz)" };
   return Object.entries(run.meters.length ? titles : {}).map(([channel, title]) => ({
-    title: `Meters: ${title}`, height: 100,
+    title: `Meters: ${title}`, height: 100, channel, meters: run.meters,
     lines: () => run.meters.map((name, place) => ({ label: name, colour: COLOURS.at(-1 - (place % COLOURS.length)), values: run.trace(name, channel) })),
   }));
 }

@@ -5,7 +5,9 @@ import pytest
 
 from hil.builtin import BENCHES
 from hil.cli import main
+from tests.hil.site.benches import site
 from tests.runs import bench_file, play, scenario_file
+from tests.support import droopguard
 
 pytestmark = pytest.mark.sockets
 
@@ -73,3 +75,13 @@ def test_an_event_is_marked_on_every_plot_and_a_window_is_drawn(folders, visit):
     assert page.inner_text(".windows").split()[:4] == ["passed", "3.00", "to", "4.00"]
     frequency = page.locator("figure", has_text="Frequency (Hz)").locator("canvas")
     assert pale_green(frequency, 0.9) > pale_green(frequency, 0.65) + 15
+
+
+def test_a_meter_s_window_is_drawn_on_the_meters_plot_alone(tmp_path, visit):
+    window = '[[expect.window]]\nfrom_s = 3\nname = "load"\np_kw = [10, 40]'
+    words = site(tmp_path), scenario_file(tmp_path, 4, tail=window), "--clock", "virtual", "--filter", "off"
+    assert droopguard("run", *words, "--out", tmp_path / "run").returncode == 0
+    page = visit(tmp_path / "run" / "report.html")
+    for title, drawn in (("Meters: P (pu)", True), ("Meters: Q (pu)", False), ("east: P (pu)", False)):
+        canvas = page.locator("figure", has_text=title).locator("canvas")
+        assert (pale_green(canvas, 0.9) > pale_green(canvas, 0.65) + 15) == drawn
