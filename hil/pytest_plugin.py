@@ -56,7 +56,7 @@ def droopguard(
 
 
 def _running(labs: list[Lab]) -> list[Lab]:
-    """`Lab.finished` would not do: it is true from the scenario's end, before the verdict is taken."""
+    """`Lab.finished` would not do: it can be true before the verdict is taken."""
     return [lab for lab in labs if lab._running]
 
 

@@ -270,7 +270,10 @@ class Agent:
             # After a stop nothing moves by itself, so the guard then waits for a new command.
             resting = supervisor.faults or (supervisor.was_stopped and supervisor.seq is None)
             supervisor.p_window = None if resting else window
-        return soc_percent, None if reading.available_w is None else reading.available_w / setup.base.power_va
+        available = None if reading.available_w is None else reading.available_w / setup.base.power_va
+        if available is not None and self._is_hardware:  # An emulated one's is checked with the scenario.
+            self._assumptions.watch_available(now, available)
+        return soc_percent, available
 
     def _decide(self, start: float, seen: Seen | None) -> Decision:
         """Clamps the standing command, and raises the events that follow from that and from the reading."""

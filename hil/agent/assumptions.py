@@ -11,6 +11,7 @@ from hil.agent.limits import ContinuousWatch, breaches, has_limiter, judged_curr
 from hil.agent.proven import outside_range
 from hil.agent.setup import AgentSetup
 from hil.devices.consistency import current_misfit
+from plant.units.following import FollowingInverter
 
 _MISFIT_READINGS = 3
 _MISFIT_S = 1.0
@@ -84,6 +85,18 @@ class Assumptions:
                 self._episodes.note(now, "assumption", "droop", message, self._droop.excess, "× tolerance")
         if status:
             self._outside(now, status)
+
+    def watch_available(self, now: float, power: float) -> None:
+        """Holds the power that sun or wind gives against the range that the certificate covers."""
+        unit, kilo = self._setup.inverter, self._setup.base.power_va / 1e3
+        if self._setup.certified and isinstance(unit, FollowingInverter) and unit.available_range:
+            (low, high), error = unit.available_range, self._bench.problem.tolerance.power * unit.rating
+            if not low - error <= power <= high + error:
+                message = (
+                    f"its available power is {power * kilo:.4g} kW, outside its available_range_kw of "
+                    f"{low * kilo:.4g} to {high * kilo:.4g}"
+                )
+                self._episodes.note(now, "assumption", "available", message)
 
     def _cross_check(self, now: float, misfit: str | None) -> None:
         if not self._misfits:

@@ -36,11 +36,11 @@ def _bears(switching: Switching, angle: float) -> bool:
     extremes = plant.watch(signed=True)
     plant.advance(plant.time + _SPAN_S)
     for index, unit in enumerate(switching.after.inverters):
-        _, low_omega, low_v, _, high_omega, high_v, current = extremes[:7, index, 0].tolist()
+        low_angle, low_omega, low_v, high_angle, high_omega, high_v, current = extremes[:7, index, 0].tolist()
         share = current / unit.rating / (1 - _MARGIN)
         for v, omega in ((low_v, low_omega), (high_v, high_omega)) if unit.connected else ():
             if not math.isfinite(v + omega + share) or list(
-                breaches(switching.bench, unit.name, v, omega, share, None)
+                breaches(switching.bench, unit.name, v, omega, share, max(-low_angle, high_angle))
             ):
                 return False
         least = unit.p_limits[0] + _MARGIN * unit.rating if isinstance(unit, Genset) else -math.inf

@@ -55,7 +55,7 @@ class Lab(LabCalls):
         )
         self._setup = request(bench, scenario, options)
         self._result: Result | None = None
-        self._running = False
+        self._running = self._waited_past_end = False
         self._cut_short: str | None = None
         with ExitStack() as stack:
             self._run = stack.enter_context(Run(self._setup))
@@ -92,11 +92,12 @@ class Lab(LabCalls):
         method, group = getattr(self._controls, name), self._session.group
         if name == "time_s" and self._result is not None:
             return self._result.summary["duration_s"]
-        if name == "finished" and not self._running:
-            return True
+        if name == "finished":
+            return not self._running or self._waited_past_end
         if name in READINGS:
             return method(*arguments)
         self._require_running()
+        self._waited_past_end |= name == "wait" and self._controls.finished()
         found = self._stepper.call(self._controls.call(name, arguments))
         if name == "wait" and group.halted:
             raise BenchFailure("; ".join(group.failures))

@@ -100,7 +100,10 @@ class LabCalls(ABC):
 
     @property
     def finished(self) -> bool:
-        """The scenario is over, or the run was ended."""
+        """The run was ended, or its scenario is over.
+
+        A `Lab` says the latter only after one more `wait`, since callers test this before they call `finish`.
+        """
         return bool(self._call("finished"))
 
     def status(self, inverter: str) -> Status:

@@ -141,7 +141,9 @@ class Switching:
         for index, unit in enumerate(after.inverters):
             if not unit.connected:
                 continue
-            _, low_omega, low_v, _, high_omega, high_v, current = extremes[:7, index, 0].tolist()
+            low_angle, low_omega, low_v, high_angle, high_omega, high_v, current = extremes[
+                :7, index, 0
+            ].tolist()
             low_p, low_q, high_p, high_q = extremes[9:, index, 0].tolist()
             limits = self.bench.problem.limits.of(unit.name)
             v_margin, omega_margin = (
@@ -149,7 +151,9 @@ class Switching:
             )
             for side, v, omega in ((-1, low_v, low_omega), (1, high_v, high_omega)):
                 state = v + side * v_margin, omega + side * omega_margin, current / unit.rating / (1 - margin)
-                for found in breaches(self.bench, unit.name, *state, None):
+                for found in breaches(
+                    self.bench, unit.name, *state, max(-low_angle, high_angle) / (1 - margin)
+                ):
                     return (
                         f"the {found.cause} of {unit.name} reaches {found.value:.3f} {found.unit}, against a "
                         f"limit of {found.limit:g} {found.unit}"

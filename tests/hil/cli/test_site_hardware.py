@@ -88,3 +88,11 @@ def test_an_armed_site_follows_its_commands(tmp_path, lab, capsys):
     assert "solar: not checked: it takes only a cap" in warned
     assert "diesel: not checked: it does not show its revert timer" in warned
     assert json.dumps(run.record.manifest["devices"]).count("DG-80") == 1
+
+
+def test_sun_outside_the_declared_range_is_a_broken_assumption(tmp_path, lab):
+    dimmer = bench(
+        tmp_path, CAPPED, ("available_range_kw = [10, 40]", "available_range_kw = [10, 32]"), port=lab.port
+    )
+    run = play(tmp_path, scenario_file(tmp_path, 1), dimmer, clock="real", filter="ramp")
+    assert "available" in run.causes("assumption")

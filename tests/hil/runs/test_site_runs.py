@@ -108,6 +108,7 @@ def test_a_switching_may_not_tie_an_isochronous_genset_to_a_source(tmp_path):
         (continuous("frequency_hz = [49.5, 50.5]"), None),
         (continuous("frequency_hz = [49.8, 50.2]"), "against a continuous limit of 49.8 Hz"),
         (("[20, 70]", "[20, 50]"), "at rest diesel's P is"),
+        (("current_pu = 1.5", "current_pu = 1.5, angle_rad = 0.001"), "the angle of"),
     ],
 )
 def test_a_switching_may_not_end_past_a_continuous_limit_or_a_genset_s_most_power(tmp_path, change, said):

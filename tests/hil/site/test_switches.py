@@ -189,6 +189,8 @@ def test_after_the_scenario_s_end_a_lab_moves_no_equipment(tmp_path):
         scenario = scenario_file(tmp_path, 0.5)
         with Lab(bench, scenario, clock="real", filter="ramp", arm=True, out=tmp_path / "run") as lab:
             lab.wait(1)
+            assert not lab.finished
+            lab.wait(0)
             assert lab.finished
             lab.set_load(1, p_kw=50)
             lab.switch("grid", False)
