@@ -14,10 +14,12 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import AsyncIterator, Iterator
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import suppress
-from typing import IO, Any
+from typing import IO, Any, NoReturn
 
+from hil.errors import BenchFailure
 from hil.host import WINDOWS, start_module
 
 
@@ -80,22 +82,64 @@ class ChildProcess(_Channel):
         self.process.wait()
 
 
+class AnsweringChild(ChildProcess):
+    """A child that answers questions in their order. Each of its messages is some news, and then any answers.
+
+    `what` names it in errors. Make it inside the event loop.
+    """
+
+    def __init__(self, module: str, what: str, take_news: Callable[[Any], None]) -> None:
+        super().__init__(module)
+        self._lost, self._take_news = f"{what} ended unexpectedly", take_news
+        self._waiting: deque[asyncio.Future[Any]] = deque()
+        self._listener = asyncio.create_task(self._listen())
+
+    async def ask(self, *message: Any) -> Any:
+        """An answer that is an exception is raised."""
+        self.send(message)
+        self._waiting.append(future := asyncio.get_running_loop().create_future())
+        answer = BenchFailure(self._lost) if self._listener.done() else await asyncio.shield(future)
+        if isinstance(answer, Exception):
+            raise answer
+        return answer
+
+    async def until_lost(self) -> NoReturn:
+        await asyncio.shield(self._listener)
+        raise BenchFailure(self._lost)
+
+    async def end(self) -> None:
+        self.close()
+        await asyncio.gather(self._listener, asyncio.to_thread(self.process.wait), return_exceptions=True)
+
+    async def _listen(self) -> None:
+        try:
+            async for news, *answers in self:
+                self._take_news(news)
+                for answer in answers:
+                    self._waiting.popleft().set_result(answer)
+        finally:
+            while self._waiting:
+                self._waiting.popleft().set_result(BenchFailure(self._lost))
+
+
 class ParentProcess(_Channel):
     """The child's end. From here on, what the child prints goes to standard error, and it has no input."""
 
-    def __init__(self) -> None:
+    def __init__(self, survives_parent: bool = False) -> None:
+        self._survives_parent = survives_parent
         self._incoming, self._outgoing = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
         os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
         os.dup2(2, 1)
         sys.stdout = sys.stderr
 
     def send(self, message: object) -> None:
-        """Ends this process if the parent is gone."""
+        """If the parent is gone, it ends this process, unless that `survives_parent`."""
         try:
             pickle.dump(message, self._outgoing)
             self._outgoing.flush()
         except BrokenPipeError:
-            os._exit(0)
+            if not self._survives_parent:
+                os._exit(0)
 
 
 def end_with_parent(parent: int) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import asyncio
 import os
-from collections import deque
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 from itertools import chain, groupby
@@ -15,18 +14,16 @@ import numpy as np
 
 from hil.avoid_stalls import without_stalls
 from hil.bench.bench import Bench
-from hil.child_process import ChildProcess, ParentProcess
+from hil.child_process import AnsweringChild, ParentProcess
 from hil.clock import Clock
 from hil.emulator.microgrid import TrueStates
 from hil.emulator.scripted_plant import ScriptedPlant
 from hil.equipment.spec import MeterSpec
-from hil.errors import BenchFailure
 from hil.host import run_loop
 from hil.scenario.scenario import Event
 from hil.telemetry.meters import MeterSample
 from hil.telemetry.records import SafetyEvent, Sample
 
-_LOST = "the emulator's process ended unexpectedly"
 _REPORT_S = 0.1
 """Many steps at once cost the agents' process little more than a few."""
 
@@ -36,38 +33,31 @@ class PlantProcess:
 
     def __init__(self, bench: Bench, clock: Clock, seed: int, observe: Callable[[TrueStates], None]) -> None:
         self._bench, self._clock, self._seed, self._observe = bench, clock, seed, observe
-        self._waiting: deque[asyncio.Future[Any]] = deque()
-        """For the answers, which come in the order of the questions."""
 
     @asynccontextmanager
     async def serve(self) -> AsyncIterator[dict[str, str]]:
-        self._child = ChildProcess(__name__)
-        self._listener = asyncio.create_task(self._listen())
+        self._child = AnsweringChild(__name__, "the emulator's process", self._take)
         try:
-            yield await self._ask(self._bench, self._seed)
+            yield await self._child.ask(self._bench, self._seed)
         finally:
-            self._child.close()
-            await asyncio.gather(
-                self._listener, asyncio.to_thread(self._child.process.wait), return_exceptions=True
-            )
+            await self._child.end()
 
     def schedule(self, event: Event) -> None:
         self._child.send(("schedule", event))
 
     async def ready(self) -> None:
-        await self._ask("ready")
+        await self._child.ask("ready")
 
     async def read_meters(self, meters: Sequence[MeterSpec]) -> list[MeterSample]:
-        samples: list[MeterSample] = await self._ask("meters", meters)
+        samples: list[MeterSample] = await self._child.ask("meters", meters)
         return samples
 
     async def keep_advancing(self) -> None:
         self._child.send(("start", self._clock.zero))
-        await asyncio.shield(self._listener)
-        raise BenchFailure(_LOST)
+        await self._child.until_lost()
 
     async def finish(self, end_s: float) -> list[float]:
-        losses: list[float] = await self._ask("finish", end_s)
+        losses: list[float] = await self._child.ask("finish", end_s)
         return losses
 
     def sample(self, sample: Sample) -> None:
@@ -77,24 +67,9 @@ class PlantProcess:
     def event(self, event: SafetyEvent) -> None:
         """Events do not move the plant."""
 
-    async def _ask(self, *message: Any) -> Any:
-        self._child.send(message)
-        self._waiting.append(future := asyncio.get_running_loop().create_future())
-        answer = BenchFailure(_LOST) if self._listener.done() else await asyncio.shield(future)
-        if isinstance(answer, BenchFailure):
-            raise answer
-        return answer
-
-    async def _listen(self) -> None:
-        try:
-            async for states, *answers in self._child:
-                for each in states:
-                    self._observe(each)
-                for answer in answers:
-                    self._waiting.popleft().set_result(answer)
-        finally:
-            while self._waiting:
-                self._waiting.popleft().set_result(BenchFailure(_LOST))
+    def _take(self, states: list[TrueStates]) -> None:
+        for each in states:
+            self._observe(each)
 
 
 def _joined(states: list[TrueStates]) -> list[TrueStates]:

@@ -9,7 +9,9 @@ from typing import Any, TypeVar
 
 from hil.agent.agent import Agent
 from hil.clock import Clock
+from hil.devices.device import DeviceInfo
 from hil.errors import BenchFailure
+from hil.runs.agent_process import AgentProcess, AgentState
 from hil.telemetry.summary import Commands
 from hil.telemetry.user_filter import UserFiltering
 
@@ -29,6 +31,8 @@ async def all_of(steps: Iterable[Awaitable[_Value]]) -> list[_Value]:
 class AgentGroup:
     def __init__(self, clock: Clock, end_s: float = math.inf) -> None:
         self.agents: dict[str, Agent] = {}
+        self.processes: list[AgentProcess] = []
+        """They hold the agents that do not fit into this process."""
         self.failures: list[str] = []
         self.bug: BaseException | None = None
         """An exception that nobody foresaw. It is raised once the inverters are safe."""
@@ -47,7 +51,7 @@ class AgentGroup:
     @property
     def was_stopped(self) -> bool:
         """Whether an emergency stop stands, or has stood."""
-        return self.stop_heard() or any(agent.supervisor.was_stopped for agent in self.agents.values())
+        return self.stop_heard() or any(state.was_stopped for state in self.states().values())
 
     @property
     def in_doubt(self) -> list[str]:
@@ -58,13 +62,28 @@ class AgentGroup:
     def taken_over(self) -> bool:
         return any(agent.control.taken_over for agent in self.agents.values())
 
+    def states(self) -> dict[str, AgentState]:
+        """Of every agent, in this process or another."""
+        own = ((name, agent.supervisor) for name, agent in self.agents.items())
+        states = {name: AgentState(each.tally, each.faults, each.was_stopped) for name, each in own}
+        return states | {name: state for process in self.processes for name, state in process.states.items()}
+
+    def devices(self) -> dict[str, DeviceInfo]:
+        """Once the agents are prepared."""
+        own = {name: agent.device_info for name, agent in self.agents.items()}
+        return own | {name: info for process in self.processes for name, info in process.devices.items()}
+
     def fault(self, cause: str, message: str) -> None:
         """Sends every inverter to its safe set-point for the rest of the run."""
         for agent in self.agents.values():
             agent.supervisor.fault(cause, message, math.inf)
+        for process in self.processes:
+            process.fault(cause, message)
 
     def start(self) -> None:
         self._loops = [self._watched(agent.run(self._going)) for agent in self.agents.values()]
+        for process in self.processes:
+            self.spawn(process.run(self._clock.zero, self.end_s))
 
     def spawn(self, work: Coroutine[Any, Any, None]) -> None:
         """Runs beside the agents until they stop. If it fails, they stop."""
@@ -104,20 +123,20 @@ class AgentGroup:
                 loop.cancel()
         for task in self._helpers:
             task.cancel()
-        await asyncio.gather(*self._loops, *self._helpers, return_exceptions=True)
+        stopping = (process.stop(self.end_s) for process in self.processes)
+        await asyncio.gather(*self._loops, *self._helpers, *stopping, return_exceptions=True)
 
     async def leave(self) -> None:
         await self.stop()
-        for outcome in await asyncio.gather(
-            *(agent.leave() for agent in self.agents.values()), return_exceptions=True
-        ):
+        leaving: list[Agent | AgentProcess] = [*self.agents.values(), *self.processes]
+        for outcome in await asyncio.gather(*(each.leave() for each in leaving), return_exceptions=True):
             if isinstance(outcome, BaseException):
-                self._failed(outcome)
+                self.failed(outcome)
             elif outcome:
                 self.failures.append(outcome)
 
     def commands(self) -> Commands:
-        tallies = [agent.supervisor.tally for agent in self.agents.values()]
+        tallies = [state.tally for state in self.states().values()]
         return Commands(
             total=sum(tally.total for tally in tallies),
             modified=sum(tally.modified + tally.by_user_alone for tally in tallies),
@@ -140,13 +159,13 @@ class AgentGroup:
     def _watched(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:
         def ended(task: asyncio.Task[None]) -> None:
             if not task.cancelled() and (error := task.exception()):
-                self._failed(error)
+                self.failed(error)
 
         task = asyncio.create_task(work)
         task.add_done_callback(ended)
         return task
 
-    def _failed(self, error: BaseException) -> None:
+    def failed(self, error: BaseException) -> None:
         # A caller's own code may go on for long before it notices the halt.
         if self._going(self._clock.now()) and not all(x.supervisor.faults for x in self.agents.values()):
             self.fault("bench", "another part of the bench has failed")

@@ -24,6 +24,7 @@ class BenchArming:
     async def check(self, odd_equipment: Sequence[str]) -> list[str]:
         """Reads every inverter, and raises the refusal if there is one. Returns lines for the user."""
         surveys = await all_of(agent.prepare() for agent in self._group.agents.values())
+        await all_of(process.prepare() for process in self._group.processes)
         self._armed = [each for each in surveys if each.setup.armed]
         if refused := refusal(self._armed):
             raise refused
@@ -44,6 +45,7 @@ class BenchArming:
                 ends = (each.seen, rests[name]) if each.seen else ()
                 walks[name] = ArmingWalk(each.setup, each.found, ends)
         await all_of(agent.arm(walks.get(name)) for name, agent in self._group.agents.items())
+        await all_of(process.arm() for process in self._group.processes)
         if walk_s:
             await self._group.unless_halted(all_of(walk.walk(walk_s) for walk in walks.values()))
 

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from contextlib import AsyncExitStack
 from dataclasses import replace
 
+from hil.agent.setup import AgentSetup
 from hil.devices.connect import Devices
 from hil.devices.device import Device
 from hil.emulator.plant_process import PlantProcess
@@ -30,19 +32,16 @@ class Buses:
         return self._memory.client() if self._broker is None else MqttBus(self._broker.for_coordinator())
 
 
-async def open_devices(
-    setup: RunSetup, plant: ScriptedPlant | PlantProcess | None, pool: Devices, stack: AsyncExitStack
-) -> dict[str, Device]:
-    """`stack` closes the servers."""
-    bench, fine = setup.bench, setup.certified is not None and setup.certified.kind.needs_angle
-    if isinstance(plant, ScriptedPlant) and setup.options.clock == "virtual":
-        return {name: plant.emulator.device(name, fine=fine) for name in setup.inverters}
-    urls = await stack.enter_async_context(plant.serve()) if plant else _remote_urls(setup)
-    ratings_va = {unit.name: unit.rating * bench.base.power_va for unit in bench.problem.grid.inverters}
-    return {
-        name: pool.open(bench.devices[name], ratings_va[name], urls.get(name), fine=fine)
-        for name in setup.inverters
-    }
+async def device_urls(
+    setup: RunSetup, plant: ScriptedPlant | PlantProcess | None, stack: AsyncExitStack
+) -> dict[str, str]:
+    """Of the emulated inverters, on the real clock. `stack` closes the servers."""
+    return await stack.enter_async_context(plant.serve()) if plant else _remote_urls(setup)
+
+
+def open_device(setup: AgentSetup, urls: Mapping[str, str], pool: Devices) -> Device:
+    bench, rating_va = setup.bench, setup.inverter.rating * setup.bench.base.power_va
+    return pool.open(bench.devices[setup.name], rating_va, urls.get(setup.name), fine=setup.needs_angle)
 
 
 def _remote_urls(setup: RunSetup) -> dict[str, str]:

@@ -37,7 +37,7 @@ def leftovers(
         if isinstance(event, InverterSwitch):
             affected.add(event.inverter)
         else:
-            affected.update(group.agents if event.kind == "coordinator" else event.inverters)
+            affected.update(setup.inverters if event.kind == "coordinator" else event.inverters)
     sent_s = {
         name: event.at_s
         for event in scenario.events
@@ -48,10 +48,10 @@ def leftovers(
     excused = set() if sent_s or scenario.coordinator == "losses" else {"coordinator"}
     excused.add(CAUSE)  # A fault of the user's filter is named by itself.
     by_cause: dict[str, tuple[str, list[str]]] = {}
-    for name, agent in group.agents.items():
+    for name, agent in group.states().items():
         reasons = {
             cause: message
-            for cause, (message, _) in agent.supervisor.faults.items()
+            for cause, (message, _) in agent.faults.items()
             if cause == "stop" or (name not in affected and cause not in excused)
         }
         late = overdue(setup, end_s - sent_s.get(name, end_s))
@@ -60,7 +60,7 @@ def leftovers(
             and late
             and name not in affected
             and not reasons
-            and CAUSE not in agent.supervisor.faults
+            and CAUSE not in agent.faults
         ):
             reasons["lost"] = "its last command never arrived; check the broker's access rules"
         for cause, reason in reasons.items():

@@ -119,8 +119,7 @@ class Run:
                 write_file(self.folder / COPY, code.source)
             if session.exchange:
                 session.exchange.record_in(self.folder)
-            devices = {name: agent.device_info for name, agent in session.group.agents.items()}
-            manifest, real = setup.manifest(devices), setup.options.clock == "real"
+            manifest, real = setup.manifest(session.group.devices()), setup.options.clock == "real"
             manifest["notes"] += [" ".join(line.split()) for line in session.arming_notes]
             self._recorder = RunRecorder(self.folder, manifest, setup.options.influx, realtime=real)
             outputs: list[Recorder] = [self._recording.enter_context(self._recorder)]

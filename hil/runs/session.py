@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import math
+from collections.abc import Callable, Mapping
 from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 from functools import partial
@@ -16,15 +17,16 @@ from hil.certificates.coverage import Departure
 from hil.clock import Clock
 from hil.coordinator.coordinator import Coordinator
 from hil.devices.connect import Devices
+from hil.devices.device import Device
 from hil.emulator.emulator import FEW_INVERTERS, TURNS
 from hil.emulator.plant_process import PlantProcess
 from hil.emulator.scripted_plant import BUS_FAULTS, ScriptedPlant, device_delay_s
 from hil.errors import BenchFailure
 from hil.messaging.address import BrokerAddress
-from hil.messaging.bus import Bus
 from hil.runs.agent_group import AgentGroup
+from hil.runs.agent_process import AgentProcess, by_process
 from hil.runs.bench_arming import BenchArming
-from hil.runs.connections import Buses, open_devices
+from hil.runs.connections import Buses, device_urls, open_device
 from hil.runs.equipment_plan import concerned
 from hil.runs.lasting_faults import leftovers
 from hil.runs.meters import Meters
@@ -39,7 +41,7 @@ from hil.runs.topology import Topology
 from hil.scenario.scenario import Event, Fault, InverterSwitch, LoadStep
 from hil.telemetry.records import EventKind, Recorder, SafetyEvent
 from hil.telemetry.summary import Summary
-from hil.user_filter.runner import open_instances
+from hil.user_filter.runner import Instance, open_instances
 from hil.verdict.checks import settled_from_s
 from hil.verdict.evidence import Evidence
 from hil.verdict.summarise import Ending, summarise
@@ -70,14 +72,15 @@ class Session:
             self._plant = PlantProcess(bench, self.clock, scenario.seed, self._evidence.observe)
         elif "simulated" in sources.values():
             self._plant = ScriptedPlant(bench, self.clock, kind, scenario.seed, self._evidence.observe)
-        self._new_buses = Buses(broker)
+        self._broker, self._new_buses = broker, Buses(broker)
         self.bus = self._new_buses.for_coordinator()
         # The player sends the dispatches too, since they may have to wait for equipment.
         self._waits = bool(setup.equipment or (setup.switchings and setup.certified))
         commands = replace(scenario, events=()) if self._waits else scenario
         self.coordinator = Coordinator(bench, commands, self.bus, self.clock, kind == "real")
         self.exchange: GrantExchange | None = None
-        self._buses: dict[str, Bus] = {}
+        self._sever: dict[str, Callable[[bool], None]] = {}
+        """For each agent, what cuts it off from the broker."""
         self._upsets: list[Fault | InverterSwitch] = []
         self._load_steps: list[LoadStep] = []
         self._outside: list[str] = []
@@ -132,7 +135,7 @@ class Session:
             real = setup.options.clock == "real"
             users = await open_instances(code, bench.problem, setup.inverters, real, self._stack)
         pool = await self._stack.enter_async_context(Devices(bench.safety.device_timeout_s))
-        devices = await open_devices(setup, self._plant, pool, self._stack)
+        urls = await device_urls(setup, self._plant, self._stack) if setup.options.clock == "real" else {}
         odd_equipment = await self._operations.prepare(pool)
         await self.meters.prepare(pool)
         if odd_equipment and setup.options.arm:
@@ -155,31 +158,7 @@ class Session:
         self._stack.push_async_callback(self.group.leave)
         if not alone:
             await self.bus.open()
-        # Many agents on one loop take turns, so that none waits behind all the others.
-        turns = TURNS if self._many_inverters else 1
-        for index, (name, device) in enumerate(devices.items()):
-            phase_s = index % turns * bench.problem.link.period / turns
-            delay_s = 0.0 if name in bench.hardware else device_delay_s(bench, setup.options.clock, name)
-            agent_setup = AgentSetup(
-                bench,
-                name,
-                setup.certified,
-                setup.armed(name),
-                delay_s,
-                phase_s,
-                apart=alone,
-                broker=setup.options.broker,
-            )
-            self._buses[name] = self._new_buses.for_agent()
-            self.group.agents[name] = Agent(
-                agent_setup,
-                device,
-                self._buses[name],
-                self.clock,
-                self._evidence,
-                self.exchange,
-                users.get(name),
-            )
+        self._add_agents(pool, urls, users)
         self.arming_notes = await self._arming.check(odd_equipment)
 
     async def start(self, outputs: list[Recorder]) -> None:
@@ -282,7 +261,7 @@ class Session:
             failures, overload = [overload, *failures], None
         if setup.scenario.coordinator == "losses" or setup.options.gateway or setup.options.controller:
             undelivered = []  # It commands until the end, so its last word is always on its way.
-        slowed = sum(agent.supervisor.tally.slowed for agent in group.agents.values())
+        slowed = sum(state.tally.slowed for state in group.states().values())
         ending = Ending(
             setup.filter,
             end_s,
@@ -311,6 +290,41 @@ class Session:
 
     async def close(self) -> None:
         await self._stack.aclose()
+
+    def _add_agents(self, pool: Devices, urls: Mapping[str, str], users: Mapping[str, Instance]) -> None:
+        own, *further = ([self._agent_setup(name) for name in names] for names in by_process(self._setup))
+        for setup in own:
+            name, bus = setup.name, self._new_buses.for_agent()
+            if isinstance(self._plant, ScriptedPlant) and self._setup.options.clock == "virtual":
+                device: Device = self._plant.emulator.device(name, fine=setup.needs_angle)
+            else:
+                device = open_device(setup, urls, pool)
+            self._sever[name] = bus.sever
+            self.group.agents[name] = Agent(
+                setup, device, bus, self.clock, self._evidence, self.exchange, users.get(name)
+            )
+        for setups in further:
+            assert self._broker
+            process = AgentProcess(
+                setups, urls, self._broker, self._evidence, self.exchange, self.group.failed
+            )
+            self._sever |= {setup.name: partial(process.sever, setup.name) for setup in setups}
+            self.group.processes.append(process)
+
+    def _agent_setup(self, name: str) -> AgentSetup:
+        setup, bench, options = self._setup, self._setup.bench, self._setup.options
+        # Many agents on one loop take turns, so that none waits behind all the others.
+        turns = TURNS if self._many_inverters else 1
+        return AgentSetup(
+            bench,
+            name,
+            setup.certified,
+            setup.armed(name),
+            device_delay_s=0.0 if name in bench.hardware else device_delay_s(bench, options.clock, name),
+            phase_s=setup.inverters.index(name) % turns * bench.problem.link.period / turns,
+            apart=bool(options.alone),
+            broker=options.broker,
+        )
 
     def _start_site(self) -> None:
         setup, commands = self._setup, self.switch_commands
@@ -412,6 +426,6 @@ class Session:
             for name in fault.inverters if fault.kind == "broker" else ("",):
                 self._outages[name] = self._outages.get(name, 0) + change
                 if name:
-                    self._buses[name].sever(self._outages[name] > 0)
+                    self._sever[name](self._outages[name] > 0)
                 else:
                     self.coordinator.dispatcher.silent = self._outages[name] > 0
