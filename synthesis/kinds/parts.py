@@ -54,9 +54,11 @@ SITE = STANDARD | parts(
 
 _WORDS = {
     "Inverter.direct": 'set_point = "direct": feedback made for a filtered set-point destabilises {}',
-    "Inverter.internal_x": "an internal reactance: the proof takes the source to be at the terminal of {}",
-    "Inverter.p_limit": "a limit on P: the proof does not bound the P of {}",
-    "Inverter.q_limit": "a limit on Q: the proof does not bound the Q of {}",
+    "Inverter.internal_x": (
+        "an internal reactance, such as internal_x_pu: the proof takes the EMF to be at the terminal of {}"
+    ),
+    "Inverter.p_limit": "a limit on P, such as p_limit_pu: the proof does not bound the P of {}",
+    "Inverter.q_limit": "a limit on Q, such as q_limit_pu: the proof does not bound the Q of {}",
     "Inverter.battery": "energy_kwh: it says nothing of the state of charge of {}",
     "Inverter.p_lowest": "a limit on P as [lowest, highest], which {} has",
     "Inverter.q_lowest": "a limit on Q as [lowest, highest], which {} has",
@@ -70,7 +72,7 @@ _WORDS = {
     "Limits.continuous": "limits.continuous: its proof does not bound where the bench comes to rest",
     "Limits.angle": "limits.angle_rad: the bench limits angles, which this filter does not measure",
 }
-"""Each part as a user knows it. Where a key has several spellings, plain words stand for it."""
+"""Each part as a user knows it. Where a key has several spellings, plain words go with one of them."""
 
 
 def used(value: Any, unit: str = "") -> Iterator[tuple[str, str]]:

@@ -88,7 +88,7 @@ def test_a_collapse_is_a_failed_case_and_the_others_go_on(assessed):
 
 
 def test_a_model_that_cannot_be_solved_fails_though_no_limit_was_seen_to_break(monkeypatch):
-    monkeypatch.setattr("hil.verdict.evidence._UNSETTLED_PU", -1)
+    monkeypatch.setattr("hil.verdict.true_states._UNSETTLED_PU", -1)
     inputs = {"bench.toml": CAMPUS.read_bytes(), "scenario.toml": b"duration_s = 0.5"}
     case, _ = run_case(Job("calm", inputs, "off", None, "runs/calm"))
     assert case["verdict"] == "fail" and "collapsed" in case["broken_limits"][0]
