@@ -18,14 +18,18 @@ class Clock:
     def __init__(self) -> None:
         self._loop = asyncio.get_running_loop()
         self.zero: float | None = None
+        self._elapsed = self._now = 0.0
 
     def start(self, zero: float | None = None) -> None:
         """Makes this moment zero, or takes the `zero` of another real clock on this host."""
         self.zero = self._loop.time() if zero is None else zero
 
     def now(self) -> float:
-        # Several times quicker than round(…, 9), which goes through a decimal string.
-        return 0.0 if self.zero is None else round((self._loop.time() - self.zero) * 1e9) / 1e9
+        """In whole nanoseconds. The virtual clock gives the same time to many calls in a row."""
+        if self.zero is not None and (elapsed := self._loop.time() - self.zero) != self._elapsed:
+            # Several times quicker than round(…, 9), which goes through a decimal string.
+            self._elapsed, self._now = elapsed, round(elapsed * 1e9) / 1e9
+        return self._now
 
     async def sleep_until(self, time_s: float) -> None:
         """It costs half the CPU time of `asyncio.sleep`."""

@@ -84,7 +84,7 @@ class Register:
     def _struct(self) -> struct.Struct:
         return struct.Struct(">" + self.number.code)
 
-    @property
+    @cached_property
     def addresses(self) -> range:
         return range(self.address, self.address + self.number.words)
 
