@@ -7,6 +7,7 @@ MATPOWER's 141-bus feeder; a quick run stops at 16.
 from __future__ import annotations
 
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 from importlib import import_module
 from typing import NamedTuple
@@ -17,14 +18,16 @@ from benchmarks.row import Row
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES, bench_names
 from plant.inductors import InductorModel
+from synthesis.check.ramp import _kept_loop
 from synthesis.find import certify
-from synthesis.kinds import check, names
+from synthesis.kinds import check
 from synthesis.problem import NoCertificate, Problem
 from synthesis.stability import WANTED_MARGIN, stability
 
 _FEW, _MANY, _MANY_IF_QUICK = 4, 64, 16
 _STANDARD = ("ramp", "pooled")
 """These get standard inverters, and the others the paper's."""
+_SEARCHES = ("ramp", "pool", "box", "sampled", "paper")
 _GROWTH, _BOX_S, _RAMP_S = 2.0, 60.0, 10.0
 _PAPER_FIND_S, _PAPER_CHECK_S = 30.0, 5.0
 
@@ -37,10 +40,16 @@ class _Cost(NamedTuple):
         return f"{self.find_s:.1f} s to find, {self.check_s:.2f} s to check"
 
 
-def measure(quick: bool) -> list[Row]:
+def measure(quick: bool) -> Iterator[Row]:
     counts = _FEW, _MANY_IF_QUICK if quick else _MANY
-    scaling = (_scaling(name, *(feeder(x, name in _STANDARD) for x in counts)) for name in names())
-    return [_paper(), *map(_ramp, TARGETS), *scaling, _margins(), _stability_cost(counts[1])]
+    # Imports and compilation would count against the first, small bench, and so flatter the scaling.
+    for name in _SEARCHES:
+        import_module(f"synthesis.{name}")
+    certify(bench_named("grid-tied").problem, "ramp")
+    yield from (_margins(), _stability_cost(counts[1]), _paper())
+    yield from map(_ramp, TARGETS)
+    for name in (*_STANDARD, "box", "sampled", "paper"):
+        yield _scaling(name, *(feeder(x, name in _STANDARD) for x in counts))
 
 
 def _paper() -> Row:
@@ -113,10 +122,9 @@ def stability_s(problem: Problem) -> float:
 
 
 def _cost(problem: Problem, name: str) -> _Cost:
-    # Imports would count against the first, small bench, and so flatter the scaling.
-    import_module(f"synthesis.{name}")
     start = time.process_time()
     certificate = certify(problem, name).certificate
+    _kept_loop.cache_clear()
     found = time.process_time()
     check(problem, certificate)
     return _Cost(found - start, time.process_time() - found)
