@@ -162,6 +162,11 @@ class Agent:
         faults = self.supervisor.faults.keys() - {"coordinator"} if self.setup.inverter.connected else set()
         return not faults and self._clock.now() - self.control.changed_s >= least_s
 
+    @property
+    def measured(self) -> Measurement | None:
+        """Of the last cycle. None if that reading failed, or the bench has the inverter off the grid."""
+        return self._seen[0] if self._seen and self.setup.inverter.connected else None
+
     def out_of_topology(self) -> str | None:
         """Says so if the inverter is off the grid while the bench has it on, or the reverse."""
         if self.setup.inverter.connected:
@@ -227,7 +232,7 @@ class Agent:
         sample = Sample._make(
             (
                 *(start, self.setup.name, mode),
-                *(self._measured(*seen) if seen else _NOT_MEASURED),
+                *(self._sample_values(*seen) if seen else _NOT_MEASURED),
                 *request,
                 *((p, q) if sent else (None, None)),
                 *(bounds[:4] if bounds else _NO_BOUNDS),
@@ -321,7 +326,7 @@ class Agent:
         self._episodes.note(self._clock.now(), "fault", "mismatch", message)
         raise BenchFailure(f"{self.setup.name}: {message}")
 
-    def _measured(self, measured: Measurement, current: float) -> tuple[float | None, ...]:
+    def _sample_values(self, measured: Measurement, current: float) -> tuple[float | None, ...]:
         return (
             measured.v,
             self.setup.bench.hertz(measured.omega),

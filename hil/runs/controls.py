@@ -110,7 +110,8 @@ class Controls:
         commands = self.session.switch_commands
         name = known_name(self.setup.bench, _SWITCH, name, commands.switches)
         if commands.command(name, closed):
-            self._switched.append(SwitchCommand(round(self.time_s() + _AFTER_CYCLE_S, 9), name, closed))
+            at_s = round(self.time_s() + _AFTER_CYCLE_S, 9)
+            self._switched.append(SwitchCommand(at_s, name, closed, recorded=True))
 
     def switch_status(self, name: str) -> SwitchStatus:
         commands = self.session.switch_commands

@@ -17,6 +17,7 @@ from hil.equipment.spec import MeterSpec
 from hil.errors import BenchFailure
 from hil.messaging.site import MeterReading
 from hil.runs.agent_group import AgentGroup
+from hil.runs.frozen_meter import FrozenMeterWatch
 from hil.runs.switch_states import SwitchStates
 from hil.telemetry.meters import MeterSample
 
@@ -34,13 +35,15 @@ class Meters:
         group: AgentGroup,
         clock: Clock,
         on_fault: Callable[[str], None],
+        on_frozen: Callable[[str, float, float], None],
     ) -> None:
+        """`on_frozen` is told a meter's name, and the times between which its readings were frozen."""
         self.outputs: list[Callable[[MeterSample], None]] = []
         """Each is given every sample."""
         self.latest = {spec.name: MeterSample(0.0, spec.name) for spec in specs}
         self._bench, self._specs, self._switches = bench, specs, switches
         self._plant = None if bench.hardware else plant
-        self._group, self._clock, self._on_fault = group, clock, on_fault
+        self._group, self._clock, self._on_fault, self._on_frozen = group, clock, on_fault, on_frozen
         self._drivers: dict[str, Driver] = {}
 
     async def prepare(self, pool: Devices) -> None:
@@ -86,10 +89,12 @@ class Meters:
 
     async def _poll_real(self, spec: MeterSpec) -> None:
         """The agents do not need a meter, and carry on without it. A long gap costs the verdict."""
-        failed_s, given_up = None, False
+        failed_s, given_up, watch = None, False, FrozenMeterWatch(self._bench, spec)
         while True:
             try:
-                sample, failed_s = self._converted(spec, await self._drivers[spec.name].read()), None
+                sample = self._converted(spec, await self._drivers[spec.name].read())
+                self._require_fresh(sample, watch)
+                failed_s = None
             except DeviceError as error:
                 sample, message = MeterSample(self._clock.now(), spec.name), f"meter {spec.name}: {error}"
                 if failed_s is None:
@@ -100,6 +105,13 @@ class Meters:
                     self._group.failures.append(f"for over {self._bench.longest_gap_s:g} s, {message}")
             self._take(sample)
             await self._next_period()
+
+    def _require_fresh(self, sample: MeterSample, watch: FrozenMeterWatch) -> None:
+        agents = self._group.agents
+        units = {name: found for name in self._bench.hardware if (found := agents[name].measured)}
+        if cause := watch.frozen(sample, units, self._switches.at(sample.time_s)):
+            self._on_frozen(sample.meter, watch.unchanged_since_s, sample.time_s)
+            raise DeviceError(f"its readings are frozen: they have not moved, though {cause}")
 
     def _converted(self, spec: MeterSpec, reading: Reading) -> MeterSample:
         base, now, hertz = spec.base, self._clock.now(), reading.frequency_hz

@@ -103,6 +103,7 @@ class Session:
             self.group,
             self.clock,
             partial(self.record_instant, "", "fault", "meter"),
+            self._evidence.performance.froze,
         )
         self.meters.outputs.append(self._evidence.performance.meter)
         self._refuse_switching = partial(self.record_instant, "", "refusal", "switch")
@@ -235,7 +236,7 @@ class Session:
     async def finish(self) -> Summary:
         setup, group = self._setup, self.group
         end_s = min(self.clock.now(), self.end_s)
-        about_switches = self.switch_commands.words()
+        about_switches, not_switched = self.switch_commands.words(), self.switch_commands.not_carried_out()
         await group.stop()
         if changed := await self._operations.look_once():
             group.halt(changed)
@@ -254,7 +255,7 @@ class Session:
         )
         await self.close()
         shadow = [name for name in setup.inverters if not setup.armed(name)]
-        failures = [*group.failures, *unfinished]
+        failures = [*group.failures, *unfinished, *not_switched]
         if group.was_stopped and not any("emergency stop" in failure for failure in unfinished):
             failures.insert(0, "an emergency stop came during the run")
         if overload and failures:  # It is their likely cause. By itself it costs no verdict.
@@ -338,10 +339,10 @@ class Session:
             )
 
     async def _play_switch_commands(self) -> None:
-        for at_s, name, closed in self._setup.scenario.switch_commands:
+        for at_s, name, closed, recorded in self._setup.scenario.switch_commands:
             while self.clock.now() < at_s + self._player.waited_s - 1e-9:
                 await self.clock.sleep_until(at_s + self._player.waited_s)
-            self.switch_commands.command(name, closed)
+            self.switch_commands.command(name, closed, required=not recorded)
 
     def _switched(self, event: Event, departure: Departure | None) -> None:
         """A switch has followed a command."""

@@ -95,14 +95,33 @@ class SwitchCommands:
         """For each switch, the last refusal that was recorded, and when."""
         self._breaches: dict[tuple[Grid, Grid], str | None] = {}
         self._unconfirmed: str | None = None
+        self._required: list[SwitchRecord] = []
 
     def status(self, name: str) -> SwitchStatus:
         pending, (cause, refusal) = self._pending.get(name), self._refusals.get(name, (None, None))
         wanted, waiting_for = (pending.record["closed"], pending.waiting_for) if pending else (None, None)
         return SwitchStatus(self._closed(self.switches[name]), wanted, waiting_for, refusal, cause)
 
-    def command(self, name: str, closed: bool) -> bool:
-        """Returns at once; False if it changes nothing. It takes back an opposite one that waits."""
+    def command(self, name: str, closed: bool, required: bool = False) -> bool:
+        """Returns at once; False if it changes nothing. It takes back an opposite one that waits.
+
+        A command that is `required` is a step of the scenario, so the run cannot pass without it.
+        """
+        taken = self._take(name, closed)
+        if required and (pending := self._pending.get(name)):
+            self._required.append(pending.record)
+        return taken
+
+    def not_carried_out(self) -> list[str]:
+        """For each switch, the scenario's first command that was refused or still waits."""
+        undone = {x["name"]: x for x in reversed(self._required) if x["done_s"] is None}
+        return [
+            f"the scenario's command at {x['asked_s']:.6g} s to {'close' if x['closed'] else 'open'} {name} "
+            "was not carried out"
+            for name, x in undone.items()
+        ]
+
+    def _take(self, name: str, closed: bool) -> bool:
         switch, earlier = self.switches[name], self._pending.get(name)
         if earlier and earlier.record["closed"] == closed:
             return False

@@ -109,7 +109,8 @@ class FaultKeys(Keys, kw_only=True):
 class EventKeys(Keys, kw_only=True):
     at_s: Annotated[float, Key("Time from the start", least=0)]
     recorded: Annotated[
-        bool, Key("Python code made it in an earlier run, so settling does not count from it")
+        bool,
+        Key("Python code made it in an earlier run. Settling ignores it, and a switch may refuse it"),
     ] = False
     dispatch: Annotated[DispatchKeys | None, Key("Commands set-points")] = None
     load: Annotated[LoadStepKeys | None, Key("Sets a bus's load")] = None

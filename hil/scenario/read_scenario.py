@@ -110,7 +110,7 @@ def _switch_commands(top: ScenarioKeys, bench: Bench) -> Iterator[SwitchCommand]
                 raise keys.error(
                     "name", f"is {show(keys.name)}, and the bench has no such source or line. {hint}"
                 )
-            yield SwitchCommand(event.at_s, keys.name, keys.closed)
+            yield SwitchCommand(event.at_s, keys.name, keys.closed, event.recorded)
 
 
 def _in_series(

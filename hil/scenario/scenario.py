@@ -133,6 +133,8 @@ class SwitchCommand(NamedTuple):
     at_s: float
     name: str
     closed: bool
+    recorded: bool = False
+    """Python code gave it in an earlier run. A run can then pass even if it is refused."""
 
 
 @dataclass(frozen=True)

@@ -58,9 +58,10 @@ def scenario_text(scenario: Scenario, bench: Bench) -> str:
         action, values = _action(event, bench)
         timing = _pairs({"at_s": event.at_s, "recorded": event in scenario.recorded or None}, "\n")
         parts.append(f"[[event]]\n{timing}\n{action} = {{ {_pairs(values, ', ')} }}")
-    for at_s, name, closed in scenario.switch_commands:
+    for at_s, name, closed, recorded in scenario.switch_commands:
+        timing = _pairs({"at_s": at_s, "recorded": recorded or None}, "\n")
         command = _pairs({"name": name, "closed": closed}, ", ")
-        parts.append(f"[[event]]\nat_s = {_toml(at_s)}\nswitch = {{ {command} }}")
+        parts.append(f"[[event]]\n{timing}\nswitch = {{ {command} }}")
     return "\n\n".join(parts) + "\n"
 
 

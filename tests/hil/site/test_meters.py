@@ -12,9 +12,12 @@ import pytest
 from sunspec2 import device
 
 from droopguard import BenchFailure, InputError, Lab
+from filter import Measurement
 from hil.bench.read_bench import load_bench
 from hil.emulator.meters import read_meter
+from hil.runs.frozen_meter import FrozenMeterWatch
 from hil.telemetry.folder import RunFolder
+from hil.telemetry.meters import MeterSample
 from hil.telemetry.points import Points
 from plant.dynamics import Simulator
 from tests.hil.hardware.files import write_bench
@@ -135,8 +138,8 @@ def served(first, data):
 
 
 @contextmanager
-def real_lab(folder, registers, keys=""):
-    with MockLab(time.monotonic).served() as port, served(*registers) as (meter_port, functions):
+def real_lab(folder, registers, keys="", mock=None):
+    with (mock or MockLab(time.monotonic)).served() as port, served(*registers) as (meter_port, functions):
         more = "safety = { device_timeout_s = 5, longest_gap_s = 3 }"
         bench = write_bench(folder, port, more=more)
         meter = (
@@ -180,6 +183,59 @@ def test_one_that_falls_silent_reads_nothing_and_costs_the_verdict(tmp_path):
         wait_until(lambda: lab.meter("tie").time_s > since_s + 3.2, "a long gap")
     assert "for over 3 s, meter tie" in lab.finish().summary["sentence"] and not lab.finish().passed
     assert [x.kind for x in RunFolder(tmp_path / "run").events() if x.cause == "meter"] == ["fault"]
+
+
+@pytest.mark.sockets
+def test_one_that_stands_still_while_the_units_move_reads_nothing_and_costs_the_verdict(tmp_path):
+    mock = MockLab(time.monotonic)
+    with real_lab(tmp_path, sunspec_meter(203, PPV=3960, **INTEGERS), mock=mock) as (lab, _):
+        wait_until(lambda: lab.meter("tie").time_s > 3, "readings at rest")
+        assert lab.meter("tie").p_kw is not None
+        with mock.lock:
+            mock.inverters[0].own = mock.inverters[0].set_point = 0.35, 0.0
+        wait_until(lambda: lab.meter("tie").p_kw is None, "the frozen readings")
+        since_s = lab.meter("tie").time_s
+        wait_until(lambda: lab.meter("tie").time_s > since_s + 3.2, "a long gap")
+    assert "meter tie: its readings are frozen" in lab.finish().summary["sentence"]
+    assert not lab.finish().passed
+
+
+_OPEN_LINE, _OPEN_SOURCE = {"line:0": (False, "read")}, {"source:grid": (False, "read")}
+
+
+@pytest.mark.quick
+@pytest.mark.parametrize(
+    ("meter", "p_pu", "states", "east", "west", "said"),
+    [
+        ("grid", 0.2, {}, (0, 0.1), (0, 0), "the power of the units"),
+        ("grid", 0.2, {}, (0, 0.1), (0, -0.1), None),
+        ("grid", 0.2, {}, (0, 0.02), (0, 0.02), None),
+        ("grid", 0.2, _OPEN_LINE, (0, 0), (2, 0.1), None),
+        ("grid", 0.2, _OPEN_SOURCE, (0, 0), (0, 0), "its switch is open"),
+        ("grid", 0.0, _OPEN_SOURCE, (2, 0.1), (2, 0.1), None),
+        ("load", 0.2, {}, (0, 0.1), (0, 0.1), None),
+        ("load", 0.2, _OPEN_SOURCE, (2, 0), (2, 0), "the frequency of the units"),
+        ("load", 0.2, _OPEN_LINE, (0, 0), (2, 0), "the frequency of the units"),
+        ("load", 0.2, _OPEN_LINE, (2, 0), (0, 0), None),
+        ("load", 0.2, {"line:0": (None, "not confirmed")}, (2, 0), (0, 0), None),
+    ],
+)
+def test_identical_readings_are_frozen_only_if_they_should_have_moved(
+    tmp_path, meter, p_pu, states, east, west, said
+):
+    """`east` and `west` are how far each unit's ω and P move at 1 s."""
+    bench = load_bench(site(tmp_path))
+    watch = FrozenMeterWatch(bench, next(spec for spec in bench.meters if spec.name == meter))
+    closed = states.get("source:grid", (True,))[0] if meter == "grid" else None
+
+    def frozen(time_s, voltage_pu=1.0):
+        moves = {"east": east, "west": west} if time_s else dict.fromkeys(("east", "west"), (0, 0))
+        units = {name: Measurement(1.0, omega, 0.2 + p, 0.0) for name, (omega, p) in moves.items()}
+        return watch.frozen(MeterSample(time_s, meter, voltage_pu, 50, p_pu, 0, closed), units, states)
+
+    assert [frozen(0), frozen(1), frozen(1.9)] == [None] * 3
+    assert said in frozen(3) if said else frozen(3) is None
+    assert frozen(3.1, voltage_pu=1.001) is None
 
 
 @pytest.mark.sockets

@@ -144,11 +144,26 @@ def test_one_that_would_break_a_limit_is_refused_with_the_limit(tmp_path):
     bench = write_bench(tmp_path, hertz=(49.9, 50.1), bank=None, source=None)
     run = play(tmp_path, scenario_file(tmp_path, 1, (0.2, command("grid", False))), bench, filter="ramp")
     (record,) = run.summary["switch_commands"]
-    assert (
-        run.result.passed
-        and record["done_s"] is None
-        and "the frequency of east reaches" in record["refusal"]
-    )
+    assert record["done_s"] is None and "the frequency of east reaches" in record["refusal"]
+    assert run.summary["verdict"] == "none" and record["refusal"] in run.summary["sentence"]
+    assert "the scenario's command at 0.2 s to open grid was not carried out" in run.summary["sentence"]
+
+
+@pytest.mark.quick
+def test_a_scenario_whose_command_still_waits_at_the_end_does_not_pass(tmp_path):
+    events = (0, "dispatch = { p_kw = 40 }"), (1, command("grid", True))
+    run = play(tmp_path, scenario_file(tmp_path, 2, *events), site(tmp_path, tied=False), filter="off")
+    assert run.summary["verdict"] == "none" and "to close grid was not carried out" in run.summary["sentence"]
+
+
+def test_a_controller_s_refused_command_costs_no_pass_and_neither_does_its_repeat(tmp_path):
+    bench = write_bench(tmp_path, hertz=(49.9, 50.1), bank=None, source=None)
+    with Lab(bench, filter="ramp", out=tmp_path / "lab") as lab:
+        lab.switch("grid", False)
+        lab.wait(1)
+    again = play(tmp_path, tmp_path / "lab" / "scenario.toml", bench, filter="ramp").summary
+    for summary in (lab.finish().summary, again):
+        assert summary["verdict"] == "pass" and summary["switch_commands"][0]["refusal"]
 
 
 def test_one_into_a_topology_that_its_inductors_make_unstable_is_refused(tmp_path):
