@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from operator import le
 
 import numpy as np
 
@@ -27,4 +28,6 @@ def meet(one: Real, other: Real) -> Real:
 
 
 def inside(inner: Real, outer: Real) -> bool:
-    return bool((outer[0] <= inner[0]).all() and (inner[1] <= outer[1]).all())
+    """On so few numbers, lists are several times quicker than NumPy."""
+    (low, high), (least, most) = inner.tolist(), outer.tolist()
+    return all(map(le, least, low)) and all(map(le, high, most))

@@ -34,11 +34,12 @@ class GrantExchange:
     """What the three ways have in common."""
 
     _task: asyncio.Task[None]
+    _real_time = True
 
     def __init__(self, bench: Bench, certified: Certified, clock: Clock) -> None:
         self._problem, self._certificate, self._clock = bench.problem, certified.certificate, clock
         self._listeners: list[Listener] = []
-        self._record = GrantRecord(bench.problem)
+        self._record = GrantRecord(bench.problem, self._real_time)
         self._start()
 
     async def ready(self) -> None:
@@ -89,6 +90,8 @@ class GrantExchange:
 
 class _InLoop(GrantExchange):
     """For the virtual clock, on which a proof takes no time."""
+
+    _real_time = False
 
     def _start(self) -> None:
         from hil.allocator.serve import Server

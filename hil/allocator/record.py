@@ -46,13 +46,13 @@ class GrantRow(msgspec.Struct, omit_defaults=True):
 
 
 class GrantRecord:
-    """The disk is written from a thread. What comes before `open` waits for it."""
+    """What comes before `open` waits for it. In `real_time`, the disk is written from a thread."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, real_time: bool = True) -> None:
         self._grid = problem.grid
         self._journal: AppendOnlyFile | None = None
         self._waiting: list[bytes] = []
-        self._writer = ThreadPoolExecutor(1)
+        self._writer = ThreadPoolExecutor(1) if real_time else None
 
     def open(self, folder: Path) -> None:
         try:
@@ -79,15 +79,18 @@ class GrantRecord:
         self._write(GrantRow(FORMAT, time_s, topology=topology))
 
     def close(self) -> None:
-        self._writer.shutdown()
+        if self._writer:
+            self._writer.shutdown()
         if self._journal:
             self._journal.close()
         self._journal = None
 
     def _write(self, row: GrantRow) -> None:
         line = msgspec.json.encode(row) + b"\n"
-        if self._journal:
+        if self._journal and self._writer:
             self._writer.submit(self._journal.append, [line])
+        elif self._journal:
+            self._journal.append([line])
         else:
             self._waiting.append(line)
 

@@ -8,7 +8,7 @@ matrix product differs.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Generic, ParamSpec, TypeVar
 
 import numpy as np
@@ -18,6 +18,7 @@ from synthesis.tracing.record import Recording, Traced, Untraceable
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 _AGREEMENT = 1e-9
+_ARRAY = np.ndarray, Traced
 
 
 class Compiled(Generic[_Arguments, _Result]):
@@ -60,14 +61,15 @@ def _recorded(function: Callable[..., Any], arguments: Any, expected: Any) -> Ca
     outputs = [recording.slots_of(each) for each in _arrays(result)]
     steps, operands, memory, conditions = recording.finished(outputs)
     build = _builder(result)
+    checked, *taken = (slots.astype(np.intp) for slots in (conditions, *outputs))  # As NumPy indexes.
 
     def call(arguments: Any) -> Any:
         given = _arrays(arguments)
         if [each.shape for each in given] != shapes:
             return None
         np.concatenate(given, axis=None, out=memory[:first_after])
-        done = repeat(steps, operands, memory) and memory.take(conditions).all()
-        return build(map(memory.take, outputs)) if done else None
+        done = repeat(steps, operands, memory) and all(memory[checked].tolist())
+        return build(map(memory.__getitem__, taken)) if done else None
 
     found = call(arguments)
     if found is None or not all(map(_agree, _arrays(found), _arrays(expected))):
@@ -79,21 +81,27 @@ def _agree(one: Any, other: Any) -> bool:
     return one.shape == other.shape and np.allclose(one, other, _AGREEMENT, _AGREEMENT**2, equal_nan=True)
 
 
-def _parts(value: Any) -> tuple[Any, ...]:
-    return value if isinstance(value, tuple) else tuple(getattr(value, name) for name in value.__match_args__)
+def _parts(value: Any) -> Sequence[Any]:
+    return value if isinstance(value, tuple) else [getattr(value, name) for name in value.__match_args__]
 
 
 def _arrays(value: Any) -> list[Any]:
-    if isinstance(value, np.ndarray | Traced):
-        return [value]
-    return [array for part in _parts(value) for array in _arrays(part)]
+    found, waiting = [], [value]
+    while waiting:
+        if isinstance(value := waiting.pop(), _ARRAY):
+            found.append(value)
+        else:
+            waiting += _parts(value)
+    return found[::-1]
 
 
 def _builder(example: Any) -> Callable[[Iterator[Any]], Any]:
     """Puts arrays together in the form of `example`."""
-    if isinstance(example, np.ndarray | Traced):
+    if isinstance(example, _ARRAY):
         return next
     parts, kind = [_builder(part) for part in _parts(example)], type(example)
+    if parts == [next, next] and kind is not tuple:  # An interval, as most are.
+        return lambda arrays: kind(next(arrays), next(arrays))
     if kind is tuple:
         return lambda arrays: tuple([part(arrays) for part in parts])
     return lambda arrays: kind(*[part(arrays) for part in parts])

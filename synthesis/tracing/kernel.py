@@ -12,50 +12,59 @@ from plant.network import Real
 from synthesis.compile import compiled
 from synthesis.tracing import record
 
+index = np.uintp
+"""numba checks a signed index for being negative, at every use."""
+
 
 @compiled
 def repeat(steps: NDArray[np.intp], operands: record.Slots, memory: Real) -> bool:
     """A step has its operation, its first result's slot, its number of results, and the operands of each."""
-    at = 0
+    at = index(0)
     for step in range(len(steps)):
-        operation, first, count, arity = steps[step, 0], steps[step, 1], steps[step, 2], steps[step, 3]
-        terms, out = arity // 2, memory[first : first + count]
-        a, b, at = operands[at:], operands[at + count * terms :], at + count * arity
-        if operation == record.ADD:
+        operation, out, count = steps[step, 0], index(steps[step, 1]), index(steps[step, 2])
+        arity = index(steps[step, 3])
+        a, b, at = at, at + count, at + count * arity
+        if operation == record.WIDEN:
+            share, least = memory[operands[b]], memory[operands[b + count]]
             for k in range(count):
-                out[k] = memory[a[k]] + memory[b[k]]
+                x = memory[operands[a + k]]
+                memory[out + k] = abs(x) * share + least + x
+        elif operation == record.ADD:
+            for k in range(count):
+                memory[out + k] = memory[operands[a + k]] + memory[operands[b + k]]
         elif operation == record.SUBTRACT:
             for k in range(count):
-                out[k] = memory[a[k]] - memory[b[k]]
+                memory[out + k] = memory[operands[a + k]] - memory[operands[b + k]]
         elif operation == record.MULTIPLY:
             for k in range(count):
-                out[k] = memory[a[k]] * memory[b[k]]
+                memory[out + k] = memory[operands[a + k]] * memory[operands[b + k]]
         elif operation == record.DIVIDE:
             for k in range(count):
-                out[k] = memory[a[k]] / memory[b[k]]
+                memory[out + k] = memory[operands[a + k]] / memory[operands[b + k]]
         elif operation == record.MAXIMUM:
             for k in range(count):
-                x, y = memory[a[k]], memory[b[k]]
-                out[k] = x if (x > y) | (x != x) else y
+                x, y = memory[operands[a + k]], memory[operands[b + k]]
+                memory[out + k] = x if (x > y) | (x != x) else y
         elif operation == record.MINIMUM:
             for k in range(count):
-                x, y = memory[a[k]], memory[b[k]]
-                out[k] = x if (x < y) | (x != x) else y
+                x, y = memory[operands[a + k]], memory[operands[b + k]]
+                memory[out + k] = x if (x < y) | (x != x) else y
         elif operation == record.GREATER:
             for k in range(count):
-                out[k] = memory[a[k]] > memory[b[k]]
+                memory[out + k] = memory[operands[a + k]] > memory[operands[b + k]]
         elif operation == record.ABSOLUTE:
             for k in range(count):
-                out[k] = abs(memory[a[k]])
+                memory[out + k] = abs(memory[operands[a + k]])
         elif operation == record.SQRT:
             for k in range(count):
-                out[k] = np.sqrt(memory[a[k]])
+                memory[out + k] = np.sqrt(memory[operands[a + k]])
         elif operation == record.DOT:
+            terms = arity // index(2)
             for k in range(count):
-                left, right, total = a[k * terms : (k + 1) * terms], b[k * terms : (k + 1) * terms], 0.0
+                left, right, total = a + k * terms, a + (count + k) * terms, 0.0
                 for term in range(terms):
-                    total += memory[left[term]] * memory[right[term]]
-                out[k] = total
+                    total += memory[operands[left + term]] * memory[operands[right + term]]
+                memory[out + k] = total
         else:
             return False
     return True

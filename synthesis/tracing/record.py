@@ -20,6 +20,8 @@ from plant.network import Real
 Slots = NDArray[np.uint32]
 ADD, SUBTRACT, MULTIPLY, DIVIDE, MAXIMUM, MINIMUM, GREATER, ABSOLUTE, SQRT, DOT, HYPOT, WHERE = range(12)
 """True and false are 1 and 0, so "and" is a minimum and "or" a maximum."""
+WIDEN = WHERE + 1
+"""|x|·share + least + x, where share and least are single numbers. Most of interval arithmetic is this."""
 _OPERATIONS: Final = {
     np.add: ADD,
     np.subtract: SUBTRACT,
@@ -54,6 +56,8 @@ class Recording:
         """The recording took the branch on which all of these are true."""
         self._constants: dict[bytes, int] = {}
         self._steps: list[tuple[tuple[int, int, int, int], Slots]] = []
+        self._step_of: dict[int, int] = {}
+        """By the slot of its first result."""
 
     def new(self, shape: tuple[int, ...]) -> Traced:
         first, self.size = self.size, self.size + math.prod(shape)
@@ -72,11 +76,14 @@ class Recording:
     def add(self, operation: int, *operands: Slots) -> Traced:
         """`DOT` sums products along the last axis. An operation with one operand is given it twice."""
         operands = tuple(np.broadcast_arrays(*operands))
+        if operation == ADD and (widening := self._as_widening(*operands)):
+            operation, operands = WIDEN, widening
         size, shape = len(operands) * operands[0].size, operands[0].shape[: -1 if operation == DOT else None]
         self._require_room(size)
         self._operand_count += size
         count = math.prod(shape)
         step = operation, self.size, count, size // max(count, 1)
+        self._step_of[self.size] = len(self._steps)
         self._steps.append((step, np.concatenate(operands, axis=None)))
         return self.new(shape)
 
@@ -98,6 +105,25 @@ class Recording:
         steps = np.array([step for step, _ in reversed(kept)], np.intp).reshape(-1, 4)
         operands = np.concatenate([none, *(operands for _, operands in reversed(kept))])
         return steps, operands, memory, np.concatenate([none, *self.conditions])
+
+    def _as_widening(self, margin: Slots, x: Slots) -> tuple[Slots, ...] | None:
+        """The operands of `WIDEN`, if `margin` was computed as |x|·share + least."""
+        added = self._operands_of(margin, ADD)
+        scaled = added and self._operands_of(added[0], MULTIPLY)
+        size = scaled and self._operands_of(scaled[0], ABSOLUTE)
+        if not (added and scaled and size and np.array_equal(size[0], x)):
+            return None
+        share, least = scaled[1], added[1]
+        return (x, share, least) if np.ptp(share) == np.ptp(least) == 0 else None
+
+    def _operands_of(self, result: Slots, operation: int) -> tuple[Slots, ...] | None:
+        """Those of the step that gave just this result, if it was of that operation."""
+        if not result.size or (place := self._step_of.get(int(result.flat[0]))) is None:
+            return None
+        (done, first, count, _), operands = self._steps[place]
+        if done != operation or not np.array_equal(result.ravel(), range(first, first + count)):
+            return None
+        return tuple(operands.reshape(-1, *result.shape))
 
     def _require_room(self, more: int) -> None:
         if self._operand_count + more > _MOST_OPERANDS:
@@ -140,6 +166,8 @@ class Traced(NDArrayOperatorsMixin):
         if ufunc in _REWRITTEN and method == "__call__" and not options:
             found: Traced = _REWRITTEN[ufunc](*inputs)
             return found
+        if ufunc is np.subtract and isinstance(inputs[-1], float):  # So that `WIDEN` finds both ends.
+            ufunc, inputs = np.add, (inputs[0], -inputs[-1])
         known = ufunc in _OPERATIONS or ufunc is np.matmul
         if not known or method != "__call__" or options.keys() - {"out"}:
             raise Untraceable(f"it uses {ufunc.__name__}")

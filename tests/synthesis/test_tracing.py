@@ -11,6 +11,7 @@ from synthesis.check.proof import FalseCertificate
 from synthesis.kinds import grant_judge
 from synthesis.pool import Pool
 from synthesis.tracing import Compiled
+from synthesis.tracing.record import WIDEN, Recording
 from tests.support import ROOT
 
 GAINS = np.random.default_rng(0).normal(size=(2, 3))
@@ -31,6 +32,26 @@ def test_each_operation_gives_the_same_digits_and_passes_nan_on():
         assert np.array_equal([found.lo, found.hi], [expected.lo, expected.hi], equal_nan=True)
         assert product.hi == pytest.approx(plain_product.hi, abs=1e-14, nan_ok=True)
     assert (len(calls), quick.untraceable) == (2, None)
+
+
+@pytest.mark.parametrize(
+    ("function", "joined"),
+    [
+        (lambda x, y: np.abs(x) * 0.5 - 0.25 + x, True),
+        (lambda x, y: np.abs(x) * y[0] + y[1] + x, True),
+        (lambda x, y: np.abs(y) * 0.5 + 0.25 + x, False),
+        (lambda x, y: np.abs(x) * y + 0.25 + x, False),
+        (lambda x, y: np.abs(x) * 0.5 + y + x, False),
+        (lambda x, y: (np.abs(x) * 0.5 + 0.25)[[0, 2, 1]] + x, False),
+    ],
+)
+def test_only_a_widening_is_joined_into_one_operation(function, joined):
+    quick, chance, recording = Compiled(function), np.random.default_rng(3), Recording()
+    for _ in range(5):
+        x, y = chance.normal(size=(2, 3))
+        assert np.array_equal(quick(x, y), function(x, y)) and quick.untraceable is None
+    steps = recording.finished([function(recording.new((3,)), recording.new((3,))).slots])[0]
+    assert (steps[:, 0].tolist() == [WIDEN]) == joined
 
 
 def test_another_branch_or_shape_goes_to_the_function_itself():

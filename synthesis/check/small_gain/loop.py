@@ -22,6 +22,7 @@ from synthesis.problem import Limits
 
 _MOST_ROUNDS = 60
 _INFLATION = 0.001
+_QUANTITIES: tuple[Quantity, ...] = ("voltage", "frequency", "current", "angle", "P", "Q")
 
 Turn = Callable[[Interval], tuple[Any, Interval]]
 """Once round the loop: from ranges of the inputs to the signals, and on to the inputs that those cause."""
@@ -106,6 +107,7 @@ class Loop:
     def __init__(self, grid: Grid, stepped: bool = False) -> None:
         self.units = [unit for unit in grid.inverters if unit.connected]
         self.circuit = self._circuit_of(grid)
+        self._limit_tables: dict[Limits, Real] = {}
         try:
             self.response = LinearResponse(self.linearise(), stepped)
         except (ArithmeticError, np.linalg.LinAlgError):
@@ -179,22 +181,22 @@ class Loop:
 
     def against(self, bounds: StateBounds, limits: Limits, continuous: bool = False) -> list[LimitedQuantity]:
         """Voltage, frequency and current come first."""
-        units = self.units
-        each = [limits.of(unit.name) for unit in units] if limits.own else [limits]
-        table = np.array([(*x.voltage, *x.omega, x.current, x.angle or np.inf) for x in each]).T
-        current, angle, ones = table[4], table[5], np.ones(len(units))
-        quantities: tuple[tuple[Quantity, Interval, Any], ...] = (
-            ("voltage", bounds.voltage, table[:2]),
-            ("frequency", bounds.omega, table[2:4]),
-            ("current", bounds.current, (-np.inf, current)),
-            ("angle", bounds.angle, (-angle, angle)),
-            ("P", bounds.p, self.each("p_limits").T),
-            ("Q", bounds.q, self.each("q_limits").T),
-        )
+        values = bounds.voltage, bounds.omega, bounds.current, bounds.angle, bounds.p, bounds.q
         return [
-            LimitedQuantity(what, x, least * ones, most * ones, continuous)
-            for what, x, (least, most) in quantities
+            LimitedQuantity(what, x, least, most, continuous)
+            for what, x, least, most in zip(_QUANTITIES, values, *self._limit_table(limits), strict=True)
         ]
+
+    def _limit_table(self, limits: Limits) -> Real:
+        """The least and the most, for each of `_QUANTITIES` and each unit."""
+        if limits not in self._limit_tables:
+            rows = []
+            for unit in self.units:
+                own = limits.of(unit.name)
+                current, angle = (-np.inf, own.current), own.angle or np.inf
+                rows.append((own.voltage, own.omega, current, (-angle, angle), unit.p_limits, unit.q_limits))
+            self._limit_tables[limits] = np.array(rows, float).T.copy()
+        return self._limit_tables[limits]
 
     def margins(self, quantities: Sequence[LimitedQuantity]) -> tuple[Real, list[Limit]]:
         """How far the values keep from each limit, and those limits."""
@@ -221,12 +223,16 @@ class Loop:
         return dict(zip(self.circuit.buses, lowest.lo, strict=False))
 
     def first_breach(self, quantities: Sequence[LimitedQuantity]) -> Limit | None:
-        for what, values, least, most, continuous in quantities:
-            for upper, excess, limit in ((False, least - values.lo, least), (True, values.hi - most, most)):
-                if not (excess <= 0).all():
-                    worst = int(excess.argmax())
-                    return Limit(what, self.units[worst].name, float(limit[worst]), upper, continuous)
-        return None
+        lower = np.array([(held.least, held.values.hi) for held in quantities])
+        higher = np.array([(held.values.lo, held.most) for held in quantities])
+        excess = lower - higher
+        kept = (excess <= 0).all(axis=2)
+        if kept.all():
+            return None
+        which, upper = divmod(int(kept.argmin()), 2)
+        held, worst = quantities[which], int(excess[which, upper].argmax())
+        limit = float((held.most if upper else held.least)[worst])
+        return Limit(held.what, self.units[worst].name, limit, bool(upper), held.continuous)
 
     def hold(self, bounds: StateBounds, signals: Signals, limits: Limits) -> None:
         if breach := self.first_breach(self.against(bounds, limits)):
