@@ -88,6 +88,13 @@ class Inverter:
         return _ends(self.q_lowest, self.q_limit)
 
     @property
+    def valid_outputs(self) -> tuple[tuple[float, float], tuple[float, float]]:
+        """The ranges of P and of Q in which the model holds. They have no end if the limiter is simulated."""
+        if self.past_limiter(-math.inf, -math.inf):
+            return self.p_limits, self.q_limits
+        return (-math.inf, math.inf), (-math.inf, math.inf)
+
+    @property
     def has_curves(self) -> bool:
         """Whether it rests on something other than straight droop lines. It then has a `shift_at_rest`."""
         return False

@@ -29,6 +29,8 @@ from synthesis.work import Work
 
 _SETTLE_S, _MOST_MEMORIES = 6.0, 12
 """A longer wait for room that was given up tightens the proof, and delays the next dispatch."""
+_FEW_MEMORIES = 3
+"""A slow grid may wait for this many, though that is longer, if no shorter wait can be proven."""
 _TRIES = (*product((1.0, 0.985), (2.2, 1.6, 1.2)), *product((0.95, 0.9, 0.75, 0.5), (1.6, 1.2)))
 """The share of `ramp`'s boxes that each inverter is sure of, and the `slack`. The best come first."""
 _HALVINGS = 6
@@ -123,10 +125,10 @@ def find(problem: Problem, work: Work) -> dict[str, Any]:
     """`ramp`'s certificate with `slack` and `settle_s`, and boxes that can be given up and taken back."""
     data, slow = ramp.found(problem, work)
     memory, own = slow.loop.response.memory, boxes(problem, data)
-    memories = min(max(int(_SETTLE_S / memory), 1), _MOST_MEMORIES)
-    settle_s = math.ceil(memories * memory * 10 + 0.01) / 10
+    usual = min(max(int(_SETTLE_S / memory), 1), _MOST_MEMORIES)
     fixed = _holding_nominal(np.array([own.lo, own.hi]))
-    for kept, slack in _TRIES:
+    for memories, (kept, slack) in product(range(usual, max(usual, _FEW_MEMORIES) + 1), _TRIES):
+        settle_s = math.ceil(memories * memory * 10 + 0.01) / 10
         with suppress(FalseCertificate):
             tried = between(*fixed * kept * (1 - 1e-9))
             ramp.put_boxes(problem, data, tried * ramp.SPARE)
@@ -134,7 +136,9 @@ def find(problem: Problem, work: Work) -> dict[str, Any]:
             for each in (tried, boxes(problem, data)):
                 MovingLoop(slow, problem.limits, each, slack, settle_s).prove(each)
             return data | {"slack": slack, "settle_s": settle_s}
-    raise NoCertificate("the grid's swings fade too slowly to prove boxes that move. Use --filter ramp")
+    raise NoCertificate(
+        "the grid's swings fade too slowly to prove boxes that move. Use --filter ramp, or screened"
+    )
 
 
 def _farthest(holds: Callable[[float], bool]) -> float:

@@ -59,8 +59,9 @@ class Granted:
         """How the room to the limit that binds is used. None if no limit on the state binds."""
         problem, (gaps, limits) = self._problem, self._pool.margins(self._boxes)
         index = next((k for k, x in enumerate(limits) if x.words(problem) == self.binds), None)
-        if index is None or (limit := limits[index]).quantity not in trials.QUANTITIES:
+        if index is None:
             return None
+        limit = limits[index]
         steady = narrowed(problem, loads=0.0, sources=0.0)
         without_steps, exact = (self._gap(x, limit) for x in (steady, with_tolerances(steady, 0.0)))
         nominal = trials.resting(problem.grid)

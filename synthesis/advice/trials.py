@@ -5,6 +5,7 @@ Moves are arrays of every connected inverter's P and then its Q, measured from n
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import product
@@ -19,12 +20,12 @@ from plant.powerflow import equilibrium
 from synthesis.limit import Limit, Quantity
 from synthesis.problem import Problem
 
-QUANTITIES: tuple[Quantity, ...] = ("voltage", "frequency", "current")
+_QUANTITIES: tuple[Quantity, ...] = ("voltage", "frequency", "current", "angle", "P", "Q")
 _SETTLE_S = 2.0
 
 
 class Levels:
-    """The lowest and the highest of each of `QUANTITIES` at each inverter."""
+    """The lowest and the highest of each of `_QUANTITIES` at each inverter."""
 
     def __init__(self, grid: Grid, lowest: Real, highest: Real) -> None:
         self._grid, self._ends = grid, (lowest, highest)
@@ -32,7 +33,7 @@ class Levels:
     def towards(self, limit: Limit) -> float:
         """The value that is nearest to the limit."""
         return float(
-            self._ends[limit.upper][QUANTITIES.index(limit.quantity), self._grid.index(limit.inverter)]
+            self._ends[limit.upper][_QUANTITIES.index(limit.quantity), self._grid.index(limit.inverter)]
         )
 
     def gap(self, limit: Limit) -> float:
@@ -45,10 +46,15 @@ def limits_of(problem: Problem, at_rest: bool) -> Iterator[Limit]:
         if unit.connected:
             own = problem.limits.of(unit.name)
             held = own.at_rest() if at_rest else own
+            angle, (p, q) = own.angle or math.inf, unit.valid_outputs
             for upper in (False, True):
                 voltage, omega = held.voltage[upper], held.omega[upper]
                 yield Limit("voltage", unit.name, voltage, upper, voltage != own.voltage[upper])
                 yield Limit("frequency", unit.name, omega, upper, omega != own.omega[upper])
+                others = zip(_QUANTITIES[3:], ((-angle, angle), p, q), strict=True)
+                for quantity, ends in others:
+                    if math.isfinite(ends[upper]):
+                        yield Limit(quantity, unit.name, ends[upper], upper)
             yield Limit("current", unit.name, held.current, True, held.current != own.current)
 
 
@@ -72,7 +78,7 @@ def resting(grid: Grid) -> Levels:
     """Raises `GridError` if the grid has no state of rest."""
     point = equilibrium(grid)
     current = np.hypot(point.p, point.q) / np.maximum(point.v, 1e-3) / _ratings(grid)
-    values = np.array([point.v, np.full(len(current), point.omega), current])
+    values = np.array([point.v, np.full(len(current), point.omega), current, point.angle, point.p, point.q])
     return Levels(grid, values, values)
 
 
@@ -81,11 +87,11 @@ def after_drops(grid: Grid, moves: Real, at_rest: bool) -> Levels:
     count = len(grid.inverters)
     plant = Simulator(moved(grid, moves), count + 1)
     dropping = np.column_stack([np.eye(count, dtype=bool), np.ones(count, bool)])
-    extremes = plant.watch()
+    extremes = plant.watch(signed=True)
     for now, key in ((plant.p_set, "p_set"), (plant.q_set, "q_set")):
         now[...] = np.where(dropping, [[getattr(unit, key)] for unit in grid.inverters], now)
     plant.advance(_SETTLE_S)
-    return _levels(grid, plant.watch() if at_rest else extremes)
+    return _levels(grid, plant.watch(signed=True) if at_rest else extremes)
 
 
 def after_load_steps(problem: Problem) -> Levels:
@@ -105,7 +111,7 @@ def after_load_steps(problem: Problem) -> Levels:
         plant.set_loads(np.reshape(powers, (len(powers), len(p))))
         plant.advance(plant.time + _SETTLE_S)
 
-    extremes = plant.watch()
+    extremes = plant.watch(signed=True)
     settle_at(corners)
     settle_at(1 - corners)
     return _levels(grid, extremes)
@@ -116,7 +122,9 @@ def _levels(grid: Grid, extremes: Real) -> Levels:
     lowest, highest = extremes.min(axis=-1), extremes.max(axis=-1)
     current = highest[6] / _ratings(grid)
     return Levels(
-        grid, np.array([lowest[2], lowest[1], current]), np.array([highest[5], highest[4], current])
+        grid,
+        np.array([lowest[2], lowest[1], current, lowest[0], lowest[9], lowest[10]]),
+        np.array([highest[5], highest[4], current, highest[3], highest[11], highest[12]]),
     )
 
 

@@ -97,9 +97,7 @@ class Outputs:
         for unit in self._units:
             own = limits.of(unit.name)
             angle = math.inf if own.angle is None else own.angle
-            # Where the limiter is itself simulated, the model does not end at it.
-            ends_model = unit.past_limiter(-math.inf, -math.inf)
-            p, q = (unit.p_limits, unit.q_limits) if ends_model else [(-math.inf, math.inf)] * 2
+            p, q = unit.valid_outputs
             lowest, highest = (angle, -own.omega[0], -own.voltage[0]), (angle, own.omega[1], own.voltage[1])
             columns.append((*lowest, *highest, own.current, -p[0], -q[0], p[1], q[1]))
         return np.array(columns).T.ravel()

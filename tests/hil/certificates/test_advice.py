@@ -1,5 +1,6 @@
 """Advice on a cut command or a refused bench: in the user's units, and true when it is followed."""
 
+import json
 import re
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from synthesis.limit import Limit, amount
 from tests.runs import bench_file, play, scenario_file
 
 PAIR, WIDE = BENCHES / "pair.toml", Path(__file__).with_name("wide-source.toml")
+FARM = WIDE.with_name("farm.toml")
 APART = (
     (1, 'dispatch = { inverters = ["left"], p_kw = 28.5 }'),
     (1, 'dispatch = { inverters = ["right"], p_kw = -3 }'),
@@ -78,6 +80,28 @@ def test_a_harmful_command_is_called_that(says, tmp_path):
     assert re.search(
         r"That cut was needed: .* current of left would come to rest at 6\d\.?\d* A .* past its", said
     )
+
+
+def test_a_genset_s_limits_on_p_count_as_limits(says, tmp_path):
+    said = run(says, tmp_path, FARM, (1, 'dispatch = { inverters = ["diesel"], p_kw = 0 }'))
+    assert re.search(
+        r"cut was needed: .* P of diesel would come to rest at [\d.]+ kW, past its limit of 50 kW", said
+    )
+    (harmless := tmp_path / "harmless").mkdir()
+    said = run(says, harmless, FARM, (1, 'dispatch = { inverters = ["diesel"], p_kw = 170 }'))
+    assert re.search(r"What binds is the P of diesel, .* That goes to: load steps [\d.]+ kW", said)
+
+
+def test_a_refusal_names_the_minimum_load_if_a_load_step_breaks_that(says, tmp_path):
+    bench = bench_file(tmp_path, ("[50, 225]", "[115, 225]"), source=FARM)
+    said = says("synth", bench, "--filter", "ramp", "--out", tmp_path / "c.json", status=2)
+    assert re.search(r"takes the P of diesel from 124 kW to .* No filter of commands can prevent that", said)
+
+
+def test_a_slow_grid_gets_pooled_with_a_longer_wait(says, tmp_path):
+    says("synth", FARM, "--filter", "pooled", "--out", tmp_path / "c.json")
+    assert json.loads((tmp_path / "c.json").read_text())["data"]["settle_s"] > 12
+    assert "is a true pooled certificate" in says("verify", FARM, tmp_path / "c.json")
 
 
 def test_fixed_boxes_point_to_the_command_that_tries_the_other_filters(says, tmp_path):
