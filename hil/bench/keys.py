@@ -11,6 +11,7 @@ from hil.files.keys import File, Key, Keys, Pair
 from hil.files.limits import LONGEST_PERIOD_S, MOST_INVERTERS, MOST_LINES, MOST_LOADS, SHORTEST_PERIOD_S
 from hil.files.names import name_problem
 from plant.grid import LoadModel
+from plant.units.regfm import STANDARD_LOOP
 from synthesis.problem import RAMP_RATE, Tolerance
 
 
@@ -162,9 +163,11 @@ class LimiterKeys(Keys, kw_only=True):
 class VoltageLoopKeys(Keys, kw_only=True):
     kp: Annotated[
         float, Key("From the error of the terminal voltage to the inner voltage", least=0, most=100)
-    ] = 0.0
-    ki: Annotated[float, Key("The integral gain, per second", above=0, most=1000)] = 5.86
-    highest_emf_pu: Annotated[float, Key("The inner voltage stays below it", least=1, most=3)] = 1.15
+    ] = STANDARD_LOOP.kp
+    ki: Annotated[float, Key("The integral gain, per second", above=0, most=1000)] = STANDARD_LOOP.ki
+    highest_emf_pu: Annotated[float, Key("The inner voltage stays below it", least=1, most=3)] = (
+        STANDARD_LOOP.highest_emf
+    )
 
 
 class UnitKeys(Keys, kw_only=True):

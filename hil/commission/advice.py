@@ -15,6 +15,7 @@ from hil.commission.fit import Estimate
 from hil.commission.key_units import KeyUnit, key_units
 from hil.devices.set_point_error import largest_error, two_digits_up
 from plant.grid import Inverter
+from plant.units.regfm import STANDARD_LOOP, VoltageLoop, voltage_loop_of, with_voltage_loop
 from synthesis.problem import Problem
 
 PARAMETERS = {"droop_p": "droop_p", "droop_q": "droop_q", "tau_s": "tau", "internal_x_pu": "internal_x"}
@@ -27,7 +28,11 @@ _CLEARLY_OUTSIDE = 2.0
 """In half-widths of the 95% interval. At 1, one value in twenty of a true bench would be said to differ."""
 _SPARE_CYCLE = 1.5
 """A period should be this many times a read and a write."""
+_LEAST_KI_ERROR = 0.05
+"""A voltage loop's gain differs only by more than this share."""
 
+Value = float | str | VoltageLoop | None
+"""Of an inverter's key. None means that the key is to be removed."""
 Agreement = Literal["confirmed", "consistent", "unclear", "not measured", "differs"]
 """A value is confirmed if its tolerance covers the whole interval. It is consistent if it lies in
 that interval, or the measurement lies in its tolerance; and unclear if it misses both only narrowly."""
@@ -39,13 +44,21 @@ class Corrections:
 
     link: dict[str, float] = field(default_factory=dict)
     tolerance: dict[str, float] = field(default_factory=dict)
-    inverters: dict[str, dict[str, float | str]] = field(default_factory=dict)
+    inverters: dict[str, dict[str, Value]] = field(default_factory=dict)
     """In per unit."""
-    spelt: dict[str, dict[str, float | str]] = field(default_factory=dict)
+    spelt: dict[str, dict[str, Value]] = field(default_factory=dict)
     """The same, in the keys and units that the bench uses."""
 
     def toml(self) -> str:
-        inverters = [{"name": name, **keys} for name, keys in self.spelt.items()]
+        inverters = tomlkit.aot()
+        for name, keys in self.spelt.items():
+            table = tomlkit.table().add("name", name)
+            for key, value in keys.items():
+                if value is None:
+                    table.add(tomlkit.comment(f"Remove its key {key}."))
+                else:
+                    table.add(key, _loop_keys(value) if isinstance(value, VoltageLoop) else value)
+            inverters.append(table)
         tables: dict[str, Any] = {"link": self.link, "tolerance": self.tolerance, "inverter": inverters}
         return tomlkit.dumps({name: table for name, table in tables.items() if table})
 
@@ -55,7 +68,11 @@ class Corrections:
             values: dict[str, Any] = {PARAMETERS[key]: keys[key] for key in keys.keys() & PARAMETERS.keys()}
             if "set_point" in keys:
                 values["direct"] = keys["set_point"] == "direct"
-            grid = grid.with_inverter(replace(grid.inverters[grid.index(name)], **values))
+            unit = replace(grid.inverters[grid.index(name)], **values)
+            if "voltage_loop" in keys:
+                loop = keys["voltage_loop"]
+                unit = with_voltage_loop(unit, loop if isinstance(loop, VoltageLoop) else None)
+            grid = grid.with_inverter(unit)
         link = replace(
             problem.link,
             period=self.link.get("period_s", problem.link.period),
@@ -103,7 +120,7 @@ def corrections(bench: Bench, found: Sequence[InverterFindings], *, cautious: bo
     problem, changes = bench.problem, Corrections(link=_link(bench, found, cautious))
     for each in found:
         unit: Inverter = problem.grid.inverters[problem.grid.index(each.name)]
-        keys: dict[str, float | str] = {}
+        keys: dict[str, Value] = {}
         units = key_units(bench, each.name)
         for key, kind in TOLERANCES.items():
             result = agreement(problem, each, key)
@@ -123,6 +140,9 @@ def corrections(bench: Bench, found: Sequence[InverterFindings], *, cautious: bo
         is_shown = not each.direct_assumed or agreement(problem, each, "tau_s") == "differs"
         if each.direct not in (None, unit.direct) and is_shown:
             keys["set_point"] = set_point_word(not unit.direct)
+        loop = _voltage_loop(each, voltage_loop_of(unit))
+        if loop != voltage_loop_of(unit) and (loop is None or keys.get("internal_x_pu", unit.internal_x)):
+            keys["voltage_loop"] = loop
         if each.var_flipped:
             keys["var_sign"] = -bench.devices[each.name].var_sign
         if keys:
@@ -134,14 +154,34 @@ def corrections(bench: Bench, found: Sequence[InverterFindings], *, cautious: bo
     return changes
 
 
+def _voltage_loop(found: InverterFindings, stated: VoltageLoop | None) -> VoltageLoop | None:
+    """The bench's stands unless the steps rule it out, and then the standard's does."""
+    if not found.voltage_loop:
+        return stated if found.voltage_loop is None else None
+    loop, ki = stated or STANDARD_LOOP, found.loop_ki
+    if ki is None:
+        return stated
+    if abs(ki.value - loop.ki) > max(_CLEARLY_OUTSIDE * ki.uncertainty, _LEAST_KI_ERROR * loop.ki):
+        return replace(loop, ki=_rounded(ki.value, None, 3))
+    return loop
+
+
+def _loop_keys(loop: VoltageLoop) -> object:
+    if loop == STANDARD_LOOP:
+        return "regfm-a1"
+    table = tomlkit.inline_table()
+    table.update(kp=loop.kp, ki=loop.ki, highest_emf_pu=loop.highest_emf)
+    return table
+
+
 def _rounded(per_unit: float, key_unit: KeyUnit | None, digits: int) -> float:
     """To a round number in the bench's unit."""
     scale = key_unit.scale if key_unit else 1.0
     return float(f"{per_unit * scale:.{digits}g}") / scale
 
 
-def _spelt(key: str, value: float | str, key_unit: KeyUnit | None) -> tuple[str, float | str]:
-    if key_unit is None or isinstance(value, str):
+def _spelt(key: str, value: Value, key_unit: KeyUnit | None) -> tuple[str, Value]:
+    if key_unit is None or not isinstance(value, float):
         return key, value
     return key_unit.key, float(f"{value * key_unit.scale:.6g}")
 

@@ -44,6 +44,11 @@ class InverterFindings:
     """`internal_x_pu` rules out the bench's value."""
     open_reactances: tuple[float, float] = (0.0, 0.0)
     """The range of internal reactance that fits the steps, however wide it is."""
+    voltage_loop: bool | None = None
+    """Whether the steps showed a terminal-voltage loop, or ruled one out."""
+    fitted_with_loop: bool = False
+    """They showed one, or the bench has one that they did not rule out."""
+    loop_ki: Estimate | None = None
     reverts: bool | None = None
     """Whether the revert timer was seen to restore the safe set-point."""
     takes_vf: bool = False

@@ -257,22 +257,25 @@ class ChannelModel:
         found, uncertainty, slopes = full(result.x), np.zeros(len(start)), np.asarray(result.jac)
         block = np.concatenate([part.blocks(found[_DELAY]) + 1000 * i for i, part in enumerate(self._parts)])
         steps = [block == index for index in np.unique(block)]
-        uncertainty[free] = _uncertainty(slopes, result.fun, steps)
+        uncertainty[free] = uncertainty_by_steps(slopes, result.fun, steps)
         late = 0.0
         if _DELAY in free:
             own_steps = [rows for rows in steps if rows[self._own_rows].any()]
-            late = _lateness(slopes[:, free.index(_DELAY)], result.fun, own_steps)
+            late = lateness(slopes[:, free.index(_DELAY)], result.fun, own_steps)
         return found, uncertainty, float(found[_DELAY]) + late
 
     def _misfit(self, error: Real, interpolation_error: Real, reactance: float) -> float:
-        """Noise is what changes from one reading to the next."""
         sharp = interpolation_error <= max(float(np.quantile(interpolation_error, 0.5)), self._resolution)
-        error, moved = error[sharp], float(np.var(self._own.source(reactance)))
-        explained = np.var(np.diff(error)) / 2 + self._resolution**2 / 8
-        return math.sqrt(max(float(np.var(error) - explained), 0) / max(moved, 1e-30))
+        return unexplained(error[sharp], self._resolution, float(np.var(self._own.source(reactance))))
 
 
-def _uncertainty(slopes: Real, residual: Real, steps: list[np.ndarray]) -> Real:
+def unexplained(error: Real, resolution: float, variance: float) -> float:
+    """As a share of a movement of that `variance`. Noise is what changes from one reading to the next."""
+    explained = np.var(np.diff(error)) / 2 + resolution**2 / 8
+    return math.sqrt(max(float(np.var(error) - explained), 0) / max(variance, 1e-30))
+
+
+def uncertainty_by_steps(slopes: Real, residual: Real, steps: list[np.ndarray]) -> Real:
     """The larger of the textbook error, and the scatter when each step is left out in turn (a jackknife)."""
     scale = np.linalg.norm(slopes, axis=0) + 1e-30
     slopes = slopes / scale
@@ -285,7 +288,7 @@ def _uncertainty(slopes: Real, residual: Real, steps: list[np.ndarray]) -> Real:
     return np.asarray(student.ppf(0.975, max(len(steps) - 1, 1)) * np.sqrt(variance) / scale)
 
 
-def _lateness(slope: Real, residual: Real, steps: list[np.ndarray]) -> float:
+def lateness(slope: Real, residual: Real, steps: list[np.ndarray]) -> float:
     """By how much the slowest step was surely later than the mean."""
     weights = np.array([slope[rows] @ slope[rows] for rows in steps]) + 1e-30
     pulls = np.array([-slope[rows] @ residual[rows] for rows in steps])

@@ -14,9 +14,9 @@ from hil.commission.recording import noise_of
 from hil.commission.settled import settled_gain, settled_reactance, settles
 from plant.grid import Inverter
 
-_LEAST_REACTANCE = 0.01
+LEAST_REACTANCE = 0.01
 """Of the inverter's own base: a smaller difference is not told."""
-_USEFUL_REACTANCE = 0.04
+USEFUL_REACTANCE = 0.04
 """Likewise: a larger uncertainty would hide the smallest that standard inverters have."""
 _USUAL_REACTANCE = 0.25
 """The most that they have. A fit runs past twice that where Q cannot move."""
@@ -29,7 +29,7 @@ def find_reactance(found: InverterFindings, unit: Inverter, law_fit: LawFit) -> 
 
     The bench's value stands unless the measurement rules it out.
     """
-    channel, fit, least = law_fit.channel, law_fit.fit, _LEAST_REACTANCE / unit.rating
+    channel, fit, least = law_fit.channel, law_fit.fit, LEAST_REACTANCE / unit.rating
     # At rest, a voltage set-point leaves only the sum of the two to be seen.
     if settles(channel) and not channel.converted:
         value, uncertainty = settled_reactance(channel, 2.5 * _USUAL_REACTANCE / unit.rating)
@@ -41,7 +41,7 @@ def find_reactance(found: InverterFindings, unit: Inverter, law_fit: LawFit) -> 
     found.open_reactances = (0.0, usual)
     if abs(value) < 2 * usual and uncertainty < usual:
         found.open_reactances = (max(value - uncertainty, 0.0), max(value, 0.0) + uncertainty)
-    known = uncertainty < max(ROUGH * abs(value), _USEFUL_REACTANCE / unit.rating)
+    known = uncertainty < max(ROUGH * abs(value), USEFUL_REACTANCE / unit.rating)
     low, high = found.open_reactances
     if not known and low > unit.internal_x + least:
         found.problems.append(

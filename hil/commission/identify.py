@@ -13,6 +13,7 @@ from hil.commission.law import STATE, LawFit, assume_direct, follows_droop, refi
 from hil.commission.recording import Axis
 from hil.commission.settled import longest_tau, settled_share, settles
 from hil.commission.timing import find_timing
+from hil.commission.voltage_loop import find_loop, take_loop
 from plant.grid import Inverter
 
 _LEAST_DELAY_UNCERTAINTY_S = 0.001
@@ -30,7 +31,12 @@ def identify(
     `unit` and the gains' `tolerance` are the bench's.
     """
     seen = {axis: law_fit for axis, law_fit in law_fits.items() if law_fit is not None}
-    reactance = find_reactance(found, unit, seen["Q"]) if "Q" in seen else unit.internal_x
+    loop = find_loop(found, unit, seen["Q"].channel, seen.get("P")) if "Q" in seen else None
+    if loop:
+        voltage, reactance = seen.pop("Q").channel, loop.reactance.value
+        axes = [axis for axis in axes if axis != "Q"]
+    else:
+        reactance = find_reactance(found, unit, seen["Q"]) if "Q" in seen else unit.internal_x
     # On a slow link, a long τ and a smaller gain can mimic a short one.
     longest = min((longest_tau(law_fit.channel, reactance) for law_fit in seen.values()), default=math.inf)
     seen = {axis: refit_laws(law_fit, reactance, longest) for axis, law_fit in seen.items()}
@@ -65,6 +71,11 @@ def identify(
             found.modelled[axis] = fit.modelled
             if follows_droop(found, axis, fit):
                 fits[axis] = _floored(fit)
+    if loop:
+        take_loop(found, unit, loop, voltage, fits.get("P"))
+        if "P" in fits:
+            active_gain(found, fits["P"], seen["P"].channel, None)
+        return
     if not fits:
         found.direct, found.direct_assumed = None, False
         return

@@ -10,6 +10,7 @@ import numpy as np
 
 from hil.commission.findings import HELP, InverterFindings
 from hil.commission.fit import ChannelData, ChannelModel, Estimate, Fit
+from hil.commission.loop_fit import LoopFit
 from hil.commission.recording import Axis
 
 READINGS_PER_TAU = 1.5
@@ -44,7 +45,7 @@ def fit_laws(channel: ChannelData, reactance: float) -> LawFit | None:
     return LawFit(channel, better, abs(ahead) > CLEAR)
 
 
-def fits_better_by(fit: Fit, rival: Fit, channel: ChannelData) -> float:
+def fits_better_by(fit: Fit | LoopFit, rival: Fit | LoopFit, channel: ChannelData) -> float:
     """By how many standard errors `fit` explains the steps better."""
     floor = channel.resolution**2
     ratios = np.log((rival.step_costs + floor) / (fit.step_costs + floor))
@@ -106,7 +107,7 @@ def wrong_strength(share: Estimate) -> bool:
     return abs(share.value - 1) > max(_MOST_SHARE_ERROR, 1.5 * share.uncertainty)
 
 
-def follows_droop(found: InverterFindings, axis: Axis, fit: Fit) -> bool:
+def follows_droop(found: InverterFindings, axis: Axis, fit: Fit | LoopFit) -> bool:
     if fit.misfit > _MOST_MISFIT:
         why = f"the droop law leaves {fit.misfit:.0%} of its {STATE[axis]}'s movement unexplained"
     elif wrong_strength(fit.share):

@@ -21,6 +21,7 @@ from hil.commission.fit import Estimate
 from hil.commission.key_units import KeyUnit, key_units
 from hil.commission.reach import Reach, reach_by_change, reach_of
 from plant.grid import Inverter
+from plant.units.regfm import voltage_loop_of
 from synthesis.find import Certified
 from synthesis.work import Work
 
@@ -135,9 +136,21 @@ class Report:
                 late = is_delay_too_long(found, stated)
                 remark = f"{'too long; ' if late else ''}slowest step {found.longest_delay_s:.4g}"
             yield row(key, f"{stated * scale:.4g}", text, remark)
+        yield row("voltage_loop", *self._loop_words(found))
         yield row("var_sign", self.bench.devices[found.name].var_sign, self._var_sign(found))
         timer = {True: "reverts", False: "DOES NOT REVERT", None: "not seen to revert"}[found.reverts]
         yield row("revert_s", f"{self.bench.problem.link.revert:g}", timer)
+
+    def _loop_words(self, found: InverterFindings) -> tuple[str, str, str]:
+        """The bench's, what was measured, and a remark."""
+        loop, ki = voltage_loop_of(self._unit(found.name)), found.loop_ki
+        stated = f"ki {loop.ki:g}" if loop else "none"
+        if found.voltage_loop is None:
+            return stated, "does not show", "the bench's stands"
+        if not found.voltage_loop:
+            return stated, "none", ""
+        measured = f"ki {ki.value:.3g} ± {ki.uncertainty:.2g}" if ki else "has one"
+        return stated, measured, "" if loop else "differs"
 
     def _agreement_words(self, found: InverterFindings, key: str) -> str:
         result = agreement(self.bench.problem, found, key) if key in TOLERANCES else None
@@ -199,6 +212,12 @@ class Report:
             "bench": set_point_word(self._unit(found.name).direct),
             "measured": None if found.direct is None else set_point_word(found.direct),
             "assumed": found.direct_assumed,
+        }
+        loop, (ki, ki_uncertainty) = voltage_loop_of(self._unit(found.name)), found.loop_ki or (None, None)
+        entry["voltage_loop"] = {
+            "bench": loop is not None,
+            "measured": found.voltage_loop,
+            "ki": {"bench": loop and loop.ki, "measured": ki, "uncertainty": ki_uncertainty},
         }
         return entry | {
             "reverts": found.reverts,

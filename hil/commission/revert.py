@@ -69,7 +69,7 @@ def _set_points(
     sign = -1 if axis == "Q" and found.var_flipped else 1
     response = DroopTerms(trial.recording, axis, own=False)
     reactance = found.internal_x_pu.value if found.internal_x_pu else unit.internal_x
-    source = response.source(sign * reactance * (axis == "Q"))
+    source = response.source(sign * reactance * (axis == "Q" and not found.fitted_with_loop))
     lagged = response.lagged(found.tau_s.value if found.tau_s else unit.tau)
     implied = source / (sign * (measured.value if measured else stated)) + lagged
     if found.takes_vf:  # Its step was not written in the sign of its readings.

@@ -59,14 +59,14 @@ def chosen(bench: Bench, asked: Sequence[str]) -> list[str]:
     if others := [name for name in names if name not in fitting] or ([] if fitting else possible):
         raise InputError(
             f"{', '.join(others)} cannot be commissioned: only the droop law of a grid-forming inverter "
-            "with no voltage loop can be fitted. Take the values of other units from their data sheets"
+            "can be fitted. Take the values of other units from their data sheets"
         )
     return list(dict.fromkeys(names)) or fitting
 
 
 def _obeys_droop_law(unit: Inverter) -> bool:
     """Fitted to any other kind of unit, the law would give wrong values. Small steps reach no limiter."""
-    return type(unit) is Inverter or (isinstance(unit, RegfmInverter) and unit.voltage_loop is None)
+    return type(unit) in (Inverter, RegfmInverter)
 
 
 def commission(

@@ -58,11 +58,11 @@ def find_timing(
     ):
         if not _bound_tau(found, fits, channels, tau.value, spacing):
             if is_hidden:
-                _leave_tau(found, spacing)
+                leave_tau(found, spacing)
             else:
                 found.problems.append(f"tau_s cannot be identified, nor bounded: the steps fit any. {HELP}")
     elif is_hidden and tau.uncertainty > max(ROUGH * tau.value, abs(tau.value - stated_tau) / 2):
-        _leave_tau(found, spacing)
+        leave_tau(found, spacing)
     else:
         apart = abs(first.tau.value - last.tau.value) if first.tau.differs(last.tau) else 0.0
         uncertainty = max(tau.uncertainty, min(apart, 2 * GOOD * tau.value))
@@ -73,17 +73,23 @@ def find_timing(
     if other_delay := first.delay.differs(last.delay):
         timed = max(fits, key=lambda fit: fit.delay.value)
     # A direct step shows only as a jump between two readings, so no fit can place it more closely.
-    enough = max(_USEFUL_DELAY_S, 2 * spacing if timed.direct or found.tau_unseen else tau.value / 20)
-    found.delay_s = found.accept("delay_s", timed.delay, enough)
-    if found.delay_s is not None:
-        found.longest_delay_s = max(timed.latest, found.delay_s.value)
-        found.refresh_s = max(each.own.refresh for each in channels)
+    enough = 2 * spacing if timed.direct or found.tau_unseen else tau.value / 20
+    take_delay(found, timed.delay, timed.latest, enough, max(each.own.refresh for each in channels))
     if other_tau or other_delay or found.tau_s is None or found.tau_unseen:
         return None
     return tau, timed.delay.value
 
 
-def _leave_tau(found: InverterFindings, spacing: float) -> None:
+def take_delay(
+    found: InverterFindings, delay: Estimate, latest: float, enough: float, refresh: float
+) -> None:
+    """An uncertainty of `enough` will do for any delay."""
+    found.delay_s = found.accept("delay_s", delay, max(_USEFUL_DELAY_S, enough))
+    if found.delay_s is not None:
+        found.longest_delay_s, found.refresh_s = max(latest, found.delay_s.value), refresh
+
+
+def leave_tau(found: InverterFindings, spacing: float) -> None:
     found.tau_unseen = True
     found.notes.append(
         f"tau_s does not show on this link, which gives a measurement every {spacing * 1e3:.3g} ms. The "

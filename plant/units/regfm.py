@@ -39,6 +39,9 @@ class VoltageLoop:
     highest_emf: float
 
 
+STANDARD_LOOP = VoltageLoop(0.0, 5.86, 1.15)
+
+
 @dataclass(frozen=True, kw_only=True)
 class RegfmInverter(Inverter):
     """With a `limiter`, `p_limits` and `q_limits` are where that acts, and the model goes on past them."""
@@ -77,6 +80,17 @@ class RegfmInverter(Inverter):
 
     def past_limiter(self, p: float, q: float) -> str | None:
         return None if self.limiter else super().past_limiter(p, q)
+
+
+def voltage_loop_of(unit: Inverter) -> VoltageLoop | None:
+    return unit.voltage_loop if isinstance(unit, RegfmInverter) else None
+
+
+def with_voltage_loop(unit: Inverter, loop: VoltageLoop | None) -> Inverter:
+    """Without a loop or a limiter, it is a plain droop inverter."""
+    limiter = unit.limiter if isinstance(unit, RegfmInverter) else None
+    plain = unit.as_plain_droop()
+    return RegfmInverter(**vars(plain), limiter=limiter, voltage_loop=loop) if loop or limiter else plain
 
 
 class State(NamedTuple):

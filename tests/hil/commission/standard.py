@@ -27,12 +27,15 @@ class Standard:
     reactance: float
     cable_ohm: complex
     read_s: float = 0.0
+    loop_ki: float = 0.0
+    """Of its terminal-voltage loop, if it has one."""
 
     def join(self, island):
         self.island, self.noise = island, random.Random(self.rating_va)
         self.internal_ohm = 1j * self.reactance * VOLTS**2 / self.rating_va
         self.set = self.filtered = self.safe = complex(0.4, 0.1) * self.rating_va
         self.angle = self.locked = 0.0
+        self.inner = self.measured = 1.0
         self.pending, self.reverts_at = [], math.inf
 
     def source(self, now):
@@ -42,13 +45,16 @@ class Standard:
         while self.pending and self.pending[0][0] <= now:
             self.set = self.pending.pop(0)[1]
         self.error = (self.set - self.filtered) / self.rating_va
-        return cmath.rect(VOLTS * (1 + self.droop_q * self.error.imag), self.angle)
+        reference = 1 + self.droop_q * self.error.imag
+        self.inner += self.loop_ki * (reference - self.measured) * STEP_S
+        return cmath.rect(VOLTS * (self.inner if self.loop_ki else reference), self.angle)
 
     def follow(self, source, bus):
         current = (source - bus) / (self.internal_ohm + self.cable_ohm)
         self.terminal = source - self.internal_ohm * current
         self.power = self.terminal * current.conjugate()
         self.filtered += (self.power - self.filtered) * -math.expm1(-STEP_S / self.tau_s)
+        self.measured += (abs(self.terminal) / VOLTS - self.measured) * -math.expm1(-STEP_S / self.tau_s)
         self.angle += math.tau * HERTZ * self.droop_p * self.error.real * STEP_S
         self.slip = math.remainder(cmath.phase(self.terminal) - self.locked, math.tau) / PLL_S
         self.locked += self.slip * STEP_S

@@ -69,5 +69,4 @@ def test_units_that_obey_other_laws_are_not_fitted(tmp_path):
     assert chosen(site(""), []) == ["battery"]
     with pytest.raises(InputError, match=r"^diesel cannot be commissioned"):
         chosen(site(""), ["diesel"])
-    with pytest.raises(InputError, match="solar, battery, diesel cannot be commissioned"):
-        chosen(site('voltage_loop = "regfm-a1"'), [])
+    assert chosen(site('voltage_loop = "regfm-a1"'), []) == ["battery"]
