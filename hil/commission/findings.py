@@ -47,7 +47,7 @@ class InverterFindings:
     voltage_loop: bool | None = None
     """Whether the steps showed a terminal-voltage loop, or ruled one out."""
     fitted_with_loop: bool = False
-    """They showed one, or the bench has one that they did not rule out."""
+    """The values of the Q channel come from a fit with a loop."""
     loop_ki: Estimate | None = None
     reverts: bool | None = None
     """Whether the revert timer was seen to restore the safe set-point."""

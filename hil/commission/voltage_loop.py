@@ -12,6 +12,7 @@ from hil.commission.law import (
     assume_direct,
     fits_better_by,
     follows_droop,
+    wrong_strength,
 )
 from hil.commission.loop_fit import Lags, LoopFit, LoopModel
 from hil.commission.timing import leave_tau, take_delay
@@ -21,7 +22,7 @@ from plant.units.regfm import STANDARD_LOOP, voltage_loop_of
 _TAUS_S = 0.003, 3.0
 _TAU_SLACK = 1.3
 _CLEARLY_BETTER = 1.3
-"""Without a loop, the squared error must be this many times that with one."""
+"""A rival fit must leave this many times the squared error."""
 
 
 def find_loop(
@@ -31,19 +32,28 @@ def find_loop(
     stated, model = voltage_loop_of(unit), LoopModel(reactive, unit.rating, _lags(active))
     kp = stated.kp if stated else 0.0
     plain, looped = (_better_law(model.fits(each), reactive) for each in (None, kp))
-    ahead = fits_better_by(looped, plain, reactive)
     # With no reactance, a loop is the same as a filtered Q set-point.
     has_reactance = sum(looped.reactance) > 2 * LEAST_REACTANCE / unit.rating
-    if ahead > CLEAR and has_reactance and plain.step_costs.sum() > _CLEARLY_BETTER * looped.step_costs.sum():
+    only_plain_obeys = wrong_strength(looped.share) and not wrong_strength(plain.share)
+    if has_reactance and _is_clearly_better(looped, plain, reactive):
         found.voltage_loop = True
-    elif ahead < -CLEAR:
+    elif fits_better_by(plain, looped, reactive) > (0 if only_plain_obeys else CLEAR):
         found.voltage_loop = False
+    elif has_reactance and not stated and unit.direct and not plain.direct:
+        found.problems.append(
+            "its voltage follows a step of Q slowly, and a voltage loop fits that as well as a filtered "
+            f"set-point does. Look both up in its manual. {HELP}"
+        )
+        found.fitted_with_loop = True
+        return looped
     if not (bool(stated) if found.voltage_loop is None else found.voltage_loop):
         return None
     found.fitted_with_loop = True
-    if _is_bench_s_reactance(found, unit, looped.reactance):
-        return _better_law(model.fits(kp, unit.internal_x), reactive)
-    return looped
+    # The bench's reactance stands unless another fits clearly better.
+    as_stated = _better_law(model.fits(kp, unit.internal_x), reactive) if unit.internal_x else None
+    stands = as_stated is not None and not _is_clearly_better(looped, as_stated, reactive)
+    _take_reactance(found, unit, looped.reactance, stands)
+    return as_stated if stands else looped
 
 
 def take_loop(
@@ -86,24 +96,30 @@ def _better_law(fits: list[LoopFit], channel: ChannelData) -> LoopFit:
     return fits[-1] if fits_better_by(fits[-1], fits[0], channel) > CLEAR else fits[0]
 
 
-def _is_bench_s_reactance(found: InverterFindings, unit: Inverter, measured: Estimate) -> bool:
-    """Notes what the steps show of it. The bench's value stands unless they rule it out."""
+def _is_clearly_better(fit: LoopFit, rival: LoopFit, channel: ChannelData) -> bool:
+    is_ahead = fits_better_by(fit, rival, channel) > CLEAR
+    return is_ahead and bool(rival.step_costs.sum() > _CLEARLY_BETTER * fit.step_costs.sum())
+
+
+def _take_reactance(
+    found: InverterFindings, unit: Inverter, measured: Estimate, bench_s_stands: bool
+) -> None:
     value, uncertainty = measured
-    differs = abs(value - unit.internal_x) > max(2 * uncertainty, LEAST_REACTANCE / unit.rating)
+    if bench_s_stands:
+        uncertainty = max(uncertainty, abs(value - unit.internal_x))
     if uncertainty < max(ROUGH * value, USEFUL_REACTANCE / unit.rating):
-        found.internal_x_pu, found.other_reactance = measured, differs or not unit.internal_x
-    elif differs or not unit.internal_x:
+        found.internal_x_pu, found.other_reactance = Estimate(value, uncertainty), not bench_s_stands
+    elif bench_s_stands:
+        found.notes.append(
+            f"its internal reactance does not show, so the voltage loop's ki rests on the bench's "
+            f"{unit.internal_x:g} pu"
+        )
+    else:
         found.problems.append(
             "it has a voltage loop, and the internal reactance behind which that acts shows only roughly: "
             f"{value:.2g} ± {uncertainty:.2g} pu. Take it from the data sheet, or commission a neighbour in "
             "the same command"
         )
-    else:
-        found.notes.append(
-            f"its internal reactance does not show, so the voltage loop's ki rests on the bench's "
-            f"{unit.internal_x:g} pu"
-        )
-    return bool(unit.internal_x) and not differs
 
 
 def _take_tau(
@@ -117,4 +133,4 @@ def _take_tau(
     if is_rough and abs(value - unit.tau) < 2 * max(uncertainty, spacing):
         leave_tau(found, spacing)
     else:
-        found.tau_s = found.accept("tau_s", Estimate(value, max(uncertainty, spacing / 2)))
+        found.tau_s = found.accept("tau_s", Estimate(value, max(uncertainty, loop.direct * spacing / 2)))

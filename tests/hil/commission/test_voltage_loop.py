@@ -61,9 +61,10 @@ def test_a_loop_that_the_bench_lacks_is_found_and_proposed(tmp_path, name, state
     assert voltage_loop_of(changes.applied(stated_problem).grid.inverters[0]) == STANDARD_LOOP
 
 
-@pytest.mark.parametrize(("name", "read_s"), [("pair", 0.0), ("campus", 0.05)])
-def test_a_true_bench_with_a_loop_gets_no_correction(tmp_path, name, read_s):
-    found, changes, row = commissioned(tmp_path, name, LOOP, LOOP, read_s)
+@pytest.mark.parametrize(("name", "percent", "read_s"), [("pair", 20, 0.0), ("campus", 5, 0.05)])
+def test_a_true_bench_with_a_loop_gets_no_correction(tmp_path, name, percent, read_s):
+    keys = LOOP | {"internal_x_percent": percent}
+    found, changes, row = commissioned(tmp_path, name, keys, keys, read_s)
     assert (found.problems, changes, found.reverts) == ([], Corrections(), True)
     assert found.fitted_with_loop and "differs" not in row.remark
 
@@ -82,6 +83,13 @@ def test_another_gain_and_a_flipped_var_sign_are_found_behind_a_loop(tmp_path):
     (proposed,) = tomllib.loads(changes.toml())["inverter"]
     assert (found.problems, proposed["var_sign"]) == ([], -1)
     assert proposed["voltage_loop"]["ki"] == pytest.approx(3, rel=0.05)
+
+
+def test_a_loop_that_a_slow_link_hides_is_not_proposed_as_a_filtered_set_point(tmp_path):
+    stated = {"internal_x_percent": 5, "set_point": "direct", "tau_s": 0.05}
+    found, changes, row = commissioned(tmp_path, "gridkit", stated, stated | {"voltage_loop": {"ki": 3}}, 0.1)
+    assert "a voltage loop fits that as well" in found.problems[0]
+    assert (row.measured, changes.inverters) == ("does not show", {})
 
 
 def test_a_filtered_set_point_is_not_taken_for_a_loop(tmp_path):
