@@ -239,6 +239,14 @@ class Grid:
         fed |= {source.bus for source in self.sources if source.connected}
         return sorted(bus for island in self.islands() if island & fed for bus in island)
 
+    def stranded(self) -> list[Inverter]:
+        """The connected following inverters on whose islands nothing forms the grid."""
+        following = [unit for unit in self.inverters if unit.connected and not unit.forms_grid]
+        formed = {unit.bus for unit in self.inverters if unit.connected and unit.forms_grid}
+        formed |= {source.bus for source in self.sources if source.connected}
+        dead = [island for island in (self.islands() if following else ()) if not island & formed]
+        return [unit for unit in following if any(unit.bus in island for island in dead)]
+
     def ties(self) -> list[int]:
         """Positions of the connected sources that closed lines join to a connected inverter."""
         if not any(source.connected for source in self.sources):

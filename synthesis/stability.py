@@ -13,6 +13,7 @@ from functools import lru_cache
 from filter import Claims
 from plant.grid import Grid, GridError, Inverter
 from plant.inductors import USUAL_R_PER_X, InductorModel
+from plant.units.genset import isochronous_tie
 from synthesis.problem import Problem
 
 WANTED_MARGIN = 3.0
@@ -49,6 +50,8 @@ def qualified(problem: Problem, claims: Claims) -> Claims:
 
 @lru_cache(maxsize=64)
 def _stability(grid: Grid, nominal_hz: float) -> Stability:
+    if tie := isochronous_tie(grid):  # One eigenvalue is then 0, and rounding would decide.
+        return Stability(refusal=tie)
     try:
         model = InductorModel(grid, nominal_hz)
     except GridError:  # Every checker refuses a grid with no rest, and with no forming unit none swings.

@@ -65,7 +65,7 @@ class Assumptions:
         self._cross_check(now, current_misfit(current, power, measured.v, self._setup.base.phases))
         current = judged_current(self._bench, current, power, measured.v)
         if self._limited:
-            note_limiter(self._episodes, now, unit, measured.p, measured.q)
+            note_limiter(self._episodes, now, self._bench, unit, measured.p, measured.q)
         proven = self.proven if now >= self._ranges_from_s else None
         if outside := outside_range(self._setup, proven, measured, current):
             message = f"{outside}: the loads, the network or the gains are not what the bench says"

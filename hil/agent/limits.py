@@ -12,6 +12,7 @@ from hil.devices.consistency import implied_current
 from plant.grid import Inverter
 from plant.lags import settling_time
 from plant.units.genset import Genset
+from synthesis.limit import Limit
 from synthesis.problem import Limits
 
 LIMITER = "limiter"
@@ -143,12 +144,20 @@ def has_limiter(unit: Inverter) -> bool:
     return unit.p_limit is not None or unit.q_limit is not None
 
 
-def note_limiter(episodes: Episodes, now: float, unit: Inverter, p: float, q: float) -> None:
+def note_limiter(episodes: Episodes, now: float, bench: Bench, unit: Inverter, p: float, q: float) -> None:
     if isinstance(unit, Genset):  # Its lowest P is a limit of the bench, and the model holds below it.
         p = max(p, unit.p_limits[0])
-    if past := unit.past_limiter(p, q):
+    if unit.past_limiter(p, q):
+        limit = Limit("P", unit.name, _nearest(p, unit.p_limits), p > unit.p_limits[1])
+        if limit.value == p:
+            limit = Limit("Q", unit.name, _nearest(q, unit.q_limits), q > unit.q_limits[1])
+        past = f"{limit.quantity} went past {limit.level(bench.problem)}"
         message = f"{past}, where its own limiter acts, so the run is outside the model"
         episodes.note(now, "assumption", LIMITER, message)
+
+
+def _nearest(value: float, ends: tuple[float, float]) -> float:
+    return min(max(value, ends[0]), ends[1])
 
 
 def current_error(bench: Bench, current: float, v: float) -> float:

@@ -74,8 +74,10 @@ def _safe_alone(cases: Sequence[Case], scores: Sequence[Score], without_controll
     broken = [case for case in alone if case["broken_limits"]]
     unjudged = [case for case in alone if _cut_short(case)]
     safe = [values_text(score["values"]) for score in scores if score["safe_alone"]]
+    idle = [] if any(case["commands"] for case in alone) else ["No set-point was commanded in any of them."]
     if len(safe) == len(scores):
-        return f"Yes, in simulation: with the filter off, no limit broke in {_count(len(alone), 'case')}."
+        yes = f"Yes, in simulation: with the filter off, no limit broke in {_count(len(alone), 'case')}."
+        return " ".join([yes, *idle])
     parts = [f"Only with {_few(safe)}." if safe else "No." if broken else "That is not known."]
     if broken:
         parts.append(
@@ -86,7 +88,8 @@ def _safe_alone(cases: Sequence[Case], scores: Sequence[Score], without_controll
         parts.append(f"In {_few(anyway)}, a limit breaks with no controller too.")
     if unjudged:
         first = unjudged[0]
-        reason = (first["error"] or first["sentence"].removeprefix("No verdict: ")).partition("\n")[0]
+        said = first["error"] or first["sentence"].removeprefix("No verdict: ").partition(". ")[0]
+        reason = said.partition("\n")[0]
         parts.append(
             f"{len(unjudged)} of the unfiltered cases could not be judged in full; in {first['scenario']}, "
             f"{reason.rstrip('.')}."
@@ -152,7 +155,7 @@ def _best(scores: Sequence[Score]) -> str:
     )
     if found := [f"{_count(count, 'case')} {what}" for count, what in flaws if count]:
         parts.append(f"Even so, {' and '.join(found)}.")
-    return " ".join(parts)
+    return " ".join([*parts, "These figures count the filtered and the unfiltered cases together."])
 
 
 def _where(cases: Sequence[Case], sets: int) -> str:

@@ -31,6 +31,7 @@ from synthesis.stability import stability
 from synthesis.work import Work
 
 _MOST_CUTS = 20
+_NOT_BY_BOXES = "charge", "uncertified", "switching", "allocator"
 _FEW_INVERTERS = 8
 """For more, the estimates take longer than a user should wait at the end of a run."""
 
@@ -100,7 +101,16 @@ def advise_on_run(
         if (harmful := harm(cut.problem, cut.asked)) is None:
             return [cut.words(), *_on_harmless(cut, folder, work, thorough)]
         first = first or [cut.words(), f"That cut was needed: under the whole command {harmful}."]
-    return first or []
+    return first or _other_cuts(folder)
+
+
+def _other_cuts(folder: RunFolder) -> list[str]:
+    """The first cut of each cause that lies outside the boxes, such as the guard of a battery's charge."""
+    firsts: dict[str, SafetyEvent] = {}
+    for event in folder.events():
+        if event.kind == "intervention" and event.cause in _NOT_BY_BOXES and event.command is not None:
+            firsts.setdefault(event.cause, event)
+    return [f"At {x.start_s:.3g} s, at {x.inverter}, {x.message}." for x in firsts.values()]
 
 
 def _on_harmless(cut: _Cut, folder: RunFolder, work: Work, thorough: bool) -> Iterator[str]:

@@ -21,7 +21,7 @@ def require_consent(unfiltered: bool, armed: bool, allow_unfiltered: bool) -> No
     if unfiltered and armed and not allow_unfiltered:
         raise InputError(
             "--arm with --filter off sends commands to hardware unchecked. "
-            "If that is meant, add --allow-unfiltered."
+            "If that is meant, add --allow-unfiltered, which only the command line has."
         )
 
 
@@ -46,6 +46,9 @@ def stability_warnings(bench: Bench, events: Sequence[Event] = (), armed: bool =
         if found.refusal and armed:
             raise InputError(f"--arm is refused: {when}{found.refusal}")
         if words := found.refusal or found.warning:
+            warnings.setdefault(words, when + words)
+        for unit in topology.stranded():
+            words = f"nothing forms the grid for {unit.name}, so it stops"
             warnings.setdefault(words, when + words)
     return list(warnings.values())
 

@@ -29,7 +29,9 @@ def execute(args: argparse.Namespace) -> int:
     elif args.filter:
         raise InputError("--filter is for a bench. A run folder says which filter it had.")
     else:
-        sentences = _on_run(args.path) or ["No command was cut by more than 2% of its move."]
+        sentences = _on_run(args.path) or [
+            "No command was cut by the filter's boxes by more than 2% of its move."
+        ]
     print_advice(sentences)
     return 0
 

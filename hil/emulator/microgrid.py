@@ -84,6 +84,8 @@ class Microgrid:
 
     def __init__(self, grid: Grid, observe: Callable[[TrueStates], None] | None = None) -> None:
         self.simulator = Simulator(grid)
+        self._switched = grid
+        """In `_switched`, a following inverter that has stopped for lack of a grid is still connected."""
         self._charges = {
             index: ChargeCounter(each.battery) for index, each in enumerate(grid.inverters) if each.battery
         }
@@ -144,13 +146,16 @@ class Microgrid:
         self._terminals, self._unobserved = None, True
 
     def apply(self, event: GridEvent) -> None:
+        grid = self._switched = changed(self._switched, event)
         if isinstance(event, AvailableStep):
             # The network stays as it is, and the inverter follows with its lag.
             self.simulator.grid = changed(self.simulator.grid, event)
             self.simulator.set_available(self.simulator.grid.index(event.inverter), event.power)
             return
         in_phase = isinstance(event, LineSwitch) and event.in_phase
-        self.simulator.set_grid(changed(self.simulator.grid, event), in_phase=in_phase)
+        for unit in grid.stranded():  # It stops, and starts again when its island is formed.
+            grid = grid.with_inverter(replace(unit, connected=False))
+        self.simulator.set_grid(grid, in_phase=in_phase)
         if isinstance(event, SourceStep) and event.phase:
             self.simulator.source_state[0, self.simulator.grid.source_index(event.source)] += event.phase
             self.simulator.refresh()

@@ -19,7 +19,7 @@ from plant.dynamics import Simulator
 from plant.grid import Grid, GridError
 from plant.lags import settling_time
 from plant.units.following import FollowingInverter
-from plant.units.genset import Genset
+from plant.units.genset import Genset, isochronous_tie
 from synthesis.problem import LoadRange
 
 SetPoints = Mapping[str, tuple[float, float]]
@@ -252,19 +252,6 @@ def just_switched(before: Grid, after: Grid, settling_s: float) -> Simulator:
 
 
 def _unworkable(grid: Grid) -> str | None:
-    """Words for an island whose frequency nothing sets, or that both a genset and a source would hold.
-
-    In the second case the genset's power drifts without end, too slowly for a short simulation to show.
-    """
-    for island in grid.islands():
-        units = [unit for unit in grid.inverters if unit.connected and unit.bus in island]
-        sources = [source for source in grid.sources if source.connected and source.bus in island]
-        if units and not sources and not any(unit.forms_grid for unit in units):
-            return f"nothing forms the grid for {units[0].name}"
-        for unit in units if sources else ():
-            if isinstance(unit, Genset) and unit.isochronous:
-                return (
-                    f"the isochronous genset {unit.name} and source {sources[0].name} would both hold the "
-                    "frequency, so nothing decides the set's power"
-                )
-    return None
+    """Words for an island whose frequency nothing sets, or that both a genset and a source would hold."""
+    stranded = grid.stranded()
+    return f"nothing forms the grid for {stranded[0].name}" if stranded else isochronous_tie(grid)

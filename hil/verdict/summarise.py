@@ -277,6 +277,8 @@ def extremes(traces: Iterable[Trace]) -> Extremes:
 
 def _final(trace: Trace) -> Final:
     p, q, v, hertz = trace.final or (None, None, None, None)
+    if trace.final and trace.off_grid:
+        p, q, v, hertz = 0.0, 0.0, None, None
     final = Final(p_pu=p, q_pu=q, voltage_pu=v, frequency_hz=hertz)
     if trace.unit.battery:
         final["soc_percent"] = trace.final_charge

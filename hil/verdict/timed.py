@@ -66,7 +66,7 @@ def _outcome(limit: TimedLimit, records: Mapping[str, LevelRecord], worst: str |
             return False, detail
     for name, record in records.items():
         if record.past_since_s is not None:
-            return f"{name} was still {past} at the end, since {record.past_since_s:.2f} s"
+            return f"{name} was {past} from {record.past_since_s:.2f} s until the end"
     name = max(records, key=lambda name: records[name].possible.length_s)
     length_s, start_s = records[name].possible
     if length_s > allowed_s:

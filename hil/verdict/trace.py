@@ -69,6 +69,8 @@ class Trace:
         self.loading_up = LoadingUp(unit)
         self.power, self.charge = Span(), Span()
         """P and the state of charge in percent, kept only of a unit with limits on them."""
+        self.off_grid = False
+        """The emulated unit has left the grid since `final`."""
         self.final_charge: float | None = None
         self.charge_unread = 0
         """Full readings of a battery that lacked its state of charge."""
@@ -123,7 +125,7 @@ class Trace:
         self.widen(time_s, v, hertz, current, angle)
         if self.stretches.records:
             self.stretches.add(time_s, v, hertz, current)
-        self.final = p, q, v, hertz
+        self.final, self.off_grid = (p, q, v, hertz), False
 
     def widen(self, time_s: float, v: float, hertz: float, current: float, angle: float | None) -> None:
         self.voltage.add(v)

@@ -125,8 +125,9 @@ class TrueStateWatch:
                 for breach in continuous.breaches(now, v, omega, current) if continuous else ():
                     breach.note(episodes, now)
                 if limited:
-                    note_limiter(episodes, now, unit, power.real, power.imag)
+                    note_limiter(episodes, now, bench, unit, power.real, power.imag)
             else:
+                trace.off_grid = True
                 trace.stretches.unplugged(now)
                 if continuous:
                     continuous.forget()

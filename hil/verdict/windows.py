@@ -23,7 +23,7 @@ class _Extreme(NamedTuple):
 
 
 class _Silence:
-    """The longest time in a window for which one unit gave no value."""
+    """The longest time in a window for which a unit gave no value."""
 
     def __init__(self, start_s: float) -> None:
         self.values, self.longest_s, self._last_s = 0, 0.0, start_s
@@ -43,12 +43,17 @@ class _BandWatch:
         self.lowest: _Extreme | None = None
         self.highest: _Extreme | None = None
         self.silences: dict[str, _Silence] = {}
+        self.emulated: _Silence | None = None
+        """Of the emulated units together. They give no value while they are off the grid."""
 
     def add(self, block: Block, columns: list[int], start_s: float, end_s: float) -> None:
         values = np.where(block.during(start_s, end_s), block.values(self.band.quantity), np.nan)[:, columns]
         seen, times = ~np.isnan(values), block.time_s[:, columns]
         for place, column in enumerate(columns if block.sampled else ()):
             self.silences.setdefault(block.names[column], _Silence(start_s)).add(times[seen[:, place], place])
+        if not block.sampled:
+            self.emulated = self.emulated or _Silence(start_s)
+            self.emulated.add(times[seen.any(axis=1), 0])
         if seen.any():
             places = (np.unravel_index(find(values), values.shape) for find in (np.nanargmin, np.nanargmax))
             low, high = (
@@ -147,7 +152,10 @@ class WindowWatch:
                 return f"the {word} of {name} was not read in the window"
             if (gap_s := max(silence.until(end_s), self._frozen_s.get(name, 0.0))) > allowed_s + 1e-9:
                 return f"the {word} of {name} was not read for {gap_s:.2f} s of the window"
+        needed = "two connected units" if quantity == "sharing_error" else "a connected unit"
+        unseen = f"no {word} of {self.window.name or needed} was seen"
         if watch.lowest is None:
-            needed = "two connected units" if quantity == "sharing_error" else "a connected unit"
-            return f"no {word} of {self.window.name or needed} was seen in the window"
+            return f"{unseen} in the window"
+        if watch.emulated and not self._sampled and (gap_s := watch.emulated.until(end_s)) > allowed_s + 1e-9:
+            return f"{unseen} for {gap_s:.2f} s of the window"
         return None

@@ -19,9 +19,10 @@ from __future__ import annotations
 import cmath
 import math
 from dataclasses import dataclass
+from itertools import product
 from typing import ClassVar, NamedTuple
 
-from plant.grid import Inverter
+from plant.grid import Grid, Inverter
 from plant.units.kind import Emf, Kind, Terminal
 
 _NO_DROOP = 1e-7
@@ -72,6 +73,18 @@ class Genset(Inverter):
 
     def source_voltage(self, v: float, p: float, q: float) -> float:
         return v
+
+
+def isochronous_tie(grid: Grid) -> str | None:
+    """Words for an isochronous set that is tied to a source. Its power then drifts without end."""
+    sets = [x for x in grid.inverters if isinstance(x, Genset) and x.isochronous and x.connected]
+    for unit, source, island in product(sets, grid.sources, grid.islands() if sets else ()):
+        if source.connected and {unit.bus, source.bus} <= island:
+            return (
+                f"the isochronous genset {unit.name} and source {source.name} would both hold the "
+                "frequency, so nothing decides the set's power"
+            )
+    return None
 
 
 class State(NamedTuple):

@@ -6,6 +6,7 @@ from xml.etree import ElementTree
 
 import pytest
 
+from hil.assess.answer import answer, ranking
 from hil.assess.case import Job, run_case
 from hil.assess.suite import standard_suite
 from hil.bench.read_bench import load_bench
@@ -54,6 +55,13 @@ def assessed(tmp_path_factory):
         (folder / "second").mkdir()
         _, collapsed = assess(folder / "second", CAMPUS, overload, step, "--set", "kw=100")
     return folder / "out", status, record, collapsed
+
+
+def test_it_says_when_nothing_was_commanded(assessed):
+    *_, record, _ = assessed
+    idle = [case | {"commands": 0} for case in record["cases"] if case["values"] == {"kw": 100}]
+    assert "No set-point was commanded" in answer(idle, ranking(idle, 60), [])["safe_alone"]
+    assert "No set-point was commanded" not in record["answer"]["safe_alone"]
 
 
 def test_each_value_runs_with_and_without_the_filter(assessed):

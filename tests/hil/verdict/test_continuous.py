@@ -68,4 +68,4 @@ def test_hardware_is_judged_by_its_readings(tmp_path, end_s, verdict):
 def test_a_run_that_ends_past_a_level_is_no_pass(tmp_path):
     summary = judge(during(19, 21, {"voltage_pu": 0.94}), edited_bench(tmp_path, CONTINUOUS))
     assert summary["verdict"] == "none"
-    assert "inv1 was still below 0.95 pu at the end" in summary["sentence"]
+    assert "inv1 was below 0.95 pu from 19.00 s until the end" in summary["sentence"]

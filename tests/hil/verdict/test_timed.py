@@ -44,7 +44,7 @@ def timed(bench, *spans, limit=SAG, **options):
         ([(0.5, 1.1, LOW)], "fail", "at inv1 for 0.580 s from 0.50 s, against 0.5 s"),
         ([(0.8, 0.82, None), (0.5, 1.1, LOW)], "fail", "0.580 s"),
         ([(1.4, 3, LOW)], "fail", "0.600 s from 1.40 s to the end"),
-        ([(1.9, 3, LOW)], "none", "inv1 was still below 0.97 pu at the end, since 1.90 s"),
+        ([(1.9, 3, LOW)], "none", "inv1 was below 0.97 pu from 1.90 s until the end"),
         ([(0.5, 1.1, None)], "none", "no reading rules out that inv1 was below 0.97 pu for 0.620 s"),
         ([(0, 0.6, None)], "none", "0.600 s from 0.00 s"),
         ([(1.4, 3, None)], "none", "0.620 s from 1.38 s"),

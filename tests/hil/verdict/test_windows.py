@@ -169,3 +169,17 @@ def test_windows_and_responses_move_with_a_wait_for_a_switching(tmp_path):
     assert times == pytest.approx([1, 3, 3 + waited_s, 6 + waited_s])
     assert [each["at_s"] for each in summary["responses"]] == pytest.approx([2.5, 3, 5 + waited_s])
     assert "includes the wait" in summary["notes"][0]
+
+
+def test_a_window_is_not_judged_on_the_moment_before_its_unit_left_the_grid(tmp_path):
+    windows = [
+        'from_s = 0.5\nname = "right"\np_kw = [0, 40]',
+        "from_s = 0.5\nsharing_error = 1",
+        "from_s = 0.5\nfrequency_hz = [45, 55]",
+    ]
+    head = "".join(f"[[expect.window]]\n{keys}\n" for keys in windows)
+    scenario = scenario_file(tmp_path, 6, (1, 'inverter = { name = "right", connected = false }'), head=head)
+    summary = play(tmp_path, scenario, BENCHES / "pair.toml", filter="off").summary
+    unjudged = [check["name"][:8] for check in summary["not_judged"] if "window" in check["name"]]
+    assert unjudged == ["window 1", "window 2"] and "for 5.00 s of the window" in summary["sentence"]
+    assert summary["final"]["right"] == {"p_pu": 0, "q_pu": 0, "voltage_pu": None, "frequency_hz": None}
