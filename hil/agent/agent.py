@@ -176,6 +176,11 @@ class Agent:
             f"{self.setup.name} is on the grid, though the bench says connected = false" if feeding else None
         )
 
+    def hold_safe_if(self, odd: str | None) -> None:
+        """Holds the safe set-point if `odd` says that an inverter is not as the certificate has it."""
+        if odd:
+            self.supervisor.fault("topology", f"{odd}, which the certificate does not cover")
+
     async def _run_cycles(self, going: Callable[[float], bool]) -> None:
         tick, missed, phase_s = 0, 0, self.setup.phase_s
         while going(due_s := tick * self._period + phase_s):
@@ -211,6 +216,8 @@ class Agent:
     async def _cycle(self, planned: float, missed: int) -> None:
         supervisor, control, start = self.supervisor, self.control, self._clock.now()
         seen = self._seen = await control.read(self._timing.grace_s)
+        if self._peers and self._is_hardware and self.setup.certified and len(self.setup.bench.hardware) > 1:
+            self.hold_safe_if(self._peers.out_of_topology(self.out_of_topology()))
         supervisor.review(self._clock.now())
         if user := self.user:
             self.resting_until_s = math.inf  # So that the end of the run does not wait for it.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 from hil.cli import options
 from hil.errors import BenchFailure, InputError
@@ -23,12 +24,32 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     from hil.bench.read_names import identify
-    from hil.messaging.local_runs import brokers_of
+    from hil.messaging.local_runs import brokers_of, request_stop
 
     bench, inverters = identify(args.bench)
     if args.broker is not None:
-        brokers = [BrokerAddress.parse(args.broker).for_coordinator()]
-    elif not (brokers := brokers_of(bench, args.bench)):
+        return _send(args, bench, inverters, BrokerAddress.parse(args.broker).for_coordinator())
+    brokers, requests = brokers_of(bench, args.bench), [] if args.clear else request_stop(bench, args.bench)
+    try:
+        return _send_to_all(args, bench, inverters, brokers) if brokers or not requests else 0
+    finally:
+        for request in requests:
+            _await_commissioning(bench, request)
+
+
+def _await_commissioning(bench: str, request: Path) -> None:
+    from hil.messaging.local_runs import answer_to
+
+    is_safe, words = answer_to(request)
+    if not is_safe:
+        raise BenchFailure(f"the commissioning of {bench} was told to stop. {words}")
+    print(f"The commissioning of {bench} has ended. {words}")
+
+
+def _send_to_all(
+    args: argparse.Namespace, bench: str, inverters: list[str], brokers: list[BrokerAddress]
+) -> int:
+    if not brokers:
         raise BenchFailure(
             f"nothing was sent: this user has no run or agent of {bench} on this host. For one elsewhere, "
             "add --broker with its broker's URL."
@@ -59,7 +80,13 @@ def _send(args: argparse.Namespace, bench: str, inverters: list[str], broker: Br
     stop = not args.clear
     result = run_loop(set_stop(bench, broker, stop, inverters if stop else ()))
     if done := [name for name in result.obeying if name not in result.unwritten]:
-        print(f"{', '.join(done)}: {'latched at the safe set-point' if stop else 'released'}")
+        shadow = [name for name in done if stop and name in result.shadow]
+        if armed := [name for name in done if name not in shadow]:
+            print(f"{', '.join(armed)}: {'latched at the safe set-point' if stop else 'released'}")
+        if shadow:
+            print(
+                f"{', '.join(shadow)}: latched in shadow mode, which writes nothing. No set-point has moved"
+            )
     elif not (result.obeying or result.disobeying or result.deaf):
         print(f"No agent of {bench} answered.")
     lacking, sentences = sorted(result.disobeying + result.silent + result.unwritten), doubts(result, stop)

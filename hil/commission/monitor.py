@@ -6,6 +6,7 @@ import asyncio
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 
 from filter import Measurement
 from hil.agent.limits import breaches
@@ -23,9 +24,14 @@ class NearLimit(BenchFailure):
     """A reading is near a limit, or past it."""
 
 
+class NotSafe(BenchFailure):
+    """An inverter is not known to be back at its safe set-point."""
+
+
 class LimitMonitor:
-    def __init__(self, bench: Bench, devices: Mapping[str, Device]) -> None:
-        self.bench, self.devices = bench, devices
+    def __init__(self, bench: Bench, devices: Mapping[str, Device], stop_request: Path | None = None) -> None:
+        """`stop_request` is the file that the stop command makes."""
+        self.bench, self.devices, self._stop_request = bench, devices, stop_request
         self.setups = {name: AgentSetup(bench, name, None, armed=True) for name in devices}
         self._narrowed = _narrowed(bench)
         self._beats: dict[str, tuple[int | None, float]] = {}
@@ -36,6 +42,8 @@ class LimitMonitor:
         self._stopped_by = signal
 
     def check_stop(self) -> None:
+        if self._stop_request and self._stop_request.exists():
+            self._stopped_by = "the stop command"
         if self._stopped_by:
             raise BenchFailure(f"{self._stopped_by} stopped the commissioning")
 

@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import asyncio
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import Path
 
 from hil.agent.prediction import check_before_arming
 from hil.bench.bench import Bench
-from hil.clock import Clock, loop_factory
+from hil.certificates.permission import stability_warnings
+from hil.clock import Clock, ClockName, loop_factory
 from hil.commission.findings import InverterFindings
 from hil.commission.fit import ChannelData
 from hil.commission.identify import identify
 from hil.commission.law import LawFit, fit_laws, flipped
-from hil.commission.monitor import LimitMonitor
+from hil.commission.monitor import LimitMonitor, NotSafe
 from hil.commission.recording import Axis, StepRecording
 from hil.commission.revert import RevertTrial, judge
 from hil.commission.steps import Steps, in_control, resolutions
@@ -24,8 +27,10 @@ from hil.devices.connect import Devices
 from hil.devices.device import Device, DeviceInfo
 from hil.emulator.emulator import Emulator
 from hil.errors import BenchFailure, InputError
+from hil.messaging.local_runs import answer, registered_without_broker
 from hil.runs.preflight import known_inverter
 from hil.signals import on_signals
+from hil.telemetry.text import warn
 from plant.grid import Inverter
 from plant.powerflow import equilibrium
 from plant.units.regfm import RegfmInverter
@@ -79,7 +84,7 @@ def commission(
 ) -> None:
     """Adds to `found` even if it fails, so nothing is lost. Emulation runs on the virtual clock."""
 
-    async def connect_and_run() -> None:
+    async def connect_and_run(stop_request: Path | None) -> None:
         async with Devices(bench.safety.device_timeout_s) as pool:
             if bench.hardware:
                 units = {unit.name: unit for unit in bench.problem.grid.inverters}
@@ -92,12 +97,35 @@ def commission(
                 emulator = Emulator(bench, clock.now, delay_s=bench.problem.link.delay)
                 devices = {name: emulator.device(name) for name in candidates(bench)}
                 clock.start()
-            await CommissioningSession(bench, devices, step, progress).run(
+            await CommissioningSession(bench, devices, step, progress, stop_request).run(
                 names, arm or not bench.hardware, found
             )
 
-    with asyncio.Runner(loop_factory=loop_factory("real" if bench.hardware else "virtual")) as runner:
-        runner.run(connect_and_run())
+    if bench.hardware:
+        stability_warnings(bench, armed=True)  # It refuses a bench that its inductors make unstable.
+    with ExitStack() as stack:
+        stop_request = stack.enter_context(_stoppable(bench)) if bench.hardware and arm else None
+        clock_name: ClockName = "real" if bench.hardware else "virtual"
+        runner = stack.enter_context(asyncio.Runner(loop_factory=loop_factory(clock_name)))
+        runner.run(connect_and_run(stop_request))
+
+
+@contextmanager
+def _stoppable(bench: Bench) -> Iterator[Path | None]:
+    """Lets `droopguard stop` find this commissioning, and tells it how the inverters were left."""
+    with ExitStack() as stack:
+        try:
+            request = stack.enter_context(registered_without_broker(bench.name, bench.path))
+        except OSError as error:
+            warn(f"the stop command cannot reach this commissioning ({error}). Stop it with Ctrl-C.")
+            yield None
+            return
+        try:
+            yield request
+        except BenchFailure as failure:
+            answer(request, not isinstance(failure, NotSafe), f"It says: {failure}.")
+            raise
+        answer(request, True, "It had finished its steps.")
 
 
 @dataclass
@@ -115,9 +143,16 @@ class _Measured:
 class CommissioningSession:
     """Every one of `devices` is watched, whichever is stepped."""
 
-    def __init__(self, bench: Bench, devices: Mapping[str, Device], step: float, progress: Progress) -> None:
+    def __init__(
+        self,
+        bench: Bench,
+        devices: Mapping[str, Device],
+        step: float,
+        progress: Progress,
+        stop_request: Path | None = None,
+    ) -> None:
         self._bench, self._step, self._progress = bench, step, progress
-        self._monitor = LimitMonitor(bench, devices)
+        self._monitor = LimitMonitor(bench, devices, stop_request)
         self._info: dict[str, DeviceInfo] = {}
         self._measured: dict[str, _Measured] = {}
         self._disturbed: defaultdict[tuple[str, Axis], list[StepRecording]] = defaultdict(list)

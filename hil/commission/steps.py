@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hil.commission.fit import LONGEST_DELAY_S
-from hil.commission.monitor import LimitMonitor, NearLimit
+from hil.commission.monitor import LimitMonitor, NearLimit, NotSafe
 from hil.commission.recording import Axis, Row, StepRecording, record, refresh_time
 from hil.commission.revert import RevertTrial
 from hil.devices import leaving
@@ -64,6 +64,7 @@ async def in_control(monitor: LimitMonitor, name: str, sign: int) -> AsyncIterat
     setup, device, revert_s = monitor.setups[name], monitor.devices[name], monitor.bench.problem.link.revert
     safe = setup.set_point(setup.inverter.p_set, sign * setup.inverter.q_set)
     failure, set_point_suspect = "", False
+    monitor.check_stop()
     try:
         await device.arm(safe, revert_s)
         yield safe
@@ -75,9 +76,9 @@ async def in_control(monitor: LimitMonitor, name: str, sign: int) -> AsyncIterat
                 "is back as it was found. Lower --step, or check the set-points' scale and word order "
                 "in its map"
             )
-            raise BenchFailure(f"{failure}{name} {left}")
+            raise NotSafe(f"{failure}{name} {left}")
         if unconfirmed := await leaving.release(device):
-            raise BenchFailure(
+            raise NotSafe(
                 f"{failure}The safe set-point of {name} could NOT be confirmed ({unconfirmed}). Its revert "
                 f"timer should restore it within {revert_s:g} s: check the inverter"
             ) from None
@@ -252,6 +253,7 @@ class Steps:
             raise BenchFailure(f"a write to {self._name} did not read back: {difference}")
 
     async def _write(self, target: SetPoint) -> None:
+        self._monitor.check_stop()
         began = self._now()
         if began - self._written_at > self._link.revert:
             raise BenchFailure(

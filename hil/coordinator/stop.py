@@ -34,6 +34,8 @@ class StopResult(NamedTuple):
     """Of those that obey a stop: their last write to the inverter failed."""
     deaf: str | None
     """Why no status could be heard at all."""
+    shadow: Collection[str] = ()
+    """They write nothing to their inverters."""
 
 
 async def set_stop(
@@ -80,6 +82,7 @@ class _Answers:
         self._stop, self._expected = stop, set(expected)
         self._obeys: dict[str, bool] = {}
         self._unwritten: set[str] = set()
+        self._shadow: set[str] = set()
         self._periods_s: dict[str, float] = {}
         self._bus = MqttBus(broker)
         self._bus.subscribe(topics.of(EVERY, "status"), self._hear_status)
@@ -102,7 +105,7 @@ class _Answers:
         obeying, unconfirmed = sorted(filter(self._obeys.get, self._obeys)), self._unconfirmed()
         disobeying = [name for name in unconfirmed if name in self._obeys]
         silent = [name for name in unconfirmed if name not in self._obeys]
-        return StopResult(echoed, obeying, disobeying, silent, sorted(self._unwritten), deaf)
+        return StopResult(echoed, obeying, disobeying, silent, sorted(self._unwritten), deaf, self._shadow)
 
     def _unconfirmed(self) -> list[str]:
         names = {*self._expected, *self._periods_s, *self._obeys}
@@ -122,6 +125,7 @@ class _Answers:
             period_s = fields.get("period_s")
             sound = isinstance(period_s, int | float) and 0 < period_s <= LONGEST_PERIOD_S
             self._periods_s[name] = fields["period_s"] if sound else 0.0
+            (self._shadow.add if fields.get("armed") is False else self._shadow.discard)(name)
         elif fields.get("state") == "offline":
             self._periods_s.pop(name, None)
 

@@ -56,7 +56,7 @@ class BenchArming:
             await asyncio.sleep(self._setup.bench.problem.link.period / 2)
             for odd in filter(None, [agent.out_of_topology() for agent in agents]):
                 for agent in agents:
-                    agent.supervisor.fault("topology", f"{odd}, which the certificate does not cover")
+                    agent.hold_safe_if(odd)
 
     def _walk_s(self) -> float:
         """How long the walk to the safe set-points takes. Raises if there is one, and a stop forbids it.

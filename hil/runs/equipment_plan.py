@@ -76,6 +76,16 @@ def plan(bench: Bench, scenario: Scenario) -> tuple[Item, ...]:
     return items
 
 
+def watched_switches(bench: Bench) -> tuple[Item, ...]:
+    """For an agent that runs apart. It operates nothing, and leaves others to move loads and sources."""
+    items = (_item(spec, bench.problem, set()) for spec in bench.equipment if spec.kind != "load")
+    return tuple(
+        replace(item, start={CLOSED: item.start[CLOSED]})
+        for item in items
+        if item.layout and item.layout.sets(CLOSED)
+    )
+
+
 def concerned(items: Sequence[Item], event: Event) -> tuple[Item, Setting] | None:
     return next(((item, setting) for item in items if (setting := item.setting(event))), None)
 

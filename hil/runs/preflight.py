@@ -25,7 +25,7 @@ from hil.files.shell import command_line
 from hil.files.table import show, suggest
 from hil.host import refuse_on_windows
 from hil.live.access import Access
-from hil.runs.equipment_plan import Item, plan
+from hil.runs.equipment_plan import Item, plan, watched_switches
 from hil.runs.options import Options
 from hil.runs.switch_simulation import Switching, switchings, unbearable
 from hil.scenario.scenario import Dispatch, Event, Scenario
@@ -52,7 +52,7 @@ class RunSetup:
     departures: tuple[Departure, ...] = ()
     warnings: list[str] = field(default_factory=list)
     equipment: tuple[Item, ...] = ()
-    """The real loads, lines and sources that this run operates."""
+    """The real loads, lines and sources that this run operates or watches."""
     switchings: Mapping[Event, Switching] = field(default_factory=dict)
     """The events that operate a switch by confirmation, on hardware or in a rehearsal."""
 
@@ -211,7 +211,10 @@ def set_up(bench: Bench, scenario: Scenario, options: Options, work: Work | None
     warnings: list[str] = []
     if options.gateway:
         scenario, warnings = _behind_gateway(bench, scenario, options.clock, options.gateway)
-    equipment = () if options.alone else _operated(bench, scenario, warnings)
+    if options.alone:
+        equipment = watched_switches(bench) if options.alone in bench.hardware else ()
+    else:
+        equipment = _operated(bench, scenario, warnings)
     certified = obtain(bench, options.filter, options.certificate, work, together=not options.alone)
     unread = [x.name for x in bench.meters if x.url is None and bench.hardware and not options.alone]
     warnings += [f"meter {x} has no device, and the bench has hardware, so it reads nothing" for x in unread]

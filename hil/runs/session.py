@@ -75,7 +75,8 @@ class Session:
         self._broker, self._new_buses = broker, Buses(broker)
         self.bus = self._new_buses.for_coordinator()
         # The player sends the dispatches too, since they may have to wait for equipment.
-        self._waits = bool(setup.equipment or (setup.switchings and setup.certified))
+        operates = setup.equipment and not setup.options.alone
+        self._waits = bool(operates or (setup.switchings and setup.certified))
         commands = replace(scenario, events=()) if self._waits else scenario
         self.coordinator = Coordinator(bench, commands, self.bus, self.clock, kind == "real")
         self.exchange: GrantExchange | None = None

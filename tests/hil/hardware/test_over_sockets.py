@@ -9,10 +9,10 @@ from itertools import pairwise
 import pytest
 
 from tests.hil.hardware.files import CLOSE, FAR, MOST_CURRENT, OPEN, load, write_bench
-from tests.hil.hardware.mock_lab import BANK, P_SET, SAFE, SOURCE, Lab
+from tests.hil.hardware.mock_lab import BANK, NAMES, P_SET, SAFE, SOURCE, Lab
 from tests.mqtt import peer
 from tests.runs import background, scenario_file
-from tests.support import droopguard, wait_until
+from tests.support import droopguard, mosquitto, wait_until
 
 pytestmark = pytest.mark.real_time
 PATIENT = "safety = { device_timeout_s = 5, longest_gap_s = 5 }"
@@ -199,3 +199,64 @@ def test_a_run_that_resumes_after_another_has_armed_writes_nothing_more(tmp_path
         assert "another controller" in r.ended(first, 3)
         r.ended(second, 0)
     assert {each.client for each in r.lab.writes if each.time_s > resumed_s} == {owner}
+
+
+def start_agents(r, names=NAMES):
+    broker = f"mqtt://127.0.0.1:{r.stack.enter_context(mosquitto(r.folder)).port}"
+    flags = "--broker", broker, "--arm", "--filter", "ramp"
+    agents = [
+        r.stack.enter_context(background(r.folder, "agent", r.bench, x, *flags, "--out", x)) for x in names
+    ]
+    return broker, agents
+
+
+def test_an_agent_apart_is_not_armed_if_the_breaker_is_not_as_the_bench_says(tmp_path):
+    with rig(tmp_path) as r:
+        r.lab.set_breaker(False)
+        _, (agent,) = start_agents(r, NAMES[:1])
+        assert "source grid: it stands at open, but the bench says closed" in r.ended(agent, 3)
+    assert not r.lab.writes
+
+
+def test_agents_apart_go_safe_when_another_inverter_stops_and_end_when_the_breaker_opens(tmp_path):
+    with rig(tmp_path) as r:
+        broker, agents = start_agents(r)
+        scenario = scenario_file(tmp_path, 600, (0, FAR))
+        r.stack.enter_context(background(tmp_path, "coordinator", r.bench, scenario, "--broker", broker))
+        r.until(agents[0], r.far)
+        r.lab.set_load(0.5)  # Others may move a load.
+        r.lab.inverters[1].running = False
+        r.until(agents[0], lambda: r.lab.inverters[0].set_point == SAFE)
+        r.lab.inverters[1].running = True
+        r.until(agents[0], r.far)
+        r.lab.set_breaker(False)
+        assert all("source grid changed by itself" in r.ended(agent, 3) for agent in agents)
+    assert [unit.set_point for unit in r.lab.inverters] == [SAFE] * 2
+    assert "west is not running" in (tmp_path / "east/events.jsonl").read_text()
+
+
+def test_a_stop_does_not_claim_a_safe_set_point_in_shadow_mode(tmp_path):
+    with rig(tmp_path, own=(0.25, 0.0)) as r:
+        run = r.start(600, flags=())
+        r.until(run, (tmp_path / "run/run.json").exists)
+        said = droopguard("stop", r.bench).stdout
+    assert "east, west: latched in shadow mode" in said and "safe set-point" not in said and not r.lab.writes
+
+
+def test_a_stop_ends_commissioning_at_the_safe_set_point(tmp_path):
+    with rig(tmp_path, False, bank=None, source=None) as r:
+        stepping = r.stack.enter_context(background(tmp_path, "commission", r.bench, "--arm"))
+        r.until(stepping, lambda: r.lab.inverters[0].set_point != SAFE)
+        stopped, writes = droopguard("stop", r.bench), len(r.lab.writes)
+        assert "the stop command stopped the commissioning" in r.ended(stepping, 3)
+    assert stopped.returncode == 0 and "east is back at its safe set-point" in stopped.stdout
+    assert len(r.lab.writes) == writes and r.lab.inverters[0].set_point == SAFE
+
+
+def test_a_bench_that_its_inductors_make_unstable_is_not_commissioned(tmp_path):
+    with rig(tmp_path, False, bank=None, source=None, tau_s=0.02) as r:
+        r.bench.write_text(
+            r.bench.read_text().replace("= 0.06", "= 0.002").replace("x_pu = 0.3", "x_pu = 0.1")
+        )
+        refused = droopguard("commission", r.bench, "--arm")
+    assert refused.returncode == 2 and "unstable at rest" in refused.stderr and not r.lab.writes
