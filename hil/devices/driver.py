@@ -21,7 +21,10 @@ from hil.devices.timer import too_coarse, trial_time_s
 
 
 class Driver:
-    """`describe` finds the device's layout. `rating_va` and `spec` are the bench's, if there is one."""
+    """`describe` finds the device's layout. `rating_va` and `spec` are the bench's, if there is one.
+
+    A meter has neither, and gives `tear_levels`: the sizes by which torn values are found and read again.
+    """
 
     def __init__(
         self,
@@ -29,8 +32,9 @@ class Driver:
         describe: Callable[[Port], Awaitable[Layout]],
         rating_va: float | None,
         spec: DeviceSpec | None,
+        tear_levels: Nominal | None = None,
     ) -> None:
-        self.port = port
+        self.port, self._tear_levels = port, tear_levels
         self._var_sign = spec.var_sign if spec else 1
         self._describe, self._rating_va = describe, rating_va
         self._base = spec.base if spec else None
@@ -60,7 +64,7 @@ class Driver:
         nominal = self._nominal(layout)
         layout, first, steps = await first_read(self.port, layout, nominal)
         # `probe` has no bench, and shows an impossible value, since that helps to mend a map.
-        checked_against = None if self._emulated else nominal
+        checked_against = None if self._emulated else self._tear_levels or nominal
         meter = Meter(self.port, layout, first, steps, checked_against, bool(base), self._role.follows)
         identity, control, resolution = layout.identity, layout.control, meter.resolution()
         rating_va = self._rating_va or identity.rating_va or 0.0

@@ -36,6 +36,7 @@ _QUANTITIES = {
     "frequency": _Quantity("frequency", "Hz", 1.25, 2.0, 0.002),
     "current": _Quantity("current", "A", 1.5, 10.0, 0.02),
 }
+_NEGLIGIBLE_ANGLE_RAD = math.radians(1)
 
 
 class Nominal(NamedTuple):
@@ -48,10 +49,14 @@ class Nominal(NamedTuple):
     frequency: float | None
     current: float | None
     """In each phase."""
+    angle: float | None = None
+    """Its largest size, in rad. It serves only to find torn values."""
 
     def of(self, register: Register, phases: int) -> float | None:
         """In the terms of that register, which may hold a phase's voltage or the sum of the currents."""
         name, kind = register.name, quantity_of(register)
+        if name == "angle":
+            return self.angle
         level: float | None = getattr(self, kind) if kind else None
         if level and kind == "voltage" and name in ("phase_voltage", "voltage_a", "voltage_b", "voltage_c"):
             return level / (math.sqrt(3) if phases == 3 else phases)
@@ -144,9 +149,9 @@ class TearCheck:
     def of(register: Register, first: Values, steps: Values, nominal: float | None) -> TearCheck | None:
         """None if it is one word long, or a torn value would be nearly right."""
         kind, step = quantity_of(register), steps.get(register.name)
-        if not (kind and nominal) or register.number.words == 1:
+        if not nominal or register.number.words == 1:
             return None
-        negligible = _QUANTITIES[kind].negligible * nominal
+        negligible = _QUANTITIES[kind].negligible * nominal if kind else _NEGLIGIBLE_ANGLE_RAD
         if register.is_float:
             # The high word of a float32 near 50 or 60 counts 0.25 Hz. Elsewhere it counts under 1%.
             jump = negligible if kind == "frequency" else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -12,6 +13,7 @@ from hil.devices.layout import Identity, Layout, Quirks, Role
 from hil.devices.maps.describe import describe_mapped
 from hil.devices.maps.read import load_map
 from hil.devices.meter import PHASE_VOLTAGES
+from hil.devices.plausible import Nominal
 from hil.devices.port import Port
 from hil.devices.sunspec.scan import scan
 from hil.equipment.spec import MeterSpec
@@ -28,16 +30,19 @@ _POINTS = {
 }
 
 
-def open_meter(spec: MeterSpec, pool: Devices) -> Driver:
-    """Nothing is sent until its `connect`."""
+def open_meter(spec: MeterSpec, pool: Devices, site_va: float) -> Driver:
+    """Nothing is sent until its `connect`. `site_va` is the sum of the inverters' ratings, and no limit."""
     assert spec.url
+    levels = Nominal(site_va, site_va, spec.base.voltage_v, spec.base.frequency_hz, None, math.pi)
     found = load_map(spec.map_path, None) if spec.map_path else Quirks()
     if isinstance(found, Quirks):
-        return Driver(pool.port(spec.url, found), partial(_describe_sunspec, quirks=found), None, None)
+        return Driver(
+            pool.port(spec.url, found), partial(_describe_sunspec, quirks=found), None, None, levels
+        )
     if found.control:
         raise InputError(f"{spec.map_path}: meter {spec.name} is only read. Remove [control] from its map.")
     describe = partial(describe_mapped, layout=found, role=Role(), may_be_emulated=False)
-    return Driver(pool.port(spec.url, found.quirks), describe, None, None)
+    return Driver(pool.port(spec.url, found.quirks), describe, None, None, levels)
 
 
 async def _describe_sunspec(port: Port, quirks: Quirks) -> Layout:

@@ -48,9 +48,10 @@ class Meters:
 
     async def prepare(self, pool: Devices) -> None:
         """Raises `BenchFailure` for a real meter that cannot be read."""
+        site_va = sum(unit.rating for unit in self._bench.problem.grid.inverters) * self._bench.base.power_va
         for spec in self._specs:
             if spec.url and self._bench.hardware:
-                driver = self._drivers[spec.name] = open_meter(spec, pool)
+                driver = self._drivers[spec.name] = open_meter(spec, pool, site_va)
                 try:
                     await driver.connect()
                     self.latest[spec.name] = self._converted(spec, await driver.read())

@@ -113,8 +113,11 @@ def sunspec_meter(model_id, **values):
 
 
 @contextmanager
-def served(first, data):
-    """Gives the port, and a list of the requests' functions. With a None in it, they are refused."""
+def served(first, data, once=()):
+    """Gives the port, and a list of the requests' functions. With a None in it, they are refused.
+
+    Each item of the list `once` takes the place of `data` for one reply.
+    """
     functions = []
 
     class Handler(socketserver.StreamRequestHandler):
@@ -122,7 +125,8 @@ def served(first, data):
             while len(request := self.rfile.read(12)) == 12:
                 function, address, count = struct.unpack(">BHH", request[7:])
                 functions.append(function)
-                found = data[2 * (address - first) :][: 2 * count] if address >= first else b""
+                shown = once.pop(0) if once else data
+                found = shown[2 * (address - first) :][: 2 * count] if address >= first else b""
                 reply = bytes((function, 2 * count)) + found
                 if len(found) < 2 * count or None in functions:
                     reply = bytes((function | 0x80, 2))
@@ -172,6 +176,59 @@ def test_a_real_one_is_read_and_never_written(tmp_path, registers, keys, angle):
         (0.99, 50.01, 12.34, 0.5)
     )
     assert (tie.closed, tie.angle_deg) == (True, angle) and set(functions) <= {3, 4}
+
+
+def counted(p=-3, angle=-3):
+    return struct.pack(">iiHHi", p, 0, 4000, 50000, angle)
+
+
+COUNTED_MAP = """
+[modbus]
+first_address = 0
+word_order = "high-first"
+[measure]
+p = { address = 0, type = "int32", scale = 10 }
+q = { address = 2, type = "int32", scale = 10 }
+voltage = { address = 4, type = "uint16", scale = 0.1 }
+frequency = { address = 5, type = "uint16", scale = 0.001 }
+angle = { address = 6, type = "int32", scale = 0.0001 }
+"""
+
+
+def floats(hertz):
+    return sunspec_meter(213, PPV=400, W=0, VAR=0, Hz=hertz)[1]
+
+
+@pytest.mark.sockets
+@pytest.mark.parametrize(
+    ("first", "field", "before", "torn", "after", "step"),
+    [
+        (0, "p_pu", counted(), counted(p=-65533), counted(p=3), counted(p=90_000)),
+        (0, "angle_deg", counted(), counted(angle=-65533), counted(angle=3), counted(angle=40_000)),
+        (40000, "frequency_hz", floats(49.999), floats(50.249), floats(50.001), floats(50.5)),
+    ],
+    ids=["mapped P", "mapped angle", "213"],
+)
+def test_a_torn_value_is_read_again_and_a_true_step_is_taken(
+    tmp_path, first, field, before, torn, after, step
+):
+    (tmp_path / "meter.toml").write_text(COUNTED_MAP)
+    data, once = bytearray(before), []
+    keys = "" if first else f'map = "{tmp_path / "meter.toml"}"'
+    with real_lab(tmp_path, (first, data, once), keys) as (_, functions):
+
+        def wait_for_reads():
+            count = len(functions)
+            wait_until(lambda: len(functions) > count + 6, "more reads")
+
+        once += [torn, after]
+        data[:] = after
+        wait_for_reads()
+        data[:] = step
+        wait_for_reads()
+    values = [getattr(sample, field) for sample in RunFolder(tmp_path / "run").meter_samples()]
+    at_rest = [value for value in values if value != values[-1]]
+    assert abs(values[-1] - values[0]) > 0.4 and at_rest == pytest.approx([values[0]] * len(at_rest), abs=0.1)
 
 
 @pytest.mark.sockets
