@@ -1,22 +1,33 @@
 """The functions that a master can write: the set-points `WSet` and `VarSet`, and the cap `WMaxLimPct`.
 
-A write is either carried out or refused with an exception. A refused write changes nothing.
+A write is either carried out or refused with an exception. A refused write changes nothing, except that
+it takes back the other half of its 32-bit value.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 from hil.devices.port import ILLEGAL_VALUE, Refused
 from hil.devices.registers import Register
 from hil.emulator.bank import RegisterBank
 from hil.emulator.control_registers import ControlRegisters
 from hil.emulator.inverter import RevertTimer, Scheduler
+from hil.gateway.halves import Halves
 from hil.gateway.value_choice import ValueChoice, Written
 
-_OTHER_HALF_S = 0.25
-"""How long half of a 32-bit value, as function 6 writes it, waits for the other half."""
+
+class _Selection(NamedTuple):
+    """All that the write of a value can change, apart from that value."""
+
+    enabled: bool
+    mode: int
+    choice: ValueChoice
+    staged: set[int]
+    ended_unasked: bool
 
 
 def _overlaps(register: Register, span: range) -> bool:
@@ -40,9 +51,8 @@ class ControlFunction:
         self.asked: float | None = None
         """In W or var; None while the function is disabled."""
         self._revert_timer = RevertTimer(scheduler, self._revert)
-        self._half_timer = RevertTimer(scheduler, lambda _: self._pass_on())
-        self._half: int | None = None
-        """The address of a half that waits for the other."""
+        self._half_timer = RevertTimer(scheduler, self._apply_half)
+        self._halves = Halves(bank, (*registers.values, *registers.revert_values, registers.revert_time))
         self._ended_unasked = False
         """The master left it enabled, and a silence, a revert time or a stop disabled it."""
         self._staged: set[int] = set()
@@ -64,20 +74,31 @@ class ControlFunction:
     def write(self, address: int, data: bytes, now: float) -> None:
         bank, writable = self._bank, self.registers.writable
         saved, before = bank.read(writable.start, len(writable)), self._amounts(self.registers.values)
-        bank.write(address, data)
         span = range(address, address + len(data) // 2)
+        self._halves.check(span, data)
+        counts, selection = self._halves.counts(now), self._selection
+        bank.write(address, data)
         try:
             self._take(span, before)
         except Refused:
             bank.store(writable.start, saved)
             raise
-        self._revert_timer.start(now, bank.get(self.registers.revert_time) if self._enabled else 0)
-        half = self._half_written(span)
-        if half is None or not self._enabled or self._half not in (None, half):
-            self._pass_on()
-        elif self._half is None:
-            self._half = half
-            self._half_timer.start(now, _OTHER_HALF_S)
+        # A longer request may have written the enable or the mode, and that stands if its half is taken back.
+        undo = partial(self._restore, selection if len(span) == 1 else self._selection, self._selection)
+        self._halves.take(span, counts, undo, now)
+        self._start_revert_timer(now)
+        value = self.registers.values[0]
+        applies_s = self._halves.waits_until_s(value)
+        if now < applies_s < math.inf:
+            self._half_timer.start(now, applies_s - now)
+        if not (now < applies_s and self._enabled and _overlaps(value, span)):
+            self._pass_on(now)
+
+    def note_refusal(self, address: int, data: bytes, code: int, now: float) -> None:
+        """Takes back half of a 32-bit value, if the refused write held its other half."""
+        if self._halves.refuse(range(address, address + len(data) // 2), data, code, now):
+            self._start_revert_timer(now)
+            self._pass_on(now)
 
     def end(self) -> None:
         """Disables it without the master's asking. A write of its value alone then enables it again."""
@@ -85,7 +106,8 @@ class ControlFunction:
         self._bank.put(self.registers.enable, 0)
         self._choice, self._staged = self._choice.for_new_master(self._mode), set()
         self._revert_timer.stop()
-        self._half, self.asked = None, None
+        self._halves.end()
+        self.asked = None
 
     def clear_values(self) -> None:
         for register in self.registers.values:
@@ -103,6 +125,21 @@ class ControlFunction:
     def _mode(self) -> int:
         registers = self.registers
         return int(self._bank.get(registers.mode)) if registers.mode else registers.absolute_mode
+
+    @property
+    def _selection(self) -> _Selection:
+        return _Selection(self._enabled, self._mode, self._choice, self._staged, self._ended_unasked)
+
+    def _select(self, selection: _Selection) -> None:
+        enabled, mode, self._choice, self._staged, self._ended_unasked = selection
+        self._bank.put(self.registers.enable, enabled)
+        if self.registers.mode:
+            self._bank.put(self.registers.mode, mode)
+
+    def _restore(self, before: _Selection, after: _Selection) -> None:
+        """Goes back to `before`, unless a later write has changed `after`."""
+        if self._selection == after:
+            self._select(before)
 
     def _amounts(self, registers: tuple[Register, ...]) -> list[float]:
         return [self._bank.get(register) * register.scale for register in registers]
@@ -124,27 +161,27 @@ class ControlFunction:
         enabled = self._enabled or (self._ended_unasked and bool(written) and not enable_written)
         if enabled and staged and choice.applies(mode) not in choice.given:
             raise Refused(ILLEGAL_VALUE)  # Its only value is one that its own mode does not select.
-        self._choice, self._staged = choice, set() if enabled else staged
-        self._ended_unasked &= not (enabled or enable_written)
-        self._bank.put(registers.enable, enabled)
-        if registers.mode:
-            self._bank.put(registers.mode, mode)
+        ended_unasked = self._ended_unasked and not (enabled or enable_written)
+        self._select(_Selection(enabled, mode, choice, set() if enabled else staged, ended_unasked))
 
-    def _half_written(self, span: range) -> int | None:
-        words = self.registers.values[0].addresses
-        return span.start if len(span) == 1 and len(words) == 2 and span.start in words else None
+    def _start_revert_timer(self, now: float) -> None:
+        self._revert_timer.start(now, self._bank.get(self.registers.revert_time) if self._enabled else 0)
+
+    def _apply_half(self, now: float) -> None:
+        # The timer's sum can round to just before the end of the wait.
+        if (applies_s := self._halves.waits_until_s(self.registers.values[0])) < math.inf:
+            self._pass_on(max(now, applies_s))
 
     def _revert(self, now: float) -> None:
         bank, registers = self._bank, self.registers
+        self._halves.end()
         for live, revert in zip(registers.values, registers.revert_values, strict=False):
             bank.put(live, bank.get(revert))
         if not (registers.revert_enable and bank.get(registers.revert_enable)):
             self.end()
-        self._pass_on()
+        self._pass_on(now)
 
-    def _pass_on(self) -> None:
-        self._half = None
-        self._half_timer.stop()
-        amount = self._amounts(self.registers.values)[self._choice.applies(self._mode)]
-        self.asked = amount if self._enabled else None
+    def _pass_on(self, now: float) -> None:
+        value = self.registers.values[self._choice.applies(self._mode)]
+        self.asked = self._halves.count(value, now) * value.scale if self._enabled else None
         self._changed()

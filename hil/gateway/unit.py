@@ -85,13 +85,12 @@ class GatewayUnit:
         if control is None:
             self._image.bank.write(address, data)  # Only the heartbeat is left, and all else is refused.
             self._beating = True
-        elif span[-1] not in control.registers.writable:
-            raise Refused(ILLEGAL_ADDRESS)
         else:
-            control.registers.check(address, data)
-            is_new = self._check_stop(control, span, data, now)
-            control.write(address, data, now)
-            self._awaits_new_command &= not is_new
+            try:
+                self._write_control(control, span, data, now)
+            except Refused as refusal:
+                control.note_refusal(address, data, refusal.code, now)
+                raise
         self._silence.start(now, self._timeout_s)
 
     def end_commands(self) -> None:
@@ -103,6 +102,14 @@ class GatewayUnit:
             control.end()
         self._command()
         self._proxy.flush()
+
+    def _write_control(self, control: ControlFunction, span: range, data: bytes, now: float) -> None:
+        if span[-1] not in control.registers.writable:
+            raise Refused(ILLEGAL_ADDRESS)
+        control.registers.check(span.start, data)
+        is_new = self._check_stop(control, span, data, now)
+        control.write(span.start, data, now)
+        self._awaits_new_command &= not is_new
 
     def _check_stop(self, control: ControlFunction, span: range, data: bytes, now: float) -> bool:
         """Refuses a command under an emergency stop, and afterwards one that is only repeated cyclically.

@@ -64,6 +64,12 @@ class Rig:
         address = self.models[model] + points(model)[name].offset + skip
         return self.ask(struct.pack(f">BHHB{len(words)}H", 16, address, len(words), 2 * len(words), *words))
 
+    def put_halves(self, name, count, order=(0, 1)):
+        """Words of a point of model 704, by function 6. Returns the exception codes, or 0 for none."""
+        address, words = self.models[704] + points(704)[name].offset, divmod(count % 2**32, 2**16)
+        replies = [self.ask(struct.pack(">BHH", 6, address + half, words[half])) for half in order]
+        return [reply[1] if reply[0] & 0x80 else 0 for reply in replies]
+
     def count(self, name, per_unit):
         whole = self.rating if "Pct" in name else None
         amount = 100 * per_unit / whole if whole else per_unit * self.va

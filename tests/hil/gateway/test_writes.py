@@ -133,6 +133,67 @@ def test_half_of_a_32_bit_value_waits_for_the_other_half(order):
     drive(story)
 
 
+@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
+@pytest.mark.parametrize("gap_s", [0, 0.1, 0.5])
+@pytest.mark.parametrize("name", ["WSet", "VarSet", "WSetRvrt", "WSetRvrtTms", "WMaxLimPctRvrtTms"])
+def test_not_implemented_in_halves_leaves_the_value(name, gap_s, order):
+    async def story(rig):
+        rig.write(WSet=0.25, WSetEna=1, VarSet=0.1, VarSetEna=1, WSetRvrt=0.1, WSetRvrtTms=100)
+        await rig.pass_time(0.1)
+        before, sent = rig.get(704, name), len(rig.commands)
+        for _ in range(3):
+            codes = []
+            for half in order:
+                codes += rig.put_halves(name, -1 if "Tms" in name else -(2**31), [half])
+                await rig.pass_time(gap_s)
+            await rig.pass_time(0.4)
+            assert codes[1] == 3 and rig.get(704, name) == before and rig.get(704, "WSetRvrtRem") <= 100
+            assert await rig.asked() == 0.25 and await rig.asked("q_pu") == 0.1
+        if gap_s < 0.25 or order == (0, 1):  # Otherwise the low word applies alone, until the high one comes.
+            assert len(rig.commands) == sent
+        assert rig.put_halves(name, 70_000, order) == [0, 0] and rig.get(704, name) == 70_000
+        assert rig.put_halves("WSet", rig.count("WSet", -0.1), order) == [0, 0] and await rig.asked() == -0.1
+
+    drive(story)
+
+
+def test_no_half_applies_alone_until_the_refused_word_is_written_again():
+    async def story(rig):
+        rig.write(WSet=0.25, WSetEna=1)
+        assert rig.put_halves("WSet", -(2**31), (0, 1, 1)) == [3, 3, 0]
+        rig.write(WSetEna=1)
+        await rig.pass_time(1)
+        assert [command["p_pu"] for command in rig.commands] == pytest.approx([0.25])
+        rig.put_halves("WSet", rig.count("WSet", -0.1))
+        await rig.pass_time(0.5)
+        assert [command["p_pu"] for command in rig.commands] == pytest.approx([0.25, -0.1])
+
+    drive(story)
+
+
+def test_a_half_that_is_taken_back_does_not_enable_the_function_again():
+    async def story(rig):
+        rig.write(WSet=0.25, WSetEna=1)
+        await rig.pass_time(6)
+        assert rig.put_halves("WSet", -(2**31), (1, 0)) == [0, 3]
+        await rig.pass_time(0.5)
+        assert await rig.asked() == rig.nominal and rig.get(704, "WSetEna") == 0
+        assert rig.write(WSet=0.2) == [0] and await rig.asked() == 0.2
+
+    drive(story)
+
+
+def test_a_request_that_ends_within_a_value_is_a_half_too():
+    async def story(rig):
+        rig.write(WSet=0.25, WSetEna=1)
+        assert rig.put_words(704, "WSetEna", 1, 1, 0x8000) == bytes((0x90, 3))
+        assert rig.put_words(704, "WSet", 0, 0, 0, skip=1) == bytes((0x90, 3))
+        await rig.pass_time(0.5)
+        assert await rig.asked() == 0.25
+
+    drive(story)
+
+
 def test_a_burst_of_writes_reaches_the_agent_as_its_first_and_last():
     async def story(rig):
         rig.write(WSet=0.1, WSetEna=1)
