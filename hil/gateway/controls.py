@@ -7,11 +7,11 @@ it takes back the other half of its 32-bit value.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from functools import partial
 from typing import NamedTuple
 
-from hil.devices.port import ILLEGAL_VALUE, Refused
+from hil.devices.port import DEVICE_FAILURE, ILLEGAL_VALUE, Refused
 from hil.devices.registers import Register
 from hil.emulator.bank import RegisterBank
 from hil.emulator.control_registers import ControlRegisters
@@ -63,15 +63,21 @@ class ControlFunction:
             bank.put(registers.mode, registers.absolute_mode)
         self.clear_values()
 
-    def sets_value(self, span: range) -> bool:
-        return any(_overlaps(register, span) for register in self.registers.values)
+    def values_in(self, span: range, data: bytes) -> dict[Register, tuple[int, bytes]]:
+        """Of each value in a write: the first address, and the words that are written to it."""
+        found = {}
+        for register in self.registers.values:
+            if words := [at for at in register.addresses if at in span]:
+                found[register] = words[0], data[2 * span.index(words[0]) :][: 2 * len(words)]
+        return found
 
     def enable_in(self, address: int, data: bytes) -> bool | None:
         """What a write sets the enable to; None if it leaves it alone."""
         start = 2 * (self.registers.enable.address - address)
         return any(data[start : start + 2]) if 0 <= start < len(data) else None
 
-    def write(self, address: int, data: bytes, now: float) -> None:
+    def write(self, address: int, data: bytes, now: float, repeated: Set[Register]) -> None:
+        """Refuses it if the mode selects one of `repeated`, the values from before an emergency stop."""
         bank, writable = self._bank, self.registers.writable
         saved, before = bank.read(writable.start, len(writable)), self._amounts(self.registers.values)
         span = range(address, address + len(data) // 2)
@@ -79,7 +85,7 @@ class ControlFunction:
         counts, selection = self._halves.counts(now), self._selection
         bank.write(address, data)
         try:
-            self._take(span, before)
+            self._take(span, before, repeated)
         except Refused:
             bank.store(writable.start, saved)
             raise
@@ -144,7 +150,7 @@ class ControlFunction:
     def _amounts(self, registers: tuple[Register, ...]) -> list[float]:
         return [self._bank.get(register) * register.scale for register in registers]
 
-    def _take(self, span: range, before: list[float]) -> None:
+    def _take(self, span: range, before: list[float], repeated: Set[Register]) -> None:
         """Settles the enable and the mode, once the bank holds a write to `span`. It may refuse the write."""
         registers, amounts = self.registers, self._amounts(self.registers.values)
         if max(amounts + self._amounts(registers.revert_values)) > self._most:
@@ -157,6 +163,8 @@ class ControlFunction:
         mode_written = registers.mode is not None and registers.mode.address in span
         step = max(register.scale for register in registers.values)
         choice, mode = self._choice.after(self._mode, mode_written, written, step)
+        if registers.values[choice.applies(mode)] in repeated:
+            raise Refused(DEVICE_FAILURE)
         enable_written, staged = registers.enable.address in span, self._staged | {*written}
         enabled = self._enabled or (self._ended_unasked and bool(written) and not enable_written)
         if enabled and staged and choice.applies(mode) not in choice.given:

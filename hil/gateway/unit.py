@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 from hil.devices.port import DEVICE_FAILURE, ILLEGAL_ADDRESS, Refused
+from hil.devices.registers import Register
 from hil.devices.sunspec.models import PHASOR, points
 from hil.emulator.inverter import RevertTimer
 from hil.emulator.sunspec_image import SunSpecImage
@@ -53,7 +54,9 @@ class GatewayUnit:
         self._silence, self._beating = RevertTimer(scheduler, self._fall_silent), False
         bank.put(image.controller_heartbeat, 0)
         self._repeats = Repeats(timeout_s)
-        self._awaits_new_command = self._told_of_repeats = False
+        self._awaiting_new: set[Register] = set()
+        """The values that the master has not written anew since an emergency stop."""
+        self._told_of_repeats = False
         proxy.on_stop(self._stop)
 
     def answer(self, request: bytes, now: float) -> bytes:
@@ -107,30 +110,35 @@ class GatewayUnit:
         if span[-1] not in control.registers.writable:
             raise Refused(ILLEGAL_ADDRESS)
         control.registers.check(span.start, data)
-        is_new = self._check_stop(control, span, data, now)
-        control.write(span.start, data, now)
-        self._awaits_new_command &= not is_new
-
-    def _check_stop(self, control: ControlFunction, span: range, data: bytes, now: float) -> bool:
-        """Refuses a command under an emergency stop, and afterwards one that is only repeated cyclically.
-
-        Returns whether the write shows a new decision of the master's.
-        """
-        sets_value, enable = control.sets_value(span), control.enable_in(span.start, data)
-        is_new = (sets_value or enable is False) and not self._repeats.is_cyclic(span.start, data, now)
-        if self._proxy.stopped:
-            if sets_value or enable:
+        repeated = self._check_stop(control, span, data, now)
+        try:
+            if repeated and self._awaiting_new.issuperset(control.registers.values):
                 raise Refused(DEVICE_FAILURE)
-            return False
-        if self._awaits_new_command and sets_value and not is_new:
-            if not self._told_of_repeats:
+            control.write(span.start, data, now, repeated)
+        except Refused as refusal:
+            if repeated and refusal.code == DEVICE_FAILURE and not self._told_of_repeats:
                 self._told_of_repeats = True
                 self._notify(self._proxy.name, _REPEATED)
+            raise
+
+    def _check_stop(self, control: ControlFunction, span: range, data: bytes, now: float) -> set[Register]:
+        """Refuses a command under an emergency stop.
+
+        Afterwards, returns the values in the write that the master has only gone on repeating cyclically.
+        """
+        values, enable = control.values_in(span, data), control.enable_in(span.start, data)
+        new = {each for each, written in values.items() if not self._repeats.is_cyclic(*written, now)}
+        if enable is False and not self._repeats.is_cyclic(control.registers.enable.address, b"", now):
+            new.update(control.registers.values)
+        if not self._proxy.stopped:
+            self._awaiting_new -= new
+        elif values or enable:
             raise Refused(DEVICE_FAILURE)
-        return is_new
+        return self._awaiting_new.intersection(values)
 
     def _stop(self) -> None:
-        self._awaits_new_command, self._told_of_repeats = True, False
+        self._awaiting_new = {value for control in self._controls for value in control.registers.values}
+        self._told_of_repeats = False
         for control in self._controls:
             control.end()
             control.clear_values()

@@ -80,3 +80,80 @@ def test_a_cyclic_master_can_ask_for_the_same_value_anew(way):
         assert rig.write(WSet=0.25, WSetEna=1) == [0, 0] and await rig.asked() == 0.25
 
     drive(story)
+
+
+async def stop_and_clear(rig, cycle):
+    await rig.pass_time(1, cycle)
+    await rig.stop(True)
+    await rig.pass_time(0.5, cycle)
+    await rig.stop(False)
+    rig.commands.clear()
+
+
+@pytest.mark.parametrize("changed", ["WSet", "VarSet", "WMaxLimPct"])
+@pytest.mark.parametrize("way", ["value", "disable"])
+def test_a_new_command_for_one_function_does_not_bring_back_the_others(changed, way):
+    values = {"WSet": 0.25, "VarSet": 0.1, "WMaxLimPct": 0.2}
+
+    async def story(rig):
+        rig.write(**values, WSetEna=1, VarSetEna=1, WMaxLimPctEna=1)
+        await stop_and_clear(rig, lambda: rig.write(**values))
+        if way == "value":
+            values[changed] += 0.01
+        else:
+            assert rig.write(**{f"{changed}Ena": 0}) + rig.write(**{f"{changed}Ena": 1}) == [0, 0]
+        for _ in range(5):
+            assert rig.write(**values) == [0 if name == changed else 4 for name in values]
+        await rig.pass_time(0.1)
+        wanted = {"WSet": values["WSet"], "WMaxLimPct": min(values["WMaxLimPct"], rig.nominal)}
+        key = "q_pu" if changed == "VarSet" else "p_pu"
+        assert await rig.asked(key) == wanted.get(changed, values["VarSet"])
+        assert {"p_pu", "q_pu"} & {name for command in rig.commands for name in command} == {key}
+
+    drive(story)
+
+
+def test_one_request_for_p_and_q_is_refused_whole():
+    async def story(rig):
+        def block(q=0.1):
+            p_words, q_words = (1, 1, 0, rig.count("WSet", 0.25)), (1, 4, 0, 0, rig.count("VarSet", q))
+            return rig.put_words(704, "WSetEna", *p_words, *[0] * 9, *q_words)
+
+        await stop_and_clear(rig, block)
+        assert block(0.11) == bytes((0x90, 2))  # `WSetRvrtRem` lies between them, and is not writable.
+        await rig.pass_time(0.5)
+        assert not rig.commands
+
+    drive(story)
+
+
+@pytest.mark.parametrize("other", [{"revert": 5}, {"percent": 5}, {"seconds": 50}])
+def test_a_block_is_new_only_if_its_selected_value_is(other):
+    async def story(rig):
+        def block(p=0.25, revert=0, percent=0, seconds=0):
+            words = 1, 1, 0, rig.count("WSet", p), 0, revert, percent, 0, 0, 0, seconds
+            return rig.put_words(704, "WSetEna", *words)
+
+        await stop_and_clear(rig, block)
+        assert block(**other) == block(**other) == bytes((0x90, 4))
+        await rig.pass_time(0.1)
+        assert not rig.commands
+        assert block(0.26, **other)[0] == 16 and await rig.asked() == 0.26
+
+    drive(story)
+
+
+@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
+def test_a_new_low_word_is_not_joined_to_the_safe_values_high_word(order):
+    async def story(rig):
+        count = rig.count("WSet", -0.1)
+        rig.write(WSetEna=1)
+        await stop_and_clear(rig, lambda: rig.put_halves("WSet", count, order))
+        assert rig.put_halves("WSet", count, order) == [4, 4]
+        for _ in range(2):
+            codes = rig.put_halves("WSet", count - 1, order)
+            await rig.pass_time(0.5)
+        assert codes == [0, 0]
+        assert [command["p_pu"] for command in rig.commands] == pytest.approx([-0.1], abs=1e-3)
+
+    drive(story)
