@@ -7,7 +7,7 @@ it takes back the other half of its 32-bit value.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Set
+from collections.abc import Callable, Mapping, Set
 from functools import partial
 from typing import NamedTuple
 
@@ -26,7 +26,7 @@ class _Selection(NamedTuple):
     enabled: bool
     mode: int
     choice: ValueChoice
-    staged: set[int]
+    staged: Mapping[int, bool]
     ended_unasked: bool
 
 
@@ -55,8 +55,8 @@ class ControlFunction:
         self._halves = Halves(bank, (*registers.values, *registers.revert_values, registers.revert_time))
         self._ended_unasked = False
         """The master left it enabled, and a silence, a revert time or a stop disabled it."""
-        self._staged: set[int] = set()
-        """The values that were written while it was disabled."""
+        self._staged: Mapping[int, bool] = {}
+        """The values that were written while it was disabled, and whether each was changed."""
         self._choice = ValueChoice(registers.absolute_mode, registers.absolute_mode)
         bank.store(registers.writable.start, bytes(2 * len(registers.writable)))
         if registers.mode:
@@ -85,7 +85,7 @@ class ControlFunction:
         counts, selection = self._halves.counts(now), self._selection
         bank.write(address, data)
         try:
-            self._take(span, before, repeated)
+            self._take(span, before, selection, repeated)
         except Refused:
             bank.store(writable.start, saved)
             raise
@@ -110,7 +110,7 @@ class ControlFunction:
         """Disables it without the master's asking. A write of its value alone then enables it again."""
         self._ended_unasked |= self._enabled
         self._bank.put(self.registers.enable, 0)
-        self._choice, self._staged = self._choice.for_new_master(self._mode), set()
+        self._choice, self._staged = self._choice.for_new_master(self._mode), {}
         self._revert_timer.stop()
         self._halves.end()
         self.asked = None
@@ -150,7 +150,7 @@ class ControlFunction:
     def _amounts(self, registers: tuple[Register, ...]) -> list[float]:
         return [self._bank.get(register) * register.scale for register in registers]
 
-    def _take(self, span: range, before: list[float], repeated: Set[Register]) -> None:
+    def _take(self, span: range, before: list[float], was: _Selection, repeated: Set[Register]) -> None:
         """Settles the enable and the mode, once the bank holds a write to `span`. It may refuse the write."""
         registers, amounts = self.registers, self._amounts(self.registers.values)
         if max(amounts + self._amounts(registers.revert_values)) > self._most:
@@ -163,14 +163,24 @@ class ControlFunction:
         mode_written = registers.mode is not None and registers.mode.address in span
         step = max(register.scale for register in registers.values)
         choice, mode = self._choice.after(self._mode, mode_written, written, step)
-        if registers.values[choice.applies(mode)] in repeated:
+        selected = choice.applies(mode)
+        if registers.values[selected] in repeated:
             raise Refused(DEVICE_FAILURE)
-        enable_written, staged = registers.enable.address in span, self._staged | {*written}
+        enable_written, staged = registers.enable.address in span, dict(self._staged)
+        for index, value in written.items():
+            # A stop resets the registers, so a value that is only repeated can differ from what they hold.
+            is_new = value.changed and registers.values[index] not in repeated
+            staged[index] = is_new or staged.get(index, False)
         enabled = self._enabled or (self._ended_unasked and bool(written) and not enable_written)
-        if enabled and staged and choice.applies(mode) not in choice.given:
+        if enabled and staged and selected not in choice.given:
             raise Refused(ILLEGAL_VALUE)  # Its only value is one that its own mode does not select.
+        if enabled and max(amounts) - min(amounts) > step:
+            only_the_other = selected not in staged and any(staged.values())
+            same_mode = selected == was.choice.applies(was.mode)
+            if only_the_other or (same_mode and was.choice.changes_only_the_other(selected, written)):
+                raise Refused(ILLEGAL_VALUE)  # The only new value is one that the mode does not select.
         ended_unasked = self._ended_unasked and not (enabled or enable_written)
-        self._select(_Selection(enabled, mode, choice, set() if enabled else staged, ended_unasked))
+        self._select(_Selection(enabled, mode, choice, {} if enabled else staged, ended_unasked))
 
     def _start_revert_timer(self, now: float) -> None:
         self._revert_timer.start(now, self._bank.get(self.registers.revert_time) if self._enabled else 0)

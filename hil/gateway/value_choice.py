@@ -69,6 +69,16 @@ class ValueChoice(NamedTuple):
             return new, self.first_mode
         return new, self.absolute_mode if ABSOLUTE in new.given else _PERCENT_OF_RATING
 
+    def changes_only_the_other(self, selected: int, written: Mapping[int, Written]) -> bool:
+        """Whether a request holds both values, and changes only the one that is not selected.
+
+        A master's first 0 there is no change: it fills a register that the master does not use.
+        """
+        if len(written) < 2 or written[selected].changed:
+            return False
+        other = PERCENT if selected == ABSOLUTE else ABSOLUTE
+        return written[other].changed and (other in self.given or written[other].amount != 0)
+
     def _meant(self, both: Mapping[int, Written], tolerance: float) -> int:
         """Of one request that holds both values: the one that changed, or else the one that is not 0."""
         changed = [index for index, value in both.items() if value.changed]

@@ -11,6 +11,7 @@ from contextlib import ExitStack, suppress
 import pytest
 from sunspec2 import device
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
+from sunspec2.modbus.modbus import ModbusClientException
 
 from droopguard import Lab
 from hil.bench.read_bench import load_bench
@@ -71,6 +72,32 @@ def test_pysunspec2_commands_an_inverter_of_a_run_and_is_clamped(tmp_path, monke
     assert master.common[0].SN.value == list(summary["final"])[1]
     # pysunspec2 writes the enable first, which commands the nominal value that WSet starts with.
     assert summary["commands"] == {"total": 2, "modified": 1, "refused": 0}
+
+
+def test_pysunspec2_rewrites_what_it_read_and_refused_writes_leave_the_set_point(tmp_path, monkeypatch):
+    port = free_port()
+    words = PAIR, scenario_file(tmp_path, 300), "--filter", "off", "--gateway", port
+    with background(tmp_path, "run", *words) as run:
+        master = scanned(port, 1, monkeypatch)
+        bounds, control = (master.models[number][0] for number in (64991, 704))
+        shows(bounds, Mode=1)
+        control.WSet.cvalue, control.WSetEna.value = 2000, 1
+        control.write()
+        for name in ("Ena", "Mod", "", "Rvrt", "Pct", "PctRvrt", "EnaRvrt", "RvrtTms"):
+            control.points[f"WSet{name}"].dirty = True
+        control.write()
+        control.WSetPct.cvalue = 21
+        with pytest.raises(ModbusClientException, match=r"exception:? 3"):
+            control.write()
+        with socket.create_connection(("127.0.0.1", port), 10) as link:
+            for half, word in enumerate((0x8000, 0)):
+                address = control.model_addr + control.WSet.offset + half
+                link.sendall(struct.pack(">HHHBBHH", 1, 0, 6, 1, 6, address, word))
+                assert link.recv(99)[7:] == bytes((0x86, 3))
+        shows(bounds, Cmd=2, WApplied=pytest.approx(2000, abs=10))
+        shows(control, WSet=2000)
+        run.send_signal(signal.SIGINT)
+        run.wait(60)
 
 
 def test_mbpoll_commands_through_a_gateway_of_its_own_whose_end_ends_the_command(tmp_path, monkeypatch):

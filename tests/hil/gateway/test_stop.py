@@ -157,3 +157,15 @@ def test_a_new_low_word_is_not_joined_to_the_safe_values_high_word(order):
         assert [command["p_pu"] for command in rig.commands] == pytest.approx([-0.1], abs=1e-3)
 
     drive(story)
+
+
+def test_a_master_may_go_on_repeating_the_value_that_its_mode_does_not_select():
+    async def story(rig):
+        def cycle(p=0.25):
+            return rig.write(WSetMod=1, WSet=p, WSetPct=0.0, WSetEna=1)
+
+        await stop_and_clear(rig, cycle)
+        assert cycle() == [0, 4, 4, 0]
+        assert cycle(0.26) == cycle(0.26) == [0] * 4 and await rig.asked() == 0.26
+
+    drive(story)

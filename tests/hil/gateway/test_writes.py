@@ -56,10 +56,50 @@ def test_a_value_that_the_masters_own_mode_never_selects_is_refused():
 
 def test_a_master_can_change_the_mode_without_a_bump():
     async def story(rig):
-        assert not any(rig.write(WSetMod=1, WSet=0.25, WSetEna=1, WSetPct=0.3))
-        assert await rig.asked() == 0.25
-        rig.write(WSetMod=0)
+        assert not any(rig.write(WSetMod=1, WSet=0.25, WSetEna=1, WSetPct=0.25))
+        assert rig.write(WSetMod=0) == [0] and await rig.asked() == 0.25
+        assert rig.put_words(704, "WSetMod", 1, 0, rig.count("WSet", 0.3))[0] == 16
         assert await rig.asked() == 0.3
+        assert [command["p_pu"] for command in rig.commands] == pytest.approx([0.25, 0.3])
+
+    drive(story)
+
+
+@pytest.mark.parametrize(
+    ("mode", "selected", "other"),
+    [
+        ({}, "WSet", "WSetPct"),
+        ({"WSetMod": 1}, "WSet", "WSetPct"),
+        ({"WSetMod": 0}, "WSetPct", "WSet"),
+        ({}, "VarSet", "VarSetPct"),
+        ({"VarSetMod": 4}, "VarSet", "VarSetPct"),
+        ({"VarSetMod": 0}, "VarSetPct", "VarSet"),
+    ],
+)
+def test_a_new_value_that_the_mode_does_not_select_is_refused_after_a_command_too(mode, selected, other):
+    enable, key = ("WSetEna", "p_pu") if selected[0] == "W" else ("VarSetEna", "q_pu")
+
+    async def story(rig):
+        assert not any(rig.write(**mode, **{selected: 0.25, enable: 1}))
+        held = rig.get(704, other)
+        assert rig.write(**{other: 0.11}) == [3] and rig.get(704, other) == held
+        assert rig.write(**{other: held}) == [0] and await rig.asked(key) == 0.25
+        assert rig.write(**{enable: 0, other: 0.11}) + rig.write(**{enable: 1}) == [0, 0, 3]
+        assert rig.write(**{selected: 0.2, enable: 1}) == [0, 0] and await rig.asked(key) == 0.2
+
+    drive(story)
+
+
+def test_a_block_is_taken_unless_its_only_new_value_is_not_selected():
+    async def story(rig):
+        def block(watts, percent):
+            words = 1, 1, 0, rig.count("WSet", watts), 0, 0, rig.count("WSetPct", percent)
+            return rig.put_words(704, "WSetEna", *words)[0] == 16
+
+        assert not block(rig.nominal, 0.11)
+        for watts, percent in ((rig.nominal, 0), (0.25, 0), (0.25, 0), (0.2, 0.1), (0.2, 0.2)):
+            assert block(watts, percent) and await rig.asked() == watts
+        assert not block(0.2, 0.1) and not block(0.2, 0)
 
     drive(story)
 
