@@ -11,7 +11,7 @@ from filter import Bounds, Measurement
 from hil.agent.arming import FEEDING_CURRENT, Survey, survey
 from hil.agent.arming_walk import ArmingWalk
 from hil.agent.assumptions import Assumptions
-from hil.agent.charge_guard import CHARGE, ChargeGuard
+from hil.agent.charge_guard import CHARGE, ChargeGuard, with_charge_cause
 from hil.agent.clamp import Decision, catch_up, decide
 from hil.agent.control import DeviceControl
 from hil.agent.episodes import Episodes
@@ -31,7 +31,7 @@ from hil.devices.device import Device, DeviceError, DeviceInfo
 from hil.errors import BenchFailure
 from hil.messaging.bus import Bus
 from hil.messaging.topics import Topics
-from hil.telemetry.records import SLOWED, Recorder, SafetyEvent, Sample
+from hil.telemetry.records import Recorder, SafetyEvent, Sample
 from hil.user_filter.interface import CAUSE
 from hil.user_filter.runner import Instance
 
@@ -307,8 +307,7 @@ class Agent:
             self._assumptions.proven = self._grants.proven
         if target != guarded:
             decision, details = _held_for_switching(decision, guarded, target), [None, None]
-        if guarded != request and decision.p != request[0] and decision.p_cause in (None, SLOWED):
-            decision = decision._replace(p_cause=CHARGE)
+        decision = with_charge_cause(decision, request, guarded)
         p, q, bounds, p_cause, q_cause = decision
         if self.user:
             count_change(self.user.record["by_filter"], request, (p, q))

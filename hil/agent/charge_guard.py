@@ -13,6 +13,8 @@ from __future__ import annotations
 
 import math
 
+from hil.agent.clamp import Decision
+from hil.telemetry.records import SLOWED
 from plant.battery import ChargeCounter
 from plant.grid import Battery
 from synthesis.problem import Problem
@@ -51,3 +53,19 @@ class ChargeGuard:
         most = max(charge - self._aims[0], 0.0) * scale * battery.efficiency
         least = min(charge - self._aims[1], 0.0) * scale / battery.efficiency
         return least + offset, most + offset
+
+
+def guarded_request(request: tuple[float, float], window: tuple[float, float] | None) -> tuple[float, float]:
+    """The request with its P inside the guard's window, if there is one."""
+    if window is None or window[0] <= request[0] <= window[1]:
+        return request
+    return min(max(request[0], window[0]), window[1]), request[1]
+
+
+def with_charge_cause(
+    decision: Decision, request: tuple[float, float], guarded: tuple[float, float]
+) -> Decision:
+    """Names the guard as the cause where it changed P, unless the filter then cut P too."""
+    if guarded != request and decision.p != request[0] and decision.p_cause in (None, SLOWED):
+        return decision._replace(p_cause=CHARGE)
+    return decision

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from hil.agent.charge_guard import CHARGE
+from hil.agent.charge_guard import CHARGE, guarded_request
 from hil.agent.commands import Gate, Refusal
 from hil.agent.episodes import Episodes
 from hil.agent.setup import AgentSetup
@@ -85,10 +85,7 @@ class Supervisor:
     @property
     def guarded(self) -> tuple[float, float]:
         """The request, after the user's filter and the guard of the state of charge."""
-        request = self.user_output or self.request
-        if self.p_window is None or self.p_window[0] <= request[0] <= self.p_window[1]:
-            return request
-        return min(max(request[0], self.p_window[0]), self.p_window[1]), request[1]
+        return guarded_request(self.user_output or self.request, self.p_window)
 
     @property
     def may_move(self) -> bool:

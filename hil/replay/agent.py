@@ -10,8 +10,10 @@ import math
 
 from filter import Bounds, Measurement
 from filter.pooled import Pooled
+from hil.agent.charge_guard import guarded_request, with_charge_cause
 from hil.agent.clamp import Decision, decide
 from hil.agent.setup import AgentSetup
+from hil.replay.charge_guard import ReplayedChargeGuard
 from hil.replay.recording import RecordedSample
 from hil.replay.user_filter import ReplayedUserFilter
 
@@ -23,7 +25,13 @@ _EARLY = 0.25 + 1e-6
 
 class ReplayedAgent:
     def __init__(
-        self, setup: AgentSetup, *, in_step: bool, granted: bool, user: ReplayedUserFilter | None = None
+        self,
+        setup: AgentSetup,
+        *,
+        in_step: bool,
+        granted: bool,
+        user: ReplayedUserFilter | None = None,
+        guard: ReplayedChargeGuard | None = None,
     ) -> None:
         """If `in_step`, the recording has a row for each period. If `granted`, it has the law's boxes."""
         self.skipped = self.interpolated = 0
@@ -34,13 +42,16 @@ class ReplayedAgent:
         self._has_ramp, self._granted = self._law.reach is not None, granted
         if in_step and setup.name in setup.bench.hardware:
             self._law.hold()
-        self.user = user
+        self.user, self.guard = user, guard
+        self._p_window: tuple[float, float] | None = None
         self.user_output: tuple[float, float] | None = None
         self._origin_s: float | None = None
         self._last: tuple[int, RecordedSample] | None = None
 
     def step(self, moment: RecordedSample) -> Decision | None:
         """None for a row that no cycle of an agent would have seen."""
+        if self.guard:
+            self.guard.see(moment)
         if not self._in_step:
             if self._origin_s is None:
                 self._origin_s = moment.time_s
@@ -56,6 +67,7 @@ class ReplayedAgent:
         if self._granted and isinstance(self._law, Pooled):
             p, q = self._safe
             self._law.confine(moment.box or Bounds(p, p, q, q))
+        self._p_window = self.guard.window(moment) if self.guard else None
         return self._decide(moment, 0, moment.measured)
 
     def _fill_gap(self, before: RecordedSample, after: RecordedSample, periods: int) -> None:
@@ -92,6 +104,7 @@ class ReplayedAgent:
             asked = self.user_output = self.user.apply(row, time_s, measured)
             if self.user.fault and self._has_ramp:
                 self._law.reset(*self._safe)
-        decision = decide(self._law, measured, asked, self._safe)
+        guarded = guarded_request(asked, None if self.user and self.user.fault else self._p_window)
+        decision = with_charge_cause(decide(self._law, measured, guarded, self._safe), asked, guarded)
         self._written = decision.p, decision.q
         return decision

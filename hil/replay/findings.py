@@ -5,8 +5,16 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 
+from hil.agent.charge_guard import CHARGE
 from hil.agent.clamp import Decision
-from hil.agent.limits import ROUNDING_PU, ContinuousWatch, breaches, judged_current, minimum_load
+from hil.agent.limits import (
+    ROUNDING_PU,
+    ContinuousWatch,
+    breaches,
+    charge_range,
+    judged_current,
+    minimum_load,
+)
 from hil.agent.setup import AgentSetup
 from hil.replay.recording import RecordedSample
 from hil.telemetry.delivery import Delivery, delivered_share
@@ -51,10 +59,14 @@ class FindingsCounter:
         self.delivery = Delivery((setup.inverter.p_set, setup.inverter.q_set))
         self._minimum_load, self._loaded = minimum_load(setup.inverter), False
         """A genset joins with no load, so its minimum counts only once it has reached that."""
+        self._charge_range = charge_range(setup.inverter)
         self._implausible = dict.fromkeys(("voltage", "frequency", "power"), 0)
 
     def check_row(self, moment: RecordedSample) -> None:
         """Checks the limits. It takes every row, even one that the filter is not given."""
+        band, soc = self._charge_range, moment.soc_percent
+        if band and soc is not None and max(band[0] - soc, soc - band[1]) > ROUNDING_PU:
+            self.findings.limits_broken_s.setdefault(CHARGE, moment.time_s)
         if moment.measured is None:
             self._continuous.forget()
             self._loaded = False

@@ -77,7 +77,7 @@ def _moments(
 def _layouts(
     sheet: Sheet, columns: Mapping[str, str], bench: Bench, inverter: str | None, *, has_names: bool
 ) -> dict[str, LogLayout]:
-    own = {name: LogLayout(sheet, columns, spec.base, f"{name}.") for name, spec in bench.devices.items()}
+    own = {name: LogLayout(sheet, columns, bench, name, f"{name}.") for name in bench.devices}
     layouts = {name: layout for name, layout in own.items() if layout.found}
     if layouts:
         if inverter is not None:
@@ -96,7 +96,7 @@ def _layouts(
                 "nothing says which inverter the log is of. Add --inverter NAME, or --column "
                 f"inverter=HEADING, or name each one's own columns: --column {names[0]}.p_kw=HEADING."
             )
-        layouts = {name: LogLayout(sheet, columns, bench.devices[name].base) for name in names}
+        layouts = {name: LogLayout(sheet, columns, bench, name) for name in names}
     for layout in layouts.values():
         layout.require_enough()
     return layouts
@@ -122,6 +122,8 @@ class _InverterRows:
         self._bench, self._name, self._layout = bench, name, layout
         unit = bench.problem.grid.inverters[bench.problem.grid.index(name)]
         self._requested = unit.p_set, unit.q_set
+        self._soc_percent: float | None = None
+        """A state of charge from a row with no measurement. The next row with one takes it."""
 
     def moment(self, row: list[str], time_s: float) -> RecordedSample:
         layout = self._layout
@@ -132,6 +134,7 @@ class _InverterRows:
             for key, asked in zip(("p_applied", "q_applied"), self._requested, strict=True)
         )
         state = (layout.read(row, key) for key in ("voltage", "frequency", "p", "q", "angle"))
-        return RecordedSample(
-            time_s, self._name, measurement(self._bench, *state), None, self._requested, (p, q)
-        )
+        measured, soc = measurement(self._bench, *state), layout.read(row, "soc")
+        soc = self._soc_percent if soc is None else soc
+        self._soc_percent = None if measured else soc
+        return RecordedSample(time_s, self._name, measured, None, self._requested, (p, q), soc_percent=soc)

@@ -19,12 +19,13 @@ _MEASURED = ("voltage", "frequency", "p", "q")
 
 
 def _units(base: Base) -> dict[str, dict[str, float]]:
-    """For each quantity, its keys, and how many of each key's unit make 1 pu (or 1 Hz, or 1 rad)."""
+    """For each quantity, its keys, and how many of each key's unit make 1 pu (or 1 Hz, 1 rad or 1%)."""
     volts = base.voltage_v
     units = {
         "voltage": {"voltage_pu": 1.0, "voltage_v": volts, "voltage_kv": volts / 1e3},
         "frequency": {"frequency_hz": 1.0},
         "angle": {"angle_rad": 1.0, "angle_deg": math.degrees(1)},
+        "soc": {"soc_percent": 1.0},
     }
     units["voltage"]["phase_voltage_v"] = volts / math.sqrt(base.phases)
     stems = (channel + role for role in ("", "_requested", "_applied") for channel in "pq")
@@ -55,9 +56,14 @@ def parse_columns(words: Iterable[str], bench: Bench) -> dict[str, str]:
 class LogLayout:
     """`prefix` is empty, or the inverter's name and a point where each has columns of its own."""
 
-    def __init__(self, sheet: Sheet, columns: Mapping[str, str], base: Base, prefix: str = "") -> None:
+    def __init__(
+        self, sheet: Sheet, columns: Mapping[str, str], bench: Bench, name: str, prefix: str = ""
+    ) -> None:
+        base, grid = bench.devices[name].base, bench.problem.grid
         self._sheet, self._columns, self._base, self._prefix = sheet, columns, base, prefix
         self._units = _units(base)
+        if grid.inverters[grid.index(name)].battery is None:
+            del self._units["soc"]
         self.found: dict[str, tuple[Column, float]] = {}
         """By quantity: its column, and what the values are divided by."""
         for quantity in self._units:

@@ -42,6 +42,12 @@ class RecordedSample(NamedTuple):
     """The last that the run's allocator granted."""
     user_output: tuple[float, float] | None = None
     """What a user filter made of `requested` in the replay."""
+    soc_percent: float | None = None
+    """A battery's state of charge, if it was recorded."""
+    stopped: bool = False
+    """An emergency stop stood."""
+    shadow: bool = False
+    """Nothing was written to the inverter, so `applied` is only what would have been."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +62,8 @@ class Recording:
     """Complete once `moments` is used up."""
     granted_under: str | None = None
     """The digest of the certificate for which the moments' boxes were granted."""
+    known_batteries: frozenset[str] = frozenset()
+    """The batteries whose state of charge at the start is known, so that it can be counted from P."""
 
 
 def read_run(path: Path, other_bench: Bench | None, progress: Progress) -> Recording:
@@ -80,12 +88,15 @@ def read_run(path: Path, other_bench: Bench | None, progress: Progress) -> Recor
     in_step = bench.problem.link.period == folder.manifest["period_s"]
     grants = reaches(path) if other_bench is None and (path / GRANTS).exists() else None
     digest = None if grants is None else read_certificate(path / "certificate.json").digest()
-    return Recording(path, bench, _moments(folder, own, grants or [], progress), in_step, notes, digest)
+    batteries = frozenset(unit.name for unit in own.problem.grid.inverters if unit.battery)
+    moments = _moments(folder, own, grants or [], progress)
+    return Recording(path, bench, moments, in_step, notes, digest, batteries)
 
 
 def _moments(
     folder: RunFolder, bench: Bench, grants: list[tuple[float, dict[str, Bounds]]], progress: Progress
 ) -> Iterator[RecordedSample]:
+    unarmed = () if folder.manifest["armed"] else folder.manifest["hardware"]
     for count, sample in enumerate(folder.samples()):
         if count % PROGRESS_ROWS == 0:
             progress("replaying", sample.time_s, max(folder.manifest["duration_s"], sample.time_s))
@@ -106,6 +117,9 @@ def _moments(
             sample.command,
             sample.mode in ("safe", "stopped"),
             grants[taken - 1][1].get(sample.inverter) if taken else None,
+            soc_percent=sample.soc_percent,
+            stopped=sample.mode == "stopped",
+            shadow=sample.inverter in unarmed,
         )
 
 

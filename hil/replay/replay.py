@@ -10,6 +10,7 @@ from hil.agent.setup import AgentSetup
 from hil.certificates.permission import timing_warnings
 from hil.errors import InputError
 from hil.replay.agent import ReplayedAgent
+from hil.replay.charge_guard import ReplayedChargeGuard
 from hil.replay.findings import FindingsCounter, ReplayFindings
 from hil.replay.recording import RecordedSample, Recording
 from hil.replay.user_filter import ReplayedUserFilter
@@ -56,6 +57,7 @@ def _replay(
             in_step=recording.in_step,
             granted=granted,
             user=ReplayedUserFilter(setup, user, number) if user else None,
+            guard=_charge_guard(setup, recording),
         )
         for number, (name, setup) in enumerate(setups.items())
     }
@@ -91,11 +93,27 @@ def _replay(
             f"No allocator's grants were recorded under this certificate, so {name} keeps its fixed boxes "
             "here. In a run they follow the commands, and let more through."
         )
+    if unguarded := [name for name in seen if (guard := agents[name].guard) and not guard.knows_charge]:
+        notes.append(
+            f"The state of charge of {', '.join(unguarded)} was not recorded, so its guard was left out, and "
+            "an agent might have cut P further."
+            + " If a column gives it, add --column soc_percent=HEADING."
+            * recording.path.is_file()
+        )
     if absent := [inverter for inverter in bench.devices if inverter not in seen]:
         notes.append(f"Nothing was recorded of {', '.join(absent)}.")
     reason = certified.reason if certified else "it was asked for"
     share = delivered_share([counter.delivery for counter in counters.values()])
     return ReplayOutcome(bench.name, name, reason, seen, notes, share)
+
+
+def _charge_guard(setup: AgentSetup, recording: Recording) -> ReplayedChargeGuard | None:
+    """As in a run, a battery is guarded under every filter but `off`."""
+    unit = setup.inverter
+    if unit.battery is None or setup.certified is None:
+        return None
+    known = unit.name in recording.known_batteries
+    return ReplayedChargeGuard(setup.bench.problem, unit.battery, unit.p_set, from_start=known)
 
 
 def _doubts(counters: dict[str, FindingsCounter]) -> Iterator[str]:

@@ -9,6 +9,7 @@ from hil.builtin import BENCHES, SCENARIOS
 from hil.cli import main
 from hil.telemetry.folder import RunFolder
 from tests.benches import write_bench
+from tests.hil.verdict.test_site_limits import with_battery
 
 pytestmark = pytest.mark.quick
 
@@ -202,3 +203,33 @@ def test_a_killed_run_is_replayed_as_far_as_it_got(tmp_path, unfiltered):
     rows, summary = replayed(tmp_path / "out", run)
     assert len(rows) == 40
     assert "did not end normally" in summary["notes"][0]
+
+
+@pytest.fixture(scope="module")
+def drained(tmp_path_factory):
+    """The guard cuts a command of 24 kW to a battery with 0.15 kWh left, and lets go during a fault."""
+    folder = tmp_path_factory.mktemp("drained")
+    scenario = "duration_s = 40\n[[event]]\nat_s = 0\ndispatch = { p_kw = 24 }\n"
+    scenario += OUTAGE.replace("1.5", "30").replace("inv1", "battery")
+    return record(folder, scenario, "ramp", with_battery(folder, "grid-tied.toml", "battery", 0.5))
+
+
+def test_a_battery_is_guarded_as_in_its_run(tmp_path, drained):
+    rows, summary = replayed(tmp_path / "out", drained, "--certificate", drained / "certificate.json")
+    applied = [x for s in RunFolder(drained).samples() for x in (s.p_applied_pu, s.q_applied_pu)]
+    assert filtered(rows, "battery") == pytest.approx(applied, abs=1e-9)
+    assert summary["inverters"]["battery"]["causes"]["charge"] > 100
+    assert summary["delivered_share"] == pytest.approx(RunFolder(drained).summary["delivered_share"])
+
+
+@pytest.mark.parametrize("columns", [("--column", "soc_percent=SOC (%)"), ()])
+def test_a_log_s_battery_is_guarded_or_a_note_says_that_it_is_not(tmp_path, drained, columns):
+    lines = (f"{tick / 10},1,50,0.5,0,0.5,{50 if tick < 20 else 19}\n" for tick in range(40))
+    headings = "time_s,voltage_pu,frequency_hz,p_pu,q_pu,p_requested_pu,SOC (%)\n"
+    (log := tmp_path / "log.csv").write_text(headings + "".join(lines))
+    words = "--bench", drained / "bench.toml", "--certificate", drained / "certificate.json"
+    _, summary = replayed(tmp_path / "out", log, *words, *columns)
+    found, has_charge = summary["inverters"]["battery"], bool(columns)
+    assert found["limits_broken_s"].get("charge") == (2 if has_charge else None)
+    assert any("guard was left out" in note for note in summary["notes"]) != has_charge
+    assert ("charge" in found["causes"]) == has_charge
