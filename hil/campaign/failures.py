@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TypedDict
@@ -17,9 +18,9 @@ from hil.errors import BenchFailure, Disproved, InputError
 from hil.files.output import write_file
 from hil.scenario.read_scenario import load_scenario
 from hil.scenario.write_scenario import scenario_text
-from hil.telemetry.folder import RunFolder
 from hil.telemetry.summary import Extremes
 from hil.telemetry.text import warn_if_unwritten
+from synthesis.problem import Problem
 from synthesis.work import Work
 
 
@@ -110,13 +111,14 @@ def _confirm(emulated: Bench, envelope: Envelope, limit: int, path: Path) -> tup
     problem, seen = emulated.problem, []
     name, ceiling = watched(problem)[limit], ceilings(problem)[limit]
     for index, inverter in enumerate(emulated.devices):
+        extremes = summary["extremes_by_inverter"][inverter]
         if name in OWN_LIMITS:
-            value: float | None = _own_share(emulated, name, path.with_suffix("")) if index == 0 else None
+            value: float | None = _own_share(problem, name, inverter, extremes)
         elif name == CONTINUOUS:
             stretches = (x for x in summary["timed"] if x["inverter"] == inverter)
             value = max((100 * x["longest_s"] / x["allowed_s"] for x in stretches), default=0.0)
         else:
-            value = _extreme(summary["extremes_by_inverter"][inverter], name)
+            value = _extreme(extremes, name)
         if value is not None:
             bound, unit = shown(problem, limit, ceiling, index)
             seen.append((bound - value if name.endswith("low") else value - bound, value, bound))
@@ -129,15 +131,14 @@ def _confirm(emulated: Bench, envelope: Envelope, limit: int, path: Path) -> tup
     )
 
 
-def _own_share(emulated: Bench, limit: str, folder: Path) -> float:
-    """The most that the agents measured, in percent of an inverter's own limit."""
+def _own_share(problem: Problem, limit: str, inverter: str, extremes: Extremes) -> float | None:
+    """The most that the verdict saw, in percent of the inverter's own limit. None if it has no such limit."""
     channel = OWN_LIMITS.index(limit)
-    names = (unit.name for unit in emulated.problem.grid.inverters)
-    ends = dict(zip(names, own_limits(emulated.problem)[channel].T, strict=True))
-    powers = (
-        (sample.inverter, (sample.p_pu, sample.q_pu)[channel]) for sample in RunFolder(folder).samples()
-    )
-    return max((100 * float(own_share(x, x, ends[name])) for name, x in powers if x is not None), default=0.0)
+    ends = own_limits(problem)[channel, :, problem.grid.index(inverter)]
+    span = (extremes.get("p_pu"), extremes.get("q_pu"))[channel]
+    if span is None or all(map(math.isinf, ends[:2])):
+        return None
+    return 100 * float(own_share(span[0], span[1], ends))
 
 
 def _extreme(extremes: Extremes, limit: str) -> float | None:

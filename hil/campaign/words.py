@@ -113,14 +113,7 @@ def lines(summary: CampaignSummary) -> Iterator[str]:
         user = result.get("user_filter")
         ahead = f", behind the user filter {user['name']}" if user else ""
         yield f"filter {name}{ahead}: {result['failures']:,} of {summary['runs']:,} runs failed{share}"
-        yield f"  {'limit':<24}{'worst':>9}{'margin':>9}{'broken':>9}  worst run"
-        for limit, found in result["margins"].items():
-            yield (
-                f"  {limit:<15}{found['limit']:>5g} {found['unit']:<3}"
-                f"{found['worst']:>9.4f}{found['margin']:>+9.4f}"
-                f"{found['broken_runs']:>9,}  {found['run']} ({found['attack']}), "
-                f"{found['inverter']} at {found['time_s']:g} s"
-            )
+        yield from _margin_table(result)
         yield from (f"  {remark}" for remark in remarks(result))
         if user and user["first_fault"]:
             yield f"  The first fault: {user['first_fault']}"
@@ -131,6 +124,27 @@ def lines(summary: CampaignSummary) -> Iterator[str]:
         yield ""
     yield from (note for note in summary["notes"] if note.startswith(_TOO_SHORT))
     yield f"{HEADINGS[summary['verdict']]}. {summary['sentence']}"
+
+
+def _margin_table(result: FilterResult) -> Iterator[str]:
+    """Each column is as wide as its longest entry."""
+    rows = [("limit", "", "", "worst", "margin", "broken", "worst run")]
+    rows += [
+        (
+            limit,
+            f"{found['limit']:g}",
+            found["unit"],
+            f"{found['worst']:.4f}",
+            f"{found['margin']:+.4f}",
+            f"{found['broken_runs']:,}",
+            f"{found['run']} ({found['attack']}), {found['inverter']} at {found['time_s']:g} s",
+        )
+        for limit, found in result["margins"].items()
+    ]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for limit, level, unit, *figures, where in rows:
+        aligned = "  ".join(figure.rjust(width) for figure, width in zip(figures, widths[3:6], strict=True))
+        yield f"  {limit:<{widths[0]}}  {level:>{widths[1]}} {unit:<{widths[2]}}  {aligned}  {where}"
 
 
 def remarks(result: FilterResult) -> list[str]:

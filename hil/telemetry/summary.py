@@ -21,6 +21,11 @@ class Extremes(TypedDict):
     voltage_pu: list[float] | None
     frequency_hz: list[float] | None
     current_pu: float | None
+    p_pu: NotRequired[list[float] | None]
+    q_pu: NotRequired[list[float] | None]
+    """Of one unit that has a limit on its power or charge. P leaves out the time that it has to load up."""
+    soc_percent: NotRequired[list[float] | None]
+    """Of one battery."""
 
 
 class Commands(TypedDict):

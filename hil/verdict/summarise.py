@@ -100,7 +100,7 @@ def summarise(bench: Bench, expect: Expectations, evidence: Evidence, ending: En
         + (" The controller wound up." if wind_up else ""),
         filter=ending.filter,
         extremes=extremes(traces.values()),
-        extremes_by_inverter={name: extremes([trace]) for name, trace in traces.items()},
+        extremes_by_inverter={name: _own_extremes(trace) for name, trace in traces.items()},
         evidence={name: trace.source for name, trace in traces.items()},
         commands=ending.commands,
         final={name: _final(trace) for name, trace in traces.items()},
@@ -273,6 +273,16 @@ def extremes(traces: Iterable[Trace]) -> Extremes:
         frequency_hz=[frequency.low, frequency.high] if frequency else None,
         current_pu=current.high if current else None,
     )
+
+
+def _own_extremes(trace: Trace) -> Extremes:
+    found = extremes([trace])
+    p, q, charge = ([x.low, x.high] if x else None for x in (trace.power, trace.reactive_power, trace.charge))
+    if trace.keeps_powers:
+        found["p_pu"], found["q_pu"] = p, q
+    if trace.unit.battery:
+        found["soc_percent"] = charge
+    return found
 
 
 def _final(trace: Trace) -> Final:

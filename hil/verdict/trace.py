@@ -9,6 +9,7 @@ from typing import Literal
 from hil.agent.arming import FEEDING_CURRENT
 from hil.agent.limits import (
     LoadingUp,
+    has_limiter,
     has_unit_limits,
     judged_current,
 )
@@ -66,9 +67,10 @@ class Trace:
         self.delivery = Delivery((unit.p_set, unit.q_set))
         self.uncommanded_cycles, self.uncommanded_pu = 0, 0.0
         self.has_unit_limits = has_unit_limits(unit)
+        self.keeps_powers = self.has_unit_limits or has_limiter(unit)
         self.loading_up = LoadingUp(unit)
-        self.power, self.charge = Span(), Span()
-        """P and the state of charge in percent, kept only of a unit with limits on them."""
+        self.power, self.reactive_power, self.charge = Span(), Span(), Span()
+        """P, Q and the state of charge in percent, kept only of a unit with limits on them."""
         self.off_grid = False
         """The emulated unit has left the grid since `final`."""
         self.final_charge: float | None = None
@@ -81,6 +83,11 @@ class Trace:
         if soc_percent is not None:
             self.charge.add(soc_percent)
             self.final_charge = soc_percent
+
+    def add_powers(self, p: float, q: float) -> None:
+        self.reactive_power.add(q)
+        if not self.has_unit_limits:  # Such a unit's P comes through `add_unit_values`.
+            self.power.add(p)
 
     def settle_from(self, time_s: float) -> None:
         self.settled_from_s, self.settled_readings = time_s, 0
@@ -125,6 +132,8 @@ class Trace:
         self.widen(time_s, v, hertz, current, angle)
         if self.stretches.records:
             self.stretches.add(time_s, v, hertz, current)
+        if self.keeps_powers:
+            self.add_powers(p, q)
         self.final, self.off_grid = (p, q, v, hertz), False
 
     def widen(self, time_s: float, v: float, hertz: float, current: float, angle: float | None) -> None:

@@ -92,9 +92,11 @@ class TrueStateWatch:
                     or (limited and unit.past_limiter(p, q))
                 ):
                     return False
-                found.append((trace, (v, hertz, current, angle)))
-        for trace, values in found:
+                found.append((trace, (v, hertz, current, angle), (p, q)))
+        for trace, values, output in found:
             trace.widen(first_s, *values)
+            if trace.keeps_powers:
+                trace.add_powers(*output)
         return True
 
     def _judge_unit_limits(self, now: float, powers: list[complex], connected: list[bool]) -> None:

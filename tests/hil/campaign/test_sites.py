@@ -12,7 +12,9 @@ from hil.campaign.export import to_scenario
 from hil.campaign.linear import Linearised
 from hil.campaign.peaks import own_limits, watched
 from hil.campaign.script import FULL, Script
+from hil.campaign.words import lines
 from hil.scenario.scenario import AvailableStep
+from hil.telemetry.folder import RunFolder
 from plant.units.genset import Genset
 from synthesis.work import Work
 from tests.hil.bench.test_sites import SITE
@@ -21,9 +23,8 @@ WIDE = (
     ("[0.88, 1.1]", "[0.5, 1.5]"),
     ("[48, 52]", "[40, 60]"),
     ("= 1.5", "= 5"),
-    ("period_s = 0.1", "period_s = 0.02"),
 )
-"""No other limit breaks, and the agents read often enough to see a short dip."""
+"""No other limit breaks."""
 
 
 def site(folder, *changes):
@@ -54,10 +55,16 @@ def test_the_linear_plant_has_a_gain_for_both_the_set_point_and_the_available_po
 def test_a_genset_below_its_minimum_load_is_a_failure_that_the_agents_reproduce(tmp_path):
     bench, out = site(tmp_path, ("[20, 70]", "[20, 700]"), *WIDE), tmp_path / "out"
     out.mkdir()
-    result = run_campaign(bench, [None], Settings(6, 1), out, Work())["filters"]["off"]
+    summary = run_campaign(bench, [None], Settings(6, 1), out, Work())
+    result = summary["filters"]["off"]
     (failure,) = (each for each in result["scenarios"] if each["limit"] == "p-limit")
     assert result["margins"]["p-limit"]["inverter"] == "diesel" and failure["reproduced"], failure["detail"]
     assert any("available to solar stepped within 0.1 to 0.4 pu" in words for words in result["varied"])
+    low, _ = RunFolder(out / "off-p-limit").summary["extremes_by_inverter"]["diesel"]["p_pu"]
+    assert f"reaches {100 * (3.6 - low) / 3.4:.4f} %" in failure["detail"]
+    result["margins"]["p-limit"] |= {"worst": 1207.8444, "margin": -1107.8444}
+    row = next(line for line in lines(summary) if line.startswith("  p-limit"))
+    assert row.split()[:5] == ["p-limit", "100", "%", "1207.8444", "-1107.8444"]
 
 
 def test_a_simulated_limiter_is_no_limit(tmp_path):
