@@ -9,11 +9,15 @@ from hil.bench.bench import Bench
 from hil.reports.inputs import nameplates
 from hil.reports.one_line.layout import Feeder, Sizes, lay_out
 from hil.reports.one_line.tree import DrawnBranch, trees
-from hil.reports.peaks import format_near_limit
+from hil.reports.peaks import LIMITS, format_near_limit
 from hil.reports.run_data import RunData
-from hil.telemetry.margins import QUANTITIES
 
-_LETTERS = {"voltage_pu": "V", "frequency_hz": "f", "current_pu": "I"}
+_LETTERS = {"voltage_pu": "V", "frequency_hz": "f", "current_pu": "I", "p_pu": "P", "soc_percent": "SoC"}
+_UNIT_LIMITS = {
+    "p_pu": ("minimum_load", "min. load", "went below its minimum load"),
+    "soc_percent": ("charge", "charge", "left its range of charge"),
+}
+"""By quantity: the cause of a violation, the text of its tag, and its explanation."""
 _MOST_WRITTEN_OUT = 30
 """With more inverters and loads than this, their figures show only under the pointer."""
 _COMPACT_ZOOM, _SMALL_ZOOM = 0.85, 1.25
@@ -56,18 +60,15 @@ def _folded(feeder: Feeder) -> int:
 
 
 def _marks(run: RunData, name: str) -> Iterator[Mark]:
+    broken = {key: words for key, (cause, *words) in _UNIT_LIMITS.items() if (name, cause) in run.broken}
     for quantity, approach in run.approaches[name].items():
-        if approach.used > 1 or approach in run.nearest:
-            word, unit = QUANTITIES[quantity]
+        if quantity not in broken and (approach.used > 1 or approach in run.nearest):
+            word, unit = LIMITS[quantity]
             how = "broke" if approach.used > 1 else "came nearest to"
             text = f"{_LETTERS[quantity]} {format_near_limit(approach.value, approach.limit)} {unit}"
             yield Mark(text, approach.used, f"{name} {how} the {word} limit of {approach.limit:g} {unit}")
-    for cause, text, words in (
-        ("minimum_load", "min. load", "went below its minimum load"),
-        ("charge", "charge", "left its range of charge"),
-    ):
-        if (name, cause) in run.broken:
-            yield Mark(text, 2, f"{name} {words}")
+    for text, words in broken.values():
+        yield Mark(text, 2, f"{name} {words}")
     if (name, "angle") in run.broken:
         yield Mark("angle", 2, f"{name} broke the angle limit")
     for timed in run.timed:

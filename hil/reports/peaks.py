@@ -2,14 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
-from hil.telemetry.manifest import LimitValues
+from hil.reports.genset_load import GensetLoad
+from hil.telemetry.manifest import Manifest, limits_of
 from hil.telemetry.margins import QUANTITIES, band_used, was_changed
 from hil.telemetry.records import Sample
 from hil.telemetry.summary import Extremes, Quantity
+
+Limited = Literal[Quantity, "p_pu", "soc_percent"]
+LIMITS: dict[Limited, tuple[str, str]] = {
+    **{quantity: QUANTITIES[quantity] for quantity in QUANTITIES},
+    "p_pu": ("minimum load", "pu"),
+    "soc_percent": ("state of charge", "%"),
+}
+"""The name and the unit of the limit on each quantity."""
 
 
 class ExtremeReading(NamedTuple):
@@ -25,8 +34,9 @@ class ExtremeReading(NamedTuple):
 class Readings:
     """One inverter's extremes, as its agent read them."""
 
-    lowest: dict[Quantity, ExtremeReading] = field(default_factory=dict)
-    highest: dict[Quantity, ExtremeReading] = field(default_factory=dict)
+    genset: GensetLoad | None = None
+    lowest: dict[Limited, ExtremeReading] = field(default_factory=dict)
+    highest: dict[Limited, ExtremeReading] = field(default_factory=dict)
     cycles: int = 0
     changed_cycles: int = 0
     """The cycles in which the filter changed a command."""
@@ -40,8 +50,9 @@ class Readings:
         if (asked := (sample.p_requested_pu, sample.q_requested_pu)) != self._asked:
             self._asked, self._asked_since_s = asked, sample.time_s
             latest_command = latest_command if sample.command is None else sample
-        values = sample.voltage_pu, sample.frequency_hz, sample.current_pu
-        for quantity, value in zip(QUANTITIES, values, strict=True):
+        load = self.genset.judged(sample) if self.genset else None
+        values = sample.voltage_pu, sample.frequency_hz, sample.current_pu, load, sample.soc_percent
+        for quantity, value in zip(LIMITS, values, strict=True):
             if value is None:
                 continue
             if quantity not in self.lowest or value < self.lowest[quantity].value:
@@ -51,7 +62,7 @@ class Readings:
         return latest_command
 
     def extremes(self) -> Extremes:
-        def band(quantity: Quantity) -> list[float] | None:
+        def band(quantity: Limited) -> list[float] | None:
             if quantity not in self.lowest:
                 return None
             return [self.lowest[quantity].value, self.highest[quantity].value]
@@ -61,6 +72,8 @@ class Readings:
             "voltage_pu": band("voltage_pu"),
             "frequency_hz": band("frequency_hz"),
             "current_pu": current[1] if current else None,
+            "p_pu": band("p_pu"),
+            "soc_percent": band("soc_percent"),
         }
 
 
@@ -69,40 +82,59 @@ class ClosestApproach:
     """One inverter at its nearest to one limit."""
 
     inverter: str
-    quantity: Quantity
+    quantity: Limited
     value: float
     limit: float
     used: float
-    """0 at the middle of the band, or at no current; 1 at the limit."""
+    """0 at the middle of the band, at no current, or at a genset's rated power; 1 at the limit."""
     moment: ExtremeReading | None
     """The agent's own most extreme reading on that side."""
     misread: bool
     """That reading is far from `value`, so it may not be the same moment."""
 
 
+def bands_of(manifest: Manifest, name: str, genset: GensetLoad | None) -> dict[Limited, list[float]]:
+    """The ends of each quantity that the unit has a limit on. A genset's P ends at its rating."""
+    limits, unit = limits_of(manifest, name), manifest.get("units", {}).get(name)
+    bands: dict[Limited, list[float]] = {
+        "voltage_pu": limits["voltage_pu"],
+        "frequency_hz": limits["frequency_hz"],
+        "current_pu": [-limits["current_pu"], limits["current_pu"]],
+    }
+    if genset and genset.minimum < genset.rating:
+        bands["p_pu"] = [genset.minimum, genset.rating]
+    if unit and unit["soc_range_percent"]:
+        bands["soc_percent"] = unit["soc_range_percent"]
+    return bands
+
+
 def approaches(
-    name: str, extremes: Extremes, own: Readings, limits: LimitValues
-) -> dict[Quantity, ClosestApproach]:
+    name: str, extremes: Extremes, own: Readings, bands: Mapping[Limited, list[float]]
+) -> dict[Limited, ClosestApproach]:
     """`extremes` are those of the verdict, which may know more than the agent read."""
     found = {}
-    for quantity in QUANTITIES:
-        seen, limit = extremes[quantity], limits[quantity]
-        if seen is None:
+    for quantity, band in bands.items():
+        if (seen := extremes.get(quantity)) is None:
             continue
-        band = limit if isinstance(limit, list) else [-limit, limit]
-        value = max(seen, key=lambda value: band_used(value, band)) if isinstance(seen, list) else seen
-        upper = 2 * value >= sum(band)
+        if not isinstance(seen, list):
+            value = seen
+        elif quantity == "p_pu":  # Only the lower end is a limit.
+            value = seen[0]
+        else:
+            value = max(seen, key=lambda value: band_used(value, band))
+        upper = quantity != "p_pu" and 2 * value >= sum(band)
         moment = (own.highest if upper else own.lowest).get(quantity)
         misread = moment is not None and abs(moment.value - value) > 0.025 * (band[1] - band[0])
-        found[quantity] = ClosestApproach(
-            name, quantity, value, band[upper], band_used(value, band), moment, misread
+        used = (
+            max(band[1] - value, 0.0) / (band[1] - band[0]) if quantity == "p_pu" else band_used(value, band)
         )
+        found[quantity] = ClosestApproach(name, quantity, value, band[upper], used, moment, misread)
     return found
 
 
-def nearest(by_inverter: Iterable[dict[Quantity, ClosestApproach]]) -> list[ClosestApproach]:
+def nearest(by_inverter: Iterable[dict[Limited, ClosestApproach]]) -> list[ClosestApproach]:
     """For each limit the inverter that came nearest, the nearest of all first."""
-    first: dict[Quantity, ClosestApproach] = {}
+    first: dict[Limited, ClosestApproach] = {}
     every = (approach for found in by_inverter for approach in found.values())
     for approach in sorted(every, key=lambda approach: -approach.used):
         first.setdefault(approach.quantity, approach)

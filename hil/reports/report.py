@@ -14,7 +14,7 @@ from hil.reports.comparison import responses_by_event, run_lines
 from hil.reports.diagram import Diagram, marks_of
 from hil.reports.one_line.layout import MARK_HEIGHT
 from hil.reports.page import ASSETS, asset, page, templates, write_page
-from hil.reports.peaks import format_near_limit
+from hil.reports.peaks import LIMITS, format_near_limit
 from hil.reports.plane import SIDE
 from hil.reports.run_data import KINDS, LISTED_PER_KIND, PLOTTED_VALUES, RunData
 from hil.telemetry.delivery import percent
@@ -59,6 +59,7 @@ def report_templates() -> Environment:
     environment = templates(ASSETS)
     environment.globals.update(
         KINDS=KINDS,
+        LIMITS=LIMITS,
         LISTED_PER_KIND=LISTED_PER_KIND,
         MARK_HEIGHT=MARK_HEIGHT,
         SIDE=SIDE,

@@ -22,8 +22,9 @@ from hil.files.text import read_json_text
 from hil.reports import boxes
 from hil.reports.durations import DurationHistogram
 from hil.reports.envelope import MinMaxSeries
+from hil.reports.genset_load import genset_loads
 from hil.reports.inputs import nameplates, read_bench, read_event_marks, read_source_steps
-from hil.reports.peaks import Readings, approaches, nearest
+from hil.reports.peaks import Readings, approaches, bands_of, nearest
 from hil.reports.plane import COLUMNS, PQPlane
 from hil.reports.sources import changes, source_lines
 from hil.scenario.scenario import SourceStep
@@ -86,7 +87,8 @@ class RunData:
         ]
         self.notes = list(islice(folder.notes(), MOST_NOTES))
         self.events = _earliest_events(folder)
-        self.readings = {name: Readings() for name in manifest["inverters"]}
+        gensets = genset_loads(self.bench, self.events) if self.bench else {}
+        self.readings = {name: Readings(gensets.get(name)) for name in manifest["inverters"]}
         self.planes = {
             name: PQPlane(min(_PLANE_SHAPES // len(self.readings), 1500) + 200) for name in self.readings
         }
@@ -110,10 +112,12 @@ class RunData:
         self.source_changes = changes(self.bench, played) if self.bench else []
 
         judged = summary["extremes_by_inverter"] if summary else {}
-        self.extremes = {name: judged.get(name) or own.extremes() for name, own in self.readings.items()}
+        self.extremes = {name: own.extremes() for name, own in self.readings.items()}
+        for name in self.extremes.keys() & judged.keys():  # An earlier release judged fewer quantities.
+            self.extremes[name] |= judged[name]
         self.limits = {name: limits_of(manifest, name) for name in self.readings}
         self.approaches = {
-            name: approaches(name, self.extremes[name], own, self.limits[name])
+            name: approaches(name, self.extremes[name], own, bands_of(manifest, name, own.genset))
             for name, own in self.readings.items()
         }
         self.nearest = nearest(self.approaches.values())

@@ -18,7 +18,7 @@ function zoom(start, end) {
 function choose(inverter) {
   view.inverter = inverter;
   for (const chip of chips) chip.setAttribute("aria-pressed", chip.dataset.inverter === inverter);
-  for (const plot of view.plots) if (plot.perInverter) plot.lines = plot.makeLines();
+  for (const plot of view.plots) if (plot.perInverter || plot instanceof OverlaidPlot) plot.lines = plot.makeLines();
   for (const plot of view.plots) plot.draw();
 }
 

@@ -7,6 +7,7 @@ const BANDS = { box: "rgba(23, 160, 90, 0.10)", bounds: "rgba(23, 160, 90, 0.18)
 const WINDOW_COLOURS = { passed: "23, 112, 63", failed: "184, 35, 28" };
 const WINDOW_LANE = Symbol("windows");
 const AVAILABLE_LINE = { label: "available", colour: "#d19a00", dash: [2, 2], width: 1.6 };
+const METER_TITLES = { p_pu: "P (pu)", q_pu: "Q (pu)", voltage_pu: "voltage (pu)", frequency_hz: "frequency (Hz)" };
 const FONT = "11px system-ui, sans-serif";
 const view = { start: 0, end: 1, fit: false, inverter: "", inverters: [], plots: [] };
 
@@ -262,6 +263,10 @@ function limitsOf(run, channel) {
   return channel === "current_pu" ? [null, limit] : limit;
 }
 
+function minimumLoadOf(run) {
+  return [new Map(run.units).get(view.inverter)?.minimum_load_pu].filter((least) => least != null);
+}
+
 function availableLine(values) {
   return values.some((value) => value != null) ? [{ ...AVAILABLE_LINE, values }] : [];
 }
@@ -277,8 +282,7 @@ function chargePlot(run, units) {
 }
 
 function meterPlots(run) {
-  const titles = { p_pu: "P (pu)", q_pu: "Q (pu)", voltage_pu: "voltage (pu)", frequency_hz: "frequency (Hz)" };
-  return Object.entries(run.meters.length ? titles : {}).map(([channel, title]) => ({
+  return Object.entries(run.meters.length ? METER_TITLES : {}).map(([channel, title]) => ({
     title: `Meters: ${title}`, height: 100, channel, meters: run.meters,
     lines: () => run.meters.map((name, place) => ({ label: name, colour: COLOURS.at(-1 - (place % COLOURS.length)), values: run.trace(name, channel) })),
   }));
@@ -286,7 +290,6 @@ function meterPlots(run) {
 
 function plotsOf(run, lanes, timed) {
   const units = new Map(run.units);
-  const minimumLoad = () => [units.get(view.inverter)?.minimum_load_pu].filter((least) => least != null);
   const measured = (channel) => ({
     channel,
     limits: () => limitsOf(run, channel),
@@ -324,7 +327,7 @@ function plotsOf(run, lanes, timed) {
     { title: "Voltage (pu)", height: 140, labelled: true, ...measured("voltage_pu") },
     { title: "Frequency (Hz)", height: 120, ...measured("frequency_hz") },
     { title: "Current (pu of rated)", height: 120, ...measured("current_pu") },
-    { title: "P (pu)", height: 130, channel: "p_pu", lines: setPoints("p"), limits: minimumLoad, perInverter: true },
+    { title: "P (pu)", height: 130, channel: "p_pu", lines: setPoints("p"), limits: () => minimumLoadOf(run), perInverter: true },
     { title: "Q (pu)", height: 130, channel: "q_pu", lines: setPoints("q"), perInverter: true },
     ...chargePlot(run, units),
     ...meterPlots(run),
