@@ -1,8 +1,9 @@
-"""A run's samples as columns, for each inverter, in per unit and in SI."""
+"""A run's samples as columns, for each inverter and each meter, in per unit and in SI."""
 
 from __future__ import annotations
 
 from array import array
+from pathlib import Path
 from typing import get_args
 
 import numpy as np
@@ -13,6 +14,7 @@ from hil.errors import InputError
 from hil.reports.inputs import Nameplate, nameplates
 from hil.telemetry import rows
 from hil.telemetry.folder import RunFolder
+from hil.telemetry.meters import METERS, MeterSample
 from hil.telemetry.records import Mode
 
 MOST_TELEMETRY_BYTES = 512 * 2**20
@@ -25,11 +27,7 @@ Columns = dict[str, NDArray[np.float64]]
 
 def read_columns(folder: RunFolder, bench: Bench) -> dict[str, Columns]:
     path = folder.path / rows.TELEMETRY
-    if path.is_file() and (size := path.stat().st_size) > MOST_TELEMETRY_BYTES:
-        raise InputError(
-            f"{path} has {size >> 20} MB, and an export takes at most {MOST_TELEMETRY_BYTES >> 20} MB. "
-            "Read that file itself, or send the run to InfluxDB."
-        )
+    _require_small(path)
     stored = rows.columns(folder.manifest)
     fields = ("time_s", *stored[2:])
     tables = {name: array("d") for name in folder.manifest["inverters"]}
@@ -47,6 +45,33 @@ def read_columns(folder: RunFolder, bench: Bench) -> dict[str, Columns]:
         )
         for name, table in tables.items()
     }
+
+
+def read_meter_columns(folder: RunFolder, bench: Bench) -> dict[str, Columns]:
+    """`closed` is 1 or 0."""
+    _require_small(folder.path / METERS)
+    bases = {spec.name: spec.base for spec in bench.meters}
+    tables = {name: array("d") for name in folder.manifest.get("meters", [])}
+    if strangers := [name for name in tables if name not in bases]:
+        raise InputError(f"{bench.path} has no meter {strangers[0]!r}, so it is not the bench of this run.")
+    for sample in folder.meter_samples():
+        if sample.meter in tables:
+            tables[sample.meter].extend((sample.time_s, *(np.nan if x is None else x for x in sample[2:])))
+    fields, found = ("time_s", *MeterSample._fields[2:]), {}
+    for name, table in tables.items():
+        own = found[name] = dict(zip(fields, np.array(table).reshape(-1, len(fields)).T, strict=True))
+        for stem in ("voltage", "voltage_difference"):
+            own[f"{stem}_v"] = own[f"{stem}_pu"] * bases[name].voltage_v
+        own["p_w"], own["q_var"] = (own[key] * bases[name].power_va for key in ("p_pu", "q_pu"))
+    return found
+
+
+def _require_small(path: Path) -> None:
+    if path.is_file() and (size := path.stat().st_size) > MOST_TELEMETRY_BYTES:
+        raise InputError(
+            f"{path} has {size >> 20} MB, and an export takes at most {MOST_TELEMETRY_BYTES >> 20} MB. "
+            "Read that file itself, or send the run to InfluxDB."
+        )
 
 
 def _with_si(columns: Columns, plate: Nameplate) -> Columns:

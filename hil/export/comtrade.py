@@ -38,6 +38,12 @@ _ANALOG = {
     "angle_rad": ("angle", "rad"),
 }
 """By column: the channel's name and unit."""
+_METERED = {key: _ANALOG[key] for key in _READINGS}
+_ACROSS_SWITCH = {
+    "slip_hz": ("slip", "Hz"),
+    "angle_deg": ("angle", "deg"),
+    "voltage_difference_v": ("V difference", "V"),
+}
 
 
 class _Analog(NamedTuple):
@@ -61,7 +67,13 @@ class _Status(NamedTuple):
 class Comtrade:
     """Every channel has one value for each period: that of the cycle which was planned in it."""
 
-    def __init__(self, folder: RunFolder, columns: Mapping[str, Columns], nominal_hz: float) -> None:
+    def __init__(
+        self,
+        folder: RunFolder,
+        columns: Mapping[str, Columns],
+        meters: Mapping[str, Columns],
+        nominal_hz: float,
+    ) -> None:
         self._folder, self._period_s, self._nominal_hz = folder, folder.manifest["period_s"], nominal_hz
         violations = sorted(
             (event for event in folder.events() if event.kind == "violation"), key=lambda event: event.start_s
@@ -71,28 +83,48 @@ class Comtrade:
             name: self._ticks(own["time_s"] - np.nan_to_num(own["late_s"])) for name, own in columns.items()
         }
         self._length = 1 + max(int(own.max(initial=0)) for own in ticks.values())
-        if self._length * len(columns) * len(_ANALOG) > MOST_CELLS:
+        batteries = [name for name, own in columns.items() if _has(own, "soc_percent")]
+        channels = len(columns) * len(_ANALOG) + len(batteries) + len(meters) * len(_METERED | _ACROSS_SWITCH)
+        if self._length * channels > MOST_CELLS:
             raise InputError(
                 f"{folder.path} spans {self._length:,} periods, which is more than {MOST_CELLS:,} values "
                 "of COMTRADE. Use --format matlab."
             )
         self._analog: list[_Analog] = []
         self._status: list[_Status] = []
-        gaps = []
-        for (name, own), label in zip(columns.items(), _labels(list(columns)), strict=True):
-            order = np.argsort(ticks[name], kind="stable")
-            own, own_ticks = {key: values[order] for key, values in own.items()}, ticks[name][order]
+        gaps, charges, labels = [], [], _labels(list(columns))
+        for (name, own), label in zip(columns.items(), labels, strict=True):
+            own, own_ticks = _in_order(own, ticks[name])
             self._analog += [
                 _Analog(label, word, unit, own_ticks, *_scaled(own[key]))
                 for key, (word, unit) in _ANALOG.items()
-                if key != "angle_rad" or not np.isnan(own[key]).all()
+                if key != "angle_rad" or _has(own, key)
             ]
+            if name in batteries:
+                charges.append(_Analog(label, "SoC", "%", own_ticks, *_scaled(own["soc_percent"])))
             broken = [event for event in violations if event.inverter == name]
             self._status.append(_Status(label, "violation", *self._spans(broken)))
             self._status += [_Status(label, word, own_ticks[on], own_ticks[on]) for word, on in _flags(own)]
             is_read = np.isfinite([own[key] for key in _READINGS]).all(axis=0)
             gaps.append(_Status(label, "gap", *_between(own_ticks[is_read], self._length)))
-        self._status += gaps  # They come last, so that the other channels keep their released numbers.
+        # These come last, so that the other channels keep their released numbers.
+        self._status += gaps
+        self._analog += charges
+        for own, label in zip(meters.values(), _labels([*labels, *meters])[len(labels) :], strict=True):
+            self._add_meter(label, *_in_order(own, self._ticks(own["time_s"])))
+
+    def _add_meter(self, label: str, columns: Columns, ticks: NDArray[np.int64]) -> None:
+        self._analog += [
+            _Analog(label, word, unit, ticks, *_scaled(columns[key]))
+            for key, (word, unit) in (_METERED | _ACROSS_SWITCH).items()
+            if key in _METERED or _has(columns, key)
+        ]
+        if _has(columns, "closed"):
+            closed = ticks[columns["closed"] == 1]
+            self._status.append(_Status(label, "closed", closed, closed))
+        # A dead bus has no frequency, and some meters give no Q, so one value is enough for a reading.
+        is_read = np.isfinite([columns[key] for key in _READINGS]).any(axis=0)
+        self._status.append(_Status(label, "gap", *_between(ticks[is_read], self._length)))
 
     def write_cfg(self, file: BinaryIO) -> None:
         manifest, analog, status = self._folder.manifest, self._analog, self._status
@@ -146,6 +178,15 @@ class Comtrade:
         starts = np.array([event.start_s for event in events])
         ends = np.array([np.inf if event.end_s is None else event.end_s for event in events])
         return self._ticks(starts).clip(max=self._length - 1), np.maximum.accumulate(self._ticks(ends))
+
+
+def _has(columns: Columns, key: str) -> bool:
+    return key in columns and not np.isnan(columns[key]).all()
+
+
+def _in_order(columns: Columns, ticks: NDArray[np.int64]) -> tuple[Columns, NDArray[np.int64]]:
+    order = np.argsort(ticks, kind="stable")
+    return {key: values[order] for key, values in columns.items()}, ticks[order]
 
 
 def _flags(columns: Columns) -> Iterator[tuple[str, NDArray[np.bool_]]]:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from hil.errors import InputError
-from hil.export.columns import read_columns
+from hil.export.columns import read_columns, read_meter_columns
 from hil.export.comtrade import Comtrade
 from hil.export.matlab import write_matlab
 from hil.reports.inputs import read_bench
@@ -28,10 +28,10 @@ def paths(stem: Path, formats: Collection[str]) -> list[Path]:
 def export(folder: RunFolder, stem: Path, formats: Collection[str]) -> list[Path]:
     """`stem` is the files' path without a suffix."""
     bench = read_bench(folder)
-    columns = read_columns(folder, bench)
-    writers: dict[str, Writer] = {".mat": partial(write_matlab, folder, bench, columns)}
+    columns, meters = read_columns(folder, bench), read_meter_columns(folder, bench)
+    writers: dict[str, Writer] = {".mat": partial(write_matlab, folder, bench, columns, meters)}
     if "comtrade" in formats:
-        record = Comtrade(folder, columns, bench.base.frequency_hz)
+        record = Comtrade(folder, columns, meters, bench.base.frequency_hz)
         writers |= {".cfg": record.write_cfg, ".dat": record.write_dat, ".hdr": record.write_hdr}
     files = {path: writers[path.suffix] for path in paths(stem, formats)}
     _write_all(files)

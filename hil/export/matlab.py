@@ -23,7 +23,13 @@ from hil.telemetry.text import printable
 FORMAT = 1
 
 
-def write_matlab(folder: RunFolder, bench: Bench, columns: Mapping[str, Columns], file: BinaryIO) -> None:
+def write_matlab(
+    folder: RunFolder,
+    bench: Bench,
+    columns: Mapping[str, Columns],
+    meters: Mapping[str, Columns],
+    file: BinaryIO,
+) -> None:
     manifest, summary, plates = folder.manifest, folder.summary, nameplates(bench)
     inverters = [
         {
@@ -57,6 +63,10 @@ def write_matlab(folder: RunFolder, bench: Bench, columns: Mapping[str, Columns]
         "inverters": _structs(inverters, list(inverters[0])),
         "events": _events(folder),
     }
+    if meters:
+        volts = {spec.name: float(spec.base.voltage_v) for spec in bench.meters}
+        metered = [{"name": name, "base_voltage_v": volts[name], **own} for name, own in meters.items()]
+        run["meters"] = _structs(metered, list(metered[0]))
     savemat(file, {"droopguard": run}, do_compression=True, oned_as="column")  # type: ignore[arg-type]
 
 

@@ -13,7 +13,9 @@ import pytest
 from hil.cli import main
 from hil.export import columns
 from hil.telemetry.folder import RunFolder
+from hil.telemetry.meters import METERS_HEADER, MeterSample, meter_line
 from hil.telemetry.records import SafetyEvent, Sample
+from tests.hil.bench.test_sites import site
 from tests.recordings import record, sample
 from tests.support import ROOT
 
@@ -168,3 +170,41 @@ def test_a_run_that_cannot_be_exported_says_why(tmp_path, monkeypatch, capsys, s
     assert export(made_up(tmp_path, samples)) == 2
     assert message in capsys.readouterr().err
     assert not (tmp_path / "export").exists()
+
+
+def test_charge_and_meters_follow_the_inverters_channels(tmp_path):
+    """The meter's second reading failed, its third is of a dead bus, and its fourth is absent."""
+    plain = {"kind": "forming", "soc_range_percent": None, "minimum_load_pu": None}
+    units = {"battery": plain | {"soc_range_percent": [20, 90]}, "diesel": plain}
+    samples = [sample(tick / 2, "battery", soc_percent=soc) for tick, soc in enumerate((60, None, 58, 57))]
+    samples += [sample(tick / 2, "diesel") for tick in range(4)]
+    events = [
+        SafetyEvent("", "fault", "meter", "no answer", 0.5)
+    ]  # mat4py cannot read an empty list of them.
+    record(
+        run := tmp_path / "run",
+        samples,
+        events,
+        inverters=[*units],
+        units=units,
+        meters=["tie"],
+        period_s=0.5,
+    )
+    metered = (
+        MeterSample(0.0, "tie", 1.0, 50.0, 0.75, 0.1, True, 0.0, 0.0, 0.0),
+        MeterSample(0.5, "tie"),
+        MeterSample(1.0, "tie", 0.0, None, 0.0, 0.0, False),
+    )
+    (run / "meters.csv").write_bytes(METERS_HEADER + b"".join(map(meter_line, metered)))
+    bench = site(tmp_path, ("[network]", '[[meter]]\nname = "tie"\nbus = 1\n[network]'))
+    shutil.copy(bench, run / "bench.toml")
+    assert export(run) == 0
+    found, read = channels(run / "export/run.cfg")
+    assert found.analog_channel_ids[25:28] == ["diesel Q max", "battery SoC", "tie V"]
+    assert found.status_channel_ids[-3:] == ["diesel gap", "tie closed", "tie gap"]
+    assert read["battery SoC"] == pytest.approx([60, math.nan, 58, 57], abs=1e-3, nan_ok=True)
+    assert read["tie P"] == pytest.approx([75e3, math.nan, 0, math.nan], abs=1, nan_ok=True)
+    assert (read["tie closed"], read["tie gap"]) == ([1, 0, 0, 0], [0, 1, 0, 1])
+    meter = mat4py.loadmat(str(run / "export/run.mat"))["droopguard"]["meters"]
+    assert meter["name"] == "tie"
+    assert np.ravel(meter["voltage_v"]) == pytest.approx([400, math.nan, 0], nan_ok=True)
