@@ -65,7 +65,11 @@ def guarded_request(request: tuple[float, float], window: tuple[float, float] | 
 def with_charge_cause(
     decision: Decision, request: tuple[float, float], guarded: tuple[float, float]
 ) -> Decision:
-    """Names the guard as the cause where it changed P, unless the filter then cut P too."""
-    if guarded != request and decision.p != request[0] and decision.p_cause in (None, SLOWED):
-        return decision._replace(p_cause=CHARGE)
-    return decision
+    """Names the guard as the cause where it changed P, unless the filter's bounds cut P further still."""
+    if guarded == request or decision.p == request[0]:
+        return decision
+    low, high = sorted((request[0], guarded[0]))
+    is_held_short = decision.p_cause == "box" and low <= decision.p <= high
+    return (
+        decision._replace(p_cause=CHARGE) if is_held_short or decision.p_cause in (None, SLOWED) else decision
+    )

@@ -20,10 +20,11 @@ from hil.telemetry.records import SLOWED, Mode
 
 SWITCHING = "switching"
 """The cause of an intervention that holds a set-point while a real switch operates."""
+_NEAR_AN_END = "since the state of charge is near an end of its range"
 _HOW = {
     SLOWED: "slowed by the ramp",
     SWITCHING: "held back until a switch has confirmed",
-    CHARGE: "cut, since the state of charge is near an end of its range",
+    CHARGE: f"cut, {_NEAR_AN_END}",
     "uncertified": "kept at the safe set-point, since no certificate covers the bench as it stands",
 }
 
@@ -161,7 +162,8 @@ class Supervisor:
 
     def _intervention(self, cause: str, channel: str, asked: float) -> str:
         if self.seq is None:
-            return f"with no command standing, {channel} was kept from nominal by the {cause} bound"
+            why = f", {_NEAR_AN_END}" if cause == CHARGE else f" by the {cause} bound"
+            return f"with no command standing, {channel} was kept from nominal{why}"
         how = _HOW.get(cause, f"cut by the {cause} bound")
         kilo = f"{asked * self._setup.base.power_va / 1e3:.4g} {'kW' if channel == 'P' else 'kvar'}"
         return f"{channel} of {asked:.3g} pu ({kilo}) was asked for, and {how}"

@@ -108,7 +108,7 @@ def _other_cuts(folder: RunFolder) -> list[str]:
     """The first cut of each cause that lies outside the boxes, such as the guard of a battery's charge."""
     firsts: dict[str, SafetyEvent] = {}
     for event in folder.events():
-        if event.kind == "intervention" and event.cause in _NOT_BY_BOXES and event.command is not None:
+        if event.kind == "intervention" and event.cause in _NOT_BY_BOXES:
             firsts.setdefault(event.cause, event)
     return [f"At {x.start_s:.3g} s, at {x.inverter}, {x.message}." for x in firsts.values()]
 

@@ -142,7 +142,7 @@ def test_a_refusal_says_what_a_load_step_does_and_advise_tries_the_changes(says,
 
 
 def test_a_cut_by_the_guard_of_the_charge_is_named(says, tmp_path):
-    battery = "tau_s = 0.02\nenergy_kwh = 1\nsoc_percent = 40\nsoc_range_percent = [20, 90]"
+    battery = "tau_s = 0.02\nenergy_kwh = 1\nsoc_percent = 50\nsoc_range_percent = [20, 90]"
     bench = bench_file(tmp_path, ("tau_s = 0.02", battery), source=FARM)
     said = run(
         says, tmp_path, bench, (1, 'dispatch = { inverters = ["bess"], p_kw = 31 }'), filter="screened"
