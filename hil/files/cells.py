@@ -35,6 +35,37 @@ class StoredNumber(str):
     """A number that was stored as one, so that its point is surely a decimal point."""
 
 
+class ScaledNumber(StoredNumber):
+    """A workbook's number whose format scales it, and names no unit. Its text is the likelier reading."""
+
+    name = ""
+    """Of its cell, such as B3."""
+    stored: float
+    divisor: float
+    """By which the format's commas divide it."""
+    suffix: str
+    """Such as the k of 12.5k. Empty if there is none."""
+    multiplier: float
+    """What the suffix stands for."""
+
+    def doubt(self, unit: StatedUnit) -> str | None:
+        """Words for a number that can be read in two ways in a column of `unit`."""
+        if not self.suffix:
+            is_clear = unit.size >= self.divisor  # Watts that are shown as kW, under a heading in kW.
+        elif self.divisor > 1:
+            is_clear = self.multiplier == self.divisor and unit.size < 1e3  # 12.5k, under a heading in W.
+        else:
+            is_clear = self.multiplier == unit.size or unit.measure == "s"  # Of a time, "5m" is minutes.
+        if is_clear:
+            return None
+        return (
+            f"cell {self.name} holds {self.stored:.15g}, but its format shows "
+            f"{self.stored / self.divisor:.15g}{self.suffix}, so its value in {unit.symbol} can be read in "
+            f"two ways. Give the column the format General and values in {unit.symbol}, or put the whole "
+            'unit in its format, as in 0.0," kW".'
+        )
+
+
 class UnsavedFormula(str):
     """Stands for a workbook's formula that has no saved result. Its text is the cell's name, such as B3."""
 

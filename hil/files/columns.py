@@ -10,11 +10,18 @@ from dataclasses import dataclass
 
 from hil.errors import InputError
 from hil.files.sheet import REMARKS, Sheet, normalised
-from hil.files.stated_unit import StatedUnit, factor_in_heading, unit_called, unit_in_heading
+from hil.files.stated_unit import (
+    StatedUnit,
+    factor_in_heading,
+    unit_called,
+    unit_in_heading,
+    unknown_in_heading,
+)
 from hil.files.table import show, suggest
 
 _MOST_PIECES = 60
 _ROWS_TO_FIND_NAMES = 1000
+_PHASE_B = re.compile(r"[(\[]\s*B\s*[)\]]|^B$")
 _WHOSE = re.compile(r"(?:inverter|device|asset|bus|node)(?:_id|_name|_no)?|(?:der|unit)_(?:id|name|no)")
 
 
@@ -75,7 +82,12 @@ def stated_units(sheet: Sheet, position: int, of_time: bool) -> list[StatedUnit]
     units = (
         unit_in_heading(text, of_time) for text in (sheet.headings[position], f"({sheet.units[position]})")
     )
-    return [unit for unit in units if unit]
+    # Beside a column with "(B)", an "(A)" is a phase and no ampere.
+    return [
+        unit
+        for unit in units
+        if unit and not (unit.symbol == "A" and any(map(_PHASE_B.search, (*sheet.headings, *sheet.units))))
+    ]
 
 
 def _column(key: str, terms: list[tuple[int, int]]) -> Column:
@@ -90,11 +102,19 @@ def _unit_of(key: str) -> StatedUnit | None:
 def _check_unit(sheet: Sheet, column: Column, position: int, keys: Collection[str]) -> None:
     unit, heading = column.unit, sheet.headings[position]
     assert unit is not None
-    for stated in stated_units(sheet, position, unit.measure == "s"):
+    of_time, texts = unit.measure == "s", f"{heading} ({sheet.units[position]})"
+    if factor := factor_in_heading(texts, of_time):
+        raise sheet.error(
+            f"the file scales it by {factor}, but {column.key} is in plain {unit.symbol}. Convert the "
+            "column, and correct its heading.",
+            position,
+        )
+    for stated in stated_units(sheet, position, of_time):
         if not stated.agrees(unit):
             right = next((key for key in keys if (own := _unit_of(key)) and own.agrees(stated)), None)
             raise sheet.error(
                 f"the file gives it in {stated.symbol}, but {column.key} is in {unit.symbol}. "
+                + (f"{stated.symbol} is a unit of energy. " if stated.is_energy else "")
                 + (
                     f"Name it with {sheet.options.column(right, heading)}."
                     if right
@@ -102,11 +122,10 @@ def _check_unit(sheet: Sheet, column: Column, position: int, keys: Collection[st
                 ),
                 position,
             )
-    if factor := factor_in_heading(f"{heading} ({sheet.units[position]})"):
-        raise sheet.error(
-            f"the file scales it by {factor}, but {column.key} is in plain {unit.symbol}. Convert the "
-            "column, and correct its heading.",
-            position,
+    if unknown := unknown_in_heading(texts, unit):
+        sheet.note(
+            f"the column {show(heading)} is read in {unit.symbol}; {show(unknown)} is not understood, and is "
+            "taken to be no unit or scale."
         )
 
 

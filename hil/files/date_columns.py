@@ -1,4 +1,4 @@
-"""Dates given as numbers: in columns of year, month and day, or as a spreadsheet's day numbers."""
+"""Dates given as numbers: in columns of year, month and day, as digits in a row, or as day numbers."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from datetime import date, timedelta
 from typing import Protocol
 
 from hil.files.sheet import Sheet, normalised
-from hil.files.stamps import DAY_S, SPREADSHEET_EPOCH
+from hil.files.stamps import DAY_S, SPREADSHEET_EPOCH, readings
 from hil.files.table import show
 
 _HEADINGS = {
@@ -32,7 +32,17 @@ _USUAL_YEAR = 2001
 _DAY_NUMBER = re.compile(r"[2-7](?:\d{4}(?:[.,](\d{0,20}))?|[.,]\d{1,4}(\d{0,20})[eE]\+?0*4)", re.ASCII)
 """From 1954 to 2119, with or without an exponent. Either group holds the decimals of the day."""
 _WHOLE = re.compile(r"([0-9]{1,4})(?:[.,]0*)?")
-_ROWS_TO_FIND_DECIMALS = 200
+_ROWS_TO_FIND_FORM = 200
+_DIGITS = {
+    "YYYYMMDDhh": r"((?:19|20)\d\d)(\d\d)(\d\d)([01]\d|2[0-4])()()()",
+    "YYYYMMDDhhmm": r"((?:19|20)\d\d)(\d\d)(\d\d)([01]\d|2[0-4])([0-5]\d)()()",
+    "YYYYMMDDhhmmss and a fraction": r"((?:19|20)\d\d)(\d\d)(\d\d)([01]\d|2[0-3])([0-5]\d)([0-5]\d)(\d{1,9})",
+    # Before the year 20, these are as likely to be the seconds since 1970 of a real log.
+    "YYMMDDhhmm": r"([2-4]\d)(\d\d)(\d\d)([01]\d|2[0-4])([0-5]\d)()()",
+}
+"""Dates and times without separators. The groups run from the year down to the fraction of a second."""
+_EPOCH_LENGTHS = (10, 16, 19)
+"""Of so many digits, such a date could also count s, µs or ns since 1970."""
 _PERIODS_PER_DAY = (24, 48, 96, 144, 288, 1440)
 
 
@@ -75,11 +85,43 @@ def find_date(sheet: Sheet, positions: Sequence[int], *, surely_dates: bool) -> 
         return _Calendar(sheet, dict(zip(_CALENDARS[0], positions, strict=False)))
     if is_day_number(first):
         ahead = ("".join(row[positions[0] :][:1]) for row in sheet.rows_ahead())
-        numbers = filter(None, map(_DAY_NUMBER.fullmatch, itertools.islice(ahead, _ROWS_TO_FIND_DECIMALS)))
+        numbers = filter(None, map(_DAY_NUMBER.fullmatch, itertools.islice(ahead, _ROWS_TO_FIND_FORM)))
         decimals = max(len((number[1] or number[2] or "").rstrip("0")) for number in numbers)
         if surely_dates or decimals > 3 or "date" in normalised(sheet.headings[positions[0]]):
             return _DayNumbers(sheet, positions[0], decimals)
-    return None
+    return _find_digits(sheet, positions[0])
+
+
+def _find_digits(sheet: Sheet, position: int) -> _Digits | None:
+    first = sheet.first[position]
+    if not any(_from_digits(first, form) for form in _DIGITS):
+        return None
+    ahead = ("".join(row[position:][:1]) for row in sheet.rows_ahead())
+    cells = [cell for cell in itertools.islice(ahead, _ROWS_TO_FIND_FORM) if cell[:1].isdigit()]
+    forms = [form for form in _DIGITS if all(_from_digits(cell, form) for cell in cells)]
+    if not forms:
+        return None
+    form, days = forms[0], {(_from_digits(cell, forms[0]) or "")[:10] for cell in cells}
+    is_stated = sheet.options.dates == "year-first" or form[:10].lower() in sheet.headings[position].lower()
+    # A count since 1970 would not run through a day's end, from 23 to 00, with a date in every row.
+    if not is_stated and len(first) in _EPOCH_LENGTHS and (len(days) == 1 or form == "YYMMDDhhmm"):
+        raise sheet.error(
+            f"{show(first)} could be {_from_digits(first, form)}, or could count since 1970, and no other "
+            f"row shows which. For the date, add {sheet.options.option('dates', 'year-first')}; for the "
+            f"count, write it as {first}.0.",
+            position,
+        )
+    return _Digits(sheet, position, form)
+
+
+def _from_digits(cell: str, form: str) -> str | None:
+    """As in ISO 8601. None if the cell is no date and time of that form."""
+    if not (found := re.fullmatch(_DIGITS[form], cell, re.ASCII)):
+        return None
+    year, month, day, hour, minute, second, fraction = found.groups()
+    calendar = f"{year if len(year) == 4 else '20' + year}-{month}-{day}"
+    clock = f"{hour}:{minute or '00'}:{second or '00'}" + (f".{fraction}" if fraction else "")
+    return f"{calendar} {clock}" if readings(calendar) else None
 
 
 def periods_of_day(sheet: Sheet, position: int) -> tuple[int, float]:
@@ -120,6 +162,21 @@ class _Calendar:
             pass
         found = ", ".join(f"{part} {show(row[at])}" for part, at in self._parts.items())
         raise self._sheet.error(f"{found} is no date. Correct it, or remove a row that holds no sample.")
+
+
+class _Digits:
+    """A date and time without separators, such as 2025033114."""
+
+    def __init__(self, sheet: Sheet, position: int, form: str) -> None:
+        self._sheet, self._form = sheet, form
+        self.positions: tuple[int, ...] = (position,)
+        sheet.note(f"its times are taken as {form}, so {sheet.first[position]} is {self.text(sheet.first)}.")
+
+    def text(self, row: list[str]) -> str:
+        if (text := _from_digits(cell := row[self.positions[0]], self._form)) is None:
+            problem = f"{show(cell)} is no date of the form {self._form}, as the first row's is. Correct it."
+            raise self._sheet.error(problem, self.positions[0])
+        return text
 
 
 class _DayNumbers:

@@ -7,7 +7,7 @@ import re
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from hil.files.cells import StoredNumber
+from hil.files.cells import ScaledNumber, StoredNumber
 from hil.files.stamps import SPREADSHEET_EPOCH
 from hil.files.stated_unit import unit_called, unit_in_heading
 
@@ -20,7 +20,11 @@ _PIECE = re.compile(r'"[^"]*"?|\[[^\]]*\]|[\\_*].|general|e[-+]|.', re.IGNORECAS
 _CONDITION = re.compile(r"\[\s*(<=|>=|<>|<|>|=)\s*([-+]?\d+(?:\.\d*)?(?:[eE][-+]?\d{1,3})?)\s*\]")
 _COMPARE = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge, "=": operator.eq}
 _SCALING_COMMAS = re.compile(r"[0#?](,+)(?![,0#?])")
-_MULTIPLIERS = ("k", "m", "g", "tsd", "mio")
+_MULTIPLIERS = (
+    dict.fromkeys(("k", "tsd", "thousand"), 1e3)
+    | dict.fromkeys(("m", "mio", "mn", "million"), 1e6)
+    | dict.fromkeys(("g", "mrd", "bn", "billion"), 1e9)
+)
 _LONGEST_CLOCK_DAYS = 400
 """A smaller number is a reading of a clock that may have passed 24 hours, and no date in 1900."""
 
@@ -35,6 +39,8 @@ class _Section:
     is_percent: bool
     divisor: float
     unit: str
+    suffix: str
+    """One of the multipliers, as it is written; or empty."""
 
     def applies(self, value: float) -> bool:
         return self.condition is None or _COMPARE.get(self.condition[0], operator.ne)(
@@ -58,9 +64,15 @@ class NumberFormat:
         section = self._section_for(value)
         if section.is_time and value >= 0:
             return self._time(value, section.is_duration)
-        shown = value * 100 if section.is_percent else value / section.divisor
+        # 12500 shown as "12.5k" is still 12500.
+        shown = value * 100 if section.is_percent else value if section.suffix else value / section.divisor
         digits = str(value) if shown == value else f"{shown:.15g}"
-        return StoredNumber(f"{digits} {section.unit}" if section.unit else digits)
+        if section.unit or not value or (section.divisor == 1 and not section.suffix):
+            return StoredNumber(f"{digits} {section.unit}" if section.unit else digits)
+        number = ScaledNumber(digits)
+        number.stored, number.divisor, number.suffix = value, section.divisor, section.suffix
+        number.multiplier = _MULTIPLIERS.get(section.suffix.lower(), 1.0)
+        return number
 
     def _section_for(self, value: float) -> _Section:
         first, *others = self._sections
@@ -106,8 +118,7 @@ def _section(pieces: list[str]) -> _Section:
     label = label.strip(" ()+-−")
     unit = unit_called(label) or unit_in_heading(f"({label})", of_time=False)
     commas = sum(map(len, _SCALING_COMMAS.findall(pattern)))
-    if label.lower().rstrip(".") in _MULTIPLIERS:  # 12500 shown as "12.5k" is still 12500.
-        commas = 0
+    suffix = label.rstrip(".") if label.lower().rstrip(".") in _MULTIPLIERS else ""
     is_percent = "%" in pattern
     symbol = "%" if is_percent else unit.symbol if unit else ""
-    return _Section(condition, is_time, "[" in pattern, is_percent, 1000.0 ** min(commas, 5), symbol)
+    return _Section(condition, is_time, "[" in pattern, is_percent, 1000.0 ** min(commas, 5), symbol, suffix)

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from hil.errors import InputError
 from hil.files import long_form
-from hil.files.cells import BadCell, Numbers, OutOfRange, UnsavedFormula, unit_in_cell
+from hil.files.cells import BadCell, Numbers, OutOfRange, ScaledNumber, UnsavedFormula, unit_in_cell
 from hil.files.csv_text import CsvText
 from hil.files.headings import (
     DECIMAL_MARKS,
@@ -174,6 +174,11 @@ class Sheet:
     def number(self, row: list[str], column: int, unit: StatedUnit) -> float | None:
         """In `unit`. None for a cell without a value."""
         cell = self._with_unit(row, column, unit) if self._unit_columns else self.cell(row, column)
+        if isinstance(scaled := row[column], ScaledNumber):
+            if doubt := scaled.doubt(unit_in_cell(cell)[1] or unit):
+                raise self.error(doubt, column)
+            if not scaled.suffix:
+                self.count(f"numbers whose format divides them by {scaled.divisor:,.0f} are read as shown")
         try:
             return self._numbers.read(cell, unit, column, self.line)
         except OutOfRange:

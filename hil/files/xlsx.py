@@ -17,7 +17,7 @@ from typing import BinaryIO, NamedTuple
 from xml.parsers import expat
 
 from hil.files import limits
-from hil.files.cells import UnsavedFormula
+from hil.files.cells import ScaledNumber, UnsavedFormula
 from hil.files.headings import Rows
 from hil.files.number_format import BUILT_IN, NumberFormat
 from hil.files.stamps import SPREADSHEET_EPOCH
@@ -248,18 +248,24 @@ class _Cells:
             self.ended |= tag == "sheetData"
             self._text.end(tag)
 
+    def _name(self) -> str:
+        return f"{_column_letters(self._column)}{self._number}"
+
     def _shown(self, saved: str) -> str:
         kind = self._cell.get("t", "n")
         if self._has_formula:
             is_empty_text = kind == "str" and self._has_value
             if (saved == "0" and self._book.zero_is_no_result) or not (saved or is_empty_text):
-                return UnsavedFormula(f"{_column_letters(self._column)}{self._number}")
+                return UnsavedFormula(self._name())
         if not saved:
             return ""
         if kind == "n":
             formats, style = self._book.formats, int(self._cell.get("s") or 0)
             value = int(saved) if saved.lstrip("-").isdigit() else float(saved)
-            return (formats[style] if style < len(formats) else _PLAIN).text(value)
+            text = (formats[style] if style < len(formats) else _PLAIN).text(value)
+            if isinstance(text, ScaledNumber):
+                text.name = self._name()
+            return text
         if kind == "s":
             return self._book.texts[int(saved)]
         if kind == "d":

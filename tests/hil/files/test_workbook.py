@@ -50,7 +50,7 @@ SCALED = '[>=1000000]0.0,," MW";[>=1000]0.0," kW";0" W"'
         (12500, '#,##0.0," kW"', 12.5),
         (12500, r"#,##0,\ \k\W", 12.5),
         (12500, "0.0,", 12.5),
-        (12500, '0.0,"k"', 12500),
+        (12.5, '0.0"k"', 12.5),
         (12500, '#,##0" W"', 12.5),
         (12500, "#,##0 [$W-409]", 12.5),
         (12500, "#,##0.00_);(#,##0.00)", 12500),
@@ -64,6 +64,34 @@ SCALED = '[>=1000000]0.0,," MW";[>=1000]0.0," kW";0" W"'
 )
 def test_a_number_is_what_its_format_shows(tmp_path, stored, code, kw):
     assert steps(saved(tmp_path, [["time_s", "p_kw"], [0, stored]], {"B": code})) == [(0, kw)]
+
+
+@pytest.mark.parametrize(
+    ("stored", "code", "key"),
+    [
+        (12500, '0.0,"k"', "p_kw"),
+        (12500, "#,##0.0,", "p_w"),
+        (12.5, '0.0"k"', "p_w"),
+        (12500, '0.0,"M"', "p_w"),
+        (12.5e6, '0.0,," Mio."', "p_mw"),
+        (12.5e6, "0.0,,", "p_kw"),
+    ],
+)
+def test_a_scale_that_the_unit_does_not_settle_is_refused(tmp_path, stored, code, key):
+    with pytest.raises(InputError, match=r"cell B2 holds .* shows 12\.5.*two ways.*General"):
+        steps(saved(tmp_path, [["time_s", key], [0, stored]], {"B": code}))
+
+
+def test_a_scale_that_the_unit_settles_is_read(tmp_path):
+    assert steps(saved(tmp_path, [["time_s", "p_w"], [0, 12500]], {"B": '0.0,"k"'})) == [(0, 12.5)]
+    notes, path = [], saved(tmp_path, [["time_s", "p_kw"], [0, 12500]], {"B": "0.0,"})
+    assert [step.p for step in read_profile(path, {}, 1e3, 0, 1e8, notes=notes)] == [12.5]
+    assert "divides them by 1,000 are read as shown" in " ".join(notes)
+
+
+def test_a_column_of_units_decides_on_a_scale(tmp_path):
+    with pytest.raises(InputError, match="its value in W can be read in two ways"):
+        steps(saved(tmp_path, [["time_s", "p_kw", "Unit"], [0, 12500, "W"]], {"B": "0.0,"}))
 
 
 @pytest.mark.parametrize("code", [r"0.0\ \k\W\h", '0" J"', "0.0%;[Red]-0.0%"])

@@ -281,6 +281,29 @@ def test_the_option_that_a_message_names_settles_the_doubt(tmp_path, content, op
         ("p_kw", "Q/kvar", "in kvar, but p_kw is in kW"),
         ("p_pu", "P (%)", "in %, but p_pu is in pu"),
         ("p_kw", "P (0.1 kW)", "scales it by 0.1"),
+        ("p_w", "P [W s]", "in Ws, but.*unit of energy"),
+        ("p_kw", "P [W s]", "unit of energy. Name another"),
+        ("p_w", "P [W-min]", "in Wmin, but"),
+        ("p_w", "Watt-seconds", "in Ws, but"),
+        ("p_kw", "P [kWmin]", "in kWmin, but"),
+        ("p_kw", "P [Gcal]", "in Gcal, but"),
+        ("p_kw", "P [VAs]", "in VAs, but"),
+        ("p_kw", "P [кВт·ч]", "in kWh, but"),
+        ("p_kw", "P [µW]", "in µW, but"),
+        ("p_mw", "P [milliwatt]", "in mW, but"),
+        ("p_kw", "P [A]", "in A, but"),
+        ("p_kw", "P [dBm]", "in dBm, but"),
+        ("p_kw", "P [Вт]", "in W, but.*p_w = "),
+        ("p_w", "P [W*10]", "scales it by 10,"),
+        ("p_kw", "P [W/10]", "scales it by 10,"),
+        ("p_w", "P/10 [W]", "scales it by 10,"),
+        ("p_w", "P [0.5 W]", "scales it by 0.5,"),
+        ("p_kw", "P (10^3 kW)", "scales it by 10.3,"),
+        ("p_kw", "P (10³ kW)", "scales it by 10.3,"),
+        ("p_kw", "P [1e3 kW]", "scales it by 1e3,"),
+        ("p_kw", "P (in thousands of kW)", "scales it by thousands"),
+        ("p_w", "P [deciwatt]", "scales it by deci"),
+        ("time_ms", "t [100 ms]", "scales it by 100,"),
         ("p_kw", "-P (kW)", "also asks to turn a sign"),
     ],
 )
@@ -295,6 +318,58 @@ def test_a_heading_that_contradicts_its_key_is_refused(tmp_path, key, heading, w
 )
 def test_a_word_that_only_looks_like_a_unit_or_a_sign_is_none(tmp_path, heading):
     assert steps(tmp_path, f"time_s,{heading}\n1,7\n", p_kw=heading) == [(1, 7, None)]
+
+
+@pytest.mark.parametrize(
+    "heading",
+    [
+        "P (Feeder A)",
+        "Load (avg)",
+        "P (L1)",
+        "P (A) [kW]",
+        "P (kW, 10 min avg)",
+        "P_kW_min",
+        "P [кВт]",
+        "P (Bus 10)",
+        "110 kV/10 kV (kW)",
+    ],
+)
+def test_an_ordinary_heading_is_read_with_no_note(tmp_path, heading):
+    assert played(tmp_path, f"time_s;{heading}\n1;7\n", {"p_kw": heading}) == ([(1, 7, None, None)], "")
+
+
+@pytest.mark.parametrize("text", ["tons", "EV", "5 kW", "kW/10 min", "kW^2", "Feeder 9/10", "Thousand Oaks"])
+def test_other_text_in_brackets_gets_a_note(tmp_path, text):
+    found, notes = played(tmp_path, f"time_s;P [{text}]\n1;7\n", {"p_kw": f"P [{text}]"})
+    assert (found[0][:2], f'"{text}" is not understood' in notes) == ((1, 7), True), notes
+
+
+def test_a_beside_b_is_a_phase(tmp_path):
+    assert steps(tmp_path, "time_s,P (A),P (B)\n0,1,2\n", p_kw="P (A)+P (B)") == [(0, 3, None)]
+
+
+@pytest.mark.parametrize(
+    ("stamps", "dates", "times"),
+    [
+        ("2020010122 2020010123 2020010200", None, [0, 3600, 7200]),
+        ("2020010123 2020010124 2020010201", None, [0, 3600, 7200]),
+        ("2020010100 2020010101", "year-first", [0, 3600]),
+        ("202001010045 202001010100", None, [0, 900]),
+        ("2501131259 2501131300", "year-first", [0, 60]),
+        ("2020010100.0 2020010101.0", None, [0, 1]),
+        ("2020010123 2020010124 2020010125 2020010199", None, [0, 1, 2, 76]),
+        ("1701011200 1701011201", None, [0, 1]),
+    ],
+)
+def test_digits_are_dates_or_count_since_1970(tmp_path, stamps, dates, times):
+    content = "timestamp,p_kw\n" + "".join(f"{x},{k}\n" for k, x in enumerate(stamps.split()))
+    assert [step[0] for step in steps(tmp_path, content, TableOptions(dates=dates))] == times
+
+
+@pytest.mark.parametrize("stamps", ["2020010100 2020010101", "2501131259 2501131300"])
+def test_digits_that_could_be_either_are_refused(tmp_path, stamps):
+    with pytest.raises(InputError, match=r'could count since 1970.*dates = "year-first"'):
+        steps(tmp_path, "timestamp,p_kw\n" + "".join(f"{x},1\n" for x in stamps.split()))
 
 
 @pytest.mark.parametrize(
