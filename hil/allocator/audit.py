@@ -13,20 +13,20 @@ from filter import Certificate, CertificateError
 from hil.allocator.boxes import joined
 from hil.allocator.rate_audit import RateAudit
 from hil.allocator.record import GrantRow, Topology, read_rows
+from hil.allocator.switchings import switchings
 from hil.errors import Disproved, InputError
 from hil.messaging.grants import Box
 from hil.telemetry.completeness import first_gap
 from hil.telemetry.folder import RunFolder
 from hil.telemetry.records import Sample
 from hil.telemetry.rows import GRANTS
+from plant.grid import Inverter
 from synthesis.check import FalseCertificate
 from synthesis.check.interval import between
 from synthesis.kinds import grant_judge, kind_of
 from synthesis.problem import Problem
 
 _ROUNDING_S, _ROUNDING_PU = 1e-8, 1e-12
-_SWITCHINGS = ("line", "line_up", "source")
-"""The causes of the events with which the agents may take another certificate."""
 
 
 class Audit(NamedTuple):
@@ -35,8 +35,8 @@ class Audit(NamedTuple):
     topologies: int
     set_points: int
     """Those that were checked."""
-    unchecked_from_s: float | None = None
-    """With no allocator, the folder does not hold the certificates that follow a switching."""
+    without_certificate: int = 0
+    """Those of them that followed a switching to a certificate which the folder does not hold."""
 
 
 class _BoxSet(NamedTuple):
@@ -50,7 +50,11 @@ class _BoxSet(NamedTuple):
 class _Stage:
     """The part of a run in one topology, under one certificate."""
 
-    def __init__(self, problem: Problem, certificate: Certificate, from_s: float) -> None:
+    def __init__(
+        self, problem: Problem, certificate: Certificate, from_s: float, is_known: bool = True
+    ) -> None:
+        """Unless it `is_known`, the bench's limits stand in for the stage's certificate."""
+        self.is_known = is_known
         self._units, self.data, self.from_s = problem.grid.inverters, certificate.data, from_s
         self._judge = grant_judge(problem, certificate) if kind_of(certificate).grant_judge else None
         self.settling_s = certificate.data["settle_s"] + problem.link.delay if self._judge else 0.0
@@ -98,8 +102,8 @@ def audit(problem: Problem, certificate: Certificate, folder: Path) -> Audit:
     if gap := first_gap(run):
         raise Disproved(f"{folder} is refused, since its record is not whole: {gap}")
     if not kind.has_boxes:
-        return Audit(0, 0, 1, 0)
-    stages, grants, until_s = [_Stage(problem, certificate, -math.inf)], 0, None
+        return Audit(0, 0, 1, *_check_set_points(run, problem, [], []))
+    stages, grants = [_Stage(problem, certificate, -math.inf)], 0
     sets = [stages[0].own()]
     for row in read_rows(folder) if kind.grant_judge else ():
         what = "the topology" if row.topology else f"grant {row.number}"
@@ -114,10 +118,13 @@ def audit(problem: Problem, certificate: Certificate, folder: Path) -> Audit:
             raise Disproved(f"{folder / GRANTS}: {what} at {row.time_s:g} s {failed}: {error}") from None
         grants += row.topology is None
     if not kind.grant_judge:
-        switchings = (x.start_s for x in run.events() if x.kind == "assumption" and x.cause in _SWITCHINGS)
-        until_s = min(switchings, default=None)
-    count = _check_set_points(run, problem, sets, stages if kind.has_ramp else [], until_s)
-    return Audit(grants, sum(len(stage.seen) for stage in stages), len(stages), count, until_s)
+        units = tuple(replace(unit, connected=True) for unit in problem.grid.inverters)
+        with_all = replace(problem, grid=replace(problem.grid, inverters=units))
+        for time_s, data, is_known in switchings(problem, certificate.data, run.events()):
+            stages.append(_Stage(with_all, replace(certificate, data=data), time_s, is_known))
+            sets.append(stages[-1].own())
+    counts = _check_set_points(run, problem, sets, stages if kind.has_ramp else [])
+    return Audit(grants, sum(len(stage.seen) for stage in stages), len(stages), *counts)
 
 
 def _switched(problem: Problem, topology: Topology, filter: str) -> tuple[Problem, Certificate]:
@@ -141,35 +148,63 @@ def _switched(problem: Problem, topology: Topology, filter: str) -> tuple[Proble
 
 
 def _check_set_points(
-    run: RunFolder, problem: Problem, sets: list[_BoxSet], ramped: list[_Stage], until_s: float | None
-) -> int:
-    """Holds each against the boxes, and against the rate and waits of the `ramped` stages. Counts them."""
-    times, switchings, count = [each.time_s for each in sets], [stage.from_s for stage in ramped], 0
-    units = problem.grid.inverters if ramped else ()
-    rates = {x.name: RateAudit(x, ramped[0].data, x.name in run.manifest["hardware"]) for x in units}
+    run: RunFolder, problem: Problem, sets: list[_BoxSet], ramped: list[_Stage]
+) -> tuple[int, int]:
+    """Holds each against the boxes, the rate and waits of the `ramped` stages, and its own row's bounds.
+
+    Counts them all, and those of stages whose certificate is not known.
+    """
+    times, starts = [each.time_s for each in sets], [stage.from_s for stage in ramped]
+    units, count, without_certificate = {x.name: x for x in problem.grid.inverters}, 0, 0
+    hardware = run.manifest["hardware"]
+    rates = {name: RateAudit(x, ramped[0].data, name in hardware) for name, x in units.items() if ramped}
     # For each inverter: the stages that had begun by the start, and by the end, of its last cycle.
     begun = dict.fromkeys(rates, (1, 1))
     for sample in run.samples():
         start_s, end_s = sample.time_s - _ROUNDING_S, sample.time_s + sample.cycle_s + _ROUNDING_S
-        if until_s is not None and end_s >= until_s:
-            continue
-        breach = _outside_boxes(sample, sets, times, start_s, end_s)
+        breach = _outside_boxes(sample, sets, times, start_s, end_s) if sets else None
         if rate := rates.get(sample.inverter):
             at_start, at_end = begun[sample.inverter]
             begun[sample.inverter] = (
-                bisect_left(switchings, start_s),
-                (last := bisect_right(switchings, end_s)),
+                bisect_left(starts, start_s),
+                (last := bisect_right(starts, end_s)),
             )
             if last > at_start:
                 rate.switched(ramped[last - 1].data, sample, first=last > at_end)
             else:
                 breach = breach or rate.breach(sample)
-        if breach:
+        if breach := breach or _outside_bounds(sample, units[sample.inverter]):
             raise Disproved(f"{run.path} is refused: at {sample.time_s:g} s {breach}")
-        count += sample.p_applied_pu is not None
-    if not count and until_s is None:
+        if sample.p_applied_pu is not None:
+            count += 1
+            without_certificate += bool(sets) and not sets[bisect_right(times, end_s) - 1].stage.is_known
+    if sets and not count:
         raise InputError(f"{run.path} holds no set-point, so there is nothing to prove")
-    return count
+    return count, without_certificate
+
+
+def _outside_bounds(sample: Sample, unit: Inverter) -> str | None:
+    """Under every filter, a set-point lies in its range and in its row's bounds. With none, it is nominal."""
+    if (sample.p_applied_pu is None) != (sample.q_applied_pu is None):
+        return f"{unit.name} has only one of its two set-points"
+    for channel, value, least, most, nominal, (lowest, highest) in (
+        ("P", sample.p_applied_pu, sample.p_min_pu, sample.p_max_pu, unit.p_set, unit.p_range),
+        ("Q", sample.q_applied_pu, sample.q_min_pu, sample.q_max_pu, unit.q_set, unit.q_range),
+    ):
+        if value is None:
+            continue
+        if not lowest - _ROUNDING_PU <= value <= highest + _ROUNDING_PU:
+            problem = f"outside its set-point range, {lowest:g} to {highest:g}"
+        elif least is None or most is None:
+            if abs(value - nominal) <= _ROUNDING_PU:
+                continue
+            problem = f"but a row without bounds must have the safe set-point, {nominal:g}"
+        elif least - _ROUNDING_PU <= value <= most + _ROUNDING_PU:
+            continue
+        else:
+            problem = f"outside the bounds in its row, {least:g} to {most:g}"
+        return f"{unit.name} was given {channel} {value:g} pu, {problem}"
+    return None
 
 
 def _outside_boxes(
@@ -181,7 +216,7 @@ def _outside_boxes(
     """
     p, q, name = sample.p_applied_pu, sample.q_applied_pu, sample.inverter
     if p is None or q is None:
-        return None if p is q else f"{name} has only one of its two set-points"
+        return None
     point = Box(p + _ROUNDING_PU, p - _ROUNDING_PU, q + _ROUNDING_PU, q - _ROUNDING_PU)
     first, after = bisect_left(times, start_s) - 1, bisect_right(times, end_s)
     broken: _BoxSet | None = sets[after - 1]
@@ -191,5 +226,12 @@ def _outside_boxes(
         if broken is None:
             return None
     assert broken is not None
-    which = "the certificate" if math.isinf(broken.time_s) else f"the grant at {broken.time_s:g} s"
+    if math.isinf(broken.time_s):
+        which = "the certificate"
+    elif not broken.stage.is_known:
+        which = "its set-point range"
+    elif broken.time_s == broken.stage.from_s:
+        which = f"the topology from {broken.time_s:g} s"
+    else:
+        which = f"the grant at {broken.time_s:g} s"
     return f"{name} was given P {p:g} and Q {q:g} pu, which {which} does not cover"

@@ -60,16 +60,20 @@ def _prove_run(bench: Bench, certified: Certified, folder: Path) -> str:
             f"Every grant of the run is {evidence.adjective} ({found.grants} grants, {found.sets} sets of "
             f"boxes), and all {found.set_points} recorded set-points kept to them{also}."
         )
-    elif found.unchecked_from_s is not None:
+    elif found.without_certificate:
+        pace = ", to the fastest ramp that the bench allows" if kind.has_ramp else ""
         words += (
-            f"The {found.set_points} set-points before {found.unchecked_from_s:g} s kept to the boxes{also}. "
-            "The later ones were not checked: a line, source or inverter changed then, and the folder holds "
-            "only the first certificate."
+            f"{found.set_points - found.without_certificate} set-points kept to the boxes{also}. The other "
+            f"{found.without_certificate} followed a switching to a certificate that the folder does not "
+            f"hold. They kept to the set-point range{pace} and to the bounds in their rows."
         )
     elif kind.has_boxes:
         words += f"All {found.set_points} recorded set-points kept to the boxes{also}."
     else:
-        words += "This filter's bounds follow its measurements, so the set-points were not checked."
+        words += (
+            f"All {found.set_points} recorded set-points kept to the set-point range and to the bounds in "
+            "their rows. This filter's bounds follow its measurements, and were not computed again."
+        )
     if found.topologies > 1:
         words += " The topology changed, and the switching itself is not proven."
     if left := sorted({event.cause for event in run.events() if event.kind == "assumption"}):

@@ -10,6 +10,8 @@ import pytest
 
 from hil.builtin import BENCHES
 from hil.cli import main
+from hil.telemetry.records import SafetyEvent
+from hil.telemetry.rows import event_line
 from tests.runs import bench_file, play, scenario_file
 
 STORED = Path(__file__).parents[2] / "stored"
@@ -72,6 +74,21 @@ def applied(value, start_s, end_s=99.0):
     return edit
 
 
+def changed(start_s, end_s, **cells):
+    return lambda rows: [row | cells if start_s <= float(row["time_s"]) < end_s else row for row in rows]
+
+
+def edited(folder, tmp_path, edit):
+    path = shutil.copytree(folder, tmp_path / "edited") / "telemetry.csv"
+    reader = csv.DictReader(path.read_text().splitlines())
+    rows = edit(list(reader))
+    with path.open("w", newline="") as file:
+        writer = csv.DictWriter(file, reader.fieldnames)
+        writer.writeheader()
+        writer.writerows(rows)
+    return path.parent
+
+
 def blank(rows):
     row = next(row for row in rows if (row["time_s"], row["inverter"]) == ("3.0", "left"))
     row["p_applied_pu"] = row["q_applied_pu"] = ""
@@ -90,18 +107,30 @@ def blank(rows):
         (applied(lambda k: 0.42, 4.5, 8), "after a drop to nominal, where the certificate waits"),
         (applied(lambda k: 1.0, 11.7), "does not cover"),
         (applied(lambda k: "", 11.7), "only one of its two set-points"),
-        (blank, "did not start from nominal after a write that failed"),
+        (blank, "has no set-point, and events.jsonl has no fault or stop"),
+        (changed(5, 99, p_applied_pu="", q_applied_pu=""), "has no set-point, and events.jsonl has no fault"),
+        (changed(3, 3.1, p_max_pu=0.1), "outside the bounds in its row"),
+        (changed(3, 3.1, p_min_pu="", p_max_pu=""), "a row without bounds must have the safe set-point"),
     ],
 )
 def test_an_edited_record_is_refused(recorded, tmp_path, capsys, edit, words):
-    path = shutil.copytree(recorded, tmp_path / "run") / "telemetry.csv"
-    reader = csv.DictReader(path.read_text().splitlines())
-    rows = edit(list(reader))
-    with path.open("w", newline="") as file:
-        writer = csv.DictWriter(file, reader.fieldnames)
-        writer.writeheader()
-        writer.writerows(rows)
-    status, said = verify(capsys, path.parent)
+    status, said = verify(capsys, edited(recorded, tmp_path, edit))
+    assert (status, words in said) == (1, True), said
+
+
+@pytest.mark.parametrize(
+    ("inverter", "cause", "words"),
+    [
+        ("left", "device", "did not start from nominal after a write that failed"),
+        ("right", "device", "has no set-point"),
+        ("left", "coordinator", "has no set-point"),
+    ],
+)
+def test_only_a_fault_of_its_device_explains_a_lost_write(recorded, tmp_path, capsys, inverter, cause, words):
+    folder = edited(recorded, tmp_path, blank)
+    with (folder / "events.jsonl").open("ab") as file:
+        file.write(event_line(SafetyEvent(inverter, "fault", cause, "", 3.0, 3.5)))
+    status, said = verify(capsys, folder)
     assert (status, words in said) == (1, True), said
 
 
@@ -126,12 +155,74 @@ def test_a_record_is_whole_only_with_its_summary_its_events_and_its_end(recorded
     )
 
 
-def test_with_no_allocator_it_says_what_a_switching_left_unchecked(tmp_path, capsys):
-    events = (1, "dispatch = { p_pu = 1 }"), (3, 'source = { name = "grid", connected = false }')
-    status, said = verify(
-        capsys, play(tmp_path, scenario_file(tmp_path, 5, *events), TIED, filter="ramp").result.folder
+@pytest.mark.parametrize(("filter", "seed"), [("ramp", 0), ("ramp", 2), ("box", 1)])
+def test_an_unedited_run_with_switchings_and_no_allocator_is_verified(tmp_path, capsys, filter, seed):
+    run = play(tmp_path, scenario_file(tmp_path, 30, *random_events(seed, 30)), TIED, filter=filter)
+    status, said = verify(capsys, run.result.folder)
+    assert (status, "The topology changed" in said) == (0, True), said
+
+
+@pytest.fixture(scope="module")
+def switched(tmp_path_factory):
+    """Under `ramp`: the source's phase jumps at 1 s, and the bench is an island from 3 s to 12 s."""
+    folder = tmp_path_factory.mktemp("switched")
+    events = (
+        (0.5, "dispatch = { p_pu = 1 }"),
+        (1, 'source = { name = "grid", phase_deg = 0.1 }'),
+        (3, 'source = { name = "grid", connected = false }'),
+        (12, 'source = { name = "grid", connected = true }'),
     )
-    assert (status, "set-points before 3 s kept to the boxes" in said) == (0, True), said
+    return play(folder, scenario_file(folder, 20, *events), TIED, filter="ramp").result.folder
+
+
+def test_it_counts_the_set_points_whose_certificate_the_folder_lacks(switched, capsys):
+    status, said = verify(capsys, switched)
+    assert (status, "followed a switching to a certificate that the folder does not" in said) == (0, True), (
+        said
+    )
+
+
+def test_a_topology_without_a_certificate_must_hold_the_safe_set_points(tmp_path, capsys):
+    load = 'p_kw = 9, q_kvar = 1.5, model = "impedance", p_range_kw = [6, 12]', "p_kw = 40, q_kvar = 1.5"
+    events = (0.5, "dispatch = { p_pu = 1 }"), (2, 'source = { name = "grid", connected = false }')
+    run = play(
+        tmp_path, scenario_file(tmp_path, 4, *events), bench_file(tmp_path, load, source=TIED), filter="box"
+    )
+    assert verify(capsys, run.result.folder)[0] == 0
+    status, said = verify(capsys, edited(run.result.folder, tmp_path, forged(0.31, 3, 99)))
+    assert (status, "which the topology from 2 s does not cover" in said) == (1, True), said
+
+
+def forged(value, start_s, end_s):
+    """With bounds that hold the new set-point."""
+    return changed(start_s, end_s, p_applied_pu=value, p_min_pu=-9, p_max_pu=9)
+
+
+@pytest.mark.parametrize(
+    ("edit", "words"),
+    [
+        (forged(0.99, 2, 2.1), "which the certificate does not cover"),
+        (forged(5, 10, 10.1), "which its set-point range does not cover"),
+        (changed(10, 10.1, p_max_pu=0), "outside the bounds in its row"),
+        (forged(-0.5, 10, 10.1), "where the rate allows"),
+        (forged(0.99, 19, 99), "which the topology from 1"),
+    ],
+)
+def test_rows_after_a_switching_are_checked_with_no_allocator(switched, tmp_path, capsys, edit, words):
+    status, said = verify(capsys, edited(switched, tmp_path, edit))
+    assert (status, words in said) == (1, True), said
+
+
+@pytest.mark.parametrize(
+    ("edit", "words"),
+    [
+        (changed(0.5, 99, p_applied_pu="", q_applied_pu=""), "has no set-point"),
+        (forged(5, 0.5, 99), "outside its set-point range"),
+    ],
+)
+def test_a_filter_without_boxes_has_its_rows_checked(tmp_path, capsys, edit, words):
+    status, said = verify(capsys, edited(STORED / "format-1/run", tmp_path, edit))
+    assert (status, words in said) == (1, True), said
 
 
 @pytest.mark.parametrize("name", ["ramp-run", "pooled-run", "format-1/run"])
