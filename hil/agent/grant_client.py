@@ -145,6 +145,11 @@ class GrantClient:
             return "allocator", "no allocator answers; start one with the allocator command"
         if self._missing:
             return "allocator", f"the allocator waits for the agent of {', '.join(self._missing)}"
+        if self._held() == _ANYWHERE:
+            return "ramp", (
+                f"it holds nominal for its first {self._linger_s:.3g} s, since an earlier controller may "
+                "have left the grid swinging"
+            )
         if self._grant is not None:
             low, high = self._grant.allocations[self._unit.name].ceiling[2 * channel :][:2]
             if not low <= self._wanted[channel] <= high:

@@ -21,6 +21,7 @@ def description(setup: AgentSetup) -> dict[str, object]:
     return {
         "filter": setup.filter,
         "certificate": setup.certified.certificate.digest() if setup.certified else None,
+        "evidence": setup.certified.kind.evidence.adjective if setup.certified else None,
         "armed": setup.armed,
         "hardware": setup.name in setup.bench.hardware,
         "period_s": setup.bench.problem.link.period,

@@ -122,6 +122,9 @@ def _filter(cases: Sequence[Case]) -> str:
         parts.append(f"A limit broke even with the filter: {_where(broken, sets)}.")
     if spoiled := [case for case in acted if _unrecovered(case) > _unrecovered(twin(case, cases))]:
         parts.append(f"It kept the frequency from recovering: {_where(spoiled, sets)}.")
+    if outside := [case for case in filtered if case.get("outside_certificate")]:
+        names = _few(list(dict.fromkeys(case["scenario"] for case in outside)))
+        parts.append(f"Its certificate does not cover all that happens in {names}.")
     if wound := sum(case["wound_up"] for case in filtered):
         parts.append(
             f"The controller wound up against it in {_count(wound, 'case')}; the run's report has the cure."

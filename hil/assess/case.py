@@ -106,6 +106,7 @@ def _fill_in(case: Case, result: Result) -> None:
     case["error"] = summary["controller"]["error"] if "controller" in summary else None
     if case["filter"] != "off":
         case["slowed"], case["cut"] = summary["filtering"]["slowed"], summary["filtering"]["cut"]
+        case["outside_certificate"] = summary["outside_certificate"]
         changes = (event for event in RunFolder(result.folder).events() if event.kind == "intervention")
         if first := min(changes, key=lambda event: event.start_s, default=None):
             case["first_intervention"] = Intervention(

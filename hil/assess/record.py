@@ -1,6 +1,6 @@
 """The shape of assessment.json."""
 
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 from hil.telemetry.summary import Response, Verdict
 
@@ -34,6 +34,8 @@ class Case(TypedDict):
     slowed: int
     cut: int
     first_intervention: Intervention | None
+    outside_certificate: NotRequired[list[str]]
+    """As in the run's summary."""
     wound_up: bool
     error: str | None
     """How the controller raised or hung, with its traceback."""

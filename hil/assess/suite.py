@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import tomlkit
@@ -17,6 +18,7 @@ _STEP_WITHOUT_RANGE = 0.25
 """Where no load declares a range, each steps by this share of itself."""
 _UNDER_A_CLOUD = 0.2
 _SLOW_LINK_S = 1.0
+_MOST_STAIRS = 10
 
 _Action = tuple[str, Mapping[str, object]]
 _Event = tuple[float, Sequence[_Action]]
@@ -50,13 +52,17 @@ def _scenarios(bench: Bench, twelfth_s: float) -> Iterator[tuple[str, str, Seque
 
     shaded, sunny = _available_actions(bench)
     purpose = "A cloud passes: the power available to each following inverter ramps down, and back."
+    dwell_s = 0.0 if shaded else max((each.dwell for each in bench.problem.load_ranges), default=0.0)
     if not shaded:
         shaded, sunny = raised, restored
-        purpose = f"A cloud passes over solar panels behind the loads: each ramps {top}, and back."
-    ramps = [
-        (at_s, [(key, {**values, "ramp_s": round(twelfth_s, 6)}) for key, values in actions])
-        for at_s, actions in ((start_s, shaded), (back_s, sunny))
-    ]
+        how = f"goes in steps of {dwell_s:g} s" if dwell_s else "ramps"
+        purpose = f"A cloud passes over solar panels behind the loads: each {how} {top}, and back."
+    ramps: list[_Event] = []
+    for at_s, actions, ends in ((start_s, shaded, (grid.loads, up)), (back_s, sunny, (up, grid.loads))):
+        if dwell_s:
+            ramps += _staircase(at_s, dwell_s, min(1 + int(twelfth_s / dwell_s), _MOST_STAIRS), *ends)
+        else:
+            ramps.append((at_s, [(key, {**x, "ramp_s": round(twelfth_s, 6)}) for key, x in actions]))
     yield (
         ("cloud", purpose, ramps) if shaded else ("cloud", "The bench has no solar inverter and no load.", ())
     )
@@ -101,6 +107,19 @@ def _stepped_loads(bench: Bench, end: int) -> tuple[list[Load], str]:
         ends = [load.power * (1 + (2 * end - 1) * _STEP_WITHOUT_RANGE) for load in loads]
         words = f"{'up' if end else 'down'} by {_STEP_WITHOUT_RANGE:.0%}"
     return [Load(load.bus, power, load.model) for power, load in zip(ends, loads, strict=True)], words
+
+
+def _staircase(
+    at_s: float, dwell_s: float, count: int, before: Sequence[Load], after: Sequence[Load]
+) -> Iterator[_Event]:
+    """In the place of a ramp, whose steps would come sooner than the loads' dwell allows."""
+    for done in range(count):
+        left = (count - done - 1) / count
+        loads = [
+            replace(new, power=new.power + left * (old.power - new.power))
+            for old, new in zip(before, after, strict=True)
+        ]
+        yield at_s + done * dwell_s, _load_actions(loads)
 
 
 def _available_actions(bench: Bench) -> tuple[list[_Action], list[_Action]]:

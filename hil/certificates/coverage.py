@@ -43,6 +43,8 @@ class Departure:
     """The switching, if this is one."""
     topology: Bench | None = None
     """The bench as the switching leaves it, with or without a certificate."""
+    hazard: str | None = None
+    """Words for a limit that the safe set-points themselves break there."""
 
 
 class Coverage:
@@ -246,8 +248,10 @@ class Coverage:
         try:
             self._certified, outcome = self._certify(topology.problem)
         except (NoCertificate, GridError) as error:
-            lacking = f"{state} has no certificate, so every inverter holds its safe set-point: {error}"
-            return Departure(event.at_s, cause, f"{what}; {lacking}", None, event, topology)
+            hazard = _hazard(topology.problem)
+            lacking = f"{state} has no certificate, so every inverter holds its safe set-point"
+            why = f", although {hazard}" if hazard else f": {error}"
+            return Departure(event.at_s, cause, f"{what}; {lacking}{why}", None, event, topology, hazard)
         self._bench, self._states[self._grid] = topology, self._certified
         message = f"{what}; {state} {outcome}. The switching itself is {self._tried}, not proven"
         return Departure(event.at_s, cause, message, (topology, self._certified), event, topology)
@@ -260,3 +264,9 @@ class Coverage:
         if kept and found:
             return certified, f"keeps the bounds of {', '.join(kept)}, with new ones for {', '.join(found)}"
         return certified, "has a certificate of its own" if found else "keeps its certificate, checked again"
+
+
+def _hazard(problem: Problem) -> str | None:
+    from synthesis.advice.refusal import unsafe_at_nominal  # It loads the plant's compiled code.
+
+    return unsafe_at_nominal(problem)

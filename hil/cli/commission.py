@@ -76,6 +76,8 @@ def execute(args: argparse.Namespace) -> int:
     except (BenchFailure, KeyboardInterrupt):
         if found:
             show(Report(bench, found, corrections(bench, found), "commissioning did not finish"))
+        elif folder:
+            options.tell("note", [f"no inverter was finished, so {folder} holds no record"])
         raise
     show(report)
     return 1 if troubled else 2 if isinstance(report.support, str) else 0

@@ -15,6 +15,7 @@ from hil.devices.maps.read import load_map
 from hil.devices.meter import PHASE_VOLTAGES
 from hil.devices.plausible import Nominal
 from hil.devices.port import Port
+from hil.devices.sunspec.describe import read_names
 from hil.devices.sunspec.scan import scan
 from hil.equipment.spec import MeterSpec
 from hil.errors import InputError
@@ -56,5 +57,6 @@ async def _describe_sunspec(port: Port, quirks: Quirks) -> Layout:
     measure = tuple(
         replace(model.register(point), name=name) for name, point in _POINTS.items() if model.has(point)
     )
+    identity = Identity(*await read_names(chain))
     quirks = replace(quirks, holes=frozenset(chain.holes | chain.starts), max_block=chain.max_block)
-    return Layout(Identity(), measure, None, quirks, phases=min(model.id % 10, 3), models=chain.ids)
+    return Layout(identity, measure, None, quirks, phases=min(model.id % 10, 3), models=chain.ids)

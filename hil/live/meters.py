@@ -22,6 +22,8 @@ class _Reading(msgspec.Struct):
     slip_hz: float | None = None
     angle_deg: float | None = None
     closed: bool | None = None
+    pending: bool | None = None
+    waiting_for: str | None = None
 
 
 class MetersAndSwitches:
@@ -50,6 +52,15 @@ class MetersAndSwitches:
                 fresh = time.monotonic() - last[0] <= self._stale_s
                 found[key] = (last[1].closed, "as the run reports it") if fresh else (None, "no longer heard")
         return found
+
+    def waiting_commands(self) -> dict[str, str]:
+        """Words for each switch that may operate at any moment."""
+        heard = ((key, self._heard.get(topic)) for topic, key in self._switches.items())
+        return {
+            key: f"It is to {'close' if last[1].pending else 'open'}, and waits for {last[1].waiting_for}"
+            for key, last in heard
+            if last and last[1].pending is not None
+        }
 
     def _hear(self, message: Message) -> None:
         if not message.retained and (message.topic in self._switches or message.topic in self._meters):

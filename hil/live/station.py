@@ -69,6 +69,7 @@ class Station:
             "inverters": [agents.row(agent) for agent in agents],
             "meters": self._site.rows(),
             "switches": self.run.switches if self.run else self._site.switch_states(),
+            "switch_commands": self._site.waiting_commands(),
             "stop": self.stop.state(),
             "manual_obstacle": self._manual_obstacle(),
             "counts": self.log.counts,

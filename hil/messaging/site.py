@@ -32,6 +32,7 @@ class MeterReading:
     voltage_v: float | None
     p_kw: float | None
     q_kvar: float | None
+    voltage_difference_v: float | None = None
 
 
 @dataclass(frozen=True)

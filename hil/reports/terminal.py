@@ -13,7 +13,7 @@ from collections import deque
 from contextlib import suppress
 from typing import Self, TextIO
 
-from hil.telemetry.manifest import Manifest, filter_label, limits_of
+from hil.telemetry.manifest import Manifest, filter_label, lasting_limits_of
 from hil.telemetry.margins import changed, nearest_limit
 from hil.telemetry.records import SLOWED, SafetyEvent, Sample
 from hil.telemetry.rows import identity
@@ -122,7 +122,10 @@ class TerminalView:
 
     def _row(self, sample: Sample) -> tuple[str, str]:
         p_slowed, q_slowed = self._slowed(sample)
-        used, quantity = nearest_limit(sample, limits_of(self._manifest, sample.inverter)) or (0.0, "")
+        used, quantity = nearest_limit(sample, lasting_limits_of(self._manifest, sample.inverter)) or (
+            0.0,
+            "",
+        )
         text = (
             f"{self._name(sample.inverter)} {sample.mode:<7}{_number(sample.voltage_pu, 5, 3)} "
             f"{_number(sample.frequency_hz, 5, 2)} {_number(sample.current_pu, 4, 2)} "
@@ -149,10 +152,10 @@ class TerminalView:
         return sorted(filter(None, list(self._latest.values())), key=self._used, reverse=True)
 
     def _used(self, sample: Sample) -> float:
-        return (nearest_limit(sample, limits_of(self._manifest, sample.inverter)) or (0.0,))[0]
+        return (nearest_limit(sample, lasting_limits_of(self._manifest, sample.inverter)) or (0.0,))[0]
 
     def _nearest(self, sample: Sample) -> str:
-        nearest = nearest_limit(sample, limits_of(self._manifest, sample.inverter))
+        nearest = nearest_limit(sample, lasting_limits_of(self._manifest, sample.inverter))
         return "no measurement" if nearest is None else f"{nearest[1]} {nearest[0]:.0%}"
 
 

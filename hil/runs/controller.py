@@ -102,9 +102,11 @@ class ControllerProcess:
         if kind == "returned":
             return
         unmet = "a call to lab" if controls.real_time else "letting time pass in lab.wait"
+        outlasted = controls.real_time and _over(controls)
         how = {
             "raised": f"raised {text}",
-            "hung": f"hung: it went {timeout_s:g} s without {unmet}",
+            "hung": "hung: it "
+            + ("did not end with the run" if outlasted else f"went {timeout_s:g} s without {unmet}"),
             "died": "ended its own process",
         }[kind]
         self._error = f"the controller {self._spec.code} {how}"

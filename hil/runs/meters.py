@@ -8,7 +8,7 @@ from collections.abc import Callable
 from hil.bench.bench import Bench
 from hil.clock import Clock
 from hil.devices.connect import Devices
-from hil.devices.device import DeviceError, Reading
+from hil.devices.device import DeviceError, DeviceInfo, Reading
 from hil.devices.driver import Driver
 from hil.emulator.plant_process import PlantProcess
 from hil.emulator.scripted_plant import ScriptedPlant
@@ -45,6 +45,8 @@ class Meters:
         self._plant = None if bench.hardware else plant
         self._group, self._clock, self._on_fault, self._on_frozen = group, clock, on_fault, on_frozen
         self._drivers: dict[str, Driver] = {}
+        self.devices: dict[str, DeviceInfo] = {}
+        """What each real meter said of itself."""
 
     async def prepare(self, pool: Devices) -> None:
         """Raises `BenchFailure` for a real meter that cannot be read."""
@@ -53,7 +55,7 @@ class Meters:
             if spec.url and self._bench.hardware:
                 driver = self._drivers[spec.name] = open_meter(spec, pool, site_va)
                 try:
-                    await driver.connect()
+                    self.devices[spec.name] = await driver.connect()
                     self.latest[spec.name] = self._converted(spec, await driver.read())
                 except DeviceError as error:
                     raise BenchFailure(f"meter {spec.name}: {error}") from None
@@ -71,9 +73,10 @@ class Meters:
             (sample.voltage_pu, base.voltage_v),
             (sample.p_pu, base.power_va / 1e3),
             (sample.q_pu, base.power_va / 1e3),
+            (sample.voltage_difference_pu, base.voltage_v),
         )
-        volts, kw, kvar = (None if value is None else value * unit for value, unit in scaled)
-        return MeterReading(sample.time_s, *sample[2:], volts, kw, kvar)
+        volts, kw, kvar, across = (None if value is None else value * unit for value, unit in scaled)
+        return MeterReading(sample.time_s, *sample[2:], volts, kw, kvar, across)
 
     async def across(self, switch: MeterSpec) -> MeterSample:
         """How the sides of a switch differ now. On hardware, that is as much as a meter there has read."""

@@ -85,7 +85,9 @@ class RunSetup:
         broker = self.options.broker
         return command_line("stop", self.bench.path, *(("--broker", broker) if broker else ()))
 
-    def manifest(self, devices: Mapping[str, DeviceInfo]) -> Manifest:
+    def manifest(
+        self, devices: Mapping[str, DeviceInfo], meters: Mapping[str, DeviceInfo] | None = None
+    ) -> Manifest:
         bench, options = self.bench, self.options
         limits, link = bench.problem.limits, bench.problem.link
         guard = ("--certificate", "certificate.json") if self.certified else ("--filter", "off")
@@ -123,6 +125,14 @@ class RunSetup:
             manifest["units"] = {unit.name: _unit_record(unit) for unit in units}
         if limits.own:
             manifest["limits_by_inverter"] = {x: _limit_values(bench, limits.of(x)) for x in self.inverters}
+        if limits.continuous:
+            at_rest = limits.at_rest()
+            manifest["continuous_limits"] = {x: _limit_values(bench, at_rest.of(x)) for x in self.inverters}
+        if meters:
+            read = (meter for meter in bench.meters if meter.name in meters)
+            manifest["meter_devices"] = {x.name: device_record(meters[x.name], x.url) for x in read}
+        if not options.alone and (operated := {x.name: x.spec.url for x in self.equipment if x.spec.url}):
+            manifest["equipment"] = operated
         if bench.meters and not options.alone:
             manifest["meters"] = [meter.name for meter in bench.meters]
         if code := options.user_filter:
@@ -247,6 +257,12 @@ def set_up(bench: Bench, scenario: Scenario, options: Options, work: Work | None
         return setup
     coverage = Coverage(bench, certified, work)
     departures += [*coverage.at_start(), *filter(None, map(coverage.after, scenario.events))]
+    warnings += [
+        f"after the switching at {each.at_s:g} s the filter can do more harm than good. It holds the safe "
+        f"set-points, at which {each.hazard}. Give the bench set-points that also suit that topology"
+        for each in departures
+        if each.hazard
+    ]
     return replace(setup, coverage=coverage, departures=tuple(departures))
 
 

@@ -119,7 +119,8 @@ class Run:
                 write_file(self.folder / COPY, code.source)
             if session.exchange:
                 session.exchange.record_in(self.folder)
-            manifest, real = setup.manifest(session.group.devices()), setup.options.clock == "real"
+            manifest = setup.manifest(session.group.devices(), session.meters.devices)
+            real = setup.options.clock == "real"
             manifest["notes"] += [" ".join(line.split()) for line in session.arming_notes]
             self._recorder = RunRecorder(self.folder, manifest, setup.options.influx, realtime=real)
             outputs: list[Recorder] = [self._recording.enter_context(self._recorder)]

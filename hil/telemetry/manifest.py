@@ -74,6 +74,11 @@ class Manifest(TypedDict):
     login: NotRequired[str]
     """The user and the computer that ran it, as user@host."""
     devices: NotRequired[dict[str, DeviceRecord]]
+    meter_devices: NotRequired[dict[str, DeviceRecord]]
+    equipment: NotRequired[dict[str, str]]
+    """The address of each load bank, breaker and grid simulator that the run may operate."""
+    continuous_limits: NotRequired[dict[str, LimitValues]]
+    """By inverter, where the bench has any."""
     user_filter: NotRequired[UserFilterRecord]
     meters: NotRequired[list[str]]
     """Their samples are in meters.csv."""
@@ -81,6 +86,11 @@ class Manifest(TypedDict):
 
 def limits_of(manifest: Manifest, inverter: str) -> LimitValues:
     return manifest.get("limits_by_inverter", {}).get(inverter, manifest["limits"])
+
+
+def lasting_limits_of(manifest: Manifest, inverter: str) -> LimitValues:
+    """The continuous limits, or else the peak ones."""
+    return manifest.get("continuous_limits", {}).get(inverter) or limits_of(manifest, inverter)
 
 
 def filter_label(manifest: Manifest) -> str:

@@ -18,7 +18,8 @@ def junit(suite_name: str, summary: Summary) -> str:
         for check in summary["checks"]
     ]
     if summary["verdict"] == "none":
-        cases = [("the bench runs to a verdict", "error", summary["sentence"])]
+        held = [(name, "skipped", f"the run has no verdict; as far as it shows, {x}") for name, _, x in cases]
+        cases = [("the bench runs to a verdict", "error", summary["sentence"]), *held]
     cases += [(check["name"], "skipped", check["reason"]) for check in summary.get("not_judged", [])]
     return junit_document(
         suite_name,

@@ -86,7 +86,7 @@ class Performance:
                 "start of that wait, so its recovery time includes the wait."
             )
         if len(events) > MOST_RESPONSES:
-            notes.append(f"Only the first {MOST_RESPONSES} events have response figures.")
+            notes.append(f"Only the first {MOST_RESPONSES} events have response figures, and marks on plots.")
         return notes
 
     def _add(self, block: Block) -> None:

@@ -109,7 +109,8 @@ def wind_up_note(bench: Bench, found: list[WindUp], filtered: bool) -> str:
     if filtered:
         note += " So the response is partly the filter's, and any overshoot may come from the wind-up."
     key = "p_applied_kw" if worst["power"] == "P" else "q_applied_kvar"
-    note += f" Add anti-windup: integrate from the status's {key}, and not from the last command."
+    note += f" If it has an integrator, add anti-windup: integrate from the status's {key}"
+    note += ", and not from the last command."
     if filtered and "ramp" in worst["against"]:
         note += " Or lower the gain, or raise ramp.rate_percent_per_s in the bench."
     if filtered and "bounds" in worst["against"]:

@@ -36,13 +36,7 @@ def harm(problem: Problem, command: Real) -> str | None:
         levels = trials.resting(trials.moved(problem.grid, command))
     except GridError:
         return "the bench would have no state of rest"
-    limit = trials.nearest(problem, levels, at_rest=True)
-    if levels.gap(limit) >= 0:
-        return None
-    value = amount(problem, limit.quantity, limit.inverter, levels.towards(limit))
-    return (
-        f"the {limit.quantity} of {limit.inverter} would come to rest at {value}, past {limit.level(problem)}"
-    )
+    return trials.breach_at_rest(problem, levels)
 
 
 class Granted:

@@ -9,6 +9,14 @@ from synthesis.limit import amount, difference
 from synthesis.problem import Problem
 
 
+def unsafe_at_nominal(problem: Problem) -> str | None:
+    """The limit that the bench breaks at rest with its safe set-points, if it has a state of rest."""
+    try:
+        return trials.breach_at_rest(problem, trials.resting(problem.grid))
+    except GridError:
+        return None
+
+
 def load_step(problem: Problem) -> str | None:
     """What a step of the loads does to the nearest limit. None if there is no such step."""
     if not (problem.grid.ties() or widest_range(problem, 1.0)):

@@ -17,7 +17,7 @@ from plant.dynamics import Simulator
 from plant.grid import Grid
 from plant.network import Real
 from plant.powerflow import equilibrium
-from synthesis.limit import Limit, Quantity
+from synthesis.limit import Limit, Quantity, amount
 from synthesis.problem import Problem
 
 _QUANTITIES: tuple[Quantity, ...] = ("voltage", "frequency", "current", "angle", "P", "Q")
@@ -62,6 +62,17 @@ def nearest(problem: Problem, levels: Levels, at_rest: bool) -> Limit:
     """The limit towards which `levels` go furthest, as a share of the way from the nominal state."""
     nominal = resting(problem.grid)
     return min(limits_of(problem, at_rest), key=lambda x: levels.gap(x) / max(nominal.gap(x), 1e-9))
+
+
+def breach_at_rest(problem: Problem, levels: Levels) -> str | None:
+    """Words for the limit that is furthest passed. None if `levels` keep them all."""
+    limit = nearest(problem, levels, at_rest=True)
+    if levels.gap(limit) >= 0:
+        return None
+    value = amount(problem, limit.quantity, limit.inverter, levels.towards(limit))
+    return (
+        f"the {limit.quantity} of {limit.inverter} would come to rest at {value}, past {limit.level(problem)}"
+    )
 
 
 def moved(grid: Grid, moves: Real) -> Grid:

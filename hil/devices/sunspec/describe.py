@@ -136,13 +136,19 @@ async def describe(port: Port, quirks: Quirks, role: Role, fine: bool = False) -
 
 
 async def _identity(chain: Chain, ratings: Model | None) -> Identity:
-    common = await chain.first_of([1], ["Mn", "Md", "SN", "Vr"])
-    maker, model, serial, version = (common.text(name) if common else "" for name in ("Mn", "Md", "SN", "Vr"))
+    maker, model, serial, version = await read_names(chain)
     rating_va = setting(ratings, "VAMax") or setting(ratings, "WMax")
     if rating_va is None and (nameplate := await chain.first_of([120], ["VARtg", "WRtg"])):
         rating_va = nameplate.value("VARtg") or nameplate.value("WRtg") or None
     emulated = (maker, model) == EMULATOR
     return Identity(maker, model, serial, version, rating_va, setting(ratings, "VNom"), emulated)
+
+
+async def read_names(chain: Chain) -> tuple[str, str, str, str]:
+    """The maker, the model, the serial number and the firmware's version."""
+    common = await chain.first_of([1], ["Mn", "Md", "SN", "Vr"])
+    maker, model, serial, version = (common.text(name) if common else "" for name in ("Mn", "Md", "SN", "Vr"))
+    return maker, model, serial, version
 
 
 async def _energy_source(chain: Chain, role: Role) -> dict[str, Register]:

@@ -103,7 +103,7 @@ function show() {
   showStop(verdict ? null : frame.stop, lost);
   showPrompt(frame.stop || link.closed || verdict ? null : frame.run?.prompt);
   showManual(verdict ? "The run has ended." : link.closed ? "The connection is lost." : frame.manual_obstacle, frame.inverters[traces.chosen].filter);
-  showSwitches(frame.switches);
+  showSwitches(frame.switches, frame.switch_commands);
   showMeters(frame.meters, frameAge_s);
   if (!document.hidden) showInverters(frame.inverters, ages);
   const notices = frame.run?.notices ?? [];

@@ -84,10 +84,12 @@ function showInverters(states, ages) {
     const due = !row.offScreen || (updates + place) % OFF_SCREEN_EVERY === 0;
     let worst = 0;
     COLUMNS.forEach(([channel, words], column) => {
-      const share = channel === "p_pu" ? shareOfMinimumLoad(state, inverter) : shareOfLimit(state[channel], inverter.limits[channel]);
+      const peak = channel === "p_pu" ? shareOfMinimumLoad(state, inverter) : shareOfLimit(state[channel], inverter.limits[channel]);
+      const share = Math.max(peak, shareOfLimit(state[channel], inverter.continuous?.[channel]));
+      const limit = channel === "p_pu" ? "minimum load" : share > peak ? `continuous ${words}` : words;
       const differs = channel.includes("applied") && state[channel] !== state[channel.replace("applied", "requested")];
       worst = Math.max(worst, share);
-      if (!stale && share > nearest.share) nearest = { share, name: inverter.name, words: channel === "p_pu" ? "minimum load" : words };
+      if (!stale && share > nearest.share) nearest = { share, name: inverter.name, words: limit };
       if (!due) return;
       setText(row.cells[column + 2], inUnit(state[channel], unitOf(channel, inverter)) + (share > 1 ? " !" : ""));
       setClass(row.cells[column + 2], `number ${differs ? "differs" : grade(share)}`);
@@ -129,8 +131,8 @@ function wiresOf(key) {
 let switchesShown = "";
 
 // A switch is a square on its wire: black while closed, hollow while open, and amber while that is not known.
-function showSwitches(known) {
-  if (switchesShown === (switchesShown = JSON.stringify(known))) return;
+function showSwitches(known, waiting) {
+  if (switchesShown === (switchesShown = JSON.stringify([known, waiting]))) return;
   const closedWires = new Map();
   byId("switches").replaceChildren();
   for (const [key, { name, closed: inFile, listed }] of Object.entries(settings.switches)) {
@@ -139,6 +141,7 @@ function showSwitches(known) {
     const item = element(byId("switches"), "li", "", `${name}: `);
     element(item, "b", "", closed === null ? "unknown" : closed ? "closed" : "open");
     element(item, "span", "muted", ` (${evidence})`);
+    if (waiting[key]) element(item, "b", "near", ` ${waiting[key]}`);
     for (const wire of wiresOf(key)) closedWires.set(wire, closedWires.get(wire) === false ? false : closed);
   }
   for (const square of document.querySelectorAll("rect.switch")) square.remove();

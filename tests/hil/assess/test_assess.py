@@ -11,6 +11,7 @@ from hil.assess.case import Job, run_case
 from hil.assess.suite import standard_suite
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
+from hil.certificates.permission import require_dwell
 from hil.cli import main
 from hil.scenario.read_scenario import load_scenario
 from hil.telemetry.folder import RunFolder
@@ -157,3 +158,14 @@ def test_on_a_site_the_cloud_shades_the_solar_inverter_and_one_unit_must_still_f
 def test_bad_input_is_refused_before_anything_is_written(tmp_path, capsys, words, message):
     assert assess(tmp_path, CAMPUS, *words)[0] == 2
     assert message in capsys.readouterr().err and not (tmp_path / "out").exists()
+
+
+def test_a_cloud_behind_loads_with_a_dwell_keeps_to_it(tmp_path):
+    bench = load_bench(BENCHES.parent / "starter/bench.toml")
+    (cloud,) = (each for each in standard_suite(bench) if each.name == "cloud")
+    (tmp_path / "cloud.toml").write_text(cloud.text)
+    events = load_scenario(tmp_path / "cloud.toml", bench).events
+    require_dwell(bench, events)
+    steps = [(x.at_s, x.load.power.real * bench.base.power_va / 1e3) for x in events if x.load.bus == 2]
+    assert [at_s for at_s, _ in steps] == [10, 12, 14, 35, 37, 39]
+    assert (steps[2][1], steps[5][1]) == pytest.approx((30, 25))

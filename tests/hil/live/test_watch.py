@@ -3,9 +3,11 @@
 import json
 import signal
 import time
+import tomllib
 from types import SimpleNamespace
 
 import pytest
+import tomlkit
 from playwright.sync_api import expect
 
 from tests.hil.bench.test_sites import site
@@ -89,6 +91,8 @@ def test_64_inverters_are_stopped_by_keyboard_in_a_narrow_window(lab):
     for always in (page.locator("#stop"), unconfirmed.last):
         expect(always).to_be_in_viewport(ratio=1)
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    clipped = "cells => cells.filter(cell => cell.scrollWidth > cell.clientWidth).length"
+    assert page.locator("#table td.number").evaluate_all(clipped) == 0
 
     page.keyboard.press("Tab")
     page.keyboard.press("Enter")
@@ -191,3 +195,25 @@ def test_a_site_shows_its_charge_available_power_and_minimum_load(tmp_path, open
         page.keyboard.press("End")
         wait_until(lambda: plotted(page, 5) == (61.25, 61.25), "the plot of the charge")
         expect(page.locator("#plots figure").nth(3)).to_contain_text("available")
+
+
+def test_continuous_limits_and_a_switch_that_is_about_to_operate_are_shown(tmp_path, open_tab):
+    bench = star_bench(tmp_path, 1)
+    values = tomllib.loads(bench.read_text())
+    values["limits"]["continuous"] = {"current_pu": 0.5, "longest_s": 5}
+    values["source"] = [{"name": "grid", "bus": 0, "r_pu": 0.01, "x_pu": 0.05, "connected": False}]
+    bench.write_text(tomlkit.dumps(values))
+    with (
+        mosquitto(tmp_path) as broker,
+        StandInAgents(1).running(broker.port) as agents,
+        watching(tmp_path, bench, broker.port) as watch,
+    ):
+        page = open_tab(watch.port)
+        agents.changes["inv0"] = {"current_pu": 0.55}
+        expect(page.locator("#nearest")).to_have_text("PAST A LIMIT: inv0, continuous current 110%")
+        agents.publish(
+            "grid/switch", {"closed": False, "pending": True, "waiting_for": "the synchronism check"}
+        )
+        expect(page.locator("#switches")).to_contain_text(
+            "It is to close, and waits for the synchronism check"
+        )

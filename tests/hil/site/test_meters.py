@@ -108,6 +108,7 @@ def sunspec_meter(model_id, **values):
     for name, value in values.items():
         model.points[name].value = value
     common = device.Model(1)
+    common.points["SN"].value = "M-7"
     common.points["L"].value, model.points["L"].value = common.len - 2, model.len - 2
     return 40000, b"SunS" + common.get_mb() + model.get_mb() + b"\xff\xff\0\0"
 
@@ -176,6 +177,10 @@ def test_a_real_one_is_read_and_never_written(tmp_path, registers, keys, angle):
         (0.99, 50.01, 12.34, 0.5)
     )
     assert (tie.closed, tie.angle_deg) == (True, angle) and set(functions) <= {3, 4}
+    manifest, report = RunFolder(tmp_path / "run").manifest, (tmp_path / "run/report.html").read_text()
+    assert manifest["meter_devices"]["tie"]["serial"] == ("M-7" if angle is None else None)
+    assert set(manifest["equipment"]) == {"source grid", "the load at bus 1"}
+    assert manifest["meter_devices"]["tie"]["address"] in report and "<td>source grid</td>" in report
 
 
 def counted(p=-3, angle=-3):

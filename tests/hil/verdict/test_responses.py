@@ -150,4 +150,7 @@ def test_a_scenario_with_very_many_events():
     times = [0.3 * number for number in range(MOST_RESPONSES + 5)]
     summary = judge(bench=load_bench(FOUR), scenario=commanded(*times, duration_s=62), duration_s=62)
     assert [each["until_s"] for each in summary["responses"]] == pytest.approx(times[1 : MOST_RESPONSES + 1])
-    assert summary["notes"][-1] == f"Only the first {MOST_RESPONSES} events have response figures."
+    assert (
+        summary["notes"][-1]
+        == f"Only the first {MOST_RESPONSES} events have response figures, and marks on plots."
+    )

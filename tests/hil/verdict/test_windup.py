@@ -21,7 +21,7 @@ def test_commands_that_run_away_from_a_bound_get_a_note_with_the_cure():
     (found,) = summary["wind_up"]
     assert (found["inverter"], found["power"], found["against"]) == ("inv1", "P", ["bounds"])
     assert (found["start_s"], found["widest_s"], found["asked_pu"]) == pytest.approx((2.02, 6, 0.9))
-    assert "Add anti-windup" in summary["notes"][0]
+    assert "add anti-windup" in summary["notes"][0]
     assert summary["verdict"] == "pass" and summary["sentence"].endswith("The controller wound up.")
 
 
