@@ -319,6 +319,13 @@ class NetworkKeys(Keys, kw_only=True):
     file: Annotated[Path | None, Key("A pandapower or MATPOWER file, to which the lists add")] = None
     island: Annotated[int | None, Key("Keeps only the file's island that has this bus", needs="file")] = None
     merge_buses: Annotated[bool, Key("Takes out the file's buses that only join lines", needs="file")] = False
+    replaced: Annotated[
+        tuple[str, ...],
+        Key('The file\'s generators and storage that are units of the bench, such as "sgen 0"', needs="file"),
+    ] = ()
+    load_dwell_s: Annotated[
+        float, Key("The dwell_s of each of the file's loads", least=0, most=86_400, needs="file")
+    ] = 0.0
     lines: Annotated[tuple[LineKeys, ...], Key(most=MOST_LINES)] = ()
     loads: Annotated[tuple[LoadKeys, ...], Key(most=MOST_LOADS)] = ()
     shunts: Annotated[tuple[ShuntKeys, ...], Key(most=MOST_LOADS)] = ()

@@ -74,6 +74,7 @@ def read_wiring(top: BenchKeys, base: Base) -> Wiring:
     ):
         if count > most:
             raise keys.error("", f"it has {count:,} {what}, and the limit is {most:,}. Reduce the network.")
+    in_file = set(wiring.loads)
     for entry in keys.loads:
         load = Load(entry.bus, _power(entry, base), entry.model)
         p_span = entry.p_range_pu or _around(entry.p_pu, load_share)
@@ -89,6 +90,12 @@ def read_wiring(top: BenchKeys, base: Base) -> Wiring:
                 f"bus {load.bus} has another load of its model, and a real load cannot be added up with it. "
                 "Give one of them the other model, or a bus of its own.",
             )
+        if place in in_file and keys.load_dwell_s:
+            raise entry.error(
+                "",
+                f"bus {load.bus} has a load of its model in the network file, and load_dwell_s keeps the two "
+                "from being added up. Take out load_dwell_s, or give this load the other model.",
+            )
         if place in wiring.loads and (entry.dwell_s or wiring.loads[place][1].dwell):
             raise entry.error(
                 "",
@@ -102,6 +109,7 @@ def read_wiring(top: BenchKeys, base: Base) -> Wiring:
 
 def _imported(path: Path, top: BenchKeys, base: Base) -> Wiring:
     from hil.bench.network import read_network
+    from hil.bench.network.imported import named
 
     if base.phases == 1:
         raise top.network.error(
@@ -115,12 +123,15 @@ def _imported(path: Path, top: BenchKeys, base: Base) -> Wiring:
         island=island,
         outside_kept=bool(top.source),
         merge=top.network.merge_buses,
+        replaced=top.network.replaced,
     )
-    wiring = Wiring(list(found.lines), {}, list(found.shunts), found.bus_voltage_v, tuple(found.notes))
+    notes, buses = found.notes, {unit.bus for unit in top.units}
+    if missing := named(f"{x} at bus {x.bus}" for x in found.replaced if x.bus not in buses):
+        notes += (f"network.replaced leaves these out, but the bench has no unit on their bus: {missing}",)
+    wiring = Wiring(list(found.lines), {}, list(found.shunts), found.bus_voltage_v, notes)
     for load in found.loads:
-        wiring.add_load(
-            load, LoadRange(_around(load.power.real, load_share), _around(load.power.imag, load_share))
-        )
+        p_span, q_span = _around(load.power.real, load_share), _around(load.power.imag, load_share)
+        wiring.add_load(load, LoadRange(p_span, q_span, top.network.load_dwell_s))
     return wiring
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import shlex
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -51,6 +52,7 @@ def execute(args: argparse.Namespace) -> int:
             keep_grid=args.keep_grid,
             island=args.island,
             choices=choices,
+            refusal=_refusal,
         )
     else:
         files = starter.example_files(args.example) if args.example else starter.plain_files()
@@ -64,3 +66,30 @@ def execute(args: argparse.Namespace) -> int:
     scenario = next(name for name in ("scenario.toml", "voltage-sag.toml", "hostile.toml") if name in files)
     print("Next:", shlex.join(["droopguard", "run", str(bench.path), str(args.folder / scenario)]))
     return 0
+
+
+def _refusal(files: Mapping[str, str | bytes]) -> str | None:
+    """Why `run` would refuse the bench in `files`. A certificate that is found stays in the cache for it."""
+    from hil.bench.read_bench import load_bench
+    from hil.certificates.obtain import cached_or_found
+    from hil.cli.starter_files import write_new
+    from synthesis.find import choose
+    from synthesis.problem import NoCertificate
+
+    with tempfile.TemporaryDirectory() as folder:
+        write_new(Path(folder), files)
+        path = Path(folder, "bench.toml")
+        try:
+            problem = load_bench(path).problem
+        except InputError as error:
+            return str(error).removeprefix(f"{path}: ").split(". ")[0].rstrip(".")
+    options.tell(
+        "note", ["seeking a certificate for the bench with the file's units, which can take minutes"]
+    )
+    try:
+        with options.synthesis_work() as work:
+            choose(problem, "auto", lambda kind: cached_or_found(problem, kind, work), True, together=True)
+    except NoCertificate as error:
+        last_filter = str(error).splitlines()[-1]
+        return f"with them no filter can be certified ({last_filter.split('. ')[0].rstrip('.')})"
+    return None

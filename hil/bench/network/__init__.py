@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
@@ -26,12 +27,13 @@ def read_network(
     island: int | None = None,
     outside_kept: bool = False,
     merge: bool = False,
+    replaced: Collection[str] = (),
 ) -> ImportedNetwork:
     """The network without its outside grid, in per unit of `power_va` and of each bus's own voltage.
 
     A file that states another frequency than `frequency_hz` is refused; None accepts any. With `island`, only
     what closed lines join to that bus is kept. `outside_kept` says that the bench has sources of its own.
-    `merge` takes idle buses out.
+    `merge` takes idle buses out. The generators and storage that `replaced` names give and draw no power.
     """
     reader = _READERS.get(path.suffix.lower())
     if reader is None:
@@ -43,7 +45,7 @@ def read_network(
     with open_text(path, MOST_NETWORK_BYTES) as file:
         text = file.read()
     try:
-        network = reader(text, power_va)
+        network = reader(text, power_va, replaced)
         if island is not None:
             network = network.island_of(island)
         if merge:
@@ -60,14 +62,14 @@ def read_network(
     outside = (
         "left to the bench's sources"
         if outside_kept
-        else "dropped, so the inverters alone supply the network"
+        else f"dropped, so the {'units' if replaced else 'inverters'} alone supply the network"
     )
-    replaced = (
+    left_out = (
         (f"the outside grid is {outside}", network.outside),
         (
             "generators that hold their voltage are left out, for inverters to take their place",
             network.generators,
         ),
     )
-    notes = [f"{words}: {named(x.label for x in supplies)}" for words, supplies in replaced if supplies]
+    notes = [f"{words}: {named(x.label for x in supplies)}" for words, supplies in left_out if supplies]
     return replace(network, notes=(*notes, *network.notes))

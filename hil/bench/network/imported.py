@@ -5,9 +5,10 @@ from __future__ import annotations
 import cmath
 import statistics
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
+from hil.bench.network.file_unit import FileUnit
 from hil.files import limits
 from plant.grid import Grid, Line, Load, LoadModel, Shunt
 
@@ -49,11 +50,16 @@ class ImportedNetwork:
     """The apparent power that each bus draws or gives, whichever is more: either may come alone."""
     star_buses: frozenset[int] = frozenset()
     """Inside three-winding transformers."""
+    units: tuple[FileUnit, ...] = ()
+    """What a bench's units could replace. Each is also among the loads, `outside` or `generators`."""
+    replaced: tuple[FileUnit, ...] = ()
+    """What a bench's units do replace. These are in no other field."""
 
     def islands(self) -> list[set[int]]:
         """The buses that closed lines join. A bus with nothing on it is an island too."""
         joined = Grid((), self.lines, self.loads, self.shunts).islands()
         every = {*self.bus_voltage_v, *self.flows, *(x.bus for x in (*self.outside, *self.generators))}
+        every |= {x.bus for x in self.replaced}
         return joined + [{bus} for bus in sorted(every.difference(*joined))]
 
     def island_of(self, bus: int) -> ImportedNetwork:
@@ -71,6 +77,8 @@ class ImportedNetwork:
             shunts=tuple(x for x in self.shunts if x.bus in kept),
             outside=tuple(x for x in self.outside if x.bus in kept),
             generators=tuple(x for x in self.generators if x.bus in kept),
+            units=tuple(x for x in self.units if x.bus in kept),
+            replaced=tuple(x for x in self.replaced if x.bus in kept),
             bus_voltage_v={bus: volts for bus, volts in self.bus_voltage_v.items() if bus in kept},
             flows={bus: flow for bus, flow in self.flows.items() if bus in kept},
             notes=(*self.notes, note) if others else self.notes,
@@ -97,7 +105,10 @@ def check_size(buses: int, branches: int) -> None:
 class Builder:
     """Collects elements in per unit. What shares a bus is summed."""
 
-    def __init__(self) -> None:
+    def __init__(self, replaced: Collection[str]) -> None:
+        self._to_replace = frozenset(replaced)
+        self._units: list[FileUnit] = []
+        self._replaced: list[FileUnit] = []
         self.lines: list[Line] = []
         self.bus_voltage_v: dict[int, float] = {}
         self.notes: list[str] = []
@@ -107,6 +118,14 @@ class Builder:
         self._gross: dict[tuple[int, bool], complex] = defaultdict(complex)
         self._loads: dict[tuple[int, LoadModel], complex] = defaultdict(complex)
         self._shunts: dict[int, complex] = defaultdict(complex)
+
+    def is_replaced(self, unit: FileUnit | None) -> bool:
+        """Records `unit`. Unless the bench replaces it, the caller goes on to add its power."""
+        if unit is None:
+            return False
+        replaced = unit.element in self._to_replace
+        (self._replaced if replaced else self._units).append(unit)
+        return replaced
 
     def load(self, bus: int, power: complex, model: LoadModel = "power") -> None:
         self._loads[bus, model] += power
@@ -155,6 +174,12 @@ class Builder:
     def finish(self, frequency_hz: float | None = None) -> ImportedNetwork:
         if not all(map(cmath.isfinite, (*self._gross.values(), *self._shunts.values()))):
             raise NetworkFileError("a load or shunt is too large to be a number. Correct it")
+        if unknown := self._to_replace - {unit.element for unit in self._replaced}:
+            known = named(repr(unit.element) for unit in (*self._units, *self._replaced)) or "none"
+            raise NetworkFileError(
+                f"the bench's network.replaced names {named(map(repr, sorted(unknown)))}, but the file has "
+                f"no such generator or storage in service. Correct the list; the file has {known}"
+            )
         flows: dict[int, float] = {}
         for (bus, _), power in self._gross.items():
             if power:
@@ -170,4 +195,6 @@ class Builder:
             tuple(self.generators),
             flows,
             frozenset(self.star_buses),
+            tuple(self._units),
+            tuple(self._replaced),
         )

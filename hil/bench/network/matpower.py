@@ -5,9 +5,10 @@ from __future__ import annotations
 import cmath
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from hil.bench.network.expression import Value
+from hil.bench.network.file_unit import FileUnit, kind_of, optional
 from hil.bench.network.imported import Builder, ImportedNetwork, NetworkFileError, Supply, check_size, named
 from hil.bench.network.matlab import case_fields
 from plant.grid import Line
@@ -32,6 +33,19 @@ _COLUMNS = {
     "storage": {"storage_bus": 0, "ps": 1, "qs": 2, "status": 16},
     "switch": {"f_bus": 0, "t_bus": 1, "state": 4, "status": 6},
 }
+# The columns that only a bench's units need. They may be absent, or hold no finite number.
+_UNIT_COLUMNS = {
+    "gen": {"MBASE": 6, "PMAX": 8, "PMIN": 9},
+    "storage": {
+        "energy": 3,
+        "energy_rating": 4,
+        "charge_rating": 5,
+        "discharge_rating": 6,
+        "thermal_rating": 9,
+    },
+}
+_NO_LIMIT_MW = 9999
+"""A PMAX of this or more is how cases say that there is none."""
 # Names, costs and limits of an optimal power flow, which change nothing in the network.
 _INERT = {"version", "baseMVA", "areas", "bus_name", "branch_name", "gen_name", "gentype", "genfuel"}
 _INERT |= {"gencost", "dclinecost", "reserves", "if", "softlims", "A", "l", "u"}
@@ -41,7 +55,7 @@ _EXTRA_DATA = re.compile(r"(?:bus|gen|branch|dcline|load|shunt|storage|switch|ar
 Rows = list[dict[str, float]]
 
 
-def read_matpower(text: str, power_va: float) -> ImportedNetwork:
+def read_matpower(text: str, power_va: float, replaced: Collection[str]) -> ImportedNetwork:
     fields = case_fields(text)
     buses, branches = _rows(fields, "bus"), _rows(fields, "branch")
     check_size(len(buses), len(branches))
@@ -49,12 +63,12 @@ def read_matpower(text: str, power_va: float) -> ImportedNetwork:
     base = fields.get("baseMVA")
     if base is None or isinstance(base, str) or base.size != 1 or not 0 < base.item() < math.inf:
         raise NetworkFileError("mpc.baseMVA must be one number above zero")
-    builder, per_mw = Builder(), 1e6 / power_va
+    builder, per_mw = Builder(replaced), 1e6 / power_va
     generators = _rows(fields, "gen")
     kinds = _add_buses(
         builder, buses, {row["GEN_BUS"] for row in generators if row["GEN_STATUS"] > 0}, per_mw
     )
-    _add_generators(builder, generators, kinds, per_mw)
+    _add_generators(builder, generators, _types(fields, len(generators)), kinds, per_mw, base.item())
     _add_branches(builder, branches, kinds, base.item() * per_mw)
     _add_dc_lines(builder, _rows(fields, "dcline"), kinds, per_mw)
     _add_storage(builder, _rows(fields, "storage"), kinds, per_mw)
@@ -80,7 +94,17 @@ def _rows(fields: Mapping[str, Value], name: str) -> Rows:
         for column, value in row.items():
             if not math.isfinite(value):
                 raise NetworkFileError(f"mpc.{name} row {number}: {column} is {value}. Give it a real number")
+    further = {x: place for x, place in _UNIT_COLUMNS.get(name, {}).items() if place < table.shape[1]}
+    for row, cells in zip(rows, table.tolist(), strict=True):
+        row.update({column: cells[place] for column, place in further.items()})
     return rows
+
+
+def _types(fields: Mapping[str, Value], count: int) -> list[str]:
+    """The words of `gentype` and `genfuel`, for each of the `count` generators."""
+    texts = (fields.get(name) for name in ("gentype", "genfuel"))
+    lists = [re.findall(r"""['"]([^'"]*)['"]""", text) for text in texts if isinstance(text, str)]
+    return [" ".join(words[index] for words in lists if len(words) == count) for index in range(count)]
 
 
 def _unread_fields(fields: Mapping[str, Value]) -> list[str]:
@@ -130,11 +154,17 @@ def _add_buses(builder: Builder, rows: Rows, generator_buses: set[float], per_mw
     return kinds
 
 
-def _add_generators(builder: Builder, rows: Rows, kinds: Mapping[int, float], per_mw: float) -> None:
+def _add_generators(
+    builder: Builder, rows: Rows, types: list[str], kinds: Mapping[int, float], per_mw: float, base_mva: float
+) -> None:
     fixed = []
     for number, row in enumerate(rows, 1):
         bus = _bus(row["GEN_BUS"], kinds, f"mpc.gen row {number}")
         if row["GEN_STATUS"] <= 0 or kinds[bus] == _ISOLATED:
+            continue
+        if kinds[bus] != _REFERENCE and builder.is_replaced(
+            _generator(number, row, types[number - 1], kinds[bus] == _PV, per_mw, base_mva)
+        ):
             continue
         supply = Supply(f"generator {number} at bus {bus}", bus, row["VG"], row["PG"] * per_mw)
         if kinds[bus] == _PQ:
@@ -143,6 +173,27 @@ def _add_generators(builder: Builder, rows: Rows, kinds: Mapping[int, float], pe
         else:
             (builder.generators if kinds[bus] == _PV else builder.outside).append(supply)
     builder.note("read as negative loads of constant power", fixed)
+
+
+def _generator(
+    number: int, row: Mapping[str, float], stated: str, on_pv_bus: bool, per_mw: float, base_mva: float
+) -> FileUnit | None:
+    kind = kind_of(stated, "genset" if on_pv_bus else "following")
+    if kind is None:
+        return None
+    # MBASE is the case's own base unless a rating was entered.
+    rated = row["MBASE"] not in (base_mva, 100)
+    return FileUnit(
+        f"generator {number}",
+        "",
+        int(row["GEN_BUS"]),
+        kind,
+        complex(row["PG"], 0 if on_pv_bus else row["QG"]) * per_mw,
+        holds_voltage=on_pv_bus,
+        rating=optional(row["MBASE"], per_mw) if rated else None,
+        p_lowest=optional(row.get("PMIN"), per_mw),
+        p_highest=optional(row["PMAX"], per_mw) if row.get("PMAX", math.inf) < _NO_LIMIT_MW else None,
+    )
 
 
 def _add_branches(builder: Builder, rows: Rows, kinds: Mapping[int, float], file_base: float) -> None:
@@ -169,7 +220,22 @@ def _add_storage(builder: Builder, rows: Rows, kinds: Mapping[int, float], per_m
     working = []
     for number, row in enumerate(rows, 1):
         bus = _bus(row["storage_bus"], kinds, f"mpc.storage row {number}")
-        if row["status"] and kinds[bus] != _ISOLATED:
+        if not row["status"] or kinds[bus] == _ISOLATED:
+            continue
+        full = optional(row["energy_rating"])
+        unit = FileUnit(
+            f"storage {number}",
+            "",
+            bus,
+            "battery",
+            -complex(row["ps"], row["qs"]) * per_mw,
+            rating=optional(row["thermal_rating"], per_mw),
+            p_lowest=optional(row["charge_rating"], -per_mw),
+            p_highest=optional(row["discharge_rating"], per_mw),
+            energy_kwh=optional(full, 1e3),
+            soc_percent=optional(row["energy"], 100 / full) if full else None,
+        )
+        if not builder.is_replaced(unit):
             builder.load(bus, complex(row["ps"], row["qs"]) * per_mw)
             working.append(f"storage {number} at bus {bus}")
     builder.note("read as loads of constant power, negative where they discharge", working)

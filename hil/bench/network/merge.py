@@ -14,7 +14,7 @@ def merge_buses(network: ImportedNetwork) -> ImportedNetwork:
     lines = dict(enumerate(network.lines))
     at: dict[int, set[int]] = defaultdict(set)
     kept = {x.bus for x in network.shunts} | {x.bus for x in (*network.outside, *network.generators)}
-    kept |= network.flows.keys()
+    kept |= network.flows.keys() | {x.bus for x in network.replaced}
     for index, line in lines.items():
         for bus in (line.start, line.end):
             at[bus].add(index)

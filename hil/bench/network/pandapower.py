@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 
+from hil.bench.network.file_unit import FileUnit, kind_of, optional
 from hil.bench.network.frames import Element, read_frames
 from hil.bench.network.imported import Builder, ImportedNetwork, NetworkFileError, Supply, check_size, named
 from hil.bench.network.tap_tables import at_present_tap
@@ -20,17 +21,19 @@ _SWITCH_R_TO_X = 2.0
 _GRID_R_TO_X = 0.1
 
 
-def read_pandapower(text: str, power_va: float) -> ImportedNetwork:
+def read_pandapower(text: str, power_va: float, replaced: Collection[str]) -> ImportedNetwork:
     settings, tables = read_frames(text, {*_MODELLED, "characteristic", "trafo_characteristic_table"})
     branches = sum(len(tables.get(name, ())) for name in ("line", "trafo", "trafo3w", "impedance"))
     check_size(len(tables["bus"]), branches)
-    return _Reader(tables, power_va / 1e6, settings.positive("f_hz")).read()
+    return _Reader(tables, power_va / 1e6, settings.positive("f_hz"), Builder(replaced)).read()
 
 
 class _Reader:
-    def __init__(self, tables: dict[str, list[Element]], base_mva: float, frequency_hz: float) -> None:
+    def __init__(
+        self, tables: dict[str, list[Element]], base_mva: float, frequency_hz: float, builder: Builder
+    ) -> None:
         self._tables, self._base_mva, self._frequency_hz = tables, base_mva, frequency_hz
-        self._builder = Builder()
+        self._builder = builder
         self._kv: dict[int, float] = {}
         self._live: set[int] = set()
         for row in tables["bus"]:
@@ -72,7 +75,34 @@ class _Reader:
                 p = row.number("p_mw", 0.0) * row.number("scaling", 1.0) / self._base_mva
                 supply = Supply(f"{row} at bus {bus}", bus, row.number("vm_pu", 1.0), p, self._behind(row))
                 outside = table == "ext_grid" or row.flag("slack")
-                (self._builder.outside if outside else self._builder.generators).append(supply)
+                if table != "gen" or not self._builder.is_replaced(self._unit(row, bus, p)):
+                    (self._builder.outside if outside else self._builder.generators).append(supply)
+
+    def _unit(self, row: Element, bus: int, given: complex) -> FileUnit | None:
+        """A `gen`, `sgen` or `storage` that gives this power. None if no unit of a bench can replace it."""
+        cells, per_mw = row.cells, 1 / self._base_mva
+        rating = optional(cells.get("sn_mva"), per_mw)
+        name, is_gen = str(cells.get("name", ""))[:40], row.table == "gen"
+        sign = -1 if row.table == "storage" else 1
+        lowest, highest = (optional(cells.get(x), sign * per_mw) for x in ("min_p_mw", "max_p_mw")[::sign])
+        unit = FileUnit(
+            f"{row.table} {row.index}", name, bus, "battery", given, is_gen, False, rating, lowest, highest
+        )
+        if not isinstance(row.index, int):
+            return None
+        if row.table == "storage":
+            return replace(
+                unit,
+                energy_kwh=optional(cells.get("max_e_mwh"), 1e3),
+                soc_percent=optional(cells.get("soc_percent")),
+                least_energy_kwh=optional(cells.get("min_e_mwh"), 1e3),
+            )
+        kind = kind_of(str(cells.get("type", "")), "genset" if is_gen else "following")
+        slack = is_gen and row.flag("slack")
+        # A slack with neither rating nor type stands for the outside grid.
+        if kind is None or (slack and not (rating or cells.get("type"))):
+            return None
+        return replace(unit, kind=kind, slack=slack)
 
     def _behind(self, row: Element) -> complex | None:
         """An outside grid's impedance, from its short-circuit power."""
@@ -183,19 +213,21 @@ class _Reader:
         self._builder.note("unbalanced powers are balanced, by the sum of their phases", unbalanced)
 
     def _add_fixed_powers(self) -> None:
+        fixed = []
         for table, sign in (("sgen", -1), ("storage", 1)):
             for row, bus in self._working(table):
-                self._builder.load(bus, sign * self._power(row) * row.number("scaling", 1.0))
+                drawn = sign * self._power(row) * row.number("scaling", 1.0)
+                if not self._builder.is_replaced(self._unit(row, bus, -drawn)):
+                    self._builder.load(bus, drawn)
+                    fixed.append(row)
         for row, bus in self._working("motor"):
             shaft = row.number("pn_mech_mw") * row.number("loading_percent", 100.0) * row.number("scaling", 1)
             p = shaft / row.positive("efficiency_percent", 100.0) / self._base_mva
             if row.positive("cos_phi") > 1:
                 raise row.wrong("cos_phi", "1 at the most")
             self._builder.load(bus, complex(p, p * math.tan(math.acos(row.number("cos_phi")))))
-        self._builder.note(
-            "read as loads of constant power, negative where they generate",
-            (row for table in ("sgen", "storage", "motor") for row, _ in self._working(table)),
-        )
+            fixed.append(row)
+        self._builder.note("read as loads of constant power, negative where they generate", fixed)
 
     def _add_shunts(self) -> None:
         for row, bus in self._working("shunt"):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,7 +27,7 @@ VOLTAGE_DROOP = 0.05
 """By these shares rated P moves the frequency, and rated Q the voltage."""
 COUPLING = 0.015 + 0.15j
 """In per unit of the inverter's own rating."""
-_TAU_S = 0.02
+TAU_S = 0.02
 _FLOORS = (0.5, 1e-3)
 """The smallest rating beside the mean. The second suits a network of several voltage levels."""
 _DEFAULT_COUNTS = (4, 8, 16, 32)
@@ -48,10 +48,24 @@ def place(
     network: ImportedNetwork, frequency_hz: float, count: int | None, sources: tuple[Source, ...] = ()
 ) -> Placement:
     """A grid that rests, stable, well inside usual limits. With no `count`, a few inverters that do."""
+    if count is not None and count > (buses := len(set().union(*network.islands()) - network.star_buses)):
+        raise GridError(f"its {buses} connected buses cannot take {count} inverters. Ask for fewer")
+    try:
+        return next(placements(network, frequency_hz, count, sources))
+    except GridError as error:
+        raise GridError(f"{error}. Ask for more with --inverters, or check the file's units") from None
+
+
+def placements(
+    network: ImportedNetwork,
+    frequency_hz: float,
+    count: int | None,
+    sources: tuple[Source, ...],
+    most: int = MOST_INVERTERS,
+) -> Iterator[Placement]:
+    """Each grid that `place` could give, the best first. Raises GridError if there is none."""
     bare = Grid((), network.lines, network.loads, network.shunts, sources)
     buses = sorted(set().union(*network.islands()) - network.star_buses)
-    if count is not None and count > len(buses):
-        raise GridError(f"its {len(buses)} connected buses cannot take {count} inverters. Ask for fewer")
     weights, distances = np.array([network.flows.get(bus, 0.0) for bus in buses]), _distances(bare, buses)
     schedule: dict[int, float] = defaultdict(float)
     for generator in network.generators:
@@ -77,16 +91,17 @@ def place(
     usual = {min(n, max(len(network.flows), len(given))) for n in _DEFAULT_COUNTS}
     if given:
         usual = {min(len(given) + more, len(buses), MOST_INVERTERS) for more in (0, *_DEFAULT_COUNTS)}
-    counts, ways = [count] if count else sorted(usual), (True, False) if schedule else (False,)
+    counts = sorted({min(n, most, len(buses)) for n in ([count] if count else usual)})
+    ways, found = (True, False) if schedule else (False,), False
     bands = [*((n, _GOOD_BUS_BAND) for n in counts), (counts[-1], _WIDEST_BUS_BAND)]
     for (number, band), floor, way in itertools.product(bands, _FLOORS, ways):
         try:
-            return attempt(number, way, floor, band)
+            yield attempt(number, way, floor, band)
+            found = True
         except GridError as error:
             problem = error
-    raise GridError(
-        f"with {counts[-1]} inverters, {problem}. Ask for more with --inverters, or check the file's units"
-    )
+    if not found:
+        raise GridError(f"with {counts[-1]} inverters, {problem}")
 
 
 def rounded(value: float, digits: int) -> float:
@@ -130,7 +145,7 @@ def _with_inverters(bare: Grid, buses: list[int], flows: Real, frequency_hz: flo
         span = (-rating, rating)
         units.append(
             Inverter(
-                f"inv{bus}", bus, rating, *droops, _TAU_S, COUPLING / rating, 0, 0, span, span, direct=True
+                f"inv{bus}", bus, rating, *droops, TAU_S, COUPLING / rating, 0, 0, span, span, direct=True
             )
         )
     return replace(bare, inverters=tuple(units))

@@ -2,37 +2,40 @@
 
 from __future__ import annotations
 
+import json
 import math
 import re
 import textwrap
-from collections.abc import Iterator
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 
 from hil.bench.network import ImportedNetwork, read_network
 from hil.bench.network.imported import named
+from hil.bench.network.kept_unit import table
 from hil.bench.network.placement import (
     COUPLING,
     FREQUENCY_DROOP,
     LOADING,
     VOLTAGE_DROOP,
-    Placement,
-    place,
     rounded,
 )
+from hil.bench.network.site import GUESSED_HZ, GUESSED_STIFFNESS, MOST_UNITS, Site, choose_site
 from hil.errors import InputError
 from hil.files.limits import MOST_INVERTERS, MOST_NAME_LENGTH
-from plant.grid import Grid, GridError, Source
+from plant.grid import GridError
+
+Files = dict[str, str | bytes]
+"""File name to content."""
 
 _TRIAL_BASE_VA = 1e6
 _MOST_UNMERGED = 200
 """Buses. Above this, a proof takes minutes."""
 _MOST_FOR_OPTIONS = 16
 """Inverters. With more, the keys that cost the proof much time and memory are written as comments."""
-_GUESSED_HZ, _GUESSED_V = 60.0, 480.0
-_GUESSED_STIFFNESS, _GUESSED_R_TO_X = 20, 0.1
-"""Of an outside grid: its short-circuit power over the network's load, and its R over X."""
+_GUESSED_V = 480.0
 _SOURCE_VOLTAGE_BAND, _SOURCE_FREQUENCY_BAND = 0.005, 0.0005
+_KEPT_AS = {"following": "grid-following inverters", "genset": "gensets", "battery": "batteries"}
 
 _BENCH = """\
 # A starting point: put your own inverters' values in place of these. They are standard droop inverters;
@@ -63,7 +66,12 @@ delay_s = 0.2
 
 [network]
 file = "{file}"
+{optional}load_dwell_s = 2  # each of the file's loads stands at least this long between two steps
 {part}"""
+_REPLACED = """\
+replaced = [  # these elements of the file are left out of it, since they are units below
+{elements}]
+"""
 _INVERTER = """
 [[inverter]]
 name = "{unit.name}"
@@ -94,6 +102,11 @@ _SCENARIO = """\
 # of active power, and then recovers. Compare a run with one under --filter off.
 duration_s = 10
 """
+_SITE_SCENARIO = """\
+# A faulty coordinator tells every unit to absorb its full rating of reactive power, then sends each its
+# lowest set-point of active power, and then recovers. Compare a run with one under --filter off.
+duration_s = 10
+"""
 _DISPATCH = """
 [[event]]
 at_s = {at_s}
@@ -109,44 +122,64 @@ def starter_files(
     keep_grid: bool = False,
     island: int | None = None,
     choices: list[str] | None = None,
-) -> dict[str, str | bytes]:
-    """File name to content. The network is copied, unless it already lies in `folder`.
+    refusal: Callable[[Files], str | None] = lambda files: None,
+) -> Files:
+    """The network is copied, unless it already lies in `folder`.
 
-    `choices` gets what was chosen here; the bench's own notes tell how its network is read.
+    `choices` gets what was chosen here; the bench's own notes tell how its network is read. `refusal` is
+    asked about a starter that keeps the file's generators or storage as units, and says why it cannot run.
     """
     if inverters is not None and not 1 <= inverters <= MOST_INVERTERS:
         raise InputError(f"--inverters is {inverters}. Give a number from 1 to {MOST_INVERTERS}.")
     whole = read_network(network_path, _TRIAL_BASE_VA, None)
     said: list[str] = []
-    try:
-        if island is None and len(whole.islands()) > 1:
-            island, said = _chosen_island(whole)
-        load = sum(read_network(network_path, _TRIAL_BASE_VA, None, island=island).flows.values())
-        if not load:
-            raise GridError("it has no loads to size inverters by. Add some, or write the bench yourself")
-        # The power of ten nearest a quarter of the load puts ratings near 1 pu.
-        power_va = min(max(10.0 ** round(math.log10(load * _TRIAL_BASE_VA / 4)), 1.0), 1e10)
-        merge = len(set().union(*whole.islands())) > _MOST_UNMERGED
-        network = read_network(
-            network_path, power_va, None, island=island, outside_kept=keep_grid, merge=merge
+    if island is None and len(whole.islands()) > 1:
+        island, said = _chosen_island(whole)
+    load = sum(read_network(network_path, _TRIAL_BASE_VA, None, island=island).flows.values())
+    if not load:
+        raise InputError(
+            f"{network_path}: it has no loads to size inverters by. Add some, or write the bench yourself."
         )
-        placed = _place(network, inverters, keep_grid)
-    except GridError as error:
-        raise InputError(f"{network_path}: {error}.") from None
-    said += _choices(network, placed)
-    if choices is not None:
-        choices += said
-    plain_stem = re.sub(r"[^A-Za-z0-9_]+", "-", network_path.stem)[:MOST_NAME_LENGTH].strip("-_") or "network"
+    # The power of ten nearest a quarter of the load puts ratings near 1 pu.
+    power_va = min(max(10.0 ** round(math.log10(load * _TRIAL_BASE_VA / 4)), 1.0), 1e10)
+    merge = len(set().union(*whole.islands())) > _MOST_UNMERGED
+    plain_stem = _plain(network_path.stem) or "network"
     file = plain_stem + network_path.suffix
     part = "" if island is None else f"island = {island}\n"
     part += "merge_buses = true  # remove this to use an idle bus; proofs then take far longer\n" * merge
-    files: dict[str, str | bytes] = {
-        "bench.toml": _bench(plain_stem, file, part, power_va / 1e3, network, placed.grid, said),
-        "scenario.toml": _scenario(placed.grid, power_va / 1e3),
-    }
-    if (folder / file).resolve() != network_path.resolve():
-        files[file] = network_path.read_bytes()
+
+    def read(replaced: Collection[str]) -> ImportedNetwork:
+        return read_network(
+            network_path,
+            power_va,
+            None,
+            island=island,
+            outside_kept=keep_grid,
+            merge=merge,
+            replaced=replaced,
+        )
+
+    def files_of(site: Site) -> Files:
+        return {
+            "bench.toml": _bench(plain_stem, file, part, power_va / 1e3, site, [*said, *_choices(site)]),
+            "scenario.toml": _scenario(site, power_va / 1e3),
+            file: network_path.read_bytes(),
+        }
+
+    try:
+        site = choose_site(read, inverters, keep_grid, lambda site: refusal(files_of(site)))
+    except GridError as error:
+        raise InputError(f"{network_path}: {error}.") from None
+    if choices is not None:
+        choices += [*said, *_choices(site)]
+    files = files_of(site)
+    if (folder / file).resolve() == network_path.resolve():
+        del files[file]
     return files
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[^A-Za-z0-9_]+", "-", name)[:MOST_NAME_LENGTH].strip("-_")
 
 
 def _chosen_island(network: ImportedNetwork) -> tuple[int, list[str]]:
@@ -169,51 +202,56 @@ def _chosen_island(network: ImportedNetwork) -> tuple[int, list[str]]:
     return bus, said
 
 
-def _place(network: ImportedNetwork, inverters: int | None, keep_grid: bool) -> Placement:
-    hz = network.frequency_hz or _GUESSED_HZ
-    if not keep_grid:
-        return place(network, hz, inverters)
-    if not network.outside:
-        raise GridError("its island has no outside grid to keep. Leave out --keep-grid")
-    guess = complex(_GUESSED_R_TO_X, 1) / (_GUESSED_STIFFNESS * sum(network.flows.values()))
-    supply = network.outside[0]  # A certificate covers one source.
-    z, voltage = supply.impedance or guess, supply.voltage if 0.8 <= supply.voltage <= 1.2 else 1.0
-    source = Source(f"grid{supply.bus}", supply.bus, complex(rounded(z.real, 4), rounded(z.imag, 4)), voltage)
-    try:
-        return place(network, hz, inverters, (source,))
-    except GridError:
-        return place(network, hz, inverters, (replace(source, voltage=1.0),))
+def _unit_choices(site: Site) -> Iterator[str]:
+    if site.why_none_kept:
+        yield f"the file's generators and storage are not kept as units: {site.why_none_kept}"
+    for kind, words in _KEPT_AS.items():
+        if labels := named(unit.file for unit in site.kept if unit.file.kind == kind):
+            yield f"kept as {words}: {labels}"
+    if site.too_small:
+        yield (
+            f"the {site.too_small} smallest generators and storage are not kept as units, since the "
+            f"proof of a site covers {MOST_UNITS} units, the placed inverters included"
+        )
+    if moved := named(x.file for x in site.kept if x.power.real != x.file.power.real and not x.file.slack):
+        yield f"these rest at another P than the file's, to leave room for load steps: {moved}"
 
 
-def _choices(network: ImportedNetwork, placed: Placement) -> Iterator[str]:
-    grid = placed.grid
+def _choices(site: Site) -> Iterator[str]:
+    network, placed, grid = site.network, site.placed, site.placed.grid
+    yield from _unit_choices(site)
     sites = {unit.bus for unit in grid.inverters}
-    balancing = network.outside if network.generators and not grid.sources else ()
+    balancing = network.outside if (network.generators or placed.scheduled) and not grid.sources else ()
     supplies = (*balancing, *network.generators)
     if replaced := [supply.label for supply in supplies if supply.bus in sites]:
-        yield f"generators that hold their voltage become inverters, one to a bus: {named(replaced)}"
+        which = "supplies" if site.kept else "generators"
+        yield f"{which} that hold their voltage become inverters, one to a bus: {named(replaced)}"
     if dropped := [supply.label for supply in supplies if supply.bus not in sites]:
         yield f"there are too few inverters to replace these, which are left out: {named(dropped)}"
     if others := sorted(sites - {supply.bus for supply in supplies}):
         yield f"inverters are placed near the loads, on buses {named(others)}"
-    if placed.scheduled:
+    if site.kept and not (network.generators and placed.scheduled):
+        yield f"the {'source and the ' * len(grid.sources)}placed inverters supply the rest of the load"
+    elif placed.scheduled:
         rest = "the source gives" if grid.sources else "the others share"
         yield f"a generator's inverter gives the file's P, {rest} the rest, and all hold 1 pu of voltage"
     else:
         yield "the inverters share the load by rating"
-    yield f"each inverter is rated so that its flow, drawn or given, takes about {LOADING:.0%} of it"
+    if grid.inverters:
+        each = "each placed inverter" if site.kept else "each inverter"
+        yield f"{each} is rated so that its flow, drawn or given, takes about {LOADING:.0%} of it"
     for source in grid.sources:
         supply = network.outside[0]
         words = f"{supply.label} is kept as the source {source.name}"
         if supply.impedance is None:
-            words += f"; its short-circuit power is a guess, {_GUESSED_STIFFNESS} times the load"
+            words += f"; its short-circuit power is a guess, {GUESSED_STIFFNESS} times the load"
         if source.voltage != supply.voltage:
             words += f"; it is set to 1 pu, as the inverters cannot rest beside {supply.voltage:g} pu"
         if more := [other.label for other in network.outside if other.bus != source.bus]:
             words += f"; a certificate covers one source, so these are left out: {named(more)}"
         yield words
     if network.frequency_hz is None:
-        yield f"the file states no frequency, so {_GUESSED_HZ:g} Hz is taken"
+        yield f"the file states no frequency, so {GUESSED_HZ:g} Hz is taken"
 
 
 def _bench(
@@ -221,18 +259,22 @@ def _bench(
     file: str,
     part: str,
     kva: float,
-    network: ImportedNetwork,
-    grid: Grid,
+    site: Site,
     said: list[str],
 ) -> str:
-    voltage_v, hz = network.bus_voltage_v.get(grid.inverters[0].bus), network.frequency_hz or _GUESSED_HZ
+    network, grid = site.network, site.placed.grid
+    buses = [*(x.bus for x in grid.inverters), *(x.file.bus for x in site.kept)]
+    voltage_v, hz = network.bus_voltage_v.get(buses[0]), network.frequency_hz or GUESSED_HZ
+    if site.kept:
+        elements = "".join(f"  {json.dumps(unit.file.element)},\n" for unit in site.kept)
+        part += _REPLACED.format(elements=elements)
     guess = "  # a guess: the network file gives none"
     text = _BENCH.format(
         name=name,
         file=file,
         choices="\n".join(map(_comment, (*network.notes, *said))),
         part=part,
-        optional="# " * (len(grid.inverters) > _MOST_FOR_OPTIONS),
+        optional="# " * (len(buses) > _MOST_FOR_OPTIONS),
         power_kva=kva,
         voltage_v=voltage_v or _GUESSED_V,
         voltage_remark="" if voltage_v else guess,
@@ -246,10 +288,11 @@ def _bench(
         hertz = [hz * (1 + side * _SOURCE_FREQUENCY_BAND) for side in (-1, 1)]
         text += _SOURCE.format(source=source, volts=volts, hertz=hertz)
     percents = {"droop_p": 100 * FREQUENCY_DROOP, "droop_q": 100 * VOLTAGE_DROOP, "coupling": 100 * COUPLING}
-    return text + "".join(
+    text += "".join(
         _INVERTER.format(unit=x, rating=x.rating * kva, p=x.p_set * kva, q=x.q_set * kva, **percents)
         for x in grid.inverters
     )
+    return text + "".join(table(x, name, kva) for x, name in zip(site.kept, _names(site), strict=True))
 
 
 def _comment(note: str) -> str:
@@ -258,10 +301,28 @@ def _comment(note: str) -> str:
     return textwrap.fill(f"{plain}.", 110, initial_indent="# - ", subsequent_indent="#   ")
 
 
-def _scenario(grid: Grid, kva: float) -> str:
-    units = grid.inverters
-    steps = [(1, unit.name, unit.p_set, -unit.rating) for unit in units]
-    steps += [(4, unit.name, -unit.rating, unit.q_set) for unit in units]
-    steps += [(7, unit.name, unit.p_set, unit.q_set) for unit in units]
-    events = (_DISPATCH.format(at_s=t, name=name, p=p * kva, q=q * kva) for t, name, p, q in steps)
-    return _SCENARIO + "".join(events)
+def _names(site: Site) -> list[str]:
+    """For the kept units: the file's own names, where those are distinct, and else such as `sgen3`."""
+    grid = site.placed.grid
+    numbered = [_plain(unit.file.element.replace(" ", "")) for unit in site.kept]
+    own = [_plain(unit.file.name) for unit in site.kept]
+    others = [*numbered, *(x.name for x in grid.inverters), *(x.name for x in grid.sources)]
+    uses = Counter(name.casefold() for name in (*own, *others))
+    return [x if x and uses[x.casefold()] == 1 else plain for x, plain in zip(own, numbered, strict=True)]
+
+
+def _scenario(site: Site, kva: float) -> str:
+    # Each is a name, the rating, the lowest set-point of P, and the power at rest.
+    units = [(x.name, x.rating, -x.rating, complex(x.p_set, x.q_set)) for x in site.placed.grid.inverters]
+    units += [
+        (name, x.rating, min(x.p_limits[0], 0.0), x.power)
+        for name, x in zip(_names(site), site.kept, strict=True)
+    ]
+    steps = [(1, name, rest.real, -rating) for name, rating, _, rest in units]
+    steps += [(4, name, lowest, rest.imag) for name, _, lowest, rest in units]
+    steps += [(7, name, rest.real, rest.imag) for name, _, _, rest in units]
+    events = (
+        _DISPATCH.format(at_s=t, name=name, p=rounded(p * kva, 6), q=rounded(q * kva, 6))
+        for t, name, p, q in steps
+    )
+    return (_SITE_SCENARIO if site.kept else _SCENARIO) + "".join(events)

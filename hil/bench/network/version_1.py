@@ -13,7 +13,9 @@ _RENAMED = {
     "tp_side": "tap_side",
     "tp_phase_shifter": "tap_phase_shifter",
 }
-_KILO = re.compile(r"(?<=_)k(?=(?:w|var|va)$)")
+_P_LIMITS = {"min_p_kw": "max_p_kw", "max_p_kw": "min_p_kw"}
+"""They change places with the sign."""
+_KILO = re.compile(r"(?<=_)k(?=(?:w|var|va|wh)$)")
 _NEGATIVE_WHEN_GENERATING = ("gen", "sgen")
 
 
@@ -23,7 +25,9 @@ def upgraded(table: str, cells: Mapping[str, object]) -> dict[str, object]:
     for column, value in cells.items():
         name = _RENAMED.get(column, re.sub("^vsc", "vk", column))
         if _KILO.search(name) and name != "pfe_kw" and isinstance(value, int | float):
-            sign = -1 if table in _NEGATIVE_WHEN_GENERATING and name in ("p_kw", "q_kvar") else 1
+            sign = 1
+            if table in _NEGATIVE_WHEN_GENERATING and name in ("p_kw", "q_kvar", *_P_LIMITS):
+                sign, name = -1, _P_LIMITS.get(name, name)
             found[_KILO.sub("m", name)] = sign * value / 1e3
         else:
             found[name] = value

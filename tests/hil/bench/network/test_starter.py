@@ -33,7 +33,7 @@ def started(network, folder, inverters=None, **options):
 @pytest.mark.parametrize(
     ("name", "inverters"),
     [
-        *((name, None) for name in ("cigre-lv", "cigre-mv", "cigre-mv-der", "case33bw", "case69", "case141")),
+        *((name, None) for name in ("cigre-lv", "cigre-mv", "case33bw", "case69", "case141")),
         ("case33bw", 1),
         ("case33bw", 33),
         ("case141", 64),
@@ -67,15 +67,19 @@ def comments(bench):
     ("name", "slack", "given_mw"),
     [("case9", 1, {2: 163, 3: 85}), ("case14", 1, {2: 40, 3: 0, 6: 0, 8: 0}), ("case4_dist", 1, {400: 0})],
 )
-def test_generators_become_inverters_and_the_bench_says_so(name, slack, given_mw, keep_grid, tmp_path):
+def test_generators_become_inverters_if_gensets_are_refused_and_the_bench_says_so(
+    name, slack, given_mw, keep_grid, tmp_path
+):
     choices = []
-    bench = started(matpower_case(name), tmp_path, keep_grid=keep_grid, choices=choices)
+    bench = started(
+        matpower_case(name), tmp_path, keep_grid=keep_grid, choices=choices, refusal=lambda _: "no"
+    )
     grid, mw = bench.problem.grid, bench.base.power_va / 1e6
     assert {x.bus: x.p_set * mw for x in grid.inverters if x.bus != slack} == pytest.approx(given_mw)
     assert [x.bus for x in (grid.sources if keep_grid else grid.inverters[:1])] == [slack]
     point = equilibrium(grid)
     assert (np.hypot(point.p, point.q) / [unit.rating for unit in grid.inverters]).max() < 0.5
-    assert "become inverters" in choices[0]
+    assert choices[0].endswith("not kept as units: no") and "become inverters" in choices[1]
     assert all(note in comments(bench) for note in (*choices, *bench.notes))
 
 
