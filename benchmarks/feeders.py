@@ -33,7 +33,6 @@ def write_feeder(inverters: int, folder: Path, standard: bool = False) -> Path:
     # Only a small starter has these, and the benchmarks compare sizes.
     bench["limits"].pop("continuous", None)
     bench["ramp"].pop("rate_percent_per_s", None)
-    bench["network"].pop("load_dwell_s", None)
     if not standard:
         bench["link"].update(period_s=0.02, delay_s=0.02)
         for unit in bench["inverter"]:

@@ -33,6 +33,8 @@ _MOST_UNMERGED = 200
 """Buses. Above this, a proof takes minutes."""
 _MOST_FOR_OPTIONS = 16
 """Inverters. With more, the keys that cost the proof much time and memory are written as comments."""
+_MOST_FOR_DWELL = 20
+"""Loads. A dwell doubles the time of the proof, so with more loads its key is written as a comment."""
 _GUESSED_V = 480.0
 _SOURCE_VOLTAGE_BAND, _SOURCE_FREQUENCY_BAND = 0.005, 0.0005
 _KEPT_AS = {"following": "grid-following inverters", "genset": "gensets", "battery": "batteries"}
@@ -66,7 +68,7 @@ delay_s = 0.2
 
 [network]
 file = "{file}"
-{optional}load_dwell_s = 2  # each of the file's loads stands at least this long between two steps
+{dwell}load_dwell_s = 2  # each of the file's loads stands at least this long between two steps
 {part}"""
 _REPLACED = """\
 replaced = [  # these elements of the file are left out of it, since they are units below
@@ -268,6 +270,8 @@ def _bench(
     if site.kept:
         elements = "".join(f"  {json.dumps(unit.file.element)},\n" for unit in site.kept)
         part += _REPLACED.format(elements=elements)
+    # Gensets may get no certificate without the dwell, so a site has it whatever its number of loads.
+    slow_dwell = len(network.loads) > _MOST_FOR_DWELL and not site.kept
     guess = "  # a guess: the network file gives none"
     text = _BENCH.format(
         name=name,
@@ -275,6 +279,7 @@ def _bench(
         choices="\n".join(map(_comment, (*network.notes, *said))),
         part=part,
         optional="# " * (len(buses) > _MOST_FOR_OPTIONS),
+        dwell="# " * (len(buses) > _MOST_FOR_OPTIONS or slow_dwell),
         power_kva=kva,
         voltage_v=voltage_v or _GUESSED_V,
         voltage_remark="" if voltage_v else guess,
