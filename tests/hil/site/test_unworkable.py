@@ -44,7 +44,7 @@ def test_tying_an_isochronous_genset_is_named_as_that(tmp_path):
 def test_safe_set_points_that_break_a_limit_after_a_switching_are_warned_of_before_the_run(tmp_path):
     edits = (
         ("[50, 225]", "[102, 225]"),
-        ("p_set_kw = 30", "p_set_kw = 150"),
+        ("p_set_kw = 30", "p_set_kw = 200"),
         ("[network]", SOURCE + "[network]"),
     )
     bench = load_bench(bench_file(tmp_path, *edits, source=FARM))
