@@ -60,9 +60,12 @@ def choose(
             and (not problem.grid.sources or "Grid.sources" in kind.covers)
         ):
             try:
-                return replace(find(kind), reason=_reason(kind, refusals), refusals=tuple(refusals.items()))
+                found = find(kind)
             except NoCertificate as error:
                 refusals[kind.name] = str(error)
+                continue
+            if not (kind.auto_passes_over and kind.auto_passes_over(found.certificate.data)):
+                return replace(found, reason=_reason(kind, refusals), refusals=tuple(refusals.items()))
     alike: dict[str, list[str]] = {}
     for name, why in refusals.items():
         alike.setdefault(why, []).append(name)

@@ -30,7 +30,9 @@ from synthesis.work import Work
 _SETTLE_S, _MOST_MEMORIES = 6.0, 12
 """A longer wait for room that was given up tightens the proof, and delays the next dispatch."""
 _FEW_MEMORIES = 3
-"""A slow grid may wait for this many, though that is longer, if no shorter wait can be proven."""
+"""A slow grid may wait for this many, though that is longer, if no shorter wait can be proven.
+
+`ramp` then mostly delivers more. But a run that is under `pooled` would have no certificate without it."""
 _TRIES = (*product((1.0, 0.985), (2.2, 1.6, 1.2)), *product((0.95, 0.9, 0.75, 0.5), (1.6, 1.2)))
 """The share of `ramp`'s boxes that each inverter is sure of, and the `slack`. The best come first."""
 _HALVINGS = 6
@@ -135,7 +137,8 @@ def find(problem: Problem, work: Work) -> dict[str, Any]:
             # The proof stops when it gains little, so near a limit it may pass only one of these.
             for each in (tried, boxes(problem, data)):
                 MovingLoop(slow, problem.limits, each, slack, settle_s).prove(each)
-            return data | {"slack": slack, "settle_s": settle_s}
+            slowly = {"settles_slowly": True} if memories > usual else {}
+            return data | {"slack": slack, "settle_s": settle_s} | slowly
     raise NoCertificate(
         "the grid's swings fade too slowly to prove boxes that move. Use --filter ramp, or screened"
     )

@@ -22,5 +22,6 @@ KIND = FilterKind(
     claims=deferred("synthesis.claims.boxes", "box"),
     evidence=PROVEN,
     auto_reason="it proves voltage, frequency and current in a narrow box, at any delay",
+    auto_passes_over=None,
     hardware_risk=None,
 )

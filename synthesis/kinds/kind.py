@@ -106,6 +106,8 @@ class FilterKind:
     evidence: EvidenceWords
     auto_reason: str | None
     """Why `auto` takes it, as in "Filter: NAME, since …". None if it must be asked for by name."""
+    auto_passes_over: Callable[[Mapping[str, Any]], bool] | None
+    """From a certificate's data: whether a later kind is likely to deliver more, so that `auto` goes on."""
     hardware_risk: str | None
     """Why `auto` never gives it to hardware, as in "the filter NAME, …". None if it does."""
 

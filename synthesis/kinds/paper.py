@@ -22,5 +22,6 @@ KIND = FilterKind(
     claims=deferred("synthesis.claims.paper", "claims"),
     evidence=PROVEN,
     auto_reason=None,
+    auto_passes_over=None,
     hardware_risk="whose proof is for continuous time and exact measurements",
 )

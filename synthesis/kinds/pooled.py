@@ -22,5 +22,6 @@ KIND = FilterKind(
     claims=deferred("synthesis.claims.boxes", "pooled"),
     evidence=PROVEN,
     auto_reason="it proves voltage, frequency and current in boxes that follow the commands",
+    auto_passes_over=lambda data: bool(data.get("settles_slowly")),
     hardware_risk=None,
 )

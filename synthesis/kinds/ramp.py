@@ -22,5 +22,6 @@ KIND = FilterKind(
     claims=deferred("synthesis.claims.boxes", "ramp"),
     evidence=PROVEN,
     auto_reason="it proves voltage, frequency and current in a fixed box, with no allocator",
+    auto_passes_over=None,
     hardware_risk=None,
 )

@@ -22,5 +22,6 @@ KIND = FilterKind(
     claims=deferred("synthesis.claims.sampled", "claims"),
     evidence=PROVEN,
     auto_reason="sampled can be certified at this bench's period and delay",
+    auto_passes_over=None,
     hardware_risk="whose feedback can drive a swing on a device slower than the bench says",
 )

@@ -29,5 +29,6 @@ KIND = FilterKind(
     claims=deferred("synthesis.claims.boxes", "screened"),
     evidence=SIMULATED,
     auto_reason="this emulated bench has no proven filter",
+    auto_passes_over=None,
     hardware_risk="whose limits are simulated, not proven",
 )

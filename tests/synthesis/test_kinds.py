@@ -64,6 +64,7 @@ class Pinned:
         claims=lambda problem, data, proof: Claims(guarded=("No command passes.",)),
         evidence=SIMULATED,
         auto_reason=None,
+        auto_passes_over=None,
         hardware_risk=None,
     )
 

@@ -8,6 +8,7 @@ import pytest
 
 from hil.bench.read_bench import load_bench
 from hil.builtin import BENCHES
+from hil.certificates.obtain import obtain_filter
 from hil.cli import main
 from synthesis.limit import Limit, amount
 from tests.runs import bench_file, play, scenario_file
@@ -98,10 +99,11 @@ def test_a_refusal_names_the_minimum_load_if_a_load_step_breaks_that(says, tmp_p
     assert re.search(r"takes the P of diesel from 124 kW to .* No filter of commands can prevent that", said)
 
 
-def test_a_slow_grid_gets_pooled_with_a_longer_wait(says, tmp_path):
+def test_a_slow_grid_gets_pooled_with_a_longer_wait_but_only_by_name(says, tmp_path):
     says("synth", FARM, "--filter", "pooled", "--out", tmp_path / "c.json")
     assert json.loads((tmp_path / "c.json").read_text())["data"]["settle_s"] > 12
     assert "is a true pooled certificate" in says("verify", FARM, tmp_path / "c.json")
+    assert obtain_filter(load_bench(FARM), "auto", together=True).certificate.filter == "ramp"
 
 
 def test_fixed_boxes_point_to_the_command_that_tries_the_other_filters(says, tmp_path):
