@@ -68,8 +68,6 @@ def with_charge_cause(
     """Names the guard as the cause where it changed P, unless the filter's bounds cut P further still."""
     if guarded == request or decision.p == request[0]:
         return decision
-    low, high = sorted((request[0], guarded[0]))
-    is_held_short = decision.p_cause == "box" and low <= decision.p <= high
-    return (
-        decision._replace(p_cause=CHARGE) if is_held_short or decision.p_cause in (None, SLOWED) else decision
-    )
+    (low, high), cause = sorted((request[0], guarded[0])), decision.p_cause
+    is_held_short = cause == "box" and low <= decision.p <= high
+    return decision._replace(p_cause=CHARGE) if is_held_short or cause in (None, SLOWED) else decision

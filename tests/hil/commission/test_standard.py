@@ -30,12 +30,13 @@ network.loads = [{ bus = 0, p_kw = 36, q_kvar = 6, model = "impedance" }]
 )
 
 
-def commissioned(tmp_path, read_s):
+def stepped(tmp_path, text, read_s, loop_ki=0.0):
+    """The true inverters, the bench, and the findings."""
     true = {
-        "large": Standard(60e3, 0.02, 0.05, 0.02, 0.15, 0.05 + 0.15j, read_s),
+        "large": Standard(60e3, 0.02, 0.05, 0.02, 0.15, 0.05 + 0.15j, read_s, loop_ki),
         "small": Standard(30e3, 0.015, 0.08, 0.03, 0.1, 0.12 + 0.3j, read_s),
     }
-    (tmp_path / "bench.toml").write_text(GUESSED)
+    (tmp_path / "bench.toml").write_text(text)
     bench, found = load_bench(tmp_path / "bench.toml"), []
 
     async def run():
@@ -45,6 +46,11 @@ def commissioned(tmp_path, read_s):
     with asyncio.Runner(loop_factory=VirtualLoop) as runner:
         runner.run(run())
     assert [(each.problems, each.reverts) for each in found] == [([], True)] * 2
+    return true, bench, found
+
+
+def commissioned(tmp_path, read_s):
+    true, bench, found = stepped(tmp_path, GUESSED, read_s)
     changes = corrections(bench, found)
     problem = changes.applied(bench.problem)
     for unit, actual in zip(problem.grid.inverters, true.values(), strict=True):

@@ -1,6 +1,5 @@
 """Commissioning finds whether an inverter has REGFM_A1's terminal-voltage loop."""
 
-import asyncio
 import json
 import tomllib
 
@@ -8,16 +7,13 @@ import pytest
 
 from hil.bench.read_bench import load_bench
 from hil.cli import main
-from hil.clock import VirtualLoop
 from hil.commission.advice import Corrections, corrections
 from hil.commission.report import Report
-from hil.commission.session import CommissioningSession
 from plant.units.regfm import STANDARD_LOOP, voltage_loop_of
 from tests.benches import bench_values, write_bench
 from tests.hil.commission.rig import Rig
-from tests.hil.commission.standard import Island, Standard
 from tests.hil.commission.test_command import pasted
-from tests.hil.commission.test_standard import GUESSED
+from tests.hil.commission.test_standard import GUESSED, stepped
 from tests.support import ROOT
 
 BEHIND = {"internal_x_percent": 15}
@@ -109,20 +105,7 @@ def test_the_command_confirms_the_loop_of_a_site_s_battery_beside_its_genset(tmp
 
 @pytest.mark.parametrize("read_s", [0.001, 0.03])
 def test_on_an_independent_model_with_noise_only_the_inverter_with_a_loop_gets_one(tmp_path, read_s):
-    true = {
-        "large": Standard(60e3, 0.02, 0.05, 0.02, 0.15, 0.05 + 0.15j, read_s, loop_ki=5.86),
-        "small": Standard(30e3, 0.015, 0.08, 0.03, 0.1, 0.12 + 0.3j, read_s),
-    }
-    (tmp_path / "bench.toml").write_text(GUESSED.replace("tau_s = 0.2", "tau_s = 0.02"))
-    bench, found = load_bench(tmp_path / "bench.toml"), []
-
-    async def run():
-        Island(list(true.values()))
-        await CommissioningSession(bench, true, 0.1, lambda *_: None).run(list(true), True, found)
-
-    with asyncio.Runner(loop_factory=VirtualLoop) as runner:
-        runner.run(run())
-    assert [(each.problems, each.reverts) for each in found] == [([], True)] * 2
+    _, bench, found = stepped(tmp_path, GUESSED.replace("tau_s = 0.2", "tau_s = 0.02"), read_s, loop_ki=5.86)
     problem = corrections(bench, found).applied(bench.problem)
     large, small = problem.grid.inverters
     assert voltage_loop_of(large).ki == pytest.approx(5.86, rel=0.15) and voltage_loop_of(small) is None
