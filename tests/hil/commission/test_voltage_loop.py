@@ -110,4 +110,5 @@ def test_on_an_independent_model_with_noise_only_the_inverter_with_a_loop_gets_o
     large, small = problem.grid.inverters
     assert voltage_loop_of(large).ki == pytest.approx(5.86, rel=0.15) and voltage_loop_of(small) is None
     assert large.droop_q == pytest.approx(0.05, rel=problem.tolerance.droop)
-    assert large.internal_x == pytest.approx(0.15, rel=0.15)
+    for (value, uncertainty), true in ((found[0].internal_x_pu, 0.15), (found[0].loop_ki, 5.86)):
+        assert abs(value - true) < uncertainty < 0.25 * value
