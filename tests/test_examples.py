@@ -76,9 +76,16 @@ def test_toml(text, tmp_path):
     elif values.keys() >= {"name", "base", "inverter"}:
         assert load_bench(path).name == values["name"]
     elif name := values.get("network", {}).get("file"):
+        import pandapower
+
         feeder = pandapower_file("case33bw", tmp_path).rename(tmp_path / name)
         assert command("init", tmp_path / "new", "--network", feeder).returncode == 0
         whole = tomllib.loads((tmp_path / "new" / "bench.toml").read_text(encoding="utf-8"))
+        if "replaced" in values["network"]:
+            net = pandapower.from_json(feeder)
+            pandapower.create_sgen(net, 5, 0.1)
+            pandapower.create_storage(net, 6, 0.1, 0.2)
+            pandapower.to_json(net, feeder)
         assert feeder in load_bench(write_bench(tmp_path, values=overlaid(whole, values))).includes
     else:
         assert load_bench(write_bench(tmp_path, values=overlaid(bench_values(), values))).devices

@@ -182,6 +182,7 @@ def test_it_counts_the_set_points_whose_certificate_the_folder_lacks(switched, c
     )
 
 
+@pytest.mark.filterwarnings("ignore:after the switching")
 def test_a_topology_without_a_certificate_must_hold_the_safe_set_points(tmp_path, capsys):
     load = 'p_kw = 9, q_kvar = 1.5, model = "impedance", p_range_kw = [6, 12]', "p_kw = 40, q_kvar = 1.5"
     events = (0.5, "dispatch = { p_pu = 1 }"), (2, 'source = { name = "grid", connected = false }')
