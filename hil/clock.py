@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import asyncio
 import selectors
-from collections.abc import Callable
-from typing import Literal
+from collections.abc import Callable, Iterable
+from typing import Any, Literal
 
 from hil.host import PreciseSelectorLoop, new_loop
 
 ClockName = Literal["real", "virtual"]
+_CANCEL_AGAIN_S = 5.0
 
 
 class Clock:
@@ -43,6 +44,19 @@ class Clock:
         except BaseException:
             timer.cancel()
             raise
+
+
+async def until_cancelled(tasks: Iterable[asyncio.Task[Any]]) -> None:
+    """Waits for the end of tasks that were cancelled, and cancels again any that goes on.
+
+    In Python 3.11, `asyncio.wait_for` loses a cancellation that comes just as its own wait ends.
+    """
+    going = every = set(tasks)
+    while going:
+        _, going = await asyncio.wait(going, timeout=_CANCEL_AGAIN_S)
+        for task in going:
+            task.cancel()
+    await asyncio.gather(*every, return_exceptions=True)
 
 
 def _wake(sleeper: asyncio.Future[None]) -> None:

@@ -13,6 +13,7 @@ from typing import Any
 import aiomqtt
 from paho.mqtt.client import MQTTMessage, MQTTMessageInfo
 
+from hil.clock import until_cancelled
 from hil.errors import BenchFailure
 from hil.messaging.address import BrokerAddress, tls_advice
 from hil.messaging.bus import Handler, Message, Routes
@@ -199,7 +200,7 @@ class MqttBus:
                 while main.connected and main.client and main.client.waiting():  # noqa: ASYNC110
                     await asyncio.sleep(_POLL_S)
         stopping = [task for connection in self._connections if (task := connection.stop())]
-        await asyncio.gather(*stopping, return_exceptions=True)
+        await until_cancelled(stopping)
 
     def _connected(self) -> None:
         if self.connected:

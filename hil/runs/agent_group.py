@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable, Coroutine, Iterable
 from typing import Any, TypeVar
 
 from hil.agent.agent import Agent
-from hil.clock import Clock
+from hil.clock import Clock, until_cancelled
 from hil.devices.device import DeviceInfo
 from hil.errors import BenchFailure
 from hil.runs.agent_process import AgentProcess, AgentState
@@ -124,7 +124,8 @@ class AgentGroup:
         for task in self._helpers:
             task.cancel()
         stopping = (process.stop(self.end_s) for process in self.processes)
-        await asyncio.gather(*self._loops, *self._helpers, *stopping, return_exceptions=True)
+        ending = until_cancelled(self._helpers)
+        await asyncio.gather(*self._loops, ending, *stopping, return_exceptions=True)
 
     async def leave(self) -> None:
         await self.stop()
