@@ -30,9 +30,9 @@ from synthesis.work import Work
 _SETTLE_S, _MOST_MEMORIES = 6.0, 12
 """A longer wait for room that was given up tightens the proof, and delays the next dispatch."""
 _FEW_MEMORIES = 3
-"""A slow grid may wait for this many, though that is longer, if no shorter wait can be proven.
+"""If the usual `settle_s` cannot be proven, it is lengthened to at most this many times the grid's memory.
 
-`ramp` then mostly delivers more. But a run that is under `pooled` would have no certificate without it."""
+`ramp` then mostly delivers more, but a run under `pooled` would otherwise have no certificate at all."""
 _TRIES = (*product((1.0, 0.985), (2.2, 1.6, 1.2)), *product((0.95, 0.9, 0.75, 0.5), (1.6, 1.2)))
 """The share of `ramp`'s boxes that each inverter is sure of, and the `slack`. The best come first."""
 _HALVINGS = 6

@@ -147,8 +147,8 @@ class GrantClient:
             return "allocator", f"the allocator waits for the agent of {', '.join(self._missing)}"
         if self._held() == _ANYWHERE:
             return "ramp", (
-                f"it holds nominal for its first {self._linger_s:.3g} s, since an earlier controller may "
-                "have left the grid swinging"
+                f"the agent holds the safe set-point for its first {self._linger_s:.3g} s, since an earlier "
+                "controller may have left the grid swinging"
             )
         if self._grant is not None:
             low, high = self._grant.allocations[self._unit.name].ceiling[2 * channel :][:2]

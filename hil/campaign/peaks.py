@@ -41,8 +41,7 @@ def own_limits(problem: Problem) -> Real:
     """
     found = []
     for unit in problem.grid.inverters:
-        ends_model = unit.connected and unit.past_limiter(-math.inf, -math.inf)
-        ends = (unit.p_limits, unit.q_limits) if ends_model else [(-math.inf, math.inf)] * 2
+        ends = unit.valid_outputs if unit.connected else [(-math.inf, math.inf)] * 2
         found.append(
             [(low, high, (high - low) / 2 if high - low < math.inf else unit.rating) for low, high in ends]
         )
